@@ -1,0 +1,37 @@
+"""Multi-trait gene scans and prediction with latent-noise Bayesian reduced-rank regression.
+
+The names in ``__all__`` are the public interface. The subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gwas_brrr._version import __version__
+from gwas_brrr.errors import InputError
+
+if TYPE_CHECKING:
+    from gwas_brrr.assoc.api import power, scan
+    from gwas_brrr.io.sources import read_plink
+    from gwas_brrr.predict.estimator import BRRR
+    from gwas_brrr.predict.estimator_cv import BRRRCV
+
+__all__ = ["BRRR", "BRRRCV", "InputError", "__version__", "power", "read_plink", "scan"]
+
+# Imported on first use: scikit-learn and Numba take over a second to load.
+_HOMES = {
+    "BRRR": "predict.estimator",
+    "BRRRCV": "predict.estimator_cv",
+    "power": "assoc.api",
+    "read_plink": "io.sources",
+    "scan": "assoc.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Association tests, the scan and the permutation experiment."""

@@ -1,0 +1,37 @@
+"""The ``gwas-brrr`` entry point."""
+
+from importlib import import_module
+
+import click
+
+from gwas_brrr._version import __version__
+
+_COMMANDS = ("assoc", "power", "merge", "fit", "predict", "compare", "simulate")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"gwas_brrr.cli.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(
+    cls=_Commands,
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    },
+    epilog="""\b
+Example:
+  gwas-brrr simulate --out demo
+  gwas-brrr assoc --bfile demo --pheno demo.pheno.tsv --regions demo.genes.txt --out scan""",
+)
+@click.version_option(__version__, prog_name="gwas-brrr")
+def main() -> None:
+    """Find the genes that affect many correlated traits, and predict the traits."""

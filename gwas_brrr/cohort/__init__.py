@@ -1,0 +1,1 @@
+"""From matched samples to arrays that are ready for a model."""

@@ -1,0 +1,82 @@
+"""Blocks of genotypes after the frequency and missingness filters, centred and imputed."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.jit import kernel
+
+# A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
+_MIN_SUM_OF_SQUARES = 1e-4
+# A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
+_SLACK = 1e-12
+
+
+@dataclass(frozen=True)
+class DosageBlock:
+    """The variants of a block that passed the filters."""
+
+    values: Singles  # (variants, samples): allele count minus its mean; 0 where the call is missing
+    variants: Ints  # rows of the genotype file
+    means: Floats  # mean count of the effect allele
+    sums_of_squares: Floats
+    dropped: dict[str, Ints]  # reason -> rows of the genotype file
+
+
+@dataclass(frozen=True)
+class DosageReader:
+    """Reads one set of samples, with ``--maf`` and ``--geno`` judged on those samples."""
+
+    genotypes: Genotypes
+    samples: Ints
+    maf: float
+    geno: float
+
+    def read(self, variants: Ints) -> DosageBlock:
+        values = self.genotypes.read(variants, self.samples)
+        means, missing, squares = np.empty((3, len(variants)))
+        _centre(values, means, missing, squares)
+        faults = {
+            "too many missing calls (--geno)": missing > self.geno + _SLACK,
+            "too rare (--maf)": np.minimum(means, 2 - means) / 2 < self.maf - _SLACK,
+            "no variation": squares < _MIN_SUM_OF_SQUARES,
+        }
+        kept = np.ones(len(variants), dtype=bool)
+        dropped = {}
+        for reason, failed in faults.items():
+            failed &= kept
+            if failed.any():
+                dropped[reason] = variants[failed]
+                kept &= ~failed
+        if not dropped:
+            return DosageBlock(values, variants, means, squares, dropped)
+        return DosageBlock(values[kept], variants[kept], means[kept], squares[kept], dropped)
+
+
+def describe_dropped(counts: Counter[str]) -> str:
+    """``12 too rare (--maf), 3 no variation``, for the log."""
+    return ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.items()))
+
+
+@kernel
+def _centre(values: Singles, means: Floats, missing: Floats, squares: Floats) -> None:
+    n_samples = values.shape[1]
+    for variant in range(values.shape[0]):
+        row = values[variant]
+        total, total_squares, called = 0.0, 0.0, 0
+        for sample in range(n_samples):
+            is_called = row[sample] == row[sample]
+            count = np.float64(row[sample]) if is_called else 0.0
+            total += count
+            total_squares += count * count
+            called += is_called
+        mean = total / max(called, 1)
+        means[variant] = mean
+        missing[variant] = 1.0 - called / n_samples
+        squares[variant] = total_squares - total * mean
+        shift = np.float32(mean)
+        for sample in range(n_samples):
+            row[sample] = row[sample] - shift if row[sample] == row[sample] else np.float32(0.0)

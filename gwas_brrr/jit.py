@@ -1,0 +1,50 @@
+"""How every Numba kernel is compiled: free of the GIL, and cached on disk where possible."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Enough for sums to vectorise, while NaN and infinity keep their meaning.
+_REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile ``function`` on its first call."""
+    options = {"nogil": True, "fastmath": _REORDER_SUMS, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Numba found no writable folder for its cache.
+        _notice.can_cache = False
+        return cast(Function, numba.njit(**options)(function))
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the pause, once, when one of our kernels is compiled."""
+
+    can_cache = True
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if self.told or not started.data["dispatcher"].py_func.__module__.startswith("gwas_brrr"):
+            return
+        self.told = True
+        later = (
+            "later runs skip this"
+            if self.can_cache
+            else "set NUMBA_CACHE_DIR to a writable folder and later runs will skip this"
+        )
+        log.info("Compiling the numerical kernels for this machine; %s.", later)
+
+    def on_end(self, ended: Any) -> None:
+        """Numba requires this method."""
+
+
+_notice = _CompileNotice()
+event.register("numba:compile", _notice)

@@ -1,0 +1,1 @@
+"""The Bayesian model and its sampler: arrays only, no files."""

@@ -1,0 +1,58 @@
+"""Threads and random streams that leave results independent of how work is divided."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+from threadpoolctl import ThreadpoolController
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def allowed_cores() -> int:
+    """The cores that this process may use, under a Slurm affinity or a container quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores or 1, math.ceil(int(quota) / int(period))))
+    except (OSError, ValueError):  # No cgroup, or its quota is "max".
+        return cores or 1
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Threaded BLAS rounds differently for each thread count, and competes with our threads."""
+    return cast(AbstractContextManager[object], _thread_pools().limit(limits=1))
+
+
+def map_threads(
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> Iterator[Result]:
+    """Yield ``work(task)`` in the order of ``tasks``. Leaving early cancels what has not begun."""
+    if threads == 1:
+        yield from map(work, tasks)
+        return
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(work, tasks)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stream(seed: int, *identity: object) -> np.random.SeedSequence:
+    """A random stream named by what it is for, never by the order of work."""
+    digest = hashlib.sha256("\0".join(map(str, identity)).encode()).digest()
+    return np.random.SeedSequence([seed, int.from_bytes(digest[:16], "little")])

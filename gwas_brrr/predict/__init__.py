@@ -1,0 +1,1 @@
+"""Estimators, cross-validation and the methods they are compared with."""

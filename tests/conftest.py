@@ -1,0 +1,61 @@
+"""Options and fixtures for the whole suite."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.paths import SHARED
+
+
+def pytest_addoption(parser):
+    parser.addoption("--full", action="store_true", help="run the statistical tests at full length")
+    parser.addoption("--no-skips", action="store_true", help="a skipped test fails")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and item.config.getoption("--no-skips"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped under --no-skips: {report.longrepr}"
+    return report
+
+
+def pytest_configure(config):
+    # Test workers already fill the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def full(request):
+    """True under --full: statistical tests then take their long form."""
+    return request.config.getoption("--full")
+
+
+@pytest.fixture(scope="session")
+def shared() -> Path:
+    """The folder with real data (data/) and the reference posterior (reference/)."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the real data sets are absent; set GWAS_BRRR_SHARED to their folder")
+    return SHARED
+
+
+def _program(name):
+    return shutil.which(name) or pytest.skip(f"{name} is not on PATH")
+
+
+@pytest.fixture(scope="session")
+def plink2():
+    return _program("plink2")
+
+
+@pytest.fixture(scope="session")
+def gemma():
+    return _program("gemma")
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    return _program("chromium")
