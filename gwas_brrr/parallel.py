@@ -3,8 +3,8 @@
 import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+Progress = Callable[[float, float], None]  # Called with the work done and the work in all.
 
 
 def allowed_cores() -> int:
@@ -38,18 +39,32 @@ def single_threaded_blas() -> AbstractContextManager[object]:
     return cast(AbstractContextManager[object], _thread_pools().limit(limits=1))
 
 
-def map_threads(
+def as_finished(
     work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
-) -> Iterator[Result]:
-    """Yield ``work(task)`` in the order of ``tasks``. Leaving early cancels what has not begun."""
+) -> Generator[tuple[int, Result], None, None]:
+    """Yield each task's number and result. Leaving early cancels what has not begun."""
     if threads == 1:
-        yield from map(work, tasks)
+        yield from enumerate(map(work, tasks))
         return
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(work, tasks)
+        numbers = {pool.submit(work, task): number for number, task in enumerate(tasks)}
+        for future in as_completed(numbers):
+            yield numbers.pop(future), future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def map_threads(
+    work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
+) -> Iterator[Result]:
+    """Yield ``work(task)`` in the order of ``tasks``."""
+    early, due = {}, 0
+    for number, result in as_finished(work, tasks, threads):
+        early[number] = result
+        while due in early:
+            yield early.pop(due)
+            due += 1
 
 
 def stream(seed: int, *identity: object) -> np.random.SeedSequence:

@@ -1,0 +1,13 @@
+"""The largest inputs that are accepted. ``docs/inputs.md`` lists them for users."""
+
+from typing import Final
+
+TABLE_COLUMNS: Final = 100_000
+TRAITS: Final = 5_000
+COVARIATE_LEVELS: Final = 1_000
+LINE_CHARACTERS: Final = 16 * 2**20
+TEXT_BYTES: Final = 8 * 2**30  # after decompression
+REGION_SNPS: Final = 50_000
+REGION_CALLS: Final = 2 * 10**9  # SNPs x samples; four bytes each in memory
+FIT_CALLS: Final = 5 * 10**8  # SNPs x samples; eight bytes each, and a copy for each fold
+KINSHIP_SAMPLES: Final = 20_000

@@ -1,0 +1,83 @@
+"""Dense algebra for matrices a few rows tall, where these loops are twice as fast as BLAS."""
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.jit import kernel
+
+
+@kernel
+def add_product(left: Floats, right: Floats, out: Floats) -> None:
+    """``out += left @ right``, over the columns that ``right`` and ``out`` both have."""
+    n_rows, n_inner = left.shape
+    width = min(right.shape[1], out.shape[1])
+    block_rows, block_inner = n_rows - n_rows % 2, n_inner - n_inner % 4
+    for k in range(0, block_inner, 4):
+        for i in range(0, block_rows, 2):
+            a0, a1, a2, a3 = left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
+            n = i + 1
+            b0, b1, b2, b3 = left[n, k], left[n, k + 1], left[n, k + 2], left[n, k + 3]
+            for j in range(width):
+                r0, r1, r2, r3 = right[k, j], right[k + 1, j], right[k + 2, j], right[k + 3, j]
+                out[i, j] += a0 * r0 + a1 * r1 + a2 * r2 + a3 * r3
+                out[n, j] += b0 * r0 + b1 * r1 + b2 * r2 + b3 * r3
+    for i in range(n_rows):
+        for k in range(block_inner if i < block_rows else 0, n_inner):
+            weight = left[i, k]
+            for j in range(width):
+                out[i, j] += weight * right[k, j]
+
+
+@kernel
+def row_products(left: Floats, right: Floats) -> Floats:
+    """``left @ right.T``."""
+    out = np.empty((len(left), len(right)))
+    last_left, last_right = len(left) - 1, len(right) - 1
+    # A block that overhangs the edge repeats the last row.
+    for j in range(0, len(right), 4):
+        j1, j2, j3 = min(j + 1, last_right), min(j + 2, last_right), min(j + 3, last_right)
+        r0, r1, r2, r3 = right[j], right[j1], right[j2], right[j3]
+        for i in range(0, len(left), 2):
+            n = min(i + 1, last_left)
+            upper, lower = left[i], left[n]
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for k in range(left.shape[1]):
+                a0, b0 = a0 + upper[k] * r0[k], b0 + lower[k] * r0[k]
+                a1, b1 = a1 + upper[k] * r1[k], b1 + lower[k] * r1[k]
+                a2, b2 = a2 + upper[k] * r2[k], b2 + lower[k] * r2[k]
+                a3, b3 = a3 + upper[k] * r3[k], b3 + lower[k] * r3[k]
+            out[i, j], out[i, j1], out[i, j2], out[i, j3] = a0, a1, a2, a3
+            out[n, j], out[n, j1], out[n, j2], out[n, j3] = b0, b1, b2, b3
+    return out
+
+
+@kernel
+def transposed(matrix: Floats, factor: float) -> Floats:
+    """``factor * matrix.T``, in C order."""
+    out = np.empty((matrix.shape[1], matrix.shape[0]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[j, i] = factor * matrix[i, j]
+    return out
+
+
+@kernel
+def inverse_cholesky(matrix: Floats) -> Floats:
+    """The inverse of the lower Cholesky factor: ``out.T @ out`` is the inverse of ``matrix``."""
+    size = len(matrix)
+    lower, out = np.zeros((size, size)), np.zeros((size, size))
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= lower[i, k] * lower[j, k]
+            if j < i:
+                lower[i, j] = total * out[j, j]
+            else:
+                out[i, i] = 1.0 / np.sqrt(total)
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total -= lower[i, k] * out[k, j]
+            out[i, j] = total * out[i, i]
+    return out

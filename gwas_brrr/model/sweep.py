@@ -1,0 +1,103 @@
+"""The Gibbs loop, at a fixed rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.jit import kernel
+from gwas_brrr.model.compress import Compressed
+from gwas_brrr.model.factor_updates import draw_noise, draw_signal, draw_snr, weigh_evidence
+from gwas_brrr.model.products import row_products
+from gwas_brrr.model.settings import SAMPLE, ModelSettings
+from gwas_brrr.model.state import State
+from gwas_brrr.model.trait_updates import (
+    draw_correlated_loadings,
+    draw_loadings,
+    draw_local_precisions,
+    draw_noise_variances,
+    draw_shrinkage,
+)
+
+
+class Columns(NamedTuple):
+    """Compressed data as the kernels read it."""
+
+    traits: Floats  # (K, n_rows + a zero column for each factor's Wishart term)
+    totals: Floats  # (K,) sums of squares
+    eigenvalues: Floats
+    n_rows: int
+    dof: int
+
+
+def as_columns(data: Compressed, state: State) -> Columns:
+    n_rows, n_traits = data.rows.shape
+    n_noisy = len(state.loadings) - state.first_noisy
+    traits = np.zeros((n_traits, n_rows + min(n_noisy, data.dof - n_rows)))
+    traits[:, :n_rows] = data.rows.T
+    return Columns(traits, np.sum(traits**2, axis=1), data.eigenvalues, n_rows, int(data.dof))
+
+
+def sweep(
+    settings: ModelSettings, state: State, data: Columns, ptve: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Run ``len(ptve)`` iterations, at least one, and store each one's PTVE.
+
+    Returns the last iteration's signal X Psi, its conditional mean, and F'F.
+    """
+    # Numba leaves out the branch of an argument that is None, so rare models cost no compile time.
+    correlated = True if settings.noise == "correlated" else None
+    sample_snr = True if settings.snr == SAMPLE else None
+    return _sweep(state, data, ptve, correlated, sample_snr, rng)
+
+
+@kernel
+def _sweep(
+    state: State,
+    data: Columns,
+    ptve: Floats,
+    correlated: bool | None,
+    sample_snr: bool | None,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, Floats]:
+    n_factors, n_traits = state.loadings.shape
+    n_signal, n_directions = state.n_signal, len(data.eigenvalues)
+    energies = np.empty(n_factors)
+    zero = n_factors - n_factors  # A literal would make Numba compile each callee a second time.
+    for iteration in range(len(ptve)):
+        evidence = weigh_evidence(state, data.traits, n_directions)
+        if sample_snr is not None:
+            state.snr[0] = draw_snr(evidence, data.eigenvalues, state.snr[0], rng)
+        signal, signal_mean = draw_signal(evidence, data.eigenvalues, state.snr[0], rng)
+        # The signal was drawn with the noise integrated out, so the noise must come next: loadings
+        # drawn from the previous noise would follow another distribution.
+        factors = draw_noise(state, evidence, signal, data.n_rows, data.dof - data.n_rows, rng)
+        for factor in range(n_signal):
+            for i in range(n_directions):
+                factors[factor, i] += signal[factor, i]
+        gram, cross = row_products(factors, factors), row_products(factors, data.traits)
+
+        first, n_terms = zero, n_traits
+        if correlated is not None:
+            first, n_terms = n_signal, n_traits + n_factors - n_signal
+        draw_loadings(state, gram, cross, first, rng)
+        if correlated is not None:
+            draw_correlated_loadings(state, gram, cross, energies, rng)
+        draw_noise_variances(state, gram, cross, data.totals, data.dof, rng)
+        draw_local_precisions(state, first, energies, rng)
+        draw_shrinkage(state, zero, n_signal, energies, n_terms, rng)
+        draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
+        ptve[iteration] = _explained_share(signal, state.loadings[:n_signal], data.totals)
+    return signal, signal_mean, gram
+
+
+@kernel
+def _explained_share(signal: Floats, loadings: Floats, totals: Floats) -> float:
+    left, right = row_products(signal, signal), row_products(loadings, loadings)
+    explained = total = 0.0
+    for i in range(len(left)):
+        for j in range(len(left)):
+            explained += left[i, j] * right[i, j]
+    for trait in range(len(totals)):
+        total += totals[trait]
+    return explained / total if total > 0 else 0.0

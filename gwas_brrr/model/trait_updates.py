@@ -1,0 +1,190 @@
+"""Gibbs updates on the side of the traits: loadings, noise variances and shrinkage.
+
+``gram`` is F'F and ``cross`` is F'Y, for the factors F. Traits are the innermost loop throughout,
+so that all of them are updated in vector instructions.
+"""
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.jit import kernel
+from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
+from gwas_brrr.model.state import State
+
+NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise precision.
+
+
+@kernel
+def factor_precisions(state: State) -> Floats:
+    """Each factor's prior precision: the squared running product of its group's steps."""
+    precisions = np.empty(len(state.shrinkage_steps))
+    for factor in range(len(precisions)):
+        before = 1.0 if factor == 0 or factor == state.n_signal else precisions[factor - 1]
+        precisions[factor] = before * state.shrinkage_steps[factor] ** 2
+    return precisions
+
+
+@kernel
+def draw_loadings(
+    state: State, gram: Floats, cross: Floats, first: int, rng: np.random.Generator
+) -> None:
+    """Draw the loadings of the factors from ``first`` on: one Cholesky factorisation per trait."""
+    n_factors, n_traits = state.loadings.shape
+    loadings, variances = state.loadings, state.noise_variances
+    precisions = factor_precisions(state)
+    # Factorises variance x precision. The diagonal of ``lower`` holds reciprocals.
+    lower = np.empty((n_factors, n_factors, n_traits))
+    total = np.empty(n_traits)
+    for i in range(first, n_factors):
+        for j in range(first, i + 1):
+            for trait in range(n_traits):
+                total[trait] = gram[i, j]
+            for k in range(first, j):
+                for trait in range(n_traits):
+                    total[trait] -= lower[i, k, trait] * lower[j, k, trait]
+            if j < i:
+                for trait in range(n_traits):
+                    lower[i, j, trait] = total[trait] * lower[j, j, trait]
+        for trait in range(n_traits):
+            prior = variances[trait] * precisions[i] * state.local_precisions[i, trait]
+            lower[i, i, trait] = 1.0 / np.sqrt(total[trait] + prior)
+            total[trait] = cross[i, trait]
+        for k in range(first):
+            for trait in range(n_traits):
+                total[trait] -= gram[i, k] * loadings[k, trait]
+        for k in range(first, i):
+            for trait in range(n_traits):
+                total[trait] -= lower[i, k, trait] * loadings[k, trait]
+        for trait in range(n_traits):
+            loadings[i, trait] = total[trait] * lower[i, i, trait]
+    for i in range(n_factors - 1, first - 1, -1):
+        for trait in range(n_traits):
+            total[trait] = rng.standard_normal()
+        for trait in range(n_traits):
+            total[trait] = loadings[i, trait] + np.sqrt(variances[trait]) * total[trait]
+        for k in range(i + 1, n_factors):
+            for trait in range(n_traits):
+                total[trait] -= lower[k, i, trait] * loadings[k, trait]
+        for trait in range(n_traits):
+            loadings[i, trait] = total[trait] * lower[i, i, trait]
+
+
+@kernel
+def draw_noise_variances(
+    state: State, gram: Floats, cross: Floats, totals: Floats, dof: int, rng: np.random.Generator
+) -> None:
+    """``totals`` holds each trait's sum of squares."""
+    n_factors, n_traits = state.loadings.shape
+    fitted = np.zeros((n_factors, n_traits))
+    add_product(gram, state.loadings, fitted)
+    change = np.zeros(n_traits)
+    for factor in range(n_factors):
+        for trait in range(n_traits):
+            slope = fitted[factor, trait] - 2.0 * cross[factor, trait]
+            change[trait] += state.loadings[factor, trait] * slope
+    for trait in range(n_traits):
+        rate = NOISE_RATE + max(totals[trait] + change[trait], 0.0) / 2
+        state.noise_variances[trait] = rate / rng.standard_gamma(NOISE_SHAPE + dof / 2)
+
+
+@kernel
+def draw_local_precisions(
+    state: State, first: int, energies: Floats, rng: np.random.Generator
+) -> None:
+    """Draw them for the factors from ``first`` on, and store their weighted squared loadings."""
+    precisions = factor_precisions(state)
+    for factor in range(first, len(precisions)):
+        local, loadings = state.local_precisions[factor], state.loadings[factor]
+        # With three degrees of freedom the conditional is Gamma(2): a sum of two exponentials.
+        for trait in range(len(local)):
+            local[trait] = rng.standard_exponential() + rng.standard_exponential()
+        energy = 0.0
+        for trait in range(len(local)):
+            local[trait] *= 2.0 / (3.0 + precisions[factor] * loadings[trait] ** 2)
+            energy += local[trait] * loadings[trait] ** 2
+        energies[factor] = energy
+
+
+@kernel
+def draw_shrinkage(
+    state: State, first: int, stop: int, energies: Floats, n_terms: int, rng: np.random.Generator
+) -> None:
+    """Draw the steps of one group of factors; each of ``energies`` sums ``n_terms`` squares."""
+    steps = state.shrinkage_steps
+    before = 1.0
+    for factor in range(first, stop):
+        energy, others = before * energies[factor], before
+        for later in range(factor + 1, stop):
+            others *= steps[later] ** 2
+            energy += others * energies[later]
+        shape = state.shrinkage_shapes[factor] + n_terms * (stop - factor)
+        steps[factor] = draw_step(shape, energy, rng)
+        before *= steps[factor] ** 2
+
+
+@kernel
+def draw_step(shape: float, energy: float, rng: np.random.Generator) -> float:
+    """An exact draw from x^(shape - 1) exp(-x - energy x^2 / 2).
+
+    The envelope replaces x^2 by its tangent, and accepts over two thirds of its proposals.
+    """
+    tangent = 2 * shape / (1 + np.sqrt(1 + 4 * energy * shape))
+    while True:
+        proposal: float = rng.standard_gamma(shape) / (1 + energy * tangent)
+        # Written so that a NaN ends the loop; the chain's driver then reports it.
+        if not rng.standard_exponential() < energy * (proposal - tangent) ** 2 / 2:
+            return proposal
+
+
+@kernel
+def draw_correlated_loadings(
+    state: State, gram: Floats, cross: Floats, energies: Floats, rng: np.random.Generator
+) -> None:
+    """Draw each signal factor's loadings with the residual correlation as their prior.
+
+    That correlation is low-rank plus diagonal, so a row is a mix of the hidden factors' patterns
+    plus independent terms. The mix is drawn with the row integrated out, and then the row.
+    """
+    n_factors, n_traits = state.loadings.shape
+    n_signal, n_hidden = state.n_signal, n_factors - state.n_signal
+    patterns, unique = np.empty((n_hidden, n_traits)), np.empty(n_traits)
+    for trait in range(n_traits):
+        variance = state.noise_variances[trait]
+        for j in range(n_hidden):
+            size = np.sqrt(state.factor_variances[n_signal + j])
+            patterns[j, trait] = size * state.loadings[n_signal + j, trait]
+            variance += patterns[j, trait] ** 2
+        for j in range(n_hidden):
+            patterns[j, trait] /= np.sqrt(variance)
+        unique[trait] = state.noise_variances[trait] / variance
+    precisions = factor_precisions(state)
+    scores, weighted = np.empty((1, n_traits)), np.empty((n_hidden, n_traits))
+    for factor in range(n_signal):
+        prior, size = precisions[factor], gram[factor, factor]
+        for trait in range(n_traits):
+            scores[0, trait] = cross[factor, trait]
+            for other in range(n_factors):
+                if other != factor:
+                    scores[0, trait] -= gram[factor, other] * state.loadings[other, trait]
+            spread = state.noise_variances[trait] + size * unique[trait] / prior
+            for j in range(n_hidden):
+                weighted[j, trait] = patterns[j, trait] / spread
+        precision = row_products(weighted, patterns)
+        for i in range(n_hidden):
+            for j in range(n_hidden):
+                precision[i, j] = size * precision[i, j] + (prior if i == j else 0.0)
+        whitener = inverse_cholesky(precision)
+        white = row_products(row_products(scores, weighted), whitener)
+        for j in range(n_hidden):
+            white[0, j] += rng.standard_normal()
+        mix = row_products(white, transposed(whitener, 1.0))
+        centre = np.zeros((1, n_traits))
+        add_product(mix, patterns, centre)
+        energies[factor] = row_products(mix, mix)[0, 0]
+        for trait in range(n_traits):
+            own, noise = prior / unique[trait], state.noise_variances[trait]
+            variance = 1.0 / (own + size / noise)
+            mean = variance * (own * centre[0, trait] + scores[0, trait] / noise)
+            state.loadings[factor, trait] = mean + np.sqrt(variance) * rng.standard_normal()
+            deviation = state.loadings[factor, trait] - centre[0, trait]
+            energies[factor] += deviation**2 / unique[trait]
