@@ -1,6 +1,6 @@
 """Blocks of genotypes after the frequency and missingness filters, centred and imputed."""
 
-from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,18 @@ class DosageBlock:
     variants: Ints  # rows of the genotype file
     means: Floats  # mean count of the effect allele
     sums_of_squares: Floats
-    dropped: dict[str, Ints]  # reason -> rows of the genotype file
+    dropped: dict[str, int]  # reason -> number of variants
+
+    @property
+    def fewest_copies(self) -> float:
+        """Of the rarest allele."""
+        rarest = np.minimum(self.means, 2 - self.means).min(initial=1.0)
+        return float(rarest * self.values.shape[1])
+
+    def dropped_counts(self, n_used: int) -> dict[str, int]:
+        """With those that the covariates explain, given that ``n_used`` are left after them."""
+        n_explained = len(self.variants) - n_used
+        return self.dropped | ({"explained by the covariates": n_explained} if n_explained else {})
 
 
 @dataclass(frozen=True)
@@ -49,14 +60,14 @@ class DosageReader:
         for reason, failed in faults.items():
             failed &= kept
             if failed.any():
-                dropped[reason] = variants[failed]
+                dropped[reason] = int(failed.sum())
                 kept &= ~failed
         if not dropped:
             return DosageBlock(values, variants, means, squares, dropped)
         return DosageBlock(values[kept], variants[kept], means[kept], squares[kept], dropped)
 
 
-def describe_dropped(counts: Counter[str]) -> str:
+def describe_dropped(counts: Mapping[str, int]) -> str:
     """``12 too rare (--maf), 3 no variation``, for the log."""
     return ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.items()))
 

@@ -1,0 +1,94 @@
+"""The genome-wide variants that describe relatedness: the kinship matrix and its components."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.variants import all_variants
+from gwas_brrr.errors import InputError
+from gwas_brrr.parallel import map_threads
+
+log = logging.getLogger(__name__)
+
+MAX_VARIANTS = 50_000
+_MIN_MAF = 0.01  # Standardising gives rarer variants too much weight.
+_NOT_AUTOSOMES = ("X", "Y", "XY", "MT")
+_BLOCK_CALLS = 2**24
+_EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
+
+
+@dataclass(frozen=True)
+class Background:
+    """Evenly thinned variants of the whole file, whichever regions are tested."""
+
+    dosages: DosageReader
+    chromosomes: dict[str, Ints]
+
+    @classmethod
+    def of(cls, dosages: DosageReader) -> "Background":
+        every = {
+            key: chromosome.rows
+            for key, chromosome in all_variants(dosages.genotypes).chromosomes.items()
+            if len(chromosome.rows)
+        }
+        chosen = {key: rows for key, rows in every.items() if key not in _NOT_AUTOSOMES} or every
+        step = -(-sum(map(len, chosen.values())) // MAX_VARIANTS)
+        if step > 1:
+            log.info("Relatedness is measured on one variant in every %d.", step)
+        thinned = {key: rows[::step] for key, rows in chosen.items()}
+        return cls(replace(dosages, maf=max(dosages.maf, _MIN_MAF)), thinned)
+
+    def relationship(self, chromosomes: Iterable[str], threads: int = 1) -> tuple[Singles, int]:
+        """ZZ' over these chromosomes' standardised variants, and their number."""
+
+        def product(variants: Ints) -> tuple[Singles, int]:
+            block = self._standardised(variants)
+            return block.T @ block, len(block)
+
+        total, count = np.zeros((len(self.dosages.samples),) * 2, dtype=np.float32), 0
+        for part, size in map_threads(product, self._blocks(chromosomes), threads):
+            total += part
+            count += size
+        return total, count
+
+    def principal_components(self, count: int, threads: int) -> Floats:
+        """(N, count), by randomised subspace iteration that streams the file."""
+        n_samples = len(self.dosages.samples)
+        width = min(2 * count + _EXTRA_COMPONENTS, n_samples)
+        basis = np.linalg.qr(np.random.default_rng(0).standard_normal((n_samples, width)))[0]
+
+        def product(variants: Ints) -> Singles:
+            block = self._standardised(variants)
+            return block.T @ (block @ basis.astype(np.float32))
+
+        previous = np.zeros(count)
+        for _ in range(_MAX_PASSES):
+            image = np.zeros_like(basis)
+            for part in map_threads(product, self._blocks(self.chromosomes), threads):
+                image += part
+            basis, values, _ = np.linalg.svd(image, full_matrices=False)
+            if np.allclose(values[:count], previous, rtol=1e-3):
+                break
+            previous = values[:count]
+        if not values[count - 1] > 1e-5 * values[0]:
+            raise InputError(
+                f"{self.dosages.genotypes.source} has too few common variants for {count} "
+                "principal components. Lower --pcs."
+            )
+        log.info("Added %d genotype principal components to the covariates.", count)
+        return basis[:, :count]
+
+    def _blocks(self, chromosomes: Iterable[str]) -> list[Ints]:
+        parts = [self.chromosomes[key] for key in chromosomes]
+        size = min(max(_BLOCK_CALLS // len(self.dosages.samples), 32), 2048)
+        rows = np.concatenate(parts) if parts else np.empty(0, dtype=np.int64)
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def _standardised(self, variants: Ints) -> Singles:
+        block = self.dosages.read(variants)
+        scale = np.sqrt(len(self.dosages.samples) / block.sums_of_squares).astype(np.float32)
+        return np.multiply(block.values, scale[:, None], out=block.values)

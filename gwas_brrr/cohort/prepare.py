@@ -1,0 +1,63 @@
+"""Make a study's traits ready for association tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing
+from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.cohort.study import Study, log_dropped_traits, require_samples
+from gwas_brrr.cohort.transforms import rank_normalise
+from gwas_brrr.errors import InputError
+
+_EXPLAINED = 1e-10
+
+
+@dataclass(frozen=True)
+class Cohort:
+    dosages: DosageReader
+    space: CovariateSpace
+    traits: Floats  # (N, K): complete, free of the covariates, and of unit variance
+    trait_names: tuple[str, ...]
+
+
+def prepare_cohort(study: Study, transform: str) -> Cohort:
+    space = CovariateSpace(study.covariates)
+    require_samples(study.n_samples, space.size, study.source)
+    traits = rank_normalise(study.traits) if transform == "rint" else study.traits
+
+    repeated = _repeats(traits)
+    log_dropped_traits(study.trait_names, repeated, "equal to an earlier one as tested")
+    explained = _is_explained(study.traits, space) | _is_explained(traits, space)
+    log_dropped_traits(study.trait_names, explained, "fully explained by the covariates")
+    kept = ~(repeated | explained)
+    if not kept.any():
+        raise InputError(
+            f"The covariates explain every trait of {study.source} completely. If one file holds "
+            "both, separate them with --pheno-name and --covar-name."
+        )
+    residuals = space.residuals(fill_missing(traits[:, kept], space))
+    names = tuple(name for name, keep in zip(study.trait_names, kept, strict=True) if keep)
+    return Cohort(study.dosages, space, unit_variance(residuals, space.dof), names)
+
+
+def unit_variance(residuals: Floats, dof: int) -> Floats:
+    scaled: Floats = residuals / np.sqrt(np.sum(residuals**2, axis=0) / dof)
+    return scaled
+
+
+def _repeats(traits: Floats) -> Bools:
+    first: dict[int, int] = {}
+    originals = [first.setdefault(hash(column.tobytes()), k) for k, column in enumerate(traits.T)]
+    repeated: Bools = originals != np.arange(len(originals))
+    return repeated
+
+
+def _is_explained(traits: Floats, space: CovariateSpace) -> Bools:
+    filled = fill_from_covariates(traits, space)
+    filled -= filled.mean(axis=0)
+    left, total = np.sum(space.residuals(filled) ** 2, axis=0), np.sum(filled**2, axis=0)
+    explained: Bools = (left <= _EXPLAINED * total) | (np.ptp(filled, axis=0) == 0)
+    return explained

@@ -1,0 +1,41 @@
+"""Remove covariates from vectors over the samples."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.cohort.covariates import independent_columns
+
+Array = TypeVar("Array", bound=NDArray[Any])
+
+
+class CovariateSpace:
+    """The span of the intercept and the covariates, and the ``dof`` dimensions left beside it."""
+
+    def __init__(self, covariates: Floats) -> None:
+        design = covariates[:, independent_columns(covariates)]
+        design = (design - design.mean(axis=0)) / design.std(axis=0)
+        self.basis: Floats = np.linalg.qr(np.column_stack([np.ones(len(design)), design]))[0]
+        self.size = self.basis.shape[1]
+        self.dof = len(design) - self.size
+        # A block reflection that swaps the span with the first axes, and moves the others least.
+        left, cosines, right = np.linalg.svd(self.basis[: self.size])
+        self._mirror = self.basis.copy()
+        self._mirror[: self.size] += left @ right
+        self._shift = (self.basis[self.size :] @ right.T / (1 + cosines)) @ right
+
+    def residuals(self, columns: Floats) -> Floats:
+        """(N, m) to (N, m)."""
+        return columns - self.basis @ (self.basis.T @ columns)
+
+    def reduce(self, rows: Array) -> Array:
+        """(m, N) to (m, dof), with the residuals' cross-products.
+
+        Each coordinate stays close to one sample's residual. Unlike residuals, the coordinates are
+        uncorrelated and have equal variances, so they can be permuted.
+        """
+        mirror, shift = self._mirror.astype(rows.dtype), self._shift.astype(rows.dtype)
+        reduced: Array = rows[:, self.size :] - (rows @ mirror) @ shift.T
+        return reduced

@@ -1,0 +1,161 @@
+"""Bring genotypes, traits and covariates together on one list of samples."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.cohort.columns import choose_columns, numeric_column, stray_text
+from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.matching import canonical_order, match_samples, wanted_samples
+from gwas_brrr.cohort.options import DataOptions, split_names
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.tables import SampleTable, TableSource, read_table
+
+log = logging.getLogger(__name__)
+
+MIN_DOF = 5
+
+
+@dataclass(frozen=True)
+class Study:
+    """Row i of each array is the genotyped sample ``dosages.samples[i]``."""
+
+    dosages: DosageReader
+    traits: Floats  # (N, K) in their own units; NaN where missing
+    trait_names: tuple[str, ...]
+    covariates: Floats  # (N, terms) without the intercept; may be collinear
+    coding: tuple[Covariate, ...]
+    source: str  # The trait table, for messages.
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.traits)
+
+    def subset(self, rows: Ints) -> "Study":
+        return replace(
+            self,
+            dosages=replace(self.dosages, samples=self.dosages.samples[rows]),
+            traits=self.traits[rows],
+            covariates=self.covariates[rows],
+        )
+
+
+def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> Study:
+    codes = split_names(options.missing_code)
+    wanted = wanted_samples(genotypes, options)
+    table = read_table(pheno, genotypes.samples, "pheno", codes)
+    trait_rows = match_samples(genotypes, table)
+    names, traits = _read_traits(table, options)
+    _drop(wanted, trait_rows < 0, f"are not in {table.source}")
+    _drop(wanted, np.isnan(traits).all(axis=1)[trait_rows], "have no trait values")
+
+    covariates = None
+    if options.covar is not None:
+        covariate_table = read_table(options.covar, genotypes.samples, "covar", codes)
+        covariate_rows = match_samples(genotypes, covariate_table)
+        covariates = CovariateTable.chosen(covariate_table, options)
+        _drop(wanted, covariate_rows < 0, f"are not in {covariates.source}")
+        _drop(wanted, ~covariates.complete[covariate_rows], "have a missing covariate")
+    elif split_names(options.covar_name) or split_names(options.covar_categorical):
+        raise InputError(
+            "--covar-name and --covar-categorical need --covar. If the covariates are in "
+            f"{table.source}, give that file to --covar too, and name the traits with --pheno-name."
+        )
+    require_samples(int(wanted.sum()), 1, table.source)
+
+    usable = _usable_traits(traits[trait_rows[wanted]], names, options, table.source)
+    traits = traits[:, usable]
+    _drop(wanted, np.isnan(traits).all(axis=1)[trait_rows], "have values only for dropped traits")
+    samples = canonical_order(genotypes, wanted)
+    coding: tuple[Covariate, ...] = ()
+    design = np.empty((len(samples), 0))
+    if covariates:
+        coding = covariates.learn(covariate_rows[samples])
+        design = covariates.encode(coding, covariate_rows[samples])
+    study = Study(
+        DosageReader(genotypes, samples, options.maf, options.geno),
+        traits[trait_rows[samples]],
+        tuple(name for name, kept in zip(names, usable, strict=True) if kept),
+        design,
+        coding,
+        table.source,
+    )
+    _log_study(study)
+    return study
+
+
+def require_samples(n_samples: int, n_terms: int, source: str) -> None:
+    """``n_terms`` counts the covariate columns and the intercept."""
+    if n_samples - n_terms < MIN_DOF:
+        raise InputError(
+            f"Only {n_samples} samples of {source} are left, for {n_terms} covariate column(s) "
+            f"with the intercept; at least {n_terms + MIN_DOF} are needed. The log says why "
+            "samples were dropped. Add samples, or use fewer covariates."
+        )
+
+
+def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], Floats]:
+    names = choose_columns(table, options.pheno_name, "--pheno-name")
+    if len(names) > limits.TRAITS:
+        raise InputError(
+            f"{table.source} has {len(names):,} traits; the limit is {limits.TRAITS:,}. Choose "
+            "some with --pheno-name, or split the table."
+        )
+    for name in names:
+        if table.columns[name].texts:
+            raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
+    columns = [numeric_column(table, name, options.keep_minus_nine) for name in names]
+    return names, np.column_stack(columns)
+
+
+def _drop(wanted: Bools, faulty: Bools, reason: str) -> None:
+    if count := np.count_nonzero(wanted & faulty):
+        log.info("Dropped %s genotyped samples that %s.", f"{count:,}", reason)
+    wanted &= ~faulty
+
+
+def _usable_traits(traits: Floats, names: list[str], options: DataOptions, source: str) -> Bools:
+    sparse = np.isnan(traits).mean(axis=0) > options.max_trait_missing
+    constant = ~(np.fmax.reduce(traits) > np.fmin.reduce(traits)) & ~sparse
+    for faulty, reason in (
+        (sparse, f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"),
+        (constant, "constant"),
+    ):
+        log_dropped_traits(names, faulty, reason)
+    if (sparse | constant).all():
+        raise InputError(
+            f"{source} has no usable trait: each is constant or mostly missing in the matched "
+            "samples. Check the table, or raise --max-trait-missing."
+        )
+    usable: Bools = ~(sparse | constant)
+    return usable
+
+
+def log_dropped_traits(names: list[str] | tuple[str, ...], faulty: Bools, reason: str) -> None:
+    if dropped := [name for name, bad in zip(names, faulty, strict=True) if bad]:
+        log.warning("Dropped %d trait(s), %s: %s.", len(dropped), reason, listing(dropped, 200))
+
+
+def _log_study(study: Study) -> None:
+    terms = np.array([term for covariate in study.coding for term in covariate.terms], dtype=object)
+    kept = independent_columns(study.covariates)
+    require_samples(study.n_samples, 1 + int(kept.sum()), study.source)
+    if not kept.all():
+        log.warning(
+            "Dropped covariate column(s) that are constant or collinear with earlier ones: %s.",
+            listing(terms[~kept], 200),
+        )
+    log.info(
+        "Using %s samples, %s traits (%.1f%% of cells missing) and %d covariate column(s)%s.",
+        f"{study.n_samples:,}",
+        f"{len(study.trait_names):,}",
+        100 * np.isnan(study.traits).mean(),
+        kept.sum(),
+        f": {listing(terms[kept])}" if kept.any() else "",
+    )

@@ -1,0 +1,137 @@
+"""Choose variants by chromosome and ID, and index them by position."""
+
+import logging
+import re
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Bools, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.cohort.options import DataOptions, IdList, split_names
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.cells import restore
+from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, match_chromosomes
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.text import numbered_lines
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Chromosome:
+    label: str  # as the genotype file writes it
+    rows: Ints  # of the genotype file, by position
+    positions: Ints
+
+    def between(self, start: int, end: int) -> Ints:
+        first, stop = np.searchsorted(self.positions, [start, end + 1])
+        return self.rows[first:stop]
+
+
+@dataclass(frozen=True)
+class VariantIndex:
+    """The chosen variants. A chromosome that ``--chr`` leaves out has no entry."""
+
+    genotypes: Genotypes
+    chromosomes: dict[str, Chromosome]  # by key, in natural order
+    labels: tuple[str, ...]  # every chromosome of the file
+
+    @property
+    def rows(self) -> Ints:
+        return np.concatenate([chromosome.rows for chromosome in self.chromosomes.values()])
+
+
+def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
+    """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops."""
+    wanted = np.ones(len(genotypes.variants), dtype=bool)
+    faults = _unusable(genotypes)
+    if options.extract is not None:
+        faults["are not listed in --extract"] = ~_listed(genotypes, options.extract)
+    if options.exclude is not None:
+        faults["are listed in --exclude"] = _listed(genotypes, options.exclude)
+    for reason, faulty in faults.items():
+        if count := np.count_nonzero(wanted & faulty):
+            log.info("Dropped %s variants that %s.", f"{count:,}", reason)
+        wanted &= ~faulty
+    index = _index(genotypes, wanted)
+    if asked := _chromosome_list(options, index.labels):
+        matched = match_chromosomes(asked, index.labels)
+        if absent := [label for label in asked if label not in matched]:
+            problem = (
+                f"{genotypes.source} has no chromosome {listing(absent)} (--chr); it has "
+                f"{listing(index.labels, 30)}."
+            )
+            if not matched:
+                raise InputError(f"{problem} Choose among those.")
+            log.warning("%s", problem)
+        kept = {key: value for key, value in index.chromosomes.items() if key in matched.values()}
+        index = VariantIndex(genotypes, kept, index.labels)
+        log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
+    if not len(index.rows):
+        raise InputError(
+            f"No variant of {genotypes.source} is left after --chr, --extract and --exclude. Its "
+            f"IDs look like {listing(genotypes.labels[:3])}. Check the lists against them."
+        )
+    return index
+
+
+def all_variants(genotypes: Genotypes) -> VariantIndex:
+    """Every usable variant, whatever the filters."""
+    return _index(genotypes, ~np.logical_or.reduce(list(_unusable(genotypes).values())))
+
+
+def _unusable(genotypes: Genotypes) -> dict[str, Bools]:
+    alleles = genotypes.variants["effect_allele"]
+    several = [allele for allele in alleles.unique() if "," in allele]
+    return {
+        "have a negative position": genotypes.variants["pos"].to_numpy() < 0,
+        "have more than two alleles": alleles.isin(several).to_numpy(),
+    }
+
+
+def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
+    codes, labels = pd.factorize(genotypes.variants["chrom"])
+    first_label = {chromosome_key(label): label for label in reversed(labels)}
+    numbers = {key: n for n, key in enumerate(sorted(first_label, key=chromosome_order))}
+    order = np.array([numbers[chromosome_key(label)] for label in labels])[codes]
+    positions, rows = genotypes.variants["pos"].to_numpy(), np.flatnonzero(wanted)
+    rows = rows[np.lexsort((positions[rows], order[rows]))]
+    parts = np.split(rows, np.searchsorted(order[rows], np.arange(1, len(numbers))))
+    chromosomes = {
+        key: Chromosome(first_label[key], part, positions[part])
+        for key, part in zip(numbers, parts, strict=True)
+    }
+    return VariantIndex(genotypes, chromosomes, tuple(first_label[key] for key in numbers))
+
+
+def _chromosome_list(options: DataOptions, labels: tuple[str, ...]) -> list[str]:
+    asked = []
+    for word in split_names(options.chr):
+        span = re.fullmatch(r"(?:chr)?(\d{1,4})-(?:chr)?(\d{1,4})", word)
+        if span and word not in labels and int(span[1]) <= int(span[2]):
+            asked += map(str, range(int(span[1]), int(span[2]) + 1))
+        else:
+            asked.append(word)
+    return asked
+
+
+def _listed(genotypes: Genotypes, source: IdList) -> Bools:
+    if isinstance(source, str | PathLike):
+        lines = numbered_lines(source)
+        ids = {restore(word.strip('",;')) for _, line in lines for word in line.split()}
+    else:
+        ids, source = set(map(str, source)), "The list of variants"
+    ids.discard(".")
+    known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
+    listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()
+    log.log(
+        logging.INFO if listed.any() else logging.WARNING,
+        "%s: its %s IDs name %s genotyped variants.",
+        source,
+        f"{len(ids):,}",
+        f"{listed.sum():,}",
+    )
+    return listed

@@ -1,0 +1,95 @@
+"""PLINK 1 genotypes, decoded from a memory map."""
+
+import mmap
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.plink_text import read_samples, read_variants
+from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
+from gwas_brrr.jit import kernel
+
+# The kernel maps pages around the one asked for; releasing this much further gets those too.
+_READ_AHEAD = 2**21
+
+
+class BedGenotypes(Genotypes):
+    """Counts the allele in column 5 of the .bim file."""
+
+    def __init__(self, prefix: str) -> None:
+        self.paths = bed, bim, fam = tuple(
+            require_file(f"{prefix}.{suffix}") for suffix in ("bed", "bim", "fam")
+        )
+        head = first_bytes(bed)
+        if not head.startswith(BED_MAGIC):
+            text = "text, such as a UCSC BED file of regions" if head.isascii() else None
+            kind = binary_kind(head) or (text if head else "empty") or "another kind of file"
+            raise InputError(
+                f"{bed} does not start with the bytes of a PLINK 1 .bed file; it seems to be "
+                f"{kind}. Write the genotypes again with plink2 --make-bed."
+            )
+        self.samples, self.variants = read_samples(fam), read_variants(bim)
+        n_samples, n_variants = self.shape
+        self._width = (n_samples + 3) // 4
+        expected, size = 3 + self._width * n_variants, bed.stat().st_size
+        if size != expected:
+            raise InputError(
+                f"{bed} has {size:,} bytes, but the {n_samples:,} samples in {fam} and the "
+                f"{n_variants:,} variants in {bim} need {expected:,}. The three files do not "
+                "belong together, or one is cut short: copy or write them again."
+            )
+
+    @cached_property
+    def _map(self) -> mmap.mmap:
+        with self.paths[0].open("rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A cluster worker maps the file itself, from whatever folder it runs in."""
+        state = {name: value for name, value in vars(self).items() if name != "_map"}
+        return state | {"paths": tuple(path.resolve() for path in self.paths)}
+
+    def read(self, variants: Ints, samples: Ints) -> Singles:
+        packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]
+        if len(variants) and hasattr(mmap, "MADV_DONTNEED"):
+            # Without this, every page ever read counts toward the job's memory.
+            start = max(int(variants.min()) * self._width - _READ_AHEAD, 0)
+            start -= start % mmap.PAGESIZE
+            stop = (int(variants.max()) + 1) * self._width + 3
+            self._map.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        samples = np.asarray(samples)
+        if len(samples) and not 0 <= samples.min() <= samples.max() < len(self.samples):
+            raise IndexError("sample row out of range")
+        counts = np.empty((len(packed), len(samples)), dtype=np.float32)
+        _decode(packed, samples.astype(np.uint32), counts)
+        return counts
+
+
+@kernel
+def _decode(packed: NDArray[np.uint8], samples: NDArray[np.uint32], counts: Singles) -> None:
+    words = np.empty(packed.shape[1], dtype=np.uint32)
+    codes, chosen = words.view(np.uint8), np.empty(len(samples), dtype=np.uint8)
+    for variant in range(len(packed)):
+        for i in range(len(words)):  # Spread each byte's four calls over four bytes.
+            byte = np.uint32(packed[variant, i])
+            words[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
+        for i in range(len(samples)):
+            chosen[i] = codes[samples[i]]
+        for i in range(len(samples)):
+            count = np.float32(2 - (chosen[i] >> 1) - (chosen[i] & 1))
+            counts[variant, i] = np.float32(np.nan) if chosen[i] == 1 else count
+
+
+def pack_calls(counts: NDArray[Any]) -> bytes:
+    """The .bed bytes of (variants, samples) hard calls, NaN where missing; no magic bytes."""
+    codes = np.zeros((len(counts), -(-counts.shape[1] // 4) * 4), dtype=np.uint8)
+    calls = np.where(np.isnan(counts), 3, counts).astype(np.uint8)
+    codes[:, : counts.shape[1]] = np.array([3, 2, 0, 1], dtype=np.uint8)[calls]
+    packed = codes[:, ::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+    return bytes(packed.tobytes())

@@ -1,0 +1,144 @@
+"""Delimited text and workbooks as rows of trimmed cells."""
+
+import csv
+import logging
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import TypeAlias
+
+from gwas_brrr import limits
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, numbered_lines
+
+log = logging.getLogger(__name__)
+
+Row: TypeAlias = tuple[int, list[str]]  # The line number, and the cells.
+
+_SPACES = " "
+_DELIMITERS = ("\t", ";", ",", "|", _SPACES)
+_SNIFFED_LINES = 100
+_PLAIN_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def neutralise(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    return f"'{name}" if _is_formula(name.lstrip("'")) else name
+
+
+def restore(name: str) -> str:
+    """Undo ``neutralise``."""
+    return name[1:] if name.startswith("'") and _is_formula(name.lstrip("'")) else name
+
+
+def _is_formula(name: str) -> bool:
+    return len(name) > 1 and name[0] in "=+-@\t\r" and not _PLAIN_NUMBER.fullmatch(name)
+
+
+def read_rows(path: Path) -> Iterator[Row]:
+    """The rows that hold anything, whatever separates their cells."""
+    rows = _workbook_rows(path) if first_bytes(path).startswith(ZIP_MAGIC) else _text_rows(path)
+    for number, cells in rows:
+        if len(cells) > limits.TABLE_COLUMNS:
+            raise InputError(
+                f"{path}, line {number}, has {len(cells):,} columns; the limit is "
+                f"{limits.TABLE_COLUMNS:,}. Samples go in rows: transpose the table if need be."
+            )
+        if any(cells):
+            yield number, cells
+
+
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells; on a tie, that of the later rows."""
+    return Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
+
+
+def _text_rows(path: Path) -> Iterator[Row]:
+    lines = numbered_lines(path)
+    head = list(islice(lines, _SNIFFED_LINES))
+    if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
+        del head[0]
+    if not head:
+        return
+    try:
+        delimiter = _find_delimiter([line for _, line in head])
+        for number, line in chain(head, lines):
+            yield number, _split(line, delimiter)
+    except csv.Error as error:
+        raise InputError(f"{path} has a broken quoted cell ({error}). Fix its quotes.") from error
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The first delimiter that gives most lines the same number of cells, two or more."""
+    lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
+    by_spaces = [_split(line, _SPACES) for line in lines]
+    spaced_width = usual_width(by_spaces)
+    spaces_fit_all = all(len(cells) == spaced_width for cells in by_spaces)
+    for delimiter in _DELIMITERS:
+        rows = [_split(line, delimiter) for line in lines]
+        width = usual_width(rows)
+        if width < 2:
+            continue
+        if spaces_fit_all and spaced_width > 1:
+            # PLINK lets tabs and spaces mix, and a spaced table may hold commas.
+            if delimiter == "\t":
+                if spaced_width > width or any(len(cells) != width for cells in rows):
+                    return _SPACES if _spaces_separate(rows) else delimiter
+            elif len(rows[0]) == 1:
+                return _SPACES
+        return delimiter
+    return _SPACES
+
+
+def _spaces_separate(by_tabs: list[list[str]]) -> bool:
+    """False when spaces sit inside cells of a table whose tabs line up, as in names."""
+    if len({len(cells) for cells in by_tabs}) > 1:
+        return True
+    first = by_tabs[0][0].upper().lstrip("#").split()
+    return first[:2] == ["FID", "IID"] or bool(re.search(r"\d +[-\d]", "\t".join(by_tabs[-1])))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        if delimiter == _SPACES:
+            line = line.replace("\t", " ").strip()
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    elif delimiter == _SPACES:
+        return line.split()
+    else:
+        cells = line.split(delimiter)
+    return list(map(str.strip, cells))
+
+
+def _workbook_rows(path: Path) -> Iterator[Row]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > limits.TEXT_BYTES:
+            raise ValueError(f"it unpacks to over {limits.TEXT_BYTES / 2**30:g} GiB, the limit")
+        with path.open("rb") as file:
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            if len(sheets) > 1:
+                log.warning("%s has %d sheets; only the first is read.", path, len(sheets))
+            sheets[0].reset_dimensions()  # Some writers state a size that is too small.
+            width = 0
+            for number, values in enumerate(sheets[0].iter_rows(values_only=True), 1):
+                cells = [cell_text(value) for value in values]
+                width = max(width, len(cells))
+                yield number, cells + [""] * (width - len(cells))
+    except Exception as error:  # openpyxl lets many kinds through from its XML and zip readers.
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook ({error}). Save the table as text."
+        ) from error
+
+
+def cell_text(value: object) -> str:
+    """A value from a workbook or a DataFrame, as a text file would hold it."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return "" if value is None else str(value).strip()

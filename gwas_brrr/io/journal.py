@@ -1,0 +1,79 @@
+"""The results of finished tasks, saved as a run proceeds so that ``--resume`` can go on.
+
+The format is JSON lines: a header with the format version and the run's fingerprint, and then a
+checksum and one task's result on each line. A result says itself which work it covers.
+"""
+
+import json
+import logging
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.output import write_text
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Journal:
+    path: Path
+    resume: bool
+
+    def begin(self, fingerprint: dict[str, str]) -> list[Any]:
+        """Return the results that an earlier run saved."""
+        finished = []
+        if self.resume and self.path.exists():
+            finished = self._load(fingerprint)
+            log.info("Resuming from %s, which holds %d finished tasks.", self.path, len(finished))
+        elif self.resume:
+            log.info("%s does not exist, so the run starts from the beginning.", self.path)
+        elif self.path.exists():
+            aside = self.path.replace(f"{self.path}.old")
+            log.info("Starting afresh without --resume; the unfinished run is kept as %s.", aside)
+        header = json.dumps({"format": FORMAT_VERSION, "fingerprint": fingerprint})
+        write_text(self.path, "".join([header, "\n", *map(_line, finished)]))
+        return finished
+
+    def record(self, result: Any) -> None:
+        try:
+            with self.path.open("a", encoding="ascii") as file:
+                file.write(_line(result))
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from error
+
+    def discard(self) -> None:
+        self.path.unlink(missing_ok=True)
+
+    def _load(self, fingerprint: dict[str, str]) -> list[Any]:
+        first, *lines = self.path.read_bytes().split(b"\n")
+        cure = "Run without --resume to start afresh."
+        try:
+            header = json.loads(first)
+            is_newer, saved = header["format"] > FORMAT_VERSION, dict(header["fingerprint"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.path} is damaged. {cure}") from error
+        if is_newer:
+            raise InputError(f"{self.path} comes from a newer gwas-brrr. Upgrade, or: {cure}")
+        if changed := differences(saved, fingerprint):
+            raise InputError(
+                f"{self.path} belongs to a run with different {', '.join(changed)}. Restore the "
+                f"earlier inputs and options. Or: {cure}"
+            )
+        # A kill can tear the last line; its task is simply done again.
+        whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]
+        return [json.loads(line) for line in whole if line]
+
+
+def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
+    """The parts of a saved fingerprint that no longer hold. Options added since do not count."""
+    return [part for part, value in saved.items() if current.get(part) != value]
+
+
+def _line(result: Any) -> str:
+    text = json.dumps(result, separators=(",", ":"))
+    return f"{zlib.crc32(text.encode()):08x} {text}\n"

@@ -1,0 +1,90 @@
+"""Relationship matrices from GCTA, PLINK and GEMMA."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.tables import SampleTable, read_table
+from gwas_brrr.io.text import FilePath, numbered_lines, require_file
+
+
+@dataclass(frozen=True)
+class KinshipFile:
+    path: Path
+    ids: SampleTable  # Who the rows are.
+
+    def read(self, rows: Ints) -> Singles:
+        """The matrix of these rows only, so that a larger cohort's file costs no more memory."""
+        size = len(self.ids.iids)
+        place = {int(row): index for index, row in enumerate(rows)}
+        matrix = np.zeros((len(rows), len(rows)), dtype=np.float32)
+        is_binary = self.path.suffix == ".bin"
+        n_rows, is_triangle = 0, False
+        for row, values in enumerate(self._binary_rows(size) if is_binary else self._text_rows()):
+            is_triangle = len(values) == 1 if row == 0 else is_triangle
+            if row >= size or len(values) != (row + 1 if is_triangle else size):
+                raise self._wrong_size(f"row {row + 1} has {len(values):,} entries")
+            if row in place:
+                present = rows < len(values)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    matrix[place[row], present] = values[rows[present]]
+            n_rows += 1
+        if n_rows != size:
+            raise self._wrong_size(f"it has {n_rows:,} rows")
+        if not np.isfinite(matrix).all() or np.abs(matrix).max() > 1e15:
+            raise InputError(f"{self.path} has missing or infinite entries. Compute it again.")
+        above = rows[:, None] < rows
+        if is_triangle or not matrix[above].any():  # PLINK's square0 pads a triangle with zeros.
+            return np.where(above, matrix.T, matrix)
+        if (gap := np.abs(matrix - matrix.T).max()) > 1e-4 * np.abs(matrix).max():
+            raise InputError(
+                f"{self.path} is not symmetric: mirrored entries differ by up to {gap:.3g}. "
+                "Compute the matrix again, or use --kinship auto."
+            )
+        return np.where(above, matrix.T, matrix)
+
+    def _wrong_size(self, fault: str) -> InputError:
+        return InputError(
+            f"{self.path} has the wrong size: {fault}, while {self.ids.source} lists "
+            f"{len(self.ids.iids):,} samples. Give the matrix that was made for these samples."
+        )
+
+    def _binary_rows(self, size: int) -> Iterator[Floats]:
+        n_bytes, triangle = self.path.stat().st_size, size * (size + 1) // 2
+        forms = {
+            n_entries * width: (f"<f{width}", n_entries == triangle)
+            for n_entries in (size * size, triangle)
+            for width in (8, 4)
+        }
+        if n_bytes not in forms:
+            raise self._wrong_size(f"it has {n_bytes:,} bytes")
+        dtype, is_triangle = forms[n_bytes]
+        with self.path.open("rb") as file:
+            for row in range(size):
+                yield np.fromfile(file, dtype, row + 1 if is_triangle else size)
+
+    def _text_rows(self) -> Iterator[Floats]:
+        for number, line in numbered_lines(self.path):
+            try:
+                yield np.array(line.split(), dtype=np.float64)
+            except ValueError as error:
+                raise InputError(
+                    f"{self.path}, line {number}, holds text ({str(error)[:80]}). Give a matrix "
+                    "of numbers separated by tabs or spaces, without row or column names."
+                ) from error
+
+
+def open_kinship(path: FilePath, genotyped: pd.DataFrame, genotype_source: str) -> KinshipFile:
+    """``path`` may also be the prefix that GCTA or PLINK was given."""
+    spellings = [Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel")]
+    file = require_file(next((name for name in spellings if name.is_file()), path))
+    stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
+    if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
+        return KinshipFile(file, read_table(f"{stem}.id", genotyped, "kinship"))
+    ids = SampleTable(genotype_source, list(genotyped["fid"]), list(genotyped["iid"]), {})
+    return KinshipFile(file, ids)

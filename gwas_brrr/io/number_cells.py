@@ -1,0 +1,86 @@
+"""Cells to numbers: missing codes, decimal commas, and the text that is neither."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+
+MISSING_CODES = ("NA", "NaN", "N/A", "#N/A", ".", "", "NONE")
+_UPPER_CODES = frozenset(code.upper() for code in MISSING_CODES)
+_FAST_CODES = dict.fromkeys(MISSING_CODES, "nan")
+
+_COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Squares of larger numbers overflow; they come from damaged files, never from instruments.
+_LARGEST = 1e100
+
+
+def is_missing_code(cell: str) -> bool:
+    return cell.upper() in _UPPER_CODES
+
+
+def as_number(cell: str) -> float | None:
+    """The finite number that a cell spells with a decimal point or comma, or None."""
+    cell = cell.replace("\u2212", "-")
+    if _COMMA_DECIMAL.fullmatch(cell):
+        cell = cell.replace(",", ".")
+    try:
+        number = float(cell)
+    except ValueError:
+        return None
+    return number if abs(number) < _LARGEST and "_" not in cell else None
+
+
+@dataclass
+class ColumnParser:
+    """Takes one column's cells a block at a time, so that a large table never sits as text."""
+
+    missing_codes: Sequence[str] = ()
+    blocks: list[Floats] = field(default_factory=list)
+    texts: dict[int, str] = field(default_factory=dict)  # row -> a cell that is no number
+    comma: tuple[int, str] | None = None  # the first number with a comma
+    has_comma_decimal: bool = False  # a cell like 0,5 or 1,25, whose comma cannot mark thousands
+    point: tuple[int, str] | None = None  # the first cell with a decimal point
+    n_rows: int = 0
+
+    def add(self, cells: Sequence[str]) -> None:
+        declared = {code.upper() for code in self.missing_codes}
+        joined = "".join(cells)
+        try:
+            values = np.array([_FAST_CODES.get(cell, cell) for cell in cells], dtype=np.float64)
+            plain = "_" not in joined and not (np.abs(values) >= _LARGEST).any()
+        except ValueError:
+            plain = False
+        if not plain:
+            values = np.array([self._parse(row, cell, declared) for row, cell in self._rows(cells)])
+        if self.point is None and "." in joined:
+            spelt = zip(self._rows(cells), values, strict=True)
+            self.point = next((at for at, value in spelt if "." in at[1] and value == value), None)
+        self.blocks.append(values)
+        self.n_rows += len(cells)
+
+    def values(self) -> Floats:
+        """NaN where the cell is missing or text."""
+        values = np.concatenate([np.empty(0), *self.blocks])
+        numbers = [as_number(code) for code in self.missing_codes]
+        values[np.isin(values, [number for number in numbers if number is not None])] = np.nan
+        return values
+
+    def _rows(self, cells: Sequence[str]) -> "enumerate[str]":
+        return enumerate(cells, self.n_rows)
+
+    def _parse(self, row: int, cell: str, declared: set[str]) -> float:
+        if is_missing_code(cell) or cell.upper() in declared:
+            return math.nan
+        number = as_number(cell)
+        if number is None:
+            self.texts[row] = cell
+            return math.nan
+        if "," in cell:
+            self.has_comma_decimal |= not _MAYBE_THOUSANDS.fullmatch(cell)
+            self.comma = self.comma or (row, cell)
+        return number

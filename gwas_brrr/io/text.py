@@ -1,0 +1,162 @@
+"""Text files in any compression, encoding and line ending, as numbered lines."""
+
+import codecs
+import gzip
+import io
+import logging
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from gwas_brrr import limits
+from gwas_brrr.checks import suggest
+from gwas_brrr.errors import InputError
+
+log = logging.getLogger(__name__)
+
+FilePath: TypeAlias = str | PathLike[str]
+
+BED_MAGIC = b"\x6c\x1b\x01"
+ZIP_MAGIC = b"PK\x03\x04"
+_GZIP_MAGIC, _ZSTD_MAGIC = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
+_KINDS = {
+    BED_MAGIC: "a PLINK genotype .bed file",
+    b"\x6c\x1b\x00": "a sample-major PLINK .bed file",
+    b"\x6c\x1b": "a PLINK 2 .pgen file",
+    ZIP_MAGIC: "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old Excel .xls workbook",
+    _GZIP_MAGIC: "a gzip archive",
+    b"BZh91AY": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+    b"%PDF": "a PDF document",
+}
+_BLOCK_CHARACTERS = 2**20
+
+
+def require_file(path: FilePath) -> Path:
+    path = Path(path)
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give the path of a file.")
+        if not path.exists():
+            near = [other.name for other in path.parent.glob("*")]
+            raise InputError(f"{path} does not exist. Check the path.{suggest(path.name, near)}")
+        if not path.is_file():
+            raise InputError(f"{path} is a pipe or a device. Save its content to a file first.")
+    except OSError as error:
+        raise unreadable(path, error) from error
+    return path
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path} cannot be read ({error.strerror}). Check its path and permissions.")
+
+
+def first_bytes(path: Path, count: int = 4096) -> bytes:
+    try:
+        with require_file(path).open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def binary_kind(head: bytes) -> str | None:
+    """What a file that starts with ``head`` seems to be, if it is not text."""
+    return next((kind for magic, kind in _KINDS.items() if head.startswith(magic)), None)
+
+
+def numbered_lines(path: FilePath) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their 1-based numbers."""
+    for first, lines in line_blocks(path):
+        for number, line in enumerate(lines, first):
+            if line and not line.isspace():
+                yield number, line
+
+
+def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
+    """Blocks of whole lines, each with the number of its first line."""
+    path = Path(path)
+    number, size, pending, told = 1, 0, "", False
+    with _open_text(path) as file:
+        while block := file.read(_BLOCK_CHARACTERS):
+            size += len(block)
+            if size > limits.TEXT_BYTES:
+                raise InputError(
+                    f"{path} holds more than {limits.TEXT_BYTES / 2**30:g} GiB of text, which is "
+                    "the limit. Keep only the rows and columns that you need."
+                )
+            if "\0" in block:
+                raise InputError(f"{path} holds binary data. Give a text file, or save it as one.")
+            if not block.isascii():
+                block, was_legacy = _repair(block)
+                if was_legacy and not told:
+                    log.info("%s is not UTF-8; reading it as Latin-1 (Windows-1252).", path)
+                    told = True
+            lines = (pending + block).split("\n")
+            if len(lines[0]) > limits.LINE_CHARACTERS:
+                raise InputError(
+                    f"{path}, line {number}, is longer than the limit of "
+                    f"{limits.LINE_CHARACTERS:,} characters. Check that it is the right file."
+                )
+            pending = lines.pop()
+            yield number, lines
+            number += len(lines)
+    yield number, [pending]
+
+
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") for byte in range(128, 256)}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+
+
+def _repair(text: str) -> tuple[str, bool]:
+    """Read the bytes that were not UTF-8 as Windows-1252, and remove invisible marks."""
+    repaired = text.translate(_LEGACY)
+    return repaired.translate(_INVISIBLE), repaired != text
+
+
+@contextmanager
+def _open_text(path: Path) -> Iterator[IO[str]]:
+    head = first_bytes(path)
+    damage: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, UnicodeError)
+    opener: Any = gzip.open if head.startswith(_GZIP_MAGIC) else open
+    if head.startswith(_ZSTD_MAGIC):
+        try:
+            import zstandard
+        except ImportError:
+            raise missing_extra(f"Reading {path}", "pgen") from None
+        opener, damage = zstandard.open, (*damage, zstandard.ZstdError)
+    try:
+        with opener(path, "rb") as file:
+            head = file.read(4096)
+        if kind := binary_kind(head):
+            raise InputError(
+                f"{path} seems to be {kind}, where a text file is expected. Check the order of "
+                "your files, or save this one as text."
+            )
+        with opener(path, "rb") as file:
+            yield io.TextIOWrapper(file, _encoding(head), errors="surrogateescape")
+    except damage as error:
+        raise InputError(
+            f"{path} is damaged or cut short ({error}). Copy or download it again."
+        ) from error
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if head[high::2].count(0) > len(head) / 3 and 0 not in head[low::2]:
+            return encoding
+    return "utf-8"
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the '{extra}' extra, which is not installed. In the gwas-brrr source "
+        f'folder, run: pip install ".[{extra}]"'
+    )
