@@ -1,0 +1,109 @@
+"""Run tasks on threads or on a Dask cluster, saving each result as it arrives."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from gwas_brrr.checks import require_count
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.journal import Journal
+from gwas_brrr.io.text import missing_extra
+from gwas_brrr.parallel import Progress, allowed_cores, as_finished, single_threaded_blas
+
+log = logging.getLogger(__name__)
+
+Task = TypeVar("Task")
+
+_CONNECT_SECONDS = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """How the work is run. None of it changes a result."""
+
+    threads: int = field(default_factory=allowed_cores)
+    scheduler: str | None = None
+    journal: Journal | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        require_count("--threads", self.threads, 1)
+
+    def begin(self, fingerprint: dict[str, str]) -> list[Any]:
+        """Fail early if the cluster is out of reach, and return what an earlier run finished."""
+        if self.scheduler:
+            _connect(self.scheduler).close()
+        return self.journal.begin(fingerprint) if self.journal else []
+
+    def run(
+        self, work: Callable[[Task], Any], tasks: Sequence[Task], sizes: Sequence[float]
+    ) -> list[Any]:
+        """The results in any order. ``sizes`` weigh the tasks on the progress bar."""
+        if self.scheduler:
+            arrivals = _on_cluster(self.scheduler, work, tasks)
+        else:
+            arrivals = as_finished(work, tasks, self.threads)
+        results, done, total = [], 0.0, sum(sizes)
+        if self.progress:
+            self.progress(done, total)
+        with closing(arrivals):
+            for number, result in arrivals:
+                if self.journal:
+                    self.journal.record(result)
+                results.append(result)
+                done += sizes[number]
+                if self.progress:
+                    self.progress(done, total)
+        return results
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise missing_extra("--scheduler", "cluster") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address, such as "
+            "tcp://host:8786, and that `dask scheduler` is running."
+        ) from error
+
+
+def _on_cluster(
+    address: str, work: Callable[[Task], Any], tasks: Sequence[Task]
+) -> Generator[tuple[int, Any], None, None]:
+    from distributed import KilledWorker, as_completed
+
+    with _connect(address) as client, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        n_threads = sum(client.nthreads().values())
+        log.info("Dask has %d worker thread(s)%s.", n_threads, "" if n_threads else "; waiting")
+        # As a task, not scattered data, the cohort outlives any worker: the scheduler can redo it.
+        shared = client.submit(pickle.loads, pickle.dumps(work), pure=False)
+        futures = client.map(_work_remotely, list(map(pickle.dumps, tasks)), work=shared, pure=False)
+        numbers = {future.key: number for number, future in enumerate(futures)}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                yield numbers[future.key], future.result()
+            except FileNotFoundError as error:
+                raise InputError(
+                    f"A Dask worker cannot find {error.filename}. Put the genotypes on storage "
+                    "that every worker sees at that path."
+                ) from error
+            except (KilledWorker, CancelledError) as error:
+                raise ConnectionError(
+                    f"The Dask cluster lost a task ({error}). Check that the scheduler is up and "
+                    "that workers have enough memory, and go on with --resume."
+                ) from error
+
+
+def _work_remotely(task: bytes, work: Callable[[Any], Any]) -> Any:
+    single_threaded_blas()  # Never undone: another task may be running in this process.
+    return work(pickle.loads(task))

@@ -1,0 +1,58 @@
+"""Digests of a run's inputs and options, by which shards and resumed runs are matched."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from gwas_brrr.assoc.options import AssociationOptions, Request
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.study import Study
+from gwas_brrr.io.kinship_files import open_kinship
+from gwas_brrr.model.settings import FIELD_OF_FLAG
+
+REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
+
+# A larger file is sampled: reading a biobank twice would double the cost of a scan.
+_PIECE, _N_PIECES = 2**16, 512
+
+
+def fingerprint(
+    study: Study, regions: list[Region], request: Request[AssociationOptions]
+) -> dict[str, str]:
+    """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
+    genotypes, options = study.dosages.genotypes, request.options
+    samples = genotypes.samples.iloc[study.dosages.samples]
+    large = [path for path in genotypes.paths if path.stat().st_size > _PIECE * _N_PIECES]
+    parts = {
+        "genotypes": _digest(*map(_file_digest, genotypes.paths)),
+        FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
+        "samples": _digest(*samples["fid"], *samples["iid"]),
+        "traits": _digest(*study.trait_names, np.nan_to_num(study.traits, nan=np.inf)),
+        "covariates": _digest(study.covariates),
+        REGIONS: _digest(*(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))),
+    }
+    flags = {flag: getattr(request.model, field) for flag, field in FIELD_OF_FLAG.items()}
+    flags |= vars(options) | {"maf": request.data.maf, "geno": request.data.geno}
+    if options.kinship not in (None, "auto"):
+        file = open_kinship(str(options.kinship), genotypes.samples, genotypes.source)
+        flags["kinship"] = _digest(_file_digest(file.path), *file.ids.iids)
+    return parts | {f"--{flag.replace('_', '-')}": str(value) for flag, value in flags.items()}
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        digest.update(np.ascontiguousarray(part).data if is_array else str(part).encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _file_digest(path: Path) -> str:
+    size, digest = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, size, max(_PIECE, size // _N_PIECES)):
+            file.seek(start)
+            digest.update(file.read(_PIECE))
+    return f"{size}:{digest.hexdigest()}"
