@@ -32,6 +32,7 @@ FOLDS: Final = 5
 FIT_METHODS: Final = ("auto", *NOISE_MODELS, "ridge")
 QUICK_METHODS: Final = ("mean", "latent", "independent", "none", "ridge", "blm", "auto")
 SLOW_METHODS: Final = (
-    "both", "correlated", "latent-sampled-rank", "multitask", "krr-linear", "krr-gaussian", "gflasso",
+    "both", "correlated", "latent-sampled-rank", "multitask", "krr-linear",
+    "krr-gaussian", "gflasso",
 )  # fmt: skip
 MIN_MATCH: Final = 0.5

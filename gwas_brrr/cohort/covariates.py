@@ -68,7 +68,9 @@ class CovariateTable:
         names = choose_columns(table, options.covar_name, "--covar-name")
         categories = set()
         if split_names(options.covar_categorical):
-            categories = set(choose_columns(table, options.covar_categorical, "--covar-categorical"))
+            categories = set(
+                choose_columns(table, options.covar_categorical, "--covar-categorical")
+            )
         for name in names:
             column = table.columns[name]
             numbers = column.values[~np.isnan(column.values)]

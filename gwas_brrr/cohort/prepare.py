@@ -51,8 +51,7 @@ def unit_variance(residuals: Floats, dof: int) -> Floats:
 def _repeats(traits: Floats) -> Bools:
     first: dict[int, int] = {}
     originals = [first.setdefault(hash(column.tobytes()), k) for k, column in enumerate(traits.T)]
-    repeated: Bools = originals != np.arange(len(originals))
-    return repeated
+    return np.array([original != k for k, original in enumerate(originals)])
 
 
 def _is_explained(traits: Floats, space: CovariateSpace) -> Bools:

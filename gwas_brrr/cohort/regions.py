@@ -117,7 +117,9 @@ def _named(specs: list[RegionSpec], options: RegionOptions, source: object) -> l
     wanted = set(names) or known
     distinct = list(dict.fromkeys(spec for spec in specs if spec.name in wanted))
     if n_copies := sum(spec.name in wanted for spec in specs) - len(distinct):
-        log.info("%s: %d row(s) repeat a name and its place; each is tested once.", source, n_copies)
+        log.info(
+            "%s: %d row(s) repeat a name and its place; each is tested once.", source, n_copies
+        )
     return distinct
 
 
@@ -131,7 +133,9 @@ def _by_variant_id(
     specs: list[RegionSpec], index: VariantIndex, options: RegionOptions, source: object
 ) -> list[Region]:
     if options.flank_kb:
-        raise InputError(f"{source} lists variants by ID, so --flank-kb cannot apply. Leave it out.")
+        raise InputError(
+            f"{source} lists variants by ID, so --flank-kb cannot apply. Leave it out."
+        )
     rows, variants = index.rows, index.genotypes.variants
     ids, chroms, positions = (variants[name].to_numpy()[rows] for name in ("id", "chrom", "pos"))
     places = defaultdict(list)

@@ -53,7 +53,7 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
     trait_rows = match_samples(genotypes, table)
     names, traits = _read_traits(table, options)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
-    _drop(wanted, np.isnan(traits).all(axis=1)[trait_rows], "have no trait values")
+    _drop(wanted, np.isnan(traits[trait_rows]).all(axis=1), "have no trait values")
 
     covariates = None
     if options.covar is not None:
@@ -71,7 +71,7 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
 
     usable = _usable_traits(traits[trait_rows[wanted]], names, options, table.source)
     traits = traits[:, usable]
-    _drop(wanted, np.isnan(traits).all(axis=1)[trait_rows], "have values only for dropped traits")
+    _drop(wanted, np.isnan(traits[trait_rows]).all(axis=1), "have values only for dropped traits")
     samples = canonical_order(genotypes, wanted)
     coding: tuple[Covariate, ...] = ()
     design = np.empty((len(samples), 0))

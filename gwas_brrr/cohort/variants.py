@@ -108,7 +108,7 @@ def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
 
 
 def _chromosome_list(options: DataOptions, labels: tuple[str, ...]) -> list[str]:
-    asked = []
+    asked: list[str] = []
     for word in split_names(options.chr):
         span = re.fullmatch(r"(?:chr)?(\d{1,4})-(?:chr)?(\d{1,4})", word)
         if span and word not in labels and int(span[1]) <= int(span[2]):

@@ -2,7 +2,6 @@
 
 import mmap
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np

@@ -46,9 +46,6 @@ class Journal:
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.path)) from error
 
-    def discard(self) -> None:
-        self.path.unlink(missing_ok=True)
-
     def _load(self, fingerprint: dict[str, str]) -> list[Any]:
         first, *lines = self.path.read_bytes().split(b"\n")
         cure = "Run without --resume to start afresh."

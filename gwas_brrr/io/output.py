@@ -10,7 +10,7 @@ import pandas as pd
 
 from gwas_brrr.io.cells import neutralise
 
-PRINTED = "%.6g"
+PRINTED, EXACT = "%.6g", "%.17g"
 
 
 @contextmanager

@@ -20,7 +20,7 @@ class PgenGenotypes(Genotypes):
     def __init__(self, prefix: str) -> None:
         spellings = [Path(f"{prefix}.pvar{packing}") for packing in ("", ".zst", ".gz")]
         pvar = next((path for path in spellings if path.exists()), spellings[0])
-        self.paths = tuple(map(require_file, (f"{prefix}.pgen", pvar, f"{prefix}.psam")))
+        self.paths = tuple(map(require_file, (f"{prefix}.pgen", str(pvar), f"{prefix}.psam")))
         self.samples, self.variants = read_samples(self.paths[2]), read_variants(pvar)
         self._local = threading.local()
         self._reader()

@@ -51,7 +51,9 @@ def read_table(
     source: TableSource, genotyped: pd.DataFrame, role: str, missing_codes: Sequence[str] = ()
 ) -> SampleTable:
     """Read a file, a DataFrame or an array. ``role`` is the option's name, such as ``pheno``."""
-    if isinstance(source, pd.DataFrame | pd.Series | np.ndarray):
+    if isinstance(source, pd.Series):
+        source = source.to_frame()
+    if isinstance(source, pd.DataFrame | np.ndarray):
         return _from_memory(source, genotyped, role, missing_codes)
     path = Path(source)
     rows = read_rows(path)

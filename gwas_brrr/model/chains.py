@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.model.compress import Compressed, Spectrum, decompose_columns
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State, adapt_ranks, initial_state
@@ -33,6 +33,13 @@ class Posterior:
 
     chains: tuple[Chain, ...]
     burn_in: int
+    thin: int
+
+    @property
+    def kept(self) -> Ints:
+        """Where the thinned draws lie in ``ptve_draws``."""
+        length = len(self.chains[0].ptve) - self.burn_in
+        return np.minimum(np.arange(0, length, self.thin) + self.thin, length) - 1
 
     @property
     def ptve_trace(self) -> Floats:
@@ -82,7 +89,7 @@ def run_chains(
     chains = tuple(map_threads(run, range(settings.n_chains), threads))
     if not all(np.isfinite(chain.ptve).all() for chain in chains):
         raise FloatingPointError("The sampler overflowed. Try a smaller SNR or rank.")
-    return Posterior(chains, settings.n_burn_in)
+    return Posterior(chains, settings.n_burn_in, settings.thin)
 
 
 def _run_chain(

@@ -19,10 +19,14 @@ class Spectrum:
     eigenvalues: Floats  # (r,)
     basis: Floats  # (P, r)
 
+    @property
+    def weights(self) -> Floats:
+        """(P, r): X times these gives its orthonormal directions."""
+        return self.basis / np.sqrt(self.eigenvalues)
+
     def project(self, cross: Floats) -> Floats:
         """Turn X'Y into the coordinates of Y on X's orthonormal directions, (r, K)."""
-        projected: Floats = self.basis.T @ cross / np.sqrt(self.eigenvalues)[:, None]
-        return projected
+        return self.weights.T @ cross
 
 
 def decompose(gram: Floats, max_rank: int, tolerance: float = DOUBLE_TOLERANCE) -> Spectrum:

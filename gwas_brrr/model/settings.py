@@ -1,6 +1,6 @@
 """Which member of the model family to sample, with which priors, for how long."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +25,8 @@ class ModelSettings:
     snr: float | str = defaults.SNR
     hidden_rank: int | str = SAMPLE
     hidden_variance: float = defaults.HIDDEN_VARIANCE
-    shrinkage: tuple[float, float] = defaults.SHRINKAGE
-    hidden_shrinkage: tuple[float, float] = defaults.SHRINKAGE
+    shrinkage: Sequence[float] = defaults.SHRINKAGE
+    hidden_shrinkage: Sequence[float] = defaults.SHRINKAGE
     n_chains: int = defaults.CHAINS
     n_iter: int = defaults.ITERATIONS
     burn_in: int | None = None

@@ -1,0 +1,113 @@
+"""The saved model: a NumPy archive of plain arrays and one JSON text, without pickles."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr import limits
+from gwas_brrr._version import __version__
+from gwas_brrr.arrays import Floats
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.output import atomic_file
+from gwas_brrr.io.plink_text import variant_frame
+from gwas_brrr.io.text import require_file
+
+FORMAT_VERSION = 1
+_TEXTS = ("chrom", "id", "effect_allele", "other_allele")
+_NUMBERS = ("frequencies", "effects", "trait_means", "covariate_means", "covariate_effects")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedModel:
+    """trait_means + (x - 2 frequencies) @ effects + (c - covariate_means) @ covariate_effects."""
+
+    variants: pd.DataFrame  # as in ``Genotypes``
+    frequencies: Floats  # (P,) of the effect allele in training
+    effects: Floats  # (P, K) per copy of it
+    traits: list[str]
+    trait_means: Floats
+    covariates: list[tuple[str, tuple[str, ...] | None]]  # name, and a category's levels
+    covariate_means: Floats  # (terms,)
+    covariate_effects: Floats  # (terms, K)
+    quantiles: list[Floats]  # per trait, (2, knots) values and normal scores; none without rint
+    about: dict[str, Any]
+
+    @property
+    def intercepts(self) -> Floats:
+        """The prediction for no effect alleles and average covariates."""
+        return self.trait_means - 2 * self.frequencies @ self.effects
+
+    def weights_table(self) -> pd.DataFrame:
+        """In the column order that ``plink2 --score`` expects by default."""
+        names = self.variants[["id", "effect_allele"]].rename(columns={"id": "snp"})
+        weights = pd.DataFrame(self.effects, columns=self.traits)
+        return pd.concat([names.reset_index(drop=True), weights], axis=1)
+
+
+def write_model(path: Path, model: SavedModel) -> None:
+    description = {
+        "written_by": f"gwas-brrr {__version__}",
+        "traits": model.traits,
+        "covariates": model.covariates,
+        "about": model.about,
+        "variants": {name: model.variants[name].tolist() for name in _TEXTS},
+    }
+    arrays: dict[str, Any] = {name: getattr(model, name) for name in _NUMBERS}
+    arrays |= {f"quantiles_{number}": knots for number, knots in enumerate(model.quantiles)}
+    with atomic_file(path) as file:
+        np.savez_compressed(
+            file,
+            format_version=np.int64(FORMAT_VERSION),
+            description=np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
+            positions=model.variants["pos"].to_numpy(),
+            **arrays,
+        )
+
+
+def read_model(path: Path) -> SavedModel:
+    require_file(path)
+    try:
+        with zipfile.ZipFile(path) as packed:
+            if sum(member.file_size for member in packed.infolist()) > limits.TEXT_BYTES:
+                raise ValueError("it unpacks to more than the limit")
+        with np.load(path, allow_pickle=False) as archive:
+            version = int(archive["format_version"])
+            if version <= FORMAT_VERSION:
+                return _version_1(archive)
+    except Exception as error:  # Damage surfaces as many kinds, from zip, zlib, JSON and NumPy.
+        raise InputError(
+            f"{path} is damaged, or is not a gwas-brrr model ({error}). Give the .model.npz file "
+            "that gwas-brrr fit wrote; copy it again if need be."
+        ) from error
+    raise InputError(
+        f"{path} has model format {version}, from a newer gwas-brrr; this one reads "
+        f"up to format {FORMAT_VERSION}. Upgrade gwas-brrr."
+    )
+
+
+def _version_1(archive: Any) -> SavedModel:
+    description = json.loads(archive["description"].tobytes())
+    chrom, ids, effect, other = (description["variants"][name] for name in _TEXTS)
+    traits = description["traits"]
+    n_maps = len(traits) if "quantiles_0" in archive else 0
+    numbers = {name: archive[name] for name in _NUMBERS}
+    model = SavedModel(
+        variants=variant_frame(chrom, ids, archive["positions"], effect, other),
+        traits=traits,
+        covariates=[(name, levels and tuple(levels)) for name, levels in description["covariates"]],
+        quantiles=[archive[f"quantiles_{number}"] for number in range(n_maps)],
+        about=description["about"],
+        **numbers,
+    )
+    n_snps, n_traits = len(model.variants), len(traits)
+    n_terms = sum(len(levels) - 1 if levels else 1 for _, levels in model.covariates)
+    shapes = (n_snps,), (n_snps, n_traits), (n_traits,), (n_terms,), (n_terms, n_traits)
+    for (name, values), shape in zip(numbers.items(), shapes, strict=True):
+        if values.shape != shape or not np.isfinite(values).all():
+            raise ValueError(f"its {name} have the wrong size, or are not finite")
+    return model

@@ -1,0 +1,118 @@
+"""Prediction methods side by side, on the same folds."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from gwas_brrr import defaults
+from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.checks import require_choice
+from gwas_brrr.cohort.options import Names, split_names
+from gwas_brrr.parallel import Progress, single_threaded_blas, stream
+from gwas_brrr.predict.folds import Fold, Split, Splitter
+from gwas_brrr.predict.options import AUTO_PARTS, PredictionRequest
+from gwas_brrr.predict.training import Dataset
+from gwas_brrr.predict.tuning import Search, Tuner
+
+COLUMNS = ("method", "mse", "mse_sd", "mse_predictable", "seconds")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    errors: dict[str, Floats]  # (folds, K) sums of squares of the standardised traits
+    seconds: dict[str, float]
+    searches: dict[str, Search]  # from the first fold
+
+    @property
+    def predictable(self) -> Bools:
+        """The paper's definition: the traits that some method predicts better than the mean."""
+        best = np.min([errors.sum(axis=0) for errors in self.errors.values()], axis=0)
+        return np.asarray(best < self.errors["mean"].sum(axis=0))
+
+    def by_fold(self, method: str) -> Floats:
+        """Each fold's error relative to predicting the mean."""
+        return np.asarray(self.errors[method].sum(axis=1) / self.errors["mean"].sum(axis=1))
+
+    def r2_by_trait(self, method: str) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.asarray(1 - self.errors[method].sum(axis=0) / self.errors["mean"].sum(axis=0))
+
+    def table(self) -> pd.DataFrame:
+        mean, some = self.errors["mean"], self.predictable
+        rows = [
+            (
+                method,
+                errors.sum() / mean.sum(),
+                self.by_fold(method).std(ddof=1),
+                errors[:, some].sum() / mean[:, some].sum() if some.any() else np.nan,
+                self.seconds[method],
+            )
+            for method, errors in self.errors.items()
+        ]
+        table = pd.DataFrame(rows, columns=list(COLUMNS))
+        return table.sort_values("mse", kind="stable", ignore_index=True)
+
+    def differences(self) -> pd.DataFrame:
+        """For each pair, the better method's error less the other's, paired over folds."""
+        rows, scale = [], self.errors["mean"].sum(axis=1).mean()
+        for method, other in combinations(self.table()["method"], 2):
+            gaps = (self.errors[method] - self.errors[other]).sum(axis=1) / scale
+            error = gaps.std(ddof=1) / np.sqrt(len(gaps))
+            p = 2 * stdtr(len(gaps) - 1, -abs(gaps.mean()) / error) if error else 1.0
+            rows.append((method, other, gaps.mean(), error, p))
+        return pd.DataFrame(rows, columns=["method", "other", "difference", "se", "p"])
+
+
+def method_list(names: Names) -> list[str]:
+    """The mean always runs, as everything is measured against it."""
+    every = (*defaults.QUICK_METHODS, *defaults.SLOW_METHODS)
+    asked = split_names(names) or list(defaults.QUICK_METHODS)
+    for name in asked:
+        require_choice("--methods", name, (*every, "all"))
+    return list(dict.fromkeys(["mean", *(every if "all" in asked else asked)]))
+
+
+def compare_methods(
+    dataset: Dataset,
+    names: Sequence[str],
+    request: PredictionRequest,
+    splits: Sequence[Split],
+    inner: Splitter,
+    threads: int,
+    progress: Progress = lambda done, total: None,
+) -> Comparison:
+    """Nested cross-validation: ``inner`` tunes each method within each split's training rows."""
+    needed = dict.fromkeys([*names, *(AUTO_PARTS if "auto" in names else ())])
+    methods = {name: request.method(name) for name in needed if name != "auto"}
+    keep_rows, seed = any(method.needs_rows for method in methods.values()), request.options.seed
+    errors: dict[str, list[Floats]] = {name: [] for name in needed}
+    seconds = dict.fromkeys(needed, 0.0)
+    first_searches: dict[str, Search] = {}
+    with single_threaded_blas():
+        for number, split in enumerate(splits):
+            fold = Fold.build(dataset, split, keep_rows)
+            tuner = Tuner(dataset.subset(split[0]), inner, seed, threads, keep_rows)
+            searches, guesses = {}, {}
+            for done, (name, method) in enumerate(methods.items(), number * len(methods)):
+                progress(done, len(splits) * len(methods))
+                started, grid = time.perf_counter(), method.grid(dataset.y.shape[1])
+                if len(grid) > 1:
+                    searches[name] = tuner.search(method)
+                point = searches[name].best if name in searches else grid[0]
+                guesses[name] = point, method.predict(fold, point, stream(seed, number), False)
+                errors[name].append(fold.errors(guesses[name][1]))
+                seconds[name] += time.perf_counter() - started
+            if "auto" in names:
+                started = time.perf_counter()
+                weights = tuner.blend({n: (methods[n], guesses[n][0]) for n in AUTO_PARTS}).best
+                errors["auto"].append(fold.errors(sum(weights[n] * guesses[n][1] for n in weights)))
+                seconds["auto"] += time.perf_counter() - started
+            first_searches = first_searches or searches
+    if "auto" in names:
+        seconds["auto"] += sum(seconds[name] for name in AUTO_PARTS)
+    return Comparison({name: np.array(errors[name]) for name in names}, seconds, first_searches)

@@ -1,0 +1,76 @@
+"""Load the chosen variants of a study into memory, for training."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Ints
+from gwas_brrr.cohort.dosages import describe_dropped
+from gwas_brrr.cohort.regions import resolve_regions
+from gwas_brrr.cohort.study import Study, load_study
+from gwas_brrr.cohort.variants import select_variants
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.tables import TableSource
+from gwas_brrr.predict.options import PredictionRequest
+from gwas_brrr.predict.training import Dataset
+
+log = logging.getLogger(__name__)
+
+_BLOCK_VARIANTS = 1000
+
+
+def load_dataset(
+    genotypes: Genotypes, pheno: TableSource, request: PredictionRequest
+) -> tuple[Dataset, Study, Ints]:
+    """The data set, its study, and the rows of its variants in the genotype file."""
+    variants = _chosen_variants(genotypes, request)
+    study = load_study(genotypes, pheno, request.data)
+    if len(variants) * study.n_samples > limits.FIT_CALLS:
+        raise InputError(
+            f"{len(variants):,} variants of {genotypes.source} in {study.n_samples:,} samples pass "
+            f"the limit of {limits.FIT_CALLS:,} calls for training. Choose fewer with --extract "
+            "(after plink2 --indep-pairwise, say), --chr or --regions."
+        )
+    kept, dropped = [], Counter[str]()
+    for start in range(0, len(variants), _BLOCK_VARIANTS):
+        block = study.dosages.read(variants[start : start + _BLOCK_VARIANTS])
+        kept.append(block.variants)
+        dropped.update(block.dropped)
+    variants = np.concatenate(kept)
+    # A saved model finds its variants by position and alleles, so those must tell them apart.
+    copies = genotypes.variants.iloc[variants].drop(columns="id").duplicated().to_numpy()
+    if copies.any():
+        dropped["with the position and alleles of another"] = int(copies.sum())
+    variants = variants[~copies]
+    if dropped:
+        log.info("Dropped SNPs: %s.", describe_dropped(dropped))
+    if not len(variants):
+        raise InputError(
+            f"No chosen variant of {genotypes.source} passes the filters "
+            f"({describe_dropped(dropped)}). Choose others, or relax --maf and --geno."
+        )
+    log.info("Training on %s SNPs.", f"{len(variants):,}")
+    x = genotypes.read(variants, study.dosages.samples).T
+    groups = _families(study) if request.options.folds_by_family else None
+    dataset = Dataset(x, study.traits, study.covariates, groups, request.options.transform)
+    return dataset, study, variants
+
+
+def _chosen_variants(genotypes: Genotypes, request: PredictionRequest) -> Ints:
+    index, asked = select_variants(genotypes, request.data), request.regions
+    if asked.regions is None and asked.tile_kb is None and not asked.gene and not asked.flank_kb:
+        return index.rows
+    inside = np.concatenate([region.variants for region in resolve_regions(index, asked)])
+    return index.rows[np.isin(index.rows, inside)]
+
+
+def _families(study: Study) -> Ints:
+    """FID 0 means that a sample has no family, so each such sample stands alone."""
+    fids = study.dosages.genotypes.samples["fid"].to_numpy()[study.dosages.samples]
+    groups = np.where(fids == "0", -1 - np.arange(len(fids)), pd.factorize(fids)[0])
+    log.info("Folds keep each of %s families (FID) together.", f"{len(np.unique(groups)):,}")
+    return groups

@@ -1,0 +1,218 @@
+"""The scikit-learn estimator."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import r2_score
+from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from gwas_brrr import defaults
+from gwas_brrr.arrays import Floats
+from gwas_brrr.checks import require_between
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.text import missing_extra
+from gwas_brrr.model.chains import run_chains
+from gwas_brrr.model.settings import FIELD_OF_FLAG, ModelSettings
+from gwas_brrr.parallel import allowed_cores, single_threaded_blas, stream
+from gwas_brrr.predict.posterior import FittedPosterior
+from gwas_brrr.predict.training import Dataset, Training
+
+_NUMERIC = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+
+
+class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """What ``BRRR`` and ``BRRRCV`` share."""
+
+    random_state: Any
+    n_jobs: int | None
+
+    def predict(self, X: ArrayLike) -> Floats:
+        """The posterior mean of the traits, in their own units."""
+        return self._filled(X) @ self.coef_.T + self.intercept_
+
+    def predict_interval(
+        self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
+    ) -> tuple[Floats, Floats]:
+        """Lower and upper bounds, from a normal with the posterior's mean and variance.
+
+        With ``include_noise`` they cover a new sample's traits; without, their expected values.
+        """
+        require_between("coverage", coverage, 0, 1)
+        mean, centred = self.predict(X), self._filled(X) - self._feature_means
+        variance = self._fitted.predictive_variance(centred, include_noise).reshape(mean.shape)
+        margin = ndtri((1 + coverage) / 2) * np.sqrt(variance)
+        return mean - margin, mean + margin
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The mean over traits of R-squared, each on the samples where it is observed."""
+        predicted = self.predict(X)
+        truth = check_array(y, ensure_2d=False, input_name="y", **_NUMERIC)
+        check_consistent_length(predicted, truth)
+        weights = np.ones(len(truth)) if sample_weight is None else np.asarray(sample_weight)
+        pairs = zip(
+            truth.reshape(len(truth), -1).T, predicted.reshape(len(truth), -1).T, strict=True
+        )
+        scores = [
+            r2_score(observed[known], guess[known], sample_weight=weights[known])
+            for observed, guess in pairs
+            if (known := ~np.isnan(observed)).sum() > 1
+        ]
+        return float(np.mean(scores)) if scores else float("nan")
+
+    def to_arviz(self) -> Any:
+        """The thinned draws of PTVE, SNR, noise variances and 200 coefficients, for ArviZ."""
+        check_is_fitted(self)
+        try:
+            import arviz
+        except ImportError:
+            raise missing_extra("to_arviz", "arviz") from None
+        fitted, posterior = self._fitted, self._fitted.posterior
+        traits = getattr(self, "target_names_in_", np.arange(len(fitted.y_scale)))
+        features = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))
+        watched = [f"{features[j]}:{traits[k]}" for j, k in zip(*fitted.watched(), strict=True)]
+        draws = {
+            "ptve": posterior.ptve_draws[:, posterior.kept],
+            "snr": np.array([chain.snr for chain in posterior.chains]),
+            "noise_variance": posterior.noise_variances * fitted.y_scale**2,
+            "coef": fitted.coefficient_draws(),
+        }
+        return arviz.from_dict(
+            posterior=draws,
+            coords={"trait": traits, "coefficient": watched},
+            dims={"noise_variance": ["trait"], "coef": ["coefficient"]},
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.target_tags.multi_output = True
+        return tags
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def _filled(self, x: ArrayLike) -> Floats:
+        check_is_fitted(self)
+        values = validate_data(self, x, reset=False, **_NUMERIC)
+        return np.where(np.isnan(values), self._feature_means, values)
+
+    def _dataset(self, x: ArrayLike, y: ArrayLike) -> Dataset:
+        self.__dict__.pop("target_names_in_", None)
+        if hasattr(y, "columns"):
+            self.target_names_in_ = np.asarray(y.columns, dtype=object)
+        rules = _NUMERIC | {"ensure_min_samples": 2}, _NUMERIC | {"ensure_2d": False}
+        features, traits = validate_data(self, x, y, validate_separately=rules)
+        check_consistent_length(features, traits)
+        self._is_single = traits.ndim == 1
+        traits = traits.reshape(len(traits), -1)
+        observed = ~np.isnan(traits)
+        if not observed.any(axis=0).all():
+            empty = observed.any(axis=0).argmin()
+            raise InputError(f"Column {empty} of y has no observed value. Leave it out.")
+        return Dataset.plain(features, traits)
+
+    def _settings(self, **chosen: Any) -> ModelSettings:
+        own = {name: getattr(self, name) for name in FIELD_OF_FLAG.values() if name not in chosen}
+        return ModelSettings(**own, **chosen)
+
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31))
+
+    def _threads(self) -> int:
+        n_jobs = self.n_jobs or 1
+        return max(n_jobs if n_jobs > 0 else allowed_cores() + 1 + n_jobs, 1)
+
+    def _sample(self, dataset: Dataset, settings: ModelSettings, seed: int) -> None:
+        training = Training(dataset)
+        posterior = run_chains(training.compressed(), settings, stream(seed), self._threads())
+        self._fitted = FittedPosterior(posterior, training.spectrum, training.y_scale, training.dof)
+        self._feature_means = training.x_adjustment.means
+        coefficients = training.coefficients(posterior.mean_fit()).T
+        intercepts = training.y_adjustment.means - coefficients @ self._feature_means
+        self.coef_: Floats = coefficients[0] if self._is_single else coefficients
+        self.intercept_: Floats = intercepts[0] if self._is_single else intercepts
+        self.ptve_, self.ptve_draws_ = posterior.ptve, posterior.ptve_draws
+        self.rank_ = max(chain.loadings.shape[1] for chain in posterior.chains)
+        is_sampled = isinstance(settings.snr, str)
+        draws = [chain.snr for chain in posterior.chains]
+        self.snr_ = float(np.median(draws)) if is_sampled else settings.fixed_snr
+        diagnostics = self._fitted.diagnose()
+        self.diagnostics_ = vars(diagnostics)
+        self.converged_ = diagnostics.warning() is None
+        if message := diagnostics.warning():
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+class BRRR(PosteriorRegressor):
+    """Bayesian reduced-rank regression: ``Y = (X Psi + Omega) Gamma + E``.
+
+    Signal and noise reach the traits through the same few factors, so the traits' correlations
+    tell the model where weak effects lie. X and y are raw, and may hold NaN.
+
+    Args:
+        noise: ``latent``, ``independent``, ``both``, ``none`` or ``correlated``.
+        rank: the number of factors, capped by that of the traits; or ``"sample"``.
+        snr: the prior ratio of signal to latent noise; or ``"sample"``. The default suits one
+            gene. For strong predictors, let ``BRRRCV`` choose it.
+        n_chains: chains, which run on threads.
+        n_iter: iterations of each chain, burn-in included.
+        burn_in: iterations to discard; half of them by default.
+        thin: the spacing of the draws behind coefficients and intervals.
+        random_state: as in scikit-learn.
+        hidden_rank: the rank of independent noise, or ``"sample"``.
+        hidden_variance: the variance of independent noise's factors.
+        shrinkage: the paper's (a1, a2); larger values favour fewer factors.
+        hidden_shrinkage: the same for independent noise.
+        n_jobs: threads; -1 for all. It does not change the result.
+
+    Attributes:
+        coef_: (K, P) posterior mean effects in raw units; (P,) for a one-dimensional y.
+        intercept_: (K,).
+        ptve_: the posterior mean share of the standardised traits' variance that X explains.
+        ptve_draws_: (chains, iterations after burn-in).
+        rank_: the rank in use.
+        snr_: the SNR in use; its posterior median if sampled.
+        diagnostics_: ``ptve_rhat``, ``ptve_ess``, and ``coef_rhat`` and ``coef_ess`` for 200
+            coefficients.
+        converged_: False if a ``ConvergenceWarning`` was given.
+        feature_names_in_: the columns of X, if it was a DataFrame.
+        target_names_in_: the columns of y, if it was a DataFrame.
+    """
+
+    def __init__(
+        self,
+        *,
+        noise: str = "latent",
+        rank: int | str = defaults.RANK,
+        snr: float | str = defaults.SNR,
+        n_chains: int = defaults.CHAINS,
+        n_iter: int = defaults.ITERATIONS,
+        burn_in: int | None = None,
+        thin: int = defaults.THIN,
+        random_state: Any = None,
+        hidden_rank: int | str = "sample",
+        hidden_variance: float = defaults.HIDDEN_VARIANCE,
+        shrinkage: Sequence[float] = defaults.SHRINKAGE,
+        hidden_shrinkage: Sequence[float] = defaults.SHRINKAGE,
+        n_jobs: int | None = -1,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """X is (samples, features); y is (samples, traits) or (samples,)."""
+        settings, dataset = self._settings(), self._dataset(X, y)
+        with single_threaded_blas():
+            self._sample(dataset, settings, self._seed())
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # The default prior expects weak effects.
+        return tags
