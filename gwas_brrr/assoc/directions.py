@@ -29,7 +29,9 @@ class Directions:
     def to_snps(self, x: Singles, values: Floats) -> Floats:
         """X' applied to the vector that has these coordinates, (P, columns)."""
         split = self.n_exact
-        result: Floats = (x @ (self.vectors[:split].T @ values[:split].astype(x.dtype))).astype(float)
+        result: Floats = (x @ (self.vectors[:split].T @ values[:split].astype(x.dtype))).astype(
+            float
+        )
         if split < len(values):
             result += np.sqrt(self.eigenvalues[-1]) * values[split:]
         return result
@@ -44,7 +46,7 @@ def find_directions(x: Singles, exact: bool = False) -> Directions:
     spectrum = decompose(gram.astype(np.float64), x.shape[1], SINGLE_TOLERANCE)
     values = spectrum.eigenvalues
     if by_snps:
-        vectors = (spectrum.basis / np.sqrt(values)).T.astype(np.float32) @ x
+        vectors = spectrum.weights.T.astype(np.float32) @ x
     else:
         vectors = np.ascontiguousarray(spectrum.basis.T, dtype=np.float32)
     return Directions(values, np.ones(len(values)), vectors, len(values))

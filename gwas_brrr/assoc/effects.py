@@ -104,7 +104,9 @@ def trait_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.D
     rows = []
     for one in effects:
         factor = int(np.argmax(one.factor_shares))
-        values = zip(traits, one.variance_explained, one.best_snp_r2, one.loadings[factor], strict=True)
+        values = zip(
+            traits, one.variance_explained, one.best_snp_r2, one.loadings[factor], strict=True
+        )
         rows += [(one.region, one.chrom, *row, factor + 1) for row in values]
     columns = ["region", "chrom", "trait", "variance_explained", "best_snp_r2", "loading", "factor"]
     return pd.DataFrame(rows, columns=columns)

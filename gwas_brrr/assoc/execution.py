@@ -87,7 +87,9 @@ def _on_cluster(
         log.info("Dask has %d worker thread(s)%s.", n_threads, "" if n_threads else "; waiting")
         # As a task, not scattered data, the cohort outlives any worker: the scheduler can redo it.
         shared = client.submit(pickle.loads, pickle.dumps(work), pure=False)
-        futures = client.map(_work_remotely, list(map(pickle.dumps, tasks)), work=shared, pure=False)
+        futures = client.map(
+            _work_remotely, list(map(pickle.dumps, tasks)), work=shared, pure=False
+        )
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
             try:

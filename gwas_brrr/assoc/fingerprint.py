@@ -30,7 +30,9 @@ def fingerprint(
         "samples": _digest(*samples["fid"], *samples["iid"]),
         "traits": _digest(*study.trait_names, np.nan_to_num(study.traits, nan=np.inf)),
         "covariates": _digest(study.covariates),
-        REGIONS: _digest(*(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))),
+        REGIONS: _digest(
+            *(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))
+        ),
     }
     flags = {flag: getattr(request.model, field) for flag, field in FIELD_OF_FLAG.items()}
     flags |= vars(options) | {"maf": request.data.maf, "geno": request.data.geno}

@@ -54,7 +54,7 @@ class Frame:
         cca_rank = int(np.count_nonzero(spectrum.eigenvalues > _DEGENERATE_VARIANCE * dof))
         self.traits = TraitSpace(dof, gram, (spectrum.basis * lengths).T, cca_rank)
         self._rank = len(lengths)
-        columns = [traits @ (spectrum.basis / lengths), *([] if whitened else [cohort.space.basis])]
+        columns = [traits @ spectrum.weights, *([] if whitened else [cohort.space.basis])]
         self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
 
     @cached_property

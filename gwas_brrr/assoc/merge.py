@@ -34,7 +34,9 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     for path, rows in zip(paths, tables, strict=True):
         log.info("%s: %s regions.", path, f"{len(rows):,}")
         if not record_path(path).exists():
-            problem = f"{record_path(path)} is missing, so {path} cannot be checked against the rest"
+            problem = (
+                f"{record_path(path)} is missing, so {path} cannot be checked against the rest"
+            )
             if not allow_missing:
                 raise InputError(f"{problem}. Keep it beside its table, {_GO_ON} that check.")
             log.warning("%s.", problem)
@@ -54,6 +56,7 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
             f"The tables {listing(paths, 3)} have different numbers of samples. Merge only scans "
             "of one study."
         )
+    _repeat_logs(list(records.values()))
     return ScanResult(table, _joined(list(records.values()), table))
 
 
@@ -103,6 +106,14 @@ def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) ->
         log.warning("%s: ranks and q-values cover only the regions that are here.", problem)
 
 
+def _repeat_logs(records: list[ScanRecord]) -> None:
+    """The merged log and report stand alone, so they say what the scans said."""
+    for note in dict.fromkeys(note for record in records for note in record.notes):
+        log.info("%s", note)
+    for warning in dict.fromkeys(warning for record in records for warning in record.warnings):
+        log.warning("%s", warning)
+
+
 def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
     if not records:
         return ScanRecord(n_rows=len(table))
@@ -112,8 +123,10 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
         first.fingerprint | {SHARD: "1/1"},
         len(table),
         first.traits,
-        {name: float(np.mean([one[name] for one in estimates])) for name in first.traits if estimates},
+        {
+            name: float(np.mean([one[name] for one in estimates]))
+            for name in first.traits
+            if estimates
+        },
         leading_effects([one for record in records for one in record.effects], table),
-        [note for note in first.notes if all(note in record.notes for record in records)],
-        list(dict.fromkeys(warning for record in records for warning in record.warnings)),
     )

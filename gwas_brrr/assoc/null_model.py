@@ -61,7 +61,12 @@ class NullModel:
 
     @classmethod
     def given(
-        cls, traits: TraitSpace, loadings: Floats, variances: Floats, snr: float, disagreement: float
+        cls,
+        traits: TraitSpace,
+        loadings: Floats,
+        variances: Floats,
+        snr: float,
+        disagreement: float,
     ) -> "NullModel":
         strengths = decompose(loadings / variances @ loadings.T, len(loadings), 1e-14)
         loadings = strengths.basis.T @ loadings
@@ -76,7 +81,9 @@ class NullModel:
         gained = _gains(grid, information)[:, :, None] * root
         forms = np.stack([gained.transpose(0, 2, 1) @ shares @ gained, root.T @ gained])
         log_weights = np.log(np.maximum(np.linalg.eigvalsh(forms), 1e-200))
-        return cls(traits.dof, snr, loadings, to_factors, information, shares, log_weights, disagreement)
+        return cls(
+            traits.dof, snr, loadings, to_factors, information, shares, log_weights, disagreement
+        )
 
     def gains(self, eigenvalues: Floats, dofs: Floats) -> Floats:
         """(directions, S): the posterior mean of X Psi for each unit of a factor's score."""
@@ -100,7 +107,10 @@ class NullModel:
         """``scores`` is (directions, S)."""
         gains = self.gains(eigenvalues, dofs)
         fitted, floor = gains * scores, self.floor(gains, dofs)
-        excess, factor = float(np.vdot(fitted @ self.shares, fitted)), float(np.vdot(fitted, scores))
+        excess, factor = (
+            float(np.vdot(fitted @ self.shares, fitted)),
+            float(np.vdot(fitted, scores)),
+        )
         places = (np.log(eigenvalues / (eigenvalues @ dofs)) / _GRID_SPAN + 1) * (_GRID_POINTS - 1)
         expected, p_brrr = _null_tail(self.log_weights[0], places, dofs, self.dof, excess)
         _, p_factor = _null_tail(self.log_weights[1], places, dofs, self.dof, factor)

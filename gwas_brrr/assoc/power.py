@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gwas_brrr import limits
 from gwas_brrr.arrays import Floats
 from gwas_brrr.assoc.baselines import null_shapes
 from gwas_brrr.assoc.execution import Execution
@@ -53,13 +54,17 @@ class PowerResult:
 
     def by_method(self) -> pd.DataFrame:
         """Power in the paper's shape: methods by (region, samples), averaged over repeats."""
-        means = self.table.groupby(["region", "n_samples", "method"], sort=False)["power"].mean()
-        columns = list(dict.fromkeys(means.index.droplevel("method")))
-        wide = {column: means.xs(column, level=[0, 1]) for column in columns}
+        wide = {
+            (region, size): rows.groupby("method", sort=False)["power"].mean()
+            for region, own in self.table.groupby("region", sort=False)
+            for size, rows in own.groupby("n_samples", sort=False)
+        }
         return pd.DataFrame(wide).rename_axis(columns=["region", "n_samples"])
 
     def null_scores(self) -> pd.DataFrame:
-        keys = self.table[[c for c in ("region", "n_samples", "method", "repeat") if c in self.table]]
+        keys = self.table[
+            [c for c in ("region", "n_samples", "method", "repeat") if c in self.table]
+        ]
         parts = [
             keys.loc[[row] * len(trial.scores[1:])].assign(
                 permutation=np.arange(1, len(trial.scores)), score=trial.scores[1:]
@@ -69,14 +74,24 @@ class PowerResult:
         return pd.concat(parts) if parts else keys.iloc[:0].assign(permutation=[], score=[])
 
 
-def top_of_scan(path: Path, count: int) -> pd.DataFrame:
-    """The best regions of an ``.assoc.tsv`` file, as a table of regions."""
+def top_of_scan(path: Path, count: int, flags: dict[str, Any]) -> dict[str, Any]:
+    """``flags``, changed to ask for the best regions of an ``.assoc.tsv`` file.
+
+    With a source of regions among them, the scan gives only names: a set of variants has no other
+    way back to its members.
+    """
+    if "gene" in flags:
+        raise InputError("Both --gene and --from-scan choose the regions. Give one of them.")
     table = finish_table(read_scan_rows(path))
     top = table[table["status"] == "ok"].head(count)
     if top.empty:
         raise InputError(f"{path} has no tested region. Name regions with --gene instead.")
     log.info("The top regions of %s: %s.", path, listing(top["region"], 20))
-    return top
+    if "regions" in flags or "tile_kb" in flags:
+        return flags | {"gene": list(top["region"])}
+    if flags.get("flank_kb"):
+        raise InputError(f"The regions of {path} already hold their flanks. Leave out --flank-kb.")
+    return flags | {"regions": top}
 
 
 def run_power(
@@ -84,10 +99,15 @@ def run_power(
 ) -> PowerResult:
     options = request.options
     regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
+    if len(regions) > limits.POWER_REGIONS:
+        raise InputError(
+            f"power would run on {len(regions):,} regions; its limit is {limits.POWER_REGIONS}. "
+            "Choose a few with --gene or --from-scan. To permute every region of a genome, use "
+            "assoc --permute-below 1."
+        )
     with single_threaded_blas():
         study = load_study(genotypes, pheno, request.data)
         cases, heritabilities = build_cases(study, regions, request, execution.threads)
-        cases.sort(key=lambda case: case.region)
         results = execution.begin(fingerprint(study, regions, request))
         worker = PowerWorker(cases, request.model, options.engine)
         sampled = [method for method in options.method_list if worker.is_sampled(method)]

@@ -99,7 +99,9 @@ def _log_rows(rows: list[dict[str, Any]]) -> None:
     for row in rows:
         dropped.update(row.get("dropped", ()))
     if dropped:
-        log.info("Dropped SNPs, counted in each region that holds them: %s.", describe_dropped(dropped))
+        log.info(
+            "Dropped SNPs, counted in each region that holds them: %s.", describe_dropped(dropped)
+        )
     if unsettled := [row["region"] for row in rows if row.get("rhat", 1) > RHAT_LIMIT]:
         log.warning(
             "The chains have not converged (R-hat of PTVE above %g) for %d region(s): %s. Their "

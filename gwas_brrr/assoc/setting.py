@@ -77,7 +77,9 @@ class Setting:
         frame = Frame(self.cohort, whitened)
         traits = frame.traits
         null = NullModel.sample(traits, self.model, stream(self.seed, "null", group), threads)
-        fourth = np.square(np.square(frame.directions[:, : traits.cca_rank])).sum(axis=0, dtype=float)
+        fourth = np.square(np.square(frame.directions[:, : traits.cca_rank])).sum(
+            axis=0, dtype=float
+        )
         facts = FrameFacts(
             traits.cca_rank,
             traits.has_cca,
@@ -132,8 +134,8 @@ def log_frames(
         )
     if (disagreement := max(one.disagreement for one in facts)) > _DISAGREEMENT:
         log.warning(
-            "The chains for the latent factors have not converged (they differ by %.0f%%). P-values "
-            "stay valid, but PTVE and power vary with the seed. Raise --iterations.",
+            "The chains for the latent factors have not converged (they differ by %.0f%%). "
+            "P-values stay valid, but PTVE and power vary with the seed. Raise --iterations.",
             100 * disagreement,
         )
     if n_negative := max(one.n_negative for one in facts):

@@ -100,7 +100,7 @@ def beta_tail(x: float, a: float, b: float) -> float:
 
 @kernel
 def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float]:
-    """The smallest p-value and Simes' p-value of sorted statistics that are Beta(a, b) by chance."""
+    """The smallest and Simes' p-value of sorted statistics that are Beta(a, b) by chance."""
     count = len(ascending)
     smallest = beta_tail(ascending[-1], a, b)
     best, rank = min(smallest * count, 1.0), 2

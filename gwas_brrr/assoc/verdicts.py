@@ -40,13 +40,16 @@ def contradicted(table: pd.DataFrame) -> pd.DataFrame:
     count = np.rint(permuted["p_perm"].to_numpy() * (n_done + 1)) - 1
     too_small = (count > 3 * p * n_done) & (bdtrc(count - 1, n_done, p) < 1e-4)
     too_large = (3 * count < p * n_done) & (bdtr(count, n_done, p) < 1e-4)
-    return permuted[too_small | too_large]
+    doubted: pd.DataFrame = permuted[too_small | too_large]
+    return doubted
 
 
 def log_verdicts(table: pd.DataFrame, used_kinship: bool) -> None:
     untested = table.loc[table["status"] != "ok", "status"].value_counts().sort_index()
     if len(untested):
-        is_trouble = any(str(status).startswith(("failed", "too_many")) for status in untested.index)
+        is_trouble = any(
+            str(status).startswith(("failed", "too_many")) for status in untested.index
+        )
         reasons = ", ".join(f"{count:,} {status}" for status, count in untested.items())
         log.log(logging.WARNING if is_trouble else logging.INFO, "Regions not tested: %s.", reasons)
     if (table[["p_brrr", "p_factor", "lm_min_p", "cca_min_p"]] <= SMALLEST_P).any(axis=None):
@@ -56,7 +59,7 @@ def log_verdicts(table: pd.DataFrame, used_kinship: bool) -> None:
             "The result is inflated: p_brrr has an inflation factor of %.2f, where 1 is expected. "
             "%s Many true signals in long-range LD also raise the factor.",
             inflation(table["p_brrr"]),
-            "--kinship has adjusted for relatives; --pcs can adjust further for population structure."
+            "--kinship has adjusted for relatives; --pcs can adjust further for ancestry."
             if used_kinship
             else "Relatives or population structure do this: adjust with --kinship auto or --pcs.",
         )

@@ -1,0 +1,64 @@
+"""``gwas-brrr assoc``."""
+
+from typing import Any
+
+import click
+
+from gwas_brrr import defaults
+from gwas_brrr.cli import flags
+from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.run import running
+from gwas_brrr.cli.scan_output import TABLES, write_scan
+
+_JOURNAL = ".assoc.progress"
+
+
+@click.command(
+    cls=Command,
+    params=[
+        *flags.data(transform="rint"),
+        *flags.regions(),
+        *flags.relatedness(),
+        Flag(
+            "Permutations",
+            "--permute-below",
+            "Permute the regions whose p_brrr is below this.",
+            metavar="P",
+            type=float,
+            shown=defaults.PERMUTE_BELOW,
+        ),
+        Flag(
+            "Permutations",
+            "--permutations",
+            "At most this many for a region; 0 for none.",
+            shown=defaults.SCAN_PERMUTATIONS,
+            **flags.COUNT,
+        ),
+        flags.engine("fast"),
+        flags.noise(),
+        *flags.model(can_tune=False),
+        *flags.output(),
+        flags.seed(),
+        flags.threads(),
+        *flags.report(),
+        *flags.long_run(),
+        Flag("Running", "--shard", "Do part I of N; join the parts with merge.", metavar="I/N"),
+    ],
+    epilog="""\b
+Example:
+  gwas-brrr assoc --bfile geno --pheno traits.tsv --covar covar.tsv \\
+    --regions glist-hg19 --flank-kb 20 --out results/scan""",
+)
+def assoc(**params: Any) -> None:
+    """Test every gene against all traits at once.
+
+    Writes PREFIX.assoc.tsv, the effects of the top regions, and PREFIX.html.
+    """
+    with running(params, [*TABLES, ".html", _JOURNAL]) as run:
+        from gwas_brrr.assoc.options import scan_request
+        from gwas_brrr.assoc.scan import run_scan
+
+        request = scan_request(run.flags)
+        result = run_scan(run.genotypes(), run.flags["pheno"], request, run.execution(_JOURNAL))
+        write_scan(run, result)
+        run.path(_JOURNAL).unlink()

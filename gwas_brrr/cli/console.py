@@ -1,0 +1,81 @@
+"""Where log messages and progress go."""
+
+import logging
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+# A name from a user's file must not be able to move the cursor or recolour the terminal.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        label = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
+        return label + _CONTROL.sub("?", super().format(record))
+
+
+class ConsoleHandler(logging.Handler):
+    def __init__(self, quiet: bool) -> None:
+        super().__init__(logging.ERROR if quiet else logging.INFO)
+        self.setFormatter(_Formatter())
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, as the progress bar swaps the streams to keep itself at the bottom.
+        stream = sys.stdout if hasattr(record, "is_summary") else sys.stderr
+        encoding = getattr(stream, "encoding", None) or "utf-8"
+        with suppress(OSError):  # A closed pipe, as after `| head`, is no reason to stop.
+            text = self.format(record).encode(encoding, "replace").decode(encoding)
+            print(text, file=stream, flush=True)
+
+
+class FileHandler(logging.FileHandler):
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode, encoding="utf-8", errors="replace")
+        self.setFormatter(_Formatter())
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        """On a full disk, the next table's write gives the message."""
+
+    def close(self) -> None:
+        with suppress(OSError):
+            super().close()
+
+
+class Transcript(logging.Handler):
+    """Keeps what was said about the data, for the report."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self._records: list[logging.LogRecord] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        is_chatter = record.name in ("gwas_brrr", "gwas_brrr.jit", "gwas_brrr.io.journal")
+        if not is_chatter and not hasattr(record, "is_private"):
+            self._records.append(record)
+
+    def contents(self) -> tuple[list[str], list[str]]:
+        """The notes and the warnings, each once."""
+        levels = {record.getMessage(): record.levelno for record in self._records}
+        notes = [text for text, level in levels.items() if level < logging.WARNING]
+        return notes, [text for text, level in levels.items() if level >= logging.WARNING]
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, float], None]]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+    columns = BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left"
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("")
+
+        def update(done: float, total: float) -> None:
+            bar.update(task, completed=done, total=total)
+            if done >= total:
+                bar.stop()
+
+        yield update

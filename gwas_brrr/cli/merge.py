@@ -1,0 +1,40 @@
+"""``gwas-brrr merge``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gwas_brrr.cli import flags
+from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.run import running
+from gwas_brrr.cli.scan_output import TABLES, write_scan
+
+
+@click.command(
+    cls=Command,
+    params=[
+        click.Argument(["files"], nargs=-1, required=True, metavar="FILE...", type=click.Path()),
+        Flag(
+            "Checks",
+            "--allow-missing",
+            "Go on although shards, or their .assoc.json files, are missing.",
+            is_flag=True,
+        ),
+        *flags.output(),
+        *flags.report(),
+    ],
+    epilog="""\b
+Example:
+  gwas-brrr merge results/shard*.assoc.tsv --out results/scan""",
+)
+def merge(**params: Any) -> None:
+    """Join the .assoc.tsv files of shards or chromosomes.
+
+    Ranks and q-values are computed again. Writes the same files as assoc.
+    """
+    with running(params, [*TABLES, ".html"]) as run:
+        from gwas_brrr.assoc.merge import merge_scans
+
+        paths = [Path(name) for name in run.flags["files"]]
+        write_scan(run, merge_scans(paths, run.flags["allow_missing"]))

@@ -1,0 +1,79 @@
+"""``gwas-brrr predict``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gwas_brrr import defaults
+from gwas_brrr.cli import flags
+from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.fit import train, training_flags
+from gwas_brrr.cli.run import running
+from gwas_brrr.errors import InputError
+
+_FOR_SAVED_MODELS = {
+    "model", "min_match", "bfile", "pfile", "covar", "missing_code", "keep_minus_nine",
+    "keep", "remove", "extract", "exclude", "chr", "out", "quiet", "seed", "threads", "no_report",
+}  # fmt: skip
+
+
+@click.command(
+    cls=Command,
+    params=[
+        Flag("Saved model", "--model", "A .model.npz file from fit.", **flags.FILE),
+        Flag(
+            "Saved model",
+            "--min-match",
+            "Refuse if a smaller share of its variants is found.",
+            metavar="SHARE",
+            type=click.FloatRange(0, 1),
+            default=defaults.MIN_MATCH,
+        ),
+        *training_flags(needs_pheno=False),
+        # predict has no page, but scripts pass one set of flags to every command.
+        Flag("Running", "--no-report", "", is_flag=True, hidden=True),
+    ],
+    epilog="""\b
+Examples:
+  gwas-brrr predict --model results/model.model.npz --bfile new --out results/new
+  gwas-brrr predict --bfile geno --pheno measured.tsv --extract snps.txt --out results/all""",
+)
+def predict(**params: Any) -> None:
+    """Predict the traits of genotyped samples.
+
+    Applies --model; or trains on --pheno, as fit does, and predicts every genotyped sample. Writes
+    PREFIX.pred.tsv.
+    """
+    with running(params, [".pred.tsv"]) as run:
+        from gwas_brrr.cohort.options import DataOptions, pick
+        from gwas_brrr.io.model_file import read_model
+        from gwas_brrr.io.output import append_table, atomic_file
+        from gwas_brrr.predict.apply import predict_blocks
+        from gwas_brrr.report.summaries import fit_summary
+
+        _check_source(run.flags)
+        genotypes = run.genotypes()
+        if "model" in run.flags:
+            model = read_model(Path(run.flags["model"]))
+        else:
+            result = train(run, genotypes)
+            run.summarise(fit_summary(result))
+            model = result.model
+        options = pick(DataOptions, run.flags)
+        blocks = predict_blocks(model, genotypes, options, run.flags["min_match"])
+        with atomic_file(run.path(".pred.tsv")) as file:
+            for number, block in enumerate(blocks):
+                append_table(file, block, "%.10g", header=number == 0)
+        run.wrote(".pred.tsv")
+
+
+def _check_source(given: dict[str, Any]) -> None:
+    if "model" not in given and "pheno" not in given:
+        raise InputError("Give a saved model with --model, or traits to train on with --pheno.")
+    idle = [name for name in given.keys() - _FOR_SAVED_MODELS if given[name] is not False]
+    if "model" in given and idle:
+        names = ", ".join(f"--{name.replace('_', '-')}" for name in sorted(idle))
+        raise InputError(
+            f"{given['model']} is already trained, so {names} cannot apply. Leave out."
+        )

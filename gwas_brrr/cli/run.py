@@ -1,0 +1,175 @@
+"""What every command does around its work: the log, output checks, progress and exit status."""
+
+import logging
+import os
+import shlex
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gwas_brrr._version import __version__
+from gwas_brrr.cli.command import given_flags
+from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Transcript, progress_bar
+from gwas_brrr.errors import InputError
+
+if TYPE_CHECKING:
+    from gwas_brrr.assoc.execution import Execution
+    from gwas_brrr.io.genotypes import Genotypes
+    from gwas_brrr.report.page import Page
+
+log = logging.getLogger("gwas_brrr")
+
+
+class Run:
+    def __init__(self, flags: dict[str, Any], command_line: str, stack: ExitStack) -> None:
+        self.flags, self.command_line, self._stack = flags, command_line, stack
+        self.transcript = Transcript()
+        self._bar: Callable[[float, float], None] | None = None
+
+    def path(self, suffix: str) -> Path:
+        return Path(self.flags["out"] + suffix)
+
+    @property
+    def threads(self) -> int:
+        from gwas_brrr.parallel import allowed_cores
+
+        return int(self.flags.get("threads") or allowed_cores())
+
+    def genotypes(self) -> "Genotypes":
+        from gwas_brrr.io.sources import open_genotypes
+
+        if "bfile" in self.flags and "pfile" in self.flags:
+            raise InputError("Both --bfile and --pfile are given. Give one of them.")
+        prefixes = self.flags.get("bfile") or self.flags.get("pfile", ())
+        return open_genotypes(prefixes, pgen="pfile" in self.flags)
+
+    def execution(self, journal_suffix: str) -> "Execution":
+        from gwas_brrr.assoc.execution import Execution
+        from gwas_brrr.io.journal import Journal
+
+        return Execution(
+            threads=self.threads,
+            scheduler=self.flags.get("scheduler"),
+            journal=Journal(self.path(journal_suffix), self.flags["resume"]),
+            progress=self.progress,
+        )
+
+    def progress(self, done: float, total: float) -> None:
+        if self.flags["quiet"] or not sys.stderr.isatty():
+            return
+        self._bar = self._bar or self._stack.enter_context(progress_bar())
+        self._bar(done, total)
+
+    def wrote(self, *suffixes: str) -> None:
+        log.info("Wrote %s.", ", ".join(str(self.path(suffix)) for suffix in suffixes))
+
+    def summarise(self, text: str) -> None:
+        """For the screen's standard output, and for the log."""
+        log.info("%s", text, extra={"is_summary": True})
+
+    def report(self, build: Callable[[], "Page"], seed: object = None) -> None:
+        """Runs after the tables are written, and never fails the command."""
+        wants_page, figures = not self.flags["no_report"], self.flags.get("figures")
+        try:
+            if not wants_page and not figures:
+                return
+            from gwas_brrr.report.page import Provenance
+
+            page, (notes, warnings) = build(), self.transcript.contents()
+            if wants_page:
+                seed = self.flags.get("seed", seed)
+                page.write(self.path(".html"), Provenance(self.command_line, seed, notes, warnings))
+                self.wrote(".html")
+            if figures:
+                page.save_figures(self.path(".figures"), figures)
+                self.wrote(".figures/")
+        except Exception as error:
+            log.warning("The report could not be written (%r). The tables are whole.", error)
+            log.debug("The cause:", exc_info=True)
+            with suppress(OSError):  # An earlier run's page would now show other numbers.
+                self.path(".html").unlink()
+
+
+@contextmanager
+def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
+    """``suffixes`` name every file that the command may write, besides the log."""
+    context, started = click.get_current_context(), time.perf_counter()
+    words = ["gwas-brrr", str(context.info_name), *context.meta["arguments"]]
+    with ExitStack() as stack:
+        run = Run(given_flags(params), shlex.join(words), stack)
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.DEBUG)
+        _attach(stack, ConsoleHandler(run.flags["quiet"]))
+        try:
+            _check_outputs(context, run, [".log", *suffixes])
+            _attach(stack, FileHandler(run.path(".log"), "a" if params.get("resume") else "w"))
+            log.info("gwas-brrr %s, %s", __version__, time.strftime("%Y-%m-%d %H:%M:%S"))
+            log.debug("Command: %s", run.command_line)
+            if "seed" in run.flags:
+                log.debug("Seed: %d", run.flags["seed"])
+            _attach(stack, run.transcript)
+            yield run
+            log.info("Done in %.1f s.", time.perf_counter() - started)
+        except InputError as error:
+            log.error("%s", error)
+            raise SystemExit(2) from None
+        except KeyboardInterrupt:
+            log.error("Interrupted.%s", _how_to_resume(params))
+            stack.close()
+            os._exit(1)  # Python would wait for the threads' current tasks, which can take long.
+        except (OSError, MemoryError, FloatingPointError) as error:
+            cause = str(error) or "Out of memory: use fewer --threads, samples or variants"
+            log.error("%s. Earlier results are whole.%s", cause.rstrip("."), _how_to_resume(params))
+            raise SystemExit(1) from None
+        except Exception as error:
+            log.debug("The cause:", exc_info=True)
+            log.error(
+                "A fault in gwas-brrr: %r. Please report it, with %s.", error, run.path(".log")
+            )
+            raise SystemExit(1) from error
+
+
+def _attach(stack: ExitStack, handler: logging.Handler) -> None:
+    log.addHandler(handler)
+    stack.callback(handler.close)
+    stack.callback(log.removeHandler, handler)
+
+
+def _how_to_resume(params: dict[str, Any]) -> str:
+    return " To go on, run the same command with --resume." if "resume" in params else ""
+
+
+def _check_outputs(context: click.Context, run: Run, suffixes: list[str]) -> None:
+    out = run.flags["out"]
+    if not out or out.endswith(("/", os.sep)):
+        raise InputError(f"--out {out!r} names no file. Give a prefix, such as results/scan.")
+    inputs: list[str] = []
+    for param in context.command.params:
+        if isinstance(param.type, click.Path) and (value := run.flags.get(str(param.name))):
+            inputs += [value] if isinstance(value, str) else value
+    try:
+        for path in map(run.path, suffixes):
+            if path.is_dir():
+                raise InputError(
+                    f"{path} is a folder, so it cannot be written. Choose another --out."
+                )
+            if path.exists() and any(
+                Path(name).exists() and path.samefile(name) for name in inputs
+            ):
+                raise InputError(
+                    f"The output {path} would overwrite an input. Choose another --out."
+                )
+        run.path(".log").parent.mkdir(parents=True, exist_ok=True)
+        probe = run.path(f".{os.getpid()}.probe")
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"--out {out} cannot be written ({error.strerror}: {error.filename}). Choose a prefix "
+            "in a folder that you may write to."
+        ) from error

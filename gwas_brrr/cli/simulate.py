@@ -1,0 +1,73 @@
+"""``gwas-brrr simulate``."""
+
+from typing import Any
+
+import click
+
+from gwas_brrr.cli import flags
+from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.run import running
+from gwas_brrr.errors import InputError
+
+_FILES = (".bed", ".bim", ".fam", ".pheno.tsv", ".genes.txt", ".truth.tsv", ".covar.tsv")
+_SOME: dict[str, Any] = {"metavar": "N", "type": click.IntRange(min=1)}
+_SHARE: dict[str, Any] = {"metavar": "SHARE", "type": click.FloatRange(0, 1)}
+_OTHER_DESIGNS_FLAGS = {"genes": ("alpha",), "paper": ("genes", "planted")}
+
+# fmt: off
+_OWN = [
+    Flag("Design", "--design", "genes plants effects in a genome, for assoc; paper is the paper's "
+         "prediction experiment.", type=click.Choice(["genes", "paper"]), default="genes"),
+    Flag("Design", "--samples", "Samples.", default=1000, metavar="N", type=click.IntRange(min=10)),
+    Flag("Design", "--traits", "Traits.", shown="30; paper: 60", **_SOME),
+    Flag("Design", "--genes", "Genes.", shown=250, **_SOME),
+    Flag("Design", "--snps-per-gene", "SNPs in each gene.", shown="8 to 28; paper: 30", **_SOME),
+    Flag("Design", "--planted", "How many to plant, of a strong gene, a weak many-SNP gene and a "
+         "single-trait gene.", metavar="N", type=click.IntRange(0, 3), shown=3),
+    Flag("Design", "--alpha", "In the paper's design: 1 for latent noise, 0 for independent.",
+         shown=1, **_SHARE),
+    Flag("Design", "--missing-calls", "Of the genotypes.", shown="0.002; paper: 0", **_SHARE),
+    Flag("Design", "--missing-cells", "Of the traits.", shown="0.03; paper: 0", **_SHARE),
+]
+# fmt: on
+
+
+@click.command(
+    cls=Command,
+    params=[*_OWN, *flags.output(), flags.seed()],
+    epilog="""\b
+Examples:
+  gwas-brrr simulate --samples 2000 --genes 500 --out sim/cohort
+  gwas-brrr simulate --design paper --alpha 0.5 --out sim/paper""",
+)
+def simulate(**params: Any) -> None:
+    """Make a simulated cohort with known truth.
+
+    Writes PLINK files, PREFIX.pheno.tsv, PREFIX.covar.tsv, PREFIX.genes.txt and PREFIX.truth.tsv.
+    """
+    with running(params, _FILES) as run:
+        from gwas_brrr.simulate import designs
+        from gwas_brrr.simulate.files import write_simulation
+
+        get, design, seed = run.flags.get, run.flags["design"], run.flags["seed"]
+        for name in run.flags.keys() & _OTHER_DESIGNS_FLAGS[design]:
+            raise InputError(f"--{name} does not apply to --design {design}. Leave it out.")
+        taken = [path for path in map(run.path, _FILES) if path.exists()]
+        if taken and not run.path(".truth.tsv").exists():
+            raise InputError(f"{taken[0]} exists and is not simulated. Choose another --out.")
+        n_samples, n_snps = run.flags["samples"], get("snps_per_gene")
+        if design == "paper":
+            sizes = get("traits", designs.PAPER_TRAITS), n_snps or designs.PAPER_SNPS
+            simulation = designs.paper_design(n_samples, *sizes, get("alpha", 1.0), seed)
+            missing = get("missing_calls", 0.0), get("missing_cells", 0.0)
+        else:
+            simulation = designs.metabolite_panel(
+                n_samples, get("traits", 30), get("genes", 250), n_snps, get("planted", 3), seed
+            )
+            missing = get("missing_calls", 0.002), get("missing_cells", 0.03)
+        write_simulation(run.flags["out"], simulation, *missing)
+        run.wrote(*(_FILES[:-1] if simulation.covariates is None else _FILES))
+        run.summarise(
+            f"Simulated {n_samples:,} samples, {sum(simulation.genome.sizes):,} SNPs and "
+            f"{simulation.traits.shape[1]:,} traits. None of it is real."
+        )

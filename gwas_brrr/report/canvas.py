@@ -1,0 +1,82 @@
+"""The look that all figures share."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, INK = "#9AA3AB", "#1F2933"
+PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, INK)
+MARKERS = "os^Dv<>"
+WIDE, SMALL = 10.0, 4.8
+
+_STYLE: Any = {
+    "text.parse_math": False,  # A name such as $x$ stays text.
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # Placing titles automatically measures every tick label again.
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """Needed both to build and to save a figure, as tick labels are made when it is drawn."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def single(
+    width: float, height: float, left: float = 0.7, bottom: float = 0.55, right: float = 0.2
+) -> tuple[Figure, Axes]:
+    """Margins are in inches. Fixing them takes half the time of an automatic layout."""
+    figure = Figure((width, height))
+    box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + 0.35) / height
+    return figure, figure.add_axes(box)
+
+
+def short(name: object, length: int = 24) -> str:
+    """Keeps both ends, as related names differ at either."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    head = (length - 1) // 2
+    return text if len(text) <= length else f"{text[:head]}\u2026{text[head + 1 - length :]}"
+
+
+def label_points(axes: Axes, points: list[tuple[float, float, str]]) -> None:
+    """Label the points in order, leaving out a label that would run into an earlier one."""
+    frame, em = axes.bbox, 8 * axes.figure.dpi / 72
+    taken: list[tuple[float, float, float]] = []
+    for x, y, name in points:
+        text = short(name, 26)
+        (at, height), length = axes.transData.transform((x, y)), 0.66 * em * len(text) + em
+        for to_right in (True, False):
+            start = at if to_right else at - length
+            inside = frame.x0 <= start and start + length <= frame.x1 + em
+            if inside and not any(
+                start < stop and begin < start + length and abs(height - level) < 1.3 * em
+                for begin, stop, level in taken
+            ):
+                taken.append((start, start + length, height))
+                side, gap = ("left", 5) if to_right else ("right", -5)
+                axes.annotate(text, (x, y), (gap, 1), textcoords="offset points", ha=side, size=8)
+                break

@@ -1,0 +1,69 @@
+"""One self-contained HTML page, and its figures as files."""
+
+import base64
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from gwas_brrr._version import __version__
+from gwas_brrr.io.output import atomic_file, write_text
+from gwas_brrr.report.canvas import WIDE, style
+
+_SCREEN_DPI, _PRINT_DPI = 120, 300
+
+
+@dataclass(frozen=True)
+class Provenance:
+    command: str
+    seed: object
+    notes: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Page:
+    template: str
+    content: dict[str, Any]
+    figures: dict[str, Figure]  # Names are ours, never a user's: they become file names.
+
+    def write(self, path: Path, provenance: Provenance) -> None:
+        environment = Environment(
+            loader=PackageLoader("gwas_brrr.report"),
+            autoescape=True,
+            undefined=StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters["number"] = _number
+        environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+        images = {
+            name: {"source": _embedded(figure), "is_wide": figure.get_figwidth() >= WIDE}
+            for name, figure in self.figures.items()
+        }
+        template = environment.get_template(self.template)
+        html = template.render(self.content, images=images, run=provenance, version=__version__)
+        write_text(path, html)
+
+    def save_figures(self, folder: Path, format: str) -> None:
+        folder.mkdir(exist_ok=True)
+        for name, figure in self.figures.items():
+            with style(), atomic_file(folder / f"{name}.{format}") as file:
+                figure.savefig(file, format=format, dpi=_PRINT_DPI)
+
+
+def _embedded(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with style():
+        figure.savefig(buffer, format="png", dpi=_SCREEN_DPI, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+def _number(value: Any, digits: int = 3) -> str:
+    if pd.isna(value):
+        return "NA"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,147 @@
+"""The pages of ``fit`` and ``compare``."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.predict.compare import Comparison
+from gwas_brrr.predict.fit import FitResult
+from gwas_brrr.predict.tuning import Search
+from gwas_brrr.report import canvas
+from gwas_brrr.report.canvas import short, single, style
+from gwas_brrr.report.page import Page
+from gwas_brrr.report.summaries import comparison_finding
+
+_MAX_NAMED = 60
+
+
+def fit_page(result: FitResult) -> Page:
+    traits = result.model.traits
+    with style():
+        figures = _grid_figures(result.searches)
+        figures["r2"] = _r2_by_trait({"this model": result.table["r2"].to_numpy()}, traits)
+        if len(result.loadings):
+            figures["loadings"] = _loadings(result.loadings, traits)
+    content = {
+        "finding": result.verdict,
+        "about": result.model.about,
+        "n_snps": len(result.model.variants),
+        "table": result.table.sort_values("r2", ascending=False).drop(columns="intercept"),
+        "diagnostics": result.diagnostics,
+    }
+    return Page("fit.html", content, figures)
+
+
+def comparison_page(result: Comparison, traits: list[str]) -> Page:
+    table, pairs = result.table(), result.differences()
+    leaders = [method for method in table["method"] if method != "mean"][:3]
+    with style():
+        figures = _grid_figures(result.searches)
+        figures["methods"] = _ranking(result, list(table["method"]))
+        if leaders:
+            figures["r2"] = _r2_by_trait(
+                {name: result.r2_by_trait(name) for name in leaders}, traits
+            )
+    content = {
+        "finding": comparison_finding(result),
+        "table": table,
+        "pairs": pairs[pairs["method"] == table["method"].iloc[0]],
+        "n_folds": len(result.by_fold("mean")),
+        "n_traits": len(traits),
+        "n_predictable": int(result.predictable.sum()),
+    }
+    return Page("compare.html", content, figures)
+
+
+def _grid_figures(searches: dict[str, Search]) -> dict[str, Figure]:
+    figures = {}
+    for name, search in searches.items():
+        grid = pd.DataFrame(search.points).assign(error=search.relative_errors)
+        if "snr" not in grid or len(grid) < 2:
+            continue
+        figure, axes = single(canvas.SMALL, 3.3, left=0.9)
+        if grid["snr"].nunique() > 1:
+            lines = grid.groupby("rank") if "rank" in grid else [("", grid)]
+            for (rank, own), colour, marker in zip(
+                lines, canvas.PALETTE, canvas.MARKERS, strict=False
+            ):
+                label = f"rank {rank!s}" if rank else "ridge"
+                axes.plot(
+                    np.log10(own["snr"]),
+                    own["error"],
+                    color=colour,
+                    marker=marker,
+                    ms=4,
+                    label=label,
+                )
+            axes.set_xlabel("log10 SNR")
+            axes.legend()
+        else:
+            axes.plot(grid["rank"], grid["error"], "o-", color=canvas.BLUE)
+            axes.set(xlabel="Rank", xticks=grid["rank"])
+        axes.axhline(1, color=canvas.GREY, ls="--", lw=0.8)
+        # Overfitting at the far end would otherwise flatten the part that matters.
+        best = grid["error"].min()
+        reach = max(abs(1 - best), grid["error"].quantile(0.4) - best, 1e-4)
+        axes.set(ylim=(min(best, 1) - 0.2 * reach, max(best, 1) + reach), title=name)
+        axes.set_ylabel("Error relative to the mean")
+        figures[f"grid_{name}"] = figure
+    return figures
+
+
+def _name_traits(figure: Figure, names: list[str], otherwise: str) -> None:
+    axes = figure.axes[0]
+    if len(names) <= _MAX_NAMED:
+        axes.set_xticks(range(len(names)), [short(n, 20) for n in names], rotation=90, size=8)
+    axes.set_xlabel("Trait" if len(names) <= _MAX_NAMED else otherwise)
+
+
+def _room_for(names: list[str]) -> float:
+    return 0.5 + 0.075 * min(max(map(len, names)), 20) * (len(names) <= _MAX_NAMED)
+
+
+def _r2_by_trait(r2: dict[str, Floats], traits: list[str]) -> Figure:
+    order = np.argsort(-np.nan_to_num(next(iter(r2.values()))))
+    figure, axes = single(canvas.WIDE, 2.7 + _room_for(traits), 0.9, _room_for(traits))
+    for (name, values), colour, marker in zip(
+        r2.items(), canvas.PALETTE, canvas.MARKERS, strict=False
+    ):
+        axes.plot(values[order], marker, color=colour, ms=5, mfc="none", label=name)
+    axes.axhline(0, color=canvas.GREY, ls="--", lw=0.8, label="predicting the mean")
+    axes.set_ylabel("Held-out R\u00b2")
+    axes.legend(loc=(0, 1.01), ncols=4)
+    _name_traits(figure, [traits[trait] for trait in order], "Traits, best first")
+    return figure
+
+
+def _loadings(loadings: Floats, traits: list[str]) -> Figure:
+    figure, axes = single(canvas.WIDE, 2 + _room_for(traits), 0.9, _room_for(traits))
+    reach = np.abs(loadings).max()
+    image = axes.imshow(
+        loadings, "RdBu_r", aspect="auto", vmin=-reach, vmax=reach, interpolation="none"
+    )
+    axes.set_yticks(range(len(loadings)), [str(number + 1) for number in range(len(loadings))])
+    axes.set_ylabel("Pattern")
+    _name_traits(figure, traits, "Traits, in the table's order")
+    figure.colorbar(image, ax=axes, label="Loading (trait SD)", fraction=0.08, pad=0.02)
+    return figure
+
+
+def _ranking(result: Comparison, methods: list[str]) -> Figure:
+    figure, axes = single(canvas.WIDE, 1.2 + 0.28 * len(methods), left=1.5)
+    for row, method in enumerate(methods):
+        folds = result.by_fold(method)
+        axes.plot(folds, [-row] * len(folds), ".", color=canvas.GREY, label="one fold" * (not row))
+    pooled, rows = result.table(), -np.arange(len(methods))
+    label = "all folds, \u00b1 one SD"
+    axes.errorbar(
+        pooled["mse"], rows, xerr=pooled["mse_sd"], fmt="D", color=canvas.BLUE, label=label
+    )
+    axes.axvline(1, color=canvas.GREY, ls="--", lw=0.8)
+    axes.set_yticks(rows, methods)
+    axes.set(
+        xlabel="Held-out error relative to the mean; lower is better", ylim=(rows[-1] - 0.6, 0.6)
+    )
+    axes.legend(loc=(0, 1.01), ncols=2)
+    return figure

@@ -1,0 +1,133 @@
+"""Figures of a scan."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import betaincinv
+
+from gwas_brrr.assoc.effects import RegionEffects
+from gwas_brrr.assoc.table import TESTS
+from gwas_brrr.assoc.verdicts import inflation
+from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
+from gwas_brrr.report import canvas
+from gwas_brrr.report.canvas import label_points, short, single
+
+_N_LABELS, _N_TRAITS = 12, 10
+
+
+def manhattan(tested: pd.DataFrame, test: str, threshold: float) -> Figure:
+    figure, axes = single(canvas.WIDE, 2.9)
+    height = -np.log10(tested[f"p_{test}"].to_numpy())
+    place = (tested["start"] + tested["end"]).to_numpy() / 2
+    keys = tested["chrom"].map({label: chromosome_key(label) for label in set(tested["chrom"])})
+    members = keys.reset_index(drop=True).groupby(keys.to_numpy()).indices
+    gap = max(sum(np.ptp(place[rows]) for rows in members.values()) / 150, 1.0)
+    offset, ticks, is_odd = 0.0, [], np.zeros(len(place), dtype=bool)
+    for number, key in enumerate(sorted(map(str, members), key=chromosome_order)):
+        rows = members[key]
+        place[rows] += offset - place[rows].min()
+        is_odd[rows] = number % 2
+        ticks.append(((offset + place[rows].max()) / 2, short(tested["chrom"].iloc[rows[0]], 10)))
+        offset = place[rows].max() + gap
+    is_hit, size = height > -np.log10(threshold), 3 if len(place) > 2000 else 6
+    for chosen, colour in ((~is_odd, canvas.BLUE), (is_odd, canvas.GREY)):
+        axes.plot(place[chosen], height[chosen], ".", color=colour, ms=size, rasterized=True)
+    axes.plot(place[is_hit], height[is_hit], "D", color=canvas.RED, ms=4, rasterized=True)
+    axes.axhline(-np.log10(threshold), color=canvas.RED, lw=0.8, ls="--")
+    shown = ticks[:1]
+    for at, label in ticks[1:]:
+        if at - shown[-1][0] > offset * 0.005 * (len(label) + len(shown[-1][1]) + 1):
+            shown.append((at, label))
+    axes.set_xticks([at for at, _ in shown], [label for _, label in shown])
+    top = 1.12 * max(height.max(), -np.log10(threshold))
+    axes.set(xlim=(-gap, offset), ylim=(0, top), xlabel="Chromosome", ylabel=f"-log10 p_{test}")
+    best = [row for row in np.argsort(-height)[:_N_LABELS] if is_hit[row]]
+    label_points(axes, [(place[row], height[row], tested["region"].iloc[row]) for row in best])
+    return figure
+
+
+def quantiles(tested: pd.DataFrame) -> Figure:
+    count = len(tested)
+    # Crowded ranks are thinned; the first hundreds are all drawn.
+    ranks = np.unique(np.geomspace(1, count, min(4 * count, 2000)).round().astype(int))
+    expected = -np.log10(ranks / (count + 1))
+    band = [-np.log10(betaincinv(ranks, count + 1 - ranks, level)) for level in (0.025, 0.975)]
+    figure = Figure((canvas.WIDE, 2.5))
+    for number, test in enumerate(TESTS):
+        axes = figure.add_axes((0.06 + number * 0.19, 0.2, 0.15, 0.66))
+        p_values = tested[f"p_{test}"].fillna(1.0)
+        is_known = tested[f"p_{test}"].notna().any()
+        axes.fill_between(expected, *band, color="#E4E7EB", lw=0)
+        axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
+        if is_known:
+            observed = -np.log10(np.sort(p_values.to_numpy())[ranks - 1])
+            axes.plot(expected, observed, ".", color=canvas.BLUE, ms=4)
+        note = f"\u03bb = {inflation(tested[f'p_{test}']):.2f}" if is_known else "NA"
+        axes.set(title=f"{test}: {note}", xlabel="Expected -log10 p")
+        axes.set_ylabel("" if number else "Observed -log10 p")
+        axes.locator_params(nbins=4)
+    return figure
+
+
+def against(tested: pd.DataFrame, rival: str, threshold: float) -> Figure:
+    figure, axes = single(canvas.SMALL, 4.2)
+    theirs, ours = (-np.log10(tested[f"p_{test}"].to_numpy()) for test in (rival, "brrr"))
+    line = -np.log10(threshold)
+    top = 1.08 * max(np.nanmax(theirs), ours.max(), line)
+    axes.plot([0, top], [0, top], color=canvas.GREY, lw=0.8)
+    for draw in (axes.axhline, axes.axvline):
+        draw(line, color=canvas.RED, lw=0.8, ls="--")
+    for label, chosen, marker, colour in (
+        ("neither", (ours <= line) & (theirs <= line), ".", canvas.GREY),
+        ("both", (ours > line) & (theirs > line), "o", canvas.INK),
+        ("BRRR only", (ours > line) & (theirs <= line), "^", canvas.BLUE),
+        (f"{rival} only", (ours <= line) & (theirs > line), "s", canvas.ORANGE),
+    ):
+        look = {"color": colour, "ms": 4.5, "label": label, "rasterized": True}
+        axes.plot(theirs[chosen], ours[chosen], marker, **look)  # type: ignore[arg-type]
+    axes.set(xlim=(0, top), ylim=(0, top), xlabel=f"-log10 p_{rival}", ylabel="-log10 p_brrr")
+    axes.legend(loc=(0, 1.01), ncols=4, handletextpad=0, columnspacing=0.6)
+    strength = np.fmax(ours, theirs)
+    best = [row for row in np.argsort(-strength)[:6] if strength[row] > line]
+    label_points(axes, [(theirs[row], ours[row], tested["region"].iloc[row]) for row in best])
+    return figure
+
+
+def drivers(effects: RegionEffects, traits: list[str]) -> Figure:
+    """The traits that the region moves most, their loadings, and the SNPs along the region."""
+    figure = Figure((canvas.WIDE, 2.9))
+    by_trait, by_loading, by_snp = (
+        figure.add_axes((left, 0.17, width, 0.7))
+        for left, width in ((0.19, 0.24), (0.46, 0.15), (0.69, 0.29))
+    )
+    explained, best = 100 * np.array([effects.variance_explained, effects.best_snp_r2])
+    shown = np.argsort(-np.maximum(explained, best))[:_N_TRAITS]
+    rows = -np.arange(len(shown))
+    by_trait.hlines(rows, 0, explained[shown], color=canvas.BLUE, lw=7, label="BRRR")
+    by_trait.plot(best[shown], rows, "D", color=canvas.ORANGE, ms=4, label="best SNP alone")
+    by_trait.set_yticks(rows, [short(traits[trait]) for trait in shown], size=8)
+    by_trait.set(xlabel="Variance explained (%)", xlim=(0, None))
+    by_trait.legend(loc=(0, 1.01), ncols=2, handlelength=1, columnspacing=1)
+
+    factor = int(np.argmax(effects.factor_shares))
+    by_loading.hlines(rows, 0, np.array(effects.loadings[factor])[shown], color=canvas.GREEN, lw=7)
+    by_loading.axvline(0, color=canvas.INK, lw=0.8)
+    title = f"Factor {factor + 1}: {effects.factor_shares[factor]:.0%} of the fit"
+    by_loading.set(yticks=[], xlabel="Loading", title=title)
+    by_loading.spines["left"].set_visible(False)
+    for axes in (by_trait, by_loading):
+        axes.set_ylim(rows[-1] - 0.7, 0.7)
+
+    megabases, shares = np.array(effects.positions) / 1e6, 100 * np.array(effects.snp_shares)
+    by_snp.vlines(megabases, 0, shares, color=canvas.BLUE, lw=1)
+    by_snp.plot(megabases, shares, ".", color=canvas.BLUE)
+    by_snp.set(
+        xlabel=f"Position on chromosome {short(effects.chrom, 12)} (Mb)",
+        ylabel="Share of the fit (%)",
+        title=f"Leading SNP: {short(effects.snps[int(shares.argmax())], 22)}",
+    )
+    for axes in figure.axes:
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+    by_snp.yaxis.set_major_locator(MaxNLocator(4))
+    return figure

@@ -1,0 +1,82 @@
+"""Findings in plain words, and closing summaries for the terminal."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from gwas_brrr.assoc.verdicts import inflation, threshold
+from gwas_brrr.checks import listing
+
+if TYPE_CHECKING:
+    from gwas_brrr.assoc.power import PowerResult
+    from gwas_brrr.predict.compare import Comparison
+    from gwas_brrr.predict.fit import FitResult
+
+_N_SHOWN = 5
+_FEWEST_FOR_INFLATION = 10
+
+
+def scan_finding(table: pd.DataFrame) -> str:
+    n_tested, limit = int((table["status"] == "ok").sum()), threshold(table)
+    if not n_tested:
+        return "No region could be tested; the status column says why."
+    hits = table[table["p_combined"] < limit].sort_values("p_combined", kind="stable")["region"]
+    test = f"p_combined below {limit:.2g}, Bonferroni at 0.05"
+    if hits.empty:
+        return f"None of {n_tested:,} tested region(s) is significant ({test})."
+    verb = "is" if len(hits) == 1 else "are"
+    share = f"{len(hits):,} of {n_tested:,} tested region(s)"
+    return f"{share} {verb} significant ({test}): {listing(hits, 5)}."
+
+
+def inflation_finding(table: pd.DataFrame) -> str:
+    if table["p_brrr"].count() < _FEWEST_FOR_INFLATION:
+        return "There are too few regions to judge the inflation factor."
+    return f"The inflation factor of p_brrr is {inflation(table['p_brrr']):.2f}; 1 is ideal."
+
+
+def scan_summary(table: pd.DataFrame) -> str:
+    tested = table[table["status"] == "ok"]
+    leaders = tested.sort_values("p_combined", kind="stable").head(_N_SHOWN)
+    columns = ["region", "n_snps", "ptve", "ptve_null", "p_brrr", "p_lm", "p_cca", "p_combined"]
+    top = f"Top regions:\n{_text(leaders[[*columns, 'top_trait']])}\n\n" if len(leaders) else ""
+    return f"\n{top}{scan_finding(table)}\n{inflation_finding(table)}"
+
+
+def power_summary(result: "PowerResult") -> str:
+    shaped = result.by_method().to_string(float_format="{:.2f}".format, na_rep="NA")
+    return f"\nPower: the share of permuted scores below the observed one.\n{shaped}"
+
+
+def fit_summary(result: "FitResult") -> str:
+    best = result.table.nlargest(_N_SHOWN, "r2")[["trait", "r2", "mse", "mse_mean"]]
+    return f"\nBest-predicted traits, in held-out samples:\n{_text(best)}\n\n{result.verdict}"
+
+
+def comparison_finding(result: "Comparison") -> str:
+    table, pairs = result.table(), result.differences()
+    best = table.iloc[0]
+    if best["method"] == "mean":
+        return "No method predicts better than the mean."
+    level = pairs[(pairs["method"] == best["method"]) & (pairs["p"] >= 0.05)]["other"].tolist()
+    finding = f"{best['method']} has the lowest error: {best['mse']:.4f} of the mean's."
+    if "mean" in level:
+        return f"{finding} That is within chance of predicting the mean (paired p of 0.05 or more)."
+    if level:
+        return (
+            f"{finding} It is not clearly ahead of {listing(level, 20)} (paired p of 0.05 or more)."
+        )
+    return f"{finding} It is ahead of every other method (paired p below 0.05)."
+
+
+def comparison_summary(result: "Comparison") -> str:
+    shown = _text(result.table().round({"seconds": 1}), digits=5)
+    return (
+        f"\nHeld-out error relative to predicting the mean:\n{shown}\n\n"
+        f"{comparison_finding(result)}\n{result.predictable.sum()} of {len(result.predictable)} "
+        "traits are predictable: some method beats the mean on them."
+    )
+
+
+def _text(table: pd.DataFrame, digits: int = 3) -> str:
+    return table.to_string(index=False, na_rep="NA", float_format=lambda x: f"{x:.{digits}g}")
