@@ -47,6 +47,7 @@ class PowerOptions(AssociationOptions):
     methods: Names = defaults.POWER_METHODS
     sample_sizes: Names | int = None
     repeats: int = 1
+    snr: float | str | None = None  # As given, where the model's settings hold a default.
 
     def __post_init__(self) -> None:
         super().__post_init__()

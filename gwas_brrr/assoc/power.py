@@ -109,13 +109,13 @@ def run_power(
         study = load_study(genotypes, pheno, request.data)
         cases, heritabilities = build_cases(study, regions, request, execution.threads)
         results = execution.begin(fingerprint(study, regions, request))
-        worker = PowerWorker(cases, request.model, options.engine)
+        worker = PowerWorker(cases, request.model, options)
         sampled = [method for method in options.method_list if worker.is_sampled(method)]
         if sampled and options.engine == "fast":
             log.info("No closed form for %s: one chain for each data set.", listing(sampled))
         finished = {(result["case"], result["method"], result["start"]) for result in results}
         tasks = [task for task in _tasks(worker, options) if task[:3] not in finished]
-        costs = {m: worker.settings(m).n_chains * request.model.n_iter / 10 for m in sampled}
+        costs = dict.fromkeys(sampled, worker.n_chains * request.model.n_iter / 10)
         sizes = [(task.stop - task.start) * costs.get(task.method, 1) for task in tasks]
         results += execution.run(worker, tasks, sizes)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gwas_brrr.assoc.frame import row_squares
 from gwas_brrr.assoc.methods import RegionData
 from gwas_brrr.assoc.null_model import NullModel
 from gwas_brrr.assoc.options import PowerOptions, Request
@@ -96,20 +97,28 @@ class PowerTask(NamedTuple):
 class PowerWorker:
     cases: list[Case]
     model: ModelSettings
-    engine: str
+    options: PowerOptions
 
     def is_sampled(self, method: str) -> bool:
-        return method not in BASELINES and (self.engine == "mcmc" or method != "latent")
+        return method not in BASELINES and (self.options.engine == "mcmc" or method != "latent")
 
-    def settings(self, method: str) -> ModelSettings:
-        """The paper gives independent noise rank 1. The fast engine affords one chain."""
-        return replace(
+    @property
+    def n_chains(self) -> int:
+        return self.model.n_chains if self.options.engine == "mcmc" else 1
+
+    def settings(self, method: str, data: RegionData) -> ModelSettings:
+        settings = replace(
             self.model,
             noise=method,
-            rank=1 if method == "independent" else self.model.rank,
-            n_chains=self.model.n_chains if self.engine == "mcmc" else 1,
+            rank=1 if method == "independent" else self.model.rank,  # As in the paper.
+            n_chains=self.n_chains,
             thin=self.model.n_iter,  # Only PTVE is used, and that is never thinned.
         )
+        if settings.has_latent_noise or self.options.snr is not None:
+            return settings
+        # Without latent noise the paper leaves X unscaled. The default SNR would shrink these
+        # models' effects to nothing, and flatter the latent model beside them.
+        return replace(settings, snr=float(row_squares(data.x).sum()) / data.traits.dof)
 
     def __call__(self, task: PowerTask) -> dict[str, Any]:
         """The result is plain JSON, as it goes into the journal."""
@@ -117,7 +126,7 @@ class PowerWorker:
         assert case.data is not None
         result: dict[str, Any] = task._asdict()
         if self.is_sampled(method):
-            posteriors = list(case.data.posteriors(self.settings(method), start, stop))
+            posteriors = list(case.data.posteriors(self.settings(method, case.data), start, stop))
             trace = {"trace": posteriors[0].ptve_trace.tolist()} if start == 0 else {}
             return result | trace | {"scores": [posterior.ptve for posterior in posteriors]}
         if method in BASELINES:

@@ -53,7 +53,7 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
     trait_rows = match_samples(genotypes, table)
     names, traits = _read_traits(table, options)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
-    _drop(wanted, np.isnan(traits[trait_rows]).all(axis=1), "have no trait values")
+    _drop(wanted, _is_empty(traits)[trait_rows], "have no trait values")
 
     covariates = None
     if options.covar is not None:
@@ -71,7 +71,7 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
 
     usable = _usable_traits(traits[trait_rows[wanted]], names, options, table.source)
     traits = traits[:, usable]
-    _drop(wanted, np.isnan(traits[trait_rows]).all(axis=1), "have values only for dropped traits")
+    _drop(wanted, _is_empty(traits)[trait_rows], "have values only for dropped traits")
     samples = canonical_order(genotypes, wanted)
     coding: tuple[Covariate, ...] = ()
     design = np.empty((len(samples), 0))
@@ -112,6 +112,10 @@ def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], F
             raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
     columns = [numeric_column(table, name, options.keep_minus_nine) for name in names]
     return names, np.column_stack(columns)
+
+
+def _is_empty(traits: Floats) -> Bools:
+    return np.asarray(np.isnan(traits).all(axis=1))
 
 
 def _drop(wanted: Bools, faulty: Bools, reason: str) -> None:

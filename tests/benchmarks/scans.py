@@ -1,0 +1,105 @@
+"""Whole scans, as processes, beside plink2 and beside their bare matrix products."""
+
+import os
+import shutil
+import tempfile
+
+import numpy as np
+
+from gwas_brrr.parallel import single_threaded_blas
+from tests.benchmarks.bench import best_of, brrr, process, show
+from tests.support.paths import EXAMPLE, SHARED
+
+
+def _warm(bench):
+    bench.run("assoc", EXAMPLE / "example")
+
+
+def startup(bench):
+    """Help, and the example scan with and without compiled kernels."""
+    show("assoc --help", f"{min(brrr('assoc', '--help').seconds for _ in range(3)):.2f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        first, warm = (bench.run("assoc", EXAMPLE / "example", env=env) for _ in range(2))
+    show("example, warm", warm)
+    show("example, first run", f"{first}; {first.seconds - warm.seconds:.1f} s of it compiling")
+
+
+def plink(bench):
+    """4,702 samples, 96 traits, 400,000 SNPs in 8,000 genes; two cores; whole process."""
+    _warm(bench)
+    for missing in (0, 0.005):
+        prefix = bench.cohort(genes=8000, missing_calls=missing)
+        ours = bench.run("assoc", prefix)
+        show(f"{missing:.1%} missing calls, assoc", ours)
+        if shutil.which("plink2"):
+            theirs = process(
+                *("plink2", "--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"),
+                *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
+                *("--threads", 2, "--out", bench.folder / "plink"),
+            )
+            show("plink2 --glm", f"{theirs}; we are {theirs.seconds / ours.seconds:.1f} times faster")
+
+
+def cores(bench):
+    """The same scan on one core and on two, and its bare X'Y and X'X in single precision."""
+    _warm(bench)
+    prefix, rng = bench.cohort(genes=8000), np.random.default_rng(1)
+    x, y = rng.random((50, 4702), np.float32), rng.random((4702, 96), np.float32)
+    with single_threaded_blas():
+        bare = 8 * best_of(3, lambda: [(x @ y, x @ x.T) for _ in range(1000)])
+    show("bare products", f"{bare:.2f} s")
+    for label, more in (("with report", []), ("--no-report", ["--no-report"])):
+        one, two = (bench.run("assoc", prefix, *more, threads=n) for n in (1, 2))
+        show(f"one thread, {label}", f"{one}; {one.seconds / bare:.2f} times the bare products")
+        show(f"two threads, {label}", f"{two}; {one.seconds / two.seconds:.2f} times faster")
+
+
+def scaling(bench):
+    """Time against samples, and memory against SNPs; two cores, --permutations 0."""
+    _warm(bench)
+    for samples, traits, genes in (
+        (4702, 96, 2000),
+        (47_020, 96, 2000),
+        (12_500, 250, 2000),
+        (25_000, 250, 2000),
+        (50_000, 250, 500),
+        (50_000, 250, 2000),
+    ):
+        prefix = bench.cohort(samples=samples, traits=traits, genes=genes)
+        cost = bench.run("assoc", prefix, "--permutations", 0)
+        show(f"{samples:,} samples, {traits} traits, {genes:,} genes", cost)
+
+
+def large(bench):
+    """Regions of 5,000 SNPs beside the same SNPs in genes of 50; one core, tests alone."""
+    _warm(bench)
+    plain = ["--no-report", "--permutations", 0]
+    costs = []
+    for genes, size in ((2000, 50), (20, 5000)):
+        prefix = bench.cohort(genes=genes, snps_per_gene=size)
+        costs.append(bench.run("assoc", prefix, *plain, threads=1))
+        show(f"{genes:,} regions of {size:,} SNPs", costs[-1])
+    show("ratio", f"{costs[1].seconds / costs[0].seconds:.1f}")
+
+
+def report(bench):
+    """What the page adds to a scan of 20,000 genes."""
+    _warm(bench)
+    prefix = bench.cohort(samples=1000, traits=30, genes=20_000, snps_per_gene=5)
+    without, with_page = bench.run("assoc", prefix, "--no-report"), bench.run("assoc", prefix)
+    size = (bench.folder / "out.html").stat().st_size / 1e6
+    show("page", f"{with_page.seconds - without.seconds:.1f} s more, {size:.1f} MB")
+
+
+def kinship(bench):
+    """--kinship auto on two cores."""
+    _warm(bench)
+    if (mice := SHARED / "data" / "mice").is_dir():
+        files = ["--bfile", mice / "geno", "--pheno", mice / "pheno.tsv", "--covar", mice / "covar.tsv"]
+        running = ["--threads", 2, "--quiet", "--out", bench.folder / "out"]
+        cost = brrr("assoc", *files, "--tile-kb", 1000, "--kinship", "auto", *running)
+        show("1,814 mice, 19 chromosomes, 1 Mb windows", cost)
+    prefix = bench.cohort(samples=10_000, genes=440)
+    cost = bench.run("assoc", prefix, "--kinship", "auto", "--chr", "1,2")
+    show("10,000 samples, 22,000 SNPs; two of the 22 chromosomes", cost)
