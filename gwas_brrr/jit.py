@@ -25,6 +25,11 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(**options)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A scalar helper that becomes part of each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Explains the pause, once, when one of our kernels is compiled."""
 

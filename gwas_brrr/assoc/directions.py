@@ -7,6 +7,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats, Singles
 from gwas_brrr.assoc.frame import row_squares
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
+from gwas_brrr.model.eigen import to_eigenbasis
 
 # An eigendecomposition costs the cube of this; beyond it, only the leading directions are found.
 MAX_EXACT = 1000
@@ -35,6 +36,15 @@ class Directions:
         if split < len(values):
             result += np.sqrt(self.eigenvalues[-1]) * values[split:]
         return result
+
+
+def project(gram: Floats, cross: Floats) -> tuple[Floats, Floats]:
+    """From X'X and X'Y, which it overwrites: the eigenvalues, and Y along X's directions."""
+    values = to_eigenbasis(gram, cross)
+    if np.isnan(values).any():
+        raise FloatingPointError("The eigenvalues did not converge")
+    kept = values > SINGLE_TOLERANCE * values.max()
+    return values[kept], cross[kept] / np.sqrt(values[kept])[:, None]
 
 
 def find_directions(x: Singles, exact: bool = False) -> Directions:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.assoc.baselines import baseline_tests
-from gwas_brrr.assoc.directions import MAX_EXACT
+from gwas_brrr.assoc.directions import MAX_EXACT, project
 from gwas_brrr.assoc.effects import RegionEffects, explain_region
 from gwas_brrr.assoc.frame import Frame
 from gwas_brrr.assoc.null_model import NullModel
@@ -17,7 +17,6 @@ from gwas_brrr.assoc.setting import Setting
 from gwas_brrr.assoc.table import finish_table, top_regions
 from gwas_brrr.assoc.tails import simes
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.model.diagnostics import split_rhat
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
@@ -73,9 +72,8 @@ class Scanner:
         row["fewest_copies"] = block.fewest_copies
         data = None
         if products.gram is not None:
-            spectrum = decompose(products.gram, frame.traits.dof, SINGLE_TOLERANCE)
-            projected = spectrum.project(products.cross @ null.to_factors)
-            scores = null.test(spectrum.eigenvalues, np.ones(len(projected)), projected)
+            eigenvalues, projected = project(products.gram, products.cross @ null.to_factors)
+            scores = null.test(eigenvalues, np.ones(len(projected)), projected)
         else:
             data, _ = self.setting.region_data(region, block, frame)
             directions = data.directions

@@ -118,7 +118,7 @@ def model(can_tune: bool, chains: int = defaults.CHAINS) -> list[Flag]:
 
 def method() -> Flag:
     return Flag("Prediction", "--method", f"One of {', '.join(defaults.FIT_METHODS)}. auto blends "
-                "latent, independent and ridge by cross-validation.", metavar="METHOD",
+                "latent, independent, none and ridge by cross-validation.", metavar="METHOD",
                 type=click.Choice(defaults.FIT_METHODS), shown="latent")
 
 

@@ -37,5 +37,6 @@ class CovariateSpace:
         uncorrelated and have equal variances, so they can be permuted.
         """
         mirror, shift = self._mirror.astype(rows.dtype), self._shift.astype(rows.dtype)
-        reduced: Array = rows[:, self.size :] - (rows @ mirror) @ shift.T
+        reduced: Array = (rows @ mirror) @ shift.T
+        np.subtract(rows[:, self.size :], reduced, out=reduced)
         return reduced

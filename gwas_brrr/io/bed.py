@@ -14,8 +14,8 @@ from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
 from gwas_brrr.jit import kernel
 
-# The kernel maps pages around the one asked for; releasing this much further gets those too.
-_READ_AHEAD = 2**21
+# Pages that were read count toward a job's memory until they are released.
+_MAX_MAPPED, _READ_AHEAD = 2**25, 2**16
 
 
 class BedGenotypes(Genotypes):
@@ -35,6 +35,7 @@ class BedGenotypes(Genotypes):
             )
         self.samples, self.variants = read_samples(fam), read_variants(bim)
         n_samples, n_variants = self.shape
+        self._mapped = 0
         self._width = (n_samples + 3) // 4
         expected, size = 3 + self._width * n_variants, bed.stat().st_size
         if size != expected:
@@ -56,12 +57,10 @@ class BedGenotypes(Genotypes):
 
     def read(self, variants: Ints, samples: Ints) -> Singles:
         packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]
-        if len(variants) and hasattr(mmap, "MADV_DONTNEED"):
-            # Without this, every page ever read counts toward the job's memory.
-            start = max(int(variants.min()) * self._width - _READ_AHEAD, 0)
-            start -= start % mmap.PAGESIZE
-            stop = (int(variants.max()) + 1) * self._width + 3
-            self._map.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        self._mapped += packed.size + _READ_AHEAD
+        if self._mapped > _MAX_MAPPED and hasattr(mmap, "MADV_DONTNEED"):
+            self._mapped = 0
+            self._map.madvise(mmap.MADV_DONTNEED)
         samples = np.asarray(samples)
         if len(samples) and not 0 <= samples.min() <= samples.max() < len(self.samples):
             raise IndexError("sample row out of range")

@@ -16,7 +16,7 @@ _FAST_CODES = dict.fromkeys(MISSING_CODES, "nan")
 _COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 # Squares of larger numbers overflow; they come from damaged files, never from instruments.
-_LARGEST = 1e100
+LARGEST = 1e100
 
 
 def is_missing_code(cell: str) -> bool:
@@ -32,7 +32,7 @@ def as_number(cell: str) -> float | None:
         number = float(cell)
     except ValueError:
         return None
-    return number if abs(number) < _LARGEST and "_" not in cell else None
+    return number if abs(number) < LARGEST and "_" not in cell else None
 
 
 @dataclass
@@ -52,7 +52,7 @@ class ColumnParser:
         joined = "".join(cells)
         try:
             values = np.array([_FAST_CODES.get(cell, cell) for cell in cells], dtype=np.float64)
-            plain = "_" not in joined and not (np.abs(values) >= _LARGEST).any()
+            plain = "_" not in joined and not (np.abs(values) >= LARGEST).any()
         except ValueError:
             plain = False
         if not plain:

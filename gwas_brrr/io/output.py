@@ -1,16 +1,19 @@
 """Write files so that each appears whole or not at all."""
 
+import csv
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
 from gwas_brrr.io.cells import neutralise
 
 PRINTED, EXACT = "%.6g", "%.17g"
+_BLOCK_ROWS = 4096
 
 
 @contextmanager
@@ -41,17 +44,21 @@ def write_table(path: Path, table: pd.DataFrame, float_format: str = PRINTED) ->
 
 def append_table(file: IO[bytes], table: pd.DataFrame, float_format: str, header: bool) -> None:
     """Tab-separated, with NA for missing, and with no name that a spreadsheet would run."""
-    safe = table.copy()
-    for index in range(safe.shape[1]):
-        if not pd.api.types.is_numeric_dtype(cells := safe.iloc[:, index]):
-            safe.isetitem(index, cells.map(neutralise, na_action="ignore").to_numpy())
-    safe.columns = pd.Index([neutralise(str(name)) for name in table.columns])
-    text = safe.to_csv(
-        sep="\t",
-        na_rep="NA",
-        float_format=float_format,
-        header=header,
-        index=False,
-        lineterminator="\n",
-    )
-    file.write(text.encode())
+    for start in range(0, max(len(table), 1), _BLOCK_ROWS):
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+        if header and not start:
+            writer.writerow(neutralise(str(name)) for name in table.columns)
+        block = table.iloc[start : start + _BLOCK_ROWS]
+        # DataFrame.to_csv takes ten times as long over formatted numbers.
+        writer.writerows(
+            zip(*(_cells(cells, float_format) for _, cells in block.items()), strict=True)
+        )
+        file.write(text.getvalue().encode())
+
+
+def _cells(column: "pd.Series[Any]", float_format: str) -> list[str]:
+    if pd.api.types.is_float_dtype(column):
+        return [float_format % value if value == value else "NA" for value in column.tolist()]
+    pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return ["NA" if is_missing else neutralise(str(value)) for value, is_missing in pairs]

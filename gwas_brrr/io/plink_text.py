@@ -78,28 +78,27 @@ def _read_columns(path: Path, plain: Sequence[str], wanted: Sequence[str]) -> li
     names, n_skipped = _read_header(path, plain)
     if absent := [name for name in wanted if name not in names and name != "FID"]:
         raise InputError(f"{path} has no {absent[0]} column. Write it again with PLINK 2.")
-    needed = max(names.index(name) for name in wanted if name in names) + 1
-    # Later columns of a headed file, such as INFO, may hold spaces.
-    widths = range(needed, sys.maxsize) if n_skipped else (len(names),)
-    columns: list[list[str]] = [[] for _ in wanted]
+    width, columns = len(names), {name: list[str]() for name in wanted}
     for first, lines in line_blocks(path):
         skip = max(n_skipped - first + 1, 0)
-        rows = list(map(str.split, lines[skip:]))
-        if not all(width in widths for width in set(map(len, rows))):
-            for number, cells in enumerate(rows, first + skip):
-                if cells and len(cells) not in widths:
+        # Splitting a whole block at once is several times faster than going line by line.
+        words = " \0 ".join([*lines[skip:], ""]).split()
+        ends = ["\0"] * len(lines[skip:])
+        if words[width :: width + 1] != ends or len(words) != len(ends) * (width + 1):
+            words = []
+            for number, cells in enumerate(map(str.split, lines[skip:]), first + skip):
+                # The last columns of a headed file, such as INFO, may hold spaces.
+                if cells and (len(cells) < width if n_skipped else len(cells) != width):
                     raise InputError(
-                        f"{path}, line {number}, has {len(cells)} columns where {len(names)} are "
+                        f"{path}, line {number}, has {len(cells)} columns where {width} are "
                         f"expected: {listing(cells)}. Repair the line, or write the files again."
                     )
-            rows = [cells for cells in rows if cells]
-        for column, name in zip(columns, wanted, strict=True):
-            if name in names:
-                index = names.index(name)
-                column += [cells[index] for cells in rows]
-    if not columns[-1]:
+                words += [*cells[:width], "\0"] if cells else []
+        for name in columns.keys() & set(names):
+            columns[name] += words[names.index(name) :: width + 1]
+    if not columns[wanted[-1]]:
         raise InputError(f"{path} is empty. Write the genotype files again.")
-    return columns
+    return list(columns.values())
 
 
 def _read_header(path: Path, plain: Sequence[str]) -> tuple[list[str], int]:

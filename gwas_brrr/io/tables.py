@@ -16,7 +16,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import Row, cell_text, read_rows, restore
-from gwas_brrr.io.number_cells import ColumnParser
+from gwas_brrr.io.number_cells import LARGEST, ColumnParser
 from gwas_brrr.io.table_layout import Layout, find_layout, id_columns
 from gwas_brrr.io.text import FilePath
 
@@ -184,8 +184,11 @@ def _from_memory(
 
 def _column_in_memory(cells: "pd.Series[Any]", missing_codes: Sequence[str]) -> Column:
     is_category = isinstance(cells.dtype, pd.CategoricalDtype)
-    if pd.api.types.is_bool_dtype(cells):
-        cells = cells.astype("Float64")
+    if pd.api.types.is_any_real_numeric_dtype(cells) or pd.api.types.is_bool_dtype(cells):
+        values = cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        if not missing_codes and not (np.abs(values) >= LARGEST).any():
+            return Column(values, {})
+        cells = pd.Series(values)
     texts = ["" if pd.isna(cell) else cell_text(cell) for cell in cells.tolist()]
     if is_category:
         labels = {row: text for row, text in enumerate(texts) if text}

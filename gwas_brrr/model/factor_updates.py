@@ -9,8 +9,10 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
+from gwas_brrr.model.eigen import to_eigenbasis
 from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
+from gwas_brrr.model.variates import normals
 
 SNR_PRIOR = 1e-3  # Shape and rate of the Gamma prior on a sampled SNR.
 # That prior is nearly flat in log SNR, so without a signal a chain would drift down forever.
@@ -54,17 +56,15 @@ def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
     coupling = transposed(shared, -1.0)
 
     # Integrating the noise out takes a Schur complement from the precision and from the scores.
-    marginal = row_products(coupling, coupling)
+    marginal, rotation = row_products(coupling, coupling), np.zeros((n_signal, n_signal))
     for i in range(n_signal):
+        rotation[i, i] = 1.0
         for j in range(n_signal):
             marginal[i, j] = overlap[i, j] - marginal[i, j]
     add_product(coupling, noise_scores, scores[:n_signal])
-    information, vectors = np.linalg.eigh(marginal)
-    rotation = np.empty((n_signal, n_signal))
+    information = to_eigenbasis(marginal, rotation)
     for i in range(n_signal):
-        information[i] = max(information[i], 0.0)
-        for j in range(n_signal):
-            rotation[i, j] = vectors[j, i]
+        information[i] = abs(information[i])  # Rounding can leave a zero just negative.
     signal_scores = np.zeros((n_signal, n_directions))
     add_product(rotation, scores[:n_signal], signal_scores)
     return Evidence(whitener, noise_scores, coupling, rotation, information, signal_scores)
@@ -74,22 +74,23 @@ def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
 def draw_signal(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """A draw of X Psi along X's directions, with the noise integrated out, and its mean."""
+    """A draw of X Psi along X's directions, with the noise integrated out; and its rotated mean."""
     shape = evidence.signal_scores.shape
-    draw, mean = np.empty(shape), np.empty(shape)
+    draw, mean = normals(rng, shape[0], shape[1]), np.empty(shape)
     for factor in range(shape[0]):
-        for i in range(shape[1]):
-            draw[factor, i] = rng.standard_normal()
         for i in range(shape[1]):
             prior = snr * eigenvalues[i]
             variance = prior / (1.0 + prior * evidence.information[factor])
             mean[factor, i] = variance * evidence.signal_scores[factor, i]
             draw[factor, i] = mean[factor, i] + np.sqrt(variance) * draw[factor, i]
-    back = transposed(evidence.rotation, 1.0)
-    signal, signal_mean = np.zeros(shape), np.zeros(shape)
-    add_product(back, draw, signal)
-    add_product(back, mean, signal_mean)
-    return signal, signal_mean
+    return unrotated(evidence, draw), mean
+
+
+@kernel
+def unrotated(evidence: Evidence, rotated: Floats) -> Floats:
+    out = np.zeros(rotated.shape)
+    add_product(transposed(evidence.rotation, 1.0), rotated, out)
+    return out
 
 
 @kernel
@@ -107,10 +108,12 @@ def draw_noise(
     past ``n_rows`` stand in for all of them with Bartlett's factor of a Wishart draw.
     """
     n_noisy, n_columns = evidence.noise_scores.shape
-    white = np.zeros((n_noisy, n_columns))
+    white = normals(rng, n_noisy, n_columns)
     for factor in range(n_noisy):
-        for column in range(min(n_rows + factor, n_columns)):
-            white[factor, column] = evidence.noise_scores[factor, column] + rng.standard_normal()
+        for column in range(n_rows):
+            white[factor, column] += evidence.noise_scores[factor, column]
+        for column in range(n_rows + factor, n_columns):
+            white[factor, column] = 0.0
         if factor < n_empty:
             white[factor, n_rows + factor] = np.sqrt(2 * rng.standard_gamma((n_empty - factor) / 2))
     add_product(transposed(evidence.coupling, 1.0), signal, white)

@@ -11,18 +11,21 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
     """``out += left @ right``, over the columns that ``right`` and ``out`` both have."""
     n_rows, n_inner = left.shape
     width = min(right.shape[1], out.shape[1])
-    half, block_inner = n_rows // 2, n_inner - n_inner % 4
-    for k in range(0, block_inner, 4):
+    half, last = n_rows // 2, n_inner - 1
+    for k in range(0, n_inner, 4):
+        # A block that overhangs the edge repeats the last row of ``right``, with no weight.
+        k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        w1, w2, w3 = 1.0 * (k1 > k), 1.0 * (k2 > k1), 1.0 * (k3 > k2)
         for i in range(half):
-            a0, a1, a2, a3 = left[i, k], left[i, k + 1], left[i, k + 2], left[i, k + 3]
             n = i + half  # With neighbouring rows, LLVM fears overlap and does not vectorise.
-            b0, b1, b2, b3 = left[n, k], left[n, k + 1], left[n, k + 2], left[n, k + 3]
+            a0, a1, a2, a3 = left[i, k], w1 * left[i, k1], w2 * left[i, k2], w3 * left[i, k3]
+            b0, b1, b2, b3 = left[n, k], w1 * left[n, k1], w2 * left[n, k2], w3 * left[n, k3]
             for j in range(width):
-                r0, r1, r2, r3 = right[k, j], right[k + 1, j], right[k + 2, j], right[k + 3, j]
+                r0, r1, r2, r3 = right[k, j], right[k1, j], right[k2, j], right[k3, j]
                 out[i, j] += a0 * r0 + a1 * r1 + a2 * r2 + a3 * r3
                 out[n, j] += b0 * r0 + b1 * r1 + b2 * r2 + b3 * r3
-    for i in range(n_rows):
-        for k in range(block_inner if i < 2 * half else 0, n_inner):
+    for i in range(2 * half, n_rows):
+        for k in range(n_inner):
             weight = left[i, k]
             for j in range(width):
                 out[i, j] += weight * right[k, j]

@@ -7,7 +7,13 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
 from gwas_brrr.model.compress import Compressed
-from gwas_brrr.model.factor_updates import draw_noise, draw_signal, draw_snr, weigh_evidence
+from gwas_brrr.model.factor_updates import (
+    draw_noise,
+    draw_signal,
+    draw_snr,
+    unrotated,
+    weigh_evidence,
+)
 from gwas_brrr.model.products import row_products
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State
@@ -68,7 +74,7 @@ def _sweep(
         evidence = weigh_evidence(state, data.traits, n_directions)
         if sample_snr is not None:
             state.snr[0] = draw_snr(evidence, data.eigenvalues, state.snr[0], rng)
-        signal, signal_mean = draw_signal(evidence, data.eigenvalues, state.snr[0], rng)
+        signal, rotated_mean = draw_signal(evidence, data.eigenvalues, state.snr[0], rng)
         # The signal was drawn with the noise integrated out, so the noise must come next: loadings
         # drawn from the previous noise would follow another distribution.
         factors = draw_noise(state, evidence, signal, data.n_rows, data.dof - data.n_rows, rng)
@@ -88,7 +94,7 @@ def _sweep(
         draw_shrinkage(state, zero, n_signal, energies, n_terms, rng)
         draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
         ptve[iteration] = _explained_share(signal, state.loadings[:n_signal], data.totals)
-    return signal, signal_mean, gram
+    return signal, unrotated(evidence, rotated_mean), gram
 
 
 @kernel

@@ -10,6 +10,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
 from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
+from gwas_brrr.model.variates import gamma_twos, normals
 
 NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise precision.
 
@@ -39,9 +40,13 @@ def draw_loadings(
         for j in range(first, i + 1):
             for trait in range(n_traits):
                 total[trait] = gram[i, j]
-            for k in range(first, j):
+            for k in range(first, j - 1, 2):  # Two at a time, to halve the loops' overhead.
                 for trait in range(n_traits):
-                    total[trait] -= lower[i, k, trait] * lower[j, k, trait]
+                    pair = lower[i, k + 1, trait] * lower[j, k + 1, trait]
+                    total[trait] -= lower[i, k, trait] * lower[j, k, trait] + pair
+            if (j - first) % 2:
+                for trait in range(n_traits):
+                    total[trait] -= lower[i, j - 1, trait] * lower[j, j - 1, trait]
             if j < i:
                 for trait in range(n_traits):
                     lower[i, j, trait] = total[trait] * lower[j, j, trait]
@@ -57,11 +62,10 @@ def draw_loadings(
                 total[trait] -= lower[i, k, trait] * loadings[k, trait]
         for trait in range(n_traits):
             loadings[i, trait] = total[trait] * lower[i, i, trait]
+    noise = normals(rng, n_factors, n_traits)
     for i in range(n_factors - 1, first - 1, -1):
         for trait in range(n_traits):
-            total[trait] = rng.standard_normal()
-        for trait in range(n_traits):
-            total[trait] = loadings[i, trait] + np.sqrt(variances[trait]) * total[trait]
+            total[trait] = loadings[i, trait] + np.sqrt(variances[trait]) * noise[i, trait]
         for k in range(i + 1, n_factors):
             for trait in range(n_traits):
                 total[trait] -= lower[k, i, trait] * loadings[k, trait]
@@ -93,14 +97,13 @@ def draw_local_precisions(
 ) -> None:
     """Draw them for the factors from ``first`` on, and store their weighted squared loadings."""
     precisions = factor_precisions(state)
+    # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
+    gammas = gamma_twos(rng, len(precisions), len(state.noise_variances))
     for factor in range(first, len(precisions)):
         local, loadings = state.local_precisions[factor], state.loadings[factor]
-        # With three degrees of freedom the conditional is Gamma(2): a sum of two exponentials.
+        energy, precision = 0.0, precisions[factor]
         for trait in range(len(local)):
-            local[trait] = rng.standard_exponential() + rng.standard_exponential()
-        energy = 0.0
-        for trait in range(len(local)):
-            local[trait] *= 2.0 / (3.0 + precisions[factor] * loadings[trait] ** 2)
+            local[trait] = 2.0 * gammas[factor, trait] / (3.0 + precision * loadings[trait] ** 2)
             energy += local[trait] * loadings[trait] ** 2
         energies[factor] = energy
 

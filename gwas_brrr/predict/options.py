@@ -12,7 +12,8 @@ from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.predict import rivals
 from gwas_brrr.predict.methods import Mean, Method, ReducedRank, Ridge
 
-AUTO_PARTS = ("latent", "independent", "ridge")
+# The model without structured noise wins between the two extremes once samples are many.
+AUTO_PARTS = ("latent", "independent", "none", "ridge")
 
 _FIXED: dict[str, Method] = {
     "mean": Mean(),

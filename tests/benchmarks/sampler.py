@@ -21,7 +21,10 @@ def _data(n_samples, n_snps, n_traits, rank):
 
 def _our_iteration(x, y, rank):
     """Seconds per iteration of a whole chain, with its start and its stored draws."""
-    data, settings = compressed(x, y, len(x) - 1)[0], ModelSettings(rank=rank, n_chains=1, n_iter=4000)
+    data, settings = (
+        compressed(x, y, len(x) - 1)[0],
+        ModelSettings(rank=rank, n_chains=1, n_iter=4000),
+    )
     return best_of(4, lambda: run_chains(data, settings, np.random.SeedSequence(1))) / 4000
 
 
@@ -34,7 +37,9 @@ def iteration(bench):
         if reference.exists():
             sample = runpy.run_path(str(reference))["sample"]
             theirs = best_of(3, lambda: sample(x, y, 10, 1 / 30, 100)) / 100
-            show("dense reference", f"{theirs * 1e3:.1f} ms; we are {theirs / ours:.0f} times faster")
+            show(
+                "dense reference", f"{theirs * 1e3:.1f} ms; we are {theirs / ours:.0f} times faster"
+            )
         show("N = 4,702", f"{ours * 1e6:.1f} us")
         for n_samples in (1000, 50_000, 500_000):
             other = _our_iteration(*_data(n_samples, 50, 96, 10), 10)

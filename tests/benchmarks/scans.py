@@ -38,7 +38,9 @@ def plink(bench):
                 *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
                 *("--threads", 2, "--out", bench.folder / "plink"),
             )
-            show("plink2 --glm", f"{theirs}; we are {theirs.seconds / ours.seconds:.1f} times faster")
+            show(
+                "plink2 --glm", f"{theirs}; we are {theirs.seconds / ours.seconds:.1f} times faster"
+            )
 
 
 def cores(bench):
@@ -96,7 +98,14 @@ def kinship(bench):
     """--kinship auto on two cores."""
     _warm(bench)
     if (mice := SHARED / "data" / "mice").is_dir():
-        files = ["--bfile", mice / "geno", "--pheno", mice / "pheno.tsv", "--covar", mice / "covar.tsv"]
+        files = [
+            "--bfile",
+            mice / "geno",
+            "--pheno",
+            mice / "pheno.tsv",
+            "--covar",
+            mice / "covar.tsv",
+        ]
         running = ["--threads", 2, "--quiet", "--out", bench.folder / "out"]
         cost = brrr("assoc", *files, "--tile-kb", 1000, "--kinship", "auto", *running)
         show("1,814 mice, 19 chromosomes, 1 Mb windows", cost)

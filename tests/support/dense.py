@@ -74,7 +74,9 @@ def sample(x, y, dof, noise, rank, hidden_rank, n_iter, rng, hidden_variance=1.0
         free, target = factors[:, first:], y - factors[:, :first] @ loadings[:first]
         prior = (local * tau2[:, None])[first:].T[:, :, None] * np.eye(free.shape[1])
         precision = prior + free.T @ free / sigma2[:, None, None]
-        loadings[first:] = gaussian(precision, (free.T @ target / sigma2).T[..., None], rng)[..., 0].T
+        loadings[first:] = gaussian(precision, (free.T @ target / sigma2).T[..., None], rng)[
+            ..., 0
+        ].T
         if noise == "correlated":
             covariance = hidden_variance * loadings[rank:].T @ loadings[rank:] + np.diag(sigma2)
             sd = np.sqrt(np.diag(covariance))
@@ -90,7 +92,9 @@ def sample(x, y, dof, noise, rank, hidden_rank, n_iter, rng, hidden_variance=1.0
         local = rng.gamma(2, 2 / (3 + tau2[:, None] * loadings**2))
         energies = np.sum(local * loadings**2, axis=1)
         if noise == "correlated":
-            energies[:rank] = np.sum(loadings[:rank] @ inverse_correlation * loadings[:rank], axis=1)
+            energies[:rank] = np.sum(
+                loadings[:rank] @ inverse_correlation * loadings[:rank], axis=1
+            )
         _step_shrinkage(signal_steps, energies[:rank], n_traits, rng)
         _step_shrinkage(hidden_steps, energies[rank:], n_traits, rng)
         effects = psi @ loadings[:rank]

@@ -1,0 +1,70 @@
+"""Under the null, p-values are uniform: the expected values are the nominal levels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gwas_brrr
+from gwas_brrr.assoc.table import TESTS
+from tests.support.data import InMemory, linked_counts, nmr_correlation
+from tests.support.nulls import assert_level, inflation, messy_traits
+
+pytestmark = pytest.mark.statistical
+
+
+@pytest.mark.parametrize("n_traits", [20, 107])
+def test_every_test_holds_its_level_with_real_ld(shared, full, n_traits):
+    genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")
+    correlation = nmr_correlation(shared / "data/nmr/correlation.tsv")[:n_traits, :n_traits]
+    rng, scans = np.random.default_rng(1), []
+    for _ in range(150 if full else 6):
+        traits, covariates = messy_traits(rng, 379, correlation)
+        scans.append(
+            gwas_brrr.scan(genotypes, traits, covar=covariates, tile_kb=200, permutations=0)
+        )
+    print(f"\n{n_traits} traits, {sum(map(len, scans)):,} regions")
+    for test in TESTS:
+        for alpha in (0.05, 1e-3, 1e-4):
+            assert_level([scan[f"p_{test}"] for scan in scans], alpha, test)
+    factors = [inflation(scan["p_brrr"]) for scan in scans]
+    error = 0 if full else 3 * stats.sem(factors)
+    print(f"inflation {np.mean(factors):.3f}")
+    assert 0.95 - error < np.mean(factors) < 1.05 + error
+
+
+@pytest.mark.parametrize("engine", ["fast", "mcmc"])
+def test_permutation_p_values_are_uniform_with_covariates(full, engine):
+    """Genotypes and traits both depend on eight covariates, in only 80 samples."""
+    rng, tables = np.random.default_rng(2), []
+    for seed in range(60 if full else 10):
+        covariates = rng.standard_normal((80, 8))
+        counts = linked_counts(rng, 80, 120, linkage=0.5)
+        counts = np.where(covariates[:, :1] > 0.8, 2 - counts, counts)
+        traits = covariates @ rng.standard_normal((8, 4)) + rng.standard_t(6, (80, 1))
+        traits += rng.standard_normal((80, 4))
+        options = {"chains": 1, "iterations": 30, "rank": 2, "hidden_rank": 1, "permutations": 19}
+        tables.append(
+            gwas_brrr.power(
+                InMemory(counts), traits, covar=covariates, tile_kb=0.012, engine=engine,
+                transform="none", seed=seed, threads=1, **options,
+            )
+        )  # fmt: skip
+    for method, rows in pd.concat(tables).groupby("method"):
+        fifths = np.bincount((np.rint(20 * rows["p_perm"]).astype(int) - 1) // 4, minlength=5)
+        assert stats.chisquare(fifths).pvalue > 1e-3, (method, fifths)
+
+
+def test_permutations_agree_with_the_analytic_p_value(full):
+    rng = np.random.default_rng(3)
+    traits, covariates = messy_traits(rng, 600, 0.5 + 0.5 * np.eye(12))
+    genotypes = InMemory(linked_counts(rng, 600, 600 if full else 200))
+    n_permutations = 20_000 if full else 3000
+    options = {"covar": covariates, "tile_kb": 0.02}
+    analytic = gwas_brrr.scan(genotypes, traits, **options).set_index("region")["p_brrr"]
+    permuted = gwas_brrr.power(
+        genotypes, traits, engine="fast", methods="latent", permutations=n_permutations, **options
+    ).set_index("region")["p_perm"]
+    p = analytic[permuted.index]
+    # Binomial error, and 3% for the approximation itself.
+    assert (abs(permuted - p) < 4 * np.sqrt(p * (1 - p) / n_permutations) + 0.03 * p).all()
