@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.paths import SHARED
+from tests.support.cli import run
+from tests.support.paths import EXAMPLE, SHARED
 
 
 def pytest_addoption(parser):
@@ -59,3 +60,19 @@ def gemma():
 @pytest.fixture(scope="session")
 def chromium():
     return _program("chromium")
+
+
+@pytest.fixture(scope="session")
+def example():
+    """The flags that name the example's files."""
+    prefix = EXAMPLE / "example"
+    tables = ["--pheno", f"{prefix}.pheno.tsv", "--covar", f"{prefix}.covar.tsv"]
+    return ["--bfile", prefix, *tables, "--regions", f"{prefix}.genes.txt"]
+
+
+@pytest.fixture(scope="session")
+def example_scan(example, tmp_path_factory):
+    """The output prefix of the example's scan, with defaults, on one thread."""
+    out = tmp_path_factory.mktemp("example") / "scan"
+    run("assoc", *example, "--threads", 1, "--out", out)
+    return out

@@ -102,12 +102,12 @@ def _run_chain(
     noise_scale = np.sqrt(state.factor_variances[state.first_noisy :, None])
     draws = []
     for start in range(settings.n_burn_in, settings.n_iter, settings.thin):
-        signal, mean, _ = sweep(settings, state, columns, ptve[start : start + settings.thin], rng)
+        draw = sweep(settings, state, columns, ptve[start : start + settings.thin], rng)
         draws.append(
             (
-                signal,
-                mean,
-                state.loadings[: state.n_signal].copy(),
+                draw.signal,
+                draw.signal_mean,
+                draw.loadings,
                 state.loadings[state.first_noisy :] * noise_scale,
                 state.noise_variances.copy(),
                 state.snr[0],
@@ -127,7 +127,7 @@ def _burn_in(
     for number in range(n_rounds):
         columns = as_columns(data, state)
         block = ptve[number * _ADAPT_EVERY : (number + 1) * _ADAPT_EVERY]
-        _, _, gram = sweep(settings, state, columns, block, rng)
+        gram = sweep(settings, state, columns, block, rng).factor_gram
         shares = np.diag(gram) * np.sum(state.loadings**2, axis=1) / (columns.totals.sum() or 1.0)
         state = adapt_ranks(settings, state, shares, number < n_rounds - 1, rng)
     if len(rest := ptve[n_rounds * _ADAPT_EVERY :]):

@@ -77,12 +77,20 @@ def initial_state(
 
     n_components = min(n_signal + n_hidden - first_noisy, len(components.eigenvalues))
     leading = components.eigenvalues[:n_components]
-    floor = (variances.sum() - leading.sum()) / max(n_traits - n_components, 1)
+    # Even at full rank the weakest component is left to the noise: chains that start with tiny
+    # noise variances take very long to leave them.
+    n_strong = min(n_components, n_traits - 1)
+    floor = (variances.sum() - leading[:n_strong].sum()) / (n_traits - n_strong)
     loadings = np.zeros((n_signal + n_hidden, n_traits))
     loadings[first_noisy : first_noisy + n_components] = (
         components.basis[:, :n_components] * np.sqrt(np.maximum(leading - floor, 0))
     ).T
     residual = np.maximum(variances - np.sum(loadings**2, axis=0), 0.02)
+    if settings.has_latent_noise and n_hidden:
+        # Either kind of noise can carry a component, and a chain seldom moves it over. Dealing them
+        # out at random lets R-hat see that.
+        dealt = rng.permutation(len(loadings))
+        loadings = loadings[np.append(np.sort(dealt[:n_signal]), np.sort(dealt[n_signal:]))]
 
     spread = min(2 / np.sqrt(data.dof), 0.3)  # Twice the posterior's, roughly.
     loadings *= np.exp(spread * rng.standard_normal((len(loadings), 1)))

@@ -36,6 +36,15 @@ class Columns(NamedTuple):
     dof: int
 
 
+class Draw(NamedTuple):
+    """From the last iteration. The signal and its mean are conditional on these very loadings."""
+
+    signal: Floats  # (rank, r): X Psi along X's directions
+    signal_mean: Floats
+    loadings: Floats  # (rank, K)
+    factor_gram: Floats  # F'F
+
+
 def as_columns(data: Compressed, state: State) -> Columns:
     n_rows, n_traits = data.rows.shape
     n_noisy = len(state.loadings) - state.first_noisy
@@ -46,11 +55,8 @@ def as_columns(data: Compressed, state: State) -> Columns:
 
 def sweep(
     settings: ModelSettings, state: State, data: Columns, ptve: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """Run ``len(ptve)`` iterations, at least one, and store each one's PTVE.
-
-    Returns the last iteration's signal X Psi, its conditional mean, and F'F.
-    """
+) -> Draw:
+    """Run ``len(ptve)`` iterations, at least one, and store each one's PTVE."""
     # Numba leaves out the branch of an argument that is None, so rare models cost no compile time.
     correlated = True if settings.noise == "correlated" else None
     sample_snr = True if settings.snr == SAMPLE else None
@@ -65,12 +71,13 @@ def _sweep(
     correlated: bool | None,
     sample_snr: bool | None,
     rng: np.random.Generator,
-) -> tuple[Floats, Floats, Floats]:
+) -> Draw:
     n_factors, n_traits = state.loadings.shape
     n_signal, n_directions = state.n_signal, len(data.eigenvalues)
     energies = np.empty(n_factors)
     zero = n_factors - n_factors  # A literal would make Numba compile each callee a second time.
     for iteration in range(len(ptve)):
+        given = state.loadings[:n_signal].copy()
         evidence = weigh_evidence(state, data.traits, n_directions)
         if sample_snr is not None:
             state.snr[0] = draw_snr(evidence, data.eigenvalues, state.snr[0], rng)
@@ -94,7 +101,7 @@ def _sweep(
         draw_shrinkage(state, zero, n_signal, energies, n_terms, rng)
         draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
         ptve[iteration] = _explained_share(signal, state.loadings[:n_signal], data.totals)
-    return signal, unrotated(evidence, rotated_mean), gram
+    return Draw(signal, unrotated(evidence, rotated_mean), given, gram)
 
 
 @kernel

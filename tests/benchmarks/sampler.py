@@ -53,7 +53,7 @@ def naive(bench):
             x, y = _data(5000, n_snps, 12, 2)
 
             def twin(is_naive, x=x, y=y):
-                options = 4999, "latent", 2, 0, 100, np.random.default_rng(1), 1.0, is_naive
+                options = "latent", 2, 0, 100, np.random.default_rng(1), 1.0, is_naive
                 return best_of(2, lambda: dense.sample(x, y, *options)) / 100
 
             slow, fast, ours = twin(True), twin(False), _our_iteration(x, y, 2)

@@ -42,7 +42,7 @@ def write_samples(path, values, names=None, iids=None):
 
 
 def read_tsv(path, **options):
-    return pd.read_csv(path, sep="\t", float_precision="round_trip", **options)
+    return pd.read_csv(path, sep="\t", **options)
 
 
 class InMemory(Genotypes):

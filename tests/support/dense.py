@@ -46,8 +46,8 @@ def _step_shrinkage(steps, energies, n_traits, rng):
             steps[h] = proposal[h]
 
 
-def sample(x, y, dof, noise, rank, hidden_rank, n_iter, rng, hidden_variance=1.0, naive=True):
-    """Draws of PTVE, of Psi Gamma and of the noise variances, for ``dof`` independent rows."""
+def sample(x, y, noise, rank, hidden_rank, n_iter, rng, hidden_variance=1.0, naive=True):
+    """Draws of PTVE, of Psi Gamma and of the noise variances, with every row independent."""
     n_traits, xtx = y.shape[1], x.T @ x
     spectrum = np.linalg.eigh(xtx)
     n_hidden = hidden_rank if noise in ("independent", "both", "correlated") else 0
@@ -88,7 +88,7 @@ def sample(x, y, dof, noise, rank, hidden_rank, n_iter, rng, hidden_variance=1.0
                 loadings[h] = gaussian(precision, (own @ left / sigma2)[:, None], rng)[:, 0]
 
         squares = np.sum((y - factors @ loadings) ** 2, axis=0)
-        sigma2 = 1 / rng.gamma(2.2 + dof / 2, 1 / (0.5 + squares / 2))
+        sigma2 = 1 / rng.gamma(2.2 + len(y) / 2, 1 / (0.5 + squares / 2))
         local = rng.gamma(2, 2 / (3 + tau2[:, None] * loadings**2))
         energies = np.sum(local * loadings**2, axis=1)
         if noise == "correlated":

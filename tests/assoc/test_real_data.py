@@ -1,0 +1,51 @@
+"""Published loci in real data; the positions are those of the data's README."""
+
+import pytest
+
+import gwas_brrr
+from tests.support.cli import run
+from tests.support.data import read_tsv
+
+
+def window(table, chrom, position):
+    on_it = table[table["chrom"].astype(str) == str(chrom)]
+    return on_it[(on_it["start"] <= position) & (position <= on_it["end"])].iloc[0]
+
+
+@pytest.fixture
+def mice(shared):
+    folder = shared / "data/mice"
+    files = [
+        "--bfile",
+        folder / "geno",
+        "--pheno",
+        folder / "pheno.tsv",
+        "--covar",
+        folder / "covar.tsv",
+    ]
+    return [*files, "--tile-kb", 2000, "--permutations", 0]
+
+
+def test_arabidopsis_loci(shared):
+    files = shared / "data/arabidopsis/geno", shared / "data/arabidopsis/pheno.tsv"
+    table = gwas_brrr.scan(*files, tile_kb=10_000)
+    for locus in ((4, 9_027_001), (5, 35_356_001), (1, 88_617_001)):
+        assert window(table, *locus)["p_brrr"] < 1e-5
+    gene = window(table, 5, 35_356_001)["region"]
+    power = gwas_brrr.power(*files, tile_kb=10_000, gene=gene, methods="latent,lm,cca", chains=2)
+    assert power[["power", "n_perm"]].to_numpy().tolist() == [[1.0, 100]] * 3
+
+
+def test_mice_without_kinship_warn_of_inflation(mice, tmp_path):
+    printed = run("assoc", *mice, "--no-report", "--out", tmp_path / "m")
+    for words in ("Warning: The result is inflated", "--kinship auto", "--pcs", "long-range LD"):
+        assert words in printed
+
+
+def test_mice_loci_survive_kinship(mice, tmp_path):
+    printed = run("assoc", *mice, "--kinship", "auto", "--chr", "1,4", "--out", tmp_path / "m")
+    table = read_tsv(tmp_path / "m.assoc.tsv")
+    for locus in ((1, 171_701_395), (4, 138_126_234)):
+        assert window(table, *locus)["p_combined"] < 1e-10
+    assert "Heritability: Albumin 0." in printed
+    assert 'id="heritability"' in (tmp_path / "m.html").read_text()
