@@ -17,7 +17,14 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
 
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call."""
-    options = {"nogil": True, "fastmath": _REORDER_SUMS, "error_model": "numpy"}
+    # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
+    # their callees, which round differently, and the first run's chains would differ from later ones.
+    options = {
+        "nogil": True,
+        "fastmath": _REORDER_SUMS,
+        "error_model": "numpy",
+        "forceinline": True,
+    }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Numba found no writable folder for its cache.

@@ -1,11 +1,12 @@
 """Options and fixtures for the whole suite."""
 
-import os
 import shutil
 from pathlib import Path
 
+import hypothesis
 import pytest
 
+from gwas_brrr.parallel import single_threaded_blas
 from tests.support.cli import run
 from tests.support.paths import EXAMPLE, SHARED
 
@@ -25,8 +26,11 @@ def pytest_runtest_makereport(item, call):
 
 
 def pytest_configure(config):
-    # Test workers already fill the cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    single_threaded_blas()  # Test workers already fill the cores.
+    hypothesis.settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=60, database=None
+    )
+    hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

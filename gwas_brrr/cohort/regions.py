@@ -50,7 +50,7 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
     elif isinstance(options.regions, pd.DataFrame):
         specs = _from_frame(options.regions)
     else:
-        specs = read_regions(options.regions, options.regions_format)
+        specs = read_regions(options.regions, options.regions_format, index.labels)
     specs = _named(specs, options, source)
 
     keys = match_chromosomes({spec.chrom for spec in specs}, index.labels)

@@ -48,18 +48,18 @@ class Journal:
 
     def _load(self, fingerprint: dict[str, str]) -> list[Any]:
         first, *lines = self.path.read_bytes().split(b"\n")
-        cure = "Run without --resume to start afresh."
+        cure = "run without --resume to start afresh."
         try:
             header = json.loads(first)
             is_newer, saved = header["format"] > FORMAT_VERSION, dict(header["fingerprint"])
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path} is damaged. {cure}") from error
+            raise InputError(f"{self.path} is damaged: {cure}") from error
         if is_newer:
-            raise InputError(f"{self.path} comes from a newer gwas-brrr. Upgrade, or: {cure}")
+            raise InputError(f"{self.path} comes from a newer gwas-brrr. Upgrade, or {cure}")
         if changed := differences(saved, fingerprint):
             raise InputError(
                 f"{self.path} belongs to a run with different {', '.join(changed)}. Restore the "
-                f"earlier inputs and options. Or: {cure}"
+                f"earlier inputs and options, or {cure}"
             )
         # A kill can tear the last line; its task is simply done again.
         whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]

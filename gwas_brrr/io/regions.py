@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -12,6 +12,7 @@ from gwas_brrr import defaults
 from gwas_brrr.checks import listing, require_choice
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import read_rows, restore
+from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.plink_text import parse_position
 from gwas_brrr.io.text import BED_MAGIC, FilePath, first_bytes, numbered_lines
@@ -53,7 +54,8 @@ _NAME_ATTRIBUTES = [
 ]
 
 
-def read_regions(path: FilePath, format: str | None = None) -> list[RegionSpec]:
+def read_regions(path: FilePath, format: str | None, genotyped: Iterable[str]) -> list[RegionSpec]:
+    """The ``genotyped`` chromosome labels help to tell the format, if it is not given."""
     path = Path(path)
     if first_bytes(path).startswith(BED_MAGIC):
         raise InputError(
@@ -61,7 +63,7 @@ def read_regions(path: FilePath, format: str | None = None) -> list[RegionSpec]:
             "and give --regions a list of genes, or use --tile-kb."
         )
     format = format or _SUFFIXES.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-    format = format or _guess_format(path)
+    format = format or _guess_format(path, genotyped)
     require_choice("--regions-format", format, defaults.REGION_FORMATS)
     regions = []
     for number, cells in _records(path, format):
@@ -109,17 +111,22 @@ def _records(path: Path, format: str) -> Iterator[tuple[int, list[str]]]:
         log.info("%s: line %d holds no positions; skipped as a header.", path, number)
 
 
-def _guess_format(path: Path) -> str:
+def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
     """For a file whose extension does not tell. BED is never guessed: it looks like PLINK's."""
-    rows = [cells for _, cells in islice(read_rows(path), 50) if not _is_remark(cells[0])]
-    rows = [cells for cells in rows if len(cells) > 1][-20:]
+    lines = [line.split() for _, line in islice(numbered_lines(path), 200)]
+    rows = [cells for cells in lines if len(cells) > 1 and not _is_remark(cells[0])]
+    rows = rows[len(rows) // 2 :]  # Past any title and header.
+    known = set(map(chromosome_key, genotyped))
 
     def holds(test: Callable[[list[str]], object]) -> bool:
-        return bool(rows) and all(test(cells) for cells in rows[len(rows) // 2 :])
+        return bool(rows) and all(test(cells) for cells in rows)
 
     def rises(cells: list[str]) -> bool:
         numbers = [number for cell in cells if (number := as_number(cell)) is not None]
         return len(numbers) == 2 and numbers[0] <= numbers[1]
+
+    def names_chromosomes(column: int) -> bool:
+        return any(chromosome_key(cells[column]) in known for cells in rows)
 
     if holds(lambda cells: _PLACE.fullmatch(cells[1])):
         return "magma-annot"
@@ -127,8 +134,11 @@ def _guess_format(path: Path) -> str:
         return "gtf"
     if holds(lambda cells: rises(cells[2:4]) and cells[4:5] in (["+"], ["-"])):
         return "magma-loc"
-    if holds(lambda cells: len(cells) == 4 and "," in cells[3]):
-        return "set-list"
+    if holds(lambda cells: len(cells) == 4) and not names_chromosomes(0):
+        if any("," in cells[3] for cells in rows):
+            return "set-list"
+        if names_chromosomes(1) and len({cells[0] for cells in rows}) == len(rows):
+            return "magma-loc" if holds(lambda cells: rises(cells[2:4])) else "set-list"
     return "plink"
 
 

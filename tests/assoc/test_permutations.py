@@ -58,7 +58,9 @@ def test_permutations_expose_an_outlier_that_fools_the_analytic_p_value(caplog):
     rng = np.random.default_rng(3)
     counts, traits = np.zeros((200, 1)), factor_traits(rng, 200, 4)
     counts[102], traits[102] = 1, 300
-    row = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, transform="none", maf=0, permutations=10_000).iloc[0]
+    row = gwas_brrr.scan(
+        InMemory(counts), traits, tile_kb=1, transform="none", maf=0, permutations=10_000
+    ).iloc[0]
     assert row["p_brrr"] < 1e-6
     assert row["p_perm"] == pytest.approx(1 / 200, rel=0.6)  # The outlier lands on the carrier.
     assert "Permutations contradict p_brrr for 1 region" in caplog.text

@@ -1,0 +1,156 @@
+"""Shards, merge and a real Dask cluster all give the table of a single run."""
+
+import os
+import shutil
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.support.cli import run
+from tests.support.data import read_tsv
+from tests.support.paths import ROOT
+
+
+@pytest.fixture(scope="module")
+def shards(example, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shards")
+    for number in (1, 2, 3):
+        run(
+            "assoc",
+            *example,
+            "--shard",
+            f"{number}/3",
+            "--no-report",
+            "--out",
+            folder / f"s{number}",
+        )
+    return [folder / f"s{number}.assoc.tsv" for number in (1, 2, 3)]
+
+
+def merge(tmp_path, *arguments, status=0):
+    return run("merge", *arguments, "--no-report", "--out", tmp_path / "m", status=status)
+
+
+def assert_same(first, second, suffixes=(".assoc.tsv", ".snp_effects.tsv", ".trait_effects.tsv")):
+    for suffix in suffixes:
+        assert Path(f"{first}{suffix}").read_bytes() == Path(f"{second}{suffix}").read_bytes()
+
+
+def test_merged_shards_equal_a_single_run(shards, example_scan, tmp_path):
+    merge(tmp_path, *shards[::-1])
+    assert_same(tmp_path / "m", example_scan)
+
+
+def test_scans_of_different_chromosomes_merge_too(example, example_scan, tmp_path):
+    for name, chromosomes in (("a", "1-9"), ("b", "10-22")):
+        run("assoc", *example, "--chr", chromosomes, "--no-report", "--out", tmp_path / name)
+    merge(tmp_path, *tmp_path.glob("[ab].assoc.tsv"))
+    assert_same(tmp_path / "m", example_scan)
+
+
+def test_more_shards_than_regions_and_kinship(example, tmp_path):
+    arguments = [
+        "assoc",
+        *example,
+        "--gene",
+        "GENE001,GENE213",
+        "--kinship",
+        "auto",
+        "--chains",
+        1,
+        "--no-report",
+    ]
+    for shard in ("1/1", "1/3", "2/3", "3/3"):
+        run(*arguments, "--shard", shard, "--out", tmp_path / shard.replace("/", "of"))
+    merge(tmp_path, *tmp_path.glob("?of3.assoc.tsv"))
+    assert_same(tmp_path / "m", tmp_path / "1of1")
+
+
+def test_missing_and_repeated_shards(shards, tmp_path):
+    assert "Shard(s) 2 of 3 are missing" in merge(tmp_path, *shards[::2], status=2)
+    assert "is repeated" in merge(tmp_path, *shards, shards[0], status=2)
+    assert "Warning: Shard(s) 2 of 3" in merge(tmp_path, *shards[::2], "--allow-missing")
+    assert len(read_tsv(tmp_path / "m.assoc.tsv")) == 167
+
+
+@pytest.mark.parametrize(
+    ("flags", "part"),
+    [("--snr 0.1", "--snr"), ("--covar-name age", "covariates"), ("--flank-kb 1", "regions")],
+)
+def test_mismatched_shards(example, shards, tmp_path, flags, part):
+    run("assoc", *example, *flags.split(), "--shard", "3/3", "--no-report", "--out", tmp_path / "x")
+    assert f"different {part}" in merge(
+        tmp_path, *shards[:2], tmp_path / "x.assoc.tsv", "--allow-missing", status=2
+    )
+
+
+def test_a_shard_that_was_cut_short_or_lost_its_record(shards, tmp_path):
+    cut = tmp_path / "s3.assoc.tsv"
+    cut.write_text("".join(shards[2].read_text().splitlines(keepends=True)[:-1]))
+    assert "s3.assoc.json is missing" in merge(tmp_path, *shards[:2], cut, status=2)
+    shutil.copy(shards[2].with_suffix(".json"), tmp_path)
+    assert "has 83 rows, but its scan wrote 84" in merge(tmp_path, *shards[:2], cut, status=2)
+
+
+def test_a_stored_version_1_result_still_merges(tmp_path):
+    stored = ROOT / "tests/data/version1.assoc.tsv"
+    merge(tmp_path, stored)
+    assert (tmp_path / "m.assoc.tsv").read_bytes() == stored.read_bytes()
+    assert read_tsv(tmp_path / "m.snp_effects.tsv")["region"].nunique() == 3
+
+
+def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    scan = ["assoc", *example, "--chr", "1-4", "--engine", "mcmc", "--chains", 2, "--no-report"]
+    power = [
+        "power",
+        *example,
+        "--gene",
+        "GENE102",
+        "--permutations",
+        5,
+        "--chains",
+        1,
+        "--no-report",
+    ]
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        victim, journal, killed = (
+            min(client.run(os.getpid).values()),
+            tmp_path / "far.assoc.progress",
+            [],
+        )
+
+        def kill_mid_run():
+            while not (tmp_path / "far.assoc.tsv").exists() and not killed:
+                if journal.exists() and journal.read_bytes().count(b"\n") > 3:
+                    os.kill(victim, 9)
+                    killed.append(victim)
+                time.sleep(0.002)
+
+        threading.Thread(target=kill_mid_run, daemon=True).start()
+        for arguments in (scan, power):
+            run(*arguments, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "far")
+    assert killed
+    for arguments in (scan, power):
+        run(*arguments, "--out", tmp_path / "near")
+    assert_same(tmp_path / "far", tmp_path / "near", [".assoc.tsv", ".power.tsv"])
+
+
+def test_an_unreachable_scheduler_and_a_missing_extra(example, tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr("gwas_brrr.assoc.execution._CONNECT_SECONDS", 0.5)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        arguments = ["assoc", *example, "--scheduler", address, "--out", tmp_path / "o"]
+        assert f"No Dask scheduler answers at {address}" in run(*arguments, status=2)
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        assert 'pip install ".[cluster]"' in run(*arguments, status=2)

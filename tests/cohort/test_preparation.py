@@ -1,0 +1,63 @@
+"""Transforms, projection, imputation and variant filters, against SciPy and theory."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.imputation import fill_missing
+from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.cohort.transforms import QuantileMap, rank_normalise
+from tests.support.data import InMemory
+
+
+def test_rank_normalisation_equals_scipys_mid_ranks():
+    values = np.array([5, 1, np.nan, 5, 9, -3, 5])
+    expected = stats.norm.ppf((stats.rankdata(values, nan_policy="omit") - 0.5) / 6)
+    np.testing.assert_allclose(rank_normalise(values[:, None])[:, 0], expected)
+    mapping = QuantileMap.fit(values)
+    np.testing.assert_allclose(mapping.backward(mapping.forward(values)), values)
+
+
+def test_reduced_rows_keep_the_residuals_cross_products_and_stay_near_them():
+    rng = np.random.default_rng(1)
+    covariates = np.column_stack([rng.normal(5e6, 1, 500), np.arange(500) >= 490])
+    columns, space = rng.standard_normal((500, 3)), CovariateSpace(covariates)
+    design = np.column_stack([np.ones(500), covariates - covariates.mean(axis=0)])
+    residuals = columns - design @ np.linalg.lstsq(design, columns, rcond=None)[0]
+    reduced = space.reduce(columns.T)
+    assert reduced.shape == (3, 497)
+    np.testing.assert_allclose(reduced @ reduced.T, residuals.T @ residuals)
+    assert np.corrcoef(reduced[0], residuals[3:, 0])[0, 1] > 0.98
+
+
+def test_missing_cells_get_their_gaussian_conditional_mean():
+    """With correlation 0.8 and slope 2 on the covariate, theory gives 2c + 0.8 (y0 - c)."""
+    rng = np.random.default_rng(2)
+    covariate = rng.standard_normal((20_000, 1))
+    traits = covariate * [1, 2] + rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 20_000)
+    missing = traits[:, 0] > 0.7  # Not completely at random.
+    given = np.where(missing[:, None] & [False, True], np.nan, traits)
+    filled = fill_missing(given, CovariateSpace(covariate))
+    expected = 2 * covariate[:, 0] + 0.8 * (traits[:, 0] - covariate[:, 0])
+    assert np.sqrt(np.mean((filled[missing, 1] - expected[missing]) ** 2)) < 0.04
+    np.testing.assert_array_equal(filled[~missing], traits[~missing])
+
+
+def test_a_trait_that_sums_others_stays_their_sum():
+    rng = np.random.default_rng(3)
+    parts = rng.standard_normal((1000, 4))
+    traits = np.column_stack([parts, parts.sum(axis=1)])
+    traits[rng.random(traits.shape) < 0.05] = np.nan
+    filled = fill_missing(traits, CovariateSpace(rng.standard_normal((1000, 2))))
+    assert np.abs(filled[:, :4].sum(axis=1) - filled[:, 4]).max() < 0.003
+
+
+def test_filters_keep_variants_exactly_on_the_threshold_and_fill_with_the_mean():
+    counts = np.zeros((50, 6))
+    counts[0, :2], counts[:, 2] = 1, 2 - (np.arange(50) < 1)
+    counts[45:, 1], counts[:, 3], counts[::2, 4], counts[44:, 4] = np.nan, 1, 1, np.nan
+    block = DosageReader(InMemory(counts), np.arange(50), maf=0.01, geno=0.1).read(np.arange(6))
+    assert block.variants.tolist() == [0, 1, 2]
+    assert sorted(block.dropped.values()) == [1, 1, 1]
+    assert block.values[1, [0, 1, 49]] == pytest.approx([44 / 45, -1 / 45, 0])

@@ -1,0 +1,175 @@
+"""Matching samples, and the rules for odd columns."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gwas_brrr
+from gwas_brrr import InputError, limits, read_plink
+from gwas_brrr.cohort.options import DataOptions
+from gwas_brrr.cohort.study import load_study
+from tests.support.data import linked_counts, write_plink
+
+N = 30
+IIDS, FIDS = [f"s{i:02}" for i in range(N)], [f"f{i // 3}" for i in range(N)]
+
+
+@pytest.fixture
+def genotypes(tmp_path, caplog):
+    caplog.set_level("INFO")
+    counts = linked_counts(np.random.default_rng(1), N, 4)
+    return read_plink(write_plink(tmp_path / "g", counts, fids=FIDS, iids=IIDS))
+
+
+@pytest.fixture
+def table():
+    values = np.random.default_rng(2).normal(size=(N, 3)).round(3)
+    return pd.DataFrame(values, columns=["a", "b", "c"]).assign(IID=IIDS)[["IID", "a", "b", "c"]]
+
+
+@pytest.fixture
+def load(genotypes, tmp_path):
+    def load(pheno, covar=None, **options):
+        pheno.to_csv(tmp_path / "pheno.tsv", sep="\t", index=False)
+        if covar is not None:
+            covar.to_csv(tmp_path / "covar.tsv", sep="\t", index=False)
+            options["covar"] = tmp_path / "covar.tsv"
+        return load_study(genotypes, tmp_path / "pheno.tsv", DataOptions(**options))
+
+    return load
+
+
+def with_cell(table, row, column, cell):
+    changed = table.astype({column: object})
+    changed.loc[row, column] = cell
+    return changed
+
+
+@pytest.mark.parametrize(
+    "fids", [None, FIDS, ["0"] * N, IIDS], ids=["none", "real", "zero", "copied"]
+)
+def test_rows_follow_their_ids(load, table, fids):
+    given = table if fids is None else table.assign(FID=fids)
+    np.testing.assert_array_equal(load(given[::-1]).traits, table[["a", "b", "c"]])
+
+
+def test_a_shared_iid_needs_its_fid(tmp_path, table):
+    fids, iids = ["x"] * 15 + ["y"] * 15, IIDS[:15] * 2
+    genotypes = read_plink(write_plink(tmp_path / "h", np.zeros((N, 1)), fids=fids, iids=iids))
+    study = load_study(genotypes, table.assign(FID=fids, IID=iids), DataOptions())
+    np.testing.assert_array_equal(study.traits[:, 0], table["a"][study.dosages.samples])
+    with pytest.raises(InputError, match=r"s00 belongs to several samples.*Add the FID"):
+        load_study(genotypes, table[:15], DataOptions())
+
+
+def test_keep_and_remove(load, table, tmp_path):
+    (tmp_path / "keep").write_text(
+        "".join(f"{f} {i}\n" for f, i in zip(FIDS[:20], IIDS, strict=False))
+    )
+    (tmp_path / "remove").write_text("s03\ns03\nstranger\ns25\n")
+    study = load(table, keep=tmp_path / "keep", remove=tmp_path / "remove")
+    assert study.dosages.samples.tolist() == [i for i in range(20) if i != 3]
+
+
+def test_few_matches_warn(load, table, caplog):
+    load(table[:10])
+    assert any(
+        r.levelname == "WARNING" and "only 10 of its 10" in r.getMessage() for r in caplog.records
+    )
+
+
+def test_minus_nine(load, table, caplog):
+    table.loc[0, "a"] = -9
+    assert np.isnan(load(table).traits[0, 0])
+    assert "column a: 1 cell(s) of -9 read as missing;" in caplog.text
+    assert load(table, keep_minus_nine=True).traits[0, 0] == -9
+    table.loc[1, "a"] = -20
+    load(table)
+    assert "-9 lies within the column's range" in caplog.text
+
+
+@pytest.mark.parametrize("cell", ["<LOD", "TAG", "inf", "1_000"])
+def test_text_in_a_trait_is_named_with_its_cure(load, table, cell):
+    spoilt = with_cell(table, 4, "b", cell)
+    with pytest.raises(
+        InputError, match=f"pheno.tsv, line 6, column 'b': '{cell}'.*--missing-code"
+    ):
+        load(spoilt)
+    assert np.isnan(load(spoilt, missing_code=cell).traits[4, 1])
+    assert load(spoilt, pheno_name="a,c").trait_names == ("a", "c")
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (1, 2)])
+def test_a_binary_trait_is_never_recoded(load, table, codes):
+    assert load(table.assign(a=codes * 15)).traits[:, 0].tolist() == list(codes * 15)
+
+
+def test_categories(load, table, caplog):
+    covar = pd.DataFrame(
+        {"IID": IIDS, "site": list("BAC") * 10, "batch": [1, 2, 5] * 5 + [5, 1, 2] * 5}
+    )
+    study = load(table, covar)
+    assert "site is a category with the levels A, B, C" in caplog.text
+    assert study.covariates[:3].tolist() == [[1, 0, 1], [0, 0, 2], [0, 1, 5]]
+    coded = load(table, covar, covar_name="batch", covar_categorical="batch")
+    assert coded.covariates[:3].tolist() == [[0, 0], [1, 0], [0, 1]]
+
+
+def test_a_stray_word_does_not_make_a_category(load, table):
+    with pytest.raises(
+        InputError, match=r"covar.tsv, line 3, column 'a': 'unknown'.*--covar-categorical a"
+    ):
+        load(table, with_cell(table, 1, "a", "unknown"))
+
+
+def test_a_missing_covariate_drops_the_sample(load, table, caplog):
+    assert 7 not in load(table, with_cell(table, 7, "a", "NA")).dosages.samples
+    assert "Dropped 1 genotyped samples that have a missing covariate" in caplog.text
+
+
+def test_degenerate_columns_are_named_and_change_nothing(genotypes, table, caplog):
+    covar = table[["IID", "c"]].assign(site=list("AB") * 15)
+    plain = gwas_brrr.scan(genotypes, table[["IID", "a", "b"]], covar=covar, tile_kb=1)
+    odd_traits = table.assign(flat=1.0, copy=table["a"], sparse=[1, 2, 3] + [np.nan] * 27)
+    odd_covar = covar.assign(twice=2 * table["c"] + 1, one=5, lone="x")
+    pd.testing.assert_frame_equal(
+        gwas_brrr.scan(genotypes, odd_traits, covar=odd_covar, tile_kb=1), plain
+    )
+    for words in (
+        "constant: flat",
+        "as tested: copy",
+        "(--max-trait-missing): sparse",
+        "by the covariates: c",
+        "earlier ones: twice, one",
+        "lone: it has one level",
+    ):
+        assert words in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda t: pd.concat([t, t[2:3]]), {}, "sample s02 twice, on line 4 and line 32"),
+        (
+            lambda t: t.assign(IID=range(N)),
+            {},
+            "no sample in common. The first has 0, 1, 2; the second has s00, s01",
+        ),
+        (lambda t: t.rename(columns={"a": "HDL_C"}), {"pheno_name": "hdl"}, "Did you mean 'HDL_C'"),
+        (lambda t: t[:4], {}, "Only 4 samples"),
+        (lambda t: t[["IID"]], {}, "no columns besides"),
+        (lambda t: t.assign(a=1, b=1, c=1), {}, "no usable trait"),
+        (lambda t: t, {"covar_name": "a"}, "need --covar"),
+        (lambda t: t, {"keep": ["nobody"]}, "No sample is left after --keep"),
+        (lambda t: t, {"maf": 0.7}, "--maf must be a number from 0 to 0.5"),
+    ],
+)
+def test_faults(load, table, change, options, message):
+    with pytest.raises(InputError, match=message):
+        load(change(table), **options)
+
+
+def test_too_many_traits(load, table, monkeypatch):
+    monkeypatch.setattr(limits, "TRAITS", 2)
+    with pytest.raises(InputError, match="3 traits; the limit is 2"):
+        load(table)
