@@ -18,7 +18,7 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
 def kernel(function: Function) -> Function:
     """Compile ``function`` on its first call."""
     # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
-    # their callees, which round differently, and the first run's chains would differ from later ones.
+    # their callees, which round differently, so a first run would differ from later ones.
     options = {
         "nogil": True,
         "fastmath": _REORDER_SUMS,

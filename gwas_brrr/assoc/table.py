@@ -14,6 +14,7 @@ from gwas_brrr.io.cells import read_rows, restore
 from gwas_brrr.io.chromosomes import chromosome_order
 from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.output import PRINTED
+from gwas_brrr.io.plink_text import parse_position
 
 COLUMNS = (
     "region", "chrom", "start", "end", "n_snps", "n_samples", "ptve", "ptve_null",
@@ -95,6 +96,11 @@ def read_scan_rows(path: Path) -> list[dict[str, Any]]:
             )
         named = dict(zip(header, cells, strict=True))
         is_tested = named["status"] == "ok"
+        if is_tested != (as_number(named["p_brrr"]) is not None):
+            raise InputError(
+                f"{where} has the status {named['status'][:40]!r} with {named['p_brrr'][:40]!r} as "
+                "p_brrr, which no scan writes. Copy the file again, or repeat the scan."
+            )
         rows.append({name: _parse(name, named[name], is_tested, where) for name in COLUMNS})
     return rows
 
@@ -102,9 +108,11 @@ def read_scan_rows(path: Path) -> list[dict[str, Any]]:
 def _parse(name: str, cell: str, is_tested: bool, where: str) -> Any:
     if name in _TEXTS:
         return None if name.startswith("top_") and not is_tested else restore(cell)
-    is_needed = name in _COUNTS or (is_tested and name in ("p_brrr", "p_combined"))
+    is_needed = name in _COUNTS or (is_tested and name in ("ptve", "p_lm", "p_combined"))
     if cell in ("NA", "") and not is_needed:
         return None
+    if name in _COUNTS:
+        return parse_position(cell, f"{where} {name}")
     value = as_number(cell)
     is_p = name.startswith("p_") or name.endswith("_p")
     if value is None or not (0 < value <= 1 if is_p else 0 <= value < 2**53):

@@ -13,8 +13,8 @@ def chromosome_key(label: str) -> str:
     """The same for ``chr1``, ``01`` and ``1``, and for ``M`` and ``MT``."""
     key = label.upper()
     key = key.removeprefix("CHR") or key
-    if key.isdecimal():
-        return key.lstrip("0") or "0"
+    if key.removesuffix(".0").isdecimal():  # pandas writes 1.0 where a column has gaps.
+        return key.removesuffix(".0").lstrip("0") or "0"
     return "MT" if key == "M" else key
 
 

@@ -1,5 +1,6 @@
 """The text halves of PLINK file sets: .bim, .fam, .pvar and .psam."""
 
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from gwas_brrr.io.text import line_blocks, numbered_lines
 _BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 _FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 MAX_POSITION = 2**40
+_GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
 
 
 def variant_frame(
@@ -62,14 +64,15 @@ def _positions(path: Path, cells: list[str]) -> list[int]:
 
 
 def parse_position(cell: str, where: str) -> int:
-    """Also reads ``1e+05``, as R writes round numbers."""
+    """Also reads ``1e+05`` from R and ``100,000`` from a browser, but not ``100.000``."""
     try:
-        if float(cell).is_integer() and abs(float(cell)) < MAX_POSITION:
-            return int(float(cell))
+        value = float(cell.replace(",", "") if _GROUPED.fullmatch(cell) else cell)
+        if value.is_integer() and abs(value) < MAX_POSITION and not re.search(r"\.000$", cell):
+            return int(value)
     except ValueError:
         pass
     raise InputError(
-        f"{where}: {cell[:40]!r} is not a position. Write positions as whole numbers of base pairs."
+        f"{where}: {cell[:40]!r} is not a position or a count. Write it as a plain whole number."
     )
 
 

@@ -77,13 +77,10 @@ def _find_start(rows: list[list[str]], width: int, iids: set[str]) -> tuple[int,
     if fitting := [index for index in named if abs(len(rows[index]) - width) <= 1]:
         return fitting[-1], True
     for index, cells in enumerate(leading):
-        is_title = (
-            cells[0].startswith("#") or sum(map(bool, cells)) == 1 < width
-            if _is_header(cells, rows[index + 1 :], iids)
-            else False
-        )
+        is_remark = cells[0].startswith("#") and len(cells) != width
+        is_title = (is_remark or sum(map(bool, cells)) == 1 < width) and cells[0] not in iids
         follows = index + 1 < len(leading) and _is_header(rows[index + 1], rows[index + 2 :], iids)
-        if not (is_title and len(cells) != width) and not (follows and _has_no_numbers(cells[1:])):
+        if not is_title and not (follows and _has_no_numbers(cells[1:])):
             return index, index in named or _is_header(cells, rows[index + 1 :], iids)
     return 0, False
 

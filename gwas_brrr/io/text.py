@@ -93,7 +93,8 @@ def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
             if not block.isascii():
                 block, was_legacy = _repair(block)
                 if was_legacy and not told:
-                    log.info("%s is not UTF-8; reading it as Latin-1 (Windows-1252).", path)
+                    advice = "If names look wrong, save it as UTF-8."
+                    log.warning("%s is not UTF-8, so it is read as Latin-1. %s", path, advice)
                     told = True
             lines = (pending + block).split("\n")
             if len(lines[0]) > limits.LINE_CHARACTERS:

@@ -50,7 +50,7 @@ class Comparison:
                 errors.sum() / mean.sum(),
                 self.by_fold(method).std(ddof=1),
                 errors[:, some].sum() / mean[:, some].sum() if some.any() else np.nan,
-                self.seconds[method],
+                round(self.seconds[method], 3),
             )
             for method, errors in self.errors.items()
         ]

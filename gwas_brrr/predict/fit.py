@@ -65,7 +65,7 @@ def run_fit(
             chosen = ", ".join(f"{key} {_short(value)}" for key, value in search.best.items())
             log.info("%s: %s, the best of %d setting(s).", name, chosen, len(search.points))
             if weights.get(name) and (message := search.edge_warning(n_traits)):
-                log.warning("%s: %s", name, message)
+                log.warning("%s: %s --snr and --rank take any value.", name, message)
 
         training = Training(dataset)
         data, diagnostics = training.compressed(), {}

@@ -52,11 +52,12 @@ def power_page(result: PowerResult) -> Page:
 def _finding(largest: pd.DataFrame) -> str:
     if largest.empty:
         return "No region could be tested."
-    counts = (largest["p_perm"] <= _LEVEL).groupby(largest["method"], sort=False).sum()
+    found = largest[largest["p_perm"] <= _LEVEL].groupby("region", sort=False)["method"]
+    verdicts = [f"{region} by {', '.join(methods)}" for region, methods in found]
     return (
-        f"Of {largest['region'].nunique()} region(s) in {largest['n_samples'].max():,} samples, "
-        f"the number with a permutation p-value of {_LEVEL} or less is "
-        f"{', '.join(f'{count} for {method}' for method, count in counts.items())}."
+        f"In {largest['n_samples'].max():,} samples, {len(verdicts)} of "
+        f"{largest['region'].nunique()} region(s) reach a permutation p-value of {_LEVEL}"
+        f"{': ' * bool(verdicts)}{'; '.join(verdicts[:5])}{'; and more' * (len(verdicts) > 5)}."
     )
 
 

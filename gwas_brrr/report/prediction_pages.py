@@ -84,7 +84,7 @@ def _grid_figures(searches: dict[str, Search]) -> dict[str, Figure]:
         # Overfitting at the far end would otherwise flatten the part that matters.
         best = grid["error"].min()
         reach = max(abs(1 - best), grid["error"].quantile(0.4) - best, 1e-4)
-        axes.set(ylim=(min(best, 1) - 0.2 * reach, max(best, 1) + reach), title=name)
+        axes.set(ylim=(min(best, 1) - 0.2 * reach, max(best, 1) + 0.4 * reach), title=name)
         axes.set_ylabel("Error relative to the mean")
         figures[f"grid_{name}"] = figure
     return figures

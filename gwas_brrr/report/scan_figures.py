@@ -81,13 +81,13 @@ def against(tested: pd.DataFrame, rival: str, threshold: float) -> Figure:
     for label, chosen, marker, colour in (
         ("neither", (ours <= line) & (theirs <= line), ".", canvas.GREY),
         ("both", (ours > line) & (theirs > line), "o", canvas.INK),
-        ("BRRR only", (ours > line) & (theirs <= line), "^", canvas.BLUE),
-        (f"{rival} only", (ours <= line) & (theirs > line), "s", canvas.ORANGE),
+        (f"BRRR, not {rival}", (ours > line) & (theirs <= line), "^", canvas.BLUE),
+        (f"{rival}, not BRRR", (ours <= line) & (theirs > line), "s", canvas.ORANGE),
     ):
         look = {"color": colour, "ms": 4.5, "label": label, "rasterized": True}
         axes.plot(theirs[chosen], ours[chosen], marker, **look)  # type: ignore[arg-type]
     axes.set(xlim=(0, top), ylim=(0, top), xlabel=f"-log10 p_{rival}", ylabel="-log10 p_brrr")
-    axes.legend(loc=(0, 1.01), ncols=4, handletextpad=0, columnspacing=0.6)
+    axes.legend(loc=(0, 1.01), ncols=4, handletextpad=0, columnspacing=0.3, fontsize=8)
     strength = np.fmax(ours, theirs)
     best = [row for row in np.argsort(-strength)[:6] if strength[row] > line]
     label_points(axes, [(theirs[row], ours[row], tested["region"].iloc[row]) for row in best])
@@ -125,7 +125,7 @@ def drivers(effects: RegionEffects, traits: list[str]) -> Figure:
     by_snp.set(
         xlabel=f"Position on chromosome {short(effects.chrom, 12)} (Mb)",
         ylabel="Share of the fit (%)",
-        title=f"Leading SNP: {short(effects.snps[int(shares.argmax())], 22)}",
+        title=f"Largest share: {short(effects.snps[int(shares.argmax())], 22)}",
     )
     for axes in figure.axes:
         axes.xaxis.set_major_locator(MaxNLocator(3))

@@ -59,8 +59,8 @@ def naive(bench):
             slow, fast, ours = twin(True), twin(False), _our_iteration(x, y, 2)
             show(
                 f"P = {n_snps}",
-                f"naive {slow * 1e3:.1f} ms; Kronecker {fast * 1e3:.1f} ms ({slow / fast:.1f} times "
-                f"faster); compressed {ours * 1e6:.1f} us ({slow / ours:.0f} times)",
+                f"naive {slow * 1e3:.1f} ms; Kronecker {fast * 1e3:.1f} ms ({slow / fast:.1f} "
+                f"times faster); compressed {ours * 1e6:.1f} us ({slow / ours:.0f} times)",
             )
 
 

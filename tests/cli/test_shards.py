@@ -96,6 +96,13 @@ def test_a_shard_that_was_cut_short_or_lost_its_record(shards, tmp_path):
     assert "has 83 rows, but its scan wrote 84" in merge(tmp_path, *shards[:2], cut, status=2)
 
 
+@pytest.mark.parametrize(("old", "new"), [("\tok", "\tOK"), ("202000", "202.000")])
+def test_an_edited_table_is_refused(tmp_path, old, new):
+    stored = (ROOT / "tests/data/version1.assoc.tsv").read_text()
+    (tmp_path / "t.tsv").write_text(stored.replace(old, new))
+    assert "t.tsv, line 2" in merge(tmp_path, tmp_path / "t.tsv", "--allow-missing", status=2)
+
+
 def test_a_stored_version_1_result_still_merges(tmp_path):
     stored = ROOT / "tests/data/version1.assoc.tsv"
     merge(tmp_path, stored)

@@ -1,4 +1,4 @@
-"""Power at genome-wide significance, with real LD and real trait correlations but simulated effects.
+"""Power at genome-wide significance, for simulated effects on real LD and trait correlations.
 
 python -m tests.experiments.power_table GENOTYPE_PREFIX CORRELATION.tsv
 """

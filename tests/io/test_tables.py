@@ -52,8 +52,9 @@ def test_headers(tmp_path, ids):
 
 
 @pytest.mark.parametrize("with_fid", [False, True])
-def test_no_header(tmp_path, with_fid):
-    assert_as_typed(read(tmp_path, text([], with_fid=with_fid)), ["PHENO1", "PHENO2"])
+@pytest.mark.parametrize("title", ["", "Results\t\t\n"])
+def test_no_header(tmp_path, with_fid, title):
+    assert_as_typed(read(tmp_path, title + text([], with_fid=with_fid)), ["PHENO1", "PHENO2"])
 
 
 NUMBERED = [[str(number), *row] for number, row in enumerate(ROWS, 1)]

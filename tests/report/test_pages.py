@@ -49,7 +49,8 @@ def visit(chromium):
 
 def shown(page, name):
     rows = page.evaluate(
-        f"[...document.querySelector('#{name}').rows].map((r) => [...r.cells].map((c) => c.textContent))"
+        f"[...document.querySelector('#{name}').rows]"
+        ".map((row) => [...row.cells].map((cell) => cell.textContent))"
     )
     return pd.DataFrame(rows[1:], columns=rows[0])
 

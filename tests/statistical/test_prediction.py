@@ -17,9 +17,8 @@ def test_latent_noise_at_its_default_grid_beats_ridge_where_the_noise_is_latent(
             shares_of_true_gain(n_samples, 1, s, ["latent", "ridge"], **flags) for s in seeds
         )
         gap = shares["latent"] - shares["ridge"]
-        print(
-            f"\nN = {n_samples}: {shares.mean().round(3).to_dict()}, gap {gap.mean():.3f} +- {gap.sem():.3f}"
-        )
+        print(f"\nN = {n_samples}: {shares.mean().round(3).to_dict()}")
+        print(f"gap {gap.mean():.3f}, standard error {gap.sem():.3f}")
         assert gap.mean() > 0
 
 
