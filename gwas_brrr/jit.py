@@ -11,20 +11,25 @@ log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Enough for sums to vectorise, while NaN and infinity keep their meaning.
-_REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
-
 
 def kernel(function: Function) -> Function:
-    """Compile ``function`` on its first call."""
+    """Compile ``function`` on its first call, with strict floating-point arithmetic."""
+    return _compile(function, fastmath=False)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they vectorise.
+
+    Its inner loops must not store to arrays. A loop that does gets a scalar twin, chosen by how
+    close the arrays lie in memory, and one seed would then give different chains.
+    """
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
-    # their callees, which round differently, so a first run would differ from later ones.
-    options = {
-        "nogil": True,
-        "fastmath": _REORDER_SUMS,
-        "error_model": "numpy",
-        "forceinline": True,
-    }
+    # their callees, which can round differently, so a first run would differ from later ones.
+    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "forceinline": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Numba found no writable folder for its cache.

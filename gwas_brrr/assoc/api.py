@@ -66,7 +66,8 @@ def power(
     """
     _require_known("power", options, PowerOptions)
     request = power_request(options | {"regions": regions})
-    return run_power(as_genotypes(genotypes), pheno, request, pick(Execution, options)).table
+    execution = pick(Execution, options)
+    return run_power(as_genotypes(genotypes), pheno, request, execution, regions).table
 
 
 def keyword_names(own: type) -> list[str]:

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,9 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     _require_one_study(records)
     _require_all_shards(records, allow_missing)
 
-    table = finish_table([row for rows in tables for row in rows])
+    # A scan of one chromosome's files lists the other chromosomes' regions as not genotyped.
+    every = sorted((row for rows in tables for row in rows), key=lambda row: not _is_stand_in(row))
+    table = finish_table(list({_place(row): row for row in every}.values()))
     if table["n_samples"].nunique() > 1:
         raise InputError(
             f"The tables {listing(paths, 3)} have different numbers of samples. Merge only scans "
@@ -60,11 +63,19 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     return ScanResult(table, _joined(list(records.values()), table))
 
 
+def _place(row: dict[str, Any]) -> tuple[Any, ...]:
+    return tuple(row[name] for name in PLACE)
+
+
+def _is_stand_in(row: dict[str, Any]) -> bool:
+    return bool(row["status"] == "chromosome_not_genotyped")
+
+
 def _require_disjoint(paths: Sequence[Path], tables: list[list[dict[str, Any]]]) -> None:
     owner: dict[tuple[Any, ...], int] = {}
     for number, rows in enumerate(tables):
-        for row in rows:
-            first = owner.setdefault(tuple(row[name] for name in PLACE), number)
+        for row in filterfalse(_is_stand_in, rows):
+            first = owner.setdefault(_place(row), number)
             if first != number:
                 raise InputError(
                     f"The region {row['region']} is repeated: it is in both {paths[first]} and "

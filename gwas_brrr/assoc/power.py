@@ -21,8 +21,8 @@ from gwas_brrr.assoc.power_cases import BASELINES, Case, PowerTask, PowerWorker,
 from gwas_brrr.assoc.table import finish_table, read_scan_rows
 from gwas_brrr.assoc.tails import beta_tail
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.study import load_study
+from gwas_brrr.cohort.regions import Region, resolve_regions
+from gwas_brrr.cohort.study import Study, load_study
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
@@ -74,8 +74,10 @@ class PowerResult:
         return pd.concat(parts) if parts else keys.iloc[:0].assign(permutation=[], score=[])
 
 
-def top_of_scan(path: Path, count: int, flags: dict[str, Any]) -> dict[str, Any]:
-    """``flags``, changed to ask for the best regions of an ``.assoc.tsv`` file.
+def top_of_scan(
+    path: Path, count: int, flags: dict[str, Any]
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """``flags``, changed to ask for the best regions of an ``.assoc.tsv`` file; and those rows.
 
     With a source of regions among them, the scan gives only names: a set of variants has no other
     way back to its members.
@@ -88,15 +90,20 @@ def top_of_scan(path: Path, count: int, flags: dict[str, Any]) -> dict[str, Any]
         raise InputError(f"{path} has no tested region. Name regions with --gene instead.")
     log.info("The top regions of %s: %s.", path, listing(top["region"], 20))
     if "regions" in flags or "tile_kb" in flags:
-        return flags | {"gene": list(top["region"])}
+        return flags | {"gene": list(top["region"])}, top
     if flags.get("flank_kb"):
         raise InputError(f"The regions of {path} already hold their flanks. Leave out --flank-kb.")
-    return flags | {"regions": top}
+    return flags | {"regions": top}, top
 
 
 def run_power(
-    genotypes: Genotypes, pheno: TableSource, request: Request[PowerOptions], execution: Execution
+    genotypes: Genotypes,
+    pheno: TableSource,
+    request: Request[PowerOptions],
+    execution: Execution,
+    scanned: object = None,
 ) -> PowerResult:
+    """``scanned`` may be the rows of a scan that the regions came from."""
     options = request.options
     regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
     if len(regions) > limits.POWER_REGIONS:
@@ -107,6 +114,8 @@ def run_power(
         )
     with single_threaded_blas():
         study = load_study(genotypes, pheno, request.data)
+        if isinstance(scanned, pd.DataFrame) and {"region", "n_snps"} <= set(scanned):
+            _compare_with_scan(study, regions, scanned)
         cases, heritabilities = build_cases(study, regions, request, execution.threads)
         results = execution.begin(fingerprint(study, regions, request))
         worker = PowerWorker(cases, request.model, options)
@@ -135,6 +144,20 @@ def run_power(
     _log_convergence(rows)
     table = pd.DataFrame(rows, columns=[*COLUMNS, *(["repeat"] if options.repeats > 1 else [])])
     return PowerResult(table, trials, heritabilities, request.model.n_burn_in)
+
+
+def _compare_with_scan(study: Study, regions: list[Region], scanned: pd.DataFrame) -> None:
+    for region in regions:
+        before = scanned.loc[scanned["region"] == region.name, "n_snps"].tolist()
+        now = len(study.dosages.read(region.variants[: limits.REGION_SNPS]).variants)
+        if before and now not in before:
+            log.warning(
+                "%s has %d SNPs here but had %d in the scan, so this is another test. Repeat the "
+                "scan's filters; if it used sets of variant IDs, give its --regions too.",
+                region.name,
+                now,
+                before[0],
+            )
 
 
 def _tasks(worker: PowerWorker, options: PowerOptions) -> list[PowerTask]:

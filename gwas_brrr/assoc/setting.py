@@ -60,7 +60,9 @@ class Setting:
             require_samples(study.n_samples, 1 + options.pcs, study.source)
             components = Background.of(study.dosages).principal_components(options.pcs, threads)
             study = replace(study, covariates=np.hstack([study.covariates, components]))
-        return cls(prepare_cohort(study, options.transform), kinship, model, options.seed)
+        return cls(
+            prepare_cohort(study, options.transform, options.seed), kinship, model, options.seed
+        )
 
     @property
     def leaves_chromosomes_out(self) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import kernel, summing_kernel
 
 # Smaller values are reported as this: other programs would read them as zero.
 SMALLEST_P = 1e-300
@@ -29,7 +29,7 @@ def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> floa
     return below + (above - below) * (threshold - mean + gap) / (2 * gap)
 
 
-@kernel
+@summing_kernel
 def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     """Lugannani and Rice's formula with its second-order term, which one large weight needs."""
     largest = smallest = total_dof = 0.0

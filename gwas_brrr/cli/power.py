@@ -65,17 +65,19 @@ def power(**params: Any) -> None:
         from gwas_brrr.io.output import write_table
         from gwas_brrr.report.summaries import power_summary
 
-        given = dict(run.flags)
+        given, scanned = dict(run.flags), None
         if "from_scan" in given:
             count = given.get("top", defaults.POWER_TOP)
-            given = top_of_scan(Path(given["from_scan"]), count, given)
+            given, scanned = top_of_scan(Path(given["from_scan"]), count, given)
         elif "top" in given or not {"gene", "regions", "tile_kb"} & given.keys():
             raise InputError(
                 "Name the regions with --regions FILE and --gene NAME, or take the best of an "
                 "earlier scan with --from-scan FILE and --top N."
             )
         request = power_request(given)
-        result = run_power(run.genotypes(), given["pheno"], request, run.execution(_JOURNAL))
+        result = run_power(
+            run.genotypes(), given["pheno"], request, run.execution(_JOURNAL), scanned
+        )
         write_table(run.path(".null_scores.tsv"), result.null_scores())
         write_table(run.path(".power.tsv"), result.table)
         run.path(_JOURNAL).unlink()

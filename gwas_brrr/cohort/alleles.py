@@ -69,19 +69,38 @@ def _locate(wanted: pd.DataFrame, index: VariantIndex) -> tuple[Ints, Ints]:
     """Each variant's row and its index in ``_WAYS``; -1 where it is absent."""
     keys, theirs = match_chromosomes(set(wanted["chrom"]), index.labels), index.genotypes.variants
     counted, other = theirs["effect_allele"].to_numpy(), theirs["other_allele"].to_numpy()
+    labels, unplaced = index.genotypes.labels, defaultdict(list)
+    for row in index.rows[theirs["pos"].to_numpy()[index.rows] == 0]:
+        unplaced[labels[row]].append(row)
     rows, ways = np.full((2, len(wanted)), -1)
-    claims = defaultdict(list)
-    columns = (wanted[name].tolist() for name in ("chrom", "pos", "effect_allele", "other_allele"))
-    for number, (chrom, pos, *alleles) in enumerate(zip(*columns, strict=True)):
+    claims, n_tied = defaultdict(list), 0
+    names = ("chrom", "pos", "id", "effect_allele", "other_allele")
+    for number, (chrom, pos, name, *alleles) in enumerate(wanted[list(names)].to_numpy().tolist()):
         chromosome = index.chromosomes.get(keys.get(chrom, ""))
-        options = [
-            (way, counted[row] in _UNSEEN or other[row] in _UNSEEN, row)
-            for row in (chromosome.between(pos, pos) if chromosome else ())
+        # Position 0 means unplaced, so only the ID can tell such variants apart.
+        here = unplaced[name] if pos == 0 else chromosome.between(pos, pos) if chromosome else ()
+        options = sorted(
+            (
+                counted[row] in _UNSEEN or other[row] in _UNSEEN,
+                way >= 2,
+                labels[row] != name,
+                way,
+                row,
+            )
+            for row in here
             if (way := _way(alleles, [counted[row], other[row]])) >= 0
-        ]
+        )
         if options:
-            ways[number], _, rows[number] = min(options, key=lambda o: (o[1], o[0]))
+            ways[number], rows[number] = options[0][-2:]
             claims[rows[number]].append(number)
+            n_tied += len(options) > 1 and options[0][:3] == options[1][:3]
+    if n_tied:
+        log.warning(
+            "%d variant(s) occur more than once in %s, and no ID tells the copies apart; the first "
+            "is used. Choose the copies with --exclude.",
+            n_tied,
+            index.genotypes.source,
+        )
     # At a site with several alleles, one's other strand can spell another that matches as written.
     for numbers in claims.values():
         if any(ways[number] < 2 for number in numbers):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.variants import all_variants
 from gwas_brrr.errors import InputError
@@ -16,7 +17,7 @@ log = logging.getLogger(__name__)
 
 MAX_VARIANTS = 50_000
 _MIN_MAF = 0.01  # Standardising gives rarer variants too much weight.
-_NOT_AUTOSOMES = ("X", "Y", "XY", "MT")
+_NOT_AUTOSOMES = ("X", "Y", "XY", "MT", "0")
 _BLOCK_CALLS = 2**24
 _EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
 
@@ -37,8 +38,8 @@ class Background:
         }
         chosen = {key: rows for key, rows in every.items() if key not in _NOT_AUTOSOMES} or every
         step = -(-sum(map(len, chosen.values())) // MAX_VARIANTS)
-        if step > 1:
-            log.info("Relatedness is measured on one variant in every %d.", step)
+        which = f"one variant in every {step}" if step > 1 else "all variants"
+        log.info("Relatedness is measured on %s of chromosomes %s.", which, listing(chosen, 30))
         thinned = {key: rows[::step] for key, rows in chosen.items()}
         return cls(replace(dosages, maf=max(dosages.maf, _MIN_MAF)), thinned)
 

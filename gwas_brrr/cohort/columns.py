@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
     """The named columns in the table's order, or all of them."""
-    chosen = split_names(names, table.columns)
+    chosen = [name for word in split_names(names, table.columns) for name in _span(table, word)]
     for name in chosen:
         if name not in table.columns:
             raise InputError(
@@ -28,6 +28,16 @@ def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
             "tabs, spaces, commas or semicolons."
         )
     return [name for name in table.columns if name in chosen or not chosen]
+
+
+def _span(table: SampleTable, word: str) -> list[str]:
+    """``PC1-PC4`` means the columns from the first to the second, as in PLINK."""
+    names = list(table.columns)
+    for at in (i for i, letter in enumerate(word) if letter == "-" and word not in names):
+        first, last = word[:at], word[at + 1 :]
+        if first in names and last in names[names.index(first) :]:
+            return names[names.index(first) : names.index(last) + 1]
+    return [word]
 
 
 def stray_text(table: SampleTable, name: str, other_cure: str) -> InputError:

@@ -42,6 +42,7 @@ class CovariateTable:
         self.source = table.source
         self._names = names
         self._numbers, self._labels = {}, {}
+        self._known: dict[str, Bools] = {}
         self.complete: Bools = np.ones(len(table.iids), dtype=bool)
         for name in names:
             texts, values = table.columns[name].texts, numeric_column(table, name, keep_minus_nine)
@@ -61,6 +62,7 @@ class CovariateTable:
                     "of --covar-name."
                 )
             self.complete &= known
+            self._known[name] = known
 
     @classmethod
     def chosen(cls, table: SampleTable, options: DataOptions) -> "CovariateTable":
@@ -77,6 +79,13 @@ class CovariateTable:
             if len(column.texts) > len(numbers) and len(np.unique(numbers)) <= 20:
                 categories.add(name)
         return cls(table, names, categories, options.keep_minus_nine)
+
+    def log_missing(self, rows: Ints) -> None:
+        for name, known in self._known.items():
+            if count := np.count_nonzero(~known[rows]):
+                level = logging.WARNING if count > len(rows) / 10 else logging.INFO
+                hint = " A level spelt None or NA counts as missing." * (name in self._labels)
+                log.log(level, "Covariate %s is missing in %s samples.%s", name, f"{count:,}", hint)
 
     def learn(self, rows: Ints) -> tuple[Covariate, ...]:
         """The coding that suits these rows."""

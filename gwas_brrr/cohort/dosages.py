@@ -7,7 +7,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import kernel, summing_kernel
 
 # A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
 _MIN_SUM_OF_SQUARES = 1e-4
@@ -77,13 +77,7 @@ def _centre(values: Singles, means: Floats, missing: Floats, squares: Floats) ->
     n_samples = values.shape[1]
     for variant in range(values.shape[0]):
         row = values[variant]
-        total, total_squares, called = 0.0, 0.0, 0
-        for sample in range(n_samples):
-            is_called = row[sample] == row[sample]
-            count = np.float64(row[sample]) if is_called else 0.0
-            total += count
-            total_squares += count * count
-            called += is_called
+        total, total_squares, called = _moments(row)
         mean = total / max(called, 1)
         means[variant] = mean
         missing[variant] = 1.0 - called / n_samples
@@ -91,3 +85,15 @@ def _centre(values: Singles, means: Floats, missing: Floats, squares: Floats) ->
         shift = np.float32(mean)
         for sample in range(n_samples):
             row[sample] = row[sample] - shift if row[sample] == row[sample] else np.float32(0.0)
+
+
+@summing_kernel
+def _moments(row: Singles) -> tuple[float, float, int]:
+    total, total_squares, called = 0.0, 0.0, 0
+    for sample in range(len(row)):
+        is_called = row[sample] == row[sample]
+        count = np.float64(row[sample]) if is_called else 0.0
+        total += count
+        total_squares += count * count
+        called += is_called
+    return total, total_squares, called

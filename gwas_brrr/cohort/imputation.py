@@ -1,6 +1,7 @@
 """Fill missing trait cells from covariates and the sample's other traits, never from genotypes."""
 
 import numpy as np
+from scipy.special import betainc
 
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.cohort.projection import CovariateSpace
@@ -8,6 +9,7 @@ from gwas_brrr.cohort.projection import CovariateSpace
 _MAX_ROUNDS = 50
 _TOLERANCE = 1e-4  # The filled cells' root-mean-square change, in standard deviations.
 _BLOCK_CELLS = 2**22
+_UNEVEN = 0.05  # The standard deviation of a missing share over the samples' groups.
 
 
 def fill_from_covariates(traits: Floats, space: CovariateSpace) -> Floats:
@@ -24,8 +26,23 @@ def fill_from_covariates(traits: Floats, space: CovariateSpace) -> Floats:
     return filled
 
 
-def fill_missing(traits: Floats, space: CovariateSpace) -> Floats:
-    """Conditional means under a multivariate normal, fitted with the covariates by EM."""
+def missing_by_group(traits: Floats, space: CovariateSpace) -> Bools:
+    """The traits whose missing share clearly differs with the covariates, as by sex or site."""
+    missing = np.isnan(traits).astype(np.float64)
+    missing -= missing.mean(axis=0)
+    fitted, total = np.sum((space.basis.T @ missing) ** 2, axis=0), np.sum(missing**2, axis=0)
+    unexplained = np.clip(1 - fitted / np.maximum(total, 0.1), 0, 1)
+    p_values = betainc(space.dof / 2, max(space.size - 1, 1) / 2, unexplained)
+    return np.asarray((p_values < 1e-3 / traits.shape[1]) & (fitted > _UNEVEN**2 * len(traits)))
+
+
+def fill_missing(
+    traits: Floats, space: CovariateSpace, draws: tuple[Bools, np.random.Generator] | None = None
+) -> Floats:
+    """Conditional means under a multivariate normal, fitted with the covariates by EM.
+
+    The samples marked in ``draws`` get a draw from that conditional, which has the full variance.
+    """
     missing = np.isnan(traits)
     if not missing.any():
         return traits
@@ -54,6 +71,12 @@ def fill_missing(traits: Floats, space: CovariateSpace) -> Floats:
             uncertainty += sums.reshape(n_traits, n_traits)
         if change < _TOLERANCE**2 * missing.sum():
             break
+    if draws:
+        drawn, rng = draws
+        for rows, columns in groups:
+            root = np.linalg.cholesky(precision[columns[:, :, None], columns[:, None, :]])
+            noise = np.linalg.solve(root.transpose(0, 2, 1), rng.normal(size=(*columns.shape, 1)))
+            filled[rows, columns] += drawn[rows] * noise[:, :, 0]
     return np.where(missing, filled * scale, traits)
 
 

@@ -62,8 +62,8 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
 
 
 def _are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
-    """False for placeholders: all zero or empty, or a copy of the IIDs."""
-    return any(fid not in ("0", "", iid) for fid, iid in zip(fids, iids, strict=True))
+    """False for placeholders: all zero or missing, or a copy of the IIDs."""
+    return any(fid not in ("0", "", "NA", ".", iid) for fid, iid in zip(fids, iids, strict=True))
 
 
 def _require_unique_iids(genotypes: Genotypes, table: SampleTable) -> None:

@@ -1,16 +1,21 @@
 """Make a study's traits ready for association tests."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing
+from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing, missing_by_group
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.study import Study, log_dropped_traits, require_samples
 from gwas_brrr.cohort.transforms import rank_normalise
 from gwas_brrr.errors import InputError
+from gwas_brrr.parallel import stream
+
+log = logging.getLogger(__name__)
 
 _EXPLAINED = 1e-10
 
@@ -23,7 +28,7 @@ class Cohort:
     trait_names: tuple[str, ...]
 
 
-def prepare_cohort(study: Study, transform: str) -> Cohort:
+def prepare_cohort(study: Study, transform: str, seed: int) -> Cohort:
     space = CovariateSpace(study.covariates)
     require_samples(study.n_samples, space.size, study.source)
     traits = rank_normalise(study.traits) if transform == "rint" else study.traits
@@ -38,9 +43,26 @@ def prepare_cohort(study: Study, transform: str) -> Cohort:
             f"The covariates explain every trait of {study.source} completely. If one file holds "
             "both, separate them with --pheno-name and --covar-name."
         )
-    residuals = space.residuals(fill_missing(traits[:, kept], space))
     names = tuple(name for name, keep in zip(study.trait_names, kept, strict=True) if keep)
+    residuals = space.residuals(_filled(traits[:, kept], names, space, seed))
     return Cohort(study.dosages, space, unit_variance(residuals, space.dof), names)
+
+
+def _filled(traits: Floats, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Floats:
+    """Means vary less than real values. Where they gather in one group of samples, a SNP that
+    varies more in the other groups gets too small a p-value; draws keep the variance even.
+    """
+    uneven = missing_by_group(traits, space)
+    if not uneven.any():
+        return fill_missing(traits, space)
+    log.warning(
+        "The covariates predict which samples lack %s. Those samples' missing cells are filled "
+        "with random draws, not means. P-values stay valid, but lose power and vary with "
+        "--seed. Consider scanning such traits apart, with --pheno-name.",
+        listing(np.array(names)[uneven], 20),
+    )
+    drawn = np.asarray(np.isnan(traits[:, uneven]).any(axis=1))
+    return fill_missing(traits, space, (drawn, np.random.default_rng(stream(seed, "fill"))))
 
 
 def unit_variance(residuals: Floats, dof: int) -> Floats:

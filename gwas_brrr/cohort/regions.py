@@ -54,7 +54,7 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
     specs = _named(specs, options, source)
 
     keys = match_chromosomes({spec.chrom for spec in specs}, index.labels)
-    if len(index.chromosomes) < len(index.labels):
+    if index.is_restricted:
         n_asked = len(specs)
         specs = [spec for spec in specs if keys.get(spec.chrom) in index.chromosomes]
         log.info("--chr leaves %s of %s regions.", f"{len(specs):,}", f"{n_asked:,}")

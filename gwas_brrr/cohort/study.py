@@ -57,10 +57,13 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
 
     covariates = None
     if options.covar is not None:
-        covariate_table = read_table(options.covar, genotypes.samples, "covar", codes)
+        covariate_table = read_table(
+            options.covar, genotypes.samples, "covar", codes, split_names(options.covar_categorical)
+        )
         covariate_rows = match_samples(genotypes, covariate_table)
         covariates = CovariateTable.chosen(covariate_table, options)
         _drop(wanted, covariate_rows < 0, f"are not in {covariates.source}")
+        covariates.log_missing(covariate_rows[wanted])
         _drop(wanted, ~covariates.complete[covariate_rows], "have a missing covariate")
     elif split_names(options.covar_name) or split_names(options.covar_categorical):
         raise InputError(

@@ -38,6 +38,7 @@ class VariantIndex:
     genotypes: Genotypes
     chromosomes: dict[str, Chromosome]  # by key, in natural order
     labels: tuple[str, ...]  # every chromosome of the file
+    is_restricted: bool = False  # by --chr
 
     @property
     def rows(self) -> Ints:
@@ -68,7 +69,7 @@ def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
                 raise InputError(f"{problem} Choose among those.")
             log.warning("%s", problem)
         kept = {key: value for key, value in index.chromosomes.items() if key in matched.values()}
-        index = VariantIndex(genotypes, kept, index.labels)
+        index = VariantIndex(genotypes, kept, index.labels, is_restricted=True)
         log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
     if not len(index.rows):
         raise InputError(

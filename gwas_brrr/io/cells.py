@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, numbered_lines
 
 log = logging.getLogger(__name__)
@@ -98,7 +99,11 @@ def _spaces_separate(by_tabs: list[list[str]]) -> bool:
     if len({len(cells) for cells in by_tabs}) > 1:
         return True
     first = by_tabs[0][0].upper().lstrip("#").split()
-    return first[:2] == ["FID", "IID"] or bool(re.search(r"\d +[-\d]", "\t".join(by_tabs[-1])))
+    pieces = [cell.split() for cell in by_tabs[-1] if " " in cell]
+    numbers = (
+        all(as_number(word) is not None or word == "NA" for word in words) for words in pieces
+    )
+    return first[:2] == ["FID", "IID"] or any(numbers)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

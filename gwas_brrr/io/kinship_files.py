@@ -27,6 +27,11 @@ class KinshipFile:
         n_rows, is_triangle = 0, False
         for row, values in enumerate(self._binary_rows(size) if is_binary else self._text_rows()):
             is_triangle = len(values) == 1 if row == 0 else is_triangle
+            if row == 0 and len(values) == 4 != size and values[0] == values[1] == 1:
+                raise InputError(
+                    f"{self.path} lists one pair on each line, a form that is not read. Write the "
+                    "matrix with --make-grm-bin instead."
+                )
             if row >= size or len(values) != (row + 1 if is_triangle else size):
                 raise self._wrong_size(f"row {row + 1} has {len(values):,} entries")
             if row in place:

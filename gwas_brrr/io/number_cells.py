@@ -40,6 +40,7 @@ class ColumnParser:
     """Takes one column's cells a block at a time, so that a large table never sits as text."""
 
     missing_codes: Sequence[str] = ()
+    is_category: bool = False
     blocks: list[Floats] = field(default_factory=list)
     texts: dict[int, str] = field(default_factory=dict)  # row -> a cell that is no number
     comma: tuple[int, str] | None = None  # the first number with a comma
@@ -52,7 +53,9 @@ class ColumnParser:
         joined = "".join(cells)
         try:
             values = np.array([_FAST_CODES.get(cell, cell) for cell in cells], dtype=np.float64)
-            plain = "_" not in joined and not (np.abs(values) >= LARGEST).any()
+            plain = (
+                not self.is_category and "_" not in joined and not (np.abs(values) >= LARGEST).any()
+            )
         except ValueError:
             plain = False
         if not plain:
@@ -77,7 +80,8 @@ class ColumnParser:
         if is_missing_code(cell) or cell.upper() in declared:
             return math.nan
         number = as_number(cell)
-        if number is None:
+        # In a category, whole numbers stay numbers: 1 and 1.0 are one level, and -9 is missing.
+        if number is None or (self.is_category and not re.fullmatch(r"-?\d{1,15}(\.0)?", cell)):
             self.texts[row] = cell
             return math.nan
         if "," in cell:

@@ -48,6 +48,13 @@ _SUFFIXES = {
     ".annot": "magma-annot",
     ".setlist": "set-list",
 }
+_BY_LINE = ("gtf", "magma-annot", "set-list")  # Their rows differ in length.
+_HEADERS = (
+    ("chrom", "chr", "chromosome", "seqnames", "chromosomename", "chromosomescaffoldname"),
+    ("start", "chromstart", "startposition", "genestartbp", "begin"),
+    ("end", "stop", "chromend", "endposition", "geneendbp"),
+    ("name", "genename", "symbol", "hgncsymbol", "gene", "region", "geneid", "id"),
+)
 _PLACE = re.compile(r"(.+):(\d+):(\d+)")
 _NAME_ATTRIBUTES = [
     re.compile(rf'(?:^|;)\s*{key}[ =]"?([^";]+)') for key in ("gene_name", "Name", "gene_id", "ID")
@@ -63,10 +70,13 @@ def read_regions(path: FilePath, format: str | None, genotyped: Iterable[str]) -
             "and give --regions a list of genes, or use --tile-kb."
         )
     format = format or _SUFFIXES.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    order = None if format in _BY_LINE else _header_order(path)
+    # Named columns need no guess; they are 1-based unless the file is BED.
+    format = ("bed" if format == "bed" else "plink") if order else format
     format = format or _guess_format(path, genotyped)
     require_choice("--regions-format", format, defaults.REGION_FORMATS)
     regions = []
-    for number, cells in _records(path, format):
+    for number, cells in _records(path, format, order):
         where = f"{path}, line {number}, read as {_DESCRIPTIONS[format]}"
         n_columns, parse = _PARSERS[format]
         if len(cells) < n_columns or not all(cells[:n_columns]):
@@ -92,8 +102,21 @@ def _is_remark(first_cell: str) -> bool:
     return first_cell.startswith("#") or first_cell.split(" ")[0] in ("track", "browser")
 
 
-def _records(path: Path, format: str) -> Iterator[tuple[int, list[str]]]:
-    if format in ("gtf", "magma-annot", "set-list"):
+def _header_order(path: Path) -> list[int] | None:
+    """The columns of chromosome, start, end and name, if a header names the first three."""
+    for _, cells in islice(read_rows(path), 5):
+        names = [re.sub(r"[^a-z]", "", cell.lower()) for cell in cells]
+        found = [
+            next((names.index(n) for n in spellings if n in names), -1) for spellings in _HEADERS
+        ]
+        if min(found[:3]) >= 0:
+            others = [i for i, name in enumerate(names) if i not in found and name != "strand"]
+            return found if found[3] >= 0 else found[:3] + others[:1]
+    return None
+
+
+def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple[int, list[str]]]:
+    if format in _BY_LINE:
         for number, line in numbered_lines(path):
             if line.startswith("##FASTA"):
                 return
@@ -102,6 +125,8 @@ def _records(path: Path, format: str) -> Iterator[tuple[int, list[str]]]:
                 yield number, cells
         return
     rows = ((number, cells) for number, cells in read_rows(path) if not _is_remark(cells[0]))
+    if order:
+        rows = ((number, [cells[i] if cells[i:] else "" for i in order]) for number, cells in rows)
     span = slice(2, 4) if format == "magma-loc" else slice(1, 3)
     for n_skipped, (number, cells) in enumerate(rows):
         # A title or a header has no digit where the positions go.
@@ -116,7 +141,7 @@ def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
     lines = [line.split() for _, line in islice(numbered_lines(path), 200)]
     rows = [cells for cells in lines if len(cells) > 1 and not _is_remark(cells[0])]
     rows = rows[len(rows) // 2 :]  # Past any title and header.
-    known = set(map(chromosome_key, genotyped))
+    known = {*map(chromosome_key, genotyped), *map(str, range(1, 27)), "X", "Y", "MT"}
 
     def holds(test: Callable[[list[str]], object]) -> bool:
         return bool(rows) and all(test(cells) for cells in rows)
@@ -134,11 +159,13 @@ def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
         return "gtf"
     if holds(lambda cells: rises(cells[2:4]) and cells[4:5] in (["+"], ["-"])):
         return "magma-loc"
+    if holds(lambda cells: len(cells) == 4 and rises(cells[2:4])) and names_chromosomes(1):
+        return "magma-loc"
     if holds(lambda cells: len(cells) == 4) and not names_chromosomes(0):
         if any("," in cells[3] for cells in rows):
             return "set-list"
         if names_chromosomes(1) and len({cells[0] for cells in rows}) == len(rows):
-            return "magma-loc" if holds(lambda cells: rises(cells[2:4])) else "set-list"
+            return "set-list"
     return "plink"
 
 

@@ -40,30 +40,39 @@ def id_columns(names: list[str]) -> tuple[int | None, int | None]:
     return fid, iid
 
 
+def rival_id_names(names: list[str]) -> list[str]:
+    """The columns that could each be the IID, if there are several and none is called that."""
+    rivals = [name for name in names if _plain(name) in _IID_NAMES + _FIRST_COLUMN_IID_NAMES]
+    return rivals if len(rivals) > 1 and "iid" not in map(_plain, rivals) else []
+
+
 def find_layout(path: Path, head: list[Row], genotyped: pd.DataFrame, prefix: str) -> Layout:
     """``genotyped`` settles the ID columns where no header does; ``prefix`` names such columns."""
     rows = [cells for _, cells in head]
     width = usual_width(rows)
-    start, has_header = _find_start(rows, width, set(genotyped["iid"]))
+    start, has_header = _find_start(rows, width, genotyped)
     if start:
         log.info("%s: skipped %d line(s) of title above the table.", path, start)
     names = [restore(name) for name in rows[start]] if has_header else [""] * width
+    if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt's header.
+        del names[0]
     data = rows[start + has_header :]
     if data and len(names) == width - 1 and any(cells[-1] for cells in data):
         names = ["", *names]  # R names every column but that of the row names.
     fid, iid = id_columns(names)
     if iid is None:
         fid, iid = (0, 1) if names[1:] and _has_two_ids(data, genotyped) else (None, 0)
-        reading = "two columns as FID and IID" if iid else "column as IID"
-        log.info("%s names no ID column; reading its first %s.", path, reading)
+        fid = None if has_header and not names[0] else fid
+        also = "" if fid is None else ", and column 1 as FID"
+        log.info("%s names no ID column; reading column %d as IID%s.", path, iid + 1, also)
     if not has_header:
         names[iid + 1 :] = [f"{prefix}{number}" for number in range(1, width - iid)]
     return Layout(start + has_header, names, fid, iid)
 
 
-def _find_start(rows: list[list[str]], width: int, iids: set[str]) -> tuple[int, bool]:
+def _find_start(rows: list[list[str]], width: int, genotyped: pd.DataFrame) -> tuple[int, bool]:
     """The index of the table's first row, and whether that row is a header."""
-    leading = []
+    leading, iids = [], set(genotyped["iid"])
     for cells in rows[:_MAX_TITLE_LINES]:
         leading.append(cells)
         if len(cells) == width and iids.intersection(cells[:2]):
@@ -79,6 +88,14 @@ def _find_start(rows: list[list[str]], width: int, iids: set[str]) -> tuple[int,
     for index, cells in enumerate(leading):
         is_remark = cells[0].startswith("#") and len(cells) != width
         is_title = (is_remark or sum(map(bool, cells)) == 1 < width) and cells[0] not in iids
+        if width == 2 and len(cells) == 1 and rows[index + 1 :] and not is_remark:
+            below = rows[index + 1]  # R's header above row names and one column of numbers.
+            if (
+                len(below) == 2
+                and below[0] in iids
+                and not _has_two_ids(rows[index + 1 :], genotyped)
+            ):
+                return index, True
         follows = index + 1 < len(leading) and _is_header(rows[index + 1], rows[index + 2 :], iids)
         if not is_title and not (follows and _has_no_numbers(cells[1:])):
             return index, index in named or _is_header(cells, rows[index + 1 :], iids)
@@ -94,6 +111,8 @@ def _is_header(cells: list[str], below: list[list[str]], iids: set[str]) -> bool
         return False
     if not cells[0] or (len(cells) < usual_width(below) and _has_no_numbers(cells)):
         return True
+    if _is_word_above_ids(cells[0], below, iids):
+        return True
     # Words above columns of numbers, or above columns that never repeat them.
     words = [
         (column, cell)
@@ -107,10 +126,21 @@ def _is_header(cells: list[str], below: list[list[str]], iids: set[str]) -> bool
     return cell not in under and (column > 1 or any(as_number(x) is not None for x in under))
 
 
+def _is_word_above_ids(cell: str, below: list[list[str]], iids: set[str]) -> bool:
+    """As in ``Taxa 2019 2020``: a name without digits, where every ID below has some."""
+    firsts = [cells[0] for cells in below]
+    is_numbered = [any(map(str.isdigit, name)) for name in (cell, *firsts)]
+    return not is_numbered[0] and all(is_numbered[1:]) and bool(iids.intersection(firsts))
+
+
 def _has_two_ids(data: list[list[str]], genotyped: pd.DataFrame) -> bool:
+    """With numeric IDs, family or row numbers match too; so a second column that matches wins."""
     iids = set(genotyped["iid"])
     pairs = set(zip(genotyped["fid"], genotyped["iid"], strict=True))
-    in_first = sum(cells[0] in iids for cells in data)
-    as_pair = sum(tuple(cells[:2]) in pairs for cells in data)
-    repeated = all(cells[:1] == cells[1:2] for cells in data)
-    return repeated or as_pair >= in_first / 2
+    enough = len({cells[0] for cells in data} & iids) / 2
+    second = [cells[1] for cells in data if cells[1:] and cells[1] in iids]
+    return (
+        all(cells[:1] == cells[1:2] for cells in data)
+        or sum(tuple(cells[:2]) in pairs for cells in data) >= enough
+        or (len(second) >= enough and len(set(second)) > 0.9 * len(second))
+    )

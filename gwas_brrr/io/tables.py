@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -17,7 +17,7 @@ from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import Row, cell_text, read_rows, restore
 from gwas_brrr.io.number_cells import LARGEST, ColumnParser
-from gwas_brrr.io.table_layout import Layout, find_layout, id_columns
+from gwas_brrr.io.table_layout import Layout, find_layout, id_columns, rival_id_names
 from gwas_brrr.io.text import FilePath
 
 log = logging.getLogger(__name__)
@@ -48,22 +48,29 @@ class SampleTable:
 
 
 def read_table(
-    source: TableSource, genotyped: pd.DataFrame, role: str, missing_codes: Sequence[str] = ()
+    source: TableSource,
+    genotyped: pd.DataFrame,
+    role: str,
+    missing_codes: Sequence[str] = (),
+    categories: Collection[str] = (),
 ) -> SampleTable:
-    """Read a file, a DataFrame or an array. ``role`` is the option's name, such as ``pheno``."""
+    """Read a file, a DataFrame or an array. ``role`` is the option's name, such as ``pheno``.
+
+    The columns named in ``categories`` keep their spelling, so that 1.1 and 1.10 stay apart.
+    """
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if isinstance(source, pd.DataFrame | np.ndarray):
-        return _from_memory(source, genotyped, role, missing_codes)
+        return _from_memory(source, genotyped, role, missing_codes, categories)
     path = Path(source)
     rows = read_rows(path)
     head = list(islice(rows, _HEAD_ROWS))
     if not head:
-        raise InputError(f"{path} is empty. Give a table with one row for each sample.")
+        return _without_samples(path, role)
     layout = find_layout(path, head, genotyped, role.upper())
-    _require_unique_names(str(path), layout.names)
+    _require_clear_names(str(path), layout.names)
     parsers = {
-        index: ColumnParser(missing_codes)
+        index: ColumnParser(missing_codes, layout.names[index] in categories)
         for index in range(len(layout.names))
         if index not in (layout.fid, layout.iid)
     }
@@ -79,9 +86,15 @@ def read_table(
         for index, parser in parsers.items():
             parser.add(cells[index])
     if not lines:
-        raise InputError(f"{path} has a header but no samples. Give a row for each sample.")
+        return _without_samples(path, role)
     _check_decimal_marks(path, list(parsers.values()), lines)
     return SampleTable(str(path), fids or None, iids, _named_columns(path, layout, parsers), lines)
+
+
+def _without_samples(path: Path, role: str) -> SampleTable:
+    if role != "remove":  # Quality control writes an empty list when nobody fails.
+        raise InputError(f"{path} is empty: it has no samples. Give a row for each sample.")
+    return SampleTable(str(path), None, [], {})
 
 
 def _whole_rows(path: Path, rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
@@ -104,11 +117,16 @@ def _whole_rows(path: Path, rows: Iterator[Row], layout: Layout) -> Iterator[Row
         yield number, cells
 
 
-def _require_unique_names(source: str, names: list[str]) -> None:
+def _require_clear_names(source: str, names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(
             f"{source} has more than one column named {listing(repeated)}. Rename or delete the "
             "copies."
+        )
+    if rivals := rival_id_names(names):
+        raise InputError(
+            f"{source} has several columns that could hold the sample IDs: {listing(rivals)}. Name "
+            "the right one IID."
         )
 
 
@@ -146,6 +164,7 @@ def _from_memory(
     genotyped: pd.DataFrame,
     role: str,
     missing_codes: Sequence[str],
+    categories: Collection[str],
 ) -> SampleTable:
     label = f"The {role} table"
     frame = pd.DataFrame(source)
@@ -154,7 +173,7 @@ def _from_memory(
     elif id_columns([str(name) for name in frame.index.names])[1] is not None:
         frame = frame.reset_index()
     names = [str(name) for name in frame.columns]
-    _require_unique_names(label, names)
+    _require_clear_names(label, names)
     fid, iid = id_columns(names)
     fids = None if fid is None else [cell_text(value) for value in frame.iloc[:, fid]]
     if iid is not None:
@@ -178,21 +197,24 @@ def _from_memory(
     columns = {}
     for index, name in enumerate(names):
         if index not in (fid, iid):
-            columns[name] = _column_in_memory(frame.iloc[:, index], missing_codes)
+            columns[name] = _column_in_memory(
+                frame.iloc[:, index], missing_codes, name in categories
+            )
     return SampleTable(label, fids, iids, columns)
 
 
-def _column_in_memory(cells: "pd.Series[Any]", missing_codes: Sequence[str]) -> Column:
-    is_category = isinstance(cells.dtype, pd.CategoricalDtype)
+def _column_in_memory(
+    cells: "pd.Series[Any]", missing_codes: Sequence[str], is_category: bool
+) -> Column:
     if pd.api.types.is_any_real_numeric_dtype(cells) or pd.api.types.is_bool_dtype(cells):
         values = cells.to_numpy(dtype=np.float64, na_value=np.nan)
         if not missing_codes and not (np.abs(values) >= LARGEST).any():
             return Column(values, {})
         cells = pd.Series(values)
     texts = ["" if pd.isna(cell) else cell_text(cell) for cell in cells.tolist()]
-    if is_category:
+    if isinstance(cells.dtype, pd.CategoricalDtype):
         labels = {row: text for row, text in enumerate(texts) if text}
         return Column(np.full(len(texts), np.nan), labels)
-    parser = ColumnParser(missing_codes)
+    parser = ColumnParser(missing_codes, is_category)
     parser.add(texts)
     return Column(parser.values(), parser.texts)

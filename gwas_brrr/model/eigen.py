@@ -8,6 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
+from gwas_brrr.model.products import dot
 
 _MAX_SWEEPS = 60
 
@@ -76,10 +77,7 @@ def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
         mirror[row - 1] -= couplings[row - 1]
         overlap = 0.0
         for i in range(row):
-            total = 0.0
-            for j in range(row):
-                total += matrix[i, j] * mirror[j]
-            image[i] = weight * total
+            image[i] = weight * dot(matrix[i], mirror, row)
             overlap += image[i] * mirror[i]
         for i in range(row):
             image[i] -= weight * overlap / 2 * mirror[i]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import kernel, summing_kernel
 
 
 @kernel
@@ -31,7 +31,16 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
                 out[i, j] += weight * right[k, j]
 
 
-@kernel
+@summing_kernel
+def dot(left: Floats, right: Floats, length: int) -> float:
+    """Of the first ``length`` entries."""
+    total = 0.0
+    for i in range(length):
+        total += left[i] * right[i]
+    return total
+
+
+@summing_kernel
 def row_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``."""
     out = np.empty((len(left), len(right)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
-from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
+from gwas_brrr.model.products import add_product, dot, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
 
@@ -99,13 +99,14 @@ def draw_local_precisions(
     precisions = factor_precisions(state)
     # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
     gammas = gamma_twos(rng, len(precisions), len(state.noise_variances))
+    squares = np.empty(len(state.noise_variances))
     for factor in range(first, len(precisions)):
         local, loadings = state.local_precisions[factor], state.loadings[factor]
-        energy, precision = 0.0, precisions[factor]
+        precision = precisions[factor]
         for trait in range(len(local)):
-            local[trait] = 2.0 * gammas[factor, trait] / (3.0 + precision * loadings[trait] ** 2)
-            energy += local[trait] * loadings[trait] ** 2
-        energies[factor] = energy
+            squares[trait] = loadings[trait] ** 2
+            local[trait] = 2.0 * gammas[factor, trait] / (3.0 + precision * squares[trait])
+        energies[factor] = dot(local, squares, len(local))
 
 
 @kernel

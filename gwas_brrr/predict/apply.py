@@ -82,9 +82,12 @@ def _covariates(
     if not names:
         log.warning("The model was trained without covariates, so --covar is not used.")
         return None
-    table = read_table(options.covar, genotypes.samples, "covar", split_names(options.missing_code))
+    categories, codes = (
+        {one.name for one in coding if one.levels},
+        split_names(options.missing_code),
+    )
+    table = read_table(options.covar, genotypes.samples, "covar", codes, categories)
     choose_columns(table, names, "a covariate of the model")
-    categories = {one.name for one in coding if one.levels}
     covariates = CovariateTable(table, names, categories, options.keep_minus_nine)
     rows = match_samples(genotypes, table)[samples]
     design = covariates.encode(coding, rows)

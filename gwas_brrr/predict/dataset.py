@@ -41,10 +41,10 @@ def load_dataset(
         kept.append(block.variants)
         dropped.update(block.dropped)
     variants = np.concatenate(kept)
-    # A saved model finds its variants by position and alleles, so those must tell them apart.
-    copies = genotypes.variants.iloc[variants].drop(columns="id").duplicated().to_numpy()
+    # A saved model finds its variants by position, alleles and ID, so those must tell them apart.
+    copies = genotypes.variants.iloc[variants].duplicated().to_numpy()
     if copies.any():
-        dropped["with the position and alleles of another"] = int(copies.sum())
+        dropped["with the position, alleles and ID of another"] = int(copies.sum())
     variants = variants[~copies]
     if dropped:
         log.info("Dropped SNPs: %s.", describe_dropped(dropped))

@@ -149,3 +149,12 @@ def test_chains_that_have_not_converged_say_so(example, tmp_path):
     )
     assert read_tsv(tmp_path / "p.power.tsv")["rhat"].item() > 1.1
     assert "have not converged (R-hat above 1.1) for independent on GENE213" in printed
+
+
+def test_power_warns_when_its_snps_are_not_the_scans(example, tmp_path):
+    (tmp_path / "s.setlist").write_text("S 1 1 snp1,snp8\n")
+    options = [*example[:4], "--no-report", "--out", tmp_path / "o"]
+    run("assoc", *options, "--regions", tmp_path / "s.setlist")
+    again = ["power", *options, "--methods", "lm", "--from-scan", tmp_path / "o.assoc.tsv"]
+    assert "S has 8 SNPs here but had 2 in the scan" in run(*again)
+    assert "another test" not in run(*again, "--regions", tmp_path / "s.setlist")

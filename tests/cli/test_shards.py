@@ -8,10 +8,11 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.support.cli import run
-from tests.support.data import read_tsv
+from tests.support.data import linked_counts, read_tsv, write_plink, write_samples
 from tests.support.paths import ROOT
 
 
@@ -161,3 +162,29 @@ def test_an_unreachable_scheduler_and_a_missing_extra(example, tmp_path, monkeyp
         assert f"No Dask scheduler answers at {address}" in run(*arguments, status=2)
         monkeypatch.setitem(sys.modules, "distributed", None)
         assert 'pip install ".[cluster]"' in run(*arguments, status=2)
+
+
+@pytest.mark.parametrize("with_chr", [False, True])
+def test_scans_of_one_file_set_per_chromosome_merge(tmp_path, with_chr):
+    rng = np.random.default_rng(1)
+    (tmp_path / "r").write_text("1 1 900 A\n2 1 900 B\n")
+    files = [
+        "--pheno",
+        write_samples(tmp_path / "p", rng.normal(size=(50, 2))),
+        "--regions",
+        tmp_path / "r",
+    ]
+    for chrom in "12":
+        bfile = write_plink(tmp_path / f"g{chrom}", linked_counts(rng, 50, 3), chrom)
+        run(
+            "assoc",
+            "--bfile",
+            bfile,
+            *files,
+            *["--chr", chrom] * with_chr,
+            "--no-report",
+            "--out",
+            tmp_path / chrom,
+        )
+    merge(tmp_path, *tmp_path.glob("[12].assoc.tsv"))
+    assert read_tsv(tmp_path / "m.assoc.tsv")["status"].tolist() == ["ok", "ok"]

@@ -39,7 +39,10 @@ GTF = (
 GFF = "##gff-version 3\n1\tx\tgene\t200\t400\t.\t+\t.\tID=gene:E1;Name=G\n##FASTA\n>1\nACGT\n"
 INCLUSIVE = {
     "glist-hg19": "1 200 400 G\n",
-    "from pandas": "1.0\t2e2\t400.0\tG\n",
+    "from pandas": "1\t2e2\t400.0\tG\n",
+    "named.csv": "gene,chr,start,end\nG,1,200,400\n",
+    "stranded": "chr start end strand gene\n1 200 400 + G\n",
+    "entrez": "G 1 200 400\n",
     "genes.csv": "chrom,start,end,name\n1,200,400,G\n",
     "r.bed": 'browser position chr1\ntrack name="a b"\n1\t199\t400\tG\t0\t+\n',
     "NCBI.gene.loc": "77\t1\t200\t400\t+\tG\n",
@@ -140,7 +143,7 @@ def test_overlap_equals_brute_force(positions, spans, flank):
         ("1 1 900 LIPC\n", {"gene": "LIPS"}, "Did you mean 'LIPC'"),
         ("1 900 1 G\n", {}, "line 1.*past the end"),
         ("1 1 900 G\n1 5 x H\n", {}, "line 2.*'x' is not a position"),
-        ("1 1,000 2.000 G\n", {}, "'2.000' is not a position"),
+        ("1\t1,000\t2.000\tG\n", {}, "'2.000' is not a position"),
         ("1 1 900 G\n1 5\n1 1 900 H\n", {}, "line 2.*too few columns"),
         ("1 1 900 G\n", {"chr": "7"}, "no chromosome 7"),
         ("1 1 900 G\n", {"extract": ["nobody"]}, "No variant .* is left"),

@@ -173,3 +173,16 @@ def test_too_many_traits(load, table, monkeypatch):
     monkeypatch.setattr(limits, "TRAITS", 2)
     with pytest.raises(InputError, match="3 traits; the limit is 2"):
         load(table)
+
+
+def test_ranges_of_columns_and_an_empty_list_to_remove(load, table, tmp_path):
+    for content in ("", "#FID IID\n"):
+        (tmp_path / "none").write_text(content)
+        study = load(table.assign(FID="NA"), pheno_name="b-c", remove=tmp_path / "none")
+        assert (study.trait_names, study.n_samples) == (("b", "c"), N)
+
+
+def test_category_codes_keep_their_spelling_and_none_is_named(load, table, caplog):
+    covar = pd.DataFrame({"IID": IIDS, "batch": ["1.1", "1.10", "2", "2.0", "None"] * 6})
+    assert load(table, covar, covar_categorical="batch").coding[0].levels == ("1.1", "1.10", "2")
+    assert "batch is missing in 6 samples. A level spelt None" in caplog.text

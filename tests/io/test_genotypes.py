@@ -169,7 +169,7 @@ def test_dosages_and_a_psam_without_fid(plink2, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("asked", "genotyped", "expected"),
     [
-        ("chr1 01 1 Chr2", "1 chr02", "1 1 1 2"),
+        ("chr1 01 1.0 Chr2", "1 chr02", "1 1 1 2"),
         ("M chrM scaffold_7", "MT Scaffold_7", "MT MT SCAFFOLD_7"),
         ("X Y", "1 23 24", "23 24"),
         ("23", "1 chrX", "X"),

@@ -145,6 +145,7 @@ def test_declared_codes_are_missing_as_text_and_as_numbers(tmp_path):
         (CLEAN.replace("1.5", "1,234"), r"line 2, has '1,234' while line 3 has '-2.25'"),
         ("IID\ta\n007\t1,234\n1e3\t2,500\n", "decimals or thousands"),
         ("IID\ta\n", "no samples"),
+        ("ID\tsample_id\ta\n007\t1\t2\n", "could hold the sample IDs: ID, sample_id"),
         ("\n\n", "is empty"),
         (b"\xd0\xcf\x11\xe0\x00", r"old Excel \.xls"),
         (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
@@ -194,3 +195,30 @@ def test_data_frames_need_ids_and_arrays_the_right_length():
         read_table(frame, GENOTYPED, "pheno")
     with pytest.raises(InputError, match="3 rows for 4 genotyped"):
         read_table(VALUES[:3], GENOTYPED, "pheno")
+
+
+NUMERIC = pd.DataFrame({"fid": "0", "iid": [str(number) for number in range(1, 41)]})
+
+
+@pytest.mark.parametrize(
+    ("content", "iids", "columns"),
+    [
+        (",animal,a\n1,30,0.5\n2,7,0.1\n3,19,0.2\n", "30 7 19", "a"),
+        ("7 25\n7 26\n9 33\n", "25 26 33", ""),
+        ("1 25 0.5\n2 26 0.1\n3 33 0.2\n", "25 26 33", "PHENO1"),
+        ("25 1 0.5\n26 2 0.1\n33 1 0.2\n", "25 26 33", "PHENO1 PHENO2"),
+        ("BMI\n25 21.5\n26 30.1\n", "25 26", "BMI"),
+        ("Taxa 2019 2020\n25 0.5 0.1\n26 0.1 0.3\n", "25 26", "2019 2020"),
+        ("# FID IID a\n0 25 0.5\n0 26 0.1\n", "25 26", "a"),
+    ],
+)
+def test_numeric_ids_are_not_confused_with_row_or_family_numbers(tmp_path, content, iids, columns):
+    (tmp_path / "t").write_text(content)
+    table = read_table(tmp_path / "t", NUMERIC, "pheno")
+    assert (table.iids, list(table.columns)) == (iids.split(), columns.split())
+
+
+def test_a_spaced_name_and_a_spaced_date_do_not_shift_the_columns(tmp_path):
+    rows = [[*row, "2020-01-05 10:30"] for row in ROWS]
+    table = read(tmp_path, text(["IID", "HDL chol", "b", "drawn"], rows))
+    assert table.columns["b"].values.tolist() == [0, 1, 1, 0]

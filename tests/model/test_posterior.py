@@ -126,3 +126,14 @@ def test_compression_keeps_the_cross_products_in_few_rows():
 def test_shrinkage_without_a_finite_prior_variance_is_refused(shapes):
     with pytest.raises(ValueError, match="infinite prior variance"):
         ModelSettings(shrinkage=shapes)
+
+
+def test_draws_do_not_depend_on_where_arrays_lie_in_memory():
+    rng = np.random.default_rng(5)
+    x, y = dense.standardise(linked_counts(rng, 300, 9), factor_traits(rng, 300, 30, 6), 1)
+    data, traces, clutter = compressed(x, y, 299)[0], set(), []
+    for _ in range(40):
+        clutter = clutter[::2] + [bytes(int(size)) for size in rng.integers(500, 3000, 200)]
+        posterior = run_chains(data, ModelSettings(n_chains=2, n_iter=100), SEED, threads=2)
+        traces.add(posterior.ptve_trace.tobytes())
+    assert len(traces) == 1

@@ -254,3 +254,14 @@ def test_a_newer_or_damaged_model_is_refused(cohort, tmp_path, change, message):
         tmp_path / "o",
         status=2,
     )
+
+
+@pytest.mark.parametrize("position", [0, 100], ids=["unplaced", "duplicate probes"])
+def test_variants_that_share_position_and_alleles_are_told_apart_by_id(cohort, tmp_path, position):
+    bfile = write_plink(tmp_path / "g", cohort.counts, pos=[position] * P)
+    files = ["--bfile", bfile, *cohort.training[2:4], "--method", "ridge", "--no-report"]
+    for command in ("fit", "predict"):
+        run(command, *files, "--out", tmp_path / "o")
+    weights = read_tsv(tmp_path / "o.weights.tsv").iloc[:, 2:].to_numpy()
+    expected = cohort.traits.mean(axis=0) + (cohort.counts - cohort.counts.mean(axis=0)) @ weights
+    np.testing.assert_allclose(read_tsv(tmp_path / "o.pred.tsv").iloc[:, 2:], expected, rtol=1e-9)

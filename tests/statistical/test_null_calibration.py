@@ -68,3 +68,17 @@ def test_permutations_agree_with_the_analytic_p_value(full):
     p = analytic[permuted.index]
     # Binomial error, and 3% for the approximation itself.
     assert (abs(permuted - p) < 4 * np.sqrt(p * (1 - p) / n_permutations) + 0.03 * p).all()
+
+
+def test_a_trait_that_one_group_lacks_does_not_inflate_snps_that_vary_in_the_other(caplog):
+    """With conditional means in its cells, 14% of these SNPs would be rejected at 0.05."""
+    rng, lacks = np.random.default_rng(6), np.arange(400)[:, None] < 180
+    scans = []
+    for seed in range(4):
+        counts = rng.binomial(2, np.where(lacks, 0.02, 0.3), (400, 500))
+        traits = np.where(lacks & [True, False], np.nan, rng.standard_normal((400, 2)))
+        options = {"tile_kb": 0.001, "permutations": 0, "seed": seed}
+        scans.append(gwas_brrr.scan(InMemory(counts), traits, covar=1.0 * lacks, **options))
+    assert "The covariates predict which samples lack PHENO1." in caplog.text
+    for test in TESTS:
+        assert_level([scan[f"p_{test}"] for scan in scans], 0.05, test)
