@@ -1,8 +1,10 @@
 """A finished scan, and the record beside its table that ``merge`` reads."""
 
 import json
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -31,13 +33,16 @@ class ScanRecord:
 
     def write(self, path: Path) -> None:
         content = vars(self) | {"effects": [vars(one) for one in self.effects]}
-        write_text(path, json.dumps({"format": FORMAT_VERSION} | content, separators=(",", ":")))
+        header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}
+        write_text(path, json.dumps(header | content, separators=(",", ":")))
 
     @classmethod
     def read(cls, path: Path) -> "ScanRecord":
         try:
             content = json.loads(path.read_bytes())
             if content.pop("format") <= FORMAT_VERSION:
+                if content.pop("checksum") != _checksum(content):
+                    raise ValueError("wrong checksum")
                 content["effects"] = [RegionEffects(**one) for one in content["effects"]]
                 return cls(**content)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -49,3 +54,7 @@ class ScanRecord:
 class ScanResult:
     table: pd.DataFrame
     record: ScanRecord
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
