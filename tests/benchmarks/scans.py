@@ -55,6 +55,18 @@ def cores(bench):
         one, two = (bench.run("assoc", prefix, *more, threads=n) for n in (1, 2))
         show(f"one thread, {label}", f"{one}; {one.seconds / bare:.2f} times the bare products")
         show(f"two threads, {label}", f"{two}; {one.seconds / two.seconds:.2f} times faster")
+    # The difference from a scan of one gene leaves out loading and the null model.
+    plain = ["--no-report", "--permutations", 0]
+    one, two = (
+        bench.run("assoc", prefix, *plain, threads=n).seconds
+        - bench.run("assoc", prefix, *plain, "--gene", "GENE0001", threads=n).seconds
+        for n in (1, 2)
+    )
+    show(
+        "the regions' tests alone, one thread",
+        f"{one:.2f} s; {one / bare:.2f} times the bare products",
+    )
+    show("two threads", f"{two:.2f} s; {one / two:.2f} times faster")
 
 
 def scaling(bench):
