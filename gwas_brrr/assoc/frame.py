@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Singles
+from gwas_brrr.assoc.gram import gram_matrix
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.prepare import Cohort
 from gwas_brrr.cohort.whitening import Whitened
@@ -74,7 +75,7 @@ class Frame:
     def products(self, block: DosageBlock, with_gram: bool) -> Products:
         if self._rotation is not None:
             x, kept = self.rows(block)
-            gram = (x @ x.T).astype(np.float64) if with_gram else None
+            gram = gram_matrix(x) if with_gram else None
             return Products(kept, (x @ self._columns).astype(np.float64), row_squares(x), gram)
         # Taking the covariates out of the small products is far cheaper than out of X.
         x = block.values
@@ -84,7 +85,7 @@ class Frame:
         kept = squares > _MIN_UNEXPLAINED * block.sums_of_squares
         if not kept.all():
             x, cross, covariates, squares = x[kept], cross[kept], covariates[kept], squares[kept]
-        gram = x @ x.T - covariates @ covariates.T if with_gram else None
+        gram = gram_matrix(x) - covariates @ covariates.T if with_gram else None
         return Products(kept, cross, squares, gram)
 
 

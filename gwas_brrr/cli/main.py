@@ -1,5 +1,8 @@
 """The ``gwas-brrr`` entry point."""
 
+import atexit
+import gc
+import os
 from importlib import import_module
 
 import click
@@ -35,3 +38,6 @@ Example:
 @click.version_option(__version__, prog_name="gwas-brrr")
 def main() -> None:
     """Find the genes that affect many correlated traits, and predict the traits."""
+    # BLAS runs on one thread anyway; this spares starting the others, which spin as they wait.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # Collecting the libraries' objects at exit takes half a second.

@@ -6,6 +6,7 @@ import pytest
 import gwas_brrr
 from gwas_brrr.assoc import directions, scanner
 from gwas_brrr.assoc.effects import explain_region
+from gwas_brrr.assoc.gram import gram_matrix
 from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.setting import Setting
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
@@ -87,3 +88,10 @@ def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect)
     assert (
         np.corrcoef(rough_effects.snp_shares, prepared(counts, traits)[3].snp_shares)[0, 1] > 0.99
     )
+
+
+@pytest.mark.parametrize("shape", [(0, 9), (1, 9), (7, 2049), (50, 4702), (130, 300)])
+def test_the_gram_matrix_equals_numpys(shape):
+    x = np.random.default_rng(4).standard_normal(shape, dtype=np.float32)
+    expected = x.astype(float) @ x.astype(float).T
+    np.testing.assert_allclose(gram_matrix(x), expected, atol=1e-6 * shape[1])

@@ -101,9 +101,14 @@ def report(bench):
     """What the page adds to a scan of 20,000 genes."""
     _warm(bench)
     prefix = bench.cohort(samples=1000, traits=30, genes=20_000, snps_per_gene=5)
-    without, with_page = bench.run("assoc", prefix, "--no-report"), bench.run("assoc", prefix)
-    size = (bench.folder / "out.html").stat().st_size / 1e6
-    show("page", f"{with_page.seconds - without.seconds:.1f} s more, {size:.1f} MB")
+    bench.run("assoc", prefix, "--no-report")
+    # merge writes the same page, without a long scan's noise in the difference.
+    merge = ["merge", bench.folder / "out.assoc.tsv", "--quiet", "--out", bench.folder / "page"]
+    without, with_page = (
+        best_of(3, lambda more=more: brrr(*merge, *more)) for more in (["--no-report"], [])
+    )
+    size = (bench.folder / "page.html").stat().st_size / 1e6
+    show("page", f"{with_page - without:.1f} s more, {size:.1f} MB")
 
 
 def kinship(bench):
