@@ -3,6 +3,7 @@
 import hashlib
 import math
 import os
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager
@@ -43,7 +44,8 @@ def as_finished(
     work: Callable[[Task], Result], tasks: Iterable[Task], threads: int
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield each task's number and result. Leaving early cancels what has not begun."""
-    if threads == 1:
+    # Never on the main thread: Ctrl-C arrives there, and crashes Numba as it unpacks a generator.
+    if threads == 1 and threading.current_thread() is not threading.main_thread():
         yield from enumerate(map(work, tasks))
         return
     pool = ThreadPoolExecutor(threads)

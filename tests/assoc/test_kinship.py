@@ -27,6 +27,9 @@ def families(tmp_path_factory):
     counts[1] = counts[0]
     z = (counts - counts.mean(axis=0)) / counts.std(axis=0)
     traits = z @ rng.normal(0, 0.05, (400, 3)) + rng.standard_normal((N, 3))
+    traits += 2 * rng.standard_normal(
+        (N, 1)
+    )  # Without a shared factor, loadings are not identified.
     traits[1] = traits[0]
     prefix = write_plink(folder / "g", counts, np.repeat(list("1234"), 100))
     return prefix, write_samples(folder / "p.tsv", traits), z

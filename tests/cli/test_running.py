@@ -5,11 +5,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 import pytest
 
+from gwas_brrr.parallel import map_threads
 from tests.support.cli import run
 from tests.support.paths import EXAMPLE, ROOT
 
@@ -61,6 +63,12 @@ def test_an_interrupted_run_resumes_to_the_same_bytes(example, tmp_path, command
             whole.with_name(whole.name.replace("whole", "cut")).read_bytes() == whole.read_bytes()
         )
     assert table.exists()
+
+
+def test_chains_never_run_on_the_thread_that_gets_ctrl_c():
+    assert threading.main_thread() not in map_threads(
+        lambda _: threading.current_thread(), [0, 1], 1
+    )
 
 
 @pytest.mark.parametrize("command", ["assoc", "power"])
