@@ -104,9 +104,8 @@ def test_python_gives_the_commands_table_from_data_frames(table):
     pheno, covar = (read_tsv(f"{PREFIX}.{name}.tsv") for name in ("pheno", "covar"))
     genes = pd.read_csv(f"{PREFIX}.genes.txt", sep="\t", names=["chrom", "start", "end", "name"])
     ours = gwas_brrr.scan(PREFIX, pheno.drop(columns="FID").set_index("IID"), genes, covar=covar)
-    pd.testing.assert_frame_equal(
-        ours.astype({"chrom": int}), table, check_dtype=False, check_exact=True
-    )
+    last_bit = {"rtol": 1e-15, "atol": 0}  # pandas 2 can parse a number one bit off.
+    pd.testing.assert_frame_equal(ours.astype({"chrom": int}), table, check_dtype=False, **last_bit)
 
 
 def test_the_mcmc_engine_changes_only_ptve(example, table, tmp_path):
