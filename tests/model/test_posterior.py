@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from gwas_brrr import BRRR
 from gwas_brrr.defaults import NOISE_MODELS
@@ -62,16 +63,21 @@ def test_matches_the_dense_twin(full, noise, n_samples, n_snps, n_traits):
         hidden_variance=3.0,
         n_iter=10_000,
         burn_in=500,
+        thin=3,
     )
     data, spectrum = compressed(x, y, n_samples)
     ours = run_chains(data, settings, SEED)
-    for value, draws in (
-        (ours.ptve, ptve),
-        (spectrum.weights @ ours.mean_fit(), effects),
-        (ours.noise_variances.mean(axis=(0, 1)), variances),
+    fits = [np.swapaxes(chain.signal_mean, 1, 2) @ chain.loadings for chain in ours.chains]
+    own_variances = np.concatenate(ours.noise_variances)
+    # Student's t for 20 batches, at 0.001 over all of the comparisons.
+    limit = stats.t.isf(0.001 / 2 / (1 + n_traits + n_snps * n_traits), 19)
+    for value, own, theirs in (
+        (ours.ptve, ours.ptve_draws.ravel(), ptve),
+        (spectrum.weights @ ours.mean_fit(), spectrum.weights @ np.concatenate(fits), effects),
+        (own_variances.mean(axis=0), own_variances, variances),
     ):
-        # Our own Monte Carlo error is at most about as large again.
-        assert np.all(np.abs(value - draws.mean(axis=0)) < 4 * 2**0.5 * _batch_error(draws))
+        error = np.hypot(_batch_error(own), _batch_error(theirs))
+        assert np.max(np.abs(value - theirs.mean(axis=0)) / error) < limit
 
 
 def test_the_twins_two_psi_updates_agree():
