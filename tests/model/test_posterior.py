@@ -36,9 +36,10 @@ def _batch_error(draws):
 @pytest.mark.parametrize(
     ("noise", "n_samples", "n_snps", "n_traits"),
     [
-        # With both kinds of noise, 40 samples give modes that neither sampler moves between in
-        # thousands of iterations; that model has the small case below.
-        *((noise, 40, 3, 5) for noise in NOISE_MODELS if noise != "both"),
+        # With 40 samples, the models with hidden factors have modes that chains leave so seldom
+        # that batch means understate the error.
+        *((noise, 14, 3, 5) for noise in NOISE_MODELS),
+        ("latent", 40, 3, 5),
         pytest.param("latent", 30, 3, 1, id="one trait"),
         pytest.param("latent", 8, 3, 12, id="more traits than samples"),
         pytest.param("latent", 10, 14, 4, id="more SNPs than samples"),
@@ -58,7 +59,7 @@ def test_matches_the_dense_twin(full, noise, n_samples, n_snps, n_traits):
     settings = ModelSettings(
         noise=noise,
         rank=rank,
-        snr=4.0,
+        snr=np.sum(x**2) / n_samples,  # The twin counts all rows as degrees of freedom.
         hidden_rank=2,
         hidden_variance=3.0,
         n_iter=10_000,
