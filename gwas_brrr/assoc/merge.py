@@ -1,7 +1,6 @@
 """Join the tables of shards, or of scans of different chromosomes."""
 
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from itertools import filterfalse
 from pathlib import Path
@@ -109,8 +108,8 @@ def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) ->
     shards = [parse_shard(r.fingerprint[SHARD]) for r in records.values() if _is_shard(r)]
     if not shards:
         return
-    counts, total = Counter(number for number, _ in shards), shards[0][1]
-    if absent := [number for number in range(1, total + 1) if not counts[number]]:
+    present, total = {number for number, _ in shards}, shards[0][1]
+    if absent := [number for number in range(1, total + 1) if number not in present]:
         problem = f"Shard(s) {listing(absent, 20)} of {total} are missing"
         if not allow_missing:
             raise InputError(f"{problem} beside {next(iter(records))}. Run them, {_GO_ON} them.")

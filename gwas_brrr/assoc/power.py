@@ -123,7 +123,7 @@ def run_power(
         if sampled and options.engine == "fast":
             log.info("No closed form for %s: one chain for each data set.", listing(sampled))
         finished = {(result["case"], result["method"], result["start"]) for result in results}
-        tasks = [task for task in _tasks(worker, options) if task[:3] not in finished]
+        tasks = [task for task in _tasks(worker) if task[:3] not in finished]
         costs = dict.fromkeys(sampled, worker.n_chains * request.model.n_iter / 10)
         sizes = [(task.stop - task.start) * costs.get(task.method, 1) for task in tasks]
         results += execution.run(worker, tasks, sizes)
@@ -160,10 +160,10 @@ def _compare_with_scan(study: Study, regions: list[Region], scanned: pd.DataFram
             )
 
 
-def _tasks(worker: PowerWorker, options: PowerOptions) -> list[PowerTask]:
-    tasks, stop = [], options.permutations + 1
+def _tasks(worker: PowerWorker) -> list[PowerTask]:
+    tasks, stop = [], worker.options.permutations + 1
     for number, case in enumerate(worker.cases):
-        for method in options.method_list:
+        for method in worker.options.method_list:
             if case.data and (method != "cca" or case.data.traits.has_cca):
                 size = _SAMPLED_TASK if worker.is_sampled(method) else _CLOSED_FORM_TASK
                 starts = range(0, stop, size)

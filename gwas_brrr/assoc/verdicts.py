@@ -12,6 +12,7 @@ from gwas_brrr.checks import listing
 
 log = logging.getLogger(__name__)
 
+FEWEST_FOR_INFLATION = 10
 _MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
 _MEDIAN_SD = 2.33  # Of the inflation factor, times the root of the number of independent regions.
 
@@ -30,7 +31,7 @@ def is_inflated(table: pd.DataFrame) -> bool:
     """More than chance allows for this many regions, and more than is harmless."""
     n_tested = int(table["p_brrr"].notna().sum())
     limit = 1 + max(0.15, 3 * _MEDIAN_SD / math.sqrt(max(n_tested, 1)))
-    return n_tested >= 10 and inflation(table["p_brrr"]) > limit
+    return n_tested >= FEWEST_FOR_INFLATION and inflation(table["p_brrr"]) > limit
 
 
 def contradicted(table: pd.DataFrame) -> pd.DataFrame:

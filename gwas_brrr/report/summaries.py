@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from gwas_brrr.assoc.verdicts import inflation, threshold
+from gwas_brrr.assoc.verdicts import FEWEST_FOR_INFLATION, inflation, threshold
 from gwas_brrr.checks import listing
 
 if TYPE_CHECKING:
@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from gwas_brrr.predict.fit import FitResult
 
 _N_SHOWN = 5
-_FEWEST_FOR_INFLATION = 10
 
 
 def scan_finding(table: pd.DataFrame) -> str:
@@ -30,7 +29,7 @@ def scan_finding(table: pd.DataFrame) -> str:
 
 
 def inflation_finding(table: pd.DataFrame) -> str:
-    if table["p_brrr"].count() < _FEWEST_FOR_INFLATION:
+    if table["p_brrr"].count() < FEWEST_FOR_INFLATION:
         return "There are too few regions to judge the inflation factor."
     return f"The inflation factor of p_brrr is {inflation(table['p_brrr']):.2f}; 1 is ideal."
 
