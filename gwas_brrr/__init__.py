@@ -11,7 +11,7 @@ from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
     from gwas_brrr.assoc.api import power, scan
-    from gwas_brrr.io.sources import read_plink
+    from gwas_brrr.io.genotype_files import read_plink
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
 
@@ -22,7 +22,7 @@ _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
     "power": "assoc.api",
-    "read_plink": "io.sources",
+    "read_plink": "io.genotype_files",
     "scan": "assoc.api",
 }
 

@@ -11,7 +11,7 @@ from gwas_brrr.assoc.scan import run_scan
 from gwas_brrr.assoc.verdicts import log_verdicts
 from gwas_brrr.checks import suggest
 from gwas_brrr.cohort.options import DataOptions, RegionOptions, field_names, pick
-from gwas_brrr.io.sources import as_genotypes
+from gwas_brrr.io.genotype_files import as_genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import FIELD_OF_FLAG

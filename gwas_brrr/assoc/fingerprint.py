@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from gwas_brrr.assoc.options import AssociationOptions, Request
+from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.study import Study
 from gwas_brrr.io.kinship_files import open_kinship
 from gwas_brrr.model.settings import FIELD_OF_FLAG
 
@@ -18,7 +18,7 @@ _PIECE, _N_PIECES = 2**16, 512
 
 
 def fingerprint(
-    study: Study, regions: list[Region], request: Request[AssociationOptions]
+    study: MatchedCohort, regions: list[Region], request: Request[AssociationOptions]
 ) -> dict[str, str]:
     """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
     genotypes, options = study.dosages.genotypes, request.options

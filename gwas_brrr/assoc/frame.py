@@ -7,8 +7,8 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Singles
 from gwas_brrr.assoc.gram import gram_matrix
+from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageBlock
-from gwas_brrr.cohort.prepare import Cohort
 from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.model.compress import decompose
 
@@ -46,7 +46,7 @@ class Products:
 class Frame:
     """With ``whitened``, rows are the kinship's eigenvectors; without it, they are samples."""
 
-    def __init__(self, cohort: Cohort, whitened: Whitened | None = None) -> None:
+    def __init__(self, cohort: AdjustedCohort, whitened: Whitened | None = None) -> None:
         traits, dof = whitened.traits if whitened else cohort.traits, cohort.space.dof
         self._space, self._rotation = cohort.space, whitened.rotation if whitened else None
         gram = traits.T @ traits

@@ -21,8 +21,8 @@ from gwas_brrr.assoc.power_cases import BASELINES, Case, PowerTask, PowerWorker,
 from gwas_brrr.assoc.table import finish_table, read_scan_rows
 from gwas_brrr.assoc.tails import beta_tail
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.matched import MatchedCohort, match_cohort
 from gwas_brrr.cohort.regions import Region, resolve_regions
-from gwas_brrr.cohort.study import Study, load_study
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
@@ -113,7 +113,7 @@ def run_power(
             "assoc --permute-below 1."
         )
     with single_threaded_blas():
-        study = load_study(genotypes, pheno, request.data)
+        study = match_cohort(genotypes, pheno, request.data)
         if isinstance(scanned, pd.DataFrame) and {"region", "n_snps"} <= set(scanned):
             _compare_with_scan(study, regions, scanned)
         cases, heritabilities = build_cases(study, regions, request, execution.threads)
@@ -146,7 +146,7 @@ def run_power(
     return PowerResult(table, trials, heritabilities, request.model.n_burn_in)
 
 
-def _compare_with_scan(study: Study, regions: list[Region], scanned: pd.DataFrame) -> None:
+def _compare_with_scan(study: MatchedCohort, regions: list[Region], scanned: pd.DataFrame) -> None:
     for region in regions:
         before = scanned.loc[scanned["region"] == region.name, "n_snps"].tolist()
         now = len(study.dosages.read(region.variants[: limits.REGION_SNPS]).variants)

@@ -13,8 +13,8 @@ from gwas_brrr.assoc.null_model import NullModel
 from gwas_brrr.assoc.options import PowerOptions, Request
 from gwas_brrr.assoc.setting import Setting, log_frames
 from gwas_brrr.cohort.dosages import describe_dropped
+from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.study import Study
 from gwas_brrr.errors import InputError
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import stream
@@ -36,7 +36,7 @@ class Case:
 
 
 def build_cases(
-    study: Study, regions: list[Region], request: Request[PowerOptions], threads: int
+    study: MatchedCohort, regions: list[Region], request: Request[PowerOptions], threads: int
 ) -> tuple[list[Case], dict[str, float]]:
     """The cases, and the traits' heritabilities in the largest draw if kinship is used."""
     options = request.options

@@ -16,8 +16,8 @@ from gwas_brrr.assoc.table import finish_table
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.study import load_study
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import TableSource
@@ -41,7 +41,7 @@ def run_scan(
         log.info("Shard %s takes %s of %s regions.", options.shard, len(mine), len(regions))
 
     with single_threaded_blas():
-        study = load_study(genotypes, pheno, request.data)
+        study = match_cohort(genotypes, pheno, request.data)
         prints = fingerprint(study, regions, request)
         setting = Setting.prepare(study, options, request.model, execution.threads)
         del study

@@ -12,12 +12,12 @@ from gwas_brrr.assoc.methods import RegionData
 from gwas_brrr.assoc.null_model import NullModel
 from gwas_brrr.assoc.options import AssociationOptions
 from gwas_brrr.assoc.permutations import Shuffler
-from gwas_brrr.cohort.background import Background
+from gwas_brrr.cohort.adjusted import AdjustedCohort, adjust_cohort
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.kinship import WHOLE_GENOME, Kinship, load_kinship
-from gwas_brrr.cohort.prepare import Cohort, prepare_cohort
+from gwas_brrr.cohort.markers import RelatednessMarkers
+from gwas_brrr.cohort.matched import MatchedCohort, require_samples
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.study import Study, require_samples
 from gwas_brrr.cohort.whitening import whiten
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import stream
@@ -44,24 +44,26 @@ class FrameFacts:
 
 @dataclass(frozen=True)
 class Setting:
-    cohort: Cohort
+    cohort: AdjustedCohort
     kinship: Kinship | None
     model: ModelSettings
     seed: int
 
     @classmethod
     def prepare(
-        cls, study: Study, options: AssociationOptions, model: ModelSettings, threads: int
+        cls, study: MatchedCohort, options: AssociationOptions, model: ModelSettings, threads: int
     ) -> "Setting":
         kinship = None
         if options.kinship is not None:
             kinship = load_kinship(options.kinship, study.dosages, threads)
         if options.pcs:
             require_samples(study.n_samples, 1 + options.pcs, study.source)
-            components = Background.of(study.dosages).principal_components(options.pcs, threads)
+            components = RelatednessMarkers.of(study.dosages).principal_components(
+                options.pcs, threads
+            )
             study = replace(study, covariates=np.hstack([study.covariates, components]))
         return cls(
-            prepare_cohort(study, options.transform, options.seed), kinship, model, options.seed
+            adjust_cohort(study, options.transform, options.seed), kinship, model, options.seed
         )
 
     @property

@@ -54,7 +54,7 @@ def compare(**params: Any) -> None:
         from gwas_brrr.report.summaries import comparison_summary
 
         request, names = PredictionRequest.from_flags(run.flags), method_list(params["methods"])
-        dataset, study, _ = load_dataset(run.genotypes(), run.flags["pheno"], request)
+        dataset, matched, _ = load_dataset(run.genotypes(), run.flags["pheno"], request)
         folds = random_folds(request.options.folds, request.options.seed)
         result = compare_methods(
             dataset, names, request, folds(dataset), folds, run.threads, run.progress
@@ -66,7 +66,7 @@ def compare(**params: Any) -> None:
         def page() -> "Page":
             from gwas_brrr.report.prediction_pages import comparison_page
 
-            return comparison_page(result, list(study.trait_names))
+            return comparison_page(result, list(matched.trait_names))
 
         run.report(page)
         run.summarise(comparison_summary(result))

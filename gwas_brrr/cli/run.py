@@ -41,7 +41,7 @@ class Run:
         return int(self.flags.get("threads") or allowed_cores())
 
     def genotypes(self) -> "Genotypes":
-        from gwas_brrr.io.sources import open_genotypes
+        from gwas_brrr.io.genotype_files import open_genotypes
 
         if "bfile" in self.flags and "pfile" in self.flags:
             raise InputError("Both --bfile and --pfile are given. Give one of them.")

@@ -7,8 +7,8 @@ import numpy as np
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Singles
-from gwas_brrr.cohort.background import Background
 from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.markers import RelatednessMarkers
 from gwas_brrr.cohort.matching import match_samples
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship_files import open_kinship
@@ -25,7 +25,7 @@ WHOLE_GENOME = -1
 class Kinship:
     source: str
     total: Singles  # (N, N), on any scale
-    background: Background | None = None
+    markers: RelatednessMarkers | None = None
     n_variants: int = 0
     groups: dict[str, int] = field(default_factory=dict)  # chromosome -> the group left out with it
 
@@ -33,9 +33,9 @@ class Kinship:
         return self.groups.get(chromosome, WHOLE_GENOME)
 
     def matrix(self, group: int) -> Singles:
-        if group == WHOLE_GENOME or self.background is None:
+        if group == WHOLE_GENOME or self.markers is None:
             return self.total
-        own, count = self.background.relationship(
+        own, count = self.markers.relationship(
             key for key, number in self.groups.items() if number == group
         )
         return np.subtract(self.total, own, out=own) if count < self.n_variants else self.total
@@ -53,14 +53,14 @@ def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinsh
 
 
 def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
-    background = Background.of(dosages)
-    total, n_variants = background.relationship(background.chromosomes, threads)
+    markers = RelatednessMarkers.of(dosages)
+    total, n_variants = markers.relationship(markers.chromosomes, threads)
     if not n_variants:
         raise InputError(
             f"{dosages.genotypes.source} has no common variants to measure kinship on. Give "
             "--kinship a matrix computed from other markers."
         )
-    groups = {key: number % _MAX_GROUPS for number, key in enumerate(background.chromosomes)}
+    groups = {key: number % _MAX_GROUPS for number, key in enumerate(markers.chromosomes)}
     if len(groups) > 1:
         log.info("Kinship from %s variants, leaving out the tested chromosome.", f"{n_variants:,}")
     else:
@@ -71,7 +71,7 @@ def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
             "choose the chromosome with --chr.",
             f"{n_variants:,}",
         )
-    return Kinship("The kinship matrix", total, background, n_variants, groups)
+    return Kinship("The kinship matrix", total, markers, n_variants, groups)
 
 
 def _from_file(path: FilePath, dosages: DosageReader) -> Kinship:

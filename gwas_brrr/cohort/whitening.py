@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from gwas_brrr.arrays import Floats, Singles
-from gwas_brrr.cohort.prepare import Cohort, unit_variance
+from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
 from gwas_brrr.errors import InputError
 
 # Stopping short of 1 keeps twins and duplicates, whose eigenvalue is 0, from dividing by zero.
@@ -21,7 +21,7 @@ class Whitened:
     n_negative: int  # eigenvalues of the matrix that were raised to zero
 
 
-def whiten(cohort: Cohort, relationship: Singles, source: str) -> Whitened:
+def whiten(cohort: AdjustedCohort, relationship: Singles, source: str) -> Whitened:
     """Rotate onto the matrix's eigenvectors, and give each direction of the traits its own scale.
 
     One heritability for all traits would leave the more heritable ones inflated.

@@ -9,8 +9,8 @@ import pandas as pd
 from gwas_brrr import limits
 from gwas_brrr.arrays import Ints
 from gwas_brrr.cohort.dosages import describe_dropped
+from gwas_brrr.cohort.matched import MatchedCohort, match_cohort
 from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.study import Study, load_study
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
@@ -25,19 +25,19 @@ _BLOCK_VARIANTS = 1000
 
 def load_dataset(
     genotypes: Genotypes, pheno: TableSource, request: PredictionRequest
-) -> tuple[Dataset, Study, Ints]:
-    """The data set, its study, and the rows of its variants in the genotype file."""
+) -> tuple[Dataset, MatchedCohort, Ints]:
+    """The data set, its cohort, and the rows of its variants in the genotype file."""
     variants = _chosen_variants(genotypes, request)
-    study = load_study(genotypes, pheno, request.data)
-    if len(variants) * study.n_samples > limits.FIT_CALLS:
+    matched = match_cohort(genotypes, pheno, request.data)
+    if len(variants) * matched.n_samples > limits.FIT_CALLS:
         raise InputError(
-            f"{len(variants):,} variants of {genotypes.source} in {study.n_samples:,} samples pass "
-            f"the limit of {limits.FIT_CALLS:,} calls for training. Choose fewer with --extract "
-            "(after plink2 --indep-pairwise, say), --chr or --regions."
+            f"{len(variants):,} variants of {genotypes.source} in {matched.n_samples:,} samples "
+            f"pass the limit of {limits.FIT_CALLS:,} calls for training. Choose fewer with "
+            "--extract (after plink2 --indep-pairwise, say), --chr or --regions."
         )
     kept, dropped = [], Counter[str]()
     for start in range(0, len(variants), _BLOCK_VARIANTS):
-        block = study.dosages.read(variants[start : start + _BLOCK_VARIANTS])
+        block = matched.dosages.read(variants[start : start + _BLOCK_VARIANTS])
         kept.append(block.variants)
         dropped.update(block.dropped)
     variants = np.concatenate(kept)
@@ -54,10 +54,10 @@ def load_dataset(
             f"({describe_dropped(dropped)}). Choose others, or relax --maf and --geno."
         )
     log.info("Training on %s SNPs.", f"{len(variants):,}")
-    x = genotypes.read(variants, study.dosages.samples).T
-    groups = _families(study) if request.options.folds_by_family else None
-    dataset = Dataset(x, study.traits, study.covariates, groups, request.options.transform)
-    return dataset, study, variants
+    x = genotypes.read(variants, matched.dosages.samples).T
+    groups = _families(matched) if request.options.folds_by_family else None
+    dataset = Dataset(x, matched.traits, matched.covariates, groups, request.options.transform)
+    return dataset, matched, variants
 
 
 def _chosen_variants(genotypes: Genotypes, request: PredictionRequest) -> Ints:
@@ -68,9 +68,9 @@ def _chosen_variants(genotypes: Genotypes, request: PredictionRequest) -> Ints:
     return index.rows[np.isin(index.rows, inside)]
 
 
-def _families(study: Study) -> Ints:
+def _families(matched: MatchedCohort) -> Ints:
     """FID 0 means that a sample has no family, so each such sample stands alone."""
-    fids = study.dosages.genotypes.samples["fid"].to_numpy()[study.dosages.samples]
+    fids = matched.dosages.genotypes.samples["fid"].to_numpy()[matched.dosages.samples]
     groups = np.where(fids == "0", -1 - np.arange(len(fids)), pd.factorize(fids)[0])
     log.info("Folds keep each of %s families (FID) together.", f"{len(np.unique(groups)):,}")
     return groups

@@ -49,8 +49,8 @@ def run_fit(
 ) -> FitResult:
     options = request.options
     parts = {name: request.method(name) for name in (AUTO_PARTS if method == "auto" else [method])}
-    dataset, study, variants = load_dataset(genotypes, pheno, request)
-    n_traits, ticks = len(study.trait_names), count(1)
+    dataset, matched, variants = load_dataset(genotypes, pheno, request)
+    n_traits, ticks = len(matched.trait_names), count(1)
     total = options.folds * sum(len(part.grid(n_traits)) for part in parts.values())
     with single_threaded_blas():
         tuner = Tuner(dataset, random_folds(options.folds, options.seed), options.seed, threads)
@@ -89,16 +89,16 @@ def run_fit(
         variants=genotypes.variants.iloc[variants].assign(id=genotypes.labels[variants]),
         frequencies=genetic.means / 2,
         effects=effects,
-        traits=list(study.trait_names),
+        traits=list(matched.trait_names),
         trait_means=traits.means,
-        covariates=[(one.name, one.levels) for one in study.coding],
+        covariates=[(one.name, one.levels) for one in matched.coding],
         covariate_means=traits.covariate_means,
         covariate_effects=traits.slopes - genetic.slopes @ effects,
         quantiles=[np.array([one.values, one.scores]) for one in training.maps],
         about={
             "method": method,
             "settings": {name: search.best for name, search in searches.items()},
-            "n_samples": study.n_samples,
+            "n_samples": matched.n_samples,
             "seed": options.seed,
         },
     )
@@ -114,7 +114,7 @@ def run_fit(
         }
     patterns = decompose(fit.T @ fit / data.dof, _N_PATTERNS, 1e-6)
     loadings = (patterns.basis * np.sqrt(patterns.eigenvalues)).T
-    judgement = _judge(errors, baseline, bool(study.coding))
+    judgement = _judge(errors, baseline, bool(matched.coding))
     return FitResult(model, pd.DataFrame(columns), searches, diagnostics, loadings, *judgement)
 
 

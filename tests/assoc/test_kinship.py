@@ -9,8 +9,8 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError, limits
-from gwas_brrr.cohort.background import Background
 from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.markers import RelatednessMarkers
 from tests.support.data import read_tsv, write_plink, write_samples
 
 N = 240
@@ -151,7 +151,7 @@ def test_pcs_equal_the_dense_svd_and_act_as_covariates(families):
     prefix, pheno, z = families
     dosages = DosageReader(gwas_brrr.read_plink(prefix), np.arange(N), 0.01, 0.1)
     exact = np.linalg.svd(z, full_matrices=False)[0][:, :2]
-    ours = Background.of(dosages).principal_components(2, threads=2)
+    ours = RelatednessMarkers.of(dosages).principal_components(2, threads=2)
     np.testing.assert_allclose(np.abs(ours.T @ exact), np.eye(2), atol=2e-3)
     assert_same_tests(
         *(gwas_brrr.scan(prefix, pheno, **one, **OPTIONS) for one in ({"pcs": 2}, {"covar": exact}))

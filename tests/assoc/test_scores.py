@@ -10,14 +10,14 @@ from gwas_brrr.assoc.gram import gram_matrix
 from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.setting import Setting
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.study import load_study
 from tests.support.data import InMemory, factor_traits, linked_counts
 
 
 def prepared(counts, traits, **flags):
     request = scan_request(flags)
-    study = load_study(InMemory(counts), traits, request.data)
+    study = match_cohort(InMemory(counts), traits, request.data)
     setting = Setting.prepare(study, request.options, request.model, 1)
     frame, null, _ = setting.fit(WHOLE_GENOME, 1)
     region = Region("gene", "1", 1, counts.shape[1], np.arange(counts.shape[1]), "1")

@@ -6,8 +6,8 @@ import pytest
 from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.setting import Setting
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.study import load_study
 from gwas_brrr.model.settings import ModelSettings
 from tests.support.data import InMemory, factor_traits, linked_counts
 
@@ -21,7 +21,7 @@ def test_fast_ptve_follows_long_chains_over_permutations(full, effect):
     counts = linked_counts(rng, n_samples, n_snps)
     traits = factor_traits(rng, n_samples, n_traits, rank, effect * counts[:, 3])
     request = scan_request({"rank": rank})
-    study = load_study(InMemory(counts), traits, request.data)
+    study = match_cohort(InMemory(counts), traits, request.data)
     setting = Setting.prepare(study, request.options, request.model, 1)
     frame, null, _ = setting.fit(WHOLE_GENOME, 1)
     region = Region("gene", "1", 1, n_snps, np.arange(n_snps), "1")

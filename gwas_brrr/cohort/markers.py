@@ -23,14 +23,14 @@ _EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
 
 
 @dataclass(frozen=True)
-class Background:
+class RelatednessMarkers:
     """Evenly thinned variants of the whole file, whichever regions are tested."""
 
     dosages: DosageReader
     chromosomes: dict[str, Ints]
 
     @classmethod
-    def of(cls, dosages: DosageReader) -> "Background":
+    def of(cls, dosages: DosageReader) -> "RelatednessMarkers":
         every = {
             key: chromosome.rows
             for key, chromosome in all_variants(dosages.genotypes).chromosomes.items()

@@ -1,4 +1,4 @@
-"""Make a study's traits ready for association tests."""
+"""Make a matched cohort's traits ready for association tests."""
 
 import logging
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing, missing_by_group
+from gwas_brrr.cohort.matched import MatchedCohort, log_dropped_traits, require_samples
 from gwas_brrr.cohort.projection import CovariateSpace
-from gwas_brrr.cohort.study import Study, log_dropped_traits, require_samples
 from gwas_brrr.cohort.transforms import rank_normalise
 from gwas_brrr.errors import InputError
 from gwas_brrr.parallel import stream
@@ -21,31 +21,31 @@ _EXPLAINED = 1e-10
 
 
 @dataclass(frozen=True)
-class Cohort:
+class AdjustedCohort:
     dosages: DosageReader
     space: CovariateSpace
     traits: Floats  # (N, K): complete, free of the covariates, and of unit variance
     trait_names: tuple[str, ...]
 
 
-def prepare_cohort(study: Study, transform: str, seed: int) -> Cohort:
-    space = CovariateSpace(study.covariates)
-    require_samples(study.n_samples, space.size, study.source)
-    traits = rank_normalise(study.traits) if transform == "rint" else study.traits
+def adjust_cohort(matched: MatchedCohort, transform: str, seed: int) -> AdjustedCohort:
+    space = CovariateSpace(matched.covariates)
+    require_samples(matched.n_samples, space.size, matched.source)
+    traits = rank_normalise(matched.traits) if transform == "rint" else matched.traits
 
     repeated = _repeats(traits)
-    log_dropped_traits(study.trait_names, repeated, "equal to an earlier one as tested")
-    explained = _is_explained(study.traits, space) | _is_explained(traits, space)
-    log_dropped_traits(study.trait_names, explained, "fully explained by the covariates")
+    log_dropped_traits(matched.trait_names, repeated, "equal to an earlier one as tested")
+    explained = _is_explained(matched.traits, space) | _is_explained(traits, space)
+    log_dropped_traits(matched.trait_names, explained, "fully explained by the covariates")
     kept = ~(repeated | explained)
     if not kept.any():
         raise InputError(
-            f"The covariates explain every trait of {study.source} completely. If one file holds "
+            f"The covariates explain every trait of {matched.source} completely. If one file holds "
             "both, separate them with --pheno-name and --covar-name."
         )
-    names = tuple(name for name, keep in zip(study.trait_names, kept, strict=True) if keep)
+    names = tuple(name for name, keep in zip(matched.trait_names, kept, strict=True) if keep)
     residuals = space.residuals(_filled(traits[:, kept], names, space, seed))
-    return Cohort(study.dosages, space, unit_variance(residuals, space.dof), names)
+    return AdjustedCohort(matched.dosages, space, unit_variance(residuals, space.dof), names)
 
 
 def _filled(traits: Floats, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Floats:

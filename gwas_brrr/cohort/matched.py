@@ -23,7 +23,7 @@ MIN_DOF = 5
 
 
 @dataclass(frozen=True)
-class Study:
+class MatchedCohort:
     """Row i of each array is the genotyped sample ``dosages.samples[i]``."""
 
     dosages: DosageReader
@@ -37,7 +37,7 @@ class Study:
     def n_samples(self) -> int:
         return len(self.traits)
 
-    def subset(self, rows: Ints) -> "Study":
+    def subset(self, rows: Ints) -> "MatchedCohort":
         return replace(
             self,
             dosages=replace(self.dosages, samples=self.dosages.samples[rows]),
@@ -46,7 +46,7 @@ class Study:
         )
 
 
-def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> Study:
+def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> MatchedCohort:
     codes = split_names(options.missing_code)
     wanted = wanted_samples(genotypes, options)
     table = read_table(pheno, genotypes.samples, "pheno", codes)
@@ -81,7 +81,7 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
     if covariates:
         coding = covariates.learn(covariate_rows[samples])
         design = covariates.encode(coding, covariate_rows[samples])
-    study = Study(
+    matched = MatchedCohort(
         DosageReader(genotypes, samples, options.maf, options.geno),
         traits[trait_rows[samples]],
         tuple(name for name, kept in zip(names, usable, strict=True) if kept),
@@ -89,8 +89,8 @@ def load_study(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -
         coding,
         table.source,
     )
-    _log_study(study)
-    return study
+    _log_cohort(matched)
+    return matched
 
 
 def require_samples(n_samples: int, n_terms: int, source: str) -> None:
@@ -149,10 +149,12 @@ def log_dropped_traits(names: list[str] | tuple[str, ...], faulty: Bools, reason
         log.warning("Dropped %d trait(s), %s: %s.", len(dropped), reason, listing(dropped, 200))
 
 
-def _log_study(study: Study) -> None:
-    terms = np.array([term for covariate in study.coding for term in covariate.terms], dtype=object)
-    kept = independent_columns(study.covariates)
-    require_samples(study.n_samples, 1 + int(kept.sum()), study.source)
+def _log_cohort(matched: MatchedCohort) -> None:
+    terms = np.array(
+        [term for covariate in matched.coding for term in covariate.terms], dtype=object
+    )
+    kept = independent_columns(matched.covariates)
+    require_samples(matched.n_samples, 1 + int(kept.sum()), matched.source)
     if not kept.all():
         log.warning(
             "Dropped covariate column(s) that are constant or collinear with earlier ones: %s.",
@@ -160,9 +162,9 @@ def _log_study(study: Study) -> None:
         )
     log.info(
         "Using %s samples, %s traits (%.1f%% of cells missing) and %d covariate column(s)%s.",
-        f"{study.n_samples:,}",
-        f"{len(study.trait_names):,}",
-        100 * np.isnan(study.traits).mean(),
+        f"{matched.n_samples:,}",
+        f"{len(matched.trait_names):,}",
+        100 * np.isnan(matched.traits).mean(),
         kept.sum(),
         f": {listing(terms[kept])}" if kept.any() else "",
     )

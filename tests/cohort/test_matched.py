@@ -6,8 +6,8 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError, limits, read_plink
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.study import load_study
 from tests.support.data import linked_counts, write_plink
 
 N = 30
@@ -34,7 +34,7 @@ def load(genotypes, tmp_path):
         if covar is not None:
             covar.to_csv(tmp_path / "covar.tsv", sep="\t", index=False)
             options["covar"] = tmp_path / "covar.tsv"
-        return load_study(genotypes, tmp_path / "pheno.tsv", DataOptions(**options))
+        return match_cohort(genotypes, tmp_path / "pheno.tsv", DataOptions(**options))
 
     return load
 
@@ -56,10 +56,10 @@ def test_rows_follow_their_ids(load, table, fids):
 def test_a_shared_iid_needs_its_fid(tmp_path, table):
     fids, iids = ["x"] * 15 + ["y"] * 15, IIDS[:15] * 2
     genotypes = read_plink(write_plink(tmp_path / "h", np.zeros((N, 1)), fids=fids, iids=iids))
-    study = load_study(genotypes, table.assign(FID=fids, IID=iids), DataOptions())
+    study = match_cohort(genotypes, table.assign(FID=fids, IID=iids), DataOptions())
     np.testing.assert_array_equal(study.traits[:, 0], table["a"][study.dosages.samples])
     with pytest.raises(InputError, match=r"s00 belongs to several samples.*Add the FID"):
-        load_study(genotypes, table[:15], DataOptions())
+        match_cohort(genotypes, table[:15], DataOptions())
 
 
 def test_keep_and_remove(load, table, tmp_path):
