@@ -10,7 +10,7 @@ from gwas_brrr._version import __version__
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
-    from gwas_brrr.assoc.api import power, scan
+    from gwas_brrr.api import power, scan
     from gwas_brrr.io.genotype_files import read_plink
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
@@ -21,9 +21,9 @@ __all__ = ["BRRR", "BRRRCV", "InputError", "__version__", "power", "read_plink",
 _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
-    "power": "assoc.api",
+    "power": "api",
     "read_plink": "io.genotype_files",
-    "scan": "assoc.api",
+    "scan": "api",
 }
 
 

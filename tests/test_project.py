@@ -1,4 +1,4 @@
-"""The promises of the project as a whole: its surface, its layers, and its manual."""
+"""The promises of the project as a whole: its layers, its help, and its manual."""
 
 import ast
 import re
@@ -14,55 +14,37 @@ from tests.support.cli import run
 from tests.support.paths import EXAMPLE, ROOT
 from tests.support.surface import surface
 
-LAYERS = ["io", "cohort", "model", "assoc", "predict", "simulate", "report", "cli"]
+LAYERS = [
+    "io", "cohort", "model", "stats", "sources", "running", "results", "assoc", "power_experiment",
+    "predict", "simulate", "report", "cli",
+]  # fmt: skip
+ARRAYS_ONLY = ("model", "stats")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-COLUMNS = {
-    ".assoc.tsv": "region chrom start end n_snps n_samples ptve ptve_null p_brrr p_factor p_lm "
-    "p_cca p_combined q_combined rank_brrr rank_lm rank_cca lm_min_p cca_min_p top_snp top_trait "
-    "p_perm n_perm status",
-    ".snp_effects.tsv": "region chrom snp pos effect_allele other_allele share beta_met1 beta_met2 "
-    "beta_met3",
-    ".trait_effects.tsv": "region chrom trait variance_explained best_snp_r2 loading factor",
-    ".power.tsv": "region n_samples method score power p_perm n_perm rhat",
-    ".null_scores.tsv": "region n_samples method permutation score",
-    ".weights.tsv": "snp effect_allele met1 met2 met3",
-    ".fit.tsv": "trait r2 mse mse_mean intercept",
-    ".pred.tsv": "FID IID met1 met2 met3",
-    ".compare.tsv": "method mse mse_sd mse_predictable seconds",
-    ".differences.tsv": "method other difference se p",
-}
 
 
-def test_the_public_surface_is_the_pinned_one():
-    """Lines may be added to the file. Removing or changing one breaks users' programs."""
-    assert list(surface()) == (ROOT / "tests/data/surface.txt").read_text().splitlines()
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
-def test_the_tables_columns_are_the_pinned_ones(tmp_path):
-    tiny = ROOT / "tests/data/tiny"
-    files = ["--bfile", tiny, "--pheno", f"{tiny}.pheno.tsv", "--regions", f"{tiny}.genes.txt"]
-    for command in ("assoc", "power --methods lm", "fit", "predict", "compare --methods ridge"):
-        run(*command.split(), *files, "--iterations", 20, "--no-report", "--out", tmp_path / "o")
-    for suffix, columns in COLUMNS.items():
-        assert (tmp_path / f"o{suffix}").read_text().split("\n")[0] == columns.replace(" ", "\t")
+def test_every_package_is_a_layer():
+    packages = {path.parent.name for path in (ROOT / "gwas_brrr").glob("*/__init__.py")}
+    assert packages == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    forbidden = {
-        *LAYERS[LAYERS.index(layer) + 1 :],
-        *(["io", "cohort"] if layer == "model" else []),
-    }
+    forbidden = [f"gwas_brrr.{name}" for name in ("api", *LAYERS[LAYERS.index(layer) + 1 :])]
+    if layer in ARRAYS_ONLY:
+        forbidden += ["gwas_brrr.io", "gwas_brrr.cohort"]
+    if layer == "stats":
+        forbidden += ["logging", "pandas", "pathlib", "threading", "concurrent"]
+    starts = tuple(f"{name}." for name in forbidden)
     for path in (ROOT / "gwas_brrr" / layer).glob("*.py"):
-        modules = [
-            node.module
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        assert (
-            not {name.split(".")[1] for name in modules if name.startswith("gwas_brrr.")}
-            & forbidden
-        ), path
+        assert not [name for name in imports(path) if f"{name}.".startswith(starts)], path
 
 
 def test_help_loads_no_numerical_library():

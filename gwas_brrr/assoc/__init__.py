@@ -1,1 +1,1 @@
-"""Association tests, the scan and the permutation experiment."""
+"""The scan behind the ``assoc`` command: it takes regions from a source to the tests."""

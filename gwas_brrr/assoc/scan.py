@@ -3,16 +3,9 @@
 import logging
 import math
 from collections import Counter, defaultdict
-from typing import Any
 
-from gwas_brrr.assoc.effects import RegionEffects, leading_effects
-from gwas_brrr.assoc.execution import Execution
-from gwas_brrr.assoc.fingerprint import fingerprint
-from gwas_brrr.assoc.options import Request, ScanOptions, parse_shard
-from gwas_brrr.assoc.scan_result import ScanRecord, ScanResult
-from gwas_brrr.assoc.scanner import Scanner, ScanTask, untested_row
-from gwas_brrr.assoc.setting import FrameFacts, Setting, log_frames
-from gwas_brrr.assoc.table import finish_table
+from gwas_brrr.assoc.options import Request, ScanOptions
+from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
@@ -23,6 +16,15 @@ from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.parallel import single_threaded_blas
+from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.record import ScanRecord, ScanResult
+from gwas_brrr.results.rows import ScanRow
+from gwas_brrr.results.table import finish_table
+from gwas_brrr.running.execution import Execution
+from gwas_brrr.running.fingerprint import fingerprint
+from gwas_brrr.running.shards import shard_members
+from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.sources.facts import log_facts
 
 log = logging.getLogger(__name__)
 
@@ -35,54 +37,56 @@ def run_scan(
 ) -> ScanResult:
     options = request.options
     regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
-    shard, n_shards = parse_shard(options.shard)
-    mine = range(len(regions) * (shard - 1) // n_shards, len(regions) * shard // n_shards)
-    if n_shards > 1:
+    mine = shard_members(options.shard, len(regions))
+    if len(mine) < len(regions):
         log.info("Shard %s takes %s of %s regions.", options.shard, len(mine), len(regions))
 
     with single_threaded_blas():
-        study = match_cohort(genotypes, pheno, request.data)
-        prints = fingerprint(study, regions, request)
-        setting = Setting.prepare(study, options, request.model, execution.threads)
-        del study
-        results = execution.begin(prints)
-        shared, facts = None, []
-        if not setting.leaves_chromosomes_out:
-            frame, null, fact = setting.fit(WHOLE_GENOME, execution.threads)
-            shared, facts = (frame, null), [fact]
-        scanner = Scanner(setting, options, shared)
+        matched = match_cohort(genotypes, pheno, request.data)
+        prints = fingerprint(matched, regions, request.flags)
+        sources = CohortSources.prepare(matched, options, execution.threads)
+        del matched
+        results = [TaskResult.from_json(stored) for stored in execution.begin(prints)]
+        shared = None
+        if not sources.leaves_chromosomes_out:
+            shared = fit_source(
+                sources, WHOLE_GENOME, request.model, options.seed, execution.threads
+            )
+        worker = ScanWorker(sources, request.model, options, shared)
 
-        finished = {row["number"] for result in results for row in result["rows"]}
-        blocked = {number for number in mine if setting.obstacle(regions[number])}
-        skipped = finished | blocked
-        tasks = _tasks(scanner, [(n, regions[n]) for n in mine if n not in skipped])
+        blocked = [
+            worker.untested_row(number, regions[number], obstacle)
+            for number in mine
+            if (obstacle := sources.obstacle(regions[number]))
+        ]
+        skipped = {row.number for result in (*results, TaskResult(blocked)) for row in result.rows}
+        tasks = _tasks(worker, [(n, regions[n]) for n in mine if n not in skipped])
         sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
-        results += execution.run(scanner, tasks, sizes)
-        results.sort(key=lambda result: result["rows"][0]["number"])
+        results += map(TaskResult.from_json, execution.run(worker, tasks, sizes))
+        results.sort(key=lambda result: result.rows[0].number)
 
-        rows = [row for result in results for row in result["rows"]]
-        table = finish_table(rows + [untested_row(setting, n, regions[n]) for n in blocked])
+        rows = [row for result in results for row in result.rows]
+        table = finish_table(rows + blocked)
         if shared:
-            effects = scanner.explain(regions, table, *shared)
+            facts, effects = [shared.facts], worker.explain(regions, table, shared)
         else:
-            facts = [FrameFacts(**result["facts"]) for result in results]
-            found = [RegionEffects(**one) for result in results for one in result["effects"]]
-            effects = leading_effects(found, table)
+            facts = [result.facts for result in results if result.facts]
+            effects = leading_effects([one for result in results for one in result.effects], table)
 
     _log_rows(rows)
-    traits = setting.cohort.trait_names
-    fewest_copies = min((row.get("fewest_copies", math.inf) for row in rows), default=math.inf)
-    heritabilities = log_frames(facts, traits, fewest_copies)
+    traits = sources.trait_names
+    fewest_copies = min((row.fewest_copies for row in rows), default=math.inf)
+    heritabilities = log_facts(facts, traits, fewest_copies)
     return ScanResult(table, ScanRecord(prints, len(table), list(traits), heritabilities, effects))
 
 
-def _tasks(scanner: Scanner, regions: ScanTask) -> list[ScanTask]:
-    if not scanner.shared:
+def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:
+    if not worker.shared:
         groups = defaultdict(list)
         for number, region in regions:
-            groups[scanner.setting.group(region)].append((number, region))
+            groups[worker.sources.group(region)].append((number, region))
         return list(groups.values())
-    most = _TASK_MCMC_REGIONS if scanner.options.engine == "mcmc" else _TASK_REGIONS
+    most = _TASK_MCMC_REGIONS if worker.options.engine == "mcmc" else _TASK_REGIONS
     tasks: list[ScanTask] = []
     n_snps = _TASK_SNPS
     for number, region in regions:
@@ -94,15 +98,15 @@ def _tasks(scanner: Scanner, regions: ScanTask) -> list[ScanTask]:
     return tasks
 
 
-def _log_rows(rows: list[dict[str, Any]]) -> None:
+def _log_rows(rows: list[ScanRow]) -> None:
     dropped: Counter[str] = Counter()
     for row in rows:
-        dropped.update(row.get("dropped", ()))
+        dropped.update(row.dropped)
     if dropped:
         log.info(
             "Dropped SNPs, counted in each region that holds them: %s.", describe_dropped(dropped)
         )
-    if unsettled := [row["region"] for row in rows if row.get("rhat", 1) > RHAT_LIMIT]:
+    if unsettled := [row.region for row in rows if row.rhat > RHAT_LIMIT]:
         log.warning(
             "The chains have not converged (R-hat of PTVE above %g) for %d region(s): %s. Their "
             "PTVE is unreliable; p-values are unaffected. Raise --iterations.",

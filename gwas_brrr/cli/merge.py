@@ -34,7 +34,7 @@ def merge(**params: Any) -> None:
     Ranks and q-values are computed again. Writes the same files as assoc.
     """
     with running(params, [*TABLES, ".html"]) as run:
-        from gwas_brrr.assoc.merge import merge_scans
+        from gwas_brrr.results.merge import merge_scans
 
         paths = [Path(name) for name in run.flags["files"]]
         write_scan(run, merge_scans(paths, run.flags["allow_missing"]))

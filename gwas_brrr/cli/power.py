@@ -60,9 +60,10 @@ def power(**params: Any) -> None:
     real ones. Writes PREFIX.power.tsv, PREFIX.null_scores.tsv and PREFIX.html.
     """
     with running(params, [*_TABLES, ".html", _JOURNAL]) as run:
-        from gwas_brrr.assoc.options import power_request
-        from gwas_brrr.assoc.power import run_power, top_of_scan
         from gwas_brrr.io.output import write_table
+        from gwas_brrr.power_experiment.from_scan import top_of_scan
+        from gwas_brrr.power_experiment.options import power_request
+        from gwas_brrr.power_experiment.run import run_power
         from gwas_brrr.report.summaries import power_summary
 
         given, scanned = dict(run.flags), None

@@ -18,9 +18,9 @@ from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Transcript, progr
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
-    from gwas_brrr.assoc.execution import Execution
     from gwas_brrr.io.genotypes import Genotypes
     from gwas_brrr.report.page import Page
+    from gwas_brrr.running.execution import Execution
 
 log = logging.getLogger("gwas_brrr")
 
@@ -49,8 +49,8 @@ class Run:
         return open_genotypes(prefixes, pgen="pfile" in self.flags)
 
     def execution(self, journal_suffix: str) -> "Execution":
-        from gwas_brrr.assoc.execution import Execution
         from gwas_brrr.io.journal import Journal
+        from gwas_brrr.running.execution import Execution
 
         return Execution(
             threads=self.threads,

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 from gwas_brrr.cli.run import Run
 
 if TYPE_CHECKING:
-    from gwas_brrr.assoc.scan_result import ScanResult
     from gwas_brrr.report.page import Page
+    from gwas_brrr.results.record import ScanResult
 
 TABLES = (".assoc.tsv", ".assoc.json", ".snp_effects.tsv", ".trait_effects.tsv")
 
 
 def write_scan(run: Run, result: "ScanResult") -> None:
-    from gwas_brrr.assoc.effects import snp_effects_table, trait_effects_table
-    from gwas_brrr.assoc.verdicts import log_verdicts
     from gwas_brrr.io.output import write_table
     from gwas_brrr.report.summaries import scan_summary
+    from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
+    from gwas_brrr.results.verdicts import log_verdicts
 
     table, record = result.table, result.record
     notes, warnings = run.transcript.contents()

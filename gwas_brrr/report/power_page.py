@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gwas_brrr.assoc.power import PowerResult, Trial
-from gwas_brrr.assoc.power_cases import BASELINES
+from gwas_brrr.power_experiment.options import BASELINES
+from gwas_brrr.power_experiment.result import PowerResult, Trial
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import single, style
 from gwas_brrr.report.page import Page

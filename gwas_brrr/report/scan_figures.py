@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from gwas_brrr.assoc.effects import RegionEffects
-from gwas_brrr.assoc.table import TESTS
-from gwas_brrr.assoc.verdicts import inflation
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.results.effects import RegionEffects
+from gwas_brrr.results.table import TESTS
+from gwas_brrr.results.verdicts import inflation
 
 _N_LABELS, _N_TRAITS = 12, 10
 

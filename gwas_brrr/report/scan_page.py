@@ -4,13 +4,13 @@ from typing import Any
 
 import pandas as pd
 
-from gwas_brrr.assoc.scan_result import ScanResult
-from gwas_brrr.assoc.table import PLACE
-from gwas_brrr.assoc.verdicts import contradicted, threshold
 from gwas_brrr.report import scan_figures
 from gwas_brrr.report.canvas import style
 from gwas_brrr.report.page import Page
 from gwas_brrr.report.summaries import inflation_finding, scan_finding
+from gwas_brrr.results.record import ScanResult
+from gwas_brrr.results.table import PLACE
+from gwas_brrr.results.verdicts import contradicted, threshold
 
 _SHOWN = [
     "region", "chrom", "start", "end", "n_snps", "ptve", "ptve_null", "p_brrr", "p_factor", "p_lm",

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from gwas_brrr.assoc.verdicts import FEWEST_FOR_INFLATION, inflation, threshold
 from gwas_brrr.checks import listing
+from gwas_brrr.results.verdicts import FEWEST_FOR_INFLATION, inflation, threshold
 
 if TYPE_CHECKING:
-    from gwas_brrr.assoc.power import PowerResult
+    from gwas_brrr.power_experiment.result import PowerResult
     from gwas_brrr.predict.compare import Comparison
     from gwas_brrr.predict.fit import FitResult
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.assoc.permutations import ENOUGH_EXCEEDANCES, Shuffler, sequential_p
+from gwas_brrr.stats.permutations import ENOUGH_EXCEEDANCES, DataSets, sequential_p
 from tests.support.cli import run
 from tests.support.data import InMemory, factor_traits, linked_counts, read_tsv
 
@@ -15,13 +15,13 @@ QUICK = ("--permutations", 19, "--chains", 2, "--iterations", 100, "--no-report"
 
 
 def test_batches_equal_one_permutation_at_a_time_from_any_start():
-    rng, shuffler = np.random.default_rng(1), Shuffler(1, ("gene",))
+    rng = np.random.default_rng(1)
     left, right = rng.normal(size=(3, 40)).astype("f4"), rng.normal(size=(40, 2)).astype("f4")
-    orders = list(shuffler.orders(40, 0, 130))
+    orders = list(DataSets(1, ("gene",), 0, 130).orders(40))
     assert orders[0].tolist() == list(range(40))
     assert all(sorted(order) == list(range(40)) for order in orders)
     assert len({tuple(order) for order in orders}) == 130
-    batched = np.concatenate(list(shuffler.products(left, right, 7, 130)), axis=1)
+    batched = np.concatenate(list(DataSets(1, ("gene",), 7, 130).products(left, right)), axis=1)
     expected = np.stack([left @ right[order] for order in orders[7:]], axis=1)
     np.testing.assert_allclose(batched, expected, atol=1e-4)
 
@@ -140,6 +140,15 @@ def test_every_noise_model_sees_a_plain_signal():
     table = gwas_brrr.power(InMemory(counts), traits, tile_kb=1, **options)
     assert list(table["method"]) == methods
     assert (table["power"] == 1).all()
+
+
+@pytest.mark.parametrize(("methods", "engine"), [("lm,cca,none", "fast"), ("latent", "mcmc")])
+def test_power_fits_no_null_model_that_it_does_not_use(monkeypatch, methods, engine):
+    monkeypatch.delattr("gwas_brrr.stats.null_model.NullModel.sample")
+    rng = np.random.default_rng(5)
+    options = {"methods": methods, "engine": engine, "permutations": 3, "iterations": 20}
+    genotypes, traits = InMemory(linked_counts(rng, 50, 4)), factor_traits(rng, 50, 3)
+    assert (gwas_brrr.power(genotypes, traits, tile_kb=1, **options)["n_perm"] == 3).all()
 
 
 def test_chains_that_have_not_converged_say_so(example, tmp_path):

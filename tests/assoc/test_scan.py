@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 
 import gwas_brrr
 from gwas_brrr import limits
-from gwas_brrr.assoc import scanner
+from gwas_brrr.assoc import worker
 from tests.support.cli import run
 from tests.support.data import (
     InMemory,
@@ -140,14 +140,14 @@ def test_every_region_gets_a_row_with_its_reason(monkeypatch, caplog):
     rng = np.random.default_rng(3)
     counts = linked_counts(rng, 100, 20, linkage=0)
     counts[:, 0], counts[:, 1] = 1, np.nan
-    real = scanner.baseline_tests
+    real = worker.run_tests
 
-    def fail_on_three(traits, cross, squares):
-        if len(cross) == 3:
+    def fail_on_three(region, *others):
+        if len(region.cross) == 3:
             raise np.linalg.LinAlgError
-        return real(traits, cross, squares)
+        return real(region, *others)
 
-    monkeypatch.setattr(scanner, "baseline_tests", fail_on_three)
+    monkeypatch.setattr(worker, "run_tests", fail_on_three)
     monkeypatch.setattr(limits, "REGION_SNPS", 10)
     regions = [
         ("ok", "1", 1, 7),

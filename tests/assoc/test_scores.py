@@ -4,30 +4,16 @@ import numpy as np
 import pytest
 
 import gwas_brrr
-from gwas_brrr.assoc import directions, scanner
-from gwas_brrr.assoc.effects import explain_region
-from gwas_brrr.assoc.gram import gram_matrix
-from gwas_brrr.assoc.options import scan_request
-from gwas_brrr.assoc.setting import Setting
-from gwas_brrr.cohort.kinship import WHOLE_GENOME
-from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import Region
+from gwas_brrr.sources import dense
+from gwas_brrr.sources.gram import gram_matrix
+from gwas_brrr.stats import directions
 from tests.support.data import InMemory, factor_traits, linked_counts
+from tests.support.regions import data_sets, prepared
 
 
-def prepared(counts, traits, **flags):
-    request = scan_request(flags)
-    study = match_cohort(InMemory(counts), traits, request.data)
-    setting = Setting.prepare(study, request.options, request.model, 1)
-    frame, null, _ = setting.fit(WHOLE_GENOME, 1)
-    region = Region("gene", "1", 1, counts.shape[1], np.arange(counts.shape[1]), "1")
-    data, variants = setting.region_data(region, study.dosages.read(region.variants), frame)
-    return (
-        setting,
-        null,
-        data,
-        explain_region(region, study.dosages.genotypes, variants, data, null),
-    )
+def snp_shares(counts, traits):
+    _, null, rows = prepared(counts, traits)
+    return rows.effects(null).snp_shares
 
 
 @pytest.mark.parametrize(("n_samples", "n_snps"), [(200, 7), (30, 45)])
@@ -40,12 +26,12 @@ def test_ptve_and_effects_equal_the_dense_gaussian_posterior(n_samples, n_snps):
         rng.normal(size=(n_samples, 2)),
     )
     flags = {"rank": 2, "snr": 0.2, "covar": covar}
-    setting, null, _, effects = prepared(counts, traits, **flags)
+    cohort, null, rows = prepared(counts, traits, **flags)
+    effects = rows.effects(null)
 
     # Gamma C^-1 Gamma' is diag(information), and Y C^-1 Gamma' is the factor scores.
-    y, x, gamma = setting.cohort.traits, setting.cohort.space.residuals(counts), null.loadings
-    frame = setting.fit(WHOLE_GENOME, 1)[0]
-    scores = y @ np.linalg.pinv(frame.traits.to_traits) @ null.to_factors
+    y, x, gamma = cohort.traits, cohort.space.residuals(counts), null.loadings
+    scores = y @ np.linalg.pinv(rows.traits.to_traits) @ null.to_factors
     scale = np.sqrt(0.2 * (n_samples - 3) / np.sum(x**2))
     gram = scale**2 * x.T @ x
     covariance = np.linalg.inv(np.eye(2 * len(gram)) + np.kron(gram, np.diag(null.information)))
@@ -55,7 +41,7 @@ def test_ptve_and_effects_equal_the_dense_gaussian_posterior(n_samples, n_snps):
     row = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, **flags).iloc[0]
     assert row["ptve"] == pytest.approx(psi @ form @ psi + np.trace(form @ covariance), rel=1e-4)
     betas = scale * psi.reshape(-1, 2) @ gamma
-    np.testing.assert_allclose(np.array(effects.on_factors) @ effects.loadings, betas, atol=1e-5)
+    np.testing.assert_allclose(effects.on_factors @ gamma, betas, atol=1e-5)
     explained = np.sum((x @ betas) ** 2, axis=0) / np.sum(y**2, axis=0)
     np.testing.assert_allclose(effects.variance_explained, explained, rtol=1e-3)
     assert sum(effects.snp_shares) == pytest.approx(1)
@@ -64,9 +50,9 @@ def test_ptve_and_effects_equal_the_dense_gaussian_posterior(n_samples, n_snps):
 def test_ptve_null_is_the_mean_over_permutations():
     rng = np.random.default_rng(2)
     counts, traits = linked_counts(rng, 300, 15), factor_traits(rng, 300, 6)
-    _, null, data, _ = prepared(counts, traits)
-    permuted = np.concatenate(list(data.excess_ptve(null, 1, 4001)))
-    expected = permuted.mean() + null.floor(data.gains(null), data.directions.dofs)
+    _, null, rows = prepared(counts, traits)
+    permuted = np.concatenate(list(rows.excess_ptve(null, data_sets(1, 4001, 15))))
+    expected = permuted.mean() + rows.ptve_floor(null)
     row = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1).iloc[0]
     assert row["ptve_null"] == pytest.approx(expected, abs=4 * permuted.std() / np.sqrt(4000))
 
@@ -78,16 +64,14 @@ def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect)
     traits = factor_traits(rng, 1300, 10, signal=effect * counts[:, ::150].sum(axis=1))
     options = {"tile_kb": 10, "permutations": 2000, "permute_below": 1}
     rough = gwas_brrr.scan(InMemory(counts), traits, **options).iloc[0]
-    rough_effects = prepared(counts, traits)[3]
-    for module in (directions, scanner):
+    rough_shares = snp_shares(counts, traits)
+    for module in (directions, dense):
         monkeypatch.setattr(module, "MAX_EXACT", 10_000)
     exact = gwas_brrr.scan(InMemory(counts), traits, **options).iloc[0]
     assert rough["ptve"] == pytest.approx(exact["ptve"], rel=0.01)
     for test in ("p_brrr", "p_factor"):
         assert np.log10(rough[test]) == pytest.approx(np.log10(exact[test]), rel=0.05, abs=0.1)
-    assert (
-        np.corrcoef(rough_effects.snp_shares, prepared(counts, traits)[3].snp_shares)[0, 1] > 0.99
-    )
+    assert np.corrcoef(rough_shares, snp_shares(counts, traits))[0, 1] > 0.99
 
 
 @pytest.mark.parametrize("shape", [(0, 9), (1, 9), (7, 2049), (50, 4702), (130, 300)])

@@ -154,7 +154,7 @@ def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tm
 
 def test_an_unreachable_scheduler_and_a_missing_extra(example, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("gwas_brrr.assoc.execution._CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("gwas_brrr.running.execution._CONNECT_SECONDS", 0.5)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

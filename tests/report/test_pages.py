@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gwas_brrr.assoc.scan_result import ScanRecord, ScanResult
-from gwas_brrr.assoc.table import finish_table
 from gwas_brrr.report.page import Provenance
 from gwas_brrr.report.scan_page import scan_page
+from gwas_brrr.results.record import ScanRecord, ScanResult
+from gwas_brrr.results.rows import ScanRow
+from gwas_brrr.results.table import finish_table
 from tests.support.cli import run
 from tests.support.data import factor_traits, linked_counts, read_tsv, write_plink, write_samples
 
@@ -188,7 +189,7 @@ def test_20_000_genes_stay_under_5_mb_and_draw_one_page_of_rows(visit, tmp_path)
             "status": "ok",
         },
     )
-    table = finish_table(table.to_dict("records"))
+    table = finish_table([ScanRow(**row) for row in table.to_dict("records")])
     scan_page(ScanResult(table, ScanRecord())).write(tmp_path / "o.html", Provenance("", 1, [], []))
     assert (tmp_path / "o.html").stat().st_size < 5e6
     with visit(tmp_path / "o") as page:

@@ -5,8 +5,6 @@ import inspect
 import click
 
 import gwas_brrr
-from gwas_brrr.assoc.api import keyword_names
-from gwas_brrr.assoc.options import PowerOptions, ScanOptions
 from gwas_brrr.cli.main import main
 from gwas_brrr.io.genotypes import Genotypes
 
@@ -32,8 +30,9 @@ def surface():
         for name in ("samples", "variants", "shape")
         if name in [*dir(Genotypes), *Genotypes.__annotations__]
     )
-    for name, own in (("scan", ScanOptions), ("power", PowerOptions)):
-        yield from (f"{name} option {keyword}" for keyword in dict.fromkeys(keyword_names(own)))
+    for name in ("scan", "power"):
+        parameters = inspect.signature(getattr(gwas_brrr, name)).parameters
+        yield from (f"{name} option {keyword}" for keyword in list(parameters)[2:])
     context = click.Context(main)
     for name in main.list_commands(context):
         for param in main.get_command(context, name).params:

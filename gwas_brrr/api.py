@@ -1,0 +1,213 @@
+"""``scan`` and ``power`` for Python."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import pandas as pd
+
+from gwas_brrr import defaults
+from gwas_brrr.assoc.options import scan_request
+from gwas_brrr.assoc.scan import run_scan
+from gwas_brrr.cohort.options import IdList, Names, pick
+from gwas_brrr.io.genotype_files import as_genotypes
+from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.text import FilePath
+from gwas_brrr.keywords import suggests_keywords
+from gwas_brrr.power_experiment.options import power_request
+from gwas_brrr.power_experiment.run import run_power
+from gwas_brrr.results.verdicts import log_verdicts
+from gwas_brrr.running.execution import Execution
+
+Transform: TypeAlias = Literal["rint", "none"]
+Engine: TypeAlias = Literal["fast", "mcmc"]
+Noise: TypeAlias = Literal["latent", "independent", "both", "none", "correlated"]
+Sampled: TypeAlias = Literal["sample"]
+
+
+@suggests_keywords
+def scan(
+    genotypes: Any,
+    pheno: TableSource,
+    regions: FilePath | pd.DataFrame | None = None,
+    *,
+    covar: TableSource | None = None,
+    pheno_name: Names = None,
+    covar_name: Names = None,
+    covar_categorical: Names = None,
+    missing_code: Names = None,
+    keep_minus_nine: bool = False,
+    transform: Transform = "rint",
+    keep: IdList | None = None,
+    remove: IdList | None = None,
+    extract: IdList | None = None,
+    exclude: IdList | None = None,
+    chr: Names | int = None,
+    maf: float = defaults.MAF,
+    geno: float = defaults.GENO,
+    max_trait_missing: float = defaults.MAX_TRAIT_MISSING,
+    regions_format: str | None = None,
+    flank_kb: float = 0.0,
+    gene: Names = None,
+    tile_kb: float | None = None,
+    kinship: FilePath | None = None,
+    pcs: int = 0,
+    permutations: int = defaults.SCAN_PERMUTATIONS,
+    permute_below: float = defaults.PERMUTE_BELOW,
+    engine: Engine = "fast",
+    noise: Noise = "latent",
+    rank: int | Sampled = defaults.RANK,
+    snr: float | Sampled = defaults.SNR,
+    shrinkage: Sequence[float] = defaults.SHRINKAGE,
+    hidden_rank: int | Sampled = "sample",
+    hidden_variance: float = defaults.HIDDEN_VARIANCE,
+    hidden_shrinkage: Sequence[float] = defaults.SHRINKAGE,
+    chains: int = defaults.CHAINS,
+    iterations: int = defaults.ITERATIONS,
+    burn_in: int | None = None,
+    thin: int = defaults.THIN,
+    seed: int = defaults.SEED,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    shard: str = "1/1",
+) -> pd.DataFrame:
+    """Test each region against all traits, as ``gwas-brrr assoc`` does.
+
+    Each keyword is the command's flag with underscores, and None means its default. Names may be
+    a list or comma-separated text.
+
+    Args:
+        genotypes: a PLINK prefix, or what ``read_plink`` or pandas-plink's ``read_plink1_bin``
+            returns.
+        pheno: the traits: a file; a DataFrame with sample IDs in an IID column or in its index; or
+            a (samples, traits) array in the order of the genotypes.
+        regions: a file, or a DataFrame with region, chrom, start and end (1-based, inclusive).
+            Leave it out to use ``tile_kb``.
+        covar: the covariates, in any form that ``pheno`` takes. Text columns are categories.
+        pheno_name: the traits to use; all by default.
+        covar_name: the covariates to use; all by default.
+        covar_categorical: covariates whose numbers are category codes.
+        missing_code: more spellings of a missing value.
+        keep_minus_nine: read -9 as a number, not as missing.
+        transform: ``rint`` rank-normalises each trait.
+        keep: use only these samples: a file, or a list of IIDs.
+        remove: leave out these samples.
+        extract: use only these variants: a file, or a list of IDs.
+        exclude: leave out these variants.
+        chr: use only these chromosomes, such as ``"1-5,X"``.
+        maf: the lowest minor allele frequency.
+        geno: the highest share of missing calls.
+        max_trait_missing: drop traits that a larger share of the samples lack.
+        regions_format: the format of the ``regions`` file, if its extension does not tell.
+        flank_kb: widen each region by this much on both sides.
+        gene: use only the regions with these names.
+        tile_kb: use windows of this width instead of ``regions``.
+        kinship: adjust for relatives: ``"auto"``, or a file from GCTA, PLINK or GEMMA.
+        pcs: add this many genotype principal components to the covariates.
+        permutations: at most this many for a region; 0 for none.
+        permute_below: permute the regions whose p-value is below this.
+        engine: ``fast`` takes PTVE from its closed form; ``mcmc`` runs chains on each region.
+        noise: the noise model. All but ``latent`` need the ``mcmc`` engine.
+        rank: the number of latent factors; ``"sample"`` adapts it in burn-in.
+        snr: the prior ratio of signal to latent noise; ``"sample"`` gives it a prior.
+        shrinkage: the two shapes of the prior that shrinks later factors.
+        hidden_rank: the number of factors of independent noise.
+        hidden_variance: their variance.
+        hidden_shrinkage: their shrinkage.
+        chains: the number of Markov chains.
+        iterations: of each chain, burn-in included.
+        burn_in: the iterations to discard; half by default.
+        thin: the spacing of the draws behind coefficients and loadings.
+        seed: of all random numbers.
+        threads: by default the cores allowed. Results do not depend on it.
+        scheduler: the address of a Dask scheduler to run on.
+        shard: ``"I/N"`` tests part I of N of the regions.
+
+    Returns:
+        The rows and columns of the ``.assoc.tsv`` file, best ``p_brrr`` first. What was dropped,
+        and any warning, goes to the ``gwas_brrr`` logger.
+
+    Raises:
+        InputError: for bad input, with its cause and cure.
+    """
+    given = dict(locals())
+    request = scan_request(given)
+    table = run_scan(as_genotypes(genotypes), pheno, request, pick(Execution, given)).table
+    log_verdicts(table, kinship is not None)
+    return table
+
+
+@suggests_keywords
+def power(
+    genotypes: Any,
+    pheno: TableSource,
+    regions: FilePath | pd.DataFrame | None = None,
+    *,
+    methods: Names = None,
+    permutations: int = defaults.POWER_PERMUTATIONS,
+    sample_sizes: Names | Sequence[int] | int = None,
+    repeats: int = 1,
+    covar: TableSource | None = None,
+    pheno_name: Names = None,
+    covar_name: Names = None,
+    covar_categorical: Names = None,
+    missing_code: Names = None,
+    keep_minus_nine: bool = False,
+    transform: Transform = "rint",
+    keep: IdList | None = None,
+    remove: IdList | None = None,
+    extract: IdList | None = None,
+    exclude: IdList | None = None,
+    chr: Names | int = None,
+    maf: float = defaults.MAF,
+    geno: float = defaults.GENO,
+    max_trait_missing: float = defaults.MAX_TRAIT_MISSING,
+    regions_format: str | None = None,
+    flank_kb: float = 0.0,
+    gene: Names = None,
+    tile_kb: float | None = None,
+    kinship: FilePath | None = None,
+    pcs: int = 0,
+    engine: Engine = "mcmc",
+    noise: Noise | None = None,
+    rank: int | Sampled = defaults.RANK,
+    snr: float | Sampled | None = None,
+    shrinkage: Sequence[float] = defaults.SHRINKAGE,
+    hidden_rank: int | Sampled = "sample",
+    hidden_variance: float = defaults.HIDDEN_VARIANCE,
+    hidden_shrinkage: Sequence[float] = defaults.SHRINKAGE,
+    chains: int = defaults.POWER_CHAINS,
+    iterations: int = defaults.ITERATIONS,
+    burn_in: int | None = None,
+    thin: int = defaults.THIN,
+    seed: int = defaults.SEED,
+    threads: int | None = None,
+    scheduler: str | None = None,
+) -> pd.DataFrame:
+    """Compare each method's score with its scores on permuted traits, as ``gwas-brrr power`` does.
+
+    Every region is run, so choose a few with ``gene``, or pass the head of a scan as ``regions``.
+
+    Args:
+        methods: any of lm, cca and the noise models; by default latent, independent, lm and cca.
+        permutations: the number of permuted data sets. Use the ``fast`` engine for thousands.
+        sample_sizes: draw subsamples of these sizes; all samples by default.
+        repeats: draw each subsample this many times.
+        engine: ``mcmc`` runs full chains on each data set, as the paper does; ``fast`` takes the
+            latent model's closed form, and runs one chain for the other models.
+        noise: without ``methods``, compare this noise model with lm and cca.
+        snr: by default 1/30 with latent noise, and unscaled allele counts without.
+        genotypes, pheno, regions, covar, pheno_name, covar_name, covar_categorical, missing_code,
+            keep_minus_nine, transform, keep, remove, extract, exclude, chr, maf, geno,
+            max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
+            shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
+            thin, seed, threads, scheduler: as in ``scan``.
+
+    Returns:
+        The rows and columns of the ``.power.tsv`` file.
+
+    Raises:
+        InputError: for bad input, with its cause and cure.
+    """
+    given = dict(locals())
+    request = power_request(given)
+    return run_power(as_genotypes(genotypes), pheno, request, pick(Execution, given), regions).table

@@ -1,0 +1,157 @@
+"""The work of one task of a scan, on a thread or on a cluster worker."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.assoc.options import ScanOptions
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.model.diagnostics import split_rhat
+from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.parallel import stream
+from gwas_brrr.results.effects import RegionEffects
+from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.table import finish_table, top_regions
+from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.sources.facts import TraitFacts
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.stats.baselines import pair_r2
+from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.permutations import DataSets, sequential_p
+from gwas_brrr.stats.suite import run_tests
+
+ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
+
+
+class FittedSource(NamedTuple):
+    """A source with the null model of its traits."""
+
+    source: Source
+    null: NullModel
+    facts: TraitFacts
+
+
+def fit_source(
+    sources: CohortSources, group: int, model: ModelSettings, seed: int, threads: int
+) -> FittedSource:
+    source, facts = sources.source(group)
+    null = NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
+    return FittedSource(source, null, replace(facts, disagreement=null.disagreement))
+
+
+@dataclass(frozen=True)
+class TaskResult:
+    """``facts`` and ``effects`` are for a task that fitted its own source."""
+
+    rows: list[ScanRow]
+    facts: TraitFacts | None = None
+    effects: list[RegionEffects] = field(default_factory=list)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "rows": [vars(row) for row in self.rows],
+            "facts": self.facts and asdict(self.facts),
+            "effects": [vars(one) for one in self.effects],
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "TaskResult":
+        return cls(
+            [ScanRow(**row) for row in stored["rows"]],
+            TraitFacts(**stored["facts"]) if stored.get("facts") else None,
+            [RegionEffects(**one) for one in stored.get("effects", ())],
+        )
+
+
+@dataclass(frozen=True)
+class ScanWorker:
+    """``shared`` is None when each chromosome has its own kinship, and so its own task."""
+
+    sources: CohortSources
+    model: ModelSettings
+    options: ScanOptions
+    shared: FittedSource | None = field(repr=False)
+
+    def __call__(self, task: ScanTask) -> dict[str, Any]:
+        """A ``TaskResult`` as JSON, which goes into the journal."""
+        group = self.sources.group(task[0][1])
+        fitted = self.shared or fit_source(self.sources, group, self.model, self.options.seed, 1)
+        rows = [self._row(number, region, fitted) for number, region in task]
+        if self.shared:
+            return TaskResult(rows).to_json()
+        # The source is costly, so it explains its best regions now, in case they lead the scan.
+        effects = self.explain([region for _, region in task], finish_table(rows), fitted)
+        return TaskResult(rows, fitted.facts, effects).to_json()
+
+    def explain(
+        self, regions: list[Region], table: pd.DataFrame, fitted: FittedSource
+    ) -> list[RegionEffects]:
+        """The fitted effects of the table's top regions."""
+        by_place = {Place(r.name, r.chrom, r.start, r.end): r for r in regions}
+        effects = []
+        for place in top_regions(table):
+            evidence = fitted.source.read(by_place[place])
+            if individuals := evidence.individuals:
+                region = evidence.statistics
+                pairs = pair_r2(fitted.source.traits, region.cross[:, None], region.squares)
+                effects.append(
+                    RegionEffects.of(
+                        place,
+                        self.sources.genotypes,
+                        evidence.variants,
+                        individuals.effects(fitted.null),
+                        fitted.null.loadings,
+                        pairs.max(axis=(0, 1)),
+                    )
+                )
+        return effects
+
+    def untested_row(self, number: int, region: Region, status: str) -> ScanRow:
+        return ScanRow(
+            number=number,
+            region=region.name,
+            chrom=region.chrom,
+            start=region.start,
+            end=region.end,
+            n_snps=len(region.variants),
+            n_samples=self.sources.n_samples,
+            status=status,
+        )
+
+    def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
+        try:
+            evidence = fitted.source.read(region)
+            row = self.untested_row(number, region, "all_variants_filtered")
+            row.n_snps, row.dropped = len(evidence.variants), evidence.dropped
+            return self._tested(row, region, evidence, fitted) if row.n_snps else row
+        except (ArithmeticError, np.linalg.LinAlgError, MemoryError) as error:
+            return self.untested_row(number, region, f"failed_{type(error).__name__}")
+
+    def _tested(
+        self, row: ScanRow, region: Region, evidence: RegionEvidence, fitted: FittedSource
+    ) -> ScanRow:
+        options, labels = self.options, self.sources.genotypes.labels
+        tests = run_tests(evidence.statistics, fitted.source.traits, fitted.null)
+        names = {
+            "top_snp": labels[evidence.variants[tests.top_snp]],
+            "top_trait": self.sources.trait_names[tests.top_trait],
+        }
+        row = replace(row, status="ok", **(tests._asdict() | names))
+        row.fewest_copies = evidence.fewest_copies
+        sets = DataSets(options.seed, region.identity, 0, options.permutations + 1)
+        if options.permutes(row.p_brrr) and evidence.individuals:
+            batches = evidence.individuals.excess_ptve(fitted.null, sets)
+            row.p_perm, row.n_perm = sequential_p(batches)
+        if options.engine == "mcmc" and evidence.individuals:
+            self._sample_ptve(row, evidence.individuals, replace(sets, stop=1))
+        return row
+
+    def _sample_ptve(self, row: ScanRow, individuals: IndividualRows, observed: DataSets) -> None:
+        posterior = next(individuals.posteriors(self.model, observed))
+        row.ptve, row.rhat = posterior.ptve, float(split_rhat(posterior.ptve_draws))
+        if self.model.noise != "latent" or self.model.snr != self.model.fixed_snr:
+            row.ptve_null = math.nan  # It belongs to the closed form's model.

@@ -1,0 +1,1 @@
+"""The paper's permutation experiment, behind the ``power`` command."""

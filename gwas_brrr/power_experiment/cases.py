@@ -1,0 +1,97 @@
+"""The cases of a power experiment: each region in each draw of samples."""
+
+import logging
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwas_brrr.assoc.options import Request
+from gwas_brrr.assoc.worker import fit_source
+from gwas_brrr.cohort.dosages import describe_dropped
+from gwas_brrr.cohort.matched import MatchedCohort
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.errors import InputError
+from gwas_brrr.parallel import stream
+from gwas_brrr.power_experiment.options import PowerOptions
+from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.sources.facts import log_facts
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.source import Source
+from gwas_brrr.stats.null_model import NullModel
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One region in one draw of samples. ``rows`` is None if it cannot be tested there."""
+
+    region: str
+    n_samples: int
+    repeat: int
+    identity: tuple[object, ...]  # names its permutations
+    rows: IndividualRows | None
+    null: NullModel | None  # only if a method needs it
+
+
+def build_cases(
+    matched: MatchedCohort, regions: list[Region], request: Request[PowerOptions], threads: int
+) -> tuple[list[Case], dict[str, float]]:
+    """The cases, and the traits' heritabilities in the largest draw if kinship is used."""
+    options = request.options
+    sizes = options.size_list or [matched.n_samples]
+    if sizes[0] > matched.n_samples:
+        raise InputError(
+            f"--sample-sizes asks for {sizes[0]:,} samples, but {matched.source} leaves "
+            f"{matched.n_samples:,}. Choose sizes up to that."
+        )
+    cases: list[Case] = []
+    heritabilities = []
+    for size in sizes:
+        for repeat in range(1, (options.repeats if size < matched.n_samples else 1) + 1):
+            # Within a repeat, each smaller draw is part of the larger ones.
+            rng = np.random.default_rng(stream(options.seed, "subsample", repeat))
+            drawn = matched.subset(np.sort(rng.permutation(matched.n_samples)[:size]))
+            sources = CohortSources.prepare(drawn, options, threads)
+            heritabilities.append(_add_cases(cases, sources, regions, request, repeat, threads))
+    return cases, heritabilities[0]
+
+
+def _add_cases(
+    cases: list[Case],
+    sources: CohortSources,
+    regions: list[Region],
+    request: Request[PowerOptions],
+    repeat: int,
+    threads: int,
+) -> dict[str, float]:
+    size, names = sources.n_samples, Counter(region.name for region in regions)
+    groups, facts, fewest_copies = defaultdict(list), [], float(size)
+    for region in regions:
+        groups[sources.group(region)].append(region)
+    for group, members in groups.items():
+        source: Source
+        null = None
+        if request.options.needs_null_model:
+            seed = request.options.seed
+            source, null, fact = fit_source(sources, group, request.model, seed, threads)
+        else:
+            source, fact = sources.source(group)
+        facts.append(fact)
+        for region in members:
+            name, rows = region.name, None
+            if names[name] > 1:
+                name += f"@{region.chrom}:{region.start}-{region.end}"
+            if not (obstacle := sources.obstacle(region)):
+                evidence = source.read(region)
+                n_snps, dropped = len(evidence.variants), describe_dropped(evidence.dropped)
+                fewest_copies = min(fewest_copies, evidence.fewest_copies)
+                note = f"; dropped {dropped}" if dropped else ""
+                log.info("%s in %s samples: %d SNPs%s.", name, f"{size:,}", n_snps, note)
+                rows = evidence.individuals if n_snps else None
+            if rows is None:
+                reason = obstacle or "all_variants_filtered"
+                log.warning("%s is not tested in %s samples: %s.", name, f"{size:,}", reason)
+            cases.append(Case(name, size, repeat, (*region.identity, size, repeat), rows, null))
+    return log_facts(facts, sources.trait_names, fewest_copies)

@@ -1,0 +1,70 @@
+"""The work of one task of a power experiment: one method on some of a case's data sets."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.power_experiment.cases import Case
+from gwas_brrr.power_experiment.options import BASELINES, PowerOptions
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.stats.directions import row_squares
+from gwas_brrr.stats.permutations import DataSets
+
+
+class PowerTask(NamedTuple):
+    case: int
+    method: str
+    start: int
+    stop: int
+
+
+class TaskScores(NamedTuple):
+    case: int
+    method: str
+    start: int
+    stop: int
+    scores: list[float]  # of each data set; larger is stronger
+    trace: list[list[float]] | None = None  # of PTVE, if chains ran on the observed data
+
+
+@dataclass(frozen=True)
+class PowerWorker:
+    cases: list[Case]
+    model: ModelSettings
+    options: PowerOptions
+
+    @property
+    def n_chains(self) -> int:
+        return self.model.n_chains if self.options.engine == "mcmc" else 1
+
+    def settings(self, method: str, rows: IndividualRows) -> ModelSettings:
+        settings = replace(
+            self.model,
+            noise=method,
+            rank=1 if method == "independent" else self.model.rank,  # As in the paper.
+            n_chains=self.n_chains,
+            thin=self.model.n_iter,  # Only PTVE is used, and that is never thinned.
+        )
+        if settings.has_latent_noise or self.options.snr is not None:
+            return settings
+        # Without latent noise the paper leaves X unscaled. The default SNR would shrink these
+        # models' effects to nothing, and flatter the latent model beside them.
+        return replace(settings, snr=float(row_squares(rows.x).sum()) / rows.traits.dof)
+
+    def __call__(self, task: PowerTask) -> dict[str, Any]:
+        """``TaskScores`` as JSON, which goes into the journal."""
+        case, method = self.cases[task.case], task.method
+        assert case.rows is not None
+        sets = DataSets(self.options.seed, case.identity, task.start, task.stop)
+        if self.options.is_sampled(method):
+            posteriors = list(case.rows.posteriors(self.settings(method, case.rows), sets))
+            trace = posteriors[0].ptve_trace.tolist() if task.start == 0 else None
+            return TaskScores(*task, [one.ptve for one in posteriors], trace)._asdict()
+        if method in BASELINES:
+            batches = case.rows.best_r2(method, sets)
+        else:
+            assert case.null is not None
+            batches = case.rows.excess_ptve(case.null, sets)
+        return TaskScores(*task, np.concatenate(list(batches)).tolist())._asdict()

@@ -1,0 +1,100 @@
+"""What drives a region: its posterior mean effects, by SNP, trait and factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.table import top_regions
+from gwas_brrr.stats.posterior_effects import PosteriorEffects
+
+
+@dataclass(frozen=True)
+class RegionEffects:
+    """Plain lists, so that it is stored as JSON. Effects are in trait standard deviations."""
+
+    region: str
+    chrom: str
+    start: int
+    end: int
+    snps: list[str]
+    positions: list[int]
+    effect_alleles: list[str]
+    other_alleles: list[str]
+    snp_shares: list[float]  # of the fitted variance; they sum to 1, and LD can make one negative
+    on_factors: list[list[float]]  # (P, S) per copy of the effect allele
+    loadings: list[list[float]]  # (S, K)
+    factor_shares: list[float]
+    variance_explained: list[float]  # of each trait, by the posterior mean effects
+    best_snp_r2: list[float]  # of each trait, by least squares on its best SNP
+
+    @classmethod
+    def of(
+        cls,
+        place: Place,
+        genotypes: Genotypes,
+        variants: Ints,
+        effects: PosteriorEffects,
+        loadings: Floats,
+        best_snp_r2: Floats,
+    ) -> "RegionEffects":
+        table = genotypes.variants.iloc[variants]
+        return cls(
+            *place,
+            genotypes.labels[variants].tolist(),
+            table["pos"].tolist(),
+            table["effect_allele"].tolist(),
+            table["other_allele"].tolist(),
+            effects.snp_shares.tolist(),
+            effects.on_factors.tolist(),
+            loadings.tolist(),
+            effects.factor_shares.tolist(),
+            effects.variance_explained.tolist(),
+            best_snp_r2.tolist(),
+        )
+
+    @property
+    def place(self) -> Place:
+        return Place(self.region, self.chrom, self.start, self.end)
+
+
+def leading_effects(effects: list[RegionEffects], table: pd.DataFrame) -> list[RegionEffects]:
+    """Those of the table's top regions, in its order."""
+    by_place = {one.place: one for one in effects}
+    return [by_place[place] for place in top_regions(table) if place in by_place]
+
+
+def snp_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.DataFrame:
+    """One row for each SNP of each region, with a ``beta_`` column for each trait."""
+    columns = ["region", "chrom", "snp", "pos", "effect_allele", "other_allele", "share"]
+    columns += [f"beta_{trait}" for trait in traits]
+    rows = [
+        (one.region, one.chrom, *snp, *betas)
+        for one in effects
+        for *snp, betas in zip(
+            one.snps,
+            one.positions,
+            one.effect_alleles,
+            one.other_alleles,
+            one.snp_shares,
+            (np.array(one.on_factors) @ one.loadings).tolist(),
+            strict=True,
+        )
+    ]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def trait_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.DataFrame:
+    """One row for each trait of each region, with its loading on the factor most involved."""
+    rows = []
+    for one in effects:
+        factor = int(np.argmax(one.factor_shares))
+        values = zip(
+            traits, one.variance_explained, one.best_snp_r2, one.loadings[factor], strict=True
+        )
+        rows += [(one.region, one.chrom, *row, factor + 1) for row in values]
+    columns = ["region", "chrom", "trait", "variance_explained", "best_snp_r2", "loading", "factor"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,139 @@
+"""Join the tables of shards, or of scans of different chromosomes."""
+
+import logging
+from collections.abc import Sequence
+from itertools import filterfalse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.checks import listing
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.journal import differences
+from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.reading import read_scan_rows
+from gwas_brrr.results.record import ScanRecord, ScanResult
+from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.table import finish_table
+from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
+from gwas_brrr.running.shards import parse_shard
+
+log = logging.getLogger(__name__)
+
+_GO_ON = "or add --allow-missing to merge without"
+
+
+def record_path(table: Path) -> Path:
+    return table.with_name(table.name.removesuffix(".gz")).with_suffix(".json")
+
+
+def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
+    tables = [read_scan_rows(path) for path in paths]
+    _require_disjoint(paths, tables)
+    records = {}
+    for path, rows in zip(paths, tables, strict=True):
+        log.info("%s: %s regions.", path, f"{len(rows):,}")
+        if not record_path(path).exists():
+            problem = (
+                f"{record_path(path)} is missing, so {path} cannot be checked against the rest"
+            )
+            if not allow_missing:
+                raise InputError(f"{problem}. Keep it beside its table, {_GO_ON} that check.")
+            log.warning("%s.", problem)
+            continue
+        records[path] = ScanRecord.read(record_path(path))
+        if len(rows) != records[path].n_rows:
+            raise InputError(
+                f"{path} has {len(rows):,} rows, but its scan wrote {records[path].n_rows:,}. "
+                "Q-values need every row: copy the file again, or repeat that scan."
+            )
+    _require_one_study(records)
+    _require_all_shards(records, allow_missing)
+
+    # A scan of one chromosome's files lists the other chromosomes' regions as not genotyped.
+    every = sorted((row for rows in tables for row in rows), key=lambda row: not _is_stand_in(row))
+    table = finish_table(list({row.place: row for row in every}.values()))
+    if table["n_samples"].nunique() > 1:
+        raise InputError(
+            f"The tables {listing(paths, 3)} have different numbers of samples. Merge only scans "
+            "of one study."
+        )
+    _repeat_logs(list(records.values()))
+    return ScanResult(table, _joined(list(records.values()), table))
+
+
+def _is_stand_in(row: ScanRow) -> bool:
+    return row.status == "chromosome_not_genotyped"
+
+
+def _require_disjoint(paths: Sequence[Path], tables: list[list[ScanRow]]) -> None:
+    owner: dict[Place, int] = {}
+    for number, rows in enumerate(tables):
+        for row in filterfalse(_is_stand_in, rows):
+            first = owner.setdefault(row.place, number)
+            if first != number:
+                raise InputError(
+                    f"The region {row.region} is repeated: it is in both {paths[first]} and "
+                    f"{paths[number]}. Give each shard once, and leave out earlier merged tables."
+                )
+
+
+def _is_shard(record: ScanRecord) -> bool:
+    return record.fingerprint.get(SHARD, "1/1") != "1/1"
+
+
+def _require_one_study(records: dict[Path, ScanRecord]) -> None:
+    """Whole scans may differ in regions and genotype files, as scans of chromosomes do."""
+    pairs = list(records.items())
+    for path, record in pairs[1:]:
+        first_path, first = pairs[0]
+        free = {SHARD, FILE_TIMES}
+        if not (_is_shard(first) or _is_shard(record)):
+            free |= {REGIONS, "genotypes"}
+        changed = [p for p in differences(first.fingerprint, record.fingerprint) if p not in free]
+        if len({parse_shard(r.fingerprint.get(SHARD, "1/1"))[1] for r in (first, record)}) > 1:
+            changed.append("numbers of shards")
+        if changed:
+            raise InputError(
+                f"{first_path} and {path} do not match: they come from runs with different "
+                f"{', '.join(changed)}. Repeat one with the other's inputs and options."
+            )
+
+
+def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) -> None:
+    shards = [parse_shard(r.fingerprint[SHARD]) for r in records.values() if _is_shard(r)]
+    if not shards:
+        return
+    present, total = {number for number, _ in shards}, shards[0][1]
+    if absent := [number for number in range(1, total + 1) if number not in present]:
+        problem = f"Shard(s) {listing(absent, 20)} of {total} are missing"
+        if not allow_missing:
+            raise InputError(f"{problem} beside {next(iter(records))}. Run them, {_GO_ON} them.")
+        log.warning("%s: ranks and q-values cover only the regions that are here.", problem)
+
+
+def _repeat_logs(records: list[ScanRecord]) -> None:
+    """The merged log and report stand alone, so they say what the scans said."""
+    for note in dict.fromkeys(note for record in records for note in record.notes):
+        log.info("%s", note)
+    for warning in dict.fromkeys(warning for record in records for warning in record.warnings):
+        log.warning("%s", warning)
+
+
+def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
+    if not records:
+        return ScanRecord(n_rows=len(table))
+    first = records[0]
+    estimates = [record.heritabilities for record in records if record.heritabilities]
+    return ScanRecord(
+        first.fingerprint | {SHARD: "1/1"},
+        len(table),
+        first.traits,
+        {
+            name: float(np.mean([one[name] for one in estimates]))
+            for name in first.traits
+            if estimates
+        },
+        leading_effects([one for record in records for one in record.effects], table),
+    )

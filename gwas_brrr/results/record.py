@@ -1,0 +1,60 @@
+"""A finished scan, and the record beside its table that ``merge`` reads."""
+
+import json
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.output import write_text
+from gwas_brrr.results.effects import RegionEffects
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ScanRecord:
+    """What the table does not hold. It names no sample."""
+
+    fingerprint: dict[str, str] = field(default_factory=dict)
+    n_rows: int = 0
+    traits: list[str] = field(default_factory=list)
+    heritabilities: dict[str, float] = field(default_factory=dict)
+    effects: list[RegionEffects] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # from the log, before the table's verdicts
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def used_kinship(self) -> bool:
+        return self.fingerprint.get("--kinship", "None") != "None"
+
+    def write(self, path: Path) -> None:
+        content = vars(self) | {"effects": [vars(one) for one in self.effects]}
+        header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}
+        write_text(path, json.dumps(header | content, separators=(",", ":")))
+
+    @classmethod
+    def read(cls, path: Path) -> "ScanRecord":
+        try:
+            content = json.loads(path.read_bytes())
+            if content.pop("format") <= FORMAT_VERSION:
+                if content.pop("checksum") != _checksum(content):
+                    raise ValueError("wrong checksum")
+                content["effects"] = [RegionEffects(**one) for one in content["effects"]]
+                return cls(**content)
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{path} is damaged. Copy it again, or repeat that scan.") from error
+        raise InputError(f"{path} comes from a newer gwas-brrr. Upgrade to merge it.")
+
+
+@dataclass(frozen=True)
+class ScanResult:
+    table: pd.DataFrame
+    record: ScanRecord
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())

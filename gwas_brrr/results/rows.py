@@ -1,0 +1,53 @@
+"""One region's result."""
+
+from dataclasses import dataclass, field
+from math import inf, nan
+from typing import NamedTuple
+
+
+class Place(NamedTuple):
+    """What tells a region from all others, as names may repeat."""
+
+    region: str
+    chrom: str
+    start: int
+    end: int
+
+
+@dataclass(kw_only=True)
+class ScanRow:
+    """Fields are named after the table's columns, and keep their defaults where there is no value.
+
+    Progress files store them by name, so a new field needs a default.
+    """
+
+    region: str
+    chrom: str
+    start: int
+    end: int
+    n_snps: int
+    n_samples: int
+    status: str
+    ptve: float = nan
+    ptve_null: float = nan
+    p_brrr: float = nan
+    p_factor: float = nan
+    p_lm: float = nan
+    p_cca: float = nan
+    p_combined: float = nan
+    lm_min_p: float = nan
+    cca_min_p: float = nan
+    top_snp: str | None = None
+    top_trait: str | None = None
+    p_perm: float = nan
+    n_perm: int = 0
+
+    # For the run and its log, not for the table.
+    number: int = 0  # among all regions of the scan
+    dropped: dict[str, int] = field(default_factory=dict)  # SNPs, by reason
+    fewest_copies: float = inf
+    rhat: float = nan
+
+    @property
+    def place(self) -> Place:
+        return Place(self.region, self.chrom, self.start, self.end)

@@ -1,0 +1,56 @@
+"""Digests of a run's inputs and options, by which shards and resumed runs are matched."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from gwas_brrr.cohort.matched import MatchedCohort
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.io.kinship_files import open_kinship
+
+REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
+
+# A larger file is sampled: reading a biobank twice would double the cost of a scan.
+_PIECE, _N_PIECES = 2**16, 512
+
+
+def fingerprint(
+    matched: MatchedCohort, regions: list[Region], flags: dict[str, object]
+) -> dict[str, str]:
+    """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
+    genotypes = matched.dosages.genotypes
+    samples = genotypes.samples.iloc[matched.dosages.samples]
+    large = [path for path in genotypes.paths if path.stat().st_size > _PIECE * _N_PIECES]
+    parts = {
+        "genotypes": _digest(*map(_file_digest, genotypes.paths)),
+        FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
+        "samples": _digest(*samples["fid"], *samples["iid"]),
+        "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
+        "covariates": _digest(matched.covariates),
+        REGIONS: _digest(
+            *(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))
+        ),
+    }
+    if flags["kinship"] not in (None, "auto"):
+        file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
+        flags = flags | {"kinship": _digest(_file_digest(file.path), *file.ids.iids)}
+    return parts | {f"--{flag.replace('_', '-')}": str(value) for flag, value in flags.items()}
+
+
+def _digest(*parts: object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        digest.update(np.ascontiguousarray(part).data if is_array else str(part).encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _file_digest(path: Path) -> str:
+    size, digest = path.stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, size, max(_PIECE, size // _N_PIECES)):
+            file.seek(start)
+            digest.update(file.read(_PIECE))
+    return f"{size}:{digest.hexdigest()}"

@@ -1,0 +1,1 @@
+"""Sources of evidence. Each turns a region into the statistics that the tests take."""

@@ -1,0 +1,93 @@
+"""The sources of one cohort: a single one, or one for each chromosome that kinship leaves out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwas_brrr import defaults, limits
+from gwas_brrr.cohort.adjusted import AdjustedCohort, adjust_cohort
+from gwas_brrr.cohort.kinship import WHOLE_GENOME, Kinship, load_kinship
+from gwas_brrr.cohort.markers import RelatednessMarkers
+from gwas_brrr.cohort.matched import MatchedCohort, require_samples
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.whitening import whiten
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.text import FilePath
+from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.sources.facts import TraitFacts
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjustmentOptions:
+    """How the traits are made ready for testing. Fields are named after the flags."""
+
+    transform: str = "rint"
+    kinship: FilePath | None = None
+    pcs: int = 0
+    seed: int = defaults.SEED
+
+
+@dataclass(frozen=True)
+class CohortSources:
+    cohort: AdjustedCohort
+    kinship: Kinship | None
+
+    @classmethod
+    def prepare(
+        cls, matched: MatchedCohort, options: AdjustmentOptions, threads: int
+    ) -> "CohortSources":
+        kinship = None
+        if options.kinship is not None:
+            kinship = load_kinship(options.kinship, matched.dosages, threads)
+        if options.pcs:
+            require_samples(matched.n_samples, 1 + options.pcs, matched.source)
+            markers = RelatednessMarkers.of(matched.dosages)
+            components = markers.principal_components(options.pcs, threads)
+            matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
+        return cls(adjust_cohort(matched, options.transform, options.seed), kinship)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.cohort.traits)
+
+    @property
+    def trait_names(self) -> tuple[str, ...]:
+        return self.cohort.trait_names
+
+    @property
+    def genotypes(self) -> Genotypes:
+        return self.cohort.dosages.genotypes
+
+    @property
+    def leaves_chromosomes_out(self) -> bool:
+        return bool(self.kinship and self.kinship.groups)
+
+    def group(self, region: Region) -> int:
+        """Regions of one group share a source."""
+        return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
+
+    def source(self, group: int) -> tuple[DenseSource, TraitFacts]:
+        """Under kinship this costs an eigendecomposition of the samples' matrix."""
+        whitened = None
+        if self.kinship:
+            whitened = whiten(self.cohort, self.kinship.matrix(group), self.kinship.source)
+        source = DenseSource(self.cohort, whitened)
+        traits = source.traits
+        live = source.trait_rows[:, : traits.cca_rank]
+        fourth = np.square(np.square(live)).sum(axis=0, dtype=float)
+        return source, TraitFacts(
+            cca_rank=traits.cca_rank,
+            has_cca=traits.has_cca,
+            kurtosis=float(fourth.max() * traits.dof - 3),
+            heritabilities=whitened.heritabilities.tolist() if whitened else None,
+            n_negative=whitened.n_negative if whitened else 0,
+        )
+
+    def obstacle(self, region: Region) -> str | None:
+        """Why the region cannot even be read, as a status."""
+        n_snps = len(region.variants)
+        if not n_snps:
+            return "no_variants" if region.chromosome else "chromosome_not_genotyped"
+        if n_snps > limits.REGION_SNPS or n_snps * self.n_samples > limits.REGION_CALLS:
+            return "too_many_variants"
+        return None

@@ -1,0 +1,100 @@
+"""A region's statistics from the genotypes of every sample."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Singles
+from gwas_brrr.cohort.adjusted import AdjustedCohort
+from gwas_brrr.cohort.dosages import DosageBlock
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.whitening import Whitened
+from gwas_brrr.sources.gram import gram_matrix
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.stats.directions import MAX_EXACT, row_squares
+from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.traits import TraitSpectrum
+
+# Single precision cannot resolve what is left of a SNP that covariates explain better than this.
+_MIN_UNEXPLAINED = 1e-3
+
+
+class DenseSource(Source):
+    """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
+
+    def __init__(self, cohort: AdjustedCohort, whitened: Whitened | None = None) -> None:
+        traits = whitened.traits if whitened else cohort.traits
+        self._dosages, self._space = cohort.dosages, cohort.space
+        self._rotation = whitened.rotation if whitened else None
+        self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
+        columns = [traits @ self.traits.to_directions, *([] if whitened else [cohort.space.basis])]
+        self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
+        self._rank = len(self.traits.to_traits)
+
+    @cached_property
+    def trait_rows(self) -> Singles:
+        """Q, (n, R): the traits' orthonormal directions, on rows that may be permuted."""
+        if self._rotation is not None:
+            return self._columns
+        return np.ascontiguousarray(self._space.reduce(self._columns[:, : self._rank].T).T)
+
+    def read(self, region: Region) -> "DenseEvidence":
+        block = self._dosages.read(region.variants)
+        is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)
+        if is_small and self._rotation is None:
+            return self._from_products(block)
+        x = self._space.reduce(block.values)
+        kept = row_squares(x) > _MIN_UNEXPLAINED * block.sums_of_squares
+        evidence = DenseEvidence(self, block, kept)
+        evidence.individuals = self._rotated(x if kept.all() else x[kept])
+        if is_small:
+            x = evidence.individuals.x
+            evidence.products = gram_matrix(x), (x @ self._columns).astype(np.float64)
+        return evidence
+
+    def individuals(self, genotypes: Singles) -> IndividualRows:
+        """From centred genotypes, (P, N)."""
+        return self._rotated(self._space.reduce(genotypes))
+
+    def _rotated(self, x: Singles) -> IndividualRows:
+        x = x if self._rotation is None else x @ self._rotation
+        return IndividualRows(x, self.trait_rows, self.traits)
+
+    def _from_products(self, block: DosageBlock) -> "DenseEvidence":
+        """Taking the covariates out of the small products is far cheaper than out of X."""
+        x = block.values
+        both = (x @ self._columns).astype(np.float64)
+        cross, covariates = both[:, : self._rank], both[:, self._rank :]
+        squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
+        kept = squares > _MIN_UNEXPLAINED * block.sums_of_squares
+        if not kept.all():
+            x, cross, covariates, squares = x[kept], cross[kept], covariates[kept], squares[kept]
+        gram = gram_matrix(x) - covariates @ covariates.T
+        np.fill_diagonal(gram, squares)  # These were summed in double precision.
+        evidence = DenseEvidence(self, block, kept)
+        evidence.products = gram, cross
+        return evidence
+
+
+class DenseEvidence(RegionEvidence):
+    """The SNPs of ``block`` that the covariates do not explain."""
+
+    products: tuple[Floats, Floats] | None = None  # X'X and X'Q, unless the region is large
+
+    def __init__(self, source: DenseSource, block: DosageBlock, kept: Bools) -> None:
+        self._source = source
+        self._genotypes = block.values if kept.all() else block.values[kept]
+        self.variants = block.variants[kept]
+        self.dropped = block.dropped_counts(len(self.variants))
+        self.fewest_copies = block.fewest_copies
+
+    @cached_property
+    def statistics(self) -> RegionStatistics:
+        if self.products:
+            return RegionStatistics.from_products(*self.products)
+        return self.individuals.statistics()
+
+    @cached_property
+    def individuals(self) -> IndividualRows:
+        return self._source.individuals(self._genotypes)

@@ -1,0 +1,65 @@
+"""What the user is told about the traits as they were tested."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+log = logging.getLogger(__name__)
+
+# A statistic's excess kurtosis is about the traits' divided by the copies of the rarer allele.
+# Beyond this, a few outlying samples who share an allele by chance look significant.
+_HEAVY_TAILS = 0.2
+_DISAGREEMENT = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class TraitFacts:
+    """Of one source. Plain values, so that it is stored as JSON."""
+
+    cca_rank: int
+    has_cca: bool
+    kurtosis: float
+    heritabilities: list[float] | None
+    n_negative: int
+    disagreement: float = 0.0  # between the null model's chains, if any were run
+
+
+def log_facts(
+    facts: list[TraitFacts], trait_names: tuple[str, ...], fewest_copies: float
+) -> dict[str, float]:
+    """Say what the sources showed, and return each trait's heritability, if it was estimated."""
+    if not facts:
+        return {}
+    first, n_traits = facts[0], len(trait_names)
+    if not first.has_cca:
+        log.warning(
+            "CCA is NA: %d traits need more samples than that, beyond the covariates. The other "
+            "tests are unaffected.",
+            n_traits,
+        )
+    elif first.cca_rank < n_traits:
+        log.info("The %d traits span %d dimensions; CCA uses those.", n_traits, first.cca_rank)
+    kurtosis = max(one.kurtosis for one in facts)
+    if kurtosis > max(2.0, _HEAVY_TAILS * fewest_copies):
+        log.warning(
+            "A combination of the traits has heavy tails (excess kurtosis %.0f), so p-values may "
+            "be too small for rare variants, above all p_cca and with it p_combined. Use "
+            "--transform rint, leave out traits computed from others, raise --maf, or check hits "
+            "with gwas-brrr power.",
+            kurtosis,
+        )
+    if (disagreement := max(one.disagreement for one in facts)) > _DISAGREEMENT:
+        log.warning(
+            "The chains for the latent factors have not converged (they differ by %.0f%%). "
+            "P-values stay valid, but PTVE and power vary with the seed. Raise --iterations.",
+            100 * disagreement,
+        )
+    if n_negative := max(one.n_negative for one in facts):
+        log.info("Raised %d slightly negative eigenvalue(s) of the kinship to zero.", n_negative)
+    estimates = [one.heritabilities for one in facts if one.heritabilities]
+    if not estimates:
+        return {}
+    heritabilities = dict(zip(trait_names, np.mean(estimates, axis=0).tolist(), strict=True))
+    log.info("Heritability: %s.", ", ".join(f"{k} {h2:.2f}" for k, h2 in heritabilities.items()))
+    return heritabilities

@@ -1,0 +1,36 @@
+"""What every source of evidence offers to a scan."""
+
+from abc import ABC, abstractmethod
+
+from gwas_brrr.arrays import Ints
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.traits import TraitSpectrum
+
+
+class RegionEvidence(ABC):
+    """What a source knows of one region."""
+
+    variants: Ints  # the P rows of the variant table that are tested; there may be none
+    dropped: dict[str, int]  # the number of the others, by reason
+    fewest_copies: float  # of the rarest allele
+
+    @property
+    @abstractmethod
+    def statistics(self) -> RegionStatistics:
+        """What the tests take."""
+
+    @property
+    def individuals(self) -> IndividualRows | None:
+        """The rows that permutations, chains and fitted effects need, if the source has them."""
+        return None
+
+
+class Source(ABC):
+    """Tests regions against one set of traits. Safe to call from threads."""
+
+    traits: TraitSpectrum
+
+    @abstractmethod
+    def read(self, region: Region) -> RegionEvidence: ...

@@ -1,0 +1,1 @@
+"""The statistical tests, as functions of arrays: no files, logging, threads or options."""

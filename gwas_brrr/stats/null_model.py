@@ -1,0 +1,178 @@
+"""The latent factors, sampled once without genotypes, and the scores that they give a region.
+
+A gene explains so little that the loadings and noise variances are settled by the traits alone.
+Given those, a region's posterior mean PTVE is a quadratic form in its projected traits.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.jit import kernel
+from gwas_brrr.model.chains import run_chains
+from gwas_brrr.model.compress import compress_traits, decompose
+from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.tails import chi_square_sum_tail
+from gwas_brrr.stats.traits import TraitSpectrum
+
+# The null weights are tabulated over log eigenvalue, which saves an eigendecomposition per SNP.
+_GRID_POINTS, _GRID_SPAN = 2048, 20.0
+
+
+class LatentTests(NamedTuple):
+    ptve: float
+    ptve_null: float
+    p_brrr: float
+    p_factor: float
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """Y = (X Psi + Omega) Gamma + E, with the loadings Gamma (S, K) and E's variances fixed.
+
+    With C the noise covariance, the factors are rotated so that Gamma C^-1 Gamma' is diagonal. The
+    evidence about each, its score Y C^-1 Gamma', is then independent of the others'.
+    """
+
+    dof: int
+    snr: float
+    loadings: Floats  # (S, K)
+    to_factors: Floats  # (trait directions, S): gives each factor's score
+    information: Floats  # (S,) that a score holds about its factor
+    shares: Floats  # (S, S): loadings @ loadings' / |Y|^2
+    log_weights: Floats  # (2, grid, S): null weights of the brrr and the factor score
+    disagreement: float  # between chains, as a share of the variance that the factors explain
+
+    @classmethod
+    def sample(
+        cls,
+        traits: TraitSpectrum,
+        settings: ModelSettings,
+        seed: np.random.SeedSequence,
+        threads: int,
+    ) -> "NullModel":
+        """Run the chains on Y'Y alone, and fix the loadings and variances at their means."""
+        latent = replace(settings, noise="latent", snr=settings.fixed_snr)
+        posterior = run_chains(compress_traits(traits.gram, traits.dof), latent, seed, threads)
+        rank = max(chain.loadings.shape[1] for chain in posterior.chains)
+        factors = decompose(posterior.mean_noise_covariance(), rank)
+        # R-hat would flag harmless drift: large samples pin this variance down to a thousandth.
+        explained = [np.sum(chain.loadings**2) for chain in posterior.chains]
+        return cls.given(
+            traits,
+            (factors.basis * np.sqrt(factors.eigenvalues)).T,
+            posterior.noise_variances.mean(axis=(0, 1)),
+            latent.fixed_snr,
+            float(np.std(explained) / np.mean(explained)),
+        )
+
+    @classmethod
+    def given(
+        cls,
+        traits: TraitSpectrum,
+        loadings: Floats,
+        variances: Floats,
+        snr: float,
+        disagreement: float,
+    ) -> "NullModel":
+        """The model with these ``loadings``, (S, K), and ``variances`` of E, (K,)."""
+        strengths = decompose(loadings / variances @ loadings.T, len(loadings), 1e-14)
+        loadings = strengths.basis.T @ loadings
+        loadings *= np.where(loadings.sum(axis=1, keepdims=True) < 0, -1, 1)
+        to_factors = traits.to_traits @ (loadings / variances).T / (1 + strengths.eigenvalues)
+        information = strengths.eigenvalues / (1 + strengths.eigenvalues)
+        shares = loadings @ loadings.T / np.trace(traits.gram)
+
+        values, vectors = np.linalg.eigh(to_factors.T @ to_factors / traits.dof)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        grid = snr * traits.dof * np.exp(np.linspace(-_GRID_SPAN, 0, _GRID_POINTS))
+        gained = _gains(grid, information)[:, :, None] * root
+        forms = np.stack([gained.transpose(0, 2, 1) @ shares @ gained, root.T @ gained])
+        log_weights = np.log(np.maximum(np.linalg.eigvalsh(forms), 1e-200))
+        return cls(
+            traits.dof, snr, loadings, to_factors, information, shares, log_weights, disagreement
+        )
+
+    def gains(self, eigenvalues: Floats, dofs: Floats) -> Floats:
+        """The posterior mean of X Psi for each unit of a factor's score, (D, S).
+
+        It is 1 / (1 / d_i + information_h), for the D eigenvalues d_i of the scaled X'X.
+        """
+        return _gains(eigenvalues * self.genotype_scale(eigenvalues, dofs), self.information)
+
+    def genotype_scale(self, eigenvalues: Floats, dofs: Floats) -> float:
+        """The square of the constant that gives X a total variance of ``snr``."""
+        return float(self.snr * self.dof / (eigenvalues @ dofs))
+
+    def floor(self, gains: Floats, dofs: Floats) -> float:
+        """The part of PTVE that is posterior variance: sum_ih dofs_i gains_ih shares_hh."""
+        return float(dofs @ gains @ self.shares.diagonal())
+
+    def excess(self, gains: Floats, scores: Floats) -> Floats:
+        """PTVE above the floor: sum_i f_i' shares f_i, where f = gains x scores.
+
+        ``scores`` is (D, data sets, S): the factors' scores along X's directions.
+        """
+        fitted = scores * gains[:, None, :]
+        weighted = (fitted.reshape(-1, gains.shape[1]) @ self.shares).reshape(fitted.shape)
+        return np.asarray(np.einsum("ibs,ibs->b", weighted, fitted))
+
+    def test(self, region: RegionStatistics) -> LatentTests:
+        """PTVE with its null mean and p-value, and the factor test's p-value.
+
+        PTVE is the posterior mean of |X Psi Gamma|^2 / |Y|^2. The factor test's score is
+        sum_ih gains_ih scores_ih^2, which does not favour the factors with large loadings.
+        """
+        eigenvalues, dofs = region.eigenvalues, region.dofs
+        scores = region.projected @ self.to_factors
+        gains = self.gains(eigenvalues, dofs)
+        fitted, floor = gains * scores, self.floor(gains, dofs)
+        excess, factor = (
+            float(np.vdot(fitted @ self.shares, fitted)),
+            float(np.vdot(fitted, scores)),
+        )
+        places = (np.log(eigenvalues / (eigenvalues @ dofs)) / _GRID_SPAN + 1) * (_GRID_POINTS - 1)
+        expected, p_brrr = _null_tail(self.log_weights[0], places, dofs, self.dof, excess)
+        _, p_factor = _null_tail(self.log_weights[1], places, dofs, self.dof, factor)
+        return LatentTests(floor + excess, floor + expected, p_brrr, p_factor)
+
+
+def _gains(eigenvalues: Floats, information: Floats) -> Floats:
+    gains: Floats = 1 / (1 / eigenvalues[:, None] + information)
+    return gains
+
+
+@kernel
+def _null_tail(
+    log_weights: Floats, places: Floats, dofs: Floats, total_dof: int, observed: float
+) -> tuple[float, float]:
+    """The null mean and p-value of a score that is a sum of weighted chi-squares.
+
+    Direction i has the S weights at ``places[i]`` of the table ``log_weights``, (grid, S).
+
+    The traits' sum of squares is fixed, so the score is a ratio of quadratic forms. It exceeds its
+    observed value when numerator - observed x denominator > 0, a sum of signed chi-squares. That is
+    exact for one factor; with more, each takes its share of the denominator.
+    """
+    n_directions, n_factors = len(places), log_weights.shape[1]
+    weights, counts = np.zeros((2, n_factors * (n_directions + 1)))
+    means, mean, unused = np.zeros(n_factors), 0.0, float(total_dof)
+    for i in range(n_directions):
+        knot = min(max(int(places[i]), 0), len(log_weights) - 2)
+        unused -= dofs[i]
+        for factor in range(n_factors):
+            left, right = log_weights[knot, factor], log_weights[knot + 1, factor]
+            weight = np.exp(left + (right - left) * max(places[i] - knot, 0.0))
+            weights[i * n_factors + factor], counts[i * n_factors + factor] = weight, dofs[i]
+            means[factor] += dofs[i] * weight
+            mean += dofs[i] * weight
+    for i in range(n_directions + 1):
+        for factor in range(n_factors):
+            at = i * n_factors + factor
+            weights[at] = (weights[at] - observed * means[factor] / mean / total_dof) / mean
+            if i == n_directions:
+                counts[at] = max(unused, 0.0)
+    return mean, chi_square_sum_tail(weights, counts, 0.0)

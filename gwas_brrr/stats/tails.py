@@ -1,0 +1,122 @@
+"""Tail probabilities: weighted sums of chi-squares, the Beta distribution, and Simes' rule."""
+
+import math
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.jit import kernel, summing_kernel
+
+# Smaller values are reported as this: other programs would read them as zero.
+SMALLEST_P = 1e-300
+
+# The saddlepoint formula is 0/0 at the mean; within this many standard deviations it is bridged.
+_NEAR_MEAN = 0.02
+
+
+@kernel
+def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
+    """P(sum of weights x chi-square(dofs) > threshold), for weights of either sign."""
+    mean = variance = 0.0
+    for i in range(len(weights)):
+        mean += dofs[i] * weights[i]
+        variance += 2 * dofs[i] * weights[i] ** 2
+    gap = _NEAR_MEAN * math.sqrt(variance)
+    if abs(threshold - mean) >= gap:
+        return _saddlepoint_tail(weights, dofs, threshold)
+    below = _saddlepoint_tail(weights, dofs, mean - gap)
+    above = _saddlepoint_tail(weights, dofs, mean + gap)
+    return below + (above - below) * (threshold - mean + gap) / (2 * gap)
+
+
+@summing_kernel
+def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
+    """P(sum of weights x chi-square(dofs) > threshold), away from the mean.
+
+    This is Lugannani and Rice's formula with its second-order term, which one large weight needs.
+    """
+    largest = smallest = total_dof = 0.0
+    for i in range(len(weights)):
+        if dofs[i] > 0:
+            largest, smallest = max(largest, weights[i]), min(smallest, weights[i])
+            total_dof += dofs[i]
+    if smallest == 0 and threshold <= 0:
+        return 1.0
+    if largest == 0 and threshold >= 0:
+        return SMALLEST_P
+    low = 0.5 / smallest if smallest else -total_dof / (2 * threshold)
+    high = 0.5 / largest if largest else -total_dof / (2 * threshold)
+    point = 0.0
+    for _ in range(200):
+        first = second = 0.0
+        for i in range(len(weights)):
+            tilted = weights[i] / (1 - 2 * point * weights[i])
+            first += dofs[i] * tilted
+            second += 2 * dofs[i] * tilted**2
+        if abs(first - threshold) < 1e-11 * math.sqrt(second):
+            break
+        low, high = (point, high) if first < threshold else (low, point)
+        point += (threshold - first) / second
+        if not low < point < high:
+            point = (low + high) / 2
+    cumulant = second = third = fourth = 0.0
+    for i in range(len(weights)):
+        if dofs[i] > 0:
+            tilted = weights[i] / (1 - 2 * point * weights[i])
+            cumulant -= dofs[i] * math.log1p(-2 * point * weights[i]) / 2
+            second += 2 * dofs[i] * tilted**2
+            third += 8 * dofs[i] * tilted**3
+            fourth += 48 * dofs[i] * tilted**4
+    w = math.copysign(math.sqrt(2 * (point * threshold - cumulant)), point)
+    u = point * math.sqrt(second)
+    skew, kurtosis = third / second**1.5, fourth / second**2
+    correction = 1 / u - 1 / w + (kurtosis / 8 - 5 * skew**2 / 24) / u
+    correction += 1 / w**3 - 1 / u**3 - skew / (2 * u**2)
+    tail = math.erfc(w / math.sqrt(2)) / 2
+    tail += math.exp(-(w**2) / 2) / math.sqrt(2 * math.pi) * correction
+    return min(max(tail, SMALLEST_P), 1.0)
+
+
+@kernel
+def beta_tail(x: float, a: float, b: float) -> float:
+    """P(Beta(a, b) > x), by Lentz's continued fraction; SciPy's cannot be cached in a kernel."""
+    if x <= 0 or x >= 1:
+        return 1.0 if x <= 0 else SMALLEST_P
+    log_front = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    log_front += a * math.log(x) + b * math.log1p(-x)
+    is_upper = x > (a + 1) / (a + b + 2)
+    if is_upper:
+        x, a, b = 1 - x, b, a
+    forward, backward = 1.0, 1 / (1 - (a + b) * x / (a + 1))
+    fraction = backward
+    for step in range(2, 20_000):
+        m = step // 2
+        term = -(a + m) * (a + b + m) if step % 2 else m * (b - m)
+        term *= x / ((a + step - 1) * (a + step))
+        backward, forward = 1 / (1 + term * backward), 1 + term / forward
+        fraction *= forward * backward
+        if step % 2 and abs(forward * backward - 1) < 1e-13:
+            break
+    part = math.exp(log_front + math.log(fraction / a))
+    return max(part, SMALLEST_P) if is_upper else 1 - part
+
+
+@kernel
+def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float]:
+    """The smallest and Simes' p-value of sorted statistics that are Beta(a, b) by chance."""
+    count = len(ascending)
+    smallest = beta_tail(ascending[-1], a, b)
+    best, rank = min(smallest * count, 1.0), 2
+    while rank <= count:
+        p = beta_tail(ascending[count - rank], a, b)
+        best = min(best, p * count / rank)
+        # Later p-values are no smaller, so only a rank beyond this one can do better.
+        rank = max(rank + 1, int(min(p * count / best, count + 1.0)))
+    return smallest, best if smallest > SMALLEST_P else SMALLEST_P
+
+
+def simes(p_values: list[float]) -> float:
+    """Simes' p-value, the least m p_(k) / k over the m sorted p-values that are not NaN."""
+    known = sorted(p for p in p_values if not np.isnan(p))
+    combined = min(p * len(known) / rank for rank, p in enumerate(known, 1))
+    return combined if known[0] > SMALLEST_P else SMALLEST_P

@@ -1,0 +1,39 @@
+"""The traits' side of every test: Y'Y and its principal directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.model.compress import decompose
+
+# A direction of the traits with less variance than this is rounding in a sum of other traits.
+_DEGENERATE_VARIANCE = 1e-6
+_MIN_CCA_DOF = 2
+
+
+@dataclass(frozen=True)
+class TraitSpectrum:
+    """Y = Q ``to_traits``, where Q (n, R) holds the traits' orthonormal principal directions.
+
+    Y is the K adjusted traits, each of variance 1, and R is their rank. The tests need X'Q and this
+    value, never Q itself.
+    """
+
+    dof: int  # n: the samples less the covariate columns and the intercept
+    gram: Floats  # (K, K): Y'Y
+    to_traits: Floats  # (R, K), strongest direction first
+    to_directions: Floats  # (K, R): Q = Y to_directions
+    cca_rank: int  # the leading directions that are more than rounding
+
+    @classmethod
+    def of(cls, gram: Floats, dof: int) -> "TraitSpectrum":
+        """Decompose Y'Y, (K, K)."""
+        spectrum = decompose(gram, dof)
+        to_traits = (spectrum.basis * np.sqrt(spectrum.eigenvalues)).T
+        cca_rank = int(np.count_nonzero(spectrum.eigenvalues > _DEGENERATE_VARIANCE * dof))
+        return cls(dof, gram, to_traits, spectrum.weights, cca_rank)
+
+    @property
+    def has_cca(self) -> bool:
+        return self.dof - self.cca_rank >= _MIN_CCA_DOF
