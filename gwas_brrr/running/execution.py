@@ -86,9 +86,9 @@ def _on_cluster(
         n_threads = sum(client.nthreads().values())
         log.info("Dask has %d worker thread(s)%s.", n_threads, "" if n_threads else "; waiting")
         # As a task, not scattered data, the cohort outlives any worker: the scheduler can redo it.
-        shared = client.submit(pickle.loads, pickle.dumps(work), pure=False)
+        shared = client.submit(_Parcel.unpack, pickle.dumps(work), pure=False)
         futures = client.map(
-            _work_remotely, list(map(pickle.dumps, tasks)), work=shared, pure=False
+            _work_remotely, list(map(pickle.dumps, tasks)), parcel=shared, pure=False
         )
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
@@ -106,6 +106,24 @@ def _on_cluster(
                 ) from error
 
 
-def _work_remotely(task: bytes, work: Callable[[Any], Any]) -> Any:
+@dataclass(frozen=True)
+class _Parcel:
+    """Travels as one string of bytes.
+
+    Dask would pass the arrays between workers as slices of a message. Those can be misaligned, and
+    NumPy then multiplies them without BLAS, which rounds differently.
+    """
+
+    work: Callable[[Any], Any]
+
+    @staticmethod
+    def unpack(packed: bytes) -> "_Parcel":
+        return _Parcel(pickle.loads(packed))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parcel.unpack, (pickle.dumps(self.work),)
+
+
+def _work_remotely(task: bytes, parcel: _Parcel) -> Any:
     single_threaded_blas()  # Never undone: another task may be running in this process.
-    return work(pickle.loads(task))
+    return parcel.work(pickle.loads(task))

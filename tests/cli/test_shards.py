@@ -1,16 +1,19 @@
 """Shards, merge and a real Dask cluster all give the table of a single run."""
 
 import os
+import pickle
 import shutil
 import socket
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from gwas_brrr.running.execution import _Parcel
 from tests.support.cli import run
 from tests.support.data import linked_counts, read_tsv, write_plink, write_samples
 from tests.support.paths import ROOT
@@ -150,6 +153,14 @@ def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tm
     for arguments in (scan, power):
         run(*arguments, "--out", tmp_path / "near")
     assert_same(tmp_path / "far", tmp_path / "near", [".assoc.tsv", ".power.tsv"])
+
+
+def test_arrays_never_travel_between_workers_as_slices_of_a_message():
+    """Dask sends pickle's out-of-band buffers so; misaligned arrays then round differently."""
+    buffers, work = [], partial(np.sum, np.ones(50_000))
+    packed = pickle.dumps(_Parcel(work), 5, buffer_callback=buffers.append)
+    assert buffers == []
+    assert pickle.loads(packed).work() == 50_000
 
 
 def test_an_unreachable_scheduler_and_a_missing_extra(example, tmp_path, monkeypatch):
