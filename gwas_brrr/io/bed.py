@@ -21,6 +21,8 @@ _MAX_MAPPED, _READ_AHEAD = 2**25, 2**16
 class BedGenotypes(Genotypes):
     """Counts the allele in column 5 of the .bim file."""
 
+    _handles = ("_map",)
+
     def __init__(self, prefix: str) -> None:
         self.paths = bed, bim, fam = tuple(
             require_file(f"{prefix}.{suffix}") for suffix in ("bed", "bim", "fam")
@@ -49,11 +51,6 @@ class BedGenotypes(Genotypes):
     def _map(self) -> mmap.mmap:
         with self.paths[0].open("rb") as file:
             return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A cluster worker maps the file itself, from whatever folder it runs in."""
-        state = {name: value for name, value in vars(self).items() if name != "_map"}
-        return state | {"paths": tuple(path.resolve() for path in self.paths)}
 
     def read(self, variants: Ints, samples: Ints) -> Singles:
         packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]

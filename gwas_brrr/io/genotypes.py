@@ -27,6 +27,7 @@ class Genotypes(ABC):
     samples: pd.DataFrame
     variants: pd.DataFrame
     paths: tuple[Path, ...] = ()
+    _handles: tuple[str, ...] = ()  # Attributes that hold open files.
 
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Singles:
@@ -50,6 +51,11 @@ class Genotypes(ABC):
         parts = self.variants.loc[vague, ["chrom", "pos", "other_allele", "effect_allele"]]
         labels[vague] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
         return labels
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A cluster worker opens the files itself, from whatever folder it runs in."""
+        state = {name: value for name, value in vars(self).items() if name not in self._handles}
+        return state | {"paths": tuple(path.resolve() for path in self.paths)}
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         n_samples, n_variants = self.shape

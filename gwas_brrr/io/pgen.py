@@ -17,6 +17,8 @@ from gwas_brrr.io.text import missing_extra, require_file
 class PgenGenotypes(Genotypes):
     """Counts the ALT allele, which ``plink2 --make-bed`` puts in column 5 of the .bim file."""
 
+    _handles = ("_local",)
+
     def __init__(self, prefix: str) -> None:
         spellings = [Path(f"{prefix}.pvar{packing}") for packing in ("", ".zst", ".gz")]
         pvar = next((path for path in spellings if path.exists()), spellings[0])
@@ -24,10 +26,6 @@ class PgenGenotypes(Genotypes):
         self.samples, self.variants = read_samples(self.paths[2]), read_variants(pvar)
         self._local = threading.local()
         self._reader()
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "_local"}
-        return state | {"paths": tuple(path.resolve() for path in self.paths)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
