@@ -13,9 +13,10 @@ from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_c
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.matching import canonical_order, match_samples, wanted_samples
 from gwas_brrr.cohort.options import DataOptions, split_names
+from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import SampleTable, TableSource, read_table
+from gwas_brrr.io.tables import SampleTable, TableSource
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class MatchedCohort:
 def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> MatchedCohort:
     codes = split_names(options.missing_code)
     wanted = wanted_samples(genotypes, options)
-    table = read_table(pheno, genotypes.samples, "pheno", codes)
+    table = load_table(pheno, genotypes.samples, "pheno", codes)
     trait_rows = match_samples(genotypes, table)
     names, traits = _read_traits(table, options)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
@@ -57,7 +58,7 @@ def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions)
 
     covariates = None
     if options.covar is not None:
-        covariate_table = read_table(
+        covariate_table = load_table(
             options.covar, genotypes.samples, "covar", codes, split_names(options.covar_categorical)
         )
         covariate_rows = match_samples(genotypes, covariate_table)

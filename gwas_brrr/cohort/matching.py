@@ -10,9 +10,10 @@ import numpy as np
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.options import DataOptions, IdList
+from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import SampleTable, read_table
+from gwas_brrr.io.tables import SampleTable
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +97,7 @@ def wanted_samples(genotypes: Genotypes, options: DataOptions) -> Bools:
 
 def _sample_list(genotypes: Genotypes, source: IdList, name: str) -> SampleTable:
     if isinstance(source, str | PathLike):
-        return read_table(source, genotypes.samples, name)
+        return load_table(source, genotypes.samples, name)
     return SampleTable(f"The {name} list", None, [str(iid) for iid in source], {})
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables import SampleTable, read_table
+from gwas_brrr.io.table_layout import Layout, headed_layout
+from gwas_brrr.io.tables import SampleTable, TableFile
 from gwas_brrr.io.text import FilePath, numbered_lines, require_file
 
 
@@ -84,12 +85,25 @@ class KinshipFile:
                 ) from error
 
 
+def _read_ids(path: Path) -> SampleTable:
+    """FID and IID, or IID alone. GCTA writes no header, so its first sample may have any name."""
+    file = TableFile(path)
+    if not file.head:
+        raise InputError(f"{path} is empty: it has no samples. Write the matrix again.")
+    first = file.head[0]
+    layout = headed_layout(file.head, 0, len(file.head[-1]))
+    if layout.iid is None or len(set(first)) < len(first):
+        fid, iid = (0, 1) if first[1:] else (None, 0)
+        layout = Layout(0, False, [""] * len(first), fid, iid)
+    return file.read(layout, "kinship", (), ())
+
+
 def open_kinship(path: FilePath, genotyped: pd.DataFrame, genotype_source: str) -> KinshipFile:
     """``path`` may also be the prefix that GCTA or PLINK was given."""
     spellings = [Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel")]
     file = require_file(next((name for name in spellings if name.is_file()), path))
     stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
     if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
-        return KinshipFile(file, read_table(f"{stem}.id", genotyped, "kinship"))
+        return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
     ids = SampleTable(genotype_source, list(genotyped["fid"]), list(genotyped["iid"]), {})
     return KinshipFile(file, ids)

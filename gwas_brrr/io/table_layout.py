@@ -1,37 +1,39 @@
-"""Find a sample table's header and ID columns from its first rows."""
+"""The ways in which a sample table's first rows can be read, judged by their form alone."""
 
-import logging
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
-import pandas as pd
-
-from gwas_brrr.io.cells import Row, restore, usual_width
+from gwas_brrr.io.cells import restore, usual_width
 from gwas_brrr.io.number_cells import as_number, is_missing_code
-
-log = logging.getLogger(__name__)
 
 _IID_NAMES = ("iid", "sampleid", "eid", "feid", "participantid", "individualid", "subjectid")
 _FIRST_COLUMN_IID_NAMES = ("id", "sample", "individual")
-_MAX_TITLE_LINES = 30
+MAX_TITLE_LINES = 30
 
 
 @dataclass(frozen=True)
 class Layout:
-    first_row: int  # Index of the first row of data.
-    names: list[str]  # One for each cell of a row; empty where the header gives none.
-    fid: int | None
-    iid: int
+    """Where a table starts, and which columns identify its samples."""
+
+    n_titles: int  # rows above the header, or above the data if there is no header
+    has_header: bool
+    names: list[str]  # one for each cell of a row; empty where the header gives none
+    fid: int | None = None
+    iid: int | None = None  # None until the header or the caller says
+
+    @property
+    def first_row(self) -> int:
+        return self.n_titles + self.has_header
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """The same for ``#Sample_ID`` and ``sample id``."""
     return re.sub(r"[#\s_.-]", "", name.lower())
 
 
 def id_columns(names: list[str]) -> tuple[int | None, int | None]:
     """Where the names put the FID and the IID."""
-    plain = [_plain(name) for name in names]
+    plain = [plain_name(name) for name in names]
     fid = next((plain.index(name) for name in ("fid", "familyid") if name in plain), None)
     iid = next((plain.index(name) for name in _IID_NAMES if name in plain), None)
     if iid is None:
@@ -42,76 +44,66 @@ def id_columns(names: list[str]) -> tuple[int | None, int | None]:
 
 def rival_id_names(names: list[str]) -> list[str]:
     """The columns that could each be the IID, if there are several and none is called that."""
-    rivals = [name for name in names if _plain(name) in _IID_NAMES + _FIRST_COLUMN_IID_NAMES]
-    return rivals if len(rivals) > 1 and "iid" not in map(_plain, rivals) else []
+    rivals = [name for name in names if plain_name(name) in _IID_NAMES + _FIRST_COLUMN_IID_NAMES]
+    return rivals if len(rivals) > 1 and "iid" not in map(plain_name, rivals) else []
 
 
-def find_layout(path: Path, head: list[Row], genotyped: pd.DataFrame, prefix: str) -> Layout:
-    """``genotyped`` settles the ID columns where no header does; ``prefix`` names such columns."""
-    rows = [cells for _, cells in head]
-    width = usual_width(rows)
-    start, has_header = _find_start(rows, width, genotyped)
-    if start:
-        log.info("%s: skipped %d line(s) of title above the table.", path, start)
-    names = [restore(name) for name in rows[start]] if has_header else [""] * width
-    if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt's header.
-        del names[0]
-    data = rows[start + has_header :]
-    if data and len(names) == width - 1 and any(cells[-1] for cells in data):
-        names = ["", *names]  # R names every column but that of the row names.
-    fid, iid = id_columns(names)
-    if iid is None:
-        fid, iid = (0, 1) if names[1:] and _has_two_ids(data, genotyped) else (None, 0)
-        fid = None if has_header and not names[0] else fid
-        also = "" if fid is None else ", and column 1 as FID"
-        log.info("%s names no ID column; reading column %d as IID%s.", path, iid + 1, also)
-    if not has_header:
-        names[iid + 1 :] = [f"{prefix}{number}" for number in range(1, width - iid)]
-    return Layout(start + has_header, names, fid, iid)
-
-
-def _find_start(rows: list[list[str]], width: int, genotyped: pd.DataFrame) -> tuple[int, bool]:
-    """The index of the table's first row, and whether that row is a header."""
-    leading, iids = [], set(genotyped["iid"])
-    for cells in rows[:_MAX_TITLE_LINES]:
-        leading.append(cells)
-        if len(cells) == width and iids.intersection(cells[:2]):
-            break
+def possible_layouts(rows: list[list[str]]) -> list[Layout]:
+    """The likeliest first. The last one takes every row as data."""
+    width, leading = usual_width(rows), rows[:MAX_TITLE_LINES]
+    # A title may itself mention an ID, so the candidate nearest to the data comes first.
     named = [
         index
-        for index, cells in enumerate(leading)
-        if id_columns(cells)[1] is not None and (sum(map(bool, cells)) > 1 or width == 1)
+        for index, cells in reversed(list(enumerate(leading)))
+        if abs(len(cells) - width) <= 1
+        and (sum(map(bool, cells)) > 1 or width == 1)
+        and id_columns(cells)[1] is not None
     ]
-    # A title may itself mention an ID, so the candidate nearest to the data wins.
-    if fitting := [index for index in named if abs(len(rows[index]) - width) <= 1]:
-        return fitting[-1], True
-    for index, cells in enumerate(leading):
-        is_remark = cells[0].startswith("#") and len(cells) != width
-        is_title = (is_remark or sum(map(bool, cells)) == 1 < width) and cells[0] not in iids
-        if width == 2 and len(cells) == 1 and rows[index + 1 :] and not is_remark:
-            below = rows[index + 1]  # R's header above row names and one column of numbers.
-            if (
-                len(below) == 2
-                and below[0] in iids
-                and not _has_two_ids(rows[index + 1 :], genotyped)
-            ):
-                return index, True
-        follows = index + 1 < len(leading) and _is_header(rows[index + 1], rows[index + 2 :], iids)
-        if not is_title and not (follows and _has_no_numbers(cells[1:])):
-            return index, index in named or _is_header(cells, rows[index + 1 :], iids)
-    return 0, False
+    n_titles = next((i for i, cells in enumerate(leading) if not _is_title(cells, width)), 0)
+    headers: list[int] = []
+    for index in range(n_titles, len(leading)):
+        if _is_header(rows[index], rows[index + 1 :]):
+            headers.insert(0, index)
+        if not _has_no_numbers(rows[index][1:]) or not _is_header_at(rows, index + 1):
+            break
+    above = rows[n_titles - 1] if n_titles else []
+    if width == 2 and len(above) == 1 and not above[0].startswith("#"):
+        headers.append(n_titles - 1)  # R's header above row names and one column of numbers.
+    return [
+        *(headed_layout(rows, index, width) for index in dict.fromkeys(named + headers)),
+        *(Layout(index, False, [""] * width) for index in range(n_titles, -1, -1)),
+    ]
+
+
+def headed_layout(rows: list[list[str]], index: int, width: int) -> Layout:
+    names, data = [restore(name) for name in rows[index]], rows[index + 1 :]
+    if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt's header.
+        del names[0]
+    if len(names) == width - 1 and any(cells[-1] for cells in data):
+        names = ["", *names]  # R names every column but that of the row names.
+    return Layout(index, True, names, *id_columns(names))
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    is_remark = cells[0].startswith("#") and len(cells) != width
+    return is_remark or sum(map(bool, cells)) == 1 < width
 
 
 def _has_no_numbers(cells: list[str]) -> bool:
     return sum(as_number(cell) is not None for cell in cells) <= len(cells) / 2
 
 
-def _is_header(cells: list[str], below: list[list[str]], iids: set[str]) -> bool:
-    if not below or iids.intersection(cells[:2]):
+def _is_header_at(rows: list[list[str]], index: int) -> bool:
+    return index < len(rows) and _is_header(rows[index], rows[index + 1 :])
+
+
+def _is_header(cells: list[str], below: list[list[str]]) -> bool:
+    if not below:
         return False
     if not cells[0] or (len(cells) < usual_width(below) and _has_no_numbers(cells)):
         return True
-    if _is_word_above_ids(cells[0], below, iids):
+    # As in ``Taxa 2019 2020``: a name without digits, where every ID below has some.
+    if not _has_digits(cells[0]) and all(_has_digits(row[0]) for row in below):
         return True
     # Words above columns of numbers, or above columns that never repeat them.
     words = [
@@ -126,21 +118,5 @@ def _is_header(cells: list[str], below: list[list[str]], iids: set[str]) -> bool
     return cell not in under and (column > 1 or any(as_number(x) is not None for x in under))
 
 
-def _is_word_above_ids(cell: str, below: list[list[str]], iids: set[str]) -> bool:
-    """As in ``Taxa 2019 2020``: a name without digits, where every ID below has some."""
-    firsts = [cells[0] for cells in below]
-    is_numbered = [any(map(str.isdigit, name)) for name in (cell, *firsts)]
-    return not is_numbered[0] and all(is_numbered[1:]) and bool(iids.intersection(firsts))
-
-
-def _has_two_ids(data: list[list[str]], genotyped: pd.DataFrame) -> bool:
-    """With numeric IDs, family or row numbers match too; so a second column that matches wins."""
-    iids = set(genotyped["iid"])
-    pairs = set(zip(genotyped["fid"], genotyped["iid"], strict=True))
-    enough = len({cells[0] for cells in data} & iids) / 2
-    second = [cells[1] for cells in data if cells[1:] and cells[1] in iids]
-    return (
-        all(cells[:1] == cells[1:2] for cells in data)
-        or sum(tuple(cells[:2]) in pairs for cells in data) >= enough
-        or (len(second) >= enough and len(set(second)) > 0.9 * len(second))
-    )
+def _has_digits(cell: str) -> bool:
+    return any(map(str.isdigit, cell))

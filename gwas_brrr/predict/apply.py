@@ -13,11 +13,11 @@ from gwas_brrr.cohort.columns import choose_columns
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable
 from gwas_brrr.cohort.matching import match_samples, wanted_samples
 from gwas_brrr.cohort.options import DataOptions, split_names
+from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.model_file import SavedModel
-from gwas_brrr.io.tables import read_table
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ def _covariates(
         {one.name for one in coding if one.levels},
         split_names(options.missing_code),
     )
-    table = read_table(options.covar, genotypes.samples, "covar", codes, categories)
+    table = load_table(options.covar, genotypes.samples, "covar", codes, categories)
     choose_columns(table, names, "a covariate of the model")
     covariates = CovariateTable(table, names, categories, options.keep_minus_nine)
     rows = match_samples(genotypes, table)[samples]

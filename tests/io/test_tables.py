@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gwas_brrr import InputError, limits
+from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.io.cells import neutralise, restore
 from gwas_brrr.io.output import write_table
-from gwas_brrr.io.tables import read_table
 
 IIDS = ["007", "1e3", "NA", "-12"]
 GENOTYPED = pd.DataFrame({"fid": ["f1", "f1", "f2", "f3"], "iid": IIDS})
@@ -30,7 +30,7 @@ def text(header, rows=ROWS, separator="\t", with_fid=False):
 def read(tmp_path, content, **options):
     path = tmp_path / "table.txt"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_table(path, GENOTYPED, "pheno", **options)
+    return load_table(path, GENOTYPED, "pheno", **options)
 
 
 def assert_as_typed(table, names=("a", "b")):
@@ -123,7 +123,7 @@ def test_a_workbook(tmp_path):
     ]:
         book.active.append(row)
     book.save(tmp_path / "t.xlsx")
-    assert_as_typed(read_table(tmp_path / "t.xlsx", GENOTYPED, "pheno"))
+    assert_as_typed(load_table(tmp_path / "t.xlsx", GENOTYPED, "pheno"))
 
 
 def test_names_may_hold_spaces_and_commas(tmp_path):
@@ -178,7 +178,7 @@ def test_formulas_are_neutralised_and_restored(tmp_path):
     lines = (tmp_path / "t").read_text().splitlines()
     assert lines[:2] == ["IID\t'=1+1", "'=cmd|x\t-1.5"]
     assert [line[0] for line in lines[1:]] == list("'''-''")
-    table = read_table(tmp_path / "t", GENOTYPED, "pheno")
+    table = load_table(tmp_path / "t", GENOTYPED, "pheno")
     assert (table.iids, list(table.columns)) == (names, ["=1+1"])
 
 
@@ -189,12 +189,12 @@ def test_restore_undoes_neutralise(name):
 
 def test_data_frames_need_ids_and_arrays_the_right_length():
     frame = pd.DataFrame(VALUES, columns=["a", "b"])
-    assert_as_typed(read_table(frame.set_axis(IIDS), GENOTYPED, "pheno"))
-    assert_as_typed(read_table(frame.assign(IID=IIDS), GENOTYPED, "pheno"))
+    assert_as_typed(load_table(frame.set_axis(IIDS), GENOTYPED, "pheno"))
+    assert_as_typed(load_table(frame.assign(IID=IIDS), GENOTYPED, "pheno"))
     with pytest.raises(InputError, match="has no sample IDs"):
-        read_table(frame, GENOTYPED, "pheno")
+        load_table(frame, GENOTYPED, "pheno")
     with pytest.raises(InputError, match="3 rows for 4 genotyped"):
-        read_table(VALUES[:3], GENOTYPED, "pheno")
+        load_table(VALUES[:3], GENOTYPED, "pheno")
 
 
 NUMERIC = pd.DataFrame({"fid": "0", "iid": [str(number) for number in range(1, 41)]})
@@ -214,7 +214,7 @@ NUMERIC = pd.DataFrame({"fid": "0", "iid": [str(number) for number in range(1, 4
 )
 def test_numeric_ids_are_not_confused_with_row_or_family_numbers(tmp_path, content, iids, columns):
     (tmp_path / "t").write_text(content)
-    table = read_table(tmp_path / "t", NUMERIC, "pheno")
+    table = load_table(tmp_path / "t", NUMERIC, "pheno")
     assert (table.iids, list(table.columns)) == (iids.split(), columns.split())
 
 
