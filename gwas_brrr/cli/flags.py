@@ -1,5 +1,6 @@
 """The options that commands share."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +13,8 @@ NAMES: dict[str, Any] = {"metavar": "NAME[,NAME]", "multiple": True}
 COUNT: dict[str, Any] = {"metavar": "N", "type": int}
 _SHARE: dict[str, Any] = {"metavar": "SHARE", "type": float}
 _PREFIXES: dict[str, Any] = {"metavar": "PREFIX", "multiple": True}
+_TEXTS: dict[str, Any] = {"metavar": "TEXT[,TEXT]", "multiple": True}
+_FILES: dict[str, Any] = {"metavar": "FILE", "type": click.Path(path_type=Path), "multiple": True}
 _SHAPES: dict[str, Any] = {"metavar": "A1,A2", "shown": "10,4"}
 
 
@@ -39,13 +42,20 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
         Flag("Data", "--covar-name", "Covariates to use.", shown="all", **NAMES),
         Flag("Data", "--covar-categorical", "Covariates whose numbers are category codes.",
              **NAMES),
-        Flag("Data", "--missing-code", "More spellings of a missing value, such as '<LOD'.",
-             metavar="TEXT[,TEXT]", multiple=True),
+        Flag("Data", "--id-name", "The column of sample IDs, in each table that has it.",
+             shown="by the header", **NAMES),
+        Flag("Data", "--missing-code", "More spellings of a missing value, such as -999.",
+             **_TEXTS),
+        Flag("Data", "--below-limit", "Cells too low to measure, such as '<LOD', which then rank "
+             "lowest. '<' stands for all that start so.", **_TEXTS),
+        Flag("Data", "--chr-map", "What chromosome labels mean, in every file: pairs such as 30=X, "
+             "or a file of two columns. 23=23 keeps 23 to 26 as autosomes.",
+             metavar="FILE|OLD=NEW", type=click.Path(), multiple=True),
         Flag("Data", "--keep-minus-nine", "Read -9 as a number, not as missing.", is_flag=True),
         Flag("Data", "--transform", "rint rank-normalises each trait.", shown=transform,
              type=click.Choice(defaults.TRANSFORMS)),
-        Flag("Filters", "--keep", "Use only the samples in this list.", **FILE),
-        Flag("Filters", "--remove", "Leave out the samples in this list.", **FILE),
+        Flag("Filters", "--keep", "Use only the samples in these lists.", **_FILES),
+        Flag("Filters", "--remove", "Leave out the samples in these lists.", **_FILES),
         Flag("Filters", "--extract", "Use only the variants with these IDs.", **FILE),
         Flag("Filters", "--exclude", "Leave out the variants with these IDs.", **FILE),
         Flag("Filters", "--chr", "Use only these chromosomes, such as 1-5,X.", metavar="LIST",
@@ -59,8 +69,8 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
 
 def regions() -> list[Flag]:
     return [
-        Flag("Regions", "--regions", "Genes or other regions: PLINK ranges, BED, GTF, GFF3, MAGMA "
-             "files or a regenie set list.", **FILE),
+        Flag("Regions", "--regions", "Genes or other regions: PLINK ranges, BED, GTF, GFF3, "
+             "refFlat, MAGMA files, a regenie set list or SAIGE groups.", **FILE),
         Flag("Regions", "--regions-format", f"One of {', '.join(defaults.REGION_FORMATS)}.",
              metavar="FORMAT", type=click.Choice(defaults.REGION_FORMATS), shown="by extension"),
         Flag("Regions", "--flank-kb", "Widen each region by this much on both sides.",

@@ -15,6 +15,7 @@ from gwas_brrr.errors import InputError
 _FOR_SAVED_MODELS = {
     "model", "min_match", "bfile", "pfile", "covar", "missing_code", "keep_minus_nine",
     "keep", "remove", "extract", "exclude", "chr", "out", "quiet", "seed", "threads", "no_report",
+    "id_name", "below_limit", "chr_map",
 }  # fmt: skip
 
 

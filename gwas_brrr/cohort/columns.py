@@ -6,15 +6,18 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing, suggest
+from gwas_brrr.cohort.cell_codes import is_below_limit
 from gwas_brrr.cohort.options import Names, split_names
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables import SampleTable
+from gwas_brrr.io.column_names import column_kind
+from gwas_brrr.io.number_cells import as_number
+from gwas_brrr.io.tables import Column, SampleTable
 
 log = logging.getLogger(__name__)
 
 
 def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
-    """The named columns in the table's order, or all of them."""
+    """The named columns in the table's order, or all that the table does not set aside."""
     chosen = [name for word in split_names(names, table.columns) for name in _span(table, word)]
     for name in chosen:
         if name not in table.columns:
@@ -22,17 +25,55 @@ def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
                 f"{table.source} has no column {name!r} ({flag}).{suggest(name, table.columns)} "
                 f"Choose from {listing(table.columns)}."
             )
-    if not table.columns:
-        raise InputError(
-            f"{table.source} has no columns besides the sample IDs. Separate its columns with "
-            "tabs, spaces, commas or semicolons."
+    if chosen:
+        return [name for name in table.columns if name in chosen]
+    if table.set_aside:
+        message = "%s: ignoring %s, as the file's form calls for; %s can name them."
+        log.info(message, table.source, listing(table.set_aside, 20), flag)
+    if rest := [name for name in table.columns if name not in table.set_aside]:
+        return rest
+    raise InputError(
+        f"{table.source} has no columns besides the sample IDs. Separate its columns with tabs, "
+        "spaces, commas or semicolons."
+    )
+
+
+def choose_traits(table: SampleTable, names: Names) -> list[str]:
+    """Unless ``names`` asks for them, plots and the columns of a pedigree are no traits."""
+    chosen = choose_columns(table, names, "--pheno-name")
+    if split_names(names):
+        return chosen
+    kinds = {name: kind for name, column in table.columns.items() if (kind := _label(name, column))}
+    is_pedigree = {"father", "mother"} <= set(kinds.values())
+    labels = [name for name in chosen if name in kinds]
+    skipped = [name for name in labels if is_pedigree or kinds[name] != "sex"]
+    if skipped and skipped != chosen:
+        log.log(
+            logging.INFO if is_pedigree else logging.WARNING,
+            "%s: ignoring %s, as parents, plots and a pedigree's sex are no traits; --pheno-name "
+            "can name them.",
+            *(table.source, listing(skipped)),
         )
-    return [name for name in table.columns if name in chosen or not chosen]
+        chosen = [name for name in chosen if name not in skipped]
+    if kept := [name for name in labels if name in chosen and not table.columns[name].texts]:
+        log.warning(
+            "%s: %s is used as a trait. If it is none, choose the traits with --pheno-name.",
+            *(table.source, listing(kept)),
+        )
+    return chosen
+
+
+def _label(name: str, column: Column) -> str | None:
+    """What the column is, if its name and its lack of fractions say that it measures nothing."""
+    kind = column_kind(name)
+    if kind in ("father", "mother", "plot", "sex") and not (column.values % 1 > 0).any():
+        return kind
+    return None
 
 
 def _span(table: SampleTable, word: str) -> list[str]:
     """``PC1-PC4`` means the columns from the first to the second, as in PLINK."""
-    names = list(table.columns)
+    names = [name for name in table.columns if name not in table.set_aside or name == word]
     for at in (i for i, letter in enumerate(word) if letter == "-" and word not in names):
         first, last = word[:at], word[at + 1 :]
         if first in names and last in names[names.index(first) :]:
@@ -42,10 +83,16 @@ def _span(table: SampleTable, word: str) -> list[str]:
 
 def stray_text(table: SampleTable, name: str, other_cure: str) -> InputError:
     row, cell = next(iter(table.columns[name].texts.items()))
-    return InputError(
-        f"{table.source}, {table.place(row)}, column {name!r}: {cell[:40]!r} is not a number. If "
-        f"it means missing, add --missing-code '{cell[:40]}'. {other_cure}"
-    )
+    cell = cell[:40]
+    cure = f"If it means missing, add --missing-code '{cell}'."
+    if is_below_limit(cell):
+        code = "<" if cell[0] == "<" and as_number(cell[1:].strip()) is not None else cell
+        cure = (
+            f"If it marks a value below a limit, add --below-limit '{code}', which ranks such "
+            "cells lowest. They are not missing, so --missing-code would throw the lowest values "
+            "away."
+        )
+    return InputError(f"{table.cell(row, name)}: {cell!r} is not a number. {cure} {other_cure}")
 
 
 def numeric_column(table: SampleTable, name: str, keep_minus_nine: bool) -> Floats:

@@ -1,22 +1,26 @@
 """Covariate columns to a design matrix of full rank."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.cell_codes import as_days, holds_dates, holds_packed_dates, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_columns, numeric_column, stray_text
 from gwas_brrr.cohort.options import DataOptions, split_names
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import cell_text
+from gwas_brrr.io.column_names import column_kind
 from gwas_brrr.io.tables import SampleTable
 
 log = logging.getLogger(__name__)
 
 _COLLINEAR = 1e-10  # The share of a column's variance that earlier columns must leave.
+_MAX_BATCH_DATES = 30
+_MARK = "add --covar-categorical "
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class CovariateTable:
     ) -> None:
         self.source = table.source
         self._names = names
+        days = {name: as_days(table.columns[name]) for name in names if name not in categories}
+        table = replace(table, columns=table.columns | days)
         self._numbers, self._labels = {}, {}
         self._known: dict[str, Bools] = {}
         self.complete: Bools = np.ones(len(table.iids), dtype=bool)
@@ -63,21 +69,20 @@ class CovariateTable:
                 )
             self.complete &= known
             self._known[name] = known
+        warn_of_sentinels(table.source, self._numbers)
 
     @classmethod
     def chosen(cls, table: SampleTable, options: DataOptions) -> "CovariateTable":
         """A column is a category if it is marked as one, or if it is mostly text."""
         names = choose_columns(table, options.covar_name, "--covar-name")
-        categories = set()
+        categories = set(table.categories)
         if split_names(options.covar_categorical):
-            categories = set(
+            categories |= set(
                 choose_columns(table, options.covar_categorical, "--covar-categorical")
             )
-        for name in names:
-            column = table.columns[name]
-            numbers = column.values[~np.isnan(column.values)]
-            if len(column.texts) > len(numbers) and len(np.unique(numbers)) <= 20:
-                categories.add(name)
+        categories |= {
+            name for name in names if name not in categories and _is_category(table, name)
+        }
         return cls(table, names, categories, options.keep_minus_nine)
 
     def log_missing(self, rows: Ints) -> None:
@@ -117,6 +122,35 @@ class CovariateTable:
                 is_level = self._labels[covariate.name][rows, None] == np.array(covariate.levels)
                 blocks.append(np.where(is_level.any(axis=1)[:, None], is_level[:, 1:], np.nan))
         return np.hstack(blocks)
+
+
+def _is_category(table: SampleTable, name: str) -> bool:
+    column, where = table.columns[name], f"{table.source}: the covariate {name}"
+    numbers = column.values[~np.isnan(column.values)]
+    if len(column.texts) <= len(numbers) or len(np.unique(numbers)) > 20:
+        if holds_packed_dates(numbers):
+            log.warning("%s seems to hold dates as YYYYMMDD. Write them as YYYY-MM-DD.", where)
+        elif column_kind(name) in ("father", "mother") and len(np.unique(numbers)) > 2:
+            log.warning("%s is used as a number. If it names parents, %s.", where, _MARK + name)
+        return False
+    if not holds_dates(column):
+        return True
+    n_dates = len(set(column.texts.values()))
+    # A few dates, each shared by many samples, are batches.
+    is_batch = n_dates <= min(len(column.texts) // 10, _MAX_BATCH_DATES)
+    if is_batch or len(as_days(column).texts) > len(column.texts) / 2:
+        log.warning(
+            "%s holds dates, and each of its %s dates is a level of a category. For a trend in "
+            "time, give a number of days%s; if they are batches, %s.",
+            *(where, f"{n_dates:,}", "" if is_batch else " or YYYY-MM-DD", _MARK + name),
+        )
+        return True
+    log.log(
+        logging.WARNING if n_dates <= len(column.texts) / 2 else logging.INFO,
+        "%s holds dates, which are read as a number of days. If they are batches, %s.",
+        *(where, _MARK + name),
+    )
+    return False
 
 
 def independent_columns(design: Floats) -> Bools:

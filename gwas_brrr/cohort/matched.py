@@ -4,16 +4,18 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.columns import choose_columns, numeric_column, stray_text
+from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
+from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
 from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.matching import canonical_order, match_samples, wanted_samples
+from gwas_brrr.cohort.matching import canonical_order, match_samples
 from gwas_brrr.cohort.options import DataOptions, split_names
-from gwas_brrr.cohort.tables import load_table
+from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import SampleTable, TableSource
@@ -38,6 +40,12 @@ class MatchedCohort:
     def n_samples(self) -> int:
         return len(self.traits)
 
+    @property
+    def sample_ids(self) -> pd.DataFrame:
+        """FID and IID as the genotypes spell them, and in their order."""
+        samples = self.dosages.genotypes.samples
+        return samples.iloc[np.sort(self.dosages.samples)].rename(columns=str.upper)
+
     def subset(self, rows: Ints) -> "MatchedCohort":
         return replace(
             self,
@@ -48,21 +56,25 @@ class MatchedCohort:
 
 
 def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> MatchedCohort:
-    codes = split_names(options.missing_code)
+    codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
-    table = load_table(pheno, genotypes.samples, "pheno", codes)
+    table = load_table(pheno, genotypes.samples, "pheno", codes, id_name=options.id_name)
+    covariate_table = None
+    if options.covar is not None:
+        categories = split_names(options.covar_categorical)
+        covariate_table = load_table(
+            options.covar, genotypes.samples, "covar", codes, categories, options.id_name
+        )
+    require_id_names(options.id_name, [table, covariate_table] if covariate_table else [table])
     trait_rows = match_samples(genotypes, table)
-    names, traits = _read_traits(table, options)
+    names, traits = _read_traits(rank_lowest(table, options), options)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
     _drop(wanted, _is_empty(traits)[trait_rows], "have no trait values")
 
     covariates = None
-    if options.covar is not None:
-        covariate_table = load_table(
-            options.covar, genotypes.samples, "covar", codes, split_names(options.covar_categorical)
-        )
+    if covariate_table:
         covariate_rows = match_samples(genotypes, covariate_table)
-        covariates = CovariateTable.chosen(covariate_table, options)
+        covariates = CovariateTable.chosen(rank_lowest(covariate_table, options), options)
         _drop(wanted, covariate_rows < 0, f"are not in {covariates.source}")
         covariates.log_missing(covariate_rows[wanted])
         _drop(wanted, ~covariates.complete[covariate_rows], "have a missing covariate")
@@ -105,7 +117,7 @@ def require_samples(n_samples: int, n_terms: int, source: str) -> None:
 
 
 def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], Floats]:
-    names = choose_columns(table, options.pheno_name, "--pheno-name")
+    names = choose_traits(table, options.pheno_name)
     if len(names) > limits.TRAITS:
         raise InputError(
             f"{table.source} has {len(names):,} traits; the limit is {limits.TRAITS:,}. Choose "
@@ -115,6 +127,7 @@ def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], F
         if table.columns[name].texts:
             raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
     columns = [numeric_column(table, name, options.keep_minus_nine) for name in names]
+    warn_of_sentinels(table.source, dict(zip(names, columns, strict=True)))
     return names, np.column_stack(columns)
 
 
@@ -169,3 +182,4 @@ def _log_cohort(matched: MatchedCohort) -> None:
         kept.sum(),
         f": {listing(terms[kept])}" if kept.any() else "",
     )
+    log.info("Traits: %s.", listing(matched.trait_names, 300))

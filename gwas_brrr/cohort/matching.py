@@ -3,14 +3,11 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
-from os import PathLike
 
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.options import DataOptions, IdList
-from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import SampleTable
@@ -23,22 +20,25 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
 
     A plain list of samples may repeat itself, and need not match anyone.
     """
-    fids, iids = list(genotypes.samples["fid"]), list(genotypes.samples["iid"])
-    ours: Sequence[tuple[str, ...]]
-    theirs: Sequence[tuple[str, ...]]
-    if table.fids and _are_families(table.fids, table.iids) and _are_families(fids, iids):
-        ours = list(zip(fids, iids, strict=True))
-        theirs = list(zip(table.fids, table.iids, strict=True))
-    else:
-        ours, theirs = [(iid,) for iid in iids], [(iid,) for iid in table.iids]
-        _require_unique_iids(genotypes, table)
+    samples, parts = genotypes.samples, {"IID": table.iids}
+    has_families = are_families(list(samples["fid"]), list(samples["iid"]))
+    if has_families and table.fids and are_families(table.fids, table.iids):
+        parts = {"FID": table.fids} | parts
+    if table.sids and "sid" in samples:
+        parts["SID"] = table.sids
+    ours = list(zip(*(samples[name.lower()].tolist() for name in parts), strict=True))
+    theirs = list(zip(*parts.values(), strict=True))
+    _require_unambiguous(genotypes, table, ours, theirs, list(parts))
 
     row_of: dict[tuple[str, ...], int] = {}
     for row, key in enumerate(theirs):
         if row_of.setdefault(key, row) != row and not is_list:
             raise InputError(
                 f"{table.source} has the sample {' '.join(key)} twice, on "
-                f"{table.place(row_of[key])} and {table.place(row)}. Keep one row for each sample."
+                f"{table.place(row_of[key])} and {table.place(row)}. Keep one row for each sample. "
+                "To average repeated measurements in pandas: "
+                f"table.groupby({table.id_name or 'IID'!r}).mean(numeric_only=True). If the IDs "
+                "are in another column, give --id-name."
             )
     rows = np.array([row_of.get(key, -1) for key in ours], dtype=np.int64)
     n_matched = int(np.count_nonzero(rows >= 0))
@@ -47,6 +47,7 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
             f"{table.source} and {genotypes.source} have no sample in common. The first has "
             f"{listing(map(' '.join, theirs[:3]))}; the second has "
             f"{listing(map(' '.join, ours[:3]))}. Make the IDs agree; they are compared as text."
+            f"{_other_id_column(genotypes, table)}"
         )
     is_few = n_matched < (len(row_of) if is_list else max(len(row_of), len(ours))) / 2
     log.log(
@@ -57,51 +58,50 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
         f"{n_matched:,}",
         f"{len(row_of):,}",
         f"{len(ours):,}",
-        "FID and IID" if len(ours[0]) == 2 else "IID",
+        " and ".join(parts),
     )
     return rows
 
 
-def _are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
+def are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
     """False for placeholders: all zero or missing, or a copy of the IIDs."""
-    return any(fid not in ("0", "", "NA", ".", iid) for fid, iid in zip(fids, iids, strict=True))
+    return any(
+        fid not in ("0", "", "NA", "NaN", "nan", ".", iid)
+        for fid, iid in zip(fids, iids, strict=True)
+    )
 
 
-def _require_unique_iids(genotypes: Genotypes, table: SampleTable) -> None:
-    counts = Counter(genotypes.samples["iid"])
-    if shared := [iid for iid in table.iids if counts[iid] > 1]:
+def _require_unambiguous(
+    genotypes: Genotypes,
+    table: SampleTable,
+    ours: list[tuple[str, ...]],
+    theirs: list[tuple[str, ...]],
+    parts: list[str],
+) -> None:
+    counts = Counter(ours)
+    if shared := next((key for key in theirs if counts[key] > 1), None):
+        fids = {
+            fid for fid, key in zip(genotypes.samples["fid"], ours, strict=True) if key == shared
+        }
+        lacking = "FID" if len(fids) > 1 else "SID"
         raise InputError(
-            f"{table.source} gives no family IDs, and the IID {shared[0]} belongs to several "
-            f"samples in {genotypes.source}. Add the FID column."
+            f"{table.source} gives no {lacking}s, and the {' and '.join(parts)} {' '.join(shared)} "
+            f"belongs to several samples in {genotypes.source}, which differ by {lacking}. Add the "
+            f"{lacking} column."
         )
 
 
-def wanted_samples(genotypes: Genotypes, options: DataOptions) -> Bools:
-    """Which genotyped samples pass ``--keep`` and ``--remove``."""
-    wanted = np.ones(len(genotypes.samples), dtype=bool)
-    for name, source in (("keep", options.keep), ("remove", options.remove)):
-        if source is None:
-            continue
-        table = _sample_list(genotypes, source, name)
-        listed = match_samples(genotypes, table, is_list=True) >= 0
-        wanted &= listed if name == "keep" else ~listed
-        if not wanted.any():
-            raise InputError(
-                f"No sample is left after --{name} ({table.source}). It lists "
-                f"{listing(table.iids, 3)}; the genotypes have "
-                f"{listing(genotypes.samples['iid'], 3)}. Check the list."
-            )
-        log.info("--%s leaves %s samples.", name, f"{wanted.sum():,}")
-    return wanted
-
-
-def _sample_list(genotypes: Genotypes, source: IdList, name: str) -> SampleTable:
-    if isinstance(source, str | PathLike):
-        return load_table(source, genotypes.samples, name)
-    return SampleTable(f"The {name} list", None, [str(iid) for iid in source], {})
+def _other_id_column(genotypes: Genotypes, table: SampleTable) -> str:
+    """A sentence, with its leading space, if another column is full of genotyped IDs."""
+    iids = set(genotypes.samples["iid"])
+    for name, column in table.columns.items():
+        if len(iids.intersection(column.texts.values())) >= min(len(iids), len(table.iids)) / 2:
+            return f" Its column {name} holds genotyped IDs: add --id-name '{name}'."
+    return " If they are in another column, give --id-name."
 
 
 def canonical_order(genotypes: Genotypes, wanted: Bools) -> Ints:
     """The wanted samples' rows, in an order that no file's row order affects."""
-    keys = list(zip(genotypes.samples["iid"], genotypes.samples["fid"], strict=True))
+    parts = [genotypes.samples[name] for name in ("iid", "fid", "sid") if name in genotypes.samples]
+    keys = list(zip(*parts, strict=True))
     return np.array(sorted(np.flatnonzero(wanted), key=keys.__getitem__), dtype=np.int64)

@@ -12,7 +12,9 @@ from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
 
 Names: TypeAlias = str | Sequence[str] | None
-IdList: TypeAlias = FilePath | Sequence[str]
+IdList: TypeAlias = FilePath | pd.DataFrame | Sequence[str]
+ChromosomeMap: TypeAlias = FilePath | Sequence[FilePath] | Mapping[Any, Any]
+SampleList: TypeAlias = FilePath | pd.DataFrame | Iterable[Any]  # of IDs, or of files
 Options = TypeVar("Options")
 
 
@@ -25,13 +27,16 @@ class DataOptions:
     missing_code: Names = None
     keep_minus_nine: bool = False
     max_trait_missing: float = defaults.MAX_TRAIT_MISSING
-    keep: IdList | None = None
-    remove: IdList | None = None
+    keep: SampleList | None = None
+    remove: SampleList | None = None
     extract: IdList | None = None
     exclude: IdList | None = None
     chr: Names | int = None
     maf: float = defaults.MAF
     geno: float = defaults.GENO
+    id_name: Names = None
+    below_limit: Names = None
+    chr_map: ChromosomeMap | None = None
 
     def __post_init__(self) -> None:
         require_between("--maf", self.maf, 0, 0.5)
@@ -64,7 +69,9 @@ def field_names(kind: Any) -> list[str]:
 
 def split_names(names: Names | int, known: Iterable[str] = ()) -> list[str]:
     """Names from a list or from comma-separated text, once each; ``known`` ones may hold commas."""
-    words = [] if names is None else [names] if isinstance(names, str | int) else list(names)
+    words = (
+        [] if names is None else [names] if isinstance(names, str | int | float) else list(names)
+    )
     whole = set(known)
     parts = [[word] if word in whole else word.split(",") for word in map(str, words)]
     return list(dict.fromkeys(name.strip() for part in parts for name in part if name.strip()))

@@ -14,10 +14,13 @@ from gwas_brrr.cohort.options import DataOptions, IdList, split_names
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import restore
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, match_chromosomes
+from gwas_brrr.io.column_names import find_column
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.text import numbered_lines
 
 log = logging.getLogger(__name__)
+
+_ID_NAMES = ["id", "snp", "rsid", "variant_id"]
 
 
 @dataclass(frozen=True)
@@ -119,12 +122,23 @@ def _chromosome_list(options: DataOptions, labels: tuple[str, ...]) -> list[str]
     return asked
 
 
+def _id_column(frame: pd.DataFrame) -> list[object]:
+    column = 0 if frame.shape[1] == 1 else find_column(list(map(str, frame.columns)), _ID_NAMES)
+    if column is None:
+        raise InputError(
+            f"The table of variants has no column named {listing(_ID_NAMES)}. Pass its "
+            "column of IDs."
+        )
+    return frame.iloc[:, column].tolist()
+
+
 def _listed(genotypes: Genotypes, source: IdList) -> Bools:
     if isinstance(source, str | PathLike):
         lines = numbered_lines(source)
         ids = {restore(word.strip('",;')) for _, line in lines for word in line.split()}
     else:
-        ids, source = set(map(str, source)), "The list of variants"
+        names = _id_column(source) if isinstance(source, pd.DataFrame) else source
+        ids, source = set(map(str, names)), "The list of variants"
     ids.discard(".")
     known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
     listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()

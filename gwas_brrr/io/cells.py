@@ -1,9 +1,7 @@
 """Delimited text and workbooks as rows of trimmed cells."""
 
 import csv
-import logging
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -14,8 +12,7 @@ from gwas_brrr import limits
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, numbered_lines
-
-log = logging.getLogger(__name__)
+from gwas_brrr.io.workbook import workbook_values
 
 Row: TypeAlias = tuple[int, list[str]]  # The line number, and the cells.
 
@@ -119,27 +116,11 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _workbook_rows(path: Path) -> Iterator[Row]:
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > limits.TEXT_BYTES:
-            raise ValueError(f"it unpacks to over {limits.TEXT_BYTES / 2**30:g} GiB, the limit")
-        with path.open("rb") as file:
-            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-            if len(sheets) > 1:
-                log.warning("%s has %d sheets; only the first is read.", path, len(sheets))
-            sheets[0].reset_dimensions()  # Some writers state a size that is too small.
-            width = 0
-            for number, values in enumerate(sheets[0].iter_rows(values_only=True), 1):
-                cells = [cell_text(value) for value in values]
-                width = max(width, len(cells))
-                yield number, cells + [""] * (width - len(cells))
-    except Exception as error:  # openpyxl lets many kinds through from its XML and zip readers.
-        raise InputError(
-            f"{path} is not a readable .xlsx workbook ({error}). Save the table as text."
-        ) from error
+    width = 0
+    for number, values in enumerate(workbook_values(path), 1):
+        cells = [cell_text(value) for value in values]
+        width = max(width, len(cells))
+        yield number, cells + [""] * (width - len(cells))
 
 
 def cell_text(value: object) -> str:

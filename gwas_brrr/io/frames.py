@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import cell_text
+from gwas_brrr.io.column_names import find_column, id_columns, id_names
 from gwas_brrr.io.number_cells import LARGEST, ColumnParser
-from gwas_brrr.io.table_layout import id_columns
-from gwas_brrr.io.tables import Column, SampleTable, require_clear_names
+from gwas_brrr.io.tables import PLINK_LABELS, Column, SampleTable, require_distinct_names
 
 
 def read_array(
@@ -22,34 +22,58 @@ def read_array(
     return read_frame(frame.rename_axis("row"), role, missing_codes, categories)
 
 
+def frame_names(frame: pd.DataFrame) -> list[str]:
+    """Of its index and its columns."""
+    return [str(name) for name in (*frame.index.names, *frame.columns) if name is not None]
+
+
 def read_frame(
-    frame: pd.DataFrame, role: str, missing_codes: Sequence[str], categories: Collection[str]
+    frame: pd.DataFrame,
+    role: str,
+    missing_codes: Sequence[str],
+    categories: Collection[str],
+    wanted_ids: Sequence[str] = (),
 ) -> SampleTable:
-    label = f"The {role} table"
-    if id_columns([str(name) for name in frame.index.names])[1] is not None:
-        frame = frame.reset_index()
+    """``wanted_ids`` are names for the column of IIDs, which go before the usual ones."""
+    label, levels = f"The {role} table", [str(name) for name in frame.index.names]
+    if id_columns(levels)[1] is not None or find_column(levels, list(wanted_ids)) is not None:
+        frame = frame.reset_index(drop=set(levels) <= set(frame.columns))
     names = [str(name) for name in frame.columns]
-    require_clear_names(label, names)
+    require_distinct_names(label, names)
     fid, iid = id_columns(names)
-    fids = None if fid is None else [cell_text(value) for value in frame.iloc[:, fid]]
+    others = [name for name in names if name in PLINK_LABELS]
+    if (asked := find_column(names, list(wanted_ids))) is not None:
+        fid, iid, others = None if fid == asked else fid, asked, others + id_names(names)
+    fids = None if fid is None else _texts(frame.iloc[:, fid])
     if iid is not None:
-        iids = [cell_text(value) for value in frame.iloc[:, iid]]
+        iids = _texts(frame.iloc[:, iid])
     elif isinstance(frame.index, pd.MultiIndex):
-        fids, iids = ([cell_text(key[level]) for key in frame.index] for level in (0, 1))
+        fids, iids = (_texts(frame.index.get_level_values(level)) for level in (0, 1))
     elif frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
         raise InputError(
-            f"{label} has no sample IDs. Add an IID column or index; or, if its rows are in the "
-            "order of the genotypes, pass a NumPy array."
+            f"{label} has no sample IDs. Add an IID column or index, or give id_name; or, if its "
+            "rows are in the order of the genotypes, pass a NumPy array."
         )
     else:
-        iids = [cell_text(value) for value in frame.index]
-    columns = {}
-    for index, name in enumerate(names):
-        if index not in (fid, iid):
-            columns[name] = _column_in_memory(
-                frame.iloc[:, index], missing_codes, name in categories
-            )
-    return SampleTable(label, fids, iids, columns)
+        iids = _texts(frame.index)
+    columns = {
+        name: _column_in_memory(frame.iloc[:, index], missing_codes, name in categories)
+        for index, name in enumerate(names)
+        if index not in (fid, iid)
+    }
+    return SampleTable(
+        label,
+        fids,
+        iids,
+        columns,
+        sids=_texts(frame["SID"]) if "SID" in columns else None,
+        id_name="" if iid is None else names[iid],
+        set_aside=tuple(name for name in others if name in columns),
+    )
+
+
+def _texts(cells: "pd.Series[Any] | pd.Index[Any]") -> list[str]:
+    return ["" if pd.isna(cell) else cell_text(cell) for cell in cells.tolist()]
 
 
 def _column_in_memory(
@@ -60,7 +84,7 @@ def _column_in_memory(
         if not missing_codes and not (np.abs(values) >= LARGEST).any():
             return Column(values, {})
         cells = pd.Series(values)
-    texts = ["" if pd.isna(cell) else cell_text(cell) for cell in cells.tolist()]
+    texts = _texts(cells)
     if isinstance(cells.dtype, pd.CategoricalDtype):
         labels = {row: text for row, text in enumerate(texts) if text}
         return Column(np.full(len(texts), np.nan), labels)

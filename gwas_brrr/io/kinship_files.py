@@ -105,5 +105,5 @@ def open_kinship(path: FilePath, genotyped: pd.DataFrame, genotype_source: str) 
     stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
     if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
         return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
-    ids = SampleTable(genotype_source, list(genotyped["fid"]), list(genotyped["iid"]), {})
+    ids = SampleTable.of_samples(genotype_source, genotyped, {})
     return KinshipFile(file, ids)

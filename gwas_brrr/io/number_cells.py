@@ -1,13 +1,17 @@
 """Cells to numbers: missing codes, decimal commas, and the text that is neither."""
 
+import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MISSING_CODES = ("NA", "NaN", "N/A", "#N/A", ".", "", "NONE")
 _UPPER_CODES = frozenset(code.upper() for code in MISSING_CODES)
@@ -88,3 +92,21 @@ class ColumnParser:
             self.has_comma_decimal |= not _MAYBE_THOUSANDS.fullmatch(cell)
             self.comma = self.comma or (row, cell)
         return number
+
+
+def check_decimal_marks(
+    source: object, parsers: Mapping[int, ColumnParser], line_of: Callable[[int, int], int]
+) -> None:
+    """``line_of`` gives a cell's line from its parser's key and its place in that parser."""
+    numeric = [(key, one) for key, one in parsers.items() if len(one.texts) <= one.n_rows / 2]
+    commas = [(line_of(key, one.comma[0]), one.comma[1]) for key, one in numeric if one.comma]
+    points = [(line_of(key, one.point[0]), one.point[1]) for key, one in numeric if one.point]
+    if not commas:
+        return
+    where = f"{source}, line {commas[0][0]}, has {commas[0][1]!r}"
+    cure = "Save the table with one decimal mark and without thousands separators."
+    if points:
+        raise InputError(f"{where} while line {points[0][0]} has {points[0][1]!r}. {cure}")
+    if not any(one.has_comma_decimal for _, one in numeric):
+        raise InputError(f"{where}, whose comma could mark decimals or thousands. {cure}")
+    log.info("%s: reading commas as decimal marks.", source)

@@ -1,14 +1,12 @@
 """The ways in which a sample table's first rows can be read, judged by their form alone."""
 
-import re
 from dataclasses import dataclass
 
 from gwas_brrr.io.cells import restore, usual_width
+from gwas_brrr.io.column_names import id_columns, plain_name
 from gwas_brrr.io.number_cells import as_number, is_missing_code
 
-_IID_NAMES = ("iid", "sampleid", "eid", "feid", "participantid", "individualid", "subjectid")
-_FIRST_COLUMN_IID_NAMES = ("id", "sample", "individual")
-MAX_TITLE_LINES = 30
+_MAX_TITLE_LINES = 30
 
 
 @dataclass(frozen=True)
@@ -20,50 +18,37 @@ class Layout:
     names: list[str]  # one for each cell of a row; empty where the header gives none
     fid: int | None = None
     iid: int | None = None  # None until the header or the caller says
+    unused: tuple[int, ...] = ()  # other columns that identify samples
+    types: tuple[str, ...] = ()  # the line below an Oxford header
 
     @property
     def first_row(self) -> int:
-        return self.n_titles + self.has_header
+        return self.n_titles + self.has_header + bool(self.types)
 
 
-def plain_name(name: str) -> str:
-    """The same for ``#Sample_ID`` and ``sample id``."""
-    return re.sub(r"[#\s_.-]", "", name.lower())
-
-
-def id_columns(names: list[str]) -> tuple[int | None, int | None]:
-    """Where the names put the FID and the IID."""
-    plain = [plain_name(name) for name in names]
-    fid = next((plain.index(name) for name in ("fid", "familyid") if name in plain), None)
-    iid = next((plain.index(name) for name in _IID_NAMES if name in plain), None)
-    if iid is None:
-        first = next((i for i, name in enumerate(plain) if name and i != fid), None)
-        iid = first if first is not None and plain[first] in _FIRST_COLUMN_IID_NAMES else None
-    return fid, iid
-
-
-def rival_id_names(names: list[str]) -> list[str]:
-    """The columns that could each be the IID, if there are several and none is called that."""
-    rivals = [name for name in names if plain_name(name) in _IID_NAMES + _FIRST_COLUMN_IID_NAMES]
-    return rivals if len(rivals) > 1 and "iid" not in map(plain_name, rivals) else []
+def possible_headers(rows: list[list[str]]) -> list[Layout]:
+    """Each of the first rows that is as wide as the table, read as its header."""
+    width = usual_width(rows)
+    fitting = (i for i, cells in enumerate(rows[:_MAX_TITLE_LINES]) if _fits(cells, width))
+    return [headed_layout(rows, index, width) for index in fitting]
 
 
 def possible_layouts(rows: list[list[str]]) -> list[Layout]:
     """The likeliest first. The last one takes every row as data."""
-    width, leading = usual_width(rows), rows[:MAX_TITLE_LINES]
+    width, leading = usual_width(rows), rows[:_MAX_TITLE_LINES]
     # A title may itself mention an ID, so the candidate nearest to the data comes first.
     named = [
         index
         for index, cells in reversed(list(enumerate(leading)))
-        if abs(len(cells) - width) <= 1
-        and (sum(map(bool, cells)) > 1 or width == 1)
-        and id_columns(cells)[1] is not None
+        if _fits(cells, width) and id_columns(cells)[1] is not None
     ]
     n_titles = next((i for i, cells in enumerate(leading) if not _is_title(cells, width)), 0)
     headers: list[int] = []
     for index in range(n_titles, len(leading)):
         if _is_header(rows[index], rows[index + 1 :]):
             headers.insert(0, index)
+        if _is_type_line(rows[index], rows[index + 1 :]):
+            break
         if not _has_no_numbers(rows[index][1:]) or not _is_header_at(rows, index + 1):
             break
     above = rows[n_titles - 1] if n_titles else []
@@ -81,7 +66,21 @@ def headed_layout(rows: list[list[str]], index: int, width: int) -> Layout:
         del names[0]
     if len(names) == width - 1 and any(cells[-1] for cells in data):
         names = ["", *names]  # R names every column but that of the row names.
-    return Layout(index, True, names, *id_columns(names))
+    types = tuple(data[0]) if _is_type_line(names, data) else ()
+    return Layout(index, True, names, *id_columns(names), types=types)
+
+
+def _is_type_line(names: list[str], data: list[list[str]]) -> bool:
+    """Oxford .sample files give each column's type below its name."""
+    if not data or data[0][0] != "0" or not set(data[0]) <= set("0DCPB"):
+        return False
+    pairs = zip(data[0], data[1] if data[1:] else (), strict=False)
+    is_above_numbers = any(kind != "0" and as_number(cell) is not None for kind, cell in pairs)
+    return plain_name(names[0]) == "id1" or is_above_numbers
+
+
+def _fits(cells: list[str], width: int) -> bool:
+    return abs(len(cells) - width) <= 1 and (sum(map(bool, cells)) > 1 or width == 1)
 
 
 def _is_title(cells: list[str], width: int) -> bool:
@@ -100,7 +99,11 @@ def _is_header_at(rows: list[list[str]], index: int) -> bool:
 def _is_header(cells: list[str], below: list[list[str]]) -> bool:
     if not below:
         return False
-    if not cells[0] or (len(cells) < usual_width(below) and _has_no_numbers(cells)):
+    if (
+        not cells[0]
+        or _is_type_line(cells, below)
+        or (len(cells) < usual_width(below) and _has_no_numbers(cells))
+    ):
         return True
     # As in ``Taxa 2019 2020``: a name without digits, where every ID below has some.
     if not _has_digits(cells[0]) and all(_has_digits(row[0]) for row in below):

@@ -2,8 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,8 +16,8 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import Row, read_rows, restore
-from gwas_brrr.io.number_cells import ColumnParser
-from gwas_brrr.io.table_layout import Layout, rival_id_names
+from gwas_brrr.io.number_cells import ColumnParser, as_number, check_decimal_marks
+from gwas_brrr.io.table_layout import Layout
 from gwas_brrr.io.text import FilePath
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,8 @@ TableSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
 _HEAD_ROWS = 1000
 _BLOCK_CELLS = 200_000
-_PEDIGREE_COLUMNS = ("SID", "PAT", "MAT")
+PLINK_LABELS = ("SID", "PAT", "MAT")
+_OXFORD_TRAITS, _OXFORD_COVARIATES = {"P", "B"}, {"C", "D"}
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,69 @@ class SampleTable:
     fids: list[str] | None
     iids: list[str]
     columns: dict[str, Column]
-    lines: list[int] | None = None  # each row's line in the file
+    lines: list[int] | None = None  # each row's line in the file; its column, if transposed
+    is_transposed: bool = False
+    sids: list[str] | None = None  # PLINK 2's IDs of several samples from one individual
+    id_name: str = ""  # of the column of IIDs
+    set_aside: tuple[str, ...] = ()  # columns that by the file's format are not for this role
+    categories: tuple[str, ...] = ()  # columns that the file declares to be categories
+
+    @classmethod
+    def of_samples(
+        cls, source: str, samples: pd.DataFrame, columns: dict[str, Column]
+    ) -> "SampleTable":
+        """A table with a row for each of the genotypes' ``samples``."""
+        sids = list(samples["sid"]) if "sid" in samples else None
+        return cls(source, list(samples["fid"]), list(samples["iid"]), columns, sids=sids)
 
     def place(self, row: int) -> str:
-        return f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
+        if not self.lines:
+            return f"row {row + 1}"
+        return f"{'column' if self.is_transposed else 'line'} {self.lines[row]}"
+
+    def cell(self, row: int, name: str) -> str:
+        """Where a value is, for a message."""
+        across = "row" if self.is_transposed else "column"
+        return f"{self.source}, {self.place(row)}, {across} {name!r}"
 
 
 class TableFile:
-    """A table's first rows, from which the caller chooses a layout; and then all of it."""
+    """A table's first rows, from which the caller chooses a layout; and then, once, all of it."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._rest = read_rows(path)
         self._numbered = list(islice(self._rest, _HEAD_ROWS))
         self.head = [cells for _, cells in self._numbered]
+
+    def columns(
+        self, layout: Layout, columns: list[int], to_the_end: bool = False
+    ) -> list[list[str]]:
+        """These columns' cells in the first rows of data, or in all."""
+        rows: Iterable[list[str]] = self.head
+        if to_the_end and len(self.head) == _HEAD_ROWS:
+            rows = (cells for _, cells in read_rows(self.path))
+        last, data = max(columns), islice(rows, layout.first_row, None)
+        picked = [[restore(cells[i]) for i in columns] for cells in data if len(cells) > last]
+        return [[cells[place] for cells in picked] for place in range(len(columns))]
+
+    def whole_rows(self, layout: Layout) -> Iterator[Row]:
+        """The rows of data, each as wide as the header."""
+        width, path = len(layout.names), self.path
+        named = max([layout.iid or 0, *(i for i, name in enumerate(layout.names) if name)]) + 1
+        for number, cells in chain(self._numbered[layout.first_row :], self._rest):
+            if len(cells) != width:
+                if cells[0].startswith("#"):
+                    log.info("%s: skipped the comment on line %d.", path, number)
+                    continue
+                if len(cells) < named or any(cells[width:]):
+                    raise InputError(
+                        f"{path}, line {number}, has {len(cells)} cells where the table has "
+                        f"{named} columns: {listing(cells, 5)}. Write NA for missing values, and "
+                        "quote names that hold the separator."
+                    )
+                cells = (cells + [""] * width)[:width]
+            yield number, cells
 
     def read(
         self, layout: Layout, role: str, missing_codes: Sequence[str], categories: Collection[str]
@@ -66,73 +116,63 @@ class TableFile:
             log.info("%s: skipped %d line(s) of title above the table.", path, layout.n_titles)
         if not layout.has_header:
             names[iid + 1 :] = [f"{role.upper()}{n}" for n in range(1, len(names) - iid)]
-        require_clear_names(str(path), names)
+        require_distinct_names(str(path), names)
+        sid = names.index("SID") if "SID" in names and names[iid] != "SID" else None
+        ids: dict[int | None, list[str]] = {i: [] for i in (layout.fid, iid, sid) if i is not None}
         parsers = {
             index: ColumnParser(missing_codes, name in categories)
             for index, name in enumerate(names)
-            if index not in (layout.fid, iid)
+            if index not in ids
         }
-        data = _whole_rows(path, chain(self._numbered[layout.first_row :], self._rest), names, iid)
+        data = self.whole_rows(replace(layout, names=names))
         lines: list[int] = []
-        fids: list[str] = []
-        iids: list[str] = []
         while block := list(islice(data, max(1, _BLOCK_CELLS // len(names)))):
             lines += [number for number, _ in block]
-            cells = list(zip(*(cells for _, cells in block), strict=True))
-            iids += map(restore, cells[iid])
-            fids += map(restore, () if layout.fid is None else cells[layout.fid])
-            for index, parser in parsers.items():
-                parser.add(cells[index])
-        _check_decimal_marks(path, list(parsers.values()), lines)
-        columns = _named_columns(path, names, iid, parsers)
-        return SampleTable(str(path), fids or None, iids, columns, lines)
+            for index, cells in enumerate(zip(*(cells for _, cells in block), strict=True)):
+                if index in ids:
+                    ids[index] += map(restore, cells)
+                else:
+                    parsers[index].add(cells)
+        if "" in ids[iid]:
+            line = lines[ids[iid].index("")]
+            raise InputError(f"{path}, line {line}, has no sample ID. Add it or delete the row.")
+        aside = self._set_aside(layout, names, role) & parsers.keys()
+        numeric = {i: one for i, one in parsers.items() if i not in layout.unused}
+        check_decimal_marks(path, numeric, lambda _, row: lines[row])
+        types = dict(zip(names, layout.types, strict=False))
+        return SampleTable(
+            str(path),
+            ids.get(layout.fid) or None,
+            ids[iid],
+            _named_columns(path, names, iid, parsers),
+            lines,
+            sids=ids.get(sid),
+            id_name=names[iid],
+            set_aside=tuple(names[index] for index in sorted(aside) if names[index]),
+            categories=tuple(name for name, kind in types.items() if kind == "D"),
+        )
+
+    def _set_aside(self, layout: Layout, names: list[str], role: str) -> set[int]:
+        aside = {*layout.unused, *(i for i, name in enumerate(names) if name in PLINK_LABELS)}
+        own = _OXFORD_TRAITS if role == "pheno" else _OXFORD_COVARIATES
+        if not own.intersection(layout.types):
+            own = {"C", "P", "B"}
+        aside |= {index for index, kind in enumerate(layout.types) if kind not in own}
+        if not layout.has_header and layout.iid == 1 and len(names) >= 6:
+            fathers, mothers, sexes = self.columns(layout, [2, 3, 4])
+            are_ids = all(cell == "0" or as_number(cell) is None for cell in fathers + mothers)
+            is_fam = are_ids and "0" in fathers and set(sexes) <= {"0", "1", "2", "-9", "NA"}
+            if is_fam or self.path.suffix == ".fam":
+                aside |= {2, 3, 4} if role == "pheno" else {2, 3}
+        return aside
 
 
-def _whole_rows(path: Path, rows: Iterator[Row], names: list[str], iid: int) -> Iterator[Row]:
-    width = len(names)
-    named = max([iid, *(index for index, name in enumerate(names) if name)]) + 1
-    for number, cells in rows:
-        if len(cells) != width:
-            if cells[0].startswith("#"):
-                log.info("%s: skipped the comment on line %d.", path, number)
-                continue
-            if len(cells) < named or any(cells[width:]):
-                raise InputError(
-                    f"{path}, line {number}, has {len(cells)} cells where the table has {named} "
-                    f"columns: {listing(cells, 5)}. Write NA for missing values, and quote names "
-                    "that hold the separator."
-                )
-            cells = (cells + [""] * width)[:width]
-        if not cells[iid]:
-            raise InputError(f"{path}, line {number}, has no sample ID. Add it or delete the row.")
-        yield number, cells
-
-
-def require_clear_names(source: str, names: list[str]) -> None:
+def require_distinct_names(source: str, names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(
             f"{source} has more than one column named {listing(repeated)}. Rename or delete the "
             "copies."
         )
-    if rivals := rival_id_names(names):
-        raise InputError(
-            f"{source} has several columns that could hold the sample IDs: {listing(rivals)}. Name "
-            "the right one IID."
-        )
-
-
-def _check_decimal_marks(path: Path, parsers: list[ColumnParser], lines: list[int]) -> None:
-    numeric = [parser for parser in parsers if len(parser.texts) <= parser.n_rows / 2]
-    comma = next((parser.comma for parser in numeric if parser.comma), None)
-    if comma is None:
-        return
-    where = f"{path}, line {lines[comma[0]]}, has {comma[1]!r}"
-    cure = "Save the table with one decimal mark and without thousands separators."
-    if point := next((parser.point for parser in numeric if parser.point), None):
-        raise InputError(f"{where} while line {lines[point[0]]} has {point[1]!r}. {cure}")
-    if not any(parser.has_comma_decimal for parser in numeric):
-        raise InputError(f"{where}, whose comma could mark decimals or thousands. {cure}")
-    log.info("%s: reading commas as decimal marks.", path)
 
 
 def _named_columns(
@@ -140,11 +180,11 @@ def _named_columns(
 ) -> dict[str, Column]:
     columns = {}
     for index, parser in parsers.items():
-        name, column = names[index], Column(parser.values(), parser.texts)
-        if name in _PEDIGREE_COLUMNS or (not name and index < iid):
-            log.info("%s: ignoring column %d (%s).", path, index + 1, name or "row names")
-        elif name:
-            columns[name] = column
+        column = Column(parser.values(), parser.texts)
+        if names[index]:
+            columns[names[index]] = column
+        elif index < iid:
+            log.info("%s: ignoring column %d (row names).", path, index + 1)
         elif column.texts or not np.isnan(column.values).all():
             raise InputError(f"{path}: column {index + 1} has values but no name. Name it.")
     return columns

@@ -1,6 +1,7 @@
 """Text files in any compression, encoding and line ending, as numbered lines."""
 
 import codecs
+import errno
 import gzip
 import io
 import logging
@@ -51,8 +52,15 @@ def require_file(path: FilePath) -> Path:
     return path
 
 
-def unreadable(path: Path, error: OSError) -> InputError:
+def unreadable(path: Path, error: OSError) -> Exception:
+    if is_out_of_files(error):
+        return OSError(error.errno, error.strerror, str(path))
     return InputError(f"{path} cannot be read ({error.strerror}). Check its path and permissions.")
+
+
+def is_out_of_files(error: Exception) -> bool:
+    """Whether the system refused one more open file, which says nothing about the file."""
+    return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
 
 
 def first_bytes(path: Path, count: int = 4096) -> bytes:
@@ -140,6 +148,8 @@ def _open_text(path: Path) -> Iterator[IO[str]]:
         with opener(path, "rb") as file:
             yield io.TextIOWrapper(file, _encoding(head), errors="surrogateescape")
     except damage as error:
+        if is_out_of_files(error):
+            raise
         raise InputError(
             f"{path} is damaged or cut short ({error}). Copy or download it again."
         ) from error

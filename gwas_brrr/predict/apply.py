@@ -11,9 +11,9 @@ from gwas_brrr.checks import listing
 from gwas_brrr.cohort.alleles import AlleleMatch, match_alleles
 from gwas_brrr.cohort.columns import choose_columns
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable
-from gwas_brrr.cohort.matching import match_samples, wanted_samples
+from gwas_brrr.cohort.matching import match_samples
 from gwas_brrr.cohort.options import DataOptions, split_names
-from gwas_brrr.cohort.tables import load_table
+from gwas_brrr.cohort.tables import load_table, wanted_samples
 from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.genotypes import Genotypes
