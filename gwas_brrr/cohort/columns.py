@@ -45,8 +45,9 @@ def choose_traits(table: SampleTable, names: Names) -> list[str]:
         return chosen
     kinds = {name: kind for name, column in table.columns.items() if (kind := _label(name, column))}
     is_pedigree = {"father", "mother"} <= set(kinds.values())
+    no_traits = ("father", "mother", "plot", *["sex"] * is_pedigree)
     labels = [name for name in chosen if name in kinds]
-    skipped = [name for name in labels if is_pedigree or kinds[name] != "sex"]
+    skipped = [name for name in labels if kinds[name] in no_traits]
     if skipped and skipped != chosen:
         log.log(
             logging.INFO if is_pedigree else logging.WARNING,
@@ -66,7 +67,10 @@ def choose_traits(table: SampleTable, names: Names) -> list[str]:
 def _label(name: str, column: Column) -> str | None:
     """What the column is, if its name and its lack of fractions say that it measures nothing."""
     kind = column_kind(name)
-    if kind in ("father", "mother", "plot", "sex") and not (column.values % 1 > 0).any():
+    if (
+        kind in ("father", "mother", "plot", "sex", "individual")
+        and not (column.values % 1 > 0).any()
+    ):
         return kind
     return None
 

@@ -175,8 +175,11 @@ def _require_some_ids(
 
 
 def _could_be_ids(cells: list[str]) -> bool:
-    is_measured = any("." in cell and as_number(cell) is not None for cell in cells)
-    return not is_measured and len(set(cells)) > 0.9 * len(cells)
+    return not _is_measured(cells) and len(set(cells)) > 0.9 * len(cells)
+
+
+def _is_measured(cells: list[str]) -> bool:
+    return any((as_number(cell) or 0) % 1 for cell in cells)
 
 
 def _unnamed_ids(
@@ -192,7 +195,10 @@ def _unnamed_ids(
     fid = 0 if chosen.column == 1 and is_family else None
     also = "" if fid is None else ", and column 1 as FID"
     log.info("%s names no ID column; reading %s as IID%s.", file.path, chosen, also)
-    return replace(layout, fid=fid, iid=chosen.column, unused=(0,) if chosen.column else ())
+    is_label = first.kind in ("family", "row") or (
+        chosen.column == 1 and not _is_measured(first.cells)
+    )
+    return replace(layout, fid=fid, iid=chosen.column, unused=(0,) if is_label else ())
 
 
 def _are_pairs(first: list[str], second: list[str], genotyped: pd.DataFrame) -> bool:
@@ -200,8 +206,11 @@ def _are_pairs(first: list[str], second: list[str], genotyped: pd.DataFrame) -> 
     fids, iids = list(genotyped["fid"]), list(genotyped["iid"])
     known, pairs = set(iids), set(zip(first, second, strict=True))
     matched = pairs.intersection(zip(fids, iids, strict=True))
-    if first == second or not matched:
-        return first == second
+    differing = [one for one, other in pairs if one != other]
+    if 2 * len(differing) < len(pairs) and not known.intersection(differing):
+        return True  # Copies, save for a few families.
+    if not matched:
+        return False
     if are_families(fids, iids):
         return 2 * len(matched) >= max(len(known.intersection(one)) for one in (first, second))
     return matched == {pair for pair in pairs if pair[1] in known} and (

@@ -1,8 +1,10 @@
 """The one matcher of sample IDs."""
 
 import logging
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import SampleTable
 
 log = logging.getLogger(__name__)
+
+_Key: TypeAlias = tuple[str, ...]
 
 
 def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = False) -> Ints:
@@ -26,11 +30,11 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
         parts = {"FID": table.fids} | parts
     if table.sids and "sid" in samples:
         parts["SID"] = table.sids
-    ours = list(zip(*(samples[name.lower()].tolist() for name in parts), strict=True))
-    theirs = list(zip(*parts.values(), strict=True))
+    ours = list(zip(*(_composed(samples[name.lower()].tolist()) for name in parts), strict=True))
+    theirs = list(zip(*map(_composed, parts.values()), strict=True))
     _require_unambiguous(genotypes, table, ours, theirs, list(parts))
 
-    row_of: dict[tuple[str, ...], int] = {}
+    row_of: dict[_Key, int] = {}
     for row, key in enumerate(theirs):
         if row_of.setdefault(key, row) != row and not is_list:
             raise InputError(
@@ -60,7 +64,28 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
         f"{len(ours):,}",
         " and ".join(parts),
     )
+    if n_matched < min(len(row_of), len(ours)):
+        _warn_of_near_misses(table.source, row_of.keys() - set(ours), set(ours) - row_of.keys())
     return rows
+
+
+def _composed(ids: list[str]) -> list[str]:
+    """macOS stores an accent as a character of its own."""
+    return ids if "".join(ids).isascii() else [unicodedata.normalize("NFC", one) for one in ids]
+
+
+def _warn_of_near_misses(source: str, theirs: set[_Key], ours: set[_Key]) -> None:
+    """A spreadsheet turns 007 into 7 but leaves 107, so that most samples still match."""
+
+    def loosely(keys: set[_Key]) -> set[_Key]:
+        return {tuple(part.lower().lstrip("0").removesuffix(".0") for part in key) for key in keys}
+
+    if count := len(loosely(theirs) & loosely(ours)):
+        log.warning(
+            "%s: %s ID(s) do not match, but would if letter case, leading zeros or a final .0 were "
+            "ignored. If they are the same samples, spell them as the genotypes do.",
+            *(source, f"{count:,}"),
+        )
 
 
 def are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
@@ -74,8 +99,8 @@ def are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
 def _require_unambiguous(
     genotypes: Genotypes,
     table: SampleTable,
-    ours: list[tuple[str, ...]],
-    theirs: list[tuple[str, ...]],
+    ours: list[_Key],
+    theirs: list[_Key],
     parts: list[str],
 ) -> None:
     counts = Counter(ours)

@@ -109,7 +109,7 @@ def _sample_lists(
         return load_table(one, genotypes.samples, role, id_name=id_name)
 
     if isinstance(source, np.ndarray) and source.ndim == 2:
-        source = pd.DataFrame(source).set_axis(["FID", "IID"][-source.shape[1] :], axis=1)
+        source = pd.DataFrame(source[:, :2]).set_axis(["FID", "IID"][-source.shape[1] :], axis=1)
     if isinstance(source, pd.DataFrame) and source.shape[1] == 1:
         is_plain = source.index.name is None and pd.api.types.is_integer_dtype(source.index)
         source = source.set_axis(["IID"], axis=1) if is_plain else source

@@ -14,6 +14,7 @@ from gwas_brrr.io.tables import Column, SampleTable, TableFile
 log = logging.getLogger(__name__)
 
 _BED_NAME_COLUMN = 3
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,12 @@ def read_transposed(
         "" if name_column is None else f", named by column {name_column + 1}",
         f"{len(header.names) - len(samples) - (name_column is not None):,}",
     )
+    if parsers and plain_name(last := list(parsers)[-1]) in _SUMMARIES:
+        log.warning(
+            "%s: its last row, %s, is used like the rest. If it sums them up, delete it.",
+            file.path,
+            last,
+        )
     return SampleTable(
         str(file.path),
         None,

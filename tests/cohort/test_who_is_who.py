@@ -27,7 +27,7 @@ def load(tmp_path, caplog):
             tmp_path / "g", np.zeros((N, 1)), iids=list(map(spell, NUMBERS)), fids=fids
         )
         if isinstance(table, str):
-            (tmp_path / name).write_text(table)
+            (tmp_path / name).write_text(table, "utf-8")
             table = tmp_path / name
         cohort = match_cohort(read_plink(prefix), table, DataOptions(**options))
         return cohort, NUMBERS[cohort.dosages.samples]
@@ -61,6 +61,11 @@ def test_the_header_decides_between_columns_that_match(load, caplog, header, col
     assert_right(load(text(header, *columns, TRAIT)))
     assert "matches the genotypes too" in warnings_in(caplog)
     assert "Traits: t." in caplog.text
+
+
+def test_traits_before_the_ids_are_kept(load):
+    assert_right(load(text("x t Taxa", -TRAIT, TRAIT, SHUFFLED)), ("x", "t"))
+    assert_right(load(text("x Taxa t", -TRAIT, SHUFFLED, TRAIT)), ("x", "t"))
 
 
 def test_parents_with_named_ids(load):
@@ -100,6 +105,17 @@ def test_the_pairs_of_the_fam_file_need_no_header(load, caplog, fids, header):
     names = ("t",) if header else ("PHENO1",)
     assert_right(load(text(header, first, SHUFFLED, TRAIT), fids=fids), names)
     assert not warnings_in(caplog)
+
+
+def test_ids_that_a_spreadsheet_or_macos_respelt(load, caplog):
+    assert_right(load(text("IID t", [f"e\u0301{n}" for n in SHUFFLED], TRAIT), "\u00e9{}".format))
+    assert not warnings_in(caplog)
+    assert_right(load(text("IID t", SHUFFLED, TRAIT), "{:02}".format), n_samples=N - 9)
+    assert "9 ID(s) do not match, but would" in warnings_in(caplog)
+
+
+def test_fids_that_mostly_copy_the_iids(load):
+    assert_right(load(text("", ["twins", *SHUFFLED[1:]], SHUFFLED, TRAIT)), ("PHENO1",))
 
 
 def test_id_name(load, caplog):
@@ -168,6 +184,8 @@ def test_sex_and_parents_are_no_traits(load, caplog):
     )
     assert not warnings_in(caplog)
     load(text("IID Sex t", SHUFFLED, *columns[-2:]))
+    load(text("ID Taxa t", NUMBERS, SHUFFLED, TRAIT))
+    assert "Taxa is used as a trait" in warnings_in(caplog)
     assert "Sex is used as a trait" in warnings_in(caplog)
 
 
