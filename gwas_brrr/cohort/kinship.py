@@ -80,9 +80,10 @@ def _from_file(path: FilePath, dosages: DosageReader) -> Kinship:
     rows = match_samples(genotypes, file.ids)[dosages.samples]
     if (rows < 0).any():
         example = genotypes.samples["iid"].iloc[dosages.samples[rows < 0][0]]
+        keep = "Leave them out with --remove" if file.names else f"Add --keep {file.ids.source}"
         raise InputError(
             f"{file.path} lacks {np.count_nonzero(rows < 0):,} of the study's samples, such as "
-            f"{example}. Add --keep {file.ids.source}, or use --kinship auto."
+            f"{example}. {keep}, or use --kinship auto."
         )
     order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
     log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)

@@ -1,7 +1,8 @@
 """PLINK 1 genotypes, decoded from a memory map."""
 
+import logging
 import mmap
-from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,15 @@ from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
 from gwas_brrr.jit import kernel
 
+log = logging.getLogger(__name__)
+
+_CHECKED_VARIANTS, _MIN_SIGNS = 100, 30
 # Pages that were read count toward a job's memory until they are released.
 _MAX_MAPPED, _READ_AHEAD = 2**25, 2**16
 
 
 class BedGenotypes(Genotypes):
     """Counts the allele in column 5 of the .bim file."""
-
-    _handles = ("_map",)
 
     def __init__(self, prefix: str) -> None:
         self.paths = bed, bim, fam = tuple(
@@ -33,11 +35,11 @@ class BedGenotypes(Genotypes):
             kind = binary_kind(head) or (text if head else "empty") or "another kind of file"
             raise InputError(
                 f"{bed} does not start with the bytes of a PLINK 1 .bed file; it seems to be "
-                f"{kind}. Write the genotypes again with plink2 --make-bed."
+                f"{kind}. Write the genotypes again with plink2 --make-bed; or, if it is a .pgen "
+                "file, name it so and use --pfile."
             )
-        self.samples, self.variants = read_samples(fam), read_variants(bim)
+        (self.samples, self.sexes), self.variants = read_samples(fam), read_variants(bim)
         n_samples, n_variants = self.shape
-        self._mapped = 0
         self._width = (n_samples + 3) // 4
         expected, size = 3 + self._width * n_variants, bed.stat().st_size
         if size != expected:
@@ -46,24 +48,55 @@ class BedGenotypes(Genotypes):
                 f"{n_variants:,} variants in {bim} need {expected:,}. The three files do not "
                 "belong together, or one is cut short: copy or write them again."
             )
+        self._check_last_byte()
 
-    @cached_property
-    def _map(self) -> mmap.mmap:
-        with self.paths[0].open("rb") as file:
-            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    def _check_last_byte(self) -> None:
+        """A byte holds four samples, so the size cannot show that a line or two are off."""
+        n_samples, n_variants = self.shape
+        rows = range(0, n_variants, 1 + n_variants // _CHECKED_VARIANTS)
+        with self.paths[0].open("rb", buffering=0) as file:
+            ends = [(file.seek(2 + (row + 1) * self._width), file.read(1))[1] for row in rows]
+        calls = np.frombuffer(b"".join(ends), np.uint8)[:, None] >> np.arange(0, 8, 2) & 3
+        last = (n_samples - 1) % 4
+        if any(len(set(padding)) > 1 for padding in calls.T[last + 1 :].tolist()):
+            fault = "holds calls beyond the last sample of"
+        elif last and not calls[:, last].any() and np.count_nonzero(calls[:, 0]) >= _MIN_SIGNS:
+            fault = "seems to hold no calls for the last sample of"
+        else:
+            return
+        log.warning(
+            "%s %s %s. If that file has lost or gained a line, samples have others' genotypes: "
+            "use the .fam file that was written with the .bed file.",
+            *(self.paths[0], fault, self.paths[2]),
+        )
 
     def read(self, variants: Ints, samples: Ints) -> Singles:
-        packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]
-        self._mapped += packed.size + _READ_AHEAD
-        if self._mapped > _MAX_MAPPED and hasattr(mmap, "MADV_DONTNEED"):
-            self._mapped = 0
-            self._map.madvise(mmap.MADV_DONTNEED)
+        with self._handles.lend(lambda: _Mapping(self.paths[0], self._width)) as mapping:
+            packed = mapping.rows(variants)
         samples = np.asarray(samples)
         if len(samples) and not 0 <= samples.min() <= samples.max() < len(self.samples):
             raise IndexError("sample row out of range")
         counts = np.empty((len(packed), len(samples)), dtype=np.float32)
         _decode(packed, samples.astype(np.uint32), counts)
         return counts
+
+
+class _Mapping:
+    def __init__(self, path: Path, width: int) -> None:
+        with path.open("rb") as file:
+            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self._width, self._mapped = width, 0
+
+    def rows(self, variants: Ints) -> NDArray[np.uint8]:
+        packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]
+        self._mapped += packed.size + _READ_AHEAD
+        if self._mapped > _MAX_MAPPED and hasattr(mmap, "MADV_DONTNEED"):
+            self._mapped = 0
+            self._map.madvise(mmap.MADV_DONTNEED)
+        return packed
+
+    def close(self) -> None:
+        self._map.close()
 
 
 @kernel

@@ -112,6 +112,8 @@ def _split(line: str, delimiter: str) -> list[str]:
         return line.split()
     else:
         cells = line.split(delimiter)
+        if line.isascii() and " " not in line and (delimiter == "\t" or "\t" not in line):
+            return cells
     return list(map(str.strip, cells))
 
 

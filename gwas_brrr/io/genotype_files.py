@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,16 @@ from gwas_brrr.io.bed import BedGenotypes
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.pgen import PgenGenotypes
 from gwas_brrr.io.plink_text import sample_frame, variant_frame
-from gwas_brrr.io.text import FilePath
+from gwas_brrr.io.text import FilePath, missing_extra
 
 log = logging.getLogger(__name__)
 
 _BED_SUFFIXES, _PGEN_SUFFIXES = (".bed", ".bim", ".fam"), (".pgen", ".pvar.zst", ".pvar", ".psam")
 _CONVERSIONS = {
-    ".vcf": "--vcf {}",
-    ".vcf.gz": "--vcf {}",
-    ".vcf.bgz": "--vcf {}",
-    ".bcf": "--bcf {}",
+    ".vcf": "--vcf {} dosage=DS",
+    ".vcf.gz": "--vcf {} dosage=DS",
+    ".vcf.bgz": "--vcf {} dosage=DS",
+    ".bcf": "--bcf {} dosage=DS",
     ".bgen": "--bgen {} ref-first --sample YOUR.sample",
 }
 
@@ -91,7 +92,8 @@ def _open_one(name: str, pgen: bool | None) -> Genotypes:
     if not any(Path(name + suffix).exists() for suffix in (".bed", ".pgen")):
         suffix = next((s for s in _BED_SUFFIXES + _PGEN_SUFFIXES if name.endswith(s)), "")
         prefix = name.removesuffix(suffix)
-        pgen = suffix in _PGEN_SUFFIXES if pgen is None and suffix else pgen
+        if pgen is None and suffix in (".bed", *_PGEN_SUFFIXES):
+            pgen = suffix != ".bed"
     has_bed, has_pgen = Path(f"{prefix}.bed").exists(), Path(f"{prefix}.pgen").exists()
     if not has_bed and not has_pgen:
         _refuse_other_formats(name)
@@ -106,9 +108,10 @@ def _refuse_other_formats(name: str) -> None:
     for suffix, flags in _CONVERSIONS.items():
         file = name if name.lower().endswith(suffix) else name + suffix
         if file == name or Path(file).exists():
+            extra = f" {missing_extra('That', 'pgen')}" if find_spec("pgenlib") is None else ""
             raise InputError(
                 f"{file} is not a PLINK file set. Convert it with: plink2 {flags.format(file)} "
-                "--make-pgen --out converted, and then use --pfile converted."
+                f"--make-pgen --out converted, and then use --pfile converted.{extra}"
             )
 
 
@@ -116,16 +119,20 @@ class _Joined(Genotypes):
     """File sets with the same samples, in any order, such as one for each chromosome."""
 
     def __init__(self, parts: list[Genotypes]) -> None:
-        self._parts, self.samples = parts, parts[0].samples
+        self._parts, self.samples, self.sexes = parts, parts[0].samples, parts[0].sexes
         self.paths = tuple(path for part in parts for path in part.paths)
         if len({part.paths[0].resolve() for part in parts}) < len(parts):
             raise InputError(f"A file set is given twice among {self.source} and the rest.")
         self.variants = pd.concat([part.variants for part in parts], ignore_index=True)
         self._starts = np.cumsum([0, *(len(part.variants) for part in parts)])
         wanted = pd.MultiIndex.from_frame(self.samples)
-        self._rows = [pd.MultiIndex.from_frame(p.samples).get_indexer(wanted) for p in parts]
-        for part, rows in zip(parts, self._rows, strict=True):
-            if len(part.samples) != len(rows) or (rows < 0).any():
+        self._rows = []
+        for part in parts:
+            own = pd.MultiIndex.from_frame(part.samples)
+            self._rows.append(
+                own.get_indexer(wanted) if own.nlevels == wanted.nlevels else np.array([])
+            )
+            if len(part.samples) != len(self._rows[-1]) or (self._rows[-1] < 0).any():
                 raise InputError(
                     f"{part.paths[2]} and {parts[0].paths[2]} list different samples. Give every "
                     "file set the same samples, with plink2 --keep."

@@ -1,15 +1,20 @@
 """The interface that every source of genotypes offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
 from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.io.handles import Handles
+
+MALE, FEMALE = 1, 2
 
 
 class Genotypes(ABC):
@@ -18,16 +23,20 @@ class Genotypes(ABC):
     ``numpy.asarray(genotypes)`` reads all of them, as samples by variants with NaN where missing.
 
     Attributes:
-        samples: one row per sample in file order; text columns ``fid`` and ``iid``.
+        samples: one row per sample in file order; text columns ``fid`` and ``iid``, and ``sid``
+            where a .psam file needs it to tell samples apart.
         variants: one row per variant in file order; ``chrom``, ``id``, ``pos`` (1-based),
             ``effect_allele`` (the one counted) and ``other_allele``.
         paths: the files behind it, if any.
+        sexes: 1 for male, 2 for female and 0 for unknown, if the source says.
+        chr_map: what the user says that chromosome labels mean, here and in other files.
     """
 
     samples: pd.DataFrame
     variants: pd.DataFrame
     paths: tuple[Path, ...] = ()
-    _handles: tuple[str, ...] = ()  # Attributes that hold open files.
+    sexes: NDArray[np.int8] | None = None
+    chr_map: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Singles:
@@ -52,9 +61,21 @@ class Genotypes(ABC):
         labels[vague] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
         return labels
 
+    def with_chr_map(self, chr_map: Mapping[str, str]) -> Self:
+        """The same genotypes; this object, which may be the user's, stays as it is."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), chr_map=dict(chr_map))
+        vars(twin).pop("_handles", None)
+        return twin
+
+    @cached_property
+    def _handles(self) -> Handles:
+        """For a reader that keeps files open."""
+        return Handles(self)
+
     def __getstate__(self) -> dict[str, Any]:
         """A cluster worker opens the files itself, from whatever folder it runs in."""
-        state = {name: value for name, value in vars(self).items() if name not in self._handles}
+        state = {name: value for name, value in vars(self).items() if name != "_handles"}
         return state | {"paths": tuple(path.resolve() for path in self.paths)}
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:

@@ -1,7 +1,8 @@
-"""Relationship matrices from GCTA, PLINK and GEMMA."""
+"""Relationship matrices from GCTA, PLINK and GEMMA, and square ones with names."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +10,18 @@ import pandas as pd
 
 from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.kinship_names import MatrixNames, find_names, matrix_rows
+from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.table_layout import Layout, headed_layout
 from gwas_brrr.io.tables import SampleTable, TableFile
-from gwas_brrr.io.text import FilePath, numbered_lines, require_file
+from gwas_brrr.io.text import FilePath, require_file
 
 
 @dataclass(frozen=True)
 class KinshipFile:
     path: Path
     ids: SampleTable  # Who the rows are.
+    names: MatrixNames | None = None  # if they stand in the matrix
 
     def read(self, rows: Ints) -> Singles:
         """The matrix of these rows only, so that a larger cohort's file costs no more memory."""
@@ -75,14 +79,23 @@ class KinshipFile:
                 yield np.fromfile(file, dtype, row + 1 if is_triangle else size)
 
     def _text_rows(self) -> Iterator[Floats]:
-        for number, line in numbered_lines(self.path):
+        names = self.names or MatrixNames(0, 0, None, [], [], None)
+        for number, cells in islice(matrix_rows(self.path), names.n_header_rows, None):
+            entries = cells[names.n_name_columns :]
             try:
-                yield np.array(line.split(), dtype=np.float64)
-            except ValueError as error:
-                raise InputError(
-                    f"{self.path}, line {number}, holds text ({str(error)[:80]}). Give a matrix "
-                    "of numbers separated by tabs or spaces, without row or column names."
-                ) from error
+                values = np.array(entries, dtype=np.float64)
+            except ValueError:
+                values = np.array([self._number(cell, number) for cell in entries])
+            order = names.column_order
+            yield values[order] if order and len(order) == len(values) else values
+
+    def _number(self, cell: str, line: int) -> float:
+        if (number := as_number(cell)) is None:
+            raise InputError(
+                f"{self.path}, line {line}, holds {cell[:40]!r} where a number belongs. Give a "
+                "square matrix of numbers, with at most one row and one column of sample names."
+            )
+        return number
 
 
 def _read_ids(path: Path) -> SampleTable:
@@ -105,5 +118,9 @@ def open_kinship(path: FilePath, genotyped: pd.DataFrame, genotype_source: str) 
     stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
     if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
         return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
+    if names := find_names(file) if file.suffix != ".bin" else None:
+        return KinshipFile(
+            file, SampleTable(str(file), names.fids, names.iids, {}, names.lines), names
+        )
     ids = SampleTable.of_samples(genotype_source, genotyped, {})
     return KinshipFile(file, ids)

@@ -15,7 +15,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import atomic_file
 from gwas_brrr.io.plink_text import variant_frame
-from gwas_brrr.io.text import require_file
+from gwas_brrr.io.text import is_out_of_files, require_file
 
 FORMAT_VERSION = 1
 _TEXTS = ("chrom", "id", "effect_allele", "other_allele")
@@ -80,6 +80,8 @@ def read_model(path: Path) -> SavedModel:
             if version <= FORMAT_VERSION:
                 return _version_1(archive)
     except Exception as error:  # Damage surfaces as many kinds, from zip, zlib, JSON and NumPy.
+        if is_out_of_files(error):
+            raise
         raise InputError(
             f"{path} is damaged, or is not a gwas-brrr model ({error}). Give the .model.npz file "
             "that gwas-brrr fit wrote; copy it again if need be."

@@ -129,14 +129,15 @@ def _repair(text: str) -> tuple[str, bool]:
 @contextmanager
 def _open_text(path: Path) -> Iterator[IO[str]]:
     head = first_bytes(path)
-    damage: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, UnicodeError)
+    if head.startswith(_GZIP_MAGIC) and head[12:14] == b"BC":
+        _require_bgzip_end(path)
     opener: Any = gzip.open if head.startswith(_GZIP_MAGIC) else open
     if head.startswith(_ZSTD_MAGIC):
         try:
-            import zstandard
+            from gwas_brrr.io.zstd import open_zstd
         except ImportError:
             raise missing_extra(f"Reading {path}", "pgen") from None
-        opener, damage = zstandard.open, (*damage, zstandard.ZstdError)
+        opener = open_zstd
     try:
         with opener(path, "rb") as file:
             head = file.read(4096)
@@ -147,12 +148,22 @@ def _open_text(path: Path) -> Iterator[IO[str]]:
             )
         with opener(path, "rb") as file:
             yield io.TextIOWrapper(file, _encoding(head), errors="surrogateescape")
-    except damage as error:
+    except (OSError, EOFError, zlib.error, UnicodeError) as error:
         if is_out_of_files(error):
             raise
         raise InputError(
             f"{path} is damaged or cut short ({error}). Copy or download it again."
         ) from error
+
+
+def _require_bgzip_end(path: Path) -> None:
+    """Each block of bgzip is a whole gzip file, so only its empty last one marks the end."""
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        if any(file.read()):  # The size of the last block's content.
+            raise InputError(
+                f"{path} is cut short: it lacks bgzip's closing block. Copy or download it again."
+            )
 
 
 def _encoding(head: bytes) -> str:

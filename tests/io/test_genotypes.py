@@ -1,22 +1,25 @@
 """Genotype files, against an encoder written from the manual and against plink2."""
 
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gwas_brrr import InputError, read_plink
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.options import DataOptions
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.bed import pack_calls
-from gwas_brrr.io.chromosomes import match_chromosomes
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_plink
+from tests.support.logs import warnings_in
 from tests.support.paths import EXAMPLE
 
 COUNTS = np.random.default_rng(1).choice([0, 1, 2, np.nan], (11, 6))
@@ -166,19 +169,78 @@ def test_dosages_and_a_psam_without_fid(plink2, tmp_path, monkeypatch):
         read_plink(tmp_path / "v")
 
 
+def edit(prefix, suffix, change):
+    path = Path(f"{prefix}{suffix}")
+    path.write_text(change(path.read_text()))
+
+
 @pytest.mark.parametrize(
-    ("asked", "genotyped", "expected"),
+    ("suffix", "change"),
     [
-        ("chr1 01 1.0 Chr2", "1 chr02", "1 1 1 2"),
-        ("M chrM scaffold_7", "MT Scaffold_7", "MT MT SCAFFOLD_7"),
-        ("X Y", "1 23 24", "23 24"),
-        ("23", "1 chrX", "X"),
-        ("23 X", "23 X", "23 X"),
-        ("23 X", "22 23", "23 -"),
-        ("X", " ".join(map(str, range(1, 30))), "-"),
-        ("23 29", "23 29 X", "23 29"),
+        (".fam", lambda text: text.replace("-9", "-9 0.5 NA")),
+        (".fam", lambda text: re.sub(r"(s\d+)", r'"\1"', text)),
+        (".fam", lambda text: "FID IID PAT MAT SEX PHENO\n" + text),
+        (".fam", lambda text: "# batch one\n" + text),
+        (".bim", lambda text: re.sub(r"(\S+)", r'"\1"', text)),
+    ],
+    ids=["GEMMA's traits", "quoted fam", "header", "comment", "quoted bim"],
+)
+def test_forms_of_the_fam_and_bim_files(prefix, suffix, change):
+    edit(prefix, suffix, change)
+    genotypes = read_plink(prefix)
+    assert genotypes.samples["iid"].tolist() == [f"s{i}" for i in range(11)]
+    assert genotypes.variants.iloc[0].tolist() == ["1", "rs0", 100, "A", "G"]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "change", "message"),
+    [
+        (".fam", lambda text: text.replace(" -9", "", 1), "line 1, has 5 columns where 6"),
+        (".bim", lambda text: text.replace("\t0", "", 1), "line 1, has 5 columns where 6"),
+        (".fam", lambda text: text.replace(" ", "\t").replace("s", "s "), "has 8 columns where 6"),
     ],
 )
-def test_chromosome_labels(asked, genotyped, expected):
-    matched = match_chromosomes(asked.split(), genotyped.split())
-    assert [matched.get(label, "-") for label in asked.split()] == expected.split()
+def test_the_line_at_fault_is_blamed(prefix, suffix, change, message):
+    edit(prefix, suffix, change)
+    with pytest.raises(InputError, match=message):
+        read_plink(prefix)
+
+
+@pytest.mark.parametrize("change", [lambda text: text[15:], lambda text: "x x 0 0 0 -9\n" + text])
+def test_a_line_that_the_size_cannot_show(tmp_path, caplog, change):
+    prefix = write_plink(tmp_path / "g", np.random.default_rng(1).binomial(2, 0.3, (10, 60)))
+    read_plink(prefix)
+    assert not warnings_in(caplog)
+    edit(prefix, ".fam", change)
+    read_plink(prefix)
+    assert "lost or gained a line" in warnings_in(caplog)
+
+
+def test_bpgen_sets_and_psam_comments_and_sids(prefix, plink2, tmp_path):
+    pytest.importorskip("pgenlib")
+    call(plink2, "--bfile", prefix, "--make-bpgen", "--out", tmp_path / "b")
+    np.testing.assert_array_equal(np.asarray(read_plink(tmp_path / "b")), COUNTS)
+    ids = pd.DataFrame({"IID": np.arange(11) // 2, "SID": list("ab" * 6)[:11]})
+    (tmp_path / "b.psam").write_text("# one\n##two\n#" + ids.to_csv(sep="\t", index=False))
+    genotypes, traits = read_plink(tmp_path / "b"), ids.assign(t=np.arange(11) + 0.5)[::-1]
+    traits.to_csv(tmp_path / "p", index=False)
+    cohort = match_cohort(genotypes, tmp_path / "p", DataOptions())
+    np.testing.assert_array_equal(cohort.traits[:, 0], cohort.dosages.samples + 0.5)
+    with pytest.raises(InputError, match=r"differ by SID\. Add the SID column"):
+        match_cohort(genotypes, traits.drop(columns="SID")[::2], DataOptions())
+
+
+@pytest.mark.parametrize(
+    ("records", "expected"),
+    [("GT:DS 0/0:0.25 1/1:1.75 0/1:1", [0.25, 1.75, 1]), ("GT 0/0 1/1 0/1", [0, 2, 1])],
+)
+def test_the_advised_conversion_keeps_dosages(plink2, tmp_path, monkeypatch, records, expected):
+    from_vcf(plink2, tmp_path, f"1 9 y A G . . . {records}\n")
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError) as error:
+        read_plink("v.vcf")
+    call(plink2, *re.search(r"plink2 (.*?),", str(error.value))[1].split())
+    assert np.asarray(read_plink("converted")).ravel().tolist() == expected
+    monkeypatch.setitem(sys.modules, "pgenlib", None)
+    with pytest.raises(InputError, match=r'--make-pgen.*pip install "\.\[pgen\]"'):
+        read_plink("v.vcf")

@@ -1,0 +1,58 @@
+"""One bounded pool for the open files of all genotype readers."""
+
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+def _most_open() -> int:
+    """A quarter of what the system allows leaves room for the log, the tables and the libraries."""
+    if sys.platform == "win32":
+        return 16
+    import resource
+
+    allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return max(1, allowed // 4) if 0 <= allowed < 64 else 16
+
+
+MAX_OPEN = _most_open()
+
+_slots = threading.BoundedSemaphore(MAX_OPEN)
+_lock = threading.RLock()  # A reader may be collected while this thread holds the lock.
+_idle: list[tuple["Handles", Any]] = []  # the longest unused first
+_n_lent = 0
+
+
+class Handles:
+    """A reader's claim on the pool. Each handle serves one thread at a time, and has ``close``."""
+
+    def __init__(self, owner: object) -> None:
+        weakref.finalize(owner, self._close_idle)
+
+    @contextmanager
+    def lend(self, open_one: Callable[[], Any]) -> Iterator[Any]:
+        global _n_lent
+        with _slots:
+            with _lock:
+                _n_lent += 1
+                entry = next((entry for entry in reversed(_idle) if entry[0] is self), None)
+                if entry:
+                    _idle.remove(entry)
+                while _idle and len(_idle) + _n_lent > MAX_OPEN:
+                    _idle.pop(0)[1].close()
+            try:
+                entry = entry or (self, open_one())
+                yield entry[1]
+            finally:
+                with _lock:
+                    _n_lent -= 1
+                    _idle.extend([entry] if entry else [])
+
+    def _close_idle(self) -> None:
+        with _lock:
+            for entry in [entry for entry in _idle if entry[0] is self]:
+                _idle.remove(entry)
+                entry[1].close()
