@@ -1,11 +1,16 @@
 """How every Numba kernel is compiled: free of the GIL, and cached on disk where possible."""
 
 import logging
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +35,47 @@ def _compile(function: Function, fastmath: bool | set[str]) -> Function:
     # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
     # their callees, which can round differently, so a first run would differ from later ones.
     options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "forceinline": True}
+    compiled = numba.njit(**options)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        compiled._cache = _CheckedCache(function)  # What cache=True does, with our own class.
     except RuntimeError:  # Numba found no writable folder for its cache.
         _notice.can_cache = False
-        return cast(Function, numba.njit(**options)(function))
+    return cast(Function, compiled)
+
+
+class _CheckedCache(FunctionCache):  # type: ignore[misc]
+    """Compiles again where a crash or a full disk has damaged a file."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFile(self._cache_file)
+
+
+class _CheckedFile:
+    """Stores a checksum with the machine code, since loading damaged code can crash Python."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self.flush = file, file.flush
+
+    def load(self, key: object) -> Any:
+        try:
+            if (entry := self._file.load(key)) is None:
+                return None
+            checksum, packed = entry
+            if checksum == zlib.crc32(packed):
+                return pickle.loads(packed)
+        except Exception:  # A damaged pickle can raise anything.
+            log.debug("A file of the compiler's cache is damaged, so it is made again.")
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save(self, key: object, data: object) -> None:
+        packed = dumps(data)
+        try:
+            self._file.save(key, (zlib.crc32(packed), packed))
+        except Exception as error:  # The kernel works all the same.
+            log.debug("A compiled kernel could not be cached (%r).", error)
 
 
 def inlined(function: Function) -> Function:

@@ -1,14 +1,11 @@
 """Threads and random streams that leave results independent of how work is divided."""
 
 import hashlib
-import math
-import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -18,16 +15,6 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[float, float], None]  # Called with the work done and the work in all.
-
-
-def allowed_cores() -> int:
-    """The cores that this process may use, under a Slurm affinity or a container quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(1, min(cores or 1, math.ceil(int(quota) / int(period))))
-    except (OSError, ValueError):  # No cgroup, or its quota is "max".
-        return cores or 1
 
 
 @cache

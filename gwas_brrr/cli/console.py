@@ -1,12 +1,18 @@
 """Where log messages and progress go."""
 
 import logging
+import math
 import re
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+log = logging.getLogger("gwas_brrr")
+
+_FIRST_BEAT_SECONDS, _LONGEST_BEAT_SECONDS = 15.0, 60.0
 # A name from a user's file must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -61,6 +67,42 @@ class Transcript(logging.Handler):
         levels = {record.getMessage(): record.levelno for record in self._records}
         notes = [text for text, level in levels.items() if level < logging.WARNING]
         return notes, [text for text, level in levels.items() if level >= logging.WARNING]
+
+
+class Heartbeat(threading.Thread):
+    """Logs the progress now and then, where there is no terminal to show a bar."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self._stopped, self._started_at = threading.Event(), time.monotonic()
+        self._share: float | None = None
+        self._work_started_at = self._started_at
+
+    def update(self, done: float, total: float) -> None:
+        if self._share is None:
+            self._work_started_at = time.monotonic()
+        self._share = done / total if done < total else None
+
+    def run(self) -> None:
+        pause = _FIRST_BEAT_SECONDS
+        while not self._stopped.wait(pause):
+            now, share, progress = time.monotonic(), self._share, ""
+            if share is not None:
+                progress = f": {math.floor(100 * share)}% done"
+            if share:
+                progress += (
+                    f", about {_duration((now - self._work_started_at) * (1 / share - 1))} left"
+                )
+            log.info("Still working after %s%s.", _duration(now - self._started_at), progress)
+            pause = min(2 * pause, _LONGEST_BEAT_SECONDS)
+
+    def stop(self) -> None:
+        self._stopped.set()
+        self.join()
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
 
 
 @contextmanager

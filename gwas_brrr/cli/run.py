@@ -1,5 +1,6 @@
 """What every command does around its work: the log, output checks, progress and exit status."""
 
+import errno
 import logging
 import os
 import shlex
@@ -14,15 +15,20 @@ import click
 
 from gwas_brrr._version import __version__
 from gwas_brrr.cli.command import given_flags
-from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Transcript, progress_bar
+from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Heartbeat, Transcript, progress_bar
+from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gwas_brrr.io.genotypes import Genotypes
     from gwas_brrr.report.page import Page
     from gwas_brrr.running.execution import Execution
 
 log = logging.getLogger("gwas_brrr")
+
+USED_SAMPLES = ".used.id"
 
 
 class Run:
@@ -31,13 +37,19 @@ class Run:
         self.transcript = Transcript()
         self._bar: Callable[[float, float], None] | None = None
 
+    def begin(self) -> None:
+        """Call once the log is open."""
+        if self.flags["quiet"] or not sys.stderr.isatty():
+            heartbeat = Heartbeat()
+            heartbeat.start()
+            self._stack.callback(heartbeat.stop)
+            self._bar = heartbeat.update
+
     def path(self, suffix: str) -> Path:
         return Path(self.flags["out"] + suffix)
 
     @property
     def threads(self) -> int:
-        from gwas_brrr.parallel import allowed_cores
-
         return int(self.flags.get("threads") or allowed_cores())
 
     def genotypes(self) -> "Genotypes":
@@ -60,10 +72,15 @@ class Run:
         )
 
     def progress(self, done: float, total: float) -> None:
-        if self.flags["quiet"] or not sys.stderr.isatty():
-            return
         self._bar = self._bar or self._stack.enter_context(progress_bar())
         self._bar(done, total)
+
+    def write_samples(self, ids: "pd.DataFrame") -> None:
+        """Who was analysed, in a form that ``--keep`` takes here and in PLINK 2."""
+        from gwas_brrr.io.output import write_table
+
+        write_table(self.path(USED_SAMPLES), ids.rename(columns={"FID": "#FID"}))
+        self.wrote(USED_SAMPLES)
 
     def wrote(self, *suffixes: str) -> None:
         log.info("Wrote %s.", ", ".join(str(self.path(suffix)) for suffix in suffixes))
@@ -113,6 +130,7 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
             if "seed" in run.flags:
                 log.debug("Seed: %d", run.flags["seed"])
             _attach(stack, run.transcript)
+            run.begin()
             yield run
             log.info("Done in %.1f s.", time.perf_counter() - started)
         except InputError as error:
@@ -124,6 +142,8 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
             os._exit(1)  # Python would wait for the threads' current tasks, which can take long.
         except (OSError, MemoryError, FloatingPointError) as error:
             cause = str(error) or "Out of memory: use fewer --threads, samples or variants"
+            if isinstance(error, OSError) and error.errno == errno.EMFILE:
+                cause += ". Raise the limit with ulimit -n, or use fewer --threads"
             log.error("%s. Earlier results are whole.%s", cause.rstrip("."), _how_to_resume(params))
             raise SystemExit(1) from None
         except Exception as error:

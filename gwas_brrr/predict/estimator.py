@@ -16,11 +16,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gwas_brrr import defaults
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import require_between
+from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import missing_extra
 from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.settings import FIELD_OF_FLAG, ModelSettings
-from gwas_brrr.parallel import allowed_cores, single_threaded_blas, stream
+from gwas_brrr.parallel import single_threaded_blas, stream
 from gwas_brrr.predict.posterior import FittedPosterior
 from gwas_brrr.predict.training import Dataset, Training
 

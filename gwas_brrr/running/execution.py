@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from gwas_brrr.checks import require_count
+from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.journal import Journal
 from gwas_brrr.io.text import missing_extra
-from gwas_brrr.parallel import Progress, allowed_cores, as_finished, single_threaded_blas
+from gwas_brrr.parallel import Progress, as_finished, single_threaded_blas
+from gwas_brrr.running.versions import own_version, require_same_versions, require_version
 
 log = logging.getLogger(__name__)
 
@@ -35,9 +37,10 @@ class Execution:
         require_count("--threads", self.threads, 1)
 
     def begin(self, fingerprint: dict[str, str]) -> list[Any]:
-        """Fail early if the cluster is out of reach, and return what an earlier run finished."""
+        """Fail early if the cluster cannot serve, and return what an earlier run finished."""
         if self.scheduler:
-            _connect(self.scheduler).close()
+            with _connect(self.scheduler) as client:
+                require_same_versions(client)
         return self.journal.begin(fingerprint) if self.journal else []
 
     def run(
@@ -88,7 +91,11 @@ def _on_cluster(
         # As a task, not scattered data, the cohort outlives any worker: the scheduler can redo it.
         shared = client.submit(_Parcel.unpack, pickle.dumps(work), pure=False)
         futures = client.map(
-            _work_remotely, list(map(pickle.dumps, tasks)), parcel=shared, pure=False
+            _work_remotely,
+            list(map(pickle.dumps, tasks)),
+            parcel=shared,
+            version=own_version(),
+            pure=False,
         )
         numbers = {future.key: number for number, future in enumerate(futures)}
         for future in as_completed(futures, loop=client.loop):
@@ -99,6 +106,9 @@ def _on_cluster(
                     f"A Dask worker cannot find {error.filename}. Put the genotypes on storage "
                     "that every worker sees at that path."
                 ) from error
+            except ImportError:  # A late worker may lack even the code that checks its version.
+                require_same_versions(client)
+                raise
             except (KilledWorker, CancelledError) as error:
                 raise ConnectionError(
                     f"The Dask cluster lost a task ({error}). Check that the scheduler is up and "
@@ -124,6 +134,7 @@ class _Parcel:
         return _Parcel.unpack, (pickle.dumps(self.work),)
 
 
-def _work_remotely(task: bytes, parcel: _Parcel) -> Any:
+def _work_remotely(task: bytes, parcel: _Parcel, version: str) -> Any:
+    require_version("A Dask worker that joined late", own_version(), version)
     single_threaded_blas()  # Never undone: another task may be running in this process.
     return parcel.work(pickle.loads(task))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from gwas_brrr.parallel import allowed_cores
+from gwas_brrr.cores import allowed_cores
 from tests.benchmarks import sampler, scans
 from tests.benchmarks.bench import Bench
 
