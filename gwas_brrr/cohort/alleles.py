@@ -11,7 +11,6 @@ from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.variants import VariantIndex
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.chromosomes import match_chromosomes
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +66,7 @@ def match_alleles(
 
 def _locate(wanted: pd.DataFrame, index: VariantIndex) -> tuple[Ints, Ints]:
     """Each variant's row and its index in ``_WAYS``; -1 where it is absent."""
-    keys, theirs = match_chromosomes(set(wanted["chrom"]), index.labels), index.genotypes.variants
+    keys, theirs = index.matcher.match(set(wanted["chrom"])), index.genotypes.variants
     counted, other = theirs["effect_allele"].to_numpy(), theirs["other_allele"].to_numpy()
     labels, unplaced = index.genotypes.labels, defaultdict(list)
     for row in index.rows[theirs["pos"].to_numpy()[index.rows] == 0]:
@@ -76,9 +75,8 @@ def _locate(wanted: pd.DataFrame, index: VariantIndex) -> tuple[Ints, Ints]:
     claims, n_tied = defaultdict(list), 0
     names = ("chrom", "pos", "id", "effect_allele", "other_allele")
     for number, (chrom, pos, name, *alleles) in enumerate(wanted[list(names)].to_numpy().tolist()):
-        chromosome = index.chromosomes.get(keys.get(chrom, ""))
         # Position 0 means unplaced, so only the ID can tell such variants apart.
-        here = unplaced[name] if pos == 0 else chromosome.between(pos, pos) if chromosome else ()
+        here = unplaced[name] if pos == 0 else index.between(keys.get(chrom, ()), pos, pos)
         options = sorted(
             (
                 counted[row] in _UNSEEN or other[row] in _UNSEEN,

@@ -17,7 +17,6 @@ log = logging.getLogger(__name__)
 
 MAX_VARIANTS = 50_000
 _MIN_MAF = 0.01  # Standardising gives rarer variants too much weight.
-_NOT_AUTOSOMES = ("X", "Y", "XY", "MT", "0")
 _BLOCK_CALLS = 2**24
 _EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
 
@@ -31,12 +30,10 @@ class RelatednessMarkers:
 
     @classmethod
     def of(cls, dosages: DosageReader) -> "RelatednessMarkers":
-        every = {
-            key: chromosome.rows
-            for key, chromosome in all_variants(dosages.genotypes).chromosomes.items()
-            if len(chromosome.rows)
-        }
-        chosen = {key: rows for key, rows in every.items() if key not in _NOT_AUTOSOMES} or every
+        index = all_variants(dosages.genotypes)
+        every = {key: one.rows for key, one in index.chromosomes.items() if len(one.rows)}
+        autosomes = set(index.matcher.autosomes())
+        chosen = {key: rows for key, rows in every.items() if key in autosomes} or every
         step = -(-sum(map(len, chosen.values())) // MAX_VARIANTS)
         which = f"one variant in every {step}" if step > 1 else "all variants"
         log.info("Relatedness is measured on %s of chromosomes %s.", which, listing(chosen, 30))

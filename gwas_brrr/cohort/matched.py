@@ -16,6 +16,7 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.matching import canonical_order, match_samples
 from gwas_brrr.cohort.options import DataOptions, split_names
 from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
+from gwas_brrr.cohort.variants import with_chr_map
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import SampleTable, TableSource
@@ -95,7 +96,7 @@ def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions)
         coding = covariates.learn(covariate_rows[samples])
         design = covariates.encode(coding, covariate_rows[samples])
     matched = MatchedCohort(
-        DosageReader(genotypes, samples, options.maf, options.geno),
+        DosageReader(with_chr_map(genotypes, options), samples, options.maf, options.geno),
         traits[trait_rows[samples]],
         tuple(name for name, kept in zip(names, usable, strict=True) if kept),
         design,

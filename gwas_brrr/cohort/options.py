@@ -8,12 +8,12 @@ import pandas as pd
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between
+from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
 
 Names: TypeAlias = str | Sequence[str] | None
 IdList: TypeAlias = FilePath | pd.DataFrame | Sequence[str]
-ChromosomeMap: TypeAlias = FilePath | Sequence[FilePath] | Mapping[Any, Any]
 SampleList: TypeAlias = FilePath | pd.DataFrame | Iterable[Any]  # of IDs, or of files
 Options = TypeVar("Options")
 

@@ -3,23 +3,27 @@
 import logging
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gwas_brrr.arrays import Ints
 from gwas_brrr.checks import listing, suggest
+from gwas_brrr.cohort.builds import warn_of_builds, warn_of_empty_regions
 from gwas_brrr.cohort.options import RegionOptions, split_names
-from gwas_brrr.cohort.variants import VariantIndex
+from gwas_brrr.cohort.variants import VariantIndex, all_variants
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import cell_text
-from gwas_brrr.io.chromosomes import chromosome_key, match_chromosomes
+from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.io.plink_text import parse_position
-from gwas_brrr.io.regions import RegionSpec, read_regions
+from gwas_brrr.io.region_spec import RegionSpec
+from gwas_brrr.io.regions import read_regions
 
 log = logging.getLogger(__name__)
 
-_NO_VARIANTS = np.empty(0, dtype=np.int64)
+_Keys: TypeAlias = dict[str, tuple[str, ...]]  # label -> the genotyped chromosomes that it means
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,12 @@ class Region:
     end: int
     variants: Ints  # rows of the genotype file, before --maf and --geno
     chromosome: str  # the key of the genotyped chromosome; empty if there is none
+    plain_chromosome: str = ""  # X, Y or MT, however that is labelled; else as ``chromosome``
 
     @property
     def identity(self) -> tuple[str, str, int, int]:
         """Names its random streams."""
-        return self.name, self.chromosome, self.start, self.end
+        return self.name, self.plain_chromosome or self.chromosome, self.start, self.end
 
 
 def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]:
@@ -51,27 +56,45 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
         specs = _from_frame(options.regions)
     else:
         specs = read_regions(options.regions, options.regions_format, index.labels)
+    aliases = {spec.chrom: spec.alias for spec in specs if spec.alias}
+    keys = index.matcher.match({spec.chrom for spec in specs} - {""}, aliases)
+    is_by_id = bool(specs) and specs[0].variant_ids is not None
+    if options.regions is None:
+        specs = _one_for_each_window(specs, keys)
+    elif not is_by_id:
+        _compare_builds(specs, index, source)
     specs = _named(specs, options, source)
 
-    keys = match_chromosomes({spec.chrom for spec in specs}, index.labels)
+    n_asked = len(specs)
     if index.is_restricted:
-        n_asked = len(specs)
-        specs = [spec for spec in specs if keys.get(spec.chrom) in index.chromosomes]
-        log.info("--chr leaves %s of %s regions.", f"{len(specs):,}", f"{n_asked:,}")
-    if specs and specs[0].variant_ids is not None:
-        regions = _by_variant_id(specs, index, options, source)
+        chosen = {label for label, own in keys.items() if index.chromosomes.keys() & own}
+        specs = [spec for spec in specs if spec.chrom in chosen or not spec.chrom]
+    if is_by_id:
+        regions = _by_variant_id(specs, index, keys, options, source)
     else:
-        flank = round(1000 * options.flank_kb)
-        regions = [_by_position(spec, index, keys.get(spec.chrom, ""), flank) for spec in specs]
-    if not any(len(region.variants) for region in regions):
+        regions = _by_position(specs, index, keys, round(1000 * options.flank_kb))
+    if index.is_restricted:
+        regions = [region for region in regions if region.chromosome]
+        log.info("--chr leaves %s of %s regions.", f"{len(regions):,}", f"{n_asked:,}")
+    # Genes on X beside an autosome 23 are no fault of the files: they are just not genotyped.
+    is_declined = all(not r.chromosome and index.matcher.has_code_of(r.chrom) for r in regions)
+    if not any(len(region.variants) for region in regions) and not (regions and is_declined):
         raise InputError(
             f"No region of {source} holds a variant of {index.genotypes.source}. The regions are "
-            f"on chromosomes {listing(dict.fromkeys(spec.chrom for spec in specs)) or 'none'}; the "
-            f"variants are on {listing(index.labels)}. Check that labels, genome build and "
-            "--regions-format agree, or add --flank-kb."
+            f"on chromosomes {listing(dict.fromkeys(one.chrom for one in regions)) or 'none'}; the "
+            f"variants are on {listing(index.labels)}. Check that labels (--chr-map), genome "
+            "build and --regions-format agree, or add --flank-kb."
         )
+    if options.regions is not None and not is_by_id:
+        _log_coverage(regions, index, keys, source)
     order = {key: number for number, key in enumerate(index.chromosomes)}
-    return sorted(regions, key=lambda r: (order.get(r.chromosome, -1), r.start, r.end, r.name))
+
+    def place(region: Region) -> tuple[int, int, int, str]:
+        # Stored runs number their regions in this order, with empty sets first.
+        key = "" if is_by_id and not len(region.variants) else region.chromosome
+        return order.get(key, -1), region.start, region.end, region.name
+
+    return sorted(regions, key=place)
 
 
 def _tiles(index: VariantIndex, width: int) -> list[RegionSpec]:
@@ -86,6 +109,40 @@ def _tiles(index: VariantIndex, width: int) -> list[RegionSpec]:
     if n_unplaced:
         log.info("Dropped %s variants at position 0, which is in no window.", f"{n_unplaced:,}")
     return specs
+
+
+def _one_for_each_window(tiles: list[RegionSpec], keys: _Keys) -> list[RegionSpec]:
+    """A window across the end of a pseudo-autosomal part is found under two labels."""
+    windows: dict[tuple[frozenset[str], int], RegionSpec] = {}
+    for tile in sorted(tiles, key=lambda tile: chromosome_key(tile.chrom) not in ("X", "23")):
+        windows.setdefault((frozenset(keys[tile.chrom]), tile.start), tile)
+    return list(windows.values())
+
+
+def _compare_builds(specs: list[RegionSpec], index: VariantIndex, source: object) -> None:
+    starts: dict[str, int] = {}  # An end may be a round number past the chromosome's.
+    for spec in specs:
+        starts[spec.chrom] = max(starts.get(spec.chrom, 0), spec.start)
+    meaning, chromosomes = index.matcher.meaning, index.chromosomes.items()
+    ours = {meaning(key): int(one.positions.max(initial=0)) for key, one in chromosomes}
+    warn_of_builds(source, {meaning(label): last for label, last in starts.items()}, ours)
+
+
+def _log_coverage(regions: list[Region], index: VariantIndex, keys: _Keys, source: object) -> None:
+    placed = [region for region in regions if region.chromosome]
+    empty = [region for region in placed if not len(region.variants)]
+    if len(empty) > len(placed) / 2:  # What --extract has emptied says nothing about the build.
+        every = all_variants(index.genotypes)
+        n_empty = sum(not len(every.between(keys[r.chrom], r.start, r.end)) for r in empty)
+        warn_of_empty_regions(source, n_empty, len(placed))
+    reached = {key for own in keys.values() for key in own}
+    unreached = [one.label for key, one in index.chromosomes.items() if key not in reached]
+    if unreached and (unknown := dict.fromkeys(r.chrom for r in regions if not r.chromosome)):
+        log.info(
+            "%s has regions on %s, which the genotypes lack, and none on their %s. --chr-map joins "
+            "labels that mean the same.",
+            *(source, listing(unknown), listing(unreached)),
+        )
 
 
 def _from_frame(frame: pd.DataFrame) -> list[RegionSpec]:
@@ -123,14 +180,42 @@ def _named(specs: list[RegionSpec], options: RegionOptions, source: object) -> l
     return distinct
 
 
-def _by_position(spec: RegionSpec, index: VariantIndex, key: str, flank: int) -> Region:
-    start, end = max(spec.start - flank, min(spec.start, 1)), spec.end + flank
-    variants = index.chromosomes[key].between(start, end) if key else _NO_VARIANTS
-    return Region(spec.name, spec.chrom, start, end, variants, key)
+def _by_position(
+    specs: list[RegionSpec], index: VariantIndex, keys: _Keys, flank: int
+) -> list[Region]:
+    is_part = cache(index.matcher.is_pseudo_autosomal)
+
+    def place(spec: RegionSpec) -> tuple[object, ...]:
+        return spec.name, spec.start, spec.end, frozenset(keys.get(spec.chrom, ()))
+
+    listed = {(place(spec), is_part(spec.chrom)) for spec in specs}
+    regions = []
+    for spec in specs:
+        own = keys.get(spec.chrom, ())
+        alike = tuple(key for key in own if is_part(key) == is_part(spec.chrom))
+        # PLINK's gene lists have such genes under X and again under XY. Only one row takes both.
+        if (place(spec), not is_part(spec.chrom)) in listed and not (alike and is_part(spec.chrom)):
+            own = alike
+        start, end = max(spec.start - flank, min(spec.start, 1)), spec.end + flank
+        variants = index.between(own, start, end)
+        # A file with only the pseudo-autosomal parts has not genotyped the rest of X.
+        chromosome = _chromosome(index, own if len(variants) else alike)
+        regions.append(Region(spec.name, spec.chrom, start, end, variants, *chromosome))
+    return regions
+
+
+def _chromosome(index: VariantIndex, keys: tuple[str, ...]) -> tuple[str, str]:
+    """The key and the plain name of the first of these that is in use."""
+    key = next((key for key in keys if key in index.chromosomes), "")
+    return key, key and index.matcher.plain_name(key)
 
 
 def _by_variant_id(
-    specs: list[RegionSpec], index: VariantIndex, options: RegionOptions, source: object
+    specs: list[RegionSpec],
+    index: VariantIndex,
+    keys: _Keys,
+    options: RegionOptions,
+    source: object,
 ) -> list[Region]:
     if options.flank_kb:
         raise InputError(
@@ -150,8 +235,9 @@ def _by_variant_id(
         start, end = spec.start, spec.end
         if found and start == end:  # A set list gives one position; its variants give the span.
             start, end = int(positions[found].min()), int(positions[found].max())
-        key = chromosome_key(chroms[found[0]]) if found else ""
-        regions.append(Region(spec.name, spec.chrom, start, end, rows[found], key))
+        own = (chromosome_key(chroms[found[0]]),) if found else keys.get(spec.chrom, ())
+        label = spec.chrom or (chroms[found[0]] if found else "0")  # PLINK's unknown chromosome
+        regions.append(Region(spec.name, label, start, end, rows[found], *_chromosome(index, own)))
     if unknown:
         log.info("%s: %s variant IDs are absent or filtered out.", source, f"{len(unknown):,}")
     return regions

@@ -2,7 +2,8 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.chromosomes import ChromosomeMatcher
 from gwas_brrr.cohort.options import DataOptions, IdList, split_names
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import restore
-from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, match_chromosomes
+from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chromosome_map
 from gwas_brrr.io.column_names import find_column
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.text import numbered_lines
@@ -41,15 +43,30 @@ class VariantIndex:
     genotypes: Genotypes
     chromosomes: dict[str, Chromosome]  # by key, in natural order
     labels: tuple[str, ...]  # every chromosome of the file
+    matcher: ChromosomeMatcher
     is_restricted: bool = False  # by --chr
 
     @property
     def rows(self) -> Ints:
         return np.concatenate([chromosome.rows for chromosome in self.chromosomes.values()])
 
+    def between(self, keys: Sequence[str], start: int, end: int) -> Ints:
+        """The rows in this span, by position, on chromosomes that share their coordinates."""
+        parts = [
+            self.chromosomes[key].between(start, end) for key in keys if key in self.chromosomes
+        ]
+        if len(parts) < 2:
+            return parts[0] if parts else np.empty(0, dtype=np.int64)
+        rows = np.concatenate(parts)
+        return rows[np.argsort(self.genotypes.variants["pos"].to_numpy()[rows], kind="stable")]
+
 
 def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
     """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops."""
+    genotypes = with_chr_map(genotypes, options)
+    if genotypes.chr_map:
+        pairs = (f"{old} as {new}" for old, new in genotypes.chr_map.items())
+        log.info("--chr-map reads %s.", listing(pairs))
     wanted = np.ones(len(genotypes.variants), dtype=bool)
     faults = _unusable(genotypes)
     if options.extract is not None:
@@ -62,7 +79,7 @@ def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
         wanted &= ~faulty
     index = _index(genotypes, wanted)
     if asked := _chromosome_list(options, index.labels):
-        matched = match_chromosomes(asked, index.labels)
+        matched = _chosen_chromosomes(asked, index.matcher)
         if absent := [label for label in asked if label not in matched]:
             problem = (
                 f"{genotypes.source} has no chromosome {listing(absent)} (--chr); it has "
@@ -71,8 +88,9 @@ def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
             if not matched:
                 raise InputError(f"{problem} Choose among those.")
             log.warning("%s", problem)
-        kept = {key: value for key, value in index.chromosomes.items() if key in matched.values()}
-        index = VariantIndex(genotypes, kept, index.labels, is_restricted=True)
+        keys = {key for own in matched.values() for key in own}
+        kept = {key: value for key, value in index.chromosomes.items() if key in keys}
+        index = replace(index, chromosomes=kept, is_restricted=True)
         log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
     if not len(index.rows):
         raise InputError(
@@ -80,6 +98,12 @@ def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
             f"IDs look like {listing(genotypes.labels[:3])}. Check the lists against them."
         )
     return index
+
+
+def with_chr_map(genotypes: Genotypes, options: DataOptions) -> Genotypes:
+    if not options.chr_map:
+        return genotypes
+    return genotypes.with_chr_map(read_chromosome_map(options.chr_map))
 
 
 def all_variants(genotypes: Genotypes) -> VariantIndex:
@@ -108,7 +132,18 @@ def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
         key: Chromosome(first_label[key], part, positions[part])
         for key, part in zip(numbers, parts, strict=True)
     }
-    return VariantIndex(genotypes, chromosomes, tuple(first_label[key] for key in numbers))
+    ordered = tuple(first_label[key] for key in numbers)
+    return VariantIndex(genotypes, chromosomes, ordered, ChromosomeMatcher(genotypes, ordered))
+
+
+def _chosen_chromosomes(asked: list[str], matcher: ChromosomeMatcher) -> dict[str, tuple[str, ...]]:
+    """X brings its pseudo-autosomal parts along, but they do not bring X."""
+    matched = matcher.match(asked)
+    for label, keys in list(matched.items()):
+        if matcher.is_pseudo_autosomal(label):
+            parts = tuple(filter(matcher.is_pseudo_autosomal, keys))
+            matched[label] = parts[:1] if chromosome_key(label) in parts else parts
+    return {label: keys for label, keys in matched.items() if keys}
 
 
 def _chromosome_list(options: DataOptions, labels: tuple[str, ...]) -> list[str]:

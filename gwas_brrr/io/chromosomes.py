@@ -1,20 +1,35 @@
-"""The one matcher of chromosome labels."""
+"""Chromosome labels: their spellings, their order, and the user's map of them."""
 
-import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
 
-log = logging.getLogger(__name__)
+from gwas_brrr.checks import listing
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.cells import read_rows
+from gwas_brrr.io.text import FilePath
 
-_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
+ChromosomeMap: TypeAlias = FilePath | Sequence[FilePath] | Mapping[Any, Any]
+
+
+def _accessions(first: int, n_autosomes: int, mitochondrion: str) -> dict[str, str]:
+    names = [*map(str, range(1, n_autosomes + 1)), "X", "Y"]
+    return {f"NC_{n:06}": name for n, name in enumerate(names, first)} | {mitochondrion: "MT"}
+
+
+# Human and mouse, without the version. NCBI's GTF files have no line that would tell.
+REFSEQ_NAMES = _accessions(1, 22, "NC_012920") | _accessions(67, 19, "NC_005089")
 
 
 def chromosome_key(label: str) -> str:
     """The same for ``chr1``, ``01`` and ``1``, and for ``M`` and ``MT``."""
     key = label.upper()
     key = key.removeprefix("CHR") or key
-    if key.removesuffix(".0").isdecimal():  # pandas writes 1.0 where a column has gaps.
-        return key.removesuffix(".0").lstrip("0") or "0"
+    # pandas writes 1.0 where a column has gaps, and NumPy 1.0e+00.
+    if re.fullmatch(r"\d{1,15}(\.0+)?|\d(\.\d+)?E\+0\d", key) and float(key).is_integer():
+        return str(int(float(key)))
     return "MT" if key == "M" else key
 
 
@@ -25,25 +40,31 @@ def chromosome_order(label: str) -> tuple[bool, list[tuple[int, str]]]:
     return not key.isdecimal(), [(len(part) if part.isdecimal() else 0, part) for part in parts]
 
 
-def match_chromosomes(labels: Iterable[str], genotyped: Iterable[str]) -> dict[str, str]:
-    """Map each of ``labels`` to the key of the genotyped chromosome that it means, if any."""
-    keys = {label: chromosome_key(label) for label in labels}
-    asked, known = set(keys.values()), {chromosome_key(label) for label in genotyped}
-    aliases = {letter: code for code, letter in _human_codes(known, asked).items()}
-    aliases |= _human_codes(asked, known)
-    for given, meant in aliases.items():
-        log.info("Chromosome %s is taken to be the genotypes' %s.", given, meant)
-    meanings = {label: aliases.get(key, key) for label, key in keys.items()}
-    return {label: key for label, key in meanings.items() if key in known}
+def read_chromosome_map(given: ChromosomeMap) -> dict[str, str]:
+    """Keys to keys, from a mapping, files of two columns, or text such as ``23=X,24=Y``."""
+    if isinstance(given, Mapping):
+        pairs = [("--chr-map", [str(old), str(new)]) for old, new in given.items()]
+    else:
+        words = [given] if isinstance(given, str | PathLike) else given
+        pairs = [pair for word in words for pair in _pairs(word)]
+    names: dict[str, str] = {}
+    for where, cells in pairs:
+        if len(cells) != 2 or not all(cells):
+            raise InputError(f"{where} has {listing(cells)}. Give two labels: the old and the new.")
+        old, new = map(chromosome_key, cells)
+        if names.setdefault(old, new) != new:
+            raise InputError(f"{where} gives {cells[0]} a second meaning. Keep one.")
+    if chained := [new for new in names.values() if names.get(new, new) != new]:
+        raise InputError(
+            f"--chr-map uses {chained[0]} as an old and as a new label. It applies to every file, "
+            "so it cannot renumber one of them: change the labels in that file."
+        )
+    return names
 
 
-def _human_codes(coded: set[str], lettered: set[str]) -> dict[str, str]:
-    """PLINK's human codes in ``coded`` that stand for a letter in ``lettered``."""
-    # Cattle and dogs have autosomes with these numbers.
-    if "23" in lettered or {"27", "28", "29"} & (coded | lettered):
-        return {}
-    return {
-        code: letter
-        for code, letter in _HUMAN_CODES.items()
-        if code in coded and code not in lettered and letter in lettered and letter not in coded
-    }
+def _pairs(word: FilePath) -> list[tuple[str, list[str]]]:
+    path = Path(word)
+    if "=" in str(word) and not path.is_file():
+        return [("--chr-map", pair.strip().split("=")) for pair in str(word).split(",") if pair]
+    rows = [(number, cells) for number, cells in read_rows(path) if not cells[0].startswith("#")]
+    return [(f"{path}, line {number},", [cell for cell in cells if cell]) for number, cells in rows]

@@ -35,7 +35,7 @@ def load_dataset(
             f"pass the limit of {limits.FIT_CALLS:,} calls for training. Choose fewer with "
             "--extract (after plink2 --indep-pairwise, say), --chr or --regions."
         )
-    kept, dropped = [], Counter[str]()
+    kept, dropped = [variants[:0]], Counter[str]()
     for start in range(0, len(variants), _BLOCK_VARIANTS):
         block = matched.dosages.read(variants[start : start + _BLOCK_VARIANTS])
         kept.append(block.variants)
@@ -51,7 +51,8 @@ def load_dataset(
     if not len(variants):
         raise InputError(
             f"No chosen variant of {genotypes.source} passes the filters "
-            f"({describe_dropped(dropped)}). Choose others, or relax --maf and --geno."
+            f"({describe_dropped(dropped) or 'the regions hold none'}). Choose others, or "
+            "relax --maf and --geno."
         )
     log.info("Training on %s SNPs.", f"{len(variants):,}")
     x = genotypes.read(variants, matched.dosages.samples).T

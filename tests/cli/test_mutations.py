@@ -4,11 +4,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 from gwas_brrr.cli.main import main
 from tests.support.cli import run
+from tests.support.data import read_tsv
 from tests.support.paths import ROOT
 
 SCAN = (
@@ -22,6 +24,10 @@ COMMANDS = {
     **dict.fromkeys(["tiny.pheno.tsv", "tiny.covar.tsv"], SCAN),
     "genes.gtf": SCAN.replace("tiny.genes.txt", "genes.gtf"),
     "kinship.txt": f"{SCAN} --kinship kinship.txt",
+    "kinship.csv": f"{SCAN} --kinship kinship.csv",
+    **{name: SCAN.replace("tiny.pheno.tsv", name) for name in ("across.tsv", "unnamed.txt")},
+    "refFlat.txt": SCAN.replace("tiny.genes.txt", "refFlat.txt"),
+    "map.txt": f"{SCAN} --chr-map map.txt",
     "m.model.npz": "predict --model m.model.npz --bfile tiny --covar tiny.covar.tsv",
     **dict.fromkeys(["version1.assoc.tsv", "version1.assoc.json"], "merge version1.assoc.tsv"),
 }
@@ -66,6 +72,12 @@ def test_mutated_files(name, full, tmp_path, monkeypatch):
     Path("snps.txt").write_text("snp1\nsnp2\n")
     Path("genes.gtf").write_text('1\tx\tgene\t1\t900000\t.\t+\t.\tgene_id "A";\n' * 2)
     np.savetxt("kinship.txt", np.eye(40) + np.kron(np.eye(10), np.ones((4, 4))), "%g")
+    traits = read_tsv("tiny.pheno.tsv", index_col="IID").drop(columns="FID")
+    pd.DataFrame(np.loadtxt("kinship.txt"), traits.index, traits.index).to_csv("kinship.csv")
+    traits.T.to_csv("across.tsv", sep="\t")
+    traits.rename_axis("mouse").to_csv("unnamed.txt", sep=" ", na_rep="NA")
+    Path("refFlat.txt").write_text("A\tNM_1\tchr1\t+\t0\t900000\t1\t9\t1\t0,\t9,\n" * 2)
+    Path("map.txt").write_text("3 X\nLG1 1\n")
     if name.endswith(".npz"):
         run("fit", *SCAN.split()[1:], "--method", "ridge", "--no-report", "--out", "m")
     arguments = [*COMMANDS[name].split(), "--no-report", "--out", "o"]

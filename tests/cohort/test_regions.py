@@ -156,3 +156,12 @@ def test_faults(genotypes, tmp_path, content, flags, message):
     (tmp_path / "r").write_text(content)
     with pytest.raises(InputError, match=message):
         members(genotypes, regions=tmp_path / "r", **flags)
+
+
+def test_saige_groups_and_a_set_whose_variants_are_absent(genotypes, tmp_path):
+    (tmp_path / "groups").write_text("G var v400 v200\nG anno lof lof\nG weight 1 2\n")
+    assert members(genotypes, regions=tmp_path / "groups") == [("G", "1", 200, 400, "v200 v400")]
+    (tmp_path / "a.setlist").write_text("G 1 200 v200\nH 1 900 gone\nI 7 900 gone\n")
+    index = select_variants(genotypes, DataOptions())
+    regions = resolve_regions(index, RegionOptions(regions=tmp_path / "a.setlist"))
+    assert {one.name: one.chromosome for one in regions} == {"G": "1", "H": "1", "I": ""}
