@@ -7,7 +7,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.run import running
+from gwas_brrr.cli.run import USED_SAMPLES, running
 
 if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
@@ -45,7 +45,7 @@ def compare(**params: Any) -> None:
     Each method is tuned inside each training set. Writes PREFIX.compare.tsv, paired differences in
     PREFIX.differences.tsv, and PREFIX.html.
     """
-    with running(params, [*_TABLES, ".html"]) as run:
+    with running(params, [*_TABLES, USED_SAMPLES, ".html"]) as run:
         from gwas_brrr.io.output import write_table
         from gwas_brrr.predict.compare import compare_methods, method_list
         from gwas_brrr.predict.dataset import load_dataset
@@ -59,6 +59,7 @@ def compare(**params: Any) -> None:
         result = compare_methods(
             dataset, names, request, folds(dataset), folds, run.threads, run.progress
         )
+        run.write_samples(matched.sample_ids)
         write_table(run.path(".compare.tsv"), result.table())
         write_table(run.path(".differences.tsv"), result.differences())
         run.wrote(*_TABLES)

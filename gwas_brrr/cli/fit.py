@@ -6,7 +6,7 @@ import click
 
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.run import Run, running
+from gwas_brrr.cli.run import USED_SAMPLES, Run, running
 
 if TYPE_CHECKING:
     from gwas_brrr.io.genotypes import Genotypes
@@ -52,12 +52,15 @@ def fit(**params: Any) -> None:
     Writes PREFIX.model.npz for predict, PREFIX.weights.tsv for plink2 --score, each trait's
     held-out accuracy in PREFIX.fit.tsv, and PREFIX.html.
     """
-    with running(params, [*_FILES, ".html"]) as run:
+    with running(params, [*_FILES, USED_SAMPLES, ".html"]) as run:
         from gwas_brrr.io.model_file import write_model
         from gwas_brrr.io.output import EXACT, write_table
+        from gwas_brrr.predict.checks import warn_of_plink_score
         from gwas_brrr.report.summaries import fit_summary
 
         result = train(run, run.genotypes())
+        warn_of_plink_score(result.model, result.genotypes)
+        run.write_samples(result.sample_ids)
         write_model(run.path(".model.npz"), result.model)
         write_table(run.path(".weights.tsv"), result.model.weights_table(), EXACT)
         write_table(run.path(".fit.tsv"), result.table, EXACT)

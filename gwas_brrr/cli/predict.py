@@ -9,9 +9,10 @@ from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.fit import train, training_flags
-from gwas_brrr.cli.run import running
+from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.errors import InputError
 
+_TABLES = (".pred.tsv", ".call_rates.tsv")
 _FOR_SAVED_MODELS = {
     "model", "min_match", "bfile", "pfile", "covar", "missing_code", "keep_minus_nine",
     "keep", "remove", "extract", "exclude", "chr", "out", "quiet", "seed", "threads", "no_report",
@@ -44,12 +45,12 @@ def predict(**params: Any) -> None:
     """Predict the traits of genotyped samples.
 
     Applies --model; or trains on --pheno, as fit does, and predicts every genotyped sample. Writes
-    PREFIX.pred.tsv.
+    PREFIX.pred.tsv, and each sample's share of called variants in PREFIX.call_rates.tsv.
     """
-    with running(params, [".pred.tsv"]) as run:
+    with running(params, [*_TABLES, *([] if params["model"] else [USED_SAMPLES])]) as run:
         from gwas_brrr.cohort.options import DataOptions, pick
         from gwas_brrr.io.model_file import read_model
-        from gwas_brrr.io.output import append_table, atomic_file
+        from gwas_brrr.io.output import PRINTED, append_table, atomic_file
         from gwas_brrr.predict.apply import predict_blocks
         from gwas_brrr.report.summaries import fit_summary
 
@@ -60,13 +61,20 @@ def predict(**params: Any) -> None:
         else:
             result = train(run, genotypes)
             run.summarise(fit_summary(result))
+            run.write_samples(result.sample_ids)
             model = result.model
         options = pick(DataOptions, run.flags)
-        blocks = predict_blocks(model, genotypes, options, run.flags["min_match"])
-        with atomic_file(run.path(".pred.tsv")) as file:
+        blocks = predict_blocks(
+            model, genotypes, options, run.flags["min_match"], "model" in run.flags
+        )
+        with (
+            atomic_file(run.path(_TABLES[0])) as traits,
+            atomic_file(run.path(_TABLES[1])) as calls,
+        ):
             for number, block in enumerate(blocks):
-                append_table(file, block, "%.10g", header=number == 0)
-        run.wrote(".pred.tsv")
+                append_table(traits, block.traits, "%.10g", header=number == 0)
+                append_table(calls, block.call_rates, PRINTED, header=number == 0)
+        run.wrote(*_TABLES)
 
 
 def _check_source(given: dict[str, Any]) -> None:

@@ -2,41 +2,57 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.alleles import AlleleMatch, match_alleles
+from gwas_brrr.cohort.alleles import AlleleMatch, VariantList, match_alleles
+from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest
 from gwas_brrr.cohort.columns import choose_columns
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable
 from gwas_brrr.cohort.matching import match_samples
-from gwas_brrr.cohort.options import DataOptions, split_names
-from gwas_brrr.cohort.tables import load_table, wanted_samples
+from gwas_brrr.cohort.options import DataOptions
+from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
 from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.model_file import SavedModel
+from gwas_brrr.predict.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
 
 log = logging.getLogger(__name__)
 
 _BLOCK_SAMPLES, _BLOCK_VARIANTS = 8192, 512
 
 
+@dataclass(frozen=True)
+class PredictedBlock:
+    """Two tables that start with FID and IID."""
+
+    traits: pd.DataFrame
+    call_rates: pd.DataFrame  # the share of the model's variants at which a sample has a call
+
+
 def predict_blocks(
-    model: SavedModel, genotypes: Genotypes, options: DataOptions, min_match: float
-) -> Iterator[pd.DataFrame]:
-    """Tables of FID, IID and the traits, in the order of the genotype file."""
-    index = select_variants(genotypes, options)
-    match = match_alleles(model.variants, model.frequencies, index, min_match)
+    model: SavedModel, genotypes: Genotypes, options: DataOptions, min_match: float, is_saved: bool
+) -> Iterator[PredictedBlock]:
+    """In the order of the genotype file, on which an unsaved model has just been trained."""
+    n_trained = model.about.get("n_samples", np.inf)
+    wanted = VariantList("the model", model.variants, model.frequencies, n_trained)
+    match = match_alleles(wanted, select_variants(genotypes, options), min_match)
+    if n_absent := len(model.variants) - len(match.found):
+        log.warning("%s absent variant(s) take their training mean.", f"{n_absent:,}")
+    if is_saved:
+        warn_of_numbered_alleles(model, match.found)
     samples = np.flatnonzero(wanted_samples(genotypes, options))
-    covariates = _covariates(model, genotypes, options, samples)
-    n_missing = 0
+    covariates = _covariates(model, genotypes, options, samples, is_saved)
+    n_called = np.zeros(len(samples), dtype=np.int64)
     for start in range(0, len(samples), _BLOCK_SAMPLES):
         block = slice(start, start + _BLOCK_SAMPLES)
-        predicted, n_filled = _genetic_part(model, genotypes, match, samples[block])
-        n_missing += n_filled
+        predicted, n_called[block] = _genetic_part(model, genotypes, match, samples[block])
+        predicted[n_called[block] == 0] = np.nan
         predicted += model.trait_means
         if covariates is not None:
             predicted += (covariates[block] - model.covariate_means) @ model.covariate_effects
@@ -44,16 +60,20 @@ def predict_blocks(
             predicted[:, trait] = QuantileMap(*knots).backward(predicted[:, trait])
         ids = genotypes.samples.iloc[samples[block]].rename(columns=str.upper)
         traits = pd.DataFrame(predicted, columns=model.traits, index=ids.index)
-        yield pd.concat([ids, traits], axis=1)
-    if n_missing:
+        rates = ids.assign(call_rate=n_called[block] / len(model.variants))
+        yield PredictedBlock(pd.concat([ids, traits], axis=1), rates)
+    warn_of_few_calls(n_called, len(match.found))
+    if n_missing := int((len(match.found) - n_called).sum()):
         log.info("%s missing call(s) take their variant's training mean.", f"{n_missing:,}")
     log.info("Predicted %d traits for %s samples.", len(model.traits), f"{len(samples):,}")
 
 
 def _genetic_part(
     model: SavedModel, genotypes: Genotypes, match: AlleleMatch, samples: Ints
-) -> tuple[Floats, int]:
-    total, n_missing = np.zeros((len(samples), len(model.traits))), 0
+) -> tuple[Floats, Ints]:
+    """With each sample's number of calls."""
+    total = np.zeros((len(samples), len(model.traits)))
+    n_called = np.full(len(samples), len(match.found))
     for start in range(0, len(match.found), _BLOCK_VARIANTS):
         block = slice(start, start + _BLOCK_VARIANTS)
         counts = genotypes.read(match.rows[block], samples).astype(np.float64)
@@ -62,12 +82,12 @@ def _genetic_part(
         missing = np.isnan(counts)
         counts[missing] = 0
         total += counts.T @ model.effects[match.found[block]]
-        n_missing += int(missing.sum())
-    return total, n_missing
+        n_called -= missing.sum(axis=0)
+    return total, n_called
 
 
 def _covariates(
-    model: SavedModel, genotypes: Genotypes, options: DataOptions, samples: Ints
+    model: SavedModel, genotypes: Genotypes, options: DataOptions, samples: Ints, is_saved: bool
 ) -> Floats | None:
     """(samples, terms), with NaN for a sample whose covariates are not all known."""
     coding = tuple(Covariate(*one) for one in model.covariates)
@@ -82,16 +102,20 @@ def _covariates(
     if not names:
         log.warning("The model was trained without covariates, so --covar is not used.")
         return None
-    categories, codes = (
-        {one.name for one in coding if one.levels},
-        split_names(options.missing_code),
+    categories, codes = {one.name for one in coding if one.levels}, missing_codes(options)
+    table = load_table(
+        options.covar, genotypes.samples, "covar", codes, categories, options.id_name
     )
-    table = load_table(options.covar, genotypes.samples, "covar", codes, categories)
+    if is_saved:
+        require_id_names(options.id_name, [table])
     choose_columns(table, names, "a covariate of the model")
-    covariates = CovariateTable(table, names, categories, options.keep_minus_nine)
+    covariates = CovariateTable(
+        rank_lowest(table, options), names, categories, options.keep_minus_nine
+    )
     rows = match_samples(genotypes, table)[samples]
     design = covariates.encode(coding, rows)
     design[(rows < 0) | ~covariates.complete[rows]] = np.nan
+    warn_of_covariates(model, design, table.source)
     if n_unknown := int(np.isnan(design).any(axis=1).sum()):
         log.warning(
             "%s sample(s) get NA: in %s a covariate is missing, or has a level that training did "

@@ -14,6 +14,7 @@ from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.model.compress import decompose
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
+from gwas_brrr.predict.checks import covariate_ranges
 from gwas_brrr.predict.dataset import load_dataset
 from gwas_brrr.predict.folds import random_folds
 from gwas_brrr.predict.methods import LinearMethod, ReducedRank
@@ -34,6 +35,8 @@ class FitResult:
     searches: dict[str, Search]
     diagnostics: dict[str, Diagnostics]
     loadings: Floats  # (patterns, K): the leading patterns of the fitted traits
+    genotypes: Genotypes  # that it was trained on
+    sample_ids: pd.DataFrame
     r2: float
     is_better: bool
     verdict: str
@@ -100,6 +103,7 @@ def run_fit(
             "settings": {name: search.best for name, search in searches.items()},
             "n_samples": matched.n_samples,
             "seed": options.seed,
+            **covariate_ranges(matched.coding, matched.covariates),
         },
     )
     errors, baseline = searches[method].held_out_errors(), searches[method].baseline
@@ -115,7 +119,16 @@ def run_fit(
     patterns = decompose(fit.T @ fit / data.dof, _N_PATTERNS, 1e-6)
     loadings = (patterns.basis * np.sqrt(patterns.eigenvalues)).T
     judgement = _judge(errors, baseline, bool(matched.coding))
-    return FitResult(model, pd.DataFrame(columns), searches, diagnostics, loadings, *judgement)
+    return FitResult(
+        model,
+        pd.DataFrame(columns),
+        searches,
+        diagnostics,
+        loadings,
+        matched.dosages.genotypes,
+        matched.sample_ids,
+        *judgement,
+    )
 
 
 def _short(value: object) -> str:

@@ -126,7 +126,7 @@ def test_absent_variants_and_missing_calls_take_the_training_mean(cohort, tmp_pa
 
 def test_too_few_matches_are_refused(cohort, tmp_path):
     other = write_plink(
-        tmp_path / "o", cohort.counts, pos=POSITIONS + (POSITIONS > 300), alleles=ALLELES
+        tmp_path / "o", cohort.counts, "1", POSITIONS + (POSITIONS > 300), ["."] * P, ALLELES
     )
     said = run(
         "predict", "--model", cohort.model, "--bfile", other, "--out", tmp_path / "o", status=2

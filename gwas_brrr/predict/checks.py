@@ -1,0 +1,100 @@
+"""Warnings for where a model meets data, or a program, that it was not made for."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.cohort.chromosomes import ChromosomeMatcher
+from gwas_brrr.cohort.covariates import Covariate
+from gwas_brrr.io.chromosomes import chromosome_key
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.model_file import SavedModel
+
+log = logging.getLogger(__name__)
+
+_RANGES = "covariate_ranges"
+_MIN_SAMPLES = 20
+_FEW_CALLS = 0.75
+
+
+def covariate_ranges(coding: Sequence[Covariate], design: Floats) -> dict[str, object]:
+    """An entry for a model's ``about``, which ``warn_of_covariates`` reads."""
+    columns = _numeric_columns(coding)
+    return {
+        _RANGES: {name: [design[:, i].min(), design[:, i].max()] for name, i in columns.items()}
+    }
+
+
+def warn_of_covariates(model: SavedModel, design: Floats, source: str) -> None:
+    columns = _numeric_columns([Covariate(*one) for one in model.covariates])
+    for name, column in columns.items():
+        values, mean = design[~np.isnan(design[:, column]), column], model.covariate_means[column]
+        if name in model.about.get(_RANGES, {}):
+            low, high = model.about[_RANGES][name]
+            n_far = int(np.count_nonzero(np.abs(values - (low + high) / 2) > high - low))
+            fault = (
+                f"lies far outside its training range ({low:g} to {high:g}) in {n_far:,} samples"
+            )
+        else:  # Older models know only the mean.
+            n_far = len(values) >= _MIN_SAMPLES and not values.min() <= mean <= values.max()
+            fault = f"lies wholly on one side of its training mean ({mean:g})"
+        if n_far:
+            log.warning(
+                "%s: the covariate %s %s, so their predictions are extrapolated. Check its units "
+                "and coding.",
+                *(source, name, fault),
+            )
+
+
+def _numeric_columns(coding: Sequence[Covariate]) -> dict[str, int]:
+    terms = [one for one in coding for _ in one.terms]
+    return {one.name: column for column, one in enumerate(terms) if one.levels is None}
+
+
+def warn_of_numbered_alleles(model: SavedModel, found: Ints) -> None:
+    alleles = model.variants[["effect_allele", "other_allele"]].iloc[found]
+    if count := alleles.isin(["1", "2"]).all(axis=1).sum():
+        log.warning(
+            "%s matched variant(s) have alleles coded 1 and 2. plink --recode 12 gives 1 to the "
+            "minor allele of each file, so the same code may mean opposite alleles, and reverse "
+            "an effect. Unless both files were coded together, use files with the real alleles.",
+            f"{count:,}",
+        )
+
+
+def warn_of_few_calls(n_called: Ints, n_matched: int) -> None:
+    if n_empty := np.count_nonzero(n_called == 0):
+        log.warning(
+            "%s sample(s) have no call at the model's variants, and get NA.", f"{n_empty:,}"
+        )
+    if n_few := np.count_nonzero(
+        (n_called > 0) & (n_called < min(_FEW_CALLS * n_matched, n_matched - 1))
+    ):
+        log.warning(
+            "%s sample(s) have calls at under %.0f%% of the matched variants, so their predictions "
+            "shrink toward the mean. The .call_rates.tsv file has each sample's share.",
+            *(f"{n_few:,}", 100 * _FEW_CALLS),
+        )
+
+
+def warn_of_plink_score(model: SavedModel, genotypes: Genotypes) -> None:
+    """Where ``plink2 --score`` on the weights would not give the predictions."""
+    names, chroms = model.variants["id"], model.variants["chrom"]
+    if len(made_up := names[~names.isin(genotypes.variants["id"])]):
+        log.warning(
+            "%s weight(s) carry made-up IDs, such as %s, as their own are missing or repeat. "
+            "predict finds them, but plink2 --score skips them. For that, name the variants of "
+            "both file sets with plink2 --set-all-var-ids '@:#:$r:$a', and fit again.",
+            *(f"{len(made_up):,}", listing(made_up, 2)),
+        )
+    matcher = ChromosomeMatcher(genotypes, genotypes.variants["chrom"].unique())
+    plain = {label: matcher.plain_name(chromosome_key(label)) for label in set(chroms)}
+    if n_haploid := chroms.map(plain).isin(["Y", "MT"]).sum():
+        log.warning(
+            "%s weight(s) are on Y or MT, which plink2 --score counts from 0 to 1 and predict from "
+            "0 to 2. Double those weights for plink2, or use predict.",
+            f"{n_haploid:,}",
+        )
