@@ -8,7 +8,8 @@ import pandas as pd
 from gwas_brrr import defaults
 from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.scan import run_scan
-from gwas_brrr.cohort.options import IdList, Names, pick
+from gwas_brrr.cohort.options import IdList, Names, SampleList, pick
+from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.genotype_files import as_genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
@@ -34,11 +35,14 @@ def scan(
     pheno_name: Names = None,
     covar_name: Names = None,
     covar_categorical: Names = None,
+    id_name: Names = None,
     missing_code: Names = None,
+    below_limit: Names = None,
+    chr_map: ChromosomeMap | None = None,
     keep_minus_nine: bool = False,
     transform: Transform = "rint",
-    keep: IdList | None = None,
-    remove: IdList | None = None,
+    keep: SampleList | None = None,
+    remove: SampleList | None = None,
     extract: IdList | None = None,
     exclude: IdList | None = None,
     chr: Names | int = None,
@@ -86,10 +90,13 @@ def scan(
         pheno_name: the traits to use; all by default.
         covar_name: the covariates to use; all by default.
         covar_categorical: covariates whose numbers are category codes.
+        id_name: the column of sample IDs, in each table that has it.
         missing_code: more spellings of a missing value.
+        below_limit: cells too low to measure, such as ``"<LOD"``, which then rank lowest.
+        chr_map: what chromosome labels mean, in every file: a dict, ``"30=X"``, or a file.
         keep_minus_nine: read -9 as a number, not as missing.
         transform: ``rint`` rank-normalises each trait.
-        keep: use only these samples: a file, or a list of IIDs.
+        keep: use only these samples: a file or several, a DataFrame, or a list of IIDs.
         remove: leave out these samples.
         extract: use only these variants: a file, or a list of IDs.
         exclude: leave out these variants.
@@ -150,11 +157,14 @@ def power(
     pheno_name: Names = None,
     covar_name: Names = None,
     covar_categorical: Names = None,
+    id_name: Names = None,
     missing_code: Names = None,
+    below_limit: Names = None,
+    chr_map: ChromosomeMap | None = None,
     keep_minus_nine: bool = False,
     transform: Transform = "rint",
-    keep: IdList | None = None,
-    remove: IdList | None = None,
+    keep: SampleList | None = None,
+    remove: SampleList | None = None,
     extract: IdList | None = None,
     exclude: IdList | None = None,
     chr: Names | int = None,
@@ -200,7 +210,7 @@ def power(
             keep_minus_nine, transform, keep, remove, extract, exclude, chr, maf, geno,
             max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
             shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
-            thin, seed, threads, scheduler: as in ``scan``.
+            thin, seed, threads, scheduler, id_name, below_limit, chr_map: as in ``scan``.
 
     Returns:
         The rows and columns of the ``.power.tsv`` file.

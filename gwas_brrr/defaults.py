@@ -16,7 +16,16 @@ MAF: Final = 0.01
 GENO: Final = 0.1
 MAX_TRAIT_MISSING: Final = 0.5
 TRANSFORMS: Final = ("rint", "none")
-REGION_FORMATS: Final = ("bed", "plink", "magma-loc", "gtf", "magma-annot", "set-list")
+REGION_FORMATS: Final = (
+    "bed",
+    "plink",
+    "magma-loc",
+    "gtf",
+    "magma-annot",
+    "set-list",
+    "refflat",
+    "saige-group",
+)
 
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3

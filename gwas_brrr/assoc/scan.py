@@ -45,6 +45,7 @@ def run_scan(
         matched = match_cohort(genotypes, pheno, request.data)
         prints = fingerprint(matched, regions, request.flags)
         sources = CohortSources.prepare(matched, options, execution.threads)
+        sample_ids = matched.sample_ids
         del matched
         results = [TaskResult.from_json(stored) for stored in execution.begin(prints)]
         shared = None
@@ -77,7 +78,8 @@ def run_scan(
     traits = sources.trait_names
     fewest_copies = min((row.fewest_copies for row in rows), default=math.inf)
     heritabilities = log_facts(facts, traits, fewest_copies)
-    return ScanResult(table, ScanRecord(prints, len(table), list(traits), heritabilities, effects))
+    record = ScanRecord(prints, len(table), list(traits), heritabilities, effects)
+    return ScanResult(table, record, sample_ids)
 
 
 def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:

@@ -7,7 +7,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.run import running
+from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, write_scan
 
 _JOURNAL = ".assoc.progress"
@@ -54,7 +54,7 @@ def assoc(**params: Any) -> None:
 
     Writes PREFIX.assoc.tsv, the effects of the top regions, and PREFIX.html.
     """
-    with running(params, [*TABLES, ".html", _JOURNAL]) as run:
+    with running(params, [*TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.assoc.options import scan_request
         from gwas_brrr.assoc.scan import run_scan
 

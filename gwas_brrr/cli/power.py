@@ -8,7 +8,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.run import running
+from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def power(**params: Any) -> None:
     A method's power is the share of its scores on permuted traits that lie below its score on the
     real ones. Writes PREFIX.power.tsv, PREFIX.null_scores.tsv and PREFIX.html.
     """
-    with running(params, [*_TABLES, ".html", _JOURNAL]) as run:
+    with running(params, [*_TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.io.output import write_table
         from gwas_brrr.power_experiment.from_scan import top_of_scan
         from gwas_brrr.power_experiment.options import power_request
@@ -79,6 +79,7 @@ def power(**params: Any) -> None:
         result = run_power(
             run.genotypes(), given["pheno"], request, run.execution(_JOURNAL), scanned
         )
+        run.write_samples(result.sample_ids)
         write_table(run.path(".null_scores.tsv"), result.null_scores())
         write_table(run.path(".power.tsv"), result.table)
         run.path(_JOURNAL).unlink()

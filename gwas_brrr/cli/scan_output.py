@@ -22,6 +22,8 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     notes, warnings = run.transcript.contents()
     record = replace(record, notes=notes, warnings=warnings)
     log_verdicts(table, record.used_kinship)
+    if result.sample_ids is not None:
+        run.write_samples(result.sample_ids)
     write_table(run.path(".snp_effects.tsv"), snp_effects_table(record.effects, record.traits))
     write_table(run.path(".trait_effects.tsv"), trait_effects_table(record.effects, record.traits))
     record.write(run.path(".assoc.json"))

@@ -41,6 +41,7 @@ class PowerResult:
     trials: dict[int, Trial]  # by row of the table
     heritabilities: dict[str, float]
     burn_in: int
+    sample_ids: pd.DataFrame  # who was analysed, or subsampled from
 
     def by_method(self) -> pd.DataFrame:
         """Power in the paper's shape: methods by (region, samples), averaged over repeats."""

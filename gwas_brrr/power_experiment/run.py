@@ -85,7 +85,7 @@ def run_power(
     _log_convergence(rows)
     columns = [*COLUMNS, *(["repeat"] if options.repeats > 1 else [])]
     table = pd.DataFrame(map(vars, rows), columns=columns)
-    return PowerResult(table, trials, heritabilities, request.model.n_burn_in)
+    return PowerResult(table, trials, heritabilities, request.model.n_burn_in, matched.sample_ids)
 
 
 def _tasks(worker: PowerWorker) -> list[PowerTask]:

@@ -54,6 +54,7 @@ class ScanRecord:
 class ScanResult:
     table: pd.DataFrame
     record: ScanRecord
+    sample_ids: pd.DataFrame | None = None  # who was analysed; a merged scan does not know
 
 
 def _checksum(content: dict[str, Any]) -> int:
