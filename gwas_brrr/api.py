@@ -1,5 +1,6 @@
 """``scan`` and ``power`` for Python."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -16,8 +17,11 @@ from gwas_brrr.io.text import FilePath
 from gwas_brrr.keywords import suggests_keywords
 from gwas_brrr.power_experiment.options import power_request
 from gwas_brrr.power_experiment.run import run_power
-from gwas_brrr.results.verdicts import log_verdicts
+from gwas_brrr.results.table import sort_column, sorted_by
+from gwas_brrr.results.verdicts import log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
+
+log = logging.getLogger(__name__)
 
 Transform: TypeAlias = Literal["rint", "none"]
 Engine: TypeAlias = Literal["fast", "mcmc"]
@@ -73,6 +77,8 @@ def scan(
     threads: int | None = None,
     scheduler: str | None = None,
     shard: str = "1/1",
+    shuffle: bool = False,
+    sort_by: str = "brrr",
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -111,7 +117,7 @@ def scan(
         kinship: adjust for relatives: ``"auto"``, or a file from GCTA, PLINK or GEMMA.
         pcs: add this many genotype principal components to the covariates.
         permutations: at most this many for a region; 0 for none.
-        permute_below: permute the regions whose p-value is below this.
+        permute_below: check ``p_omnibus`` and ``p_brrr`` by permutation where each is below this.
         engine: ``fast`` takes PTVE from its closed form; ``mcmc`` runs chains on each region.
         noise: the noise model. All but ``latent`` need the ``mcmc`` engine.
         rank: the number of latent factors; ``"sample"`` adapts it in burn-in.
@@ -128,19 +134,24 @@ def scan(
         threads: by default the cores allowed. Results do not depend on it.
         scheduler: the address of a Dask scheduler to run on.
         shard: ``"I/N"`` tests part I of N of the regions.
+        shuffle: a negative control: shuffle the adjusted traits among the samples. The table
+            then has a last column, ``control``.
+        sort_by: the test whose p-value orders the rows, such as ``"omnibus"``.
 
     Returns:
-        The rows and columns of the ``.assoc.tsv`` file, best ``p_brrr`` first. What was dropped,
+        The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
         and any warning, goes to the ``gwas_brrr`` logger.
 
     Raises:
         InputError: for bad input, with its cause and cure.
     """
     given = dict(locals())
-    request = scan_request(given)
-    table = run_scan(as_genotypes(genotypes), pheno, request, pick(Execution, given)).table
-    log_verdicts(table, kinship is not None)
-    return table
+    request, column = scan_request(given), sort_column(sort_by)
+    result = run_scan(as_genotypes(genotypes), pheno, request, pick(Execution, given))
+    log_verdicts(result.table, result.record.fingerprint)
+    if shortfall := permutation_limit(result.table):
+        log.info("%s", shortfall)
+    return sorted_by(result.table, column)
 
 
 @suggests_keywords
@@ -198,7 +209,8 @@ def power(
     Every region is run, so choose a few with ``gene``, or pass the head of a scan as ``regions``.
 
     Args:
-        methods: any of lm, cca and the noise models; by default latent, independent, lm and cca.
+        methods: any of the noise models, lm, cca, multi_snp, one_snp and omnibus; by default
+            latent, independent, lm and cca.
         permutations: the number of permuted data sets. Use the ``fast`` engine for thousands.
         sample_sizes: draw subsamples of these sizes; all samples by default.
         repeats: draw each subsample this many times.

@@ -27,9 +27,11 @@ REGION_FORMATS: Final = (
     "saige-group",
 )
 
+TESTS: Final = ("omnibus", "multi_snp", "one_snp", "brrr", "factor", "lm", "cca", "combined")
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3
 
+P_VALUE_METHODS: Final = ("lm", "cca", "multi_snp", "one_snp", "omnibus")
 POWER_METHODS: Final = ("latent", "independent", "lm", "cca")
 POWER_PERMUTATIONS: Final = 100
 POWER_CHAINS: Final = 10

@@ -29,6 +29,7 @@ class AssociationOptions(AdjustmentOptions):
 class ScanOptions(AssociationOptions):
     permute_below: float = defaults.PERMUTE_BELOW
     shard: str = "1/1"
+    shuffle: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,8 +1,8 @@
 """A scan from start to finish."""
 
 import logging
-import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 from gwas_brrr.assoc.options import Request, ScanOptions
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
@@ -47,13 +47,18 @@ def run_scan(
         sources = CohortSources.prepare(matched, options, execution.threads)
         sample_ids = matched.sample_ids
         del matched
-        results = [TaskResult.from_json(stored) for stored in execution.begin(prints)]
+        if options.shuffle:
+            sources = replace(sources, cohort=sources.cohort.shuffled(options.seed))
+            log.info(
+                "Negative control (--shuffle): the adjusted traits are shuffled among samples."
+            )
+        results, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
         if not sources.leaves_chromosomes_out:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )
-        worker = ScanWorker(sources, request.model, options, shared)
+        worker = ScanWorker(sources, request.model, options, shared, outdated)
 
         blocked = [
             worker.untested_row(number, regions[number], obstacle)
@@ -76,10 +81,20 @@ def run_scan(
 
     _log_rows(rows)
     traits = sources.trait_names
-    fewest_copies = min((row.fewest_copies for row in rows), default=math.inf)
-    heritabilities = log_facts(facts, traits, fewest_copies)
-    record = ScanRecord(prints, len(table), list(traits), heritabilities, effects)
+    record = ScanRecord(prints, len(table), list(traits), log_facts(facts, traits), effects)
     return ScanResult(table, record, sample_ids)
+
+
+def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, ScanRow]]:
+    """The stored tasks that still stand, and the rows that have to be tested again."""
+    outdated = {row.number: row for task in stored for row in task.rows if row.is_outdated}
+    if outdated:
+        log.info(
+            "Release 0.1.0 began this run. The p-values of its %s finished region(s) are computed "
+            "again, with today's tests.",
+            f"{len(outdated):,}",
+        )
+    return [task for task in stored if not any(row.is_outdated for row in task.rows)], outdated
 
 
 def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:
@@ -107,6 +122,12 @@ def _log_rows(rows: list[ScanRow]) -> None:
     if dropped:
         log.info(
             "Dropped SNPs, counted in each region that holds them: %s.", describe_dropped(dropped)
+        )
+    if n_shrunk := sum(row.is_shrunk for row in rows):
+        log.info(
+            "In %s region(s) a p-value was raised, as outlying samples could share a rare allele "
+            "by chance.",
+            f"{n_shrunk:,}",
         )
     if unsettled := [row.region for row in rows if row.rhat > RHAT_LIMIT]:
         log.warning(

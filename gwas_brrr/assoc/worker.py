@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.assoc.options import ScanOptions
+from gwas_brrr.cohort.options import pick
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.model.diagnostics import split_rhat
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import stream
 from gwas_brrr.results.effects import RegionEffects
-from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.table import finish_table, top_regions
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import TraitFacts
@@ -22,16 +23,16 @@ from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.baselines import pair_r2
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets, sequential_p
-from gwas_brrr.stats.suite import run_tests
+from gwas_brrr.stats.suite import Suite
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
 
 class FittedSource(NamedTuple):
-    """A source with the null model of its traits."""
+    """A source with the tests for its traits."""
 
     source: Source
-    null: NullModel
+    suite: Suite
     facts: TraitFacts
 
 
@@ -40,7 +41,8 @@ def fit_source(
 ) -> FittedSource:
     source, facts = sources.source(group)
     null = NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
-    return FittedSource(source, null, replace(facts, disagreement=null.disagreement))
+    facts = replace(facts, disagreement=null.disagreement)
+    return FittedSource(source, Suite(source.traits, null), facts)
 
 
 @dataclass(frozen=True)
@@ -61,20 +63,25 @@ class TaskResult:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TaskResult":
         return cls(
-            [ScanRow(**row) for row in stored["rows"]],
-            TraitFacts(**stored["facts"]) if stored.get("facts") else None,
+            [pick(ScanRow, row) for row in stored["rows"]],
+            pick(TraitFacts, stored["facts"]) if stored.get("facts") else None,
             [RegionEffects(**one) for one in stored.get("effects", ())],
         )
 
 
 @dataclass(frozen=True)
 class ScanWorker:
-    """``shared`` is None when each chromosome has its own kinship, and so its own task."""
+    """``shared`` is None when each chromosome has its own kinship, and so its own task.
+
+    ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
+    tested again, but keep a PTVE from chains, which can have taken long.
+    """
 
     sources: CohortSources
     model: ModelSettings
     options: ScanOptions
     shared: FittedSource | None = field(repr=False)
+    outdated: dict[int, ScanRow] = field(repr=False)
 
     def __call__(self, task: ScanTask) -> dict[str, Any]:
         """A ``TaskResult`` as JSON, which goes into the journal."""
@@ -96,16 +103,14 @@ class ScanWorker:
         for place in top_regions(table):
             evidence = fitted.source.read(by_place[place])
             if individuals := evidence.individuals:
-                region = evidence.statistics
-                pairs = pair_r2(fitted.source.traits, region.cross[:, None], region.squares)
                 effects.append(
                     RegionEffects.of(
                         place,
                         self.sources.genotypes,
                         evidence.variants,
-                        individuals.effects(fitted.null),
-                        fitted.null.loadings,
-                        pairs.max(axis=(0, 1)),
+                        individuals.effects(fitted.suite.null),
+                        fitted.suite.null.loadings,
+                        pair_r2(evidence.statistics, fitted.source.traits).max(axis=0),
                     )
                 )
         return effects
@@ -120,6 +125,8 @@ class ScanWorker:
             n_snps=len(region.variants),
             n_samples=self.sources.n_samples,
             status=status,
+            n_perm_omnibus=0,
+            control=SHUFFLED if self.options.shuffle else None,
         )
 
     def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
@@ -135,18 +142,23 @@ class ScanWorker:
         self, row: ScanRow, region: Region, evidence: RegionEvidence, fitted: FittedSource
     ) -> ScanRow:
         options, labels = self.options, self.sources.genotypes.labels
-        tests = run_tests(evidence.statistics, fitted.source.traits, fitted.null)
+        tests = fitted.suite.run(evidence.statistics, evidence.guard)
         names = {
             "top_snp": labels[evidence.variants[tests.top_snp]],
+            "lead_snp": labels[evidence.variants[tests.lead_snp]],
             "top_trait": self.sources.trait_names[tests.top_trait],
         }
         row = replace(row, status="ok", **(tests._asdict() | names))
-        row.fewest_copies = evidence.fewest_copies
         sets = DataSets(options.seed, region.identity, 0, options.permutations + 1)
         if options.permutes(row.p_brrr) and evidence.individuals:
-            batches = evidence.individuals.excess_ptve(fitted.null, sets)
+            batches = evidence.individuals.excess_ptve(fitted.suite.null, sets)
             row.p_perm, row.n_perm = sequential_p(batches)
-        if options.engine == "mcmc" and evidence.individuals:
+        if options.permutes(row.p_omnibus) and (unmixed := evidence.unmixed_individuals):
+            batches = unmixed.omnibus_strengths(fitted.suite, sets)
+            row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(batches)
+        if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
+            row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat
+        elif options.engine == "mcmc" and evidence.individuals:
             self._sample_ptve(row, evidence.individuals, replace(sets, stop=1))
         return row
 

@@ -8,7 +8,7 @@ from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, running
-from gwas_brrr.cli.scan_output import TABLES, write_scan
+from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
 
 _JOURNAL = ".assoc.progress"
 
@@ -22,7 +22,7 @@ _JOURNAL = ".assoc.progress"
         Flag(
             "Permutations",
             "--permute-below",
-            "Permute the regions whose p_brrr is below this.",
+            "Check p_omnibus and p_brrr by permutation where each is below this.",
             metavar="P",
             type=float,
             shown=defaults.PERMUTE_BELOW,
@@ -34,10 +34,17 @@ _JOURNAL = ".assoc.progress"
             shown=defaults.SCAN_PERMUTATIONS,
             **flags.COUNT,
         ),
+        Flag(
+            "Permutations",
+            "--shuffle",
+            "A negative control: scan with the adjusted traits shuffled among samples.",
+            is_flag=True,
+        ),
         flags.engine("fast"),
         flags.noise(),
         *flags.model(can_tune=False),
         *flags.output(),
+        sort_by("Running", "Order the table by this test."),
         flags.seed(),
         flags.threads(),
         *flags.report(),

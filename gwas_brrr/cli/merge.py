@@ -8,7 +8,7 @@ import click
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import running
-from gwas_brrr.cli.scan_output import TABLES, write_scan
+from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
 
 
 @click.command(
@@ -22,6 +22,7 @@ from gwas_brrr.cli.scan_output import TABLES, write_scan
             is_flag=True,
         ),
         *flags.output(),
+        sort_by("Running", "Order the table by this test."),
         *flags.report(),
     ],
     epilog="""\b

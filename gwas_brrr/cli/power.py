@@ -9,6 +9,7 @@ from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, running
+from gwas_brrr.cli.scan_output import sort_by
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ _OWN = [
     Flag("Regions", "--from-scan", "Take the best regions of this .assoc.tsv file.", **flags.FILE),
     Flag("Regions", "--top", "How many of them.", shown=defaults.POWER_TOP, metavar="N",
          type=click.IntRange(min=1)),
-    Flag("Experiment", "--methods", "Any of lm, cca and the noise models; independent has rank 1.",
+    sort_by("Regions", "Rank them by this test."),
+    Flag("Experiment", "--methods", f"Any of {', '.join(defaults.P_VALUE_METHODS)} and the noise "
+         "models; independent has rank 1.",
          shown=",".join(defaults.POWER_METHODS), **flags.NAMES),
     Flag("Experiment", "--permutations", "Permuted data sets. Use --engine fast for thousands.",
          shown=defaults.POWER_PERMUTATIONS, **flags.COUNT),
@@ -70,7 +73,7 @@ def power(**params: Any) -> None:
         if "from_scan" in given:
             count = given.get("top", defaults.POWER_TOP)
             given, scanned = top_of_scan(Path(given["from_scan"]), count, given)
-        elif "top" in given or not {"gene", "regions", "tile_kb"} & given.keys():
+        elif {"top", "sort_by"} & given.keys() or not {"gene", "regions", "tile_kb"} & given.keys():
             raise InputError(
                 "Name the regions with --regions FILE and --gene NAME, or take the best of an "
                 "earlier scan with --from-scan FILE and --top N."

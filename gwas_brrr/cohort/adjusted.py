@@ -1,7 +1,7 @@
 """Make a matched cohort's traits ready for association tests."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing, missing_by_group
 from gwas_brrr.cohort.matched import MatchedCohort, log_dropped_traits, require_samples
 from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.cohort.trait_shapes import log_trait_shapes
 from gwas_brrr.cohort.transforms import rank_normalise
 from gwas_brrr.errors import InputError
 from gwas_brrr.parallel import stream
@@ -26,6 +27,12 @@ class AdjustedCohort:
     space: CovariateSpace
     traits: Floats  # (N, K): complete, free of the covariates, and of unit variance
     trait_names: tuple[str, ...]
+
+    def shuffled(self, seed: int) -> "AdjustedCohort":
+        """Each sample gets all the traits of another, so that no association is left."""
+        order = np.random.default_rng(stream(seed, "shuffle")).permutation(len(self.traits))
+        residuals = self.space.residuals(self.traits[order])
+        return replace(self, traits=unit_variance(residuals, self.space.dof))
 
 
 def adjust_cohort(matched: MatchedCohort, transform: str, seed: int) -> AdjustedCohort:
@@ -45,7 +52,9 @@ def adjust_cohort(matched: MatchedCohort, transform: str, seed: int) -> Adjusted
         )
     names = tuple(name for name, keep in zip(matched.trait_names, kept, strict=True) if keep)
     residuals = space.residuals(_filled(traits[:, kept], names, space, seed))
-    return AdjustedCohort(matched.dosages, space, unit_variance(residuals, space.dof), names)
+    adjusted = unit_variance(residuals, space.dof)
+    log_trait_shapes(names, matched.traits[:, kept], adjusted, transform)
+    return AdjustedCohort(matched.dosages, space, adjusted, names)
 
 
 def _filled(traits: Floats, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Floats:

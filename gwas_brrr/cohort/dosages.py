@@ -25,12 +25,6 @@ class DosageBlock:
     sums_of_squares: Floats
     dropped: dict[str, int]  # reason -> number of variants
 
-    @property
-    def fewest_copies(self) -> float:
-        """Of the rarest allele."""
-        rarest = np.minimum(self.means, 2 - self.means).min(initial=1.0)
-        return float(rarest * self.values.shape[1])
-
     def dropped_counts(self, n_used: int) -> dict[str, int]:
         """With those that the covariates explain, given that ``n_used`` are left after them."""
         n_explained = len(self.variants) - n_used

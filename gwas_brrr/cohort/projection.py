@@ -40,3 +40,10 @@ class CovariateSpace:
         reduced: Array = (rows @ mirror) @ shift.T
         np.subtract(rows[:, self.size :], reduced, out=reduced)
         return reduced
+
+    def expand(self, rows: Array) -> Array:
+        """(m, dof) to (m, N): the residuals that ``reduce`` takes to these coordinates."""
+        mirror, shift = self._mirror.astype(rows.dtype), self._shift.astype(rows.dtype)
+        residuals: Array = -(rows @ shift) @ mirror.T
+        residuals[:, self.size :] += rows
+        return residuals

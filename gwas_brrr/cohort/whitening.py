@@ -16,6 +16,7 @@ _HERITABILITIES = np.linspace(0, 0.99, 199)
 @dataclass(frozen=True)
 class Whitened:
     rotation: Singles  # (dof, dof); genotypes freed of covariates, times this, match ``traits``
+    variances: Floats  # (dof,): the rotation is the eigenvectors over the roots of these
     traits: Floats  # (dof, K), of unit variance
     heritabilities: Floats  # (K,)
     n_negative: int  # eigenvalues of the matrix that were raised to zero
@@ -49,7 +50,8 @@ def whiten(cohort: AdjustedCohort, relationship: Singles, source: str) -> Whiten
     white = unit_variance(directions @ turn.T @ to_traits, len(traits))
 
     vectors /= np.sqrt(common.T).astype(np.float32)
-    return Whitened(vectors, white, heritabilities, int(np.count_nonzero(values < -1e-3 * size)))
+    n_negative = int(np.count_nonzero(values < -1e-3 * size))
+    return Whitened(vectors, common[:, 0], white, heritabilities, n_negative)
 
 
 def _not_a_kinship(source: str) -> InputError:

@@ -16,7 +16,8 @@ from gwas_brrr.io.output import write_text
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has the same lines; the results in them lack fields.
+_NOT_IN_USE = ({None, "None"}, {None, "False"})
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,9 @@ class Journal:
 
 
 def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
-    """The parts of a saved fingerprint that no longer hold. Options added since do not count."""
-    return [part for part, value in saved.items() if current.get(part) != value]
+    """The parts in which two fingerprints differ. An option that a release lacked was off."""
+    pairs = {part: {saved.get(part), current.get(part)} for part in saved | current}
+    return [part for part, pair in pairs.items() if len(pair) > 1 and pair not in _NOT_IN_USE]
 
 
 def _line(result: Any) -> str:

@@ -18,7 +18,7 @@ from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import log_facts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import Source
-from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.suite import Suite
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,8 @@ class Case:
     repeat: int
     identity: tuple[object, ...]  # names its permutations
     rows: IndividualRows | None
-    null: NullModel | None  # only if a method needs it
+    unmixed: IndividualRows | None  # for the methods that are scored by a p-value
+    suite: Suite  # with a null model only if a method needs it
 
 
 def build_cases(
@@ -67,31 +68,32 @@ def _add_cases(
     threads: int,
 ) -> dict[str, float]:
     size, names = sources.n_samples, Counter(region.name for region in regions)
-    groups, facts, fewest_copies = defaultdict(list), [], float(size)
+    groups, facts = defaultdict(list), []
     for region in regions:
         groups[sources.group(region)].append(region)
     for group, members in groups.items():
         source: Source
-        null = None
         if request.options.needs_null_model:
             seed = request.options.seed
-            source, null, fact = fit_source(sources, group, request.model, seed, threads)
+            source, suite, fact = fit_source(sources, group, request.model, seed, threads)
         else:
             source, fact = sources.source(group)
+            suite = Suite(source.traits)
         facts.append(fact)
         for region in members:
-            name, rows = region.name, None
+            name, rows, unmixed = region.name, None, None
             if names[name] > 1:
                 name += f"@{region.chrom}:{region.start}-{region.end}"
             if not (obstacle := sources.obstacle(region)):
                 evidence = source.read(region)
                 n_snps, dropped = len(evidence.variants), describe_dropped(evidence.dropped)
-                fewest_copies = min(fewest_copies, evidence.fewest_copies)
                 note = f"; dropped {dropped}" if dropped else ""
                 log.info("%s in %s samples: %d SNPs%s.", name, f"{size:,}", n_snps, note)
-                rows = evidence.individuals if n_snps else None
+                if n_snps:
+                    rows, unmixed = evidence.individuals, evidence.unmixed_individuals
             if rows is None:
                 reason = obstacle or "all_variants_filtered"
                 log.warning("%s is not tested in %s samples: %s.", name, f"{size:,}", reason)
-            cases.append(Case(name, size, repeat, (*region.identity, size, repeat), rows, null))
-    return log_facts(facts, sources.trait_names, fewest_copies)
+            identity = (*region.identity, size, repeat)
+            cases.append(Case(name, size, repeat, identity, rows, unmixed, suite))
+    return log_facts(facts, sources.trait_names)

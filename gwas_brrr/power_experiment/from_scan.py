@@ -6,13 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from gwas_brrr import limits
+from gwas_brrr import defaults, limits
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
 from gwas_brrr.results.reading import read_scan_rows
-from gwas_brrr.results.table import finish_table
+from gwas_brrr.results.table import CONTROL, finish_table, sort_column, sorted_by
+from gwas_brrr.results.verdicts import threshold, too_few_permutations
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +28,26 @@ def top_of_scan(
     """
     if "gene" in flags:
         raise InputError("Both --gene and --from-scan choose the regions. Give one of them.")
-    table = finish_table(read_scan_rows(path))
-    top = table[table["status"] == "ok"].head(count)
+    column, table = sort_column(flags.get("sort_by")), finish_table(read_scan_rows(path))
+    top = sorted_by(table[table[column].notna()], column).head(count)
     if top.empty:
-        raise InputError(f"{path} has no tested region. Name regions with --gene instead.")
-    log.info("The top regions of %s: %s.", path, listing(top["region"], 20))
+        raise InputError(
+            f"{path} has no region with a {column}. Choose another --sort-by, or name regions with "
+            "--gene instead."
+        )
+    log.info(
+        "The top regions of %s, ranked by %s (--sort-by): %s.",
+        path,
+        column,
+        listing(top["region"], 20),
+    )
+    if CONTROL in table:
+        log.warning("%s is a negative control (--shuffle), so these were picked by chance.", path)
+    n_permutations = flags.get("permutations", defaults.POWER_PERMUTATIONS)
+    if n_permutations > 0 and (shortfall := too_few_permutations(n_permutations, threshold(table))):
+        log.warning(
+            "%s The best regions of any scan pass fewer, with or without an effect.", shortfall
+        )
     if "regions" in flags or "tile_kb" in flags:
         return flags | {"gene": list(top["region"])}, top
     if flags.get("flank_kb"):

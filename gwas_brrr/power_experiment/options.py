@@ -10,8 +10,6 @@ from gwas_brrr.checks import require_choice, require_count
 from gwas_brrr.cohort.options import Names, split_names
 from gwas_brrr.errors import InputError
 
-BASELINES = ("lm", "cca")
-
 
 @dataclass(frozen=True, kw_only=True)
 class PowerOptions(AssociationOptions):
@@ -27,7 +25,7 @@ class PowerOptions(AssociationOptions):
         require_count("--permutations", self.permutations, 1)
         require_count("--repeats", self.repeats, 1)
         for method in self.method_list or [""]:
-            require_choice("--methods", method, (*defaults.NOISE_MODELS, *BASELINES))
+            require_choice("--methods", method, (*defaults.NOISE_MODELS, *defaults.P_VALUE_METHODS))
         for size in split_names(self.sample_sizes):
             require_count("--sample-sizes", int(size) if size.isdecimal() else size, 1)
         if self.repeats > 1 and not self.size_list:
@@ -43,11 +41,11 @@ class PowerOptions(AssociationOptions):
 
     def is_sampled(self, method: str) -> bool:
         """Whether the method runs chains on each data set."""
-        return method not in BASELINES and (self.engine == "mcmc" or method != "latent")
+        return method in defaults.NOISE_MODELS and (self.engine == "mcmc" or method != "latent")
 
     @property
     def needs_null_model(self) -> bool:
-        return "latent" in self.method_list and not self.is_sampled("latent")
+        return any(m in ("latent", "omnibus") and not self.is_sampled(m) for m in self.method_list)
 
 
 def power_request(given: Mapping[str, Any]) -> Request[PowerOptions]:

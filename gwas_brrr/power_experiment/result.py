@@ -31,7 +31,7 @@ class PowerRow:
 class Trial:
     """What stands behind one row of the table."""
 
-    scores: Floats  # observed, then permuted: PTVE, or the smallest p-value for lm and cca
+    scores: Floats  # observed, then permuted: PTVE, or a p-value
     trace: Floats | None  # (chains, iterations) of PTVE on the observed data
 
 

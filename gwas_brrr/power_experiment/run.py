@@ -21,14 +21,12 @@ from gwas_brrr.model.diagnostics import RHAT_LIMIT, effective_sample_size, split
 from gwas_brrr.parallel import single_threaded_blas
 from gwas_brrr.power_experiment.cases import Case, build_cases
 from gwas_brrr.power_experiment.from_scan import compare_with_scan
-from gwas_brrr.power_experiment.options import BASELINES, PowerOptions
+from gwas_brrr.power_experiment.options import PowerOptions
 from gwas_brrr.power_experiment.result import COLUMNS, PowerResult, PowerRow, Trial
 from gwas_brrr.power_experiment.worker import PowerTask, PowerWorker, TaskScores
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.fingerprint import fingerprint
-from gwas_brrr.stats.baselines import null_shapes
 from gwas_brrr.stats.permutations import exceeds, permutation_p
-from gwas_brrr.stats.tails import beta_tail
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +56,7 @@ def run_power(
             compare_with_scan(matched.dosages, regions, scanned)
         cases, heritabilities = build_cases(matched, regions, request, execution.threads)
         stored = execution.begin(fingerprint(matched, regions, request.flags))
-        results = [TaskScores(**result) for result in stored]
+        results = [one for result in stored if not (one := TaskScores(**result)).is_outdated]
         worker = PowerWorker(cases, request.model, options)
         sampled = [method for method in options.method_list if options.is_sampled(method)]
         if sampled and options.engine == "fast":
@@ -106,16 +104,14 @@ def _judge(
     scores = np.concatenate([part.scores for part in parts])
     n_exceeding, n_done = int(exceeds(scores[0], scores[1:]).sum()), len(scores) - 1
     trace = None
-    if row.method in BASELINES:
-        shapes = null_shapes(case.rows.traits, row.method)
-        scores = np.array([beta_tail(r2, *shapes) for r2 in scores])
+    if parts[0].is_log_p:
+        scores = np.exp(-scores)
     elif parts[0].trace:
         trace = np.array(parts[0].trace)
         draws = trace[:, burn_in:]
         row = replace(row, rhat=float(split_rhat(draws)), ess=float(effective_sample_size(draws)))
     else:
-        assert case.null is not None
-        scores += case.rows.ptve_floor(case.null)
+        scores += case.rows.ptve_floor(case.suite.null)
     return Trial(scores, trace), replace(
         row,
         score=scores[0],

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gwas_brrr.defaults import P_VALUE_METHODS
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.power_experiment.cases import Case
-from gwas_brrr.power_experiment.options import BASELINES, PowerOptions
+from gwas_brrr.power_experiment.options import PowerOptions
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.stats.directions import row_squares
 from gwas_brrr.stats.permutations import DataSets
@@ -27,6 +28,12 @@ class TaskScores(NamedTuple):
     stop: int
     scores: list[float]  # of each data set; larger is stronger
     trace: list[list[float]] | None = None  # of PTVE, if chains ran on the observed data
+    is_log_p: bool = False  # whether the scores are -log p
+
+    @property
+    def is_outdated(self) -> bool:
+        """Release 0.1.0 scored lm and cca by an R-squared, without the guard."""
+        return self.method in P_VALUE_METHODS and not self.is_log_p
 
 
 @dataclass(frozen=True)
@@ -62,9 +69,10 @@ class PowerWorker:
             posteriors = list(case.rows.posteriors(self.settings(method, case.rows), sets))
             trace = posteriors[0].ptve_trace.tolist() if task.start == 0 else None
             return TaskScores(*task, [one.ptve for one in posteriors], trace)._asdict()
-        if method in BASELINES:
-            batches = case.rows.best_r2(method, sets)
-        else:
-            assert case.null is not None
-            batches = case.rows.excess_ptve(case.null, sets)
+        if method in P_VALUE_METHODS:
+            assert case.unmixed is not None
+            outcomes = case.unmixed.outcomes(case.suite, method, sets)
+            p_values = [one.min_p if method in ("lm", "cca") else one.p for one in outcomes]
+            return TaskScores(*task, (-np.log(p_values)).tolist(), is_log_p=True)._asdict()
+        batches = case.rows.excess_ptve(case.suite.null, sets)
         return TaskScores(*task, np.concatenate(list(batches)).tolist())._asdict()

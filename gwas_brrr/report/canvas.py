@@ -20,7 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
 )
 GREY, INK = "#9AA3AB", "#1F2933"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, INK)
-MARKERS = "os^Dv<>"
+MARKERS = "os^Dv<>ph*"
 WIDE, SMALL = 10.0, 4.8
 
 _STYLE: Any = {
@@ -53,6 +53,11 @@ def single(
     figure = Figure((width, height))
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + 0.35) / height
     return figure, figure.add_axes(box)
+
+
+def stamp(figure: Figure, text: str) -> None:
+    """A faint label across the figure, which stays with it when it is copied."""
+    figure.text(0.5, 0.55, text, color=RED, alpha=0.3, size=16, ha="center", va="center")
 
 
 def short(name: object, length: int = 24) -> str:

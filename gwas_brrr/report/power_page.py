@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gwas_brrr.power_experiment.options import BASELINES
+from gwas_brrr.defaults import P_VALUE_METHODS
 from gwas_brrr.power_experiment.result import PowerResult, Trial
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import single, style
@@ -66,11 +66,11 @@ def _nulls(trials: dict[str, Trial]) -> Figure:
     n_slots = max(len(trials), 3)
     for slot, (method, trial) in enumerate(trials.items()):
         axes = figure.add_axes((0.06 + slot * 0.95 / n_slots, 0.2, 0.75 / n_slots, 0.66))
-        is_p = method in BASELINES
+        is_p = method in P_VALUE_METHODS
         scores = -np.log10(trial.scores) if is_p else 100 * trial.scores
         axes.hist(scores[1:], bins=30, range=(scores.min(), scores.max()), color=canvas.GREY)
         axes.axvline(scores[0], color=canvas.RED)
-        axes.set(title=method, xlabel="-log10 smallest p" if is_p else "PTVE (%)")
+        axes.set(title=method, xlabel="-log10 p" if is_p else "PTVE (%)")
         axes.set_ylabel("" if slot else "Permutations")
         axes.locator_params(nbins=3)
     return figure
@@ -80,7 +80,8 @@ def _power_curves(rows: pd.DataFrame) -> Figure:
     figure, axes = single(canvas.SMALL, 3.2, right=1.3)
     for number, (method, own) in enumerate(rows.groupby("method", sort=False)):
         means = own.groupby("n_samples")["power"].mean()
-        colour, marker, size = canvas.PALETTE[number], canvas.MARKERS[number], 9 - number
+        colour = canvas.PALETTE[number % len(canvas.PALETTE)]
+        marker, size = canvas.MARKERS[number], max(9 - number, 3)
         axes.plot(
             means.index, means, color=colour, marker=marker, ms=size, mfc="none", label=method
         )

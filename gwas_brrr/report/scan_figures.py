@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
+from gwas_brrr.defaults import TESTS
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
 from gwas_brrr.results.effects import RegionEffects
-from gwas_brrr.results.table import TESTS
 from gwas_brrr.results.verdicts import inflation
 
 _N_LABELS, _N_TRAITS = 12, 10
@@ -48,24 +48,23 @@ def manhattan(tested: pd.DataFrame, test: str, threshold: float) -> Figure:
 
 
 def quantiles(tested: pd.DataFrame) -> Figure:
-    count = len(tested)
-    # Crowded ranks are thinned; the first hundreds are all drawn.
-    ranks = np.unique(np.geomspace(1, count, min(4 * count, 2000)).round().astype(int))
-    expected = -np.log10(ranks / (count + 1))
-    band = [-np.log10(betaincinv(ranks, count + 1 - ranks, level)) for level in (0.025, 0.975)]
-    figure = Figure((canvas.WIDE, 2.5))
+    figure = Figure((canvas.WIDE, 4.4))
     for number, test in enumerate(TESTS):
-        axes = figure.add_axes((0.06 + number * 0.19, 0.2, 0.15, 0.66))
-        p_values = tested[f"p_{test}"].fillna(1.0)
-        is_known = tested[f"p_{test}"].notna().any()
-        axes.fill_between(expected, *band, color="#E4E7EB", lw=0)
-        axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
-        if is_known:
+        row, column = divmod(number, 4)
+        axes = figure.add_axes((0.06 + column * 0.24, 0.6 - 0.49 * row, 0.19, 0.33))
+        p_values = tested[f"p_{test}"].dropna()
+        if count := len(p_values):
+            # Crowded ranks are thinned; the first hundreds are all drawn.
+            ranks = np.unique(np.geomspace(1, count, min(4 * count, 2000)).round().astype(int))
+            expected = -np.log10(ranks / (count + 1))
+            band = [-np.log10(betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.975)]
+            axes.fill_between(expected, *band, color="#E4E7EB", lw=0)
+            axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
             observed = -np.log10(np.sort(p_values.to_numpy())[ranks - 1])
             axes.plot(expected, observed, ".", color=canvas.BLUE, ms=4)
-        note = f"\u03bb = {inflation(tested[f'p_{test}']):.2f}" if is_known else "NA"
-        axes.set(title=f"{test}: {note}", xlabel="Expected -log10 p")
-        axes.set_ylabel("" if number else "Observed -log10 p")
+        note = f"\u03bb = {inflation(p_values):.2f}" if count else "NA"
+        axes.set(title=f"{test}: {note}", xlabel="Expected -log10 p" if row else "")
+        axes.set_ylabel("" if column else "Observed -log10 p")
         axes.locator_params(nbins=4)
     return figure
 

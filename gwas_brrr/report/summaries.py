@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gwas_brrr.checks import listing
-from gwas_brrr.results.verdicts import FEWEST_FOR_INFLATION, inflation, threshold
+from gwas_brrr.results.table import CONTROL, sorted_by
+from gwas_brrr.results.verdicts import (
+    FEWEST_FOR_INFLATION,
+    carriers,
+    contradicted,
+    inflation,
+    permutation_limit,
+    permuted,
+    reported_test,
+    threshold,
+)
 
 if TYPE_CHECKING:
     from gwas_brrr.power_experiment.result import PowerResult
@@ -13,19 +23,37 @@ if TYPE_CHECKING:
     from gwas_brrr.predict.fit import FitResult
 
 _N_SHOWN = 5
+_CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false. "
+
+
+def ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """Best first by the test to report, with the test that carried each row as ``carried_by``."""
+    return sorted_by(table.assign(carried_by=carriers(table)), f"p_{reported_test(table)}")
 
 
 def scan_finding(table: pd.DataFrame) -> str:
     n_tested, limit = int((table["status"] == "ok").sum()), threshold(table)
+    label = _CONTROL_LABEL if CONTROL in table else ""
     if not n_tested:
-        return "No region could be tested; the status column says why."
-    hits = table[table["p_combined"] < limit].sort_values("p_combined", kind="stable")["region"]
-    test = f"p_combined below {limit:.2g}, Bonferroni at 0.05"
+        return f"{label}No region could be tested; the status column says why."
+    column = f"p_{reported_test(table)}"
+    hits = sorted_by(table[table[column] < limit], column)["region"]
+    test = f"{column} below {limit:.2g}, Bonferroni at 0.05"
     if hits.empty:
-        return f"None of {n_tested:,} tested region(s) is significant ({test})."
+        return f"{label}None of {n_tested:,} tested region(s) is significant ({test})."
     verb = "is" if len(hits) == 1 else "are"
     share = f"{len(hits):,} of {n_tested:,} tested region(s)"
-    return f"{share} {verb} significant ({test}): {listing(hits, 5)}."
+    return f"{label}{share} {verb} significant ({test}): {listing(hits, 5)}."
+
+
+def permutation_finding(table: pd.DataFrame) -> str:
+    test = "omnibus" if reported_test(table) == "omnibus" else "brrr"
+    if not (n_permuted := len(permuted(table, test))):
+        return ""
+    return (
+        f"Permutations checked p_{test} in {n_permuted:,} region(s), and contradict it in "
+        f"{len(contradicted(table, test)) or 'none'}. {permutation_limit(table)}"
+    ).strip()
 
 
 def inflation_finding(table: pd.DataFrame) -> str:
@@ -35,11 +63,15 @@ def inflation_finding(table: pd.DataFrame) -> str:
 
 
 def scan_summary(table: pd.DataFrame) -> str:
-    tested = table[table["status"] == "ok"]
-    leaders = tested.sort_values("p_combined", kind="stable").head(_N_SHOWN)
-    columns = ["region", "n_snps", "ptve", "ptve_null", "p_brrr", "p_lm", "p_cca", "p_combined"]
-    top = f"Top regions:\n{_text(leaders[[*columns, 'top_trait']])}\n\n" if len(leaders) else ""
-    return f"\n{top}{scan_finding(table)}\n{inflation_finding(table)}"
+    leaders = ranked(table[table["status"] == "ok"]).head(_N_SHOWN)
+    verdict = ["p_omnibus", "carried_by", "lead_snp"]
+    if reported_test(table) != "omnibus":
+        verdict = ["p_combined", "top_snp"]
+    columns = ["region", *verdict, "top_trait", "ptve", "ptve_null", "p_brrr", "p_lm", "p_cca"]
+    title = "Top regions of the shuffled traits" if CONTROL in table else "Top regions"
+    top = f"{title}:\n{_text(leaders[columns])}\n\n" if len(leaders) else ""
+    findings = scan_finding(table), inflation_finding(table), permutation_finding(table)
+    return f"\n{top}" + "\n".join(filter(None, findings))
 
 
 def power_summary(result: "PowerResult") -> str:

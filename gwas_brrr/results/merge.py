@@ -14,7 +14,7 @@ from gwas_brrr.io.journal import differences
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.reading import read_scan_rows
 from gwas_brrr.results.record import ScanRecord, ScanResult
-from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.table import finish_table
 from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
 from gwas_brrr.running.shards import parse_shard
@@ -31,6 +31,7 @@ def record_path(table: Path) -> Path:
 def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     tables = [read_scan_rows(path) for path in paths]
     _require_disjoint(paths, tables)
+    _require_one_kind(paths, tables)
     records = {}
     for path, rows in zip(paths, tables, strict=True):
         log.info("%s: %s regions.", path, f"{len(rows):,}")
@@ -77,6 +78,15 @@ def _require_disjoint(paths: Sequence[Path], tables: list[list[ScanRow]]) -> Non
                     f"The region {row.region} is repeated: it is in both {paths[first]} and "
                     f"{paths[number]}. Give each shard once, and leave out earlier merged tables."
                 )
+
+
+def _require_one_kind(paths: Sequence[Path], tables: list[list[ScanRow]]) -> None:
+    kinds = {row.control: path for path, rows in zip(paths, tables, strict=True) for row in rows}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds[SHUFFLED]} is a negative control, made with --shuffle, and {kinds[None]} is "
+            "not. Merge each kind on its own."
+        )
 
 
 def _is_shard(record: ScanRecord) -> bool:

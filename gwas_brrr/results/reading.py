@@ -10,7 +10,7 @@ from gwas_brrr.io.cells import read_rows, restore
 from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.plink_text import parse_position
 from gwas_brrr.results.rows import ScanRow
-from gwas_brrr.results.table import COLUMNS, COUNTS, FIRST_COLUMNS, TEXTS
+from gwas_brrr.results.table import COLUMNS, CONTROL, COUNTS, FIRST_COLUMNS, OPTIONAL_COUNTS, TEXTS
 
 
 def read_scan_rows(path: Path) -> list[ScanRow]:
@@ -22,7 +22,7 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
             f"{path} lacks the column(s) {listing(absent, 4)}. Give an .assoc.tsv file as "
             "gwas-brrr assoc wrote it."
         )
-    known = [name for name in COLUMNS if name in header]
+    known = [name for name in (*COLUMNS, CONTROL) if name in header]
     stored = [field.name for field in fields(ScanRow) if field.name in known]
     rows = []
     for number, cells in lines:
@@ -39,18 +39,22 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
                 f"{where} has the status {named['status'][:40]!r} with {named['p_brrr'][:40]!r} as "
                 "p_brrr, which no scan writes. Copy the file again, or repeat the scan."
             )
+        # A SNP or a trait may be called NA, so other cells say whether these hold a name.
+        unnamed = ["top_snp", "top_trait"] * (not is_tested)
+        unnamed += ["lead_snp"] * (as_number(named.get("p_omnibus", "NA")) is None)
         values = {name: _parse(name, named[name], is_tested, where) for name in known}
+        values |= dict.fromkeys(unnamed)
         rows.append(ScanRow(**{name: values[name] for name in stored if values[name] is not None}))
     return rows
 
 
 def _parse(name: str, cell: str, is_tested: bool, where: str) -> Any:
     if name in TEXTS:
-        return None if name.startswith("top_") and not is_tested else restore(cell)
+        return None if name == CONTROL and cell == "NA" else restore(cell)
     is_needed = name in COUNTS or (is_tested and name in ("ptve", "p_lm", "p_combined"))
     if cell in ("NA", "") and not is_needed:
         return None
-    if name in COUNTS:
+    if name in COUNTS or name in OPTIONAL_COUNTS:
         return parse_position(cell, f"{where} {name}")
     value = as_number(cell)
     is_p = name.startswith("p_") or name.endswith("_p")

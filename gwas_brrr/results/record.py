@@ -27,10 +27,6 @@ class ScanRecord:
     notes: list[str] = field(default_factory=list)  # from the log, before the table's verdicts
     warnings: list[str] = field(default_factory=list)
 
-    @property
-    def used_kinship(self) -> bool:
-        return self.fingerprint.get("--kinship", "None") != "None"
-
     def write(self, path: Path) -> None:
         content = vars(self) | {"effects": [vars(one) for one in self.effects]}
         header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}

@@ -1,8 +1,10 @@
 """One region's result."""
 
 from dataclasses import dataclass, field
-from math import inf, nan
+from math import isnan, nan
 from typing import NamedTuple
+
+SHUFFLED = "shuffled"
 
 
 class Place(NamedTuple):
@@ -41,13 +43,25 @@ class ScanRow:
     top_trait: str | None = None
     p_perm: float = nan
     n_perm: int = 0
+    p_multi_snp: float = nan
+    p_one_snp: float = nan
+    p_omnibus: float = nan
+    lead_snp: str | None = None
+    p_perm_omnibus: float = nan
+    n_perm_omnibus: int | None = None
+    control: str | None = None  # SHUFFLED in a negative control
 
     # For the run and its log, not for the table.
     number: int = 0  # among all regions of the scan
     dropped: dict[str, int] = field(default_factory=dict)  # SNPs, by reason
-    fewest_copies: float = inf
+    is_shrunk: bool = False  # whether the guard raised a p-value
     rhat: float = nan
 
     @property
     def place(self) -> Place:
         return Place(self.region, self.chrom, self.start, self.end)
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether release 0.1.0 tested it, with fewer tests and no guard."""
+        return self.status == "ok" and isnan(self.p_omnibus)

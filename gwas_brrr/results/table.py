@@ -1,15 +1,20 @@
 """The table of a scan: its columns, order, ranks and q-values."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gwas_brrr import defaults
 from gwas_brrr.arrays import Floats
+from gwas_brrr.checks import require_choice
 from gwas_brrr.io.chromosomes import chromosome_order
 from gwas_brrr.io.output import PRINTED
 from gwas_brrr.results.rows import Place, ScanRow
+
+log = logging.getLogger(__name__)
 
 # Every release has written these.
 FIRST_COLUMNS = (
@@ -18,12 +23,17 @@ FIRST_COLUMNS = (
     "rank_brrr", "rank_lm", "rank_cca", "lm_min_p", "cca_min_p", "top_snp", "top_trait",
     "p_perm", "n_perm", "status",
 )  # fmt: skip
-COLUMNS = FIRST_COLUMNS
-TESTS = ("brrr", "factor", "lm", "cca", "combined")
+COLUMNS = (
+    *FIRST_COLUMNS,
+    "p_multi_snp", "p_one_snp", "p_burden", "p_omnibus", "q_omnibus", "rank_omnibus", "lead_snp",
+    "signal", "p_perm_omnibus", "n_perm_omnibus",
+)  # fmt: skip
+CONTROL = "control"  # A last column, in the tables of a negative control only.
 PLACE = list(Place._fields)
-TEXTS = ("region", "chrom", "top_snp", "top_trait", "status")
+TEXTS = ("region", "chrom", "top_snp", "top_trait", "status", "lead_snp", CONTROL)
 COUNTS = ("start", "end", "n_snps", "n_samples", "n_perm")
-_N_TOP = 5  # By p_brrr, and again by p_combined.
+OPTIONAL_COUNTS = ("n_perm_omnibus",)
+_N_TOP = 5  # By each of p_brrr, p_combined and p_omnibus.
 
 
 def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
@@ -33,17 +43,20 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
     table of a single run.
     """
     columns: dict[str, Any] = {}
-    for name in COLUMNS:
+    for name in (*COLUMNS, CONTROL) if any(row.control for row in rows) else COLUMNS:
         cells = [getattr(row, name, None) for row in rows]  # Ranks and q-values come below.
         if name in TEXTS:
             columns[name] = pd.Series(cells, dtype=object)
         elif name in COUNTS:
             columns[name] = np.array(cells, dtype=np.int64)
+        elif name in OPTIONAL_COUNTS:
+            columns[name] = pd.array(cells, dtype="Int64")
         else:
             columns[name] = _as_printed(np.array(cells, dtype=np.float64))
     table = pd.DataFrame(columns)
-    table["q_combined"] = _as_printed(_q_values(table["p_combined"].to_numpy()))
-    for test in ("brrr", "lm", "cca"):
+    for test in ("combined", "omnibus"):
+        table[f"q_{test}"] = _as_printed(_q_values(table[f"p_{test}"].to_numpy()))
+    for test in ("brrr", "lm", "cca", "omnibus"):
         table[f"rank_{test}"] = table[f"p_{test}"].rank(method="min").astype("Int64")
     chromosomes = sorted(set(table["chrom"]), key=lambda label: (chromosome_order(label), label))
     keys = table.assign(
@@ -52,6 +65,20 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
     )
     order = keys.sort_values(["p_brrr", "weakness", "order", "start", "end", "region"]).index
     return table.loc[order].reset_index(drop=True)
+
+
+def sort_column(sort_by: str | None) -> str:
+    """The column that ``--sort-by`` names, with or without its ``p_``."""
+    test = "brrr" if sort_by is None else str(sort_by).removeprefix("p_")
+    require_choice("--sort-by", test, defaults.TESTS)
+    return f"p_{test}"
+
+
+def sorted_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A finished table, best first by this column. Ties keep their order, and NA comes last."""
+    if table[column].isna().all() and (table["status"] == "ok").any():
+        log.warning("No region has a %s to sort by, so the order is that of p_brrr.", column)
+    return table.sort_values(column, kind="stable", ignore_index=True)
 
 
 def _as_printed(values: Floats) -> Floats:
@@ -68,7 +95,9 @@ def _q_values(p_values: Floats) -> Floats:
 
 
 def top_regions(table: pd.DataFrame) -> list[Place]:
-    """The places of the leading regions by p_brrr and by p_combined, in the table's order."""
+    """The leading regions by p_brrr, p_combined and p_omnibus, in the table's order."""
     tested = table[table["status"] == "ok"]
-    leaders = tested.index[:_N_TOP].union(tested["p_combined"].nsmallest(_N_TOP).index)
+    leaders = tested.index[:_N_TOP]
+    for column in ("p_combined", "p_omnibus"):
+        leaders = leaders.union(tested[column].dropna().nsmallest(_N_TOP).index)
     return [Place(*cells) for cells in tested.loc[leaders, PLACE].itertuples(index=False)]

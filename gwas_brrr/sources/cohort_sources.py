@@ -73,12 +73,9 @@ class CohortSources:
             whitened = whiten(self.cohort, self.kinship.matrix(group), self.kinship.source)
         source = DenseSource(self.cohort, whitened)
         traits = source.traits
-        live = source.trait_rows[:, : traits.cca_rank]
-        fourth = np.square(np.square(live)).sum(axis=0, dtype=float)
         return source, TraitFacts(
             cca_rank=traits.cca_rank,
             has_cca=traits.has_cca,
-            kurtosis=float(fourth.max() * traits.dof - 3),
             heritabilities=whitened.heritabilities.tolist() if whitened else None,
             n_negative=whitened.n_negative if whitened else 0,
         )

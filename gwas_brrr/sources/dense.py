@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Singles
+from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.regions import Region
@@ -13,6 +13,7 @@ from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.directions import MAX_EXACT, row_squares
+from gwas_brrr.stats.guard import Guard, TraitRows
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
@@ -27,17 +28,31 @@ class DenseSource(Source):
         traits = whitened.traits if whitened else cohort.traits
         self._dosages, self._space = cohort.dosages, cohort.space
         self._rotation = whitened.rotation if whitened else None
+        self._variances = whitened.variances if whitened else None
         self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
         columns = [traits @ self.traits.to_directions, *([] if whitened else [cohort.space.basis])]
         self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
+        self._basis = cohort.space.basis.astype(np.float32)
         self._rank = len(self.traits.to_traits)
 
     @cached_property
-    def trait_rows(self) -> Singles:
-        """Q, (n, R): the traits' orthonormal directions, on rows that may be permuted."""
+    def _exchangeable_traits(self) -> TraitRows:
+        """Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
-            return self._columns
-        return np.ascontiguousarray(self._space.reduce(self._columns[:, : self._rank].T).T)
+            return TraitRows(self._columns)
+        reduced = self._space.reduce(self._columns[:, : self._rank].T)
+        return TraitRows(np.ascontiguousarray(reduced.T))
+
+    @cached_property
+    def _unmixed_traits(self) -> TraitRows:
+        return TraitRows(np.ascontiguousarray(self._rotated_back(self._columns.T).T))
+
+    @cached_property
+    def _sample_traits(self) -> TraitRows:
+        """(N, R): what each sample's genotype is multiplied by, on the way to X'Q."""
+        if self._rotation is None:
+            return TraitRows(self._columns[:, : self._rank])
+        return TraitRows(self._space.expand((self._rotation @ self._columns).T).T)
 
     def read(self, region: Region) -> "DenseEvidence":
         block = self._dosages.read(region.variants)
@@ -57,9 +72,30 @@ class DenseSource(Source):
         """From centred genotypes, (P, N)."""
         return self._rotated(self._space.reduce(genotypes))
 
+    def unmixed(self, rows: IndividualRows) -> IndividualRows:
+        """The kinship's eigenvectors each blend all samples; this turns them back."""
+        if self._rotation is None:
+            return rows
+        return IndividualRows(self._rotated_back(rows.x), self._unmixed_traits, self.traits)
+
+    def guard(self, genotypes: Singles) -> Guard:
+        """From centred genotypes, (P, N). It reads the samples themselves, never rotated."""
+
+        def residuals(snps: Ints) -> Singles:
+            x = genotypes[snps]
+            x -= (x @ self._basis) @ self._basis.T
+            return x
+
+        return Guard(residuals, len(genotypes), self._sample_traits, self.traits.dof)
+
+    def _rotated_back(self, rows: Singles) -> Singles:
+        assert self._rotation is not None
+        assert self._variances is not None
+        return np.asarray(rows * np.sqrt(self._variances).astype(np.float32) @ self._rotation.T)
+
     def _rotated(self, x: Singles) -> IndividualRows:
         x = x if self._rotation is None else x @ self._rotation
-        return IndividualRows(x, self.trait_rows, self.traits)
+        return IndividualRows(x, self._exchangeable_traits, self.traits)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Taking the covariates out of the small products is far cheaper than out of X."""
@@ -87,14 +123,21 @@ class DenseEvidence(RegionEvidence):
         self._genotypes = block.values if kept.all() else block.values[kept]
         self.variants = block.variants[kept]
         self.dropped = block.dropped_counts(len(self.variants))
-        self.fewest_copies = block.fewest_copies
 
     @cached_property
     def statistics(self) -> RegionStatistics:
         if self.products:
             return RegionStatistics.from_products(*self.products)
-        return self.individuals.statistics()
+        return self.individuals.statistics
 
     @cached_property
     def individuals(self) -> IndividualRows:
         return self._source.individuals(self._genotypes)
+
+    @property
+    def unmixed_individuals(self) -> IndividualRows:
+        return self._source.unmixed(self.individuals)
+
+    @property
+    def guard(self) -> Guard:
+        return self._source.guard(self._genotypes)

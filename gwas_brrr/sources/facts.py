@@ -7,9 +7,6 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-# A statistic's excess kurtosis is about the traits' divided by the copies of the rarer allele.
-# Beyond this, a few outlying samples who share an allele by chance look significant.
-_HEAVY_TAILS = 0.2
 _DISAGREEMENT = 0.1
 
 
@@ -19,15 +16,12 @@ class TraitFacts:
 
     cca_rank: int
     has_cca: bool
-    kurtosis: float
-    heritabilities: list[float] | None
+    heritabilities: list[float] | None = None
     n_negative: int
     disagreement: float = 0.0  # between the null model's chains, if any were run
 
 
-def log_facts(
-    facts: list[TraitFacts], trait_names: tuple[str, ...], fewest_copies: float
-) -> dict[str, float]:
+def log_facts(facts: list[TraitFacts], trait_names: tuple[str, ...]) -> dict[str, float]:
     """Say what the sources showed, and return each trait's heritability, if it was estimated."""
     if not facts:
         return {}
@@ -40,15 +34,6 @@ def log_facts(
         )
     elif first.cca_rank < n_traits:
         log.info("The %d traits span %d dimensions; CCA uses those.", n_traits, first.cca_rank)
-    kurtosis = max(one.kurtosis for one in facts)
-    if kurtosis > max(2.0, _HEAVY_TAILS * fewest_copies):
-        log.warning(
-            "A combination of the traits has heavy tails (excess kurtosis %.0f), so p-values may "
-            "be too small for rare variants, above all p_cca and with it p_combined. Use "
-            "--transform rint, leave out traits computed from others, raise --maf, or check hits "
-            "with gwas-brrr power.",
-            kurtosis,
-        )
     if (disagreement := max(one.disagreement for one in facts)) > _DISAGREEMENT:
         log.warning(
             "The chains for the latent factors have not converged (they differ by %.0f%%). "

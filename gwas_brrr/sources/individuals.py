@@ -1,7 +1,8 @@
 """What only individuals' rows can give: scores on permuted traits, chains and fitted effects."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +11,13 @@ from gwas_brrr.arrays import Floats, Singles
 from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
-from gwas_brrr.stats.baselines import canonical_r2, pair_r2
 from gwas_brrr.stats.directions import Directions, find_directions, row_squares
+from gwas_brrr.stats.guard import Guard, TraitRows
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.suite import Outcome, Suite, data_sets
 from gwas_brrr.stats.traits import TraitSpectrum
 
 
@@ -24,7 +26,7 @@ class IndividualRows:
     """One region's genotypes and the traits, on n rows that are exchangeable under the null."""
 
     x: Singles  # (P, n): X'
-    trait_rows: Singles  # (n, R): Q
+    trait_rows: TraitRows  # Q, (n, R)
     traits: TraitSpectrum
 
     @cached_property
@@ -36,42 +38,57 @@ class IndividualRows:
         rough = self.directions
         return rough if rough.n_exact == len(rough.dofs) else find_directions(self.x, exact=True)
 
+    @cached_property
     def statistics(self) -> RegionStatistics:
         """The region's statistics, without the P x P matrix X'X if that is too large."""
-        directions = self.directions
-        cross, projected = (
-            (rows @ self.trait_rows).astype(np.float64) for rows in (self.x, directions.vectors)
-        )
+        directions, q = self.directions, self.trait_rows.rows
         return RegionStatistics(
-            cross, row_squares(self.x), directions.eigenvalues, directions.dofs, projected
+            cross=(self.x @ q).astype(np.float64),
+            squares=row_squares(self.x),
+            eigenvalues=directions.eigenvalues,
+            dofs=directions.dofs,
+            loadings=directions.loadings,
+            projected=(directions.vectors @ q).astype(np.float64),
         )
+
+    @cached_property
+    def guard(self) -> Guard:
+        """It serves every permutation, as it never sees who has which traits."""
+        return Guard(self.x.__getitem__, len(self.x), self.trait_rows, self.traits.dof)
 
     def effects(self, null: NullModel) -> PosteriorEffects:
         return posterior_effects(self.x, self.directions, self._factor_scores(null), null)
 
     def ptve_floor(self, null: NullModel) -> float:
         """The part of PTVE that is the same in every data set."""
-        return null.floor(self._gains(null), self.directions.dofs)
+        return null.floor(self.directions.eigenvalues, self.directions.dofs)
 
     def excess_ptve(self, null: NullModel, sets: DataSets) -> Iterator[Floats]:
         """The closed-form PTVE above its floor, for each data set, in batches."""
-        gains = self._gains(null)
+        gains = null.gains(self.directions.eigenvalues, self.directions.dofs)
         for scores in sets.products(self.directions.vectors, self._factor_scores(null)):
             yield null.excess(gains, scores)
 
-    def best_r2(self, method: str, sets: DataSets) -> Iterator[Floats]:
-        """The largest R-squared of ``lm`` or ``cca``, for each data set, in batches."""
-        squares = row_squares(self.x)
-        for cross in sets.products(self.x, self.trait_rows):
-            if method == "lm":
-                yield pair_r2(self.traits, cross, squares).max(axis=(0, 2))
-            else:
-                yield canonical_r2(self.traits, cross, squares).max(axis=0)
+    def outcomes(self, suite: Suite, test: str, sets: DataSets) -> Iterator[Outcome]:
+        """One test's outcome in each data set."""
+        for batch in self._batches(sets):
+            for region in data_sets(batch, range(len(batch.cross))):
+                yield suite.test(test, region, self.guard)
+
+    def omnibus_strengths(self, suite: Suite, sets: DataSets) -> Iterator[Floats]:
+        """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
+        observed = suite.test("omnibus", self.statistics, self.guard).p
+        for batch in self._batches(sets):
+            strengths = np.zeros(len(batch.cross))
+            rivals = np.flatnonzero(suite.may_reach(1.01 * observed, batch))
+            tests = (suite.test("omnibus", one, self.guard) for one in data_sets(batch, rivals))
+            strengths[rivals] = [-math.log(outcome.p) for outcome in tests]
+            yield strengths
 
     def posteriors(self, settings: ModelSettings, sets: DataSets) -> Iterator[Posterior]:
         """Full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
-        batches = sets.products(directions.vectors, self.trait_rows)
+        batches = sets.products(directions.vectors, self.trait_rows.rows)
         data_sets = (projected for batch in batches for projected in batch.transpose(1, 0, 2))
         for number, projected in enumerate(data_sets, sets.start):
             rows = projected @ traits.to_traits
@@ -79,7 +96,10 @@ class IndividualRows:
             yield run_chains(data, settings, sets.chain_seed(number))
 
     def _factor_scores(self, null: NullModel) -> Singles:
-        return self.trait_rows @ null.to_factors.astype(np.float32)
+        return self.trait_rows.rows @ null.to_factors.astype(np.float32)
 
-    def _gains(self, null: NullModel) -> Floats:
-        return null.gains(self.directions.eigenvalues, self.directions.dofs)
+    def _batches(self, sets: DataSets) -> Iterator[RegionStatistics]:
+        observed = self.statistics
+        for products in sets.products(self.directions.vectors, self.trait_rows.rows):
+            projected = np.ascontiguousarray(products.transpose(1, 0, 2))
+            yield replace(observed, cross=observed.to_snps(projected), projected=projected)

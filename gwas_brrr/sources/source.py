@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from gwas_brrr.arrays import Ints
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
@@ -14,7 +15,6 @@ class RegionEvidence(ABC):
 
     variants: Ints  # the P rows of the variant table that are tested; there may be none
     dropped: dict[str, int]  # the number of the others, by reason
-    fewest_copies: float  # of the rarest allele
 
     @property
     @abstractmethod
@@ -22,9 +22,19 @@ class RegionEvidence(ABC):
         """What the tests take."""
 
     @property
+    def guard(self) -> Guard | None:
+        """What keeps small p-values true for traits that are not normal, if the source has it."""
+        return None
+
+    @property
     def individuals(self) -> IndividualRows | None:
         """The rows that permutations, chains and fitted effects need, if the source has them."""
         return None
+
+    @property
+    def unmixed_individuals(self) -> IndividualRows | None:
+        """The same on rows that are each close to one sample, so that an outlier stays one."""
+        return self.individuals
 
 
 class Source(ABC):

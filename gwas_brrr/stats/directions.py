@@ -23,7 +23,11 @@ class Directions:
     eigenvalues: Floats  # (D,)
     dofs: Floats  # (D,)
     vectors: Singles  # (D, n)
-    n_exact: int
+    loadings: Floats  # (P, n_exact): X' times the exact vectors
+
+    @property
+    def n_exact(self) -> int:
+        return int(self.loadings.shape[1])
 
     def to_snps(self, x: Singles, values: Floats) -> Floats:
         """X'v, (P, columns), for the vectors v whose coordinates are ``values``, (D, columns)."""
@@ -54,9 +58,11 @@ def find_directions(x: Singles, exact: bool = False) -> Directions:
     values = spectrum.eigenvalues
     if by_snps:
         vectors = spectrum.weights.T.astype(np.float32) @ x
+        loadings = spectrum.basis * np.sqrt(values)
     else:
         vectors = np.ascontiguousarray(spectrum.basis.T, dtype=np.float32)
-    return Directions(values, np.ones(len(values)), vectors, len(values))
+        loadings = (x @ vectors.T).astype(np.float64)
+    return Directions(values, np.ones(len(values)), vectors, loadings)
 
 
 def _leading_and_rest(x: Singles) -> Directions:
@@ -74,11 +80,12 @@ def _leading_and_rest(x: Singles) -> Directions:
     vectors = np.empty((n_leading + len(x), x.shape[1]), dtype=np.float32)
     leading, rest = vectors[:n_leading], vectors[n_leading:]
     leading[:] = spectrum.basis.T.astype(np.float32) @ basis
-    np.matmul((coordinates.T @ spectrum.basis).astype(np.float32), leading, out=rest)
+    loadings = coordinates.T @ spectrum.basis
+    np.matmul(loadings.astype(np.float32), leading, out=rest)
     np.subtract(x, rest, out=rest)
     total = row_squares(rest).sum()
     if total < 1e-6 * spectrum.eigenvalues.sum():
-        return Directions(spectrum.eigenvalues, np.ones(n_leading), leading, n_leading)
+        return Directions(spectrum.eigenvalues, np.ones(n_leading), leading, loadings)
     # Hutchinson's estimate of the sum of the remaining eigenvalues' squares.
     probes = rng.choice(np.array([-1, 1], dtype=np.float32), (_N_PROBES, len(x)))
     typical = row_squares(probes @ rest @ rest.T).mean() / total
@@ -87,7 +94,7 @@ def _leading_and_rest(x: Singles) -> Directions:
         np.append(spectrum.eigenvalues, np.full(len(x), typical)),
         np.append(np.ones(n_leading), np.full(len(x), total / typical / len(x))),
         vectors,
-        n_leading,
+        loadings,
     )
 
 

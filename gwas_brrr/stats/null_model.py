@@ -5,7 +5,6 @@ Given those, a region's posterior mean PTVE is a quadratic form in its projected
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +13,11 @@ from gwas_brrr.jit import kernel
 from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.compress import compress_traits, decompose
 from gwas_brrr.model.settings import ModelSettings
-from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.tails import chi_square_sum_tail
+from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.traits import TraitSpectrum
 
 # The null weights are tabulated over log eigenvalue, which saves an eigendecomposition per SNP.
 _GRID_POINTS, _GRID_SPAN = 2048, 20.0
-
-
-class LatentTests(NamedTuple):
-    ptve: float
-    ptve_null: float
-    p_brrr: float
-    p_factor: float
 
 
 @dataclass(frozen=True)
@@ -107,9 +98,9 @@ class NullModel:
         """The square of the constant that gives X a total variance of ``snr``."""
         return float(self.snr * self.dof / (eigenvalues @ dofs))
 
-    def floor(self, gains: Floats, dofs: Floats) -> float:
+    def floor(self, eigenvalues: Floats, dofs: Floats) -> float:
         """The part of PTVE that is posterior variance: sum_ih dofs_i gains_ih shares_hh."""
-        return float(dofs @ gains @ self.shares.diagonal())
+        return float(dofs @ self.gains(eigenvalues, dofs) @ self.shares.diagonal())
 
     def excess(self, gains: Floats, scores: Floats) -> Floats:
         """PTVE above the floor: sum_i f_i' shares f_i, where f = gains x scores.
@@ -120,24 +111,29 @@ class NullModel:
         weighted = (fitted.reshape(-1, gains.shape[1]) @ self.shares).reshape(fitted.shape)
         return np.asarray(np.einsum("ibs,ibs->b", weighted, fitted))
 
-    def test(self, region: RegionStatistics) -> LatentTests:
-        """PTVE with its null mean and p-value, and the factor test's p-value.
+    def form(self, test: str, eigenvalues: Floats, dofs: Floats) -> QuadraticForm:
+        """The score of ``brrr`` or of ``factor``, for a region with these D eigenvalues.
 
-        PTVE is the posterior mean of |X Psi Gamma|^2 / |Y|^2. The factor test's score is
+        brrr's is PTVE, the posterior mean of |X Psi Gamma|^2 / |Y|^2, less its floor. factor's is
         sum_ih gains_ih scores_ih^2, which does not favour the factors with large loadings.
         """
-        eigenvalues, dofs = region.eigenvalues, region.dofs
-        scores = region.projected @ self.to_factors
-        gains = self.gains(eigenvalues, dofs)
-        fitted, floor = gains * scores, self.floor(gains, dofs)
-        excess, factor = (
-            float(np.vdot(fitted @ self.shares, fitted)),
-            float(np.vdot(fitted, scores)),
-        )
+        gains, is_brrr = self.gains(eigenvalues, dofs), test == "brrr"
+
+        def apply(u: Floats) -> Floats:
+            fitted = gains * (u @ self.to_factors)
+            pull = gains * (fitted @ self.shares) if is_brrr else fitted
+            return pull @ self.to_factors.T / self.dof
+
         places = (np.log(eigenvalues / (eigenvalues @ dofs)) / _GRID_SPAN + 1) * (_GRID_POINTS - 1)
-        expected, p_brrr = _null_tail(self.log_weights[0], places, dofs, self.dof, excess)
-        _, p_factor = _null_tail(self.log_weights[1], places, dofs, self.dof, factor)
-        return LatentTests(floor + excess, floor + expected, p_brrr, p_factor)
+        weights = _interpolated(self.log_weights[0 if is_brrr else 1], places)
+        return QuadraticForm(apply, weights, dofs, self.dof)
+
+    def metric(self, test: str) -> Floats:
+        """M, (R, S), such that the test weighs a sample's traits y about as |y M|^2."""
+        if test != "brrr":
+            return self.to_factors
+        values, vectors = np.linalg.eigh(self.shares)
+        return np.asarray(self.to_factors @ (vectors * np.sqrt(np.maximum(values, 0))))
 
 
 def _gains(eigenvalues: Floats, information: Floats) -> Floats:
@@ -146,33 +142,12 @@ def _gains(eigenvalues: Floats, information: Floats) -> Floats:
 
 
 @kernel
-def _null_tail(
-    log_weights: Floats, places: Floats, dofs: Floats, total_dof: int, observed: float
-) -> tuple[float, float]:
-    """The null mean and p-value of a score that is a sum of weighted chi-squares.
-
-    Direction i has the S weights at ``places[i]`` of the table ``log_weights``, (grid, S).
-
-    The traits' sum of squares is fixed, so the score is a ratio of quadratic forms. It exceeds its
-    observed value when numerator - observed x denominator > 0, a sum of signed chi-squares. That is
-    exact for one factor; with more, each takes its share of the denominator.
-    """
-    n_directions, n_factors = len(places), log_weights.shape[1]
-    weights, counts = np.zeros((2, n_factors * (n_directions + 1)))
-    means, mean, unused = np.zeros(n_factors), 0.0, float(total_dof)
-    for i in range(n_directions):
+def _interpolated(log_weights: Floats, places: Floats) -> Floats:
+    """The weights, (D, S), at these fractional rows of the table ``log_weights``."""
+    weights = np.empty((len(places), log_weights.shape[1]))
+    for i in range(len(places)):
         knot = min(max(int(places[i]), 0), len(log_weights) - 2)
-        unused -= dofs[i]
-        for factor in range(n_factors):
+        for factor in range(log_weights.shape[1]):
             left, right = log_weights[knot, factor], log_weights[knot + 1, factor]
-            weight = np.exp(left + (right - left) * max(places[i] - knot, 0.0))
-            weights[i * n_factors + factor], counts[i * n_factors + factor] = weight, dofs[i]
-            means[factor] += dofs[i] * weight
-            mean += dofs[i] * weight
-    for i in range(n_directions + 1):
-        for factor in range(n_factors):
-            at = i * n_factors + factor
-            weights[at] = (weights[at] - observed * means[factor] / mean / total_dof) / mean
-            if i == n_directions:
-                counts[at] = max(unused, 0.0)
-    return mean, chi_square_sum_tail(weights, counts, 0.0)
+            weights[i, factor] = np.exp(left + (right - left) * max(places[i] - knot, 0.0))
+    return weights

@@ -8,6 +8,8 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.model.compress import SINGLE_TOLERANCE
 from gwas_brrr.model.eigen import to_eigenbasis
 
+_MAX_OWN_SOLVER = 40  # From here on LAPACK is faster.
+
 
 @dataclass(frozen=True)
 class RegionStatistics:
@@ -15,22 +17,45 @@ class RegionStatistics:
 
     X (n, P) is the genotypes free of the covariates, with X'X = V diag(eigenvalues) V' over its D
     directions. Q (n, R) is the traits' orthonormal directions. Without an association the entries
-    of ``projected`` are uncorrelated, with the variance ``dofs`` / n.
+    of ``projected`` are uncorrelated, with the variance ``dofs`` / n. For several data sets with
+    the same genotypes, ``cross`` and ``projected`` have a further axis in front.
+
+    A large region has ``loadings`` for its leading directions only. Its last P directions are what
+    those leave of each SNP, and share the small eigenvalues.
     """
 
     cross: Floats  # (P, R): X'Q
     squares: Floats  # (P,): the diagonal of X'X
     eigenvalues: Floats  # (D,)
-    dofs: Floats  # (D,): 1 each, but less where rows share the small eigenvalues of a large region
+    dofs: Floats  # (D,): 1 each, but less for what is left of a SNP
+    loadings: Floats  # (P, D): V diag(eigenvalues)^1/2
     projected: Floats  # (D, R): diag(eigenvalues)^-1/2 V'X'Q
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
         """From X'X, (P, P), and X'Q, (P, R)."""
-        rotated = np.array(cross, order="C")
-        values = to_eigenbasis(np.array(gram, order="C"), rotated)
+        if len(gram) > _MAX_OWN_SOLVER:
+            values, columns = np.linalg.eigh(gram)
+            vectors = columns.T
+        else:
+            vectors = np.eye(len(gram))
+            values = to_eigenbasis(np.array(gram, order="C"), vectors)
         if np.isnan(values).any():
             raise FloatingPointError("The eigenvalues did not converge")
         kept = values > SINGLE_TOLERANCE * values.max()
-        projected = rotated[kept] / np.sqrt(values[kept])[:, None]
-        return cls(cross, gram.diagonal().copy(), values[kept], np.ones(len(projected)), projected)
+        values, vectors = values[kept], vectors[kept]
+        lengths, squares = np.sqrt(values)[:, None], gram.diagonal().copy()
+        loadings, projected = (vectors * lengths).T, (vectors / lengths) @ cross
+        return cls(cross, squares, values, np.ones(len(values)), loadings, projected)
+
+    def to_snps(self, values: Floats) -> Floats:
+        """X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
+        split = self.loadings.shape[1]
+        products = self.loadings @ values[..., :split, :]
+        if split < len(self.dofs):
+            products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
+        return products
+
+    def z_scores(self, dof: int) -> Floats:
+        """Each SNP against each direction of the traits, (..., P, R); of variance 1 by chance."""
+        return np.asarray(self.cross * np.sqrt(dof / self.squares)[:, None])

@@ -1,14 +1,35 @@
 """Every test of one region."""
 
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.stats.baselines import cca_test, lm_test
+from gwas_brrr.arrays import Bools
+from gwas_brrr.stats import omnibus
+from gwas_brrr.stats.baselines import CanonicalTest, PairTest
+from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.likelihood_ratios import OneSnpTest, multi_snp_form, prior_shares
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.snp_tests import SnpTest
 from gwas_brrr.stats.tails import simes
 from gwas_brrr.stats.traits import TraitSpectrum
+
+GUARDED_BELOW = 0.05  # Above this p-value, the guard could change no verdict.
+_FIRST_BATCH, _LARGEST_BATCH = 4, 64
+
+
+class Outcome(NamedTuple):
+    """Of one test."""
+
+    p: float = math.nan
+    min_p: float = math.nan  # of a test of single SNPs: the smallest p-value, uncorrected
+    best: int = 0  # and that score's number
+    is_shrunk: bool = False  # whether the guard changed the p-value
 
 
 class RegionTests(NamedTuple):
@@ -25,13 +46,124 @@ class RegionTests(NamedTuple):
     cca_min_p: float
     top_snp: int
     top_trait: int
+    p_multi_snp: float
+    p_one_snp: float
+    p_omnibus: float
+    lead_snp: int
+    is_shrunk: bool
 
 
-def run_tests(region: RegionStatistics, traits: TraitSpectrum, null: NullModel) -> RegionTests:
-    """The brrr, factor, lm and cca tests, and Simes' combination of the four."""
-    latent, lm, cca = null.test(region), lm_test(region, traits), cca_test(region, traits)
-    if not np.isfinite([*latent, lm.p]).all():
-        raise FloatingPointError("A test gave no number")
-    combined = simes([latent.p_brrr, latent.p_factor, lm.p, cca.p])
-    top_snp, top_trait = divmod(lm.best, len(traits.gram))
-    return RegionTests(*latent, lm.p, cca.p, combined, lm.min_p, cca.min_p, top_snp, top_trait)
+class Suite:
+    """The tests for one set of traits. Without ``null``, brrr and factor cannot be run.
+
+    Without a guard, the p-values assume that either the traits or the genotypes are normal.
+    """
+
+    def __init__(self, traits: TraitSpectrum, null: NullModel | None = None) -> None:
+        self.traits, self._null, self._shares = traits, null, prior_shares(traits)
+        self._snp_tests: dict[str, SnpTest] = {
+            "one_snp": OneSnpTest(traits),
+            "lm": PairTest(traits),
+        }
+        if traits.has_cca:
+            self._snp_tests["cca"] = CanonicalTest(traits)
+
+    @property
+    def null(self) -> NullModel:
+        assert self._null is not None
+        return self._null
+
+    def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
+        forms = {name: self._form(name, region) for name in ("brrr", "factor", "multi_snp")}
+        outcomes = {
+            name: self._form_test(name, form, region, guard) for name, form in forms.items()
+        }
+        outcomes |= {name: self.test(name, region, guard) for name in ("one_snp", "lm", "cca")}
+        p = {name: outcome.p for name, outcome in outcomes.items()}
+        if any(math.isnan(p[name]) for name in (*forms, *self._snp_tests)):
+            raise FloatingPointError("A test gave no number")
+        lm, floor = outcomes["lm"], self.null.floor(region.eigenvalues, region.dofs)
+        top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
+        leading = min(self._snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
+        return RegionTests(
+            ptve=floor + float(forms["brrr"].score(region.projected)),
+            ptve_null=floor + forms["brrr"].null_mean,
+            p_combined=simes([p["brrr"], p["factor"], p["lm"], p["cca"]]),
+            lm_min_p=lm.min_p,
+            cca_min_p=outcomes["cca"].min_p,
+            top_snp=top_snp,
+            top_trait=top_trait,
+            p_omnibus=omnibus.omnibus(p),
+            lead_snp=top_snp if leading == "lm" else outcomes[leading].best,
+            is_shrunk=any(outcome.is_shrunk for outcome in outcomes.values()),
+            **{f"p_{name}": value for name, value in p.items()},
+        )
+
+    def test(self, name: str, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
+        """One of brrr, factor, multi_snp, one_snp, lm, cca and omnibus."""
+        if name == "omnibus":
+            parts = {part: self.test(part, region, guard).p for part in omnibus.WEIGHTS}
+            return Outcome(omnibus.omnibus(parts))
+        if name in self._snp_tests:
+            return self._snp_test(name, region, guard)
+        if name == "cca":
+            return Outcome()
+        return self._form_test(name, self._form(name, region), region, guard)
+
+    def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
+        """Which data sets of a batch can have an omnibus p-value of ``level`` or less.
+
+        One of the tests must then be as low, even without the guard. That is far quicker to see.
+        """
+        reaches = np.zeros(len(batch.cross), dtype=bool)
+        for test in self._snp_tests.values():
+            reaches |= [test.simes(scores)[1] <= level for scores in np.sort(test.scores(batch))]
+        for name in omnibus.WEIGHTS.keys() - {"one_snp", "lm", "cca"}:
+            form = self._form(name, batch)
+            scores = form.score(batch.projected)
+            for number in np.argsort(-scores):
+                if form.tail(scores[number]) > level:
+                    break
+                reaches[number] = True
+        return reaches
+
+    def _form(self, name: str, region: RegionStatistics) -> QuadraticForm:
+        if name == "multi_snp":
+            return multi_snp_form(region, self._shares, self.traits.dof)
+        return self.null.form(name, region.eigenvalues, region.dofs)
+
+    def _form_test(
+        self, name: str, form: QuadraticForm, region: RegionStatistics, guard: Guard | None
+    ) -> Outcome:
+        score = float(form.score(region.projected))
+        p = form.tail(score)
+        if guard is None or not p < GUARDED_BELOW:
+            return Outcome(p)
+        metric = self._shares if name == "multi_snp" else self.null.metric(name)
+        factor = guard.form_shrinkage(region, form, guard.traits.unevenness(name, metric), p)
+        return Outcome(form.tail(factor * score), is_shrunk=True) if factor < 1 else Outcome(p)
+
+    def _snp_test(self, name: str, region: RegionStatistics, guard: Guard | None) -> Outcome:
+        """The guard goes down from the top score, until Simes' rule rests on guarded ones."""
+        test = self._snp_tests[name]
+        scores = test.scores(region)
+        min_p, p, n_used = test.simes(np.sort(scores))
+        if guard is None or not p < GUARDED_BELOW:
+            return Outcome(p, min_p, int(scores.argmax()))
+        unguarded, order, done = p, np.argsort(-scores, kind="stable"), 0
+        unevenness, first_open = guard.traits.unevenness(name, test.weights), 0
+        while first_open < n_used and p < GUARDED_BELOW and done < len(scores):
+            batch = order[done : done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)]
+            tilts = test.tilts(region, batch)
+            scores[batch] *= guard.snp_shrinkage(region, tilts, unevenness, unguarded, len(scores))
+            done += len(batch)
+            min_p, p, n_used = test.simes(np.sort(scores))
+            first_open = int(
+                np.count_nonzero(scores[order[:done]] >= scores[order[done:][:1]].sum())
+            )
+        return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
+
+
+def data_sets(batch: RegionStatistics, numbers: Iterable[int]) -> Iterable[RegionStatistics]:
+    """Those data sets of a batch, each on its own."""
+    return (replace(batch, cross=batch.cross[n], projected=batch.projected[n]) for n in numbers)

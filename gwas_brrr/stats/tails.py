@@ -78,6 +78,52 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
 
 
 @kernel
+def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed: float) -> float:
+    """P(sum_ab weights_ab u_ab^2 > observed), where each u_a is a random vector of length^2 dof.
+
+    ``weights`` is (A, B). Row a stands for ``counts[a]`` vectors, and column b for ``dofs[b]`` of
+    their ``dof`` coordinates. Each u_a is a normal vector over its own length, so the score exceeds
+    its observed value when numerator - observed x denominator > 0: a sum of signed chi-squares.
+    That is exact for one vector; with more, each takes its share of the denominator.
+    """
+    n_rows, width = len(weights), weights.shape[1] + 1
+    signed, degrees, means = np.empty(n_rows * width), np.empty(n_rows * width), np.zeros(n_rows)
+    mean, unused = 0.0, float(dof)
+    for b in range(width - 1):
+        unused -= dofs[b]
+    for a in range(n_rows):
+        for b in range(width - 1):
+            means[a] += dofs[b] * weights[a, b]
+        mean += counts[a] * means[a]
+    for a in range(n_rows):
+        share = observed * means[a] / mean / dof
+        for b in range(width - 1):
+            signed[a * width + b] = (weights[a, b] - share) / mean
+            degrees[a * width + b] = counts[a] * dofs[b]
+        signed[a * width + width - 1] = -share / mean
+        degrees[a * width + width - 1] = counts[a] * max(unused, 0.0)
+    return chi_square_sum_tail(signed, degrees, 0.0)
+
+
+@summing_kernel
+def exponential_tilt(weights: Floats, dofs: Floats, observed: float) -> float:
+    """The h >= 0 with sum dofs w / (1 - h w) = observed, for positive weights w.
+
+    Tilting sum w chi-square(dofs) by exp(h score / 2) moves its mean to the observed score.
+    """
+    low = high = 0.0
+    for i in range(len(weights)):
+        high = max(high, weights[i])
+    high = 1 / high
+    for _ in range(20):
+        middle, mean = (low + high) / 2, 0.0
+        for i in range(len(weights)):
+            mean += dofs[i] * weights[i] / (1 - middle * weights[i])
+        low, high = (middle, high) if mean < observed else (low, middle)
+    return (low + high) / 2
+
+
+@kernel
 def beta_tail(x: float, a: float, b: float) -> float:
     """P(Beta(a, b) > x), by Lentz's continued fraction; SciPy's cannot be cached in a kernel."""
     if x <= 0 or x >= 1:
@@ -102,17 +148,22 @@ def beta_tail(x: float, a: float, b: float) -> float:
 
 
 @kernel
-def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float]:
-    """The smallest and Simes' p-value of sorted statistics that are Beta(a, b) by chance."""
+def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float, int]:
+    """Of sorted statistics that are Beta(a, b) by chance: the smallest p-value, Simes' p-value
+    (the least m p_(k) / k), and the k that gives it.
+    """
     count = len(ascending)
     smallest = beta_tail(ascending[-1], a, b)
-    best, rank = min(smallest * count, 1.0), 2
+    if smallest <= SMALLEST_P:
+        return SMALLEST_P, SMALLEST_P, 1
+    best, best_rank, rank = min(smallest * count, 1.0), 1, 2
     while rank <= count:
         p = beta_tail(ascending[count - rank], a, b)
-        best = min(best, p * count / rank)
+        if p * count / rank < best:
+            best, best_rank = p * count / rank, rank
         # Later p-values are no smaller, so only a rank beyond this one can do better.
         rank = max(rank + 1, int(min(p * count / best, count + 1.0)))
-    return smallest, best if smallest > SMALLEST_P else SMALLEST_P
+    return smallest, best, best_rank
 
 
 def simes(p_values: list[float]) -> float:

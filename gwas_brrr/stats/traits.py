@@ -35,5 +35,10 @@ class TraitSpectrum:
         return cls(dof, gram, to_traits, spectrum.weights, cca_rank)
 
     @property
+    def variances(self) -> Floats:
+        """The eigenvalues of the traits' correlation matrix, (R,)."""
+        return np.asarray(np.einsum("sk,sk->s", self.to_traits, self.to_traits) / self.dof)
+
+    @property
     def has_cca(self) -> bool:
         return self.dof - self.cca_rank >= _MIN_CCA_DOF

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import gwas_brrr
-from gwas_brrr.results.table import TESTS
+from gwas_brrr.defaults import TESTS
 from tests.support.data import InMemory, nmr_correlation
 
 # Name, factors (0 for one trait alone), causal SNPs, and N x the variance explained in those.

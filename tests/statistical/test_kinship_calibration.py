@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gwas_brrr
-from gwas_brrr.results.table import TESTS
+from gwas_brrr.defaults import TESTS
 from tests.support.nulls import assert_level, inflation
 
 pytestmark = pytest.mark.statistical

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.results.table import TESTS
+from gwas_brrr.defaults import TESTS
 from tests.support.data import InMemory, linked_counts, nmr_correlation
 from tests.support.nulls import assert_level, inflation, messy_traits
 

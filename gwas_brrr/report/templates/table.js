@@ -2,10 +2,10 @@
 (() => {
   const PAGE = 25;
   const byId = (id) => document.getElementById(id);
-  const { names, columns, labels } = JSON.parse(byId("table-data").textContent);
+  const { names, columns, labels, sorted } = JSON.parse(byId("table-data").textContent);
   for (const name in labels) columns[name] = columns[name].map((code) => labels[name][code] ?? null);
   const order = columns.region.map((_, row) => row);
-  const searched = ["region", "top_snp", "top_trait", "status"];
+  const searched = ["region", "lead_snp", "carried_by", "top_trait", "status"];
   const words = order.map((row) => searched.map((name) => columns[name][row]).join("\n").toLowerCase());
   const collator = new Intl.Collator("en", { numeric: true });
   const table = byId("regions");
@@ -52,7 +52,7 @@
     const heading = table.tHead.rows[0].appendChild(document.createElement("th"));
     heading.appendChild(document.createElement("button")).textContent = name;
     heading.addEventListener("click", () => sortBy(heading, columns[name]));
-    if (name === "p_brrr") heading.setAttribute("aria-sort", "ascending");
+    if (name === sorted) heading.setAttribute("aria-sort", "ascending");
   }
   byId("search").addEventListener("input", () => turnTo(0));
   byId("previous").addEventListener("click", () => turnTo(first - PAGE));

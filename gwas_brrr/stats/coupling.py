@@ -1,0 +1,92 @@
+"""How unlikely a correlation between two sets of values is, when they are paired at random.
+
+Pairing n values x with n values v at random, the cumulant generating function of sum x v is about
+n K(a), with K(a) = max over joint distributions of [a E(x v) - their mutual information], given
+both margins. This is the double saddlepoint approximation; Sinkhorn's iteration finds the maximum.
+For normal margins the mutual information is -log(1 - r^2) / 2, which is the t test's exponent.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+
+from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.jit import kernel
+
+# Bins are this wide near zero, in standard deviations, and wider in proportion further out.
+_GENOTYPE_BIN, _TRAIT_BIN = 0.25, 0.1
+_HALVINGS, _MAX_SWEEPS = 9, 60
+
+
+def evidence(x: Singles, v: Singles, dof: int, z: float, expected: float) -> tuple[float, float]:
+    """The log likelihood ratio of a z-score: for normal values, and for these two sets.
+
+    Each is n max_a [a r - K(a) - penalty a^2 / 2], with r = z / sqrt(n). The penalty is a normal
+    prior's, under which the z-score's part ``expected`` is believed. ``x`` and ``v`` are (N,), with
+    a mean of 0 and a variance of 1. The second result errs on the low side.
+    """
+    r, penalty = min(z / math.sqrt(dof), 1 - 1e-6), max(z / expected - 1, 0.0)
+    fitted = brentq(lambda rho: rho + penalty * rho / (1 - rho**2) - r, 0, r) if penalty else r
+    tilt = fitted / (1 - fitted**2)
+    normal = tilt * (r - fitted) - math.log1p(-(fitted**2)) / 2 - penalty * tilt**2 / 2
+
+    (xs, x_shares), (vs, v_shares) = _binned(x, _GENOTYPE_BIN), _binned(v, _TRAIT_BIN)
+    # The variance within the bins counts as normal noise.
+    penalty += max(1 - float(x_shares @ xs**2) * float(v_shares @ vs**2), 0.0)
+    products, best, low, high = np.outer(vs, xs), 0.0, 0.0, tilt
+    for _ in range(_HALVINGS):
+        cumulant, slope = _cumulant(products, v_shares, x_shares, tilt)
+        best = max(best, tilt * r - cumulant - penalty * tilt**2 / 2)
+        low, high = (tilt, high) if r - slope > penalty * tilt else (low, tilt)
+        if low == high:
+            break
+        tilt = (low + high) / 2
+    return dof * normal, dof * best
+
+
+def _binned(values: Singles, width: float) -> tuple[Floats, Floats]:
+    """The mean and the share of each bin that holds a value."""
+    bins = np.rint(np.arcsinh(values) / width).astype(np.int64)
+    bins -= bins.min()
+    counts, sums = np.bincount(bins), np.bincount(bins, values)
+    held = counts > 0
+    means, shares = sums[held] / counts[held], counts[held] / len(values)
+    return means - shares @ means, shares
+
+
+@kernel
+def _cumulant(products: Floats, rows: Floats, columns: Floats, tilt: float) -> tuple[float, float]:
+    """K(tilt) and its slope, for a table of x v with these margins. Any sweep bounds K above."""
+    n_rows, n_columns = products.shape
+    odds, scales, totals = np.empty((n_rows, n_columns)), np.ones(n_columns), np.empty(n_columns)
+    offset = 0.0
+    for i in range(n_rows):
+        top = tilt * max(products[i, 0], products[i, n_columns - 1])  # x ascends.
+        offset += rows[i] * top
+        for j in range(n_columns):
+            odds[i, j] = columns[j] * math.exp(max(tilt * products[i, j] - top, -300.0))
+    sweep, miss = 0, 1.0
+    while True:
+        is_last = miss < 1e-4 or sweep == _MAX_SWEEPS
+        cumulant, slope = offset, 0.0
+        for j in range(n_columns):
+            totals[j] = 0.0
+        for i in range(n_rows):
+            total = 0.0
+            for j in range(n_columns):
+                total += odds[i, j] * scales[j]
+            cumulant += rows[i] * math.log(total) if is_last else 0.0
+            for j in range(n_columns):
+                mass = rows[i] / total * odds[i, j] * scales[j]
+                totals[j] += mass
+                slope += mass * products[i, j]
+        if is_last:
+            for j in range(n_columns):
+                cumulant -= columns[j] * math.log(scales[j])
+            return cumulant, slope
+        sweep, miss = sweep + 1, 0.0
+        for j in range(n_columns):
+            step = min(columns[j] / max(totals[j], 1e-300), 30.0)
+            scales[j] *= step
+            miss = max(miss, abs(step - 1))

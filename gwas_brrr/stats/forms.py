@@ -1,0 +1,45 @@
+"""Tests whose score is a quadratic form in all of a region's statistics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.stats.tails import ratio_tail
+
+
+@dataclass(frozen=True)
+class QuadraticForm:
+    """The score <U, A U>, where U (D, R) is ``projected`` scaled to a variance of 1.
+
+    By chance it is a sum of chi-squares: direction i of the region has the S eigenvalues
+    ``weights[i]`` of A, each on ``dofs[i]`` degrees of freedom.
+    """
+
+    apply: Callable[[Floats], Floats]  # U to A U, (..., D, R)
+    weights: Floats  # (D, S)
+    dofs: Floats  # (D,)
+    dof: int  # n
+    # The traits' directions all have length 1, and so have the region's. The tail allows for one
+    # of the two; the other leaves it conservative by about (its effective number) / n.
+    fixes_traits: bool = True
+
+    @property
+    def null_mean(self) -> float:
+        return float(self.dofs @ self.weights.sum(axis=1))
+
+    def score(self, projected: Floats) -> Floats:
+        """Of each data set in ``projected``, (..., D, R)."""
+        return np.asarray(
+            self.dof * np.einsum("...is,...is->...", projected, self.apply(projected))
+        )
+
+    def tail(self, score: float) -> float:
+        """The chance of a higher score, if the traits are normal."""
+        ones = np.ones(self.weights.shape[1])
+        if self.fixes_traits:
+            return ratio_tail(
+                np.ascontiguousarray(self.weights.T), ones, self.dofs, self.dof, score
+            )
+        return ratio_tail(self.weights, self.dofs, ones, self.dof, score)
