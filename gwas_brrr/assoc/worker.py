@@ -154,7 +154,7 @@ class ScanWorker:
             batches = evidence.individuals.excess_ptve(fitted.suite.null, sets)
             row.p_perm, row.n_perm = sequential_p(batches)
         if options.permutes(row.p_omnibus) and (unmixed := evidence.unmixed_individuals):
-            batches = unmixed.omnibus_strengths(fitted.suite, sets)
+            batches = unmixed.omnibus_strengths(fitted.suite, evidence.guard, sets)
             row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(batches)
         if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
             row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import log_facts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import Source
+from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.suite import Suite
 
 log = logging.getLogger(__name__)
@@ -25,15 +26,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Case:
-    """One region in one draw of samples. ``rows`` is None if it cannot be tested there."""
+    """One region in one draw of samples. It has no rows if it cannot be tested there."""
 
     region: str
     n_samples: int
     repeat: int
     identity: tuple[object, ...]  # names its permutations
-    rows: IndividualRows | None
-    unmixed: IndividualRows | None  # for the methods that are scored by a p-value
     suite: Suite  # with a null model only if a method needs it
+    rows: IndividualRows | None = None
+    unmixed: IndividualRows | None = None  # with the guard, for methods scored by a p-value
+    guard: Guard | None = None
 
 
 def build_cases(
@@ -81,9 +83,10 @@ def _add_cases(
             suite = Suite(source.traits)
         facts.append(fact)
         for region in members:
-            name, rows, unmixed = region.name, None, None
+            name = region.name
             if names[name] > 1:
                 name += f"@{region.chrom}:{region.start}-{region.end}"
+            case = Case(name, size, repeat, (*region.identity, size, repeat), suite)
             if not (obstacle := sources.obstacle(region)):
                 evidence = source.read(region)
                 n_snps, dropped = len(evidence.variants), describe_dropped(evidence.dropped)
@@ -91,9 +94,9 @@ def _add_cases(
                 log.info("%s in %s samples: %d SNPs%s.", name, f"{size:,}", n_snps, note)
                 if n_snps:
                     rows, unmixed = evidence.individuals, evidence.unmixed_individuals
-            if rows is None:
+                    case = replace(case, rows=rows, unmixed=unmixed, guard=evidence.guard)
+            if case.rows is None:
                 reason = obstacle or "all_variants_filtered"
                 log.warning("%s is not tested in %s samples: %s.", name, f"{size:,}", reason)
-            identity = (*region.identity, size, repeat)
-            cases.append(Case(name, size, repeat, identity, rows, unmixed, suite))
+            cases.append(case)
     return log_facts(facts, sources.trait_names)

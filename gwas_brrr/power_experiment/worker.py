@@ -71,7 +71,7 @@ class PowerWorker:
             return TaskScores(*task, [one.ptve for one in posteriors], trace)._asdict()
         if method in P_VALUE_METHODS:
             assert case.unmixed is not None
-            outcomes = case.unmixed.outcomes(case.suite, method, sets)
+            outcomes = case.unmixed.outcomes(case.suite, method, case.guard, sets)
             p_values = [one.min_p if method in ("lm", "cca") else one.p for one in outcomes]
             return TaskScores(*task, (-np.log(p_values)).tolist(), is_log_p=True)._asdict()
         batches = case.rows.excess_ptve(case.suite.null, sets)

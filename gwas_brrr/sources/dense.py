@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.arrays import Bools, Floats, Singles
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.regions import Region
@@ -13,7 +13,7 @@ from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.directions import MAX_EXACT, row_squares
-from gwas_brrr.stats.guard import Guard, TraitRows
+from gwas_brrr.stats.guard import Guard, SampleTraits
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
@@ -32,27 +32,26 @@ class DenseSource(Source):
         self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
         columns = [traits @ self.traits.to_directions, *([] if whitened else [cohort.space.basis])]
         self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
-        self._basis = cohort.space.basis.astype(np.float32)
         self._rank = len(self.traits.to_traits)
 
     @cached_property
-    def _exchangeable_traits(self) -> TraitRows:
+    def sample_traits(self) -> SampleTraits:
+        """The guard reads the samples themselves, so any rotation goes onto the traits."""
+        rows = self._columns[:, : self._rank]
+        if self._rotation is not None:
+            rows = self._space.expand((self._rotation @ rows).T).T
+        return SampleTraits(rows, self._space.basis.astype(np.float32))
+
+    @cached_property
+    def _trait_rows(self) -> Singles:
         """Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
-            return TraitRows(self._columns)
-        reduced = self._space.reduce(self._columns[:, : self._rank].T)
-        return TraitRows(np.ascontiguousarray(reduced.T))
+            return self._columns
+        return np.ascontiguousarray(self._space.reduce(self._columns[:, : self._rank].T).T)
 
     @cached_property
-    def _unmixed_traits(self) -> TraitRows:
-        return TraitRows(np.ascontiguousarray(self._rotated_back(self._columns.T).T))
-
-    @cached_property
-    def _sample_traits(self) -> TraitRows:
-        """(N, R): what each sample's genotype is multiplied by, on the way to X'Q."""
-        if self._rotation is None:
-            return TraitRows(self._columns[:, : self._rank])
-        return TraitRows(self._space.expand((self._rotation @ self._columns).T).T)
+    def _unmixed_trait_rows(self) -> Singles:
+        return np.ascontiguousarray(self._rotated_back(self._columns.T).T)
 
     def read(self, region: Region) -> "DenseEvidence":
         block = self._dosages.read(region.variants)
@@ -76,17 +75,7 @@ class DenseSource(Source):
         """The kinship's eigenvectors each blend all samples; this turns them back."""
         if self._rotation is None:
             return rows
-        return IndividualRows(self._rotated_back(rows.x), self._unmixed_traits, self.traits)
-
-    def guard(self, genotypes: Singles) -> Guard:
-        """From centred genotypes, (P, N). It reads the samples themselves, never rotated."""
-
-        def residuals(snps: Ints) -> Singles:
-            x = genotypes[snps]
-            x -= (x @ self._basis) @ self._basis.T
-            return x
-
-        return Guard(residuals, len(genotypes), self._sample_traits, self.traits.dof)
+        return IndividualRows(self._rotated_back(rows.x), self._unmixed_trait_rows, self.traits)
 
     def _rotated_back(self, rows: Singles) -> Singles:
         assert self._rotation is not None
@@ -95,7 +84,7 @@ class DenseSource(Source):
 
     def _rotated(self, x: Singles) -> IndividualRows:
         x = x if self._rotation is None else x @ self._rotation
-        return IndividualRows(x, self._exchangeable_traits, self.traits)
+        return IndividualRows(x, self._trait_rows, self.traits)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Taking the covariates out of the small products is far cheaper than out of X."""
@@ -138,6 +127,6 @@ class DenseEvidence(RegionEvidence):
     def unmixed_individuals(self) -> IndividualRows:
         return self._source.unmixed(self.individuals)
 
-    @property
+    @cached_property
     def guard(self) -> Guard:
-        return self._source.guard(self._genotypes)
+        return Guard(self._genotypes, self._source.sample_traits)

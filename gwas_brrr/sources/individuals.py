@@ -12,7 +12,7 @@ from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.stats.directions import Directions, find_directions, row_squares
-from gwas_brrr.stats.guard import Guard, TraitRows
+from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
@@ -26,7 +26,7 @@ class IndividualRows:
     """One region's genotypes and the traits, on n rows that are exchangeable under the null."""
 
     x: Singles  # (P, n): X'
-    trait_rows: TraitRows  # Q, (n, R)
+    trait_rows: Singles  # (n, R): Q
     traits: TraitSpectrum
 
     @cached_property
@@ -41,7 +41,7 @@ class IndividualRows:
     @cached_property
     def statistics(self) -> RegionStatistics:
         """The region's statistics, without the P x P matrix X'X if that is too large."""
-        directions, q = self.directions, self.trait_rows.rows
+        directions, q = self.directions, self.trait_rows
         return RegionStatistics(
             cross=(self.x @ q).astype(np.float64),
             squares=row_squares(self.x),
@@ -50,11 +50,6 @@ class IndividualRows:
             loadings=directions.loadings,
             projected=(directions.vectors @ q).astype(np.float64),
         )
-
-    @cached_property
-    def guard(self) -> Guard:
-        """It serves every permutation, as it never sees who has which traits."""
-        return Guard(self.x.__getitem__, len(self.x), self.trait_rows, self.traits.dof)
 
     def effects(self, null: NullModel) -> PosteriorEffects:
         return posterior_effects(self.x, self.directions, self._factor_scores(null), null)
@@ -69,26 +64,30 @@ class IndividualRows:
         for scores in sets.products(self.directions.vectors, self._factor_scores(null)):
             yield null.excess(gains, scores)
 
-    def outcomes(self, suite: Suite, test: str, sets: DataSets) -> Iterator[Outcome]:
+    def outcomes(
+        self, suite: Suite, test: str, guard: Guard | None, sets: DataSets
+    ) -> Iterator[Outcome]:
         """One test's outcome in each data set."""
         for batch in self._batches(sets):
             for region in data_sets(batch, range(len(batch.cross))):
-                yield suite.test(test, region, self.guard)
+                yield suite.test(test, region, guard)
 
-    def omnibus_strengths(self, suite: Suite, sets: DataSets) -> Iterator[Floats]:
+    def omnibus_strengths(
+        self, suite: Suite, guard: Guard | None, sets: DataSets
+    ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
-        observed = suite.test("omnibus", self.statistics, self.guard).p
+        observed = suite.test("omnibus", self.statistics, guard).p
         for batch in self._batches(sets):
             strengths = np.zeros(len(batch.cross))
             rivals = np.flatnonzero(suite.may_reach(1.01 * observed, batch))
-            tests = (suite.test("omnibus", one, self.guard) for one in data_sets(batch, rivals))
+            tests = (suite.test("omnibus", one, guard) for one in data_sets(batch, rivals))
             strengths[rivals] = [-math.log(outcome.p) for outcome in tests]
             yield strengths
 
     def posteriors(self, settings: ModelSettings, sets: DataSets) -> Iterator[Posterior]:
         """Full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
-        batches = sets.products(directions.vectors, self.trait_rows.rows)
+        batches = sets.products(directions.vectors, self.trait_rows)
         data_sets = (projected for batch in batches for projected in batch.transpose(1, 0, 2))
         for number, projected in enumerate(data_sets, sets.start):
             rows = projected @ traits.to_traits
@@ -96,10 +95,10 @@ class IndividualRows:
             yield run_chains(data, settings, sets.chain_seed(number))
 
     def _factor_scores(self, null: NullModel) -> Singles:
-        return self.trait_rows.rows @ null.to_factors.astype(np.float32)
+        return self.trait_rows @ null.to_factors.astype(np.float32)
 
     def _batches(self, sets: DataSets) -> Iterator[RegionStatistics]:
         observed = self.statistics
-        for products in sets.products(self.directions.vectors, self.trait_rows.rows):
+        for products in sets.products(self.directions.vectors, self.trait_rows):
             projected = np.ascontiguousarray(products.transpose(1, 0, 2))
             yield replace(observed, cross=observed.to_snps(projected), projected=projected)

@@ -16,33 +16,47 @@ from gwas_brrr.jit import kernel
 
 # Bins are this wide near zero, in standard deviations, and wider in proportion further out.
 _GENOTYPE_BIN, _TRAIT_BIN = 0.25, 0.1
-_HALVINGS, _MAX_SWEEPS = 9, 60
+_MAX_HALVINGS, _MAX_SWEEPS = 30, 60
+_HIGHEST = 1 - 1e-6  # correlation
 
 
-def evidence(x: Singles, v: Singles, dof: int, z: float, expected: float) -> tuple[float, float]:
-    """The log likelihood ratio of a z-score: for normal values, and for these two sets.
+def normal_equivalent(x: Singles, v: Singles, dof: int, z: float, expected: float) -> float:
+    """The z-score that would be as much evidence for normal values as ``z`` is for these.
 
-    Each is n max_a [a r - K(a) - penalty a^2 / 2], with r = z / sqrt(n). The penalty is a normal
+    Evidence is max_a [a r - K(a) - penalty a^2 / 2], with r = z / sqrt(n). The penalty is a normal
     prior's, under which the z-score's part ``expected`` is believed. ``x`` and ``v`` are (N,), with
-    a mean of 0 and a variance of 1. The second result errs on the low side.
+    a mean of 0 and a variance of 1. The result errs on the low side.
     """
-    r, penalty = min(z / math.sqrt(dof), 1 - 1e-6), max(z / expected - 1, 0.0)
-    fitted = brentq(lambda rho: rho + penalty * rho / (1 - rho**2) - r, 0, r) if penalty else r
-    tilt = fitted / (1 - fitted**2)
-    normal = tilt * (r - fitted) - math.log1p(-(fitted**2)) / 2 - penalty * tilt**2 / 2
+    r, penalty = min(z / math.sqrt(dof), _HIGHEST), max(z / expected - 1, 0.0)
 
+    # For normal values, both follow from the correlation rho that the best tilt a fits.
+    def observed(rho: float) -> float:
+        return rho + penalty * rho / (1 - rho**2)
+
+    def evidence(rho: float) -> float:
+        return (penalty * (rho / (1 - rho**2)) ** 2 - math.log1p(-(rho**2))) / 2
+
+    fitted = brentq(lambda rho: observed(rho) - r, 0, _HIGHEST)
+    actual = _evidence(x, v, r, penalty, fitted / (1 - fitted**2))
+    if actual >= evidence(_HIGHEST):
+        return z
+    return math.sqrt(dof) * observed(brentq(lambda rho: evidence(rho) - actual, 0, _HIGHEST))
+
+
+def _evidence(x: Singles, v: Singles, r: float, penalty: float, tilt: float) -> float:
+    """max_a [a r - K(a) - penalty a^2 / 2] for a up to ``tilt``, by bisection."""
     (xs, x_shares), (vs, v_shares) = _binned(x, _GENOTYPE_BIN), _binned(v, _TRAIT_BIN)
     # The variance within the bins counts as normal noise.
     penalty += max(1 - float(x_shares @ xs**2) * float(v_shares @ vs**2), 0.0)
     products, best, low, high = np.outer(vs, xs), 0.0, 0.0, tilt
-    for _ in range(_HALVINGS):
+    for _ in range(_MAX_HALVINGS):
         cumulant, slope = _cumulant(products, v_shares, x_shares, tilt)
         best = max(best, tilt * r - cumulant - penalty * tilt**2 / 2)
         low, high = (tilt, high) if r - slope > penalty * tilt else (low, tilt)
-        if low == high:
+        if low > 0.99 * high:
             break
         tilt = (low + high) / 2
-    return dof * normal, dof * best
+    return best
 
 
 def _binned(values: Singles, width: float) -> tuple[Floats, Floats]:

@@ -10,16 +10,16 @@ and shrinks the score in proportion. It reads only the two margins, never who ha
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints, Singles
-from gwas_brrr.stats.coupling import evidence
+from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.stats.coupling import normal_equivalent
 from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.leverage import Leverage
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTilts
 from gwas_brrr.stats.tails import exponential_tilt
@@ -31,36 +31,23 @@ _TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
 _MAX_PAIRS, _MIN_NEW_VARIANCE = 12, 0.01
 _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
-# about a fifth of the correction, and never takes the tail beyond Chernoff's bound.
+# about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
 _DISCRETENESS = 0.3
 
 
 @dataclass
-class TraitRows:
-    """The traits' directions on the rows that the guard reads."""
+class SampleTraits:
+    """The traits' side of the guard, which all regions share."""
 
-    rows: Singles  # (N, R): X'rows is the region's ``cross``; each column's mean is about 0
-    _unevenness: dict[str, float] = field(default_factory=dict)
+    rows: Singles  # (N, R): a region's ``cross`` is its samples' genotypes times these
+    basis: Singles  # (N, C): orthonormal columns that span the covariates and the intercept
+    _leverages: dict[str, Leverage] = field(default_factory=dict)
 
-    def unevenness(self, test: str, metric: Floats) -> float:
-        """How much more the samples' leverage varies than for normal traits.
-
-        Leverage is sum_s metric_s y_s^2, or |y metric|^2 if ``metric`` is a matrix. The result is
-        its excess variance over its squared mean. It is kept under the name ``test``.
-        """
-        if test not in self._unevenness:
-            if metric.ndim == 2:
-                weights, vectors = np.linalg.eigh(metric.T @ metric)
-                leverage = np.sum((self.rows @ (metric @ vectors).astype(np.float32)) ** 2, axis=1)
-            else:
-                weights = metric
-                leverage = np.einsum("is,is,s->i", self.rows, self.rows, metric.astype(np.float32))
-            excess = 0.0
-            if weights.any():
-                normal = 2 * (weights @ weights / weights.sum() ** 2 - 1 / len(leverage))
-                excess = leverage.var(dtype=float) / leverage.mean(dtype=float) ** 2 - normal
-            self._unevenness[test] = max(float(excess), 0.0)
-        return self._unevenness[test]
+    def leverage(self, test: str, metric: Floats) -> Leverage:
+        """For the test's ``metric``; computed once."""
+        if test not in self._leverages:
+            self._leverages[test] = Leverage.of(self.rows, metric)
+        return self._leverages[test]
 
 
 class _Pairs(NamedTuple):
@@ -74,32 +61,45 @@ class _Pairs(NamedTuple):
     kurtosis_terms: Floats  # (k,)
     x_kurtosis: Floats  # (k,), in excess, and at least 0
 
+    @property
+    def evidence(self) -> Floats:
+        """Each pair's log likelihood ratio for normal values."""
+        return self.expected * self.observed / 2
+
 
 @dataclass
 class Guard:
-    """For one region. ``genotypes`` gives the rows, (k, N), of the SNPs with these numbers."""
+    """For one region. It serves every permutation too, as it never pairs genotypes with traits."""
 
-    genotypes: Callable[[Ints], Singles]
-    n_snps: int
-    traits: TraitRows
-    dof: int
+    genotypes: Singles  # (P, N)
+    traits: SampleTraits
+
+    @property
+    def dof(self) -> int:
+        return int(self.traits.basis.shape[0] - self.traits.basis.shape[1])
 
     def snp_shrinkage(
-        self, region: RegionStatistics, tilts: SnpTilts, unevenness: float, p: float, n_tests: int
+        self,
+        region: RegionStatistics,
+        tilts: SnpTilts,
+        leverage: Leverage | None,
+        p: float,
+        n_tests: int,
     ) -> Floats:
         """A factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
         z = region.z_scores(self.dof)[tilts.snps]
-        pairs = self._pairs(self.genotypes(tilts.snps), tilts.means, z)
-        leverage = tilts.spreads**2 * pairs.x_kurtosis * unevenness / (8 * self.dof)
-        factors = np.ones(len(z))
-        errors = pairs.skew_terms**2 / 2, pairs.kurtosis_terms + leverage
+        pairs = self._pairs(self._residuals(tilts.snps), tilts.means, z)
+        factors, widening = np.ones(len(z)), np.zeros(len(z))
+        if leverage:
+            widening = leverage.loss(tilts.spreads, tilts.spreads**2 * pairs.x_kurtosis)
+        errors = pairs.skew_terms**2 / 2, pairs.kurtosis_terms + widening
         for number in np.flatnonzero(_is_off(*errors, p, n_tests)).tolist():
-            normal, actual = self._evidence(pairs, number)
-            factors[number] = _factor(normal, normal - actual, leverage[number])
+            loss = self._loss(pairs, number)
+            factors[number] = _factor(pairs.evidence[number], loss, widening[number])
         return factors
 
     def form_shrinkage(
-        self, region: RegionStatistics, form: QuadraticForm, unevenness: float, p: float
+        self, region: RegionStatistics, form: QuadraticForm, leverage: Leverage, p: float
     ) -> float:
         """A factor, at most 1, for the form's score, whose p-value is ``p`` for normal traits."""
         score, n_weights = float(form.score(region.projected)), form.weights.shape[1]
@@ -113,21 +113,25 @@ class Guard:
             mixing @ (np.sqrt(self.dof) * region.cross[snps] / lengths),
         )
         spreads = tilt * form.weights.sum(axis=1)
-        leverage = self._unevenness(region, spreads) * unevenness / (8 * self.dof)
+        widening = float(leverage.loss(spreads @ form.dofs, self._unevenness(region, spreads)))
         skew, kurtosis = pairs.skew_terms, pairs.kurtosis_terms
-        if not _is_off(skew @ skew / 2, kurtosis.sum() + leverage, p, 1):
+        if not _is_off(skew @ skew / 2, kurtosis.sum() + widening, p, 1):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
-            normal, actual = self._evidence(pairs, number)
-            losses[number] = normal - actual
-        return _factor(tilt * score / 2, float(losses.sum()), leverage)
+            losses[number] = self._loss(pairs, number)
+        return _factor(tilt * score / 2, float(losses.sum()), widening)
 
     @cached_property
     def _standardised(self) -> Singles:
-        return _standardise(self.genotypes(np.arange(self.n_snps)))
+        return _standardise(self._residuals(np.arange(len(self.genotypes))))
 
-    def _unevenness(self, region: RegionStatistics, spreads: Floats) -> float:
+    def _residuals(self, snps: Ints) -> Singles:
+        x = self.genotypes[snps]
+        x -= (x @ self.traits.basis) @ self.traits.basis.T
+        return x
+
+    def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
         """The excess variance of the samples' leverage, sum_i spreads_i x_i^2 over directions i.
 
         Each SNP stands for its part of every direction, which is exact without LD or in full LD.
@@ -140,7 +144,7 @@ class Guard:
         leverage = np.einsum("ji,ji,j->i", x, x, by_snp.astype(np.float32))
         weighted = region.loadings * np.sqrt(by_snp / region.squares)[:, None]
         normal = 2 * np.sum((weighted.T @ weighted) ** 2)
-        return max(float(leverage.var(dtype=float) - normal), 0.0)
+        return np.asarray(np.maximum(leverage.var(dtype=float) - normal, 0.0))
 
     def _pairs(self, x: Singles, means: Floats, z: Floats) -> _Pairs:
         """``means`` and ``z`` are (k, R): the expected and the observed z-scores of each x."""
@@ -159,12 +163,14 @@ class Guard:
             x_kurtosis,
         )
 
-    def _evidence(self, pairs: _Pairs, number: int) -> tuple[float, float]:
+    def _loss(self, pairs: _Pairs, number: int) -> float:
+        """The part of the pair's evidence that rests on normal values."""
         z, expected = pairs.observed[number], pairs.expected[number]
-        return evidence(pairs.x[number], pairs.v[number], self.dof, z, expected)
+        equivalent = normal_equivalent(pairs.x[number], pairs.v[number], self.dof, z, expected)
+        return float(pairs.evidence[number] * (1 - (equivalent / z) ** 2))
 
 
-def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: int) -> Floats:
+def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: int) -> Bools:
     """Whether a log tail's errors, which grow as z^6 and z^4, pass the tolerance."""
     depth, tests = -math.log(p), math.log(n_tests)
     judged = min(depth, _DEEPEST)
@@ -173,11 +179,11 @@ def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: in
     return np.asarray(error > _TOLERANCE + _TOLERANCE_PER_LOG * judged)
 
 
-def _factor(normal: float, loss: float, leverage: float) -> float:
-    """The share of the evidence ``normal`` that is left after the two losses."""
-    loss = max(loss, 0.0)
-    loss += min(_DISCRETENESS * loss, math.log1p(math.pi * normal) / 2)
-    return max(1 - (loss + leverage) / normal, 0.0) if normal > 0 else 1.0
+def _factor(evidence: float, loss: float, widening: float) -> float:
+    """The share of a log likelihood ratio that is left after the two losses."""
+    loss = min(max(loss, 0.0), evidence)
+    loss += min(_DISCRETENESS * loss, 1 + math.log1p(math.pi * (evidence - loss)) / 2)
+    return max(1 - (loss + widening) / evidence, 0.0)
 
 
 def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints, Floats]:

@@ -11,7 +11,7 @@ WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1}
 _LARGEST_P = 0.99
 # The rule is exact for independent or identical tests, and in the limit of small p-values. For
 # correlated tests it rejects up to this much too often, at p = 0.01; the excess fades from there.
-_EXCESS, _EXCESS_AT, _FADING = 0.25, 0.01, 0.25
+_EXCESS, _EXCESS_AT, _FADING = 0.16, 0.01, 0.2
 
 
 def omnibus(p_values: Mapping[str, float]) -> float:

@@ -61,12 +61,12 @@ class Suite:
 
     def __init__(self, traits: TraitSpectrum, null: NullModel | None = None) -> None:
         self.traits, self._null, self._shares = traits, null, prior_shares(traits)
-        self._snp_tests: dict[str, SnpTest] = {
+        self.snp_tests: dict[str, SnpTest] = {
             "one_snp": OneSnpTest(traits),
             "lm": PairTest(traits),
         }
         if traits.has_cca:
-            self._snp_tests["cca"] = CanonicalTest(traits)
+            self.snp_tests["cca"] = CanonicalTest(traits)
 
     @property
     def null(self) -> NullModel:
@@ -74,17 +74,17 @@ class Suite:
         return self._null
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
-        forms = {name: self._form(name, region) for name in ("brrr", "factor", "multi_snp")}
+        forms = {name: self.form(name, region) for name in ("brrr", "factor", "multi_snp")}
         outcomes = {
             name: self._form_test(name, form, region, guard) for name, form in forms.items()
         }
         outcomes |= {name: self.test(name, region, guard) for name in ("one_snp", "lm", "cca")}
         p = {name: outcome.p for name, outcome in outcomes.items()}
-        if any(math.isnan(p[name]) for name in (*forms, *self._snp_tests)):
+        if any(math.isnan(p[name]) for name in (*forms, *self.snp_tests)):
             raise FloatingPointError("A test gave no number")
         lm, floor = outcomes["lm"], self.null.floor(region.eigenvalues, region.dofs)
         top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
-        leading = min(self._snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
+        leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
         return RegionTests(
             ptve=floor + float(forms["brrr"].score(region.projected)),
             ptve_null=floor + forms["brrr"].null_mean,
@@ -104,11 +104,11 @@ class Suite:
         if name == "omnibus":
             parts = {part: self.test(part, region, guard).p for part in omnibus.WEIGHTS}
             return Outcome(omnibus.omnibus(parts))
-        if name in self._snp_tests:
+        if name in self.snp_tests:
             return self._snp_test(name, region, guard)
         if name == "cca":
             return Outcome()
-        return self._form_test(name, self._form(name, region), region, guard)
+        return self._form_test(name, self.form(name, region), region, guard)
 
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
         """Which data sets of a batch can have an omnibus p-value of ``level`` or less.
@@ -116,10 +116,10 @@ class Suite:
         One of the tests must then be as low, even without the guard. That is far quicker to see.
         """
         reaches = np.zeros(len(batch.cross), dtype=bool)
-        for test in self._snp_tests.values():
+        for test in self.snp_tests.values():
             reaches |= [test.simes(scores)[1] <= level for scores in np.sort(test.scores(batch))]
         for name in omnibus.WEIGHTS.keys() - {"one_snp", "lm", "cca"}:
-            form = self._form(name, batch)
+            form = self.form(name, batch)
             scores = form.score(batch.projected)
             for number in np.argsort(-scores):
                 if form.tail(scores[number]) > level:
@@ -127,7 +127,8 @@ class Suite:
                 reaches[number] = True
         return reaches
 
-    def _form(self, name: str, region: RegionStatistics) -> QuadraticForm:
+    def form(self, name: str, region: RegionStatistics) -> QuadraticForm:
+        """The score of brrr, factor or multi_snp."""
         if name == "multi_snp":
             return multi_snp_form(region, self._shares, self.traits.dof)
         return self.null.form(name, region.eigenvalues, region.dofs)
@@ -140,27 +141,27 @@ class Suite:
         if guard is None or not p < GUARDED_BELOW:
             return Outcome(p)
         metric = self._shares if name == "multi_snp" else self.null.metric(name)
-        factor = guard.form_shrinkage(region, form, guard.traits.unevenness(name, metric), p)
+        factor = guard.form_shrinkage(region, form, guard.traits.leverage(name, metric), p)
         return Outcome(form.tail(factor * score), is_shrunk=True) if factor < 1 else Outcome(p)
 
     def _snp_test(self, name: str, region: RegionStatistics, guard: Guard | None) -> Outcome:
         """The guard goes down from the top score, until Simes' rule rests on guarded ones."""
-        test = self._snp_tests[name]
+        test = self.snp_tests[name]
         scores = test.scores(region)
         min_p, p, n_used = test.simes(np.sort(scores))
         if guard is None or not p < GUARDED_BELOW:
             return Outcome(p, min_p, int(scores.argmax()))
         unguarded, order, done = p, np.argsort(-scores, kind="stable"), 0
-        unevenness, first_open = guard.traits.unevenness(name, test.weights), 0
-        while first_open < n_used and p < GUARDED_BELOW and done < len(scores):
+        leverage = guard.traits.leverage(name, test.weights) if test.weights.any() else None
+        n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
+        while n_settled < n_used and p < GUARDED_BELOW and done < len(scores):
             batch = order[done : done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)]
             tilts = test.tilts(region, batch)
-            scores[batch] *= guard.snp_shrinkage(region, tilts, unevenness, unguarded, len(scores))
+            scores[batch] *= guard.snp_shrinkage(region, tilts, leverage, unguarded, len(scores))
             done += len(batch)
             min_p, p, n_used = test.simes(np.sort(scores))
-            first_open = int(
-                np.count_nonzero(scores[order[:done]] >= scores[order[done:][:1]].sum())
-            )
+            best_open = scores[order[done]] if done < len(scores) else 0.0
+            n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
 
 

@@ -54,17 +54,20 @@ def test_memory_does_not_grow_with_the_number_of_permutations(full):
     assert peaks[2] < peaks[1] + 200_000
 
 
-def test_permutations_expose_an_outlier_that_fools_the_analytic_p_value(caplog):
+@pytest.mark.parametrize("is_guarded", [False, True])
+def test_an_outlier_on_the_one_carrier(caplog, monkeypatch, is_guarded):
+    """It lands there once in 200. Permutations expose the p-value that ignores this."""
+    if not is_guarded:
+        monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
     rng = np.random.default_rng(3)
     counts, traits = np.zeros((200, 1)), factor_traits(rng, 200, 4)
     counts[102], traits[102] = 1, 300
-    row = gwas_brrr.scan(
-        InMemory(counts), traits, tile_kb=1, transform="none", maf=0, permutations=10_000
-    ).iloc[0]
-    assert row["p_brrr"] < 1e-6
-    assert row["p_perm"] == pytest.approx(1 / 200, rel=0.6)  # The outlier lands on the carrier.
-    assert "Permutations contradict p_brrr for 1 region" in caplog.text
-    assert "heavy tails" in caplog.text
+    options = {"transform": "none", "maf": 0, "permutations": 10_000, "permute_below": 1}
+    row = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, **options).iloc[0]
+    for test, permuted in (("p_brrr", "p_perm"), ("p_omnibus", "p_perm_omnibus")):
+        assert row[permuted] == pytest.approx(1 / 200, rel=0.6)
+        assert 1 / 200 < row[test] < 10 / 200 if is_guarded else row[test] < 1e-6
+        assert (f"Permutations contradict {test} for 1 region" in caplog.text) != is_guarded
 
 
 @pytest.fixture(scope="module")

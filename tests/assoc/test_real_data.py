@@ -49,3 +49,11 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
         assert window(table, *locus)["p_combined"] < 1e-10
     assert "Heritability: Albumin 0." in printed
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
+
+
+def test_the_omnibus_finds_more_windows_in_the_mice_than_any_earlier_test(mice, tmp_path):
+    run("assoc", *mice, "--kinship", "auto", "--no-report", "--out", tmp_path / "m")
+    table = read_tsv(tmp_path / "m.assoc.tsv")
+    found = (table.filter(regex="^p_") < 0.05 / len(table)).sum()
+    assert found[["p_brrr", "p_lm", "p_cca", "p_combined"]].tolist() == [6, 23, 35, 41]  # As 0.1.0.
+    assert found["p_omnibus"] >= 50

@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 
 import gwas_brrr
 from gwas_brrr import limits
-from gwas_brrr.assoc import worker
+from gwas_brrr.stats.suite import Suite
 from tests.support.cli import run
 from tests.support.data import (
     InMemory,
@@ -32,6 +32,8 @@ def table(example_scan):
 def test_each_planted_gene_is_found_by_the_test_that_suits_it(table):
     truth = read_tsv(f"{PREFIX}.truth.tsv").merge(table).set_index("kind")
     assert set(table.nsmallest(3, "p_combined")["region"]) == set(truth["region"])
+    assert set(table.loc[table["p_omnibus"] < 0.05 / len(table), "region"]) == set(truth["region"])
+    assert all(row.lead_snp in row.causal_snps.split(",") for row in truth.itertuples())
     weak, single = truth.loc["weak_many_snps"], truth.loc["single_trait"]
     assert weak["p_brrr"] < 0.05 / len(table) < min(weak["p_lm"], weak["p_cca"])
     assert single["p_cca"] < 1e-10 < single["p_brrr"]
@@ -40,13 +42,15 @@ def test_each_planted_gene_is_found_by_the_test_that_suits_it(table):
 
 def test_order_ranks_and_q_values(table):
     assert table["p_brrr"].is_monotonic_increasing
-    for test in ("brrr", "lm", "cca"):
+    for test in ("brrr", "lm", "cca", "omnibus"):
         smaller = (table[f"p_{test}"].to_numpy()[:, None] > table[f"p_{test}"].to_numpy()).sum(
             axis=1
         )
         assert table[f"rank_{test}"].tolist() == (smaller + 1).tolist()
-    expected = multipletests(table["p_combined"], method="fdr_bh")[1]
-    np.testing.assert_allclose(table["q_combined"], expected, rtol=1e-5)
+    for test in ("combined", "omnibus"):
+        expected = multipletests(table[f"p_{test}"], method="fdr_bh")[1]
+        np.testing.assert_allclose(table[f"q_{test}"], expected, rtol=1e-5)
+    assert ((table["n_perm_omnibus"] > 0) == (table["p_omnibus"] < 1e-3)).all()
     assert ((table["n_perm"] > 0) == (table["p_brrr"] < 1e-3)).all()
 
 
@@ -140,14 +144,14 @@ def test_every_region_gets_a_row_with_its_reason(monkeypatch, caplog):
     rng = np.random.default_rng(3)
     counts = linked_counts(rng, 100, 20, linkage=0)
     counts[:, 0], counts[:, 1] = 1, np.nan
-    real = worker.run_tests
+    real = Suite.run
 
-    def fail_on_three(region, *others):
+    def fail_on_three(suite, region, guard):
         if len(region.cross) == 3:
             raise np.linalg.LinAlgError
-        return real(region, *others)
+        return real(suite, region, guard)
 
-    monkeypatch.setattr(worker, "run_tests", fail_on_three)
+    monkeypatch.setattr(Suite, "run", fail_on_three)
     monkeypatch.setattr(limits, "REGION_SNPS", 10)
     regions = [
         ("ok", "1", 1, 7),

@@ -12,7 +12,8 @@ from tests.support.regions import data_sets, prepared
 
 
 def snp_shares(counts, traits):
-    _, null, rows = prepared(counts, traits)
+    _, suite, rows, _ = prepared(counts, traits)
+    null = suite.null
     return rows.effects(null).snp_shares
 
 
@@ -26,7 +27,8 @@ def test_ptve_and_effects_equal_the_dense_gaussian_posterior(n_samples, n_snps):
         rng.normal(size=(n_samples, 2)),
     )
     flags = {"rank": 2, "snr": 0.2, "covar": covar}
-    cohort, null, rows = prepared(counts, traits, **flags)
+    cohort, suite, rows, _ = prepared(counts, traits, **flags)
+    null = suite.null
     effects = rows.effects(null)
 
     # Gamma C^-1 Gamma' is diag(information), and Y C^-1 Gamma' is the factor scores.
@@ -50,7 +52,8 @@ def test_ptve_and_effects_equal_the_dense_gaussian_posterior(n_samples, n_snps):
 def test_ptve_null_is_the_mean_over_permutations():
     rng = np.random.default_rng(2)
     counts, traits = linked_counts(rng, 300, 15), factor_traits(rng, 300, 6)
-    _, null, rows = prepared(counts, traits)
+    _, suite, rows, _ = prepared(counts, traits)
+    null = suite.null
     permuted = np.concatenate(list(rows.excess_ptve(null, data_sets(1, 4001, 15))))
     expected = permuted.mean() + rows.ptve_floor(null)
     row = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1).iloc[0]

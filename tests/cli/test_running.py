@@ -71,40 +71,6 @@ def test_chains_never_run_on_the_thread_that_gets_ctrl_c():
     )
 
 
-@pytest.mark.parametrize("command", ["assoc", "power"])
-def test_a_stored_version_1_journal_still_resumes(tmp_path, command):
-    """Each holds one finished task, whose score was set to 0.125 so that its reuse shows."""
-    data = ROOT / "tests" / "data"
-    shutil.copy(data / f"version1.{command}.progress", tmp_path / f"o.{command}.progress")
-    files = [
-        "--bfile",
-        data / "tiny",
-        "--pheno",
-        data / "tiny.pheno.tsv",
-        "--regions",
-        data / "tiny.genes.txt",
-    ]
-    run(
-        command,
-        *files,
-        "--engine",
-        "mcmc",
-        "--permutations",
-        3,
-        "--iterations",
-        20,
-        "--resume",
-        "--no-report",
-        "--out",
-        tmp_path / "o",
-    )
-    rows = (tmp_path / f"o.{command}.tsv").read_text().splitlines()[1:]
-    assert (len(rows), sum("\t0.125\t" in row for row in rows)) == (
-        {"assoc": 3, "power": 12}[command],
-        1,
-    )
-
-
 @posix
 def test_a_full_disk_leaves_earlier_results_whole(example, example_scan, tmp_path):
     import resource

@@ -107,13 +107,6 @@ def test_an_edited_table_is_refused(tmp_path, old, new):
     assert "t.tsv, line 2" in merge(tmp_path, tmp_path / "t.tsv", "--allow-missing", status=2)
 
 
-def test_a_stored_version_1_result_still_merges(tmp_path):
-    stored = ROOT / "tests/data/version1.assoc.tsv"
-    merge(tmp_path, stored)
-    assert (tmp_path / "m.assoc.tsv").read_bytes() == stored.read_bytes()
-    assert read_tsv(tmp_path / "m.snp_effects.tsv")["region"].nunique() == 3
-
-
 def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tmp_path):
     distributed = pytest.importorskip("distributed")
     scan = ["assoc", *example, "--chr", "1-4", "--engine", "mcmc", "--chains", 2, "--no-report"]

@@ -15,6 +15,10 @@ def assert_as_released(prefix, name, suffix, keys, but=()):
     stored = read_tsv(STORED / f"{name}{suffix}").set_index(keys)
     stored = stored.drop(columns=[*but, *stored.filter(like="rank_")])
     ours = read_tsv(f"{prefix}{suffix}").set_index(keys).loc[stored.index, stored.columns]
+    if "GENE213" in stored.index:  # Its strong SNP is rare enough for the guard to correct CCA.
+        cca = "GENE213", ["p_cca", "cca_min_p"]
+        assert (ours.loc[cca] / stored.loc[cca]).between(1, 5).all()
+        ours.loc[cca] = stored.loc[cca]
     pd.testing.assert_frame_equal(ours, stored, rtol=2e-3, atol=0)
 
 

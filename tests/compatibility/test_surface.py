@@ -62,6 +62,7 @@ def test_each_option_is_a_typed_and_documented_keyword(function, own, request_of
     assert set(parameters) == {
         *("genotypes", "pheno", "threads", "scheduler"),
         *options,
+        *["sort_by"] * (function is gwas_brrr.scan),
         *FIELD_OF_FLAG,
     }
     documented = function.__doc__.partition("Args:")[2].replace(":", ",").split()

@@ -67,11 +67,19 @@ def assert_shows(page, name, table):
             assert cells[column].tolist() == table[column].tolist()
 
 
+def by_omnibus(path):
+    """The table as the page shows it. A test carries a region if its weight / p is the largest."""
+    table = read_tsv(path).sort_values("p_omnibus", kind="stable", ignore_index=True)
+    weights = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1}
+    shares = pd.DataFrame({test: weight / table[f"p_{test}"] for test, weight in weights.items()})
+    return table.assign(carried_by=shares.idxmax(axis=1))
+
+
 def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan):
-    table = read_tsv(f"{example_scan}.assoc.tsv")
+    table = by_omnibus(f"{example_scan}.assoc.tsv")
     with visit(example_scan) as page:
         assert page.inner_text("#finding").startswith(
-            f"{(table['p_combined'] < 0.05 / 250).sum()} of 250"
+            f"{(table['p_omnibus'] < 0.05 / 250).sum()} of 250"
         )
         assert "Found by brrr alone (1): GENE102" in page.inner_text("#only")
         assert_shows(page, "regions", table[:25])
@@ -91,7 +99,7 @@ def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan
 def test_the_merge_page(visit, example_scan, tmp_path):
     run("merge", f"{example_scan}.assoc.tsv", "--out", tmp_path / "m")
     with visit(tmp_path / "m") as page:
-        assert_shows(page, "regions", read_tsv(tmp_path / "m.assoc.tsv")[:25])
+        assert_shows(page, "regions", by_omnibus(tmp_path / "m.assoc.tsv")[:25])
         assert "Using 1,000 samples, 30 traits" in page.inner_text(".notes")
 
 
@@ -157,7 +165,7 @@ def test_pages_without_hits_for_one_trait_and_for_600(visit, tmp_path, n_traits,
     run("assoc", *options)
     with visit(tmp_path / "o") as page:
         assert page.inner_text("#finding").startswith("None of")
-        assert_shows(page, "regions", read_tsv(tmp_path / "o.assoc.tsv"))
+        assert_shows(page, "regions", by_omnibus(tmp_path / "o.assoc.tsv"))
         assert ("CCA is NA" in page.inner_text("#trust")) == (n_traits == 600)
     run("fit", *options, "--snr", 0.1, "--folds", 2)
     with visit(tmp_path / "o") as page:
@@ -175,11 +183,13 @@ def test_a_page_where_nothing_could_be_tested(visit, tmp_path):
 def test_20_000_genes_stay_under_5_mb_and_draw_one_page_of_rows(visit, tmp_path):
     rng = np.random.default_rng(4)
     floats = ["ptve", "ptve_null", "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined"]
-    table = pd.DataFrame(rng.random((20_000, 7)), columns=floats).assign(
+    floats += ["p_multi_snp", "p_one_snp", "p_omnibus"]
+    table = pd.DataFrame(rng.random((20_000, 10)), columns=floats).assign(
         region=[f"ENSG{number:011}" for number in range(20_000)],
         chrom=rng.integers(1, 23, 20_000).astype(str),
         start=(starts := rng.integers(2 * 10**8, size=20_000)),
         end=starts + 50_000,
+        lead_snp=[f"rs{start + 1}" for start in starts],
         top_snp=[f"rs{start}" for start in starts],
         **{
             "n_snps": 50,

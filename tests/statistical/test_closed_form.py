@@ -16,7 +16,8 @@ def test_fast_ptve_follows_long_chains_over_permutations(full, effect):
     n_samples, n_snps, n_traits, rank = (4702, 50, 96, 10) if full else (2500, 20, 24, 4)
     counts = linked_counts(rng, n_samples, n_snps)
     traits = factor_traits(rng, n_samples, n_traits, rank, effect * counts[:, 3])
-    _, null, rows = prepared(counts, traits, rank=rank)
+    _, suite, rows, _ = prepared(counts, traits, rank=rank)
+    null = suite.null
 
     sets = data_sets(0, 40 if full else 16, n_snps)
     fast = np.concatenate(list(rows.excess_ptve(null, sets))) + rows.ptve_floor(null)

@@ -8,7 +8,7 @@ from scipy import stats
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
 from tests.support.data import InMemory, linked_counts, nmr_correlation
-from tests.support.nulls import assert_level, inflation, messy_traits
+from tests.support.nulls import assert_level, assert_levels, inflation, messy_traits
 
 pytestmark = pytest.mark.statistical
 
@@ -23,10 +23,7 @@ def test_every_test_holds_its_level_with_real_ld(shared, full, n_traits):
         scans.append(
             gwas_brrr.scan(genotypes, traits, covar=covariates, tile_kb=200, permutations=0)
         )
-    print(f"\n{n_traits} traits, {sum(map(len, scans)):,} regions")
-    for test in TESTS:
-        for alpha in (0.05, 1e-3, 1e-4):
-            assert_level([scan[f"p_{test}"] for scan in scans], alpha, test)
+    assert_levels(scans, f"{n_traits} log-normal traits")
     factors = [inflation(scan["p_brrr"]) for scan in scans]
     error = 0 if full else 3 * stats.sem(factors)
     print(f"inflation {np.mean(factors):.3f}")

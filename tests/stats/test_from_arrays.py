@@ -7,7 +7,7 @@ from scipy import stats
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.suite import run_tests
+from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 
 N, P, K = 150, 6, 4
@@ -23,7 +23,7 @@ def arrays():
     traits = TraitSpectrum.of(y.T @ y, N)
     null = NullModel.given(traits, LOADINGS, 1 - LOADINGS[0] ** 2, snr=0.1, disagreement=0)
     region = RegionStatistics.from_products(x.T @ x, x.T @ y @ traits.to_directions)
-    return x, y, traits, null, run_tests(region, traits, null)
+    return x, y, traits, null, Suite(traits, null).run(region)
 
 
 def test_lm_and_cca_are_the_t_and_f_tests(arrays):
@@ -45,7 +45,7 @@ def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_scor
     snp, score = x[:, 2:3], y @ (LOADINGS / (1 - LOADINGS**2))[0]
     region = RegionStatistics.from_products(snp.T @ snp, snp.T @ y @ traits.to_directions)
     r2 = (score @ snp[:, 0]) ** 2 / np.sum(snp**2) / np.sum(score**2)
-    tests = run_tests(region, traits, null)
+    tests = Suite(traits, null).run(region)
     expected = stats.beta.sf(r2, 0.5, (N - 1) / 2)
     assert (tests.p_brrr, tests.p_factor) == pytest.approx((expected, expected), rel=0.05)
 
@@ -53,4 +53,4 @@ def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_scor
 def test_products_and_rows_make_the_same_value(arrays):
     x, y, traits, null, tests = arrays
     rows = IndividualRows(x.T.astype("f4"), (y @ traits.to_directions).astype("f4"), traits)
-    assert run_tests(rows.statistics(), traits, null) == pytest.approx(tests, rel=1e-4)
+    assert Suite(traits, null).run(rows.statistics) == pytest.approx(tests, rel=1e-4)

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import stats
 
+from gwas_brrr.defaults import TESTS
+
 
 def messy_traits(rng, n_samples, correlation):
     """Log-normal traits with 5% of cells missing, and the three covariates that move them."""
@@ -20,12 +22,26 @@ def inflation(p_values):
     return stats.chi2.isf(np.nanmedian(p_values), 1) / stats.chi2.median(1)
 
 
+def assert_count(count, expected, alpha, label, dispersion=1.0):
+    """At most 1.2 times the expected count, or 1.5 times from 1e-4 down.
+
+    A run too short to show that may reach what an exact test passes once in 10,000 runs.
+    """
+    print(f"{label}; {alpha:g}; {count} rejected; {count / expected:.2f} of nominal")
+    by_chance = dispersion * stats.poisson.ppf(0.9999, expected / dispersion)
+    assert count <= max((1.2 if alpha > 1e-4 else 1.5) * expected, by_chance), label
+
+
 def assert_level(replicates, alpha, label):
-    """At most 1.2 alpha, beyond sampling error; LD makes that error larger than Poisson's."""
+    """LD makes the sampling error of the count larger than Poisson's."""
     counts = np.array([np.count_nonzero(p < alpha) for p in replicates])
     expected = alpha * sum(np.isfinite(p).sum() for p in replicates)
-    dispersion = max(counts.var(ddof=1) / max(counts.mean(), 1e-9), 1.0)
-    print(
-        f"{label} at {alpha:g}: {counts.sum()} rejected, {counts.sum() / expected:.2f} of nominal"
-    )
-    assert counts.sum() <= dispersion * stats.poisson.ppf(0.999, 1.2 * expected / dispersion), label
+    dispersion = counts.var(ddof=1) / max(counts.mean(), 1e-9) if len(counts) > 1 else 1.0
+    assert_count(counts.sum(), expected, alpha, label, max(dispersion, 1.0))
+
+
+def assert_levels(scans, label, levels=(0.05, 0.01, 1e-3, 1e-4)):
+    print(f"\n{label}: {sum(scan['p_brrr'].count() for scan in scans):,} tests")
+    for test in TESTS:
+        for alpha in levels:
+            assert_level([scan[f"p_{test}"] for scan in scans], alpha, f"{label}; {test}")

@@ -12,15 +12,17 @@ from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.suite import Suite
 from tests.support.data import InMemory
 
 
 class Prepared(NamedTuple):
     cohort: AdjustedCohort
-    null: NullModel
+    suite: Suite
     rows: IndividualRows
+    guard: Guard
 
 
 def prepared(counts, traits, **flags):
@@ -29,7 +31,8 @@ def prepared(counts, traits, **flags):
     sources = CohortSources.prepare(matched, request.options, 1)
     fitted = fit_source(sources, WHOLE_GENOME, request.model, request.options.seed, 1)
     region = Region("gene", "1", 1, counts.shape[1], np.arange(counts.shape[1]), "1")
-    return Prepared(sources.cohort, fitted.null, fitted.source.read(region).individuals)
+    evidence = fitted.source.read(region)
+    return Prepared(sources.cohort, fitted.suite, evidence.individuals, evidence.guard)
 
 
 def data_sets(start, stop, n_snps):

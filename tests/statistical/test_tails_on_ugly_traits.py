@@ -1,0 +1,99 @@
+"""No test rejects too often where the traits are far from normal and the alleles are rare.
+
+Genotypes are independent of the traits throughout, so the expected values are the nominal levels.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gwas_brrr
+from gwas_brrr.defaults import TESTS
+from tests.support import ugly
+from tests.support.carriers import CarrierDraws
+from tests.support.data import InMemory
+from tests.support.nulls import assert_count, assert_levels
+
+pytestmark = pytest.mark.statistical
+
+# The rejections that are expected at each level.
+QUICK, FULL = {0.01: 60, 1e-3: 10}, {0.01: 1000, 1e-3: 300, 1e-4: 50, 1e-5: 25}
+SCAN = {"permutations": 0, "chains": 1, "iterations": 300, "threads": 1}
+
+
+@pytest.mark.parametrize("name", ugly.PANELS)
+def test_one_allele_from_3_copies_up(shared, full, name):
+    rng = np.random.default_rng(1)
+    traits = ugly.panel(name, shared, rng)
+    draws, more = CarrierDraws(traits), (20, 100) if len(traits) > 1000 else (8, 25)
+    for n_carriers in (3, *more) if full else (3, more[0]):
+        for alpha, expected in (FULL if full else QUICK).items():
+            counts = draws.rejections(rng, n_carriers, alpha, round(expected / alpha))
+            for test in TESTS:
+                assert_count(counts[test], expected, alpha, f"{name}; {n_carriers} copies; {test}")
+
+
+def test_the_draws_show_the_fault_without_the_guard(shared, monkeypatch):
+    monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+    rng = np.random.default_rng(1)
+    draws = CarrierDraws(ugly.panel("63 NMR traits in 120", shared, rng))
+    counts = draws.rejections(rng, 3, 1e-3, 10_000)
+    with pytest.raises(AssertionError):
+        assert_count(counts["cca"], 10, 1e-3, "unguarded")
+
+
+@pytest.mark.parametrize("name", ["63 NMR traits in 120", "25 NMR traits in 120", "arabidopsis"])
+def test_scans_with_real_ld_covariates_and_missing_cells(shared, full, name):
+    genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")
+    rng, scans = np.random.default_rng(2), []
+    for _ in range(150 if full else 2):
+        traits = ugly.panel(name, shared, rng)
+        covariates = rng.standard_normal((len(traits), 3))
+        traits *= np.exp(0.1 * covariates[:, :1])
+        traits[rng.random(traits.shape) < 0.03] = np.nan
+        iids = rng.choice(genotypes.samples["iid"], len(traits), replace=False)
+        pheno, covar = (pd.DataFrame(part, index=iids) for part in (traits, covariates))
+        scans.append(gwas_brrr.scan(genotypes, pheno, covar=covar, tile_kb=200, **SCAN))
+    assert_levels(scans, f"{name}; real LD")
+
+
+@pytest.mark.parametrize("name", ["250 NMR traits in 1,887", "3 of 20 traits 97% zeros"])
+def test_genes_of_rare_alleles(shared, full, name):
+    """Eight alleles of 3 to 40 copies in each gene."""
+    rng, scans = np.random.default_rng(3), []
+    traits = ugly.panel(name, shared, rng)
+    for _ in range(25 if full else 1):
+        copies = np.geomspace(3, 40, 16_000 if full else 6000)
+        counts = rng.random((len(traits), len(copies)), "f4") < rng.permutation(copies) / len(
+            traits
+        )
+        scans.append(gwas_brrr.scan(InMemory(counts), traits, maf=0, tile_kb=0.008, **SCAN))
+    assert_levels(scans, f"{name}; genes of rare alleles")
+
+
+def test_the_mice_with_their_traits_shuffled(shared, full):
+    files = [shared / "data/mice" / name for name in ("geno", "pheno.tsv", "covar.tsv")]
+    options = {"covar": files[2], "tile_kb": 2000, "shuffle": True, **SCAN}
+    seeds = range(230 if full else 2)
+    assert_levels([gwas_brrr.scan(*files[:2], seed=s, **options) for s in seeds], "mice; shuffled")
+
+
+def test_rare_alleles_in_relatives(shared, full, tmp_path):
+    """Heritable traits with sums, ratios and zeros, in the real mice; alleles of 3 to 60 copies."""
+    rng, scans = np.random.default_rng(4), []
+    common = np.asarray(gwas_brrr.read_plink(shared / "data/mice/geno"))[:: 1 if full else 3, ::4]
+    z = np.nan_to_num(common - np.nanmean(common, axis=0)) / np.nanstd(common, axis=0)
+    np.savetxt(tmp_path / "k.txt", z @ z.T / z.shape[1], fmt="%.5f")
+    for _ in range(25 if full else 1):
+        normal = ugly.correlated(rng, len(z), 12) + z @ rng.normal(0, 0.025, (z.shape[1], 12))
+        traits = np.hstack(
+            [ugly.with_sums_and_ratios(normal[:, 2:]), ugly.mostly_zeros(normal[:, :2])]
+        )
+        traits[rng.random(traits.shape) < 0.03] = np.nan
+        copies = np.geomspace(3, 60, 10_000 if full else 2500)
+        counts = rng.random((len(z), len(copies)), "f4") < copies / len(z)
+        options = {"kinship": tmp_path / "k.txt", "covar": rng.standard_normal((len(z), 2))}
+        scans.append(
+            gwas_brrr.scan(InMemory(counts), traits, maf=0, tile_kb=0.001, **options, **SCAN)
+        )
+    assert_levels(scans, "kinship; rare alleles")
