@@ -1,7 +1,7 @@
 """What only individuals' rows can give: scores on permuted traits, chains and fitted effects."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -68,7 +68,7 @@ class IndividualRows:
         self, suite: Suite, test: str, guard: Guard | None, sets: DataSets
     ) -> Iterator[Outcome]:
         """One test's outcome in each data set."""
-        for batch in self._batches(sets):
+        for batch in self._batches(sets.products):
             for region in data_sets(batch, range(len(batch.cross))):
                 yield suite.test(test, region, guard)
 
@@ -77,7 +77,7 @@ class IndividualRows:
     ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
         observed = suite.test("omnibus", self.statistics, guard).p
-        for batch in self._batches(sets):
+        for batch in self._batches(sets.rotated_products):
             strengths = np.zeros(len(batch.cross))
             rivals = np.flatnonzero(suite.may_reach(1.01 * observed, batch))
             tests = (suite.test("omnibus", one, guard) for one in data_sets(batch, rivals))
@@ -97,8 +97,10 @@ class IndividualRows:
     def _factor_scores(self, null: NullModel) -> Singles:
         return self.trait_rows @ null.to_factors.astype(np.float32)
 
-    def _batches(self, sets: DataSets) -> Iterator[RegionStatistics]:
+    def _batches(
+        self, multiply: Callable[[Singles, Singles], Iterator[Floats]]
+    ) -> Iterator[RegionStatistics]:
         observed = self.statistics
-        for products in sets.products(self.directions.vectors, self.trait_rows):
+        for products in multiply(self.directions.vectors, self.trait_rows):
             projected = np.ascontiguousarray(products.transpose(1, 0, 2))
             yield replace(observed, cross=observed.to_snps(projected), projected=projected)

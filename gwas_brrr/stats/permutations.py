@@ -1,10 +1,11 @@
 """The one permutation engine. Data set 0 is the observed one; data set b has permutation b."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.parallel import stream
@@ -43,6 +44,29 @@ class DataSets:
         while batch := list(islice(orders, size)):
             shuffled = right.take(np.array(batch).T, axis=0).reshape(n_rows, -1)
             yield (left @ shuffled).astype(np.float64).reshape(len(left), len(batch), n_columns)
+
+    def rotated_products(self, left: Singles, right: Singles) -> Iterator[Floats]:
+        """Like ``products`` from data set 0, but ten times as fast, with other permutations.
+
+        One random order is cut into blocks, and each rotation of the blocks is a data set. These
+        pair no row with the same partner twice, and a Fourier transform gives them all at once.
+        The few rows left over keep their partner within an order, so small studies do without.
+        """
+        (n_left, n_rows), n_columns, turns = left.shape, right.shape[1], _PER_STREAM
+        if n_rows < 30 * turns or n_left * n_columns > _BATCH_VALUES // 8:
+            yield from self.products(left, right)
+            return
+        yield (left @ right).astype(np.float64)[:, None]
+        cut = n_rows - n_rows % turns
+        waves = np.ascontiguousarray(
+            rfft(left[:, :cut].reshape(n_left, turns, -1), axis=1).conj().swapaxes(0, 1)
+        )
+        orders = replace(self, start=1).orders(n_rows)
+        for first in range(1, self.stop, turns):
+            shuffled = right[next(orders)]
+            blocks = rfft(shuffled[:cut].reshape(turns, -1, n_columns), axis=0)
+            products = irfft(waves @ blocks, turns, axis=0) + left[:, cut:] @ shuffled[cut:]
+            yield products[: self.stop - first].astype(np.float64).swapaxes(0, 1)
 
     def chain_seed(self, number: int) -> np.random.SeedSequence:
         """For the chains that are run on data set ``number``."""

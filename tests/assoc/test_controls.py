@@ -14,7 +14,14 @@ from gwas_brrr.results.verdicts import log_verdicts
 from gwas_brrr.stats.permutations import exceeds
 from tests.support import ugly
 from tests.support.cli import run
-from tests.support.data import InMemory, factor_traits, linked_counts, read_tsv
+from tests.support.data import (
+    InMemory,
+    factor_traits,
+    linked_counts,
+    read_tsv,
+    write_plink,
+    write_samples,
+)
 from tests.support.regions import data_sets, prepared
 
 
@@ -112,10 +119,11 @@ def test_permutations_under_kinship_keep_an_outlier_whole(tmp_path, monkeypatch)
     traits = factor_traits(rng, 150, 3)
     counts[70], traits[70] = 1, 40
     np.savetxt(tmp_path / "k.txt", z @ z.T / 400)
-    options = {"maf": 0, "transform": "none", "kinship": tmp_path / "k.txt", "tile_kb": 1}
-    row = gwas_brrr.power(InMemory(counts), traits, methods="cca", permutations=3000, **options)
-    assert 0.3 / 150 < row["p_perm"].item() < 3 / 150
-    assert row["score"].item() < 1e-10
+    files = ["--bfile", write_plink(tmp_path / "g", counts), "--kinship", tmp_path / "k.txt"]
+    files += ["--pheno", write_samples(tmp_path / "p", traits), "--out", tmp_path / "o"]
+    flags = "--maf 0 --transform none --tile-kb 1 --methods cca --permutations 3000 --no-report"
+    run("power", *files, *flags.split())
+    assert 8 < (read_tsv(tmp_path / "o.null_scores.tsv")["score"] < 1e-10).sum() < 36
 
 
 def test_mostly_zero_traits_are_named_without_a_warning_or_idle_advice(caplog):

@@ -74,7 +74,7 @@ def test_genes_of_rare_alleles(shared, full, name):
 def test_the_mice_with_their_traits_shuffled(shared, full):
     files = [shared / "data/mice" / name for name in ("geno", "pheno.tsv", "covar.tsv")]
     options = {"covar": files[2], "tile_kb": 2000, "shuffle": True, **SCAN}
-    seeds = range(230 if full else 2)
+    seeds = range(230 if full else 12)  # Windows go together in these families, so it takes many.
     assert_levels([gwas_brrr.scan(*files[:2], seed=s, **options) for s in seeds], "mice; shuffled")
 
 
