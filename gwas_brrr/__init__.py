@@ -10,12 +10,21 @@ from gwas_brrr._version import __version__
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
-    from gwas_brrr.api import power, scan
+    from gwas_brrr.api import power, scan, scan_signals
     from gwas_brrr.io.genotype_files import read_plink
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
 
-__all__ = ["BRRR", "BRRRCV", "InputError", "__version__", "power", "read_plink", "scan"]
+__all__ = [
+    "BRRR",
+    "BRRRCV",
+    "InputError",
+    "__version__",
+    "power",
+    "read_plink",
+    "scan",
+    "scan_signals",
+]
 
 # Imported on first use: scikit-learn and Numba take over a second to load.
 _HOMES = {
@@ -24,6 +33,7 @@ _HOMES = {
     "power": "api",
     "read_plink": "io.genotype_files",
     "scan": "api",
+    "scan_signals": "api",
 }
 
 

@@ -1,8 +1,8 @@
-"""``scan`` and ``power`` for Python."""
+"""``scan``, ``scan_signals`` and ``power`` for Python."""
 
 import logging
 from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -14,11 +14,12 @@ from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.genotype_files import as_genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
-from gwas_brrr.keywords import suggests_keywords
+from gwas_brrr.keywords import suggests_keywords, takes_arguments_of
 from gwas_brrr.power_experiment.options import power_request
 from gwas_brrr.power_experiment.run import run_power
-from gwas_brrr.results.table import sort_column, sorted_by
-from gwas_brrr.results.verdicts import log_verdicts, permutation_limit
+from gwas_brrr.results.signals import lead_effects_table, loci_table
+from gwas_brrr.results.table import labelled, sort_column, sorted_by
+from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,14 @@ Transform: TypeAlias = Literal["rint", "none"]
 Engine: TypeAlias = Literal["fast", "mcmc"]
 Noise: TypeAlias = Literal["latent", "independent", "both", "none", "correlated"]
 Sampled: TypeAlias = Literal["sample"]
+
+
+class Findings(NamedTuple):
+    """What ``scan_signals`` returns."""
+
+    table: pd.DataFrame  # a row for each region
+    signals: pd.DataFrame  # a row for each independent signal
+    lead_effects: pd.DataFrame  # a row for each signal and trait
 
 
 @suggests_keywords
@@ -77,6 +86,9 @@ def scan(
     threads: int | None = None,
     scheduler: str | None = None,
     shard: str = "1/1",
+    condition: Names = None,
+    condition_list: IdList | None = None,
+    from_scan: FilePath | None = None,
     shuffle: bool = False,
     sort_by: str = "brrr",
 ) -> pd.DataFrame:
@@ -134,6 +146,9 @@ def scan(
         threads: by default the cores allowed. Results do not depend on it.
         scheduler: the address of a Dask scheduler to run on.
         shard: ``"I/N"`` tests part I of N of the regions.
+        condition: add the SNPs with these IDs to the covariates.
+        condition_list: the same from a file, or a list; IDs that are not genotyped are passed over.
+        from_scan: take the rows of this ``.assoc.tsv`` file, and only find its signals.
         shuffle: a negative control: shuffle the adjusted traits among the samples. The table
             then has a last column, ``control``.
         sort_by: the test whose p-value orders the rows, such as ``"omnibus"``.
@@ -145,13 +160,34 @@ def scan(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    given = dict(locals())
-    request, column = scan_request(given), sort_column(sort_by)
-    result = run_scan(as_genotypes(genotypes), pheno, request, pick(Execution, given))
-    log_verdicts(result.table, result.record.fingerprint)
-    if shortfall := permutation_limit(result.table):
-        log.info("%s", shortfall)
-    return sorted_by(result.table, column)
+    return _findings(dict(locals())).table
+
+
+@takes_arguments_of(scan)
+def scan_signals(given: dict[str, Any]) -> Findings:
+    """Run ``scan``, with the same arguments, and return its independent signals too.
+
+    Returns:
+        The DataFrames ``table``, ``signals`` and ``lead_effects``, which are the files
+        ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals.
+    """
+    return _findings(given)
+
+
+def _findings(given: dict[str, Any]) -> Findings:
+    request, column = scan_request(given), sort_column(given["sort_by"])
+    genotypes = as_genotypes(given["genotypes"])
+    result = run_scan(genotypes, given["pheno"], request, pick(Execution, given))
+    table, record = result.table, result.record
+    log_verdicts(table, record)
+    for note in filter(None, (inflation_note(result), permutation_limit(table))):
+        log.info("%s", note)
+    signals = record.signals or []
+    return Findings(
+        sorted_by(table, column),
+        labelled(loci_table(signals, record.traits), table),
+        labelled(lead_effects_table(signals, record.traits), table),
+    )
 
 
 @suggests_keywords

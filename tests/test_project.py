@@ -15,8 +15,8 @@ from tests.support.paths import EXAMPLE, ROOT
 from tests.support.surface import surface
 
 LAYERS = [
-    "io", "cohort", "model", "stats", "sources", "running", "results", "assoc", "power_experiment",
-    "predict", "simulate", "report", "cli",
+    "io", "cohort", "model", "stats", "sources", "running", "results", "signals", "assoc",
+    "power_experiment", "predict", "simulate", "report", "cli",
 ]  # fmt: skip
 ARRAYS_ONLY = ("model", "stats")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

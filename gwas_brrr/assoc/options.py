@@ -6,11 +6,15 @@ from typing import Any, Generic, TypeVar
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
-from gwas_brrr.cohort.options import DataOptions, RegionOptions, pick
+from gwas_brrr.cohort.options import DataOptions, IdList, Names, RegionOptions, pick
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import FIELD_OF_FLAG, SAMPLE, ModelSettings
 from gwas_brrr.running.shards import parse_shard
 from gwas_brrr.sources.cohort_sources import AdjustmentOptions
+
+# The SNPs to condition on show among the covariates, and a scan that is read is checked apart.
+_NO_SETTINGS = ("condition", "condition_list", "from_scan")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +34,9 @@ class ScanOptions(AssociationOptions):
     permute_below: float = defaults.PERMUTE_BELOW
     shard: str = "1/1"
     shuffle: bool = False
+    condition: Names = None
+    condition_list: IdList | None = None
+    from_scan: FilePath | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -55,7 +62,8 @@ class Request(Generic[Own]):
     def flags(self) -> dict[str, object]:
         """The settings that change a result, and that the matched data do not show."""
         model = {flag: getattr(self.model, field) for flag, field in FIELD_OF_FLAG.items()}
-        return model | vars(self.options) | {"maf": self.data.maf, "geno": self.data.geno}
+        options = {name: v for name, v in vars(self.options).items() if name not in _NO_SETTINGS}
+        return model | options | {"maf": self.data.maf, "geno": self.data.geno}
 
 
 def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:

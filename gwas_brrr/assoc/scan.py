@@ -4,27 +4,35 @@ import logging
 from collections import Counter, defaultdict
 from dataclasses import replace
 
+import pandas as pd
+
+from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.options import Request, ScanOptions
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.conditioning import conditioned
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import resolve_regions
+from gwas_brrr.cohort.regions import Region, resolve_regions
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.parallel import single_threaded_blas
 from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.inflation import is_inflated
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import ScanRow
-from gwas_brrr.results.table import finish_table
+from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
+from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.fingerprint import fingerprint
-from gwas_brrr.running.shards import shard_members
+from gwas_brrr.running.shards import parse_shard, shard_members
+from gwas_brrr.signals.search import signal_tasks
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import log_facts
+from gwas_brrr.sources.structure import has_structure
 
 log = logging.getLogger(__name__)
 
@@ -35,54 +43,110 @@ _TASK_SNPS, _TASK_REGIONS, _TASK_MCMC_REGIONS = 2000, 40, 2
 def run_scan(
     genotypes: Genotypes, pheno: TableSource, request: Request[ScanOptions], execution: Execution
 ) -> ScanResult:
+    earlier = None
+    if request.options.from_scan is not None:
+        earlier, request = earlier_scan(request)
     options = request.options
     regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
-    mine = shard_members(options.shard, len(regions))
-    if len(mine) < len(regions):
-        log.info("Shard %s takes %s of %s regions.", options.shard, len(mine), len(regions))
+    is_whole = parse_shard(options.shard)[1] == 1
 
     with single_threaded_blas():
         matched = match_cohort(genotypes, pheno, request.data)
-        prints = fingerprint(matched, regions, request.flags)
+        matched = conditioned(matched, options.condition, options.condition_list)
+        prints, sample_ids = fingerprint(matched, regions, request.flags), matched.sample_ids
+        if earlier:
+            require_same_study(earlier, options.from_scan, prints, regions)
         sources = CohortSources.prepare(matched, options, execution.threads)
-        sample_ids = matched.sample_ids
         del matched
         if options.shuffle:
             sources = replace(sources, cohort=sources.cohort.shuffled(options.seed))
             log.info(
                 "Negative control (--shuffle): the adjusted traits are shuffled among samples."
             )
-        results, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
+        stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
         if not sources.leaves_chromosomes_out:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )
         worker = ScanWorker(sources, request.model, options, shared, outdated)
-
-        blocked = [
-            worker.untested_row(number, regions[number], obstacle)
-            for number in mine
-            if (obstacle := sources.obstacle(regions[number]))
-        ]
-        skipped = {row.number for result in (*results, TaskResult(blocked)) for row in result.rows}
-        tasks = _tasks(worker, [(n, regions[n]) for n in mine if n not in skipped])
-        sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
-        results += map(TaskResult.from_json, execution.run(worker, tasks, sizes))
-        results.sort(key=lambda result: result.rows[0].number)
-
-        rows = [row for result in results for row in result.rows]
-        table = finish_table(rows + blocked)
-        if shared:
-            facts, effects = [shared.facts], worker.explain(regions, table, shared)
+        if earlier:
+            table = earlier.table
+            record = replace(earlier.record, traits=list(sources.trait_names))
         else:
-            facts = [result.facts for result in results if result.facts]
-            effects = leading_effects([one for result in results for one in result.effects], table)
-
-    _log_rows(rows)
-    traits = sources.trait_names
-    record = ScanRecord(prints, len(table), list(traits), log_facts(facts, traits), effects)
+            table, record, stored = _test_regions(worker, regions, stored, execution, is_whole)
+            record = replace(record, fingerprint=prints)
+        if is_whole:
+            signals = _signals(worker, regions, table, stored, execution)
+            table, record = with_signals(table, signals), replace(record, signals=signals)
+        # A part of a scan cannot know whether the whole will look inflated.
+        is_part = not is_whole or request.data.chr is not None
+        if options.kinship is None and not options.shuffle and (is_part or is_inflated(table)):
+            record = replace(record, has_structure=has_structure(sources.cohort))
     return ScanResult(table, record, sample_ids)
+
+
+def _test_regions(
+    worker: ScanWorker,
+    regions: list[Region],
+    stored: list[TaskResult],
+    execution: Execution,
+    is_whole: bool,
+) -> tuple[pd.DataFrame, ScanRecord, list[TaskResult]]:
+    """The table, its record, and every finished task."""
+    sources, shard = worker.sources, worker.options.shard
+    mine = shard_members(shard, len(regions))
+    if not is_whole:
+        log.info("Shard %s takes %s of %s regions.", shard, len(mine), len(regions))
+    blocked = [
+        worker.untested_row(number, regions[number], obstacle)
+        for number in mine
+        if (obstacle := sources.obstacle(regions[number]))
+    ]
+    if is_whole:
+        worker = replace(worker, likely_threshold=bonferroni(len(mine) - len(blocked)))
+    skipped = {row.number for result in (*stored, TaskResult(blocked)) for row in result.rows}
+    tasks = _tasks(worker, [(n, regions[n]) for n in mine if n not in skipped])
+    sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
+    results = [*stored, *map(TaskResult.from_json, execution.run(worker, tasks, sizes))]
+    results.sort(key=lambda result: [row.number for row in result.rows[:1]])
+
+    rows = [row for result in results for row in result.rows]
+    table, traits = finish_table(rows + blocked), sources.trait_names
+    if worker.shared:
+        facts, effects = [worker.shared.facts], worker.explain(regions, table, worker.shared)
+    else:
+        facts = [result.facts for result in results if result.facts]
+        effects = leading_effects([one for result in results for one in result.effects], table)
+    _log_rows(rows)
+    return (
+        table,
+        ScanRecord({}, len(table), list(traits), log_facts(facts, traits), effects),
+        results,
+    )
+
+
+def _signals(
+    worker: ScanWorker,
+    regions: list[Region],
+    table: pd.DataFrame,
+    finished: list[TaskResult],
+    execution: Execution,
+) -> list[Signal]:
+    """Searches that are already done count if they hold at the table's threshold."""
+    level = threshold(table)
+    found = {
+        one.chromosome: one.signals
+        for result in finished
+        for one in result.signals
+        if one.threshold <= level <= one.holds_up_to
+    }
+    tasks = [t for t in signal_tasks(regions, table, level) if t.regions[0].chromosome not in found]
+    if tasks:
+        results = execution.run(worker, tasks, [len(task.regions) for task in tasks])
+        searches = (one for result in results for one in TaskResult.from_json(result).signals)
+        found |= {one.chromosome: one.signals for one in searches}
+    return in_rank_order([signal for signals in found.values() for signal in signals])
 
 
 def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, ScanRow]]:

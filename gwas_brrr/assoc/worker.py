@@ -15,7 +15,9 @@ from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import stream
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
+from gwas_brrr.results.signals import ChromosomeSignals
 from gwas_brrr.results.table import finish_table, top_regions
+from gwas_brrr.signals.search import SignalTask, find_signals, signal_tasks
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import TraitFacts
 from gwas_brrr.sources.individuals import IndividualRows
@@ -49,15 +51,17 @@ def fit_source(
 class TaskResult:
     """``facts`` and ``effects`` are for a task that fitted its own source."""
 
-    rows: list[ScanRow]
+    rows: list[ScanRow] = field(default_factory=list)
     facts: TraitFacts | None = None
     effects: list[RegionEffects] = field(default_factory=list)
+    signals: list[ChromosomeSignals] = field(default_factory=list)
 
     def to_json(self) -> dict[str, Any]:
         return {
             "rows": [vars(row) for row in self.rows],
             "facts": self.facts and asdict(self.facts),
             "effects": [vars(one) for one in self.effects],
+            "signals": [one.to_json() for one in self.signals],
         }
 
     @classmethod
@@ -66,6 +70,7 @@ class TaskResult:
             [pick(ScanRow, row) for row in stored["rows"]],
             pick(TraitFacts, stored["facts"]) if stored.get("facts") else None,
             [RegionEffects(**one) for one in stored.get("effects", ())],
+            list(map(ChromosomeSignals.from_json, stored.get("signals", ()))),
         )
 
 
@@ -75,30 +80,40 @@ class ScanWorker:
 
     ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
     tested again, but keep a PTVE from chains, which can have taken long.
+
+    ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
     """
 
     sources: CohortSources
     model: ModelSettings
     options: ScanOptions
     shared: FittedSource | None = field(repr=False)
-    outdated: dict[int, ScanRow] = field(repr=False)
+    outdated: dict[int, ScanRow] = field(default_factory=dict, repr=False)
+    likely_threshold: float | None = None
 
-    def __call__(self, task: ScanTask) -> dict[str, Any]:
+    def __call__(self, task: ScanTask | SignalTask) -> dict[str, Any]:
         """A ``TaskResult`` as JSON, which goes into the journal."""
-        group = self.sources.group(task[0][1])
+        regions = task.regions if isinstance(task, SignalTask) else [region for _, region in task]
+        group = self.sources.group(regions[0])
         fitted = self.shared or fit_source(self.sources, group, self.model, self.options.seed, 1)
+        if isinstance(task, SignalTask):
+            return TaskResult(signals=[self._signals(task, fitted)]).to_json()
         rows = [self._row(number, region, fitted) for number, region in task]
         if self.shared:
             return TaskResult(rows).to_json()
-        # The source is costly, so it explains its best regions now, in case they lead the scan.
-        effects = self.explain([region for _, region in task], finish_table(rows), fitted)
-        return TaskResult(rows, fitted.facts, effects).to_json()
+        # The source is costly, so what may need it later is done now.
+        table, level = finish_table(rows), self.likely_threshold
+        searches = signal_tasks(regions, table, level) if level else []
+        signals = [self._signals(search, fitted) for search in searches]
+        return TaskResult(
+            rows, fitted.facts, self.explain(regions, table, fitted), signals
+        ).to_json()
 
     def explain(
         self, regions: list[Region], table: pd.DataFrame, fitted: FittedSource
     ) -> list[RegionEffects]:
         """The fitted effects of the table's top regions."""
-        by_place = {Place(r.name, r.chrom, r.start, r.end): r for r in regions}
+        by_place = {Place.of(region): region for region in regions}
         effects = []
         for place in top_regions(table):
             evidence = fitted.source.read(by_place[place])
@@ -128,6 +143,9 @@ class ScanWorker:
             n_perm_omnibus=0,
             control=SHUFFLED if self.options.shuffle else None,
         )
+
+    def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
+        return find_signals(task, fitted.source, fitted.suite, self.sources.genotypes)
 
     def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
         try:

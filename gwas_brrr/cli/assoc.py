@@ -20,6 +20,20 @@ _JOURNAL = ".assoc.progress"
         *flags.regions(),
         *flags.relatedness(),
         Flag(
+            "Signals",
+            "--condition",
+            "Add these SNPs to the covariates.",
+            metavar="ID[,ID]",
+            multiple=True,
+        ),
+        Flag("Signals", "--condition-list", "The same for the IDs in this file.", **flags.FILE),
+        Flag(
+            "Signals",
+            "--from-scan",
+            "Only find the signals of this merged .assoc.tsv file.",
+            **flags.FILE,
+        ),
+        Flag(
             "Permutations",
             "--permute-below",
             "Check p_omnibus and p_brrr by permutation where each is below this.",
@@ -59,7 +73,8 @@ Example:
 def assoc(**params: Any) -> None:
     """Test every gene against all traits at once.
 
-    Writes PREFIX.assoc.tsv, the effects of the top regions, and PREFIX.html.
+    Writes PREFIX.assoc.tsv, the independent signals in PREFIX.loci.tsv with their effects in
+    PREFIX.lead_effects.tsv, and PREFIX.html.
     """
     with running(params, [*TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.assoc.options import scan_request

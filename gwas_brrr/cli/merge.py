@@ -32,7 +32,8 @@ Example:
 def merge(**params: Any) -> None:
     """Join the .assoc.tsv files of shards or chromosomes.
 
-    Ranks and q-values are computed again. Writes the same files as assoc.
+    Ranks and q-values are computed again. Writes the same files as assoc, but not the signals:
+    find those with assoc --from-scan.
     """
     with running(params, [*TABLES, ".html"]) as run:
         from gwas_brrr.results.merge import merge_scans

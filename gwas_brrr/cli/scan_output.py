@@ -7,13 +7,14 @@ import click
 
 from gwas_brrr import defaults
 from gwas_brrr.cli.command import Flag
-from gwas_brrr.cli.run import Run
+from gwas_brrr.cli.run import Run, log
 
 if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
     from gwas_brrr.results.record import ScanResult
 
-TABLES = (".assoc.tsv", ".assoc.json", ".snp_effects.tsv", ".trait_effects.tsv")
+_SIGNALS = (".loci.tsv", ".lead_effects.tsv")
+TABLES = (".assoc.tsv", ".assoc.json", *_SIGNALS, ".snp_effects.tsv", ".trait_effects.tsv")
 
 
 class _Test(click.Choice):  # type: ignore[type-arg,unused-ignore]
@@ -34,25 +35,32 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     from gwas_brrr.io.output import write_table
     from gwas_brrr.report.summaries import scan_summary
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
-    from gwas_brrr.results.rows import SHUFFLED
-    from gwas_brrr.results.table import CONTROL, sort_column, sorted_by
+    from gwas_brrr.results.signals import lead_effects_table, loci_table
+    from gwas_brrr.results.table import labelled, sort_column, sorted_by
     from gwas_brrr.results.verdicts import log_verdicts
 
     table, record = result.table, result.record
     notes, warnings = run.transcript.contents()
     record = replace(record, notes=notes, warnings=warnings)
-    log_verdicts(table, record.fingerprint)
+    log_verdicts(table, record)
     if result.sample_ids is not None:
         run.write_samples(result.sample_ids)
-    label = {CONTROL: SHUFFLED} if CONTROL in table else {}
-    for suffix, effects in (
-        (".snp_effects.tsv", snp_effects_table),
-        (".trait_effects.tsv", trait_effects_table),
-    ):
-        write_table(run.path(suffix), effects(record.effects, record.traits).assign(**label))
+    others = {
+        ".snp_effects.tsv": snp_effects_table(record.effects, record.traits),
+        ".trait_effects.tsv": trait_effects_table(record.effects, record.traits),
+    }
+    if record.signals is not None:
+        others[".loci.tsv"] = loci_table(record.signals, record.traits)
+        others[".lead_effects.tsv"] = lead_effects_table(record.signals, record.traits)
+    for suffix, other in others.items():
+        write_table(run.path(suffix), labelled(other, table))
     record.write(run.path(".assoc.json"))
     write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
-    run.wrote(*TABLES)
+    run.wrote(".assoc.tsv", ".assoc.json", *others)
+    for stale in (run.path(suffix) for suffix in _SIGNALS if suffix not in others):
+        if stale.exists():
+            stale.unlink()
+            log.info("Removed %s, which belonged to the table that was replaced.", stale)
 
     def page() -> "Page":
         from gwas_brrr.report.scan_page import scan_page
@@ -60,4 +68,4 @@ def write_scan(run: Run, result: "ScanResult") -> None:
         return scan_page(result)
 
     run.report(page, record.fingerprint.get("--seed"))
-    run.summarise(scan_summary(table))
+    run.summarise(scan_summary(result))

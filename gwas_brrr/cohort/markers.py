@@ -27,18 +27,25 @@ class RelatednessMarkers:
 
     dosages: DosageReader
     chromosomes: dict[str, Ints]
+    step: int  # One variant in so many is used.
 
     @classmethod
     def of(cls, dosages: DosageReader) -> "RelatednessMarkers":
+        markers = cls.thinned(dosages, MAX_VARIANTS)
+        which = f"one variant in every {markers.step}" if markers.step > 1 else "all variants"
+        names = listing(markers.chromosomes, 30)
+        log.info("Relatedness is measured on %s of chromosomes %s.", which, names)
+        return markers
+
+    @classmethod
+    def thinned(cls, dosages: DosageReader, n_variants: int) -> "RelatednessMarkers":
         index = all_variants(dosages.genotypes)
         every = {key: one.rows for key, one in index.chromosomes.items() if len(one.rows)}
         autosomes = set(index.matcher.autosomes())
         chosen = {key: rows for key, rows in every.items() if key in autosomes} or every
-        step = -(-sum(map(len, chosen.values())) // MAX_VARIANTS)
-        which = f"one variant in every {step}" if step > 1 else "all variants"
-        log.info("Relatedness is measured on %s of chromosomes %s.", which, listing(chosen, 30))
+        step = -(-sum(map(len, chosen.values())) // n_variants)
         thinned = {key: rows[::step] for key, rows in chosen.items()}
-        return cls(replace(dosages, maf=max(dosages.maf, _MIN_MAF)), thinned)
+        return cls(replace(dosages, maf=max(dosages.maf, _MIN_MAF)), thinned, step)
 
     def relationship(self, chromosomes: Iterable[str], threads: int = 1) -> tuple[Singles, int]:
         """ZZ' over these chromosomes' standardised variants, and their number."""

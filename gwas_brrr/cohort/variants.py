@@ -167,20 +167,24 @@ def _id_column(frame: pd.DataFrame) -> list[object]:
     return frame.iloc[:, column].tolist()
 
 
-def _listed(genotypes: Genotypes, source: IdList) -> Bools:
+def listed_ids(source: IdList) -> set[str]:
+    """The variant IDs in a file, a list or a DataFrame."""
     if isinstance(source, str | PathLike):
         lines = numbered_lines(source)
         ids = {restore(word.strip('",;')) for _, line in lines for word in line.split()}
     else:
-        names = _id_column(source) if isinstance(source, pd.DataFrame) else source
-        ids, source = set(map(str, names)), "The list of variants"
-    ids.discard(".")
+        ids = set(map(str, _id_column(source) if isinstance(source, pd.DataFrame) else source))
+    return ids - {"."}
+
+
+def _listed(genotypes: Genotypes, source: IdList) -> Bools:
+    ids = listed_ids(source)
     known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
     listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()
     log.log(
         logging.INFO if listed.any() else logging.WARNING,
         "%s: its %s IDs name %s genotyped variants.",
-        source,
+        source if isinstance(source, str | PathLike) else "The list of variants",
         f"{len(ids):,}",
         f"{listed.sum():,}",
     )

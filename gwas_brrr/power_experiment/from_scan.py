@@ -12,8 +12,8 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
 from gwas_brrr.results.reading import read_scan_rows
-from gwas_brrr.results.table import CONTROL, finish_table, sort_column, sorted_by
-from gwas_brrr.results.verdicts import threshold, too_few_permutations
+from gwas_brrr.results.table import CONTROL, finish_table, sort_column, sorted_by, threshold
+from gwas_brrr.results.verdicts import too_few_permutations
 
 log = logging.getLogger(__name__)
 

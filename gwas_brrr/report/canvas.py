@@ -9,6 +9,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gwas_brrr.arrays import Floats
+
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
     "#0072B2",
@@ -67,19 +69,29 @@ def short(name: object, length: int = 24) -> str:
     return text if len(text) <= length else f"{text[:head]}\u2026{text[head + 1 - length :]}"
 
 
-def label_points(axes: Axes, points: list[tuple[float, float, str]]) -> None:
-    """Label the points in order, leaving out a label that would run into an earlier one."""
+def label_points(axes: Axes, points: list[tuple[float, float, str]], marks: Floats) -> None:
+    """Label the points in order, leaving out a label that would run into an earlier one.
+
+    Nor does a label cover any of ``marks``, (n, 2).
+    """
     frame, em = axes.bbox, 8 * axes.figure.dpi / 72
     taken: list[tuple[float, float, float]] = []
+    mark_x, mark_y = axes.transData.transform(marks.reshape(-1, 2)).T
     for x, y, name in points:
         text = short(name, 26)
         (at, height), length = axes.transData.transform((x, y)), 0.66 * em * len(text) + em
         for to_right in (True, False):
             start = at if to_right else at - length
             inside = frame.x0 <= start and start + length <= frame.x1 + em
-            if inside and not any(
-                start < stop and begin < start + length and abs(height - level) < 1.3 * em
-                for begin, stop, level in taken
+            is_beside = (start + em / 2 < mark_x) & (mark_x < start + length - em / 2)
+            is_clear = not (is_beside & (abs(mark_y - height - em / 2) < 0.7 * em)).any()
+            if (
+                inside
+                and is_clear
+                and not any(
+                    start < stop and begin < start + length and abs(height - level) < 1.3 * em
+                    for begin, stop, level in taken
+                )
             ):
                 taken.append((start, start + length, height))
                 side, gap = ("left", 5) if to_right else ("right", -5)

@@ -11,22 +11,25 @@ from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
 from gwas_brrr.results.effects import RegionEffects
-from gwas_brrr.results.verdicts import inflation
+from gwas_brrr.results.inflation import inflation_factor
 
 _N_LABELS, _N_TRAITS = 12, 10
 
 
-def manhattan(tested: pd.DataFrame, test: str, threshold: float) -> Figure:
+def manhattan(
+    tested: pd.DataFrame, test: str, threshold: float, labels: "pd.Series[str]"
+) -> Figure:
+    """``labels`` names some rows of ``tested``; the significant ones among them are labelled."""
     figure, axes = single(canvas.WIDE, 2.9)
     height = -np.log10(tested[f"p_{test}"].to_numpy())
-    place = (tested["start"] + tested["end"]).to_numpy() / 2
+    place = (tested["start"] + tested["end"]).to_numpy() / 2e6
     keys = tested["chrom"].map({label: chromosome_key(label) for label in set(tested["chrom"])})
     members = keys.reset_index(drop=True).groupby(keys.to_numpy()).indices
-    gap = max(sum(np.ptp(place[rows]) for rows in members.values()) / 150, 1.0)
+    gap = max(sum(np.ptp(place[rows]) for rows in members.values()) / 150, 1e-6)
     offset, ticks, is_odd = 0.0, [], np.zeros(len(place), dtype=bool)
     for number, key in enumerate(sorted(map(str, members), key=chromosome_order)):
         rows = members[key]
-        place[rows] += offset - place[rows].min()
+        place[rows] += offset - place[rows].min() if len(members) > 1 else 0
         is_odd[rows] = number % 2
         ticks.append(((offset + place[rows].max()) / 2, short(tested["chrom"].iloc[rows[0]], 10)))
         offset = place[rows].max() + gap
@@ -35,15 +38,21 @@ def manhattan(tested: pd.DataFrame, test: str, threshold: float) -> Figure:
         axes.plot(place[chosen], height[chosen], ".", color=colour, ms=size, rasterized=True)
     axes.plot(place[is_hit], height[is_hit], "D", color=canvas.RED, ms=4, rasterized=True)
     axes.axhline(-np.log10(threshold), color=canvas.RED, lw=0.8, ls="--")
-    shown = ticks[:1]
-    for at, label in ticks[1:]:
-        if at - shown[-1][0] > offset * 0.005 * (len(label) + len(shown[-1][1]) + 1):
-            shown.append((at, label))
-    axes.set_xticks([at for at, _ in shown], [label for _, label in shown])
     top = 1.12 * max(height.max(), -np.log10(threshold))
-    axes.set(xlim=(-gap, offset), ylim=(0, top), xlabel="Chromosome", ylabel=f"-log10 p_{test}")
-    best = [row for row in np.argsort(-height)[:_N_LABELS] if is_hit[row]]
-    label_points(axes, [(place[row], height[row], tested["region"].iloc[row]) for row in best])
+    axes.set(xlim=(place.min() - gap, offset), ylim=(0, top), ylabel=f"-log10 p_{test}")
+    if len(members) == 1:
+        axes.set_xlabel(f"Position on chromosome {ticks[0][1]} (Mb)")
+    else:
+        shown = ticks[:1]
+        for at, label in ticks[1:]:
+            if at - shown[-1][0] > offset * 0.005 * (len(label) + len(shown[-1][1]) + 1):
+                shown.append((at, label))
+        axes.set_xticks([at for at, _ in shown], [label for _, label in shown])
+        axes.set_xlabel("Chromosome")
+    names = labels.reindex(tested.index).to_numpy()
+    best = [row for row in np.argsort(-height) if is_hit[row] and not pd.isna(names[row])]
+    points = [(place[row], height[row], names[row]) for row in best[:_N_LABELS]]
+    label_points(axes, points, np.column_stack([place, height])[is_hit])
     return figure
 
 
@@ -62,14 +71,14 @@ def quantiles(tested: pd.DataFrame) -> Figure:
             axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
             observed = -np.log10(np.sort(p_values.to_numpy())[ranks - 1])
             axes.plot(expected, observed, ".", color=canvas.BLUE, ms=4)
-        note = f"\u03bb = {inflation(p_values):.2f}" if count else "NA"
+        note = f"\u03bb = {inflation_factor(p_values):.2f}" if count else "NA"
         axes.set(title=f"{test}: {note}", xlabel="Expected -log10 p" if row else "")
         axes.set_ylabel("" if column else "Observed -log10 p")
         axes.locator_params(nbins=4)
     return figure
 
 
-def against(tested: pd.DataFrame, rival: str, threshold: float) -> Figure:
+def against(tested: pd.DataFrame, rival: str, threshold: float, labels: "pd.Series[str]") -> Figure:
     figure, axes = single(canvas.SMALL, 4.2)
     theirs, ours = (-np.log10(tested[f"p_{test}"].to_numpy()) for test in (rival, "brrr"))
     line = -np.log10(threshold)
@@ -88,8 +97,12 @@ def against(tested: pd.DataFrame, rival: str, threshold: float) -> Figure:
     axes.set(xlim=(0, top), ylim=(0, top), xlabel=f"-log10 p_{rival}", ylabel="-log10 p_brrr")
     axes.legend(loc=(0, 1.01), ncols=4, handletextpad=0, columnspacing=0.3, fontsize=8)
     strength = np.fmax(ours, theirs)
-    best = [row for row in np.argsort(-strength)[:6] if strength[row] > line]
-    label_points(axes, [(theirs[row], ours[row], tested["region"].iloc[row]) for row in best])
+    names = labels.reindex(tested.index).to_numpy()
+    best = [
+        row for row in np.argsort(-strength) if strength[row] > line and not pd.isna(names[row])
+    ]
+    points = [(theirs[row], ours[row], names[row]) for row in best[:6]]
+    label_points(axes, points, np.column_stack([theirs, ours])[strength > line])
     return figure
 
 

@@ -4,18 +4,20 @@ from typing import Any
 
 import pandas as pd
 
-from gwas_brrr.report import scan_figures
+from gwas_brrr.report import scan_figures, signal_figures
 from gwas_brrr.report.canvas import stamp, style
 from gwas_brrr.report.page import Page
-from gwas_brrr.report.summaries import inflation_finding, permutation_finding, ranked, scan_finding
+from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
-from gwas_brrr.results.table import CONTROL, PLACE
-from gwas_brrr.results.verdicts import reported_test, threshold
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.signals import N_PLOTTED, Signal
+from gwas_brrr.results.table import CONTROL, PLACE, reported_test, threshold
+from gwas_brrr.results.verdicts import inflation_note
 
 _SHOWN = [
-    "region", "chrom", "start", "end", "n_snps", "p_omnibus", "q_omnibus", "carried_by", "lead_snp",
-    "top_trait", "p_multi_snp", "p_one_snp", "ptve", "ptve_null", "p_brrr", "p_factor", "p_lm",
-    "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca", "p_perm_omnibus", "status",
+    "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",
+    "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "ptve", "ptve_null", "p_brrr", "p_factor",
+    "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca", "p_perm_omnibus", "status",
 ]  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
 
@@ -28,31 +30,42 @@ def scan_page(result: ScanResult) -> Page:
     genes = [(one, rows.loc[[one.place]].iloc[0]) for one in record.effects]
     genes.sort(key=lambda gene: gene[1][f"p_{reported}"])
     hits = [gene for gene in genes if gene[1][f"p_{reported}"] < limit]
-    genes = hits or genes[:3]
+    signals = record.signals or []
+    genes = [] if signals else hits or genes[:3]
+    labels = _labels(tested, signals)
 
     figures = {}
     with style():
         if len(tested):
             for test in (reported, "brrr"):
-                figures[f"manhattan_{test}"] = scan_figures.manhattan(tested, test, limit)
+                figures[f"manhattan_{test}"] = scan_figures.manhattan(tested, test, limit, labels)
             figures["qq"] = scan_figures.quantiles(tested)
         for rival in rivals:
-            figures[f"brrr_against_{rival}"] = scan_figures.against(tested, rival, limit)
+            figures[f"brrr_against_{rival}"] = scan_figures.against(tested, rival, limit, labels)
         for number, (effects, _) in enumerate(genes, 1):
             figures[f"top_region_{number}"] = scan_figures.drivers(effects, record.traits)
+        if signals:
+            figures["signals_by_traits"] = signal_figures.heatmap(signals, record.traits)
+        for number, signal in enumerate(signals[:N_PLOTTED], 1):
+            nearby = table[table["chrom"] == signal.lead_region.chrom]
+            figures[f"signal_{number}"] = signal_figures.locus(signal, nearby, record.traits)
         for figure in figures.values() if CONTROL in table else ():
             stamp(figure, "Shuffled traits: negative control")
 
     found = {test: tested[f"p_{test}"] < limit for test in ("brrr", *rivals)}
     n_finders = sum(found.values())
     content = {
-        "finding": scan_finding(table),
-        "inflation": inflation_finding(table),
+        "finding": scan_finding(result),
+        "inflation": inflation_note(result),
         "n_samples": int(table["n_samples"].max()) if len(table) else 0,
         "n_traits": len(record.traits),
         "n_tested": len(tested),
         "n_untested": len(table) - len(tested),
         "permutations": permutation_finding(table),
+        "signals": signals[:N_PLOTTED],
+        "loci": _loci(result),
+        "is_heatmap_cut": len(signals) > signal_figures.MAX_SIGNALS
+        or len(record.traits) > signal_figures.MAX_TRAITS,
         "reported": reported,
         "is_control": CONTROL in table,
         "carried": tested.loc[tested["p_omnibus"] < limit, "carried_by"].value_counts().to_dict(),
@@ -68,6 +81,29 @@ def scan_page(result: ScanResult) -> Page:
         "table": _table_data(table) | {"sorted": f"p_{reported}"},
     }
     return Page("scan.html", content, figures)
+
+
+def _labels(tested: pd.DataFrame, signals: list[Signal]) -> "pd.Series[str]":
+    """Where signals are known, only their lead regions are named; a window by its lead SNP."""
+    if not signals:
+        return tested["region"]
+    names = {}
+    for signal in reversed(signals):
+        place = signal.lead_region
+        is_window = place.region.endswith(f":{place.start}-{place.end}")
+        names[place] = signal.lead_snp if is_window else place.region
+    places = tested[PLACE].itertuples(index=False)
+    return pd.Series([names.get(Place(*cells)) for cells in places], tested.index, dtype=object)
+
+
+def _loci(result: ScanResult) -> pd.DataFrame:
+    loci = signals_table(result)
+    loci["top_traits"] = [
+        ", ".join(signal.top_traits(result.record.traits)[:3])
+        for signal in result.record.signals or []
+    ]
+    shown = ["signal", "lead_region", "lead_snp", "p_omnibus", "p_conditional"]
+    return loci[[*shown, "carried_by", "n_regions", "n_credible", "top_traits"]]
 
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gwas_brrr.checks import listing
-from gwas_brrr.results.table import CONTROL, sorted_by
+from gwas_brrr.results.record import ScanResult
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.signals import loci_table
+from gwas_brrr.results.table import CONTROL, PLACE, reported_test, sorted_by, threshold
 from gwas_brrr.results.verdicts import (
-    FEWEST_FOR_INFLATION,
     carriers,
     contradicted,
-    inflation,
+    inflation_note,
     permutation_limit,
     permuted,
-    reported_test,
-    threshold,
 )
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from gwas_brrr.predict.compare import Comparison
     from gwas_brrr.predict.fit import FitResult
 
-_N_SHOWN = 5
+_N_SHOWN, _N_SIGNALS = 5, 10
 _CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false. "
 
 
@@ -31,19 +31,40 @@ def ranked(table: pd.DataFrame) -> pd.DataFrame:
     return sorted_by(table.assign(carried_by=carriers(table)), f"p_{reported_test(table)}")
 
 
-def scan_finding(table: pd.DataFrame) -> str:
+def scan_finding(result: ScanResult) -> str:
+    table, signals = result.table, result.record.signals
     n_tested, limit = int((table["status"] == "ok").sum()), threshold(table)
     label = _CONTROL_LABEL if CONTROL in table else ""
     if not n_tested:
         return f"{label}No region could be tested; the status column says why."
     column = f"p_{reported_test(table)}"
-    hits = sorted_by(table[table[column] < limit], column)["region"]
+    n_hits = int((table[column] < limit).sum())
     test = f"{column} below {limit:.2g}, Bonferroni at 0.05"
-    if hits.empty:
+    if not n_hits:
         return f"{label}None of {n_tested:,} tested region(s) is significant ({test})."
-    verb = "is" if len(hits) == 1 else "are"
-    share = f"{len(hits):,} of {n_tested:,} tested region(s)"
-    return f"{label}{share} {verb} significant ({test}): {listing(hits, 5)}."
+    share = (
+        f"{n_hits:,} of {n_tested:,} tested region(s) {'is' if n_hits == 1 else 'are'} significant"
+    )
+    if signals:
+        count = f"{len(signals):,} independent signal{'s' * (len(signals) > 1)}"
+        return f"{label}{count}: {share} ({test})."
+    if column != "p_omnibus":
+        return f"{label}{share} ({test})."
+    return (
+        f"{label}{share} ({test}). To group them into independent signals, run assoc with the "
+        "scan's inputs and --from-scan on the merged table."
+    )
+
+
+def signals_table(result: ScanResult) -> pd.DataFrame:
+    """The loci table, with the test that carried each lead region and the credible set's size."""
+    table, signals = result.table, result.record.signals or []
+    places = (Place(*cells) for cells in table[PLACE].itertuples(index=False))
+    carried = dict(zip(places, carriers(table), strict=True))
+    return loci_table(signals, result.record.traits).assign(
+        carried_by=[carried[one.lead_region] for one in signals],
+        n_credible=[len(one.credible_snps) for one in signals],
+    )
 
 
 def permutation_finding(table: pd.DataFrame) -> str:
@@ -56,13 +77,8 @@ def permutation_finding(table: pd.DataFrame) -> str:
     ).strip()
 
 
-def inflation_finding(table: pd.DataFrame) -> str:
-    if table["p_brrr"].count() < FEWEST_FOR_INFLATION:
-        return "There are too few regions to judge the inflation factor."
-    return f"The inflation factor of p_brrr is {inflation(table['p_brrr']):.2f}; 1 is ideal."
-
-
-def scan_summary(table: pd.DataFrame) -> str:
+def scan_summary(result: ScanResult) -> str:
+    table = result.table
     leaders = ranked(table[table["status"] == "ok"]).head(_N_SHOWN)
     verdict = ["p_omnibus", "carried_by", "lead_snp"]
     if reported_test(table) != "omnibus":
@@ -70,7 +86,14 @@ def scan_summary(table: pd.DataFrame) -> str:
     columns = ["region", *verdict, "top_trait", "ptve", "ptve_null", "p_brrr", "p_lm", "p_cca"]
     title = "Top regions of the shuffled traits" if CONTROL in table else "Top regions"
     top = f"{title}:\n{_text(leaders[columns])}\n\n" if len(leaders) else ""
-    findings = scan_finding(table), inflation_finding(table), permutation_finding(table)
+    if signals := result.record.signals:
+        shown = signals_table(result).head(_N_SIGNALS)
+        shown["top_trait"] = [
+            one.top_traits(result.record.traits)[0] for one in signals[:_N_SIGNALS]
+        ]
+        columns = ["signal", "lead_region", "lead_snp", "p_conditional", "carried_by", "n_regions"]
+        top += f"Top signals:\n{_text(shown[[*columns, 'top_trait']])}\n\n"
+    findings = scan_finding(result), inflation_note(result), permutation_finding(table)
     return f"\n{top}" + "\n".join(filter(None, findings))
 
 

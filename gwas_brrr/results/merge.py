@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import filterfalse
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.reading import read_scan_rows
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
+from gwas_brrr.results.signals import with_signals
 from gwas_brrr.results.table import finish_table
 from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
 from gwas_brrr.running.shards import parse_shard
@@ -28,6 +30,30 @@ def record_path(table: Path) -> Path:
     return table.with_name(table.name.removesuffix(".gz")).with_suffix(".json")
 
 
+def read_scan(path: Path) -> ScanResult:
+    """One whole scan. Without its record, only the table is known."""
+    rows, record = read_scan_rows(path), _record_beside(path)
+    if record and _is_shard(record):
+        raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
+    if record:
+        _require_every_row(path, rows, record)
+    else:
+        log.warning("%s is missing, so the scan's options cannot be checked.", record_path(path))
+    return ScanResult(finish_table(rows), record or ScanRecord(n_rows=len(rows)))
+
+
+def _record_beside(path: Path) -> ScanRecord | None:
+    return ScanRecord.read(record_path(path)) if record_path(path).exists() else None
+
+
+def _require_every_row(path: Path, rows: list[ScanRow], record: ScanRecord) -> None:
+    if len(rows) != record.n_rows:
+        raise InputError(
+            f"{path} has {len(rows):,} rows, but its scan wrote {record.n_rows:,}. Q-values need "
+            "every row: copy the file again, or repeat that scan."
+        )
+
+
 def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     tables = [read_scan_rows(path) for path in paths]
     _require_disjoint(paths, tables)
@@ -35,7 +61,7 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     records = {}
     for path, rows in zip(paths, tables, strict=True):
         log.info("%s: %s regions.", path, f"{len(rows):,}")
-        if not record_path(path).exists():
+        if not (record := _record_beside(path)):
             problem = (
                 f"{record_path(path)} is missing, so {path} cannot be checked against the rest"
             )
@@ -43,12 +69,8 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
                 raise InputError(f"{problem}. Keep it beside its table, {_GO_ON} that check.")
             log.warning("%s.", problem)
             continue
-        records[path] = ScanRecord.read(record_path(path))
-        if len(rows) != records[path].n_rows:
-            raise InputError(
-                f"{path} has {len(rows):,} rows, but its scan wrote {records[path].n_rows:,}. "
-                "Q-values need every row: copy the file again, or repeat that scan."
-            )
+        records[path] = record
+        _require_every_row(path, rows, record)
     _require_one_study(records)
     _require_all_shards(records, allow_missing)
 
@@ -61,7 +83,10 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
             "of one study."
         )
     _repeat_logs(list(records.values()))
-    return ScanResult(table, _joined(list(records.values()), table))
+    record = _joined(list(records.values()), table)
+    if len(paths) == len(records) == 1:  # Signals hold only at the threshold of their own scan.
+        record = replace(record, signals=records[paths[0]].signals)
+    return ScanResult(with_signals(table, record.signals or []), record)
 
 
 def _is_stand_in(row: ScanRow) -> bool:
@@ -136,6 +161,7 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
         return ScanRecord(n_rows=len(table))
     first = records[0]
     estimates = [record.heritabilities for record in records if record.heritabilities]
+    structure = [record.has_structure for record in records if record.has_structure is not None]
     return ScanRecord(
         first.fingerprint | {SHARD: "1/1"},
         len(table),
@@ -146,4 +172,5 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
             if estimates
         },
         leading_effects([one for record in records for one in record.effects], table),
+        has_structure=any(structure) if structure else None,
     )

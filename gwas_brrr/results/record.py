@@ -11,8 +11,9 @@ import pandas as pd
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
 from gwas_brrr.results.effects import RegionEffects
+from gwas_brrr.results.signals import Signal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks ``signals`` and ``has_structure``.
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,12 @@ class ScanRecord:
     effects: list[RegionEffects] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # from the log, before the table's verdicts
     warnings: list[str] = field(default_factory=list)
+    signals: list[Signal] | None = None  # in rank order; None where none were sought, as in a shard
+    has_structure: bool | None = None  # None where that was not, or could not be, judged
 
     def write(self, path: Path) -> None:
         content = vars(self) | {"effects": [vars(one) for one in self.effects]}
+        content["signals"] = self.signals and [vars(one) for one in self.signals]
         header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}
         write_text(path, json.dumps(header | content, separators=(",", ":")))
 
@@ -40,6 +44,8 @@ class ScanRecord:
                 if content.pop("checksum") != _checksum(content):
                     raise ValueError("wrong checksum")
                 content["effects"] = [RegionEffects(**one) for one in content["effects"]]
+                if content.get("signals"):
+                    content["signals"] = list(map(Signal.from_json, content["signals"]))
                 return cls(**content)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged. Copy it again, or repeat that scan.") from error

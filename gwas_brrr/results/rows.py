@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 from typing import NamedTuple
 
+from gwas_brrr.cohort.regions import Region
+
 SHUFFLED = "shuffled"
 
 
@@ -14,6 +16,10 @@ class Place(NamedTuple):
     chrom: str
     start: int
     end: int
+
+    @classmethod
+    def of(cls, region: Region) -> "Place":
+        return cls(region.name, region.chrom, region.start, region.end)
 
 
 @dataclass(kw_only=True)

@@ -12,7 +12,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import require_choice
 from gwas_brrr.io.chromosomes import chromosome_order
 from gwas_brrr.io.output import PRINTED
-from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ CONTROL = "control"  # A last column, in the tables of a negative control only.
 PLACE = list(Place._fields)
 TEXTS = ("region", "chrom", "top_snp", "top_trait", "status", "lead_snp", CONTROL)
 COUNTS = ("start", "end", "n_snps", "n_samples", "n_perm")
-OPTIONAL_COUNTS = ("n_perm_omnibus",)
+OPTIONAL_COUNTS = ("signal", "n_perm_omnibus")
 _N_TOP = 5  # By each of p_brrr, p_combined and p_omnibus.
 
 
@@ -44,7 +44,7 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
     """
     columns: dict[str, Any] = {}
     for name in (*COLUMNS, CONTROL) if any(row.control for row in rows) else COLUMNS:
-        cells = [getattr(row, name, None) for row in rows]  # Ranks and q-values come below.
+        cells = [getattr(row, name, None) for row in rows]  # The rest is filled in later.
         if name in TEXTS:
             columns[name] = pd.Series(cells, dtype=object)
         elif name in COUNTS:
@@ -65,6 +65,27 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
     )
     order = keys.sort_values(["p_brrr", "weakness", "order", "start", "end", "region"]).index
     return table.loc[order].reset_index(drop=True)
+
+
+def bonferroni(n_tests: int) -> float:
+    return 0.05 / max(n_tests, 1)
+
+
+def threshold(table: pd.DataFrame) -> float:
+    """Bonferroni's, at 0.05 over the tested regions."""
+    return bonferroni(int((table["status"] == "ok").sum()))
+
+
+def reported_test(table: pd.DataFrame) -> str:
+    """``omnibus``, unless some rows come from release 0.1.0, which did not have it."""
+    return (
+        "combined" if (table["p_omnibus"].isna() & (table["status"] == "ok")).any() else "omnibus"
+    )
+
+
+def labelled(other: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Another table of the scan, marked as a negative control if the scan is one."""
+    return other.assign(**{CONTROL: SHUFFLED}) if CONTROL in table else other
 
 
 def sort_column(sort_by: str | None) -> str:

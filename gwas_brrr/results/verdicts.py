@@ -1,35 +1,22 @@
-"""What a finished table says about itself: its hits, its inflation, and reasons for doubt."""
+"""What a finished table says about itself: its hits, and reasons for doubt."""
 
 import logging
 import math
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, chdtri
+from scipy.special import bdtrc
 
 from gwas_brrr.checks import listing
+from gwas_brrr.results.inflation import judge_inflation
+from gwas_brrr.results.record import ScanRecord, ScanResult
+from gwas_brrr.results.table import reported_test, threshold
 from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.tails import SMALLEST_P
 
 log = logging.getLogger(__name__)
 
-FEWEST_FOR_INFLATION = 10
-_MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
-_MEDIAN_SD = 2.33  # Of the inflation factor, times the root of the number of independent regions.
 _PERMUTED = {"omnibus": ("p_perm_omnibus", "n_perm_omnibus"), "brrr": ("p_perm", "n_perm")}
-
-
-def threshold(table: pd.DataFrame) -> float:
-    """Bonferroni's, at 0.05 over the tested regions."""
-    return 0.05 / max(int((table["status"] == "ok").sum()), 1)
-
-
-def reported_test(table: pd.DataFrame) -> str:
-    """``omnibus``, unless some rows come from release 0.1.0, which did not have it."""
-    return (
-        "combined" if (table["p_omnibus"].isna() & (table["status"] == "ok")).any() else "omnibus"
-    )
 
 
 def carriers(table: pd.DataFrame) -> "pd.Series[str]":
@@ -37,18 +24,6 @@ def carriers(table: pd.DataFrame) -> "pd.Series[str]":
     known = table[table["p_omnibus"].notna()]
     shares = pd.DataFrame({test: known[f"p_{test}"] / w for test, w in omnibus.WEIGHTS.items()})
     return shares.idxmin(axis=1).astype(object).reindex(table.index)
-
-
-def inflation(p_values: "pd.Series[float]") -> float:
-    known = p_values.dropna()
-    return float(chdtri(1, known.median())) / _MEDIAN_CHI_SQUARE if len(known) else math.nan
-
-
-def is_inflated(table: pd.DataFrame) -> bool:
-    """More than chance allows for this many regions, and more than is harmless."""
-    n_tested = int(table["p_brrr"].notna().sum())
-    limit = 1 + max(0.15, 3 * _MEDIAN_SD / math.sqrt(max(n_tested, 1)))
-    return n_tested >= FEWEST_FOR_INFLATION and inflation(table["p_brrr"]) > limit
 
 
 def permuted(table: pd.DataFrame, test: str) -> pd.DataFrame:
@@ -85,8 +60,16 @@ def permutation_limit(table: pd.DataFrame) -> str:
     return too_few_permutations(int(counts.max()), level) if len(counts) else ""
 
 
-def log_verdicts(table: pd.DataFrame, flags: Mapping[str, str]) -> None:
-    """``flags`` is the scan's fingerprint, so that no advice names what is already on."""
+def inflation_note(result: ScanResult) -> str:
+    """The inflation factor and its reading, unless a warning gives those."""
+    record = result.record
+    inflation = judge_inflation(result.table, record.fingerprint, record.has_structure)
+    return "" if inflation.is_doubt else inflation.text
+
+
+def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
+    """No advice names an option that is already on."""
+    flags = record.fingerprint
     untested = table.loc[table["status"] != "ok", "status"].value_counts().sort_index()
     if len(untested):
         is_trouble = any(
@@ -103,13 +86,8 @@ def log_verdicts(table: pd.DataFrame, flags: Mapping[str, str]) -> None:
             "many zeros. Repeat that scan.",
             f"{table['p_brrr'].count() - table['p_omnibus'].count():,}",
         )
-    if is_inflated(table):
-        log.warning(
-            "The result is inflated: p_brrr has an inflation factor of %.2f, where 1 is expected. "
-            "%sMany true signals in long-range LD also raise the factor.",
-            inflation(table["p_brrr"]),
-            _relatedness_advice(flags),
-        )
+    if (inflation := judge_inflation(table, flags, record.has_structure)).is_doubt:
+        log.warning("%s", inflation.text)
     for test, (column, _) in _PERMUTED.items():
         if len(doubted := contradicted(table, test)):
             log.warning(
@@ -122,11 +100,3 @@ def log_verdicts(table: pd.DataFrame, flags: Mapping[str, str]) -> None:
                 listing(doubted["top_trait"].unique()),
                 " --transform rint tames them." * (flags.get("--transform") == "none"),
             )
-
-
-def _relatedness_advice(flags: Mapping[str, str]) -> str:
-    cures = ["--kinship auto"] * (flags.get("--kinship", "None") == "None")
-    cures += ["--pcs"] * (flags.get("--pcs", "0") == "0")
-    if not cures:
-        return ""
-    return f"Relatives or population structure do this: adjust with {' or '.join(cures)}. "

@@ -9,16 +9,15 @@ from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.whitening import Whitened
+from gwas_brrr.model.compress import decompose
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.directions import MAX_EXACT, row_squares
+from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.guard import Guard, SampleTraits
-from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
-
-# Single precision cannot resolve what is left of a SNP that covariates explain better than this.
-_MIN_UNEXPLAINED = 1e-3
 
 
 class DenseSource(Source):
@@ -26,7 +25,7 @@ class DenseSource(Source):
 
     def __init__(self, cohort: AdjustedCohort, whitened: Whitened | None = None) -> None:
         traits = whitened.traits if whitened else cohort.traits
-        self._dosages, self._space = cohort.dosages, cohort.space
+        self._dosages, self._space, self._y = cohort.dosages, cohort.space, traits
         self._rotation = whitened.rotation if whitened else None
         self._variances = whitened.variances if whitened else None
         self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
@@ -59,13 +58,32 @@ class DenseSource(Source):
         if is_small and self._rotation is None:
             return self._from_products(block)
         x = self._space.reduce(block.values)
-        kept = row_squares(x) > _MIN_UNEXPLAINED * block.sums_of_squares
+        kept = row_squares(x) > MIN_UNEXPLAINED * block.sums_of_squares
         evidence = DenseEvidence(self, block, kept)
         evidence.individuals = self._rotated(x if kept.all() else x[kept])
         if is_small:
             x = evidence.individuals.x
             evidence.products = gram_matrix(x), (x @ self._columns).astype(np.float64)
         return evidence
+
+    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
+        """As in PLINK, samples without a call are left out; under kinship they take the mean."""
+        counts = self._dosages.genotypes.read(np.array([variant]), self._dosages.samples)[0]
+        called, mean = ~np.isnan(counts), float(np.nanmean(counts, dtype=float))
+        x = np.where(called, counts - mean, 0.0).astype(float)
+        if self._rotation is not None:
+            x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
+            effects = least_squares(x @ self._y, x @ x, self.traits.gram.diagonal(), len(x))
+            return mean / 2, effects
+        # The covariates are fitted again in the called samples, by taking the others' part away.
+        basis, y = self._space.basis, self._y
+        uncalled, lost = basis[~called], y[~called]
+        overlap = np.eye(self._space.size) - uncalled.T @ uncalled
+        whiten = decompose(overlap, len(overlap), 1e-9).weights
+        x_fit, y_fit = x @ basis @ whiten, -lost.T @ uncalled @ whiten
+        yy = self.traits.gram.diagonal() - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
+        dof = int(called.sum()) - whiten.shape[1]
+        return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
 
     def individuals(self, genotypes: Singles) -> IndividualRows:
         """From centred genotypes, (P, N)."""
@@ -92,7 +110,7 @@ class DenseSource(Source):
         both = (x @ self._columns).astype(np.float64)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
-        kept = squares > _MIN_UNEXPLAINED * block.sums_of_squares
+        kept = squares > MIN_UNEXPLAINED * block.sums_of_squares
         if not kept.all():
             x, cross, covariates, squares = x[kept], cross[kept], covariates[kept], squares[kept]
         gram = gram_matrix(x) - covariates @ covariates.T

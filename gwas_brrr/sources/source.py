@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from gwas_brrr.arrays import Ints
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.stats.fine_mapping import SnpEffects
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
@@ -44,3 +45,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, region: Region) -> RegionEvidence: ...
+
+    @abstractmethod
+    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
+        """The effect allele's frequency, and its effects in the traits' standard deviations."""

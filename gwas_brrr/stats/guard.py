@@ -28,6 +28,7 @@ from gwas_brrr.stats.tails import exponential_tilt
 # natural logarithms: 9% at a p-value of 0.01, and 26% at 1e-6. It is judged no deeper than that,
 # as no verdict hangs on the digits of a smaller p-value.
 _TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
+_MAX_SPREAD = 3.0
 _MAX_PAIRS, _MIN_NEW_VARIANCE = 12, 0.01
 _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
@@ -78,6 +79,17 @@ class Guard:
     def dof(self) -> int:
         return int(self.traits.basis.shape[0] - self.traits.basis.shape[1])
 
+    def residuals(self, snps: Ints) -> Singles:
+        """These SNPs' genotypes free of the covariates, (k, N)."""
+        x = self.genotypes[snps]
+        x -= (x @ self.traits.basis) @ self.traits.basis.T
+        return x
+
+    def given(self, others: Singles, kept: Bools) -> "Guard":
+        """For the ``kept`` SNPs, freed of ``others``: residuals of further SNPs, (C, N)."""
+        x, basis = self.genotypes[kept], np.linalg.qr(others.T)[0].astype(np.float32)
+        return Guard(x - (x @ basis) @ basis.T, self.traits)
+
     def snp_shrinkage(
         self,
         region: RegionStatistics,
@@ -88,11 +100,13 @@ class Guard:
     ) -> Floats:
         """A factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
         z = region.z_scores(self.dof)[tilts.snps]
-        pairs = self._pairs(self._residuals(tilts.snps), tilts.means, z)
+        pairs = self._pairs(self.residuals(tilts.snps), tilts.means, z)
         factors, widening = np.ones(len(z)), np.zeros(len(z))
         if leverage:
             widening = leverage.loss(tilts.spreads, tilts.spreads**2 * pairs.x_kurtosis)
-        errors = pairs.skew_terms**2 / 2, pairs.kurtosis_terms + widening
+        # The series sees only the tilt's mean. With many traits, most of the tilt lies around that.
+        whole = np.minimum(1 + tilts.spreads / pairs.expected**2, _MAX_SPREAD)
+        errors = whole * pairs.skew_terms**2 / 2, whole * (pairs.kurtosis_terms + widening)
         for number in np.flatnonzero(_is_off(*errors, p, n_tests)).tolist():
             loss = self._loss(pairs, number)
             factors[number] = _factor(pairs.evidence[number], loss, widening[number])
@@ -124,12 +138,7 @@ class Guard:
 
     @cached_property
     def _standardised(self) -> Singles:
-        return _standardise(self._residuals(np.arange(len(self.genotypes))))
-
-    def _residuals(self, snps: Ints) -> Singles:
-        x = self.genotypes[snps]
-        x -= (x @ self.traits.basis) @ self.traits.basis.T
-        return x
+        return _standardise(self.residuals(np.arange(len(self.genotypes))))
 
     def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
         """The excess variance of the samples' leverage, sum_i spreads_i x_i^2 over directions i.

@@ -16,7 +16,7 @@ from gwas_brrr.stats.tails import SMALLEST_P, ratio_tail
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _MULTI_POWER, _MULTI_SIZE = 0.75, 70.0
-_ONE_POWER, _ONE_SIZE = 0.5, 35.0
+ONE_POWER, ONE_SIZE = 0.5, 35.0
 _TABLE_POINTS = 1500
 
 
@@ -45,7 +45,7 @@ class OneSnpTest(SnpTest):
     """
 
     def __init__(self, traits: TraitSpectrum) -> None:
-        priors = _ONE_SIZE * prior_shares(traits, _ONE_POWER)
+        priors = ONE_SIZE * prior_shares(traits, ONE_POWER)
         self.traits, self.weights = traits, priors / (1 + priors)
         # The weights are the same for every SNP, so the tail is tabulated. Far out, its logarithm
         # is nearly straight in -log(1 - score / the highest possible score).

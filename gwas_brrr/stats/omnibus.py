@@ -7,8 +7,9 @@ from gwas_brrr.stats.tails import SMALLEST_P
 
 WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1}
 
-# Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give such.
-_LARGEST_P = 0.99
+# Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give many such.
+# With this limit the median is near one half by chance, and small p-values are the same.
+_LARGEST_P = 0.8
 # The rule is exact for independent or identical tests, and in the limit of small p-values. For
 # correlated tests it rejects up to this much too often, at p = 0.01; the excess fades from there.
 _EXCESS, _EXCESS_AT, _FADING = 0.16, 0.01, 0.2

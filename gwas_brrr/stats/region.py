@@ -8,6 +8,8 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.model.compress import SINGLE_TOLERANCE
 from gwas_brrr.model.eigen import to_eigenbasis
 
+# Single precision cannot resolve what is left of a SNP that covariates explain better than this.
+MIN_UNEXPLAINED = 1e-3
 _MAX_OWN_SOLVER = 40  # From here on LAPACK is faster.
 
 
@@ -48,11 +50,15 @@ class RegionStatistics:
         loadings, projected = (vectors * lengths).T, (vectors / lengths) @ cross
         return cls(cross, squares, values, np.ones(len(values)), loadings, projected)
 
+    @property
+    def has_all_loadings(self) -> bool:
+        return bool(self.loadings.shape[1] == len(self.dofs))
+
     def to_snps(self, values: Floats) -> Floats:
         """X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
         split = self.loadings.shape[1]
         products = self.loadings @ values[..., :split, :]
-        if split < len(self.dofs):
+        if not self.has_all_loadings:
             products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
         return products
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -72,6 +73,12 @@ class Suite:
     def null(self) -> NullModel:
         assert self._null is not None
         return self._null
+
+    def with_pairs_of(self, traits: TraitSpectrum) -> "Suite":
+        """The same tests, but lm finds each trait where ``traits`` has it among the directions."""
+        suite = copy(self)
+        suite.snp_tests = self.snp_tests | {"lm": PairTest(traits)}
+        return suite
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
         forms = {name: self.form(name, region) for name in ("brrr", "factor", "multi_snp")}

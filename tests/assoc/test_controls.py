@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
+from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.table import finish_table
 from gwas_brrr.results.verdicts import log_verdicts
@@ -152,7 +153,7 @@ def test_warnings_advise_only_what_is_off(caplog, flags, advice):
     same = {"chrom": "1", "start": 1, "end": 1, "n_snps": 1, "n_samples": 9, "status": "ok"}
     doubted = {"p_omnibus": 1e-8, "p_perm_omnibus": 0.02, "n_perm_omnibus": 999, "top_trait": "HDL"}
     rows = [ScanRow(region=f"G{n}", p_brrr=0.01, **same, **doubted) for n in range(20)]
-    log_verdicts(finish_table(rows), flags)
-    assert "The result is inflated" in caplog.text
+    log_verdicts(finish_table(rows), ScanRecord(flags))
+    assert ("The result is inflated" in caplog.text) == ("--kinship" not in flags)
     assert "Trust p_perm_omnibus there, and look for outlying samples in HDL" in caplog.text
     assert [flag for flag in ("--kinship", "--pcs", "--transform") if flag in caplog.text] == advice

@@ -26,9 +26,11 @@ def mice(shared):
     return [*files, "--tile-kb", 2000, "--permutations", 0]
 
 
-def test_arabidopsis_loci(shared):
+def test_arabidopsis_loci(shared, caplog):
     files = shared / "data/arabidopsis/geno", shared / "data/arabidopsis/pheno.tsv"
-    table = gwas_brrr.scan(*files, tile_kb=10_000)
+    table, signals, _ = gwas_brrr.scan_signals(*files, tile_kb=10_000)
+    assert set(signals["lead_snp"][:3]) == {"GA1", "GH.117C", "GD.160C"}
+    assert "inflated" not in caplog.text
     for locus in ((4, 9_027_001), (5, 35_356_001), (1, 88_617_001)):
         assert window(table, *locus)["p_brrr"] < 1e-5
     gene = window(table, 5, 35_356_001)["region"]
@@ -47,6 +49,12 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
     table = read_tsv(tmp_path / "m.assoc.tsv")
     for locus in ((1, 171_701_395), (4, 138_126_234)):
         assert window(table, *locus)["p_combined"] < 1e-10
+    assert "The result is inflated" not in printed
+    assert "--kinship allows for relatives, so this points to many weak true effects" in printed
+    assert read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:2].tolist() == [
+        "rs13478010",
+        "rs13476237",
+    ]
     assert "Heritability: Albumin 0." in printed
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
 

@@ -44,16 +44,24 @@ def assert_same(first, second, suffixes=(".assoc.tsv", ".snp_effects.tsv", ".tra
         assert Path(f"{first}{suffix}").read_bytes() == Path(f"{second}{suffix}").read_bytes()
 
 
+def assert_merges_to(merged, single):
+    """A merged scan has no signals yet."""
+    assert_same(merged, single, [".snp_effects.tsv", ".trait_effects.tsv"])
+    ours, theirs = (read_tsv(f"{p}.assoc.tsv", dtype=str) for p in (merged, single))
+    assert ours["signal"].isna().all()
+    assert ours.drop(columns="signal").equals(theirs.drop(columns="signal"))
+
+
 def test_merged_shards_equal_a_single_run(shards, example_scan, tmp_path):
     merge(tmp_path, *shards[::-1])
-    assert_same(tmp_path / "m", example_scan)
+    assert_merges_to(tmp_path / "m", example_scan)
 
 
 def test_scans_of_different_chromosomes_merge_too(example, example_scan, tmp_path):
     for name, chromosomes in (("a", "1-9"), ("b", "10-22")):
         run("assoc", *example, "--chr", chromosomes, "--no-report", "--out", tmp_path / name)
     merge(tmp_path, *tmp_path.glob("[ab].assoc.tsv"))
-    assert_same(tmp_path / "m", example_scan)
+    assert_merges_to(tmp_path / "m", example_scan)
 
 
 def test_more_shards_than_regions_and_kinship(example, tmp_path):
@@ -71,7 +79,7 @@ def test_more_shards_than_regions_and_kinship(example, tmp_path):
     for shard in ("1/1", "1/3", "2/3", "3/3"):
         run(*arguments, "--shard", shard, "--out", tmp_path / shard.replace("/", "of"))
     merge(tmp_path, *tmp_path.glob("?of3.assoc.tsv"))
-    assert_same(tmp_path / "m", tmp_path / "1of1")
+    assert_merges_to(tmp_path / "m", tmp_path / "1of1")
 
 
 def test_missing_and_repeated_shards(shards, tmp_path):
@@ -109,7 +117,7 @@ def test_an_edited_table_is_refused(tmp_path, old, new):
 
 def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tmp_path):
     distributed = pytest.importorskip("distributed")
-    scan = ["assoc", *example, "--chr", "1-4", "--engine", "mcmc", "--chains", 2, "--no-report"]
+    scan = ["assoc", *example, "--chr", "3-6", "--engine", "mcmc", "--chains", 2, "--no-report"]
     power = [
         "power",
         *example,
@@ -145,7 +153,7 @@ def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tm
     assert killed
     for arguments in (scan, power):
         run(*arguments, "--out", tmp_path / "near")
-    assert_same(tmp_path / "far", tmp_path / "near", [".assoc.tsv", ".power.tsv"])
+    assert_same(tmp_path / "far", tmp_path / "near", [".assoc.tsv", ".loci.tsv", ".power.tsv"])
 
 
 def test_arrays_never_travel_between_workers_as_slices_of_a_message():

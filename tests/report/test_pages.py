@@ -11,8 +11,9 @@ import pytest
 from gwas_brrr.report.page import Provenance
 from gwas_brrr.report.scan_page import scan_page
 from gwas_brrr.results.record import ScanRecord, ScanResult
-from gwas_brrr.results.rows import ScanRow
-from gwas_brrr.results.table import finish_table
+from gwas_brrr.results.rows import Place, ScanRow
+from gwas_brrr.results.signals import LocalPlot, Signal, in_rank_order, with_signals
+from gwas_brrr.results.table import PLACE, finish_table
 from tests.support.cli import run
 from tests.support.data import factor_traits, linked_counts, read_tsv, write_plink, write_samples
 
@@ -78,9 +79,16 @@ def by_omnibus(path):
 def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan):
     table = by_omnibus(f"{example_scan}.assoc.tsv")
     with visit(example_scan) as page:
-        assert page.inner_text("#finding").startswith(
-            f"{(table['p_omnibus'] < 0.05 / 250).sum()} of 250"
+        assert page.inner_text("#finding").startswith("3 independent signals: 3 of 250")
+        loci = read_tsv(f"{example_scan}.loci.tsv")
+        signals = shown(page, "signals")
+        for column in ("signal", "lead_region", "lead_snp", "n_regions"):
+            assert signals[column].tolist() == loci[column].astype(str).tolist()
+        np.testing.assert_allclose(
+            signals["p_conditional"].astype(float), loci["p_conditional"], rtol=5e-3
         )
+        assert page.locator("h2").first.inner_text() == "Independent signals"
+        assert page.locator("h3").count() == 3
         assert "Found by brrr alone (1): GENE102" in page.inner_text("#only")
         assert_shows(page, "regions", table[:25])
         page.click("#next")
@@ -180,7 +188,20 @@ def test_a_page_where_nothing_could_be_tested(visit, tmp_path):
             assert page.inner_text("#finding").startswith("No region could be tested")
 
 
-def test_20_000_genes_stay_under_5_mb_and_draw_one_page_of_rows(visit, tmp_path):
+def random_signal(rng, place, n_traits):
+    snps, p = [f"rs{number}" for number in rng.integers(10**8, size=600)], rng.random() / 1e7
+    positions = np.append(place.start, rng.integers(place.start - 10**5, place.end + 10**5, 599))
+    return Signal(
+        lead_region=place, members=[place], lead_snp=snps[0], lead_pos=place.start,
+        effect_allele="A", other_allele="G", frequency=0.3, p_omnibus=p, p_conditional=p,
+        log_bayes_factor=20.0, n_snps=1, credible_snps=snps[:200],
+        betas=rng.normal(0, 0.1, n_traits).tolist(), errors=[0.02] * n_traits,
+        p_values=rng.random(n_traits).tolist(),
+        plot=LocalPlot(positions.tolist(), *rng.random((2, 600)).tolist()),
+    )  # fmt: skip
+
+
+def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows(visit, tmp_path):
     rng = np.random.default_rng(4)
     floats = ["ptve", "ptve_null", "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined"]
     floats += ["p_multi_snp", "p_one_snp", "p_omnibus"]
@@ -200,9 +221,17 @@ def test_20_000_genes_stay_under_5_mb_and_draw_one_page_of_rows(visit, tmp_path)
         },
     )
     table = finish_table([ScanRow(**row) for row in table.to_dict("records")])
-    scan_page(ScanResult(table, ScanRecord())).write(tmp_path / "o.html", Provenance("", 1, [], []))
-    assert (tmp_path / "o.html").stat().st_size < 5e6
+    traits = [f"trait{number}" for number in range(250)]
+    signals = [
+        random_signal(rng, Place(*row), 250) for row in table[PLACE][:300].to_numpy().tolist()
+    ]
+    record = ScanRecord(traits=traits, signals=in_rank_order(signals))
+    result = ScanResult(with_signals(table, record.signals), record)
+    scan_page(result).write(tmp_path / "o.html", Provenance("", 1, [], []))
+    print(f"{(tmp_path / 'o.html').stat().st_size / 1e6:.1f} MB")
+    assert (tmp_path / "o.html").stat().st_size < 10e6
     with visit(tmp_path / "o") as page:
+        assert len(shown(page, "signals")) == 300
         page.get_by_role("button", name="region").click()
         assert shown(page, "regions")["region"].tolist() == sorted(table["region"])[:25]
 

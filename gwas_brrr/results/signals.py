@@ -1,0 +1,137 @@
+"""Independent signals, and their tables."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.table import PLACE
+
+LOCI_COLUMNS = (
+    "signal", "chrom", "start", "end", "lead_region", "lead_snp", "lead_pos", "p_omnibus",
+    "p_conditional", "n_regions", "credible_snps", "top_traits",
+)  # fmt: skip
+EFFECT_COLUMNS = (
+    "signal", "snp", "effect_allele", "other_allele", "frequency", "trait", "beta", "se", "p",
+)  # fmt: skip
+N_PLOTTED = 8
+_N_TOP_TRAITS = 5
+
+
+class LocalPlot(NamedTuple):
+    """The SNPs around a signal, the lead first."""
+
+    positions: list[int]
+    log10_factors: list[float]  # Bayes factors, given the other signals
+    r2: list[float]  # with the lead
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal:
+    """Plain values, so that it is stored as JSON."""
+
+    lead_region: Place
+    members: list[Place]  # the significant regions that it explains best
+    lead_snp: str
+    lead_pos: int
+    effect_allele: str
+    other_allele: str
+    frequency: float
+    p_omnibus: float  # of the lead region
+    p_conditional: float  # the same, given the chromosome's other signals
+    log_bayes_factor: float
+    n_snps: int  # that it took to explain it; more than 1 for a gene with many weak SNPs
+    credible_snps: list[str]
+    betas: list[float]  # of the lead SNP on each trait
+    errors: list[float]
+    p_values: list[float]
+    plot: LocalPlot | None
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Signal":
+        typed: dict[str, Any] = {
+            "lead_region": Place(*stored["lead_region"]),
+            "members": [Place(*place) for place in stored["members"]],
+            "plot": stored["plot"] and LocalPlot(*stored["plot"]),
+        }
+        return cls(**(stored | typed))
+
+    @property
+    def regions(self) -> set[Place]:
+        """Two signals can share a lead region, which is a member of only one."""
+        return {self.lead_region, *self.members}
+
+    @property
+    def z_scores(self) -> Floats:
+        return np.asarray(np.divide(self.betas, self.errors))
+
+    def top_traits(self, traits: list[str]) -> list[str]:
+        """The strongest trait, and the next few that pass Bonferroni's threshold over traits."""
+        first, *rest = np.argsort(-np.abs(self.z_scores), kind="stable")[:_N_TOP_TRAITS]
+        passing = [k for k in rest if self.p_values[k] < 0.05 / len(traits)]
+        return [traits[k] for k in (first, *passing)]
+
+
+@dataclass(frozen=True)
+class ChromosomeSignals:
+    chromosome: str
+    threshold: float
+    holds_up_to: float  # Any threshold from the one used to this one gives the same signals.
+    signals: list[Signal]
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"signals": [vars(signal) for signal in self.signals]}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "ChromosomeSignals":
+        signals = list(map(Signal.from_json, stored["signals"]))
+        return cls(stored["chromosome"], stored["threshold"], stored["holds_up_to"], signals)
+
+
+def in_rank_order(signals: list[Signal]) -> list[Signal]:
+    """Strongest first; a signal's number is its place, from 1. Only the first keep their plots."""
+    ranked = sorted(
+        signals, key=lambda one: (one.p_conditional, -one.log_bayes_factor, one.lead_region)
+    )
+    return [one if n < N_PLOTTED else replace(one, plot=None) for n, one in enumerate(ranked)]
+
+
+def with_signals(table: pd.DataFrame, signals: list[Signal]) -> pd.DataFrame:
+    """The table with its ``signal`` column filled. A shared lead region gets the stronger one."""
+    numbers = {place: n for n, signal in enumerate(signals, 1) for place in signal.members}
+    numbers |= {signal.lead_region: n for n, signal in reversed(list(enumerate(signals, 1)))}
+    places = table[PLACE].itertuples(index=False)
+    return table.assign(signal=pd.array([numbers.get(Place(*p)) for p in places], dtype="Int64"))
+
+
+def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
+    rows = [
+        (
+            number,
+            one.lead_region.chrom,
+            min(place.start for place in one.regions),
+            max(place.end for place in one.regions),
+            one.lead_region.region,
+            one.lead_snp,
+            one.lead_pos,
+            one.p_omnibus,
+            one.p_conditional,
+            len(one.regions),
+            ",".join(one.credible_snps),
+            ",".join(one.top_traits(traits)),
+        )
+        for number, one in enumerate(signals, 1)
+    ]
+    return pd.DataFrame(rows, columns=list(LOCI_COLUMNS))
+
+
+def lead_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
+    rows = [
+        (number, one.lead_snp, one.effect_allele, one.other_allele, one.frequency, *effect)
+        for number, one in enumerate(signals, 1)
+        for effect in zip(traits, one.betas, one.errors, one.p_values, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=list(EFFECT_COLUMNS))

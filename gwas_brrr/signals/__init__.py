@@ -1,0 +1,1 @@
+"""From significant regions to independent signals."""

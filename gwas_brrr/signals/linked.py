@@ -1,0 +1,160 @@
+"""The regions of one chromosome, tested given any of their SNPs."""
+
+from collections import OrderedDict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.stats.conditioning import Conditioning
+from gwas_brrr.stats.fine_mapping import log_bayes_factors
+from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.suite import Suite
+
+Given = tuple[int, ...]  # SNPs, as rows of the variant table
+
+_CACHED_CALLS = 2**27  # Two copies in single precision make 1 GB; beyond it regions are read again.
+# Conditioning on a SNP is worth a new test if it can move a z-score by the root of this.
+_MATTERS, _WEAKEST = 0.5, 25.0
+_ADJACENT = 50_000  # base pairs
+
+
+def are_adjacent(first: Region, second: Region) -> bool:
+    return max(first.start, second.start) - min(first.end, second.end) <= _ADJACENT
+
+
+class Retest(NamedTuple):
+    p: float  # of the omnibus
+    p_single: float  # the least of the tests that look for one SNP
+    lead: int  # a row of the variant table
+
+
+class _Snp(NamedTuple):
+    row: Singles  # (n,), as the tests see it
+    samples: Singles | None  # (N,), as the guard sees it
+    cross: Floats  # (R,)
+    square: float
+
+
+class LinkedRegions:
+    """Regions are known by their number in ``regions``, and are read when first needed."""
+
+    def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
+        self._source, self._suite, self.regions = source, suite, regions
+        self.dof = source.traits.dof
+        self._cache: OrderedDict[int, RegionEvidence] = OrderedDict()
+        self._known: dict[int, tuple[Ints, RegionStatistics]] = {}
+        self._snps: dict[int, _Snp] = {}
+        self._products: dict[tuple[int, int], Floats] = {}
+        self._influences: dict[tuple[int, int], float] = {}
+        self._retests: dict[tuple[int, Given], Retest] = {}
+
+    def has_snps(self, number: int) -> bool:
+        return len(self._evidence(number).variants) > 0
+
+    def variants(self, number: int) -> Ints:
+        return self._summary(number)[0]
+
+    def remember(self, number: int, variant: int) -> None:
+        """Keep this SNP of the region, so that it can be given."""
+        if variant not in self._snps:
+            evidence, (variants, region) = self._evidence(number), self._summary(number)
+            at = np.flatnonzero(variants == variant)[:1]
+            row = self._rows(number).x[at][0]
+            samples = evidence.guard.residuals(at)[0] if evidence.guard else None
+            self._snps[variant] = _Snp(row, samples, region.cross[at[0]], region.squares[at[0]])
+
+    def r2(self, number: int, variant: int) -> Floats:
+        """The squared correlation of the region's SNPs with a remembered one, (P,)."""
+        squares = self._summary(number)[1].squares * self._snps[variant].square
+        return np.asarray(np.minimum(self._product(number, variant) ** 2 / squares, 1.0))
+
+    def influence(self, number: int, variant: int) -> float:
+        """The most of a SNP's squared z-score that its LD can lend to one of the region."""
+        if (number, variant) not in self._influences:
+            snp = self._snps[variant]
+            strength = max(self.dof * snp.cross @ snp.cross / snp.square - len(snp.cross), _WEAKEST)
+            self._influences[number, variant] = float(self.r2(number, variant).max() * strength)
+        return self._influences[number, variant]
+
+    def linked(self, number: int, variants: list[int]) -> Given:
+        """Those of the remembered ``variants`` that matter to the region's test."""
+        return tuple(sorted(v for v in variants if self.influence(number, v) > _MATTERS))
+
+    def retest(self, number: int, given: Given) -> Retest:
+        if (number, given) not in self._retests:
+            self._retests[number, given] = self._retest(number, given)
+        return self._retests[number, given]
+
+    def log_bayes_factors(self, numbers: list[int], given: Given) -> list[Floats]:
+        """For each SNP of each region; minus infinity where the given SNPs explain it."""
+        conditioning, results = self._conditioning(given) if given else None, []
+        for number in numbers:
+            region = self._summary(number)[1]
+            factors = np.full(len(region.squares), -np.inf)
+            if conditioning:
+                kept, z = conditioning.z_scores(region, self._all_products(number, given))
+                factors[kept] = log_bayes_factors(z, conditioning.traits)
+            else:
+                factors[:] = log_bayes_factors(region.z_scores(self.dof), self._source.traits)
+            results.append(factors)
+        return results
+
+    def _retest(self, number: int, given: Given) -> Retest:
+        (variants, region), suite = self._summary(number), self._suite
+        guard = self._evidence(number).guard
+        if given:
+            conditioning = self._conditioning(given)
+            kept, shared = conditioning.overlap(region, self._all_products(number, given))
+            if not kept.any():
+                return Retest(1.0, 1.0, int(variants[0]))
+            if region.has_all_loadings:
+                region = conditioning.statistics(region, kept, shared)
+            else:
+                rows, others = self._rows(number), np.array([self._snps[v].row for v in given])
+                x = rows.x[kept] - (shared @ conditioning.to_basis.T).astype(np.float32) @ others
+                region = IndividualRows(x, rows.trait_rows, rows.traits).statistics
+                cross, projected = map(conditioning.rescaled, (region.cross, region.projected))
+                region = replace(region, cross=cross, projected=projected)
+            variants, suite = variants[kept], suite.with_pairs_of(conditioning.traits)
+            guard = guard and guard.given(np.array([self._snps[v].samples for v in given]), kept)
+        tests = suite.run(region, guard)
+        p_single = np.nanmin([tests.p_one_snp, tests.p_lm, tests.p_cca])
+        return Retest(tests.p_omnibus, float(p_single), int(variants[tests.lead_snp]))
+
+    def _conditioning(self, given: Given) -> Conditioning:
+        rows = np.array([self._snps[variant].row for variant in given], dtype=np.float64)
+        cross = np.array([self._snps[variant].cross for variant in given])
+        return Conditioning(rows @ rows.T, cross, self._source.traits)
+
+    def _all_products(self, number: int, given: Given) -> Floats:
+        return np.column_stack([self._product(number, variant) for variant in given])
+
+    def _product(self, number: int, variant: int) -> Floats:
+        if (number, variant) not in self._products:
+            product = self._rows(number).x @ self._snps[variant].row
+            self._products[number, variant] = product.astype(np.float64)
+        return self._products[number, variant]
+
+    def _summary(self, number: int) -> tuple[Ints, RegionStatistics]:
+        if number not in self._known:
+            evidence = self._evidence(number)
+            self._known[number] = evidence.variants, evidence.statistics
+        return self._known[number]
+
+    def _rows(self, number: int) -> IndividualRows:
+        rows = self._evidence(number).individuals
+        assert rows is not None
+        return rows
+
+    def _evidence(self, number: int) -> RegionEvidence:
+        if number not in self._cache:
+            while self.dof * sum(len(one.variants) for one in self._cache.values()) > _CACHED_CALLS:
+                self._cache.popitem(last=False)
+            self._cache[number] = self._source.read(self.regions[number])
+        self._cache.move_to_end(number)
+        return self._cache[number]

@@ -1,0 +1,131 @@
+"""One chromosome's signals, from the rows of a scan to records for the results."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
+from gwas_brrr.results.table import PLACE
+from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
+from gwas_brrr.signals.selection import Choice, Selection, Surroundings
+from gwas_brrr.sources.source import Source
+from gwas_brrr.stats.fine_mapping import credible_set
+from gwas_brrr.stats.suite import Suite
+
+# A region that just missed the threshold, or lies next to one that passed, can hold the causal SNP.
+_SUGGESTIVE = 0.01
+_PLOTTED_SNPS = 600
+
+
+class SignalTask(NamedTuple):
+    """The regions that a search may read, in the order of the chromosome."""
+
+    regions: list[Region]
+    p_values: list[float]  # p_omnibus
+    threshold: float
+
+    @classmethod
+    def of(cls, tested: Sequence[tuple[Region, float]], threshold: float) -> "SignalTask":
+        """From all tested regions of one chromosome, in order."""
+        chosen = {n for n, (_, p) in enumerate(tested) if p < max(threshold, _SUGGESTIVE)}
+        for number, (region, p) in enumerate(tested):
+            near = range(max(number - 1, 0), min(number + 2, len(tested))) if p < threshold else ()
+            chosen.update(n for n in near if are_adjacent(tested[n][0], region))
+        kept = [tested[number] for number in sorted(chosen)]
+        return cls([region for region, _ in kept], [p for _, p in kept], threshold)
+
+
+def find_signals(
+    task: SignalTask, source: Source, suite: Suite, genotypes: Genotypes
+) -> ChromosomeSignals:
+    linked = LinkedRegions(source, suite, task.regions)
+    best = int(np.argmin(task.p_values))
+    _require_same_test(task.regions[best], task.p_values[best], linked, best)
+    selection = Selection(linked, task.p_values, task.threshold)
+    owners = {number: _owner(number, selection, linked) for number in selection.significant}
+    signals = []
+    for choice in selection.choices:
+        given = tuple(sorted(selection.others(choice)))
+        near = selection.surroundings(choice.region, choice.lead, given)
+        members = [task.regions[number] for number, one in owners.items() if one is choice]
+        p_omnibus = task.p_values[choice.region]
+        candidates = np.where(near.is_proxy, near.log_factors, -np.inf)
+        variant = genotypes.variants.iloc[choice.lead]
+        frequency, effects = source.snp_effects(choice.lead)
+        signals.append(
+            Signal(
+                lead_region=Place.of(task.regions[choice.region]),
+                members=list(map(Place.of, members)),
+                lead_snp=genotypes.labels[choice.lead],
+                lead_pos=int(variant["pos"]),
+                effect_allele=variant["effect_allele"],
+                other_allele=variant["other_allele"],
+                frequency=frequency,
+                p_omnibus=p_omnibus,
+                p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
+                log_bayes_factor=float(candidates.max()),
+                n_snps=len(choice.snps),
+                credible_snps=genotypes.labels[near.variants[credible_set(candidates)]].tolist(),
+                betas=effects.betas.tolist(),
+                errors=effects.errors.tolist(),
+                p_values=effects.p_values.tolist(),
+                plot=_plot(near, choice.lead, genotypes),
+            )
+        )
+    holds_up_to = min(selection.nearest_miss, max(task.threshold, _SUGGESTIVE))
+    return ChromosomeSignals(task.regions[0].chromosome, task.threshold, holds_up_to, signals)
+
+
+def _require_same_test(region: Region, scanned: float, linked: LinkedRegions, number: int) -> None:
+    """A stored table can come from other data. The slack is for another machine's chains."""
+    again = linked.retest(number, ()).p if linked.has_snps(number) else 1.0
+    if abs(math.log(again / scanned)) > 0.7 - 0.05 * math.log(scanned):
+        raise InputError(
+            f"{region.name} has a p_omnibus of {scanned:.3g} in the scan, but {again:.3g} with "
+            "these inputs. Give --from-scan the scan's own genotypes, traits, regions and options."
+        )
+
+
+def _owner(number: int, selection: Selection, linked: LinkedRegions) -> Choice:
+    """The first signal that the region leads; else the one that lends it most through LD."""
+    return max(
+        selection.choices,
+        key=lambda one: (one.region == number, sum(linked.influence(number, v) for v in one.snps)),
+    )
+
+
+def _plot(near: Surroundings, lead: int, genotypes: Genotypes) -> LocalPlot:
+    """The strongest SNPs, and an even share of the rest."""
+    order = np.argsort(-np.where(near.variants == lead, np.inf, near.log_factors), kind="stable")
+    order = order[np.isfinite(near.log_factors[order])]
+    half = _PLOTTED_SNPS // 2
+    shown = np.append(order[:half], order[half :: 1 + len(order) // half])
+    return LocalPlot(
+        genotypes.variants["pos"].to_numpy()[near.variants[shown]].tolist(),
+        np.round(near.log_factors[shown] / math.log(10), 2).tolist(),
+        np.round(near.r2[shown], 2).tolist(),
+    )
+
+
+def signal_tasks(regions: Iterable[Region], table: pd.DataFrame, level: float) -> list[SignalTask]:
+    """One for each chromosome with a significant region. ``regions`` are in the genome's order."""
+    tested = table[table["status"] == "ok"]
+    places = (Place(*cells) for cells in tested[PLACE].itertuples(index=False))
+    p_values = dict(zip(places, tested["p_omnibus"].tolist(), strict=True))
+    by_chromosome = defaultdict(list)
+    for region in regions:
+        if (place := Place.of(region)) in p_values:
+            by_chromosome[region.chromosome].append((region, p_values[place]))
+    return [
+        SignalTask.of(own, level)
+        for own in by_chromosome.values()
+        if min(p for _, p in own) < level
+    ]

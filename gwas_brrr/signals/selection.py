@@ -1,0 +1,154 @@
+"""Choose a chromosome's independent signals by forward conditioning."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.signals.linked import Given, LinkedRegions, Retest, are_adjacent
+
+# A further signal inside a lead region needs one SNP that would be significant among all genes.
+# Anything weaker belongs to the first signal, which takes SNPs in until the region is explained.
+_SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 2.5e-6, 0.05, 30
+_NEIGHBOURS = 8  # regions on each side, in which a signal's SNP is looked for
+_MIN_R2, _CHANCE_LD = 0.1, 25.0  # with the lead, to stand in for it; the second is over n
+_MAX_ROUNDS = 3
+
+
+@dataclass
+class Choice:
+    """A signal, as far as it is known."""
+
+    region: int
+    lead: int
+    support: list[int] = field(default_factory=list)  # further SNPs of a gene with many weak ones
+
+    @property
+    def snps(self) -> list[int]:
+        return [self.lead, *self.support]
+
+
+class Surroundings(NamedTuple):
+    """The SNPs of the regions around a lead SNP, once each."""
+
+    variants: Ints
+    regions: Ints  # the best region that holds each
+    r2: Floats
+    log_factors: Floats
+    is_proxy: Bools  # whether its LD with the lead lets it be the causal SNP
+
+
+class Selection:
+    """``p_values`` are the scan's, for each of ``linked.regions``."""
+
+    def __init__(self, linked: LinkedRegions, p_values: list[float], threshold: float) -> None:
+        self._linked, self._p_values, self._threshold = linked, p_values, threshold
+        self.nearest_miss = math.inf  # The result is the same for any threshold up to this.
+        self.significant = [number for number, p in enumerate(p_values) if self._passes(p)]
+        self.choices: list[Choice] = []
+        for _ in range(_MAX_ROUNDS):
+            self._forward()
+            if not self._backward():
+                break
+
+    def others(self, choice: Choice) -> list[int]:
+        return [snp for other in self.choices if other is not choice for snp in other.snps]
+
+    def surroundings(self, region: int, lead: int, given: Given) -> Surroundings:
+        """The regions nearby that are in LD with ``lead``, or next to its own."""
+        linked = self._linked
+        least = max(_MIN_R2, min(_CHANCE_LD / linked.dof, 0.5))
+        near = range(
+            max(region - _NEIGHBOURS, 0), min(region + _NEIGHBOURS + 1, len(self._p_values))
+        )
+        numbers = [
+            number
+            for number in sorted(near, key=self._p_values.__getitem__)
+            if linked.r2(number, lead).max() >= least
+            or are_adjacent(linked.regions[number], linked.regions[region])
+        ]
+        variants = np.concatenate([linked.variants(number) for number in numbers])
+        first = np.unique(variants, return_index=True)[1]
+        regions = np.repeat(numbers, [len(linked.variants(number)) for number in numbers])
+        r2 = np.concatenate([linked.r2(number, lead) for number in numbers])[first]
+        factors = np.concatenate(linked.log_bayes_factors(numbers, given))[first]
+        return Surroundings(variants[first], regions[first], r2, factors, r2 >= least)
+
+    def _passes(self, p: float) -> bool:
+        if p >= self._threshold:
+            self.nearest_miss = min(self.nearest_miss, p)
+        return p < self._threshold
+
+    def _snps(self) -> list[int]:
+        return [snp for choice in self.choices for snp in choice.snps]
+
+    def _given_all(self, number: int) -> Retest:
+        return self._linked.retest(number, self._linked.linked(number, self._snps()))
+
+    def _p_given_all(self, number: int) -> float:
+        is_linked = self._linked.linked(number, self._snps())
+        return self._given_all(number).p if is_linked else self._p_values[number]
+
+    def _forward(self) -> None:
+        linked, remaining = self._linked, list(self.significant)
+        while remaining and len(self._snps()) < linked.dof / 2:
+            best = min(remaining, key=self._p_given_all)
+            if not self._passes(self._p_given_all(best)):
+                return
+            test = self._given_all(best)
+            linked.remember(best, test.lead)
+            owners = [one for one in self.choices if test.lead in linked.variants(one.region)]
+            if owners and not (test.p_single < _SECOND_SIGNAL and self._passes(test.p_single)):
+                self._take_in(owners[0], best)
+                remaining.remove(best)
+            else:
+                self.choices.append(Choice(best, test.lead))
+                self._refine(self.choices[-1])
+
+    def _take_in(self, choice: Choice, number: int) -> None:
+        while (
+            len(choice.support) < _MAX_SUPPORT and (test := self._given_all(number)).p < _EXPLAINED
+        ):
+            self._linked.remember(number, test.lead)
+            choice.support.append(test.lead)
+
+    def _refine(self, choice: Choice) -> bool:
+        """Move the lead to the likeliest SNP in LD with it, and say whether it moved.
+
+        The best region need not hold that SNP, and a proxy would leave part of a strong signal.
+        """
+        others = self.others(choice)
+        near = self.surroundings(
+            choice.region, choice.lead, self._linked.linked(choice.region, others)
+        )
+        is_open = near.is_proxy & np.isin(near.regions, self.significant)
+        is_open &= ~np.isin(near.variants, others + choice.support)
+        factors = np.where(is_open, near.log_factors, -np.inf)
+        best = int(factors.argmax())
+        if not factors[best] > factors[near.variants == choice.lead].max() + 1e-3:
+            return False
+        choice.region, choice.lead = int(near.regions[best]), int(near.variants[best])
+        self._linked.remember(choice.region, choice.lead)
+        return True
+
+    def _backward(self) -> bool:
+        """Reconsider each signal given the later ones, and say whether that changed any.
+
+        A SNP between two causal ones can lead at first, and have nothing left once both are found.
+        """
+        linked, has_changed = self._linked, False
+        while entangled := [
+            one for one in self.choices if linked.linked(one.region, self.others(one))
+        ]:
+            has_changed |= sum(map(self._refine, entangled)) > 0
+            p_values = [
+                linked.retest(one.region, linked.linked(one.region, self.others(one))).p
+                for one in entangled
+            ]
+            if self._passes(max(p_values)):
+                break
+            self.choices.remove(entangled[int(np.argmax(p_values))])
+            has_changed = True
+        return has_changed

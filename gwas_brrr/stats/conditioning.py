@@ -1,0 +1,60 @@
+"""Take some SNPs out of a region's statistics, as if they were covariates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.model.compress import decompose
+from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.traits import TraitSpectrum
+
+
+class Conditioning:
+    """On C SNPs G, from G'G, (C, C), and G'Q, (C, R).
+
+    With Z an orthonormal basis of G and B = Z'Q, the traits' directions become
+    (Q - Z B) (I - B'B)^-1/2: orthonormal again, and as near to Q as can be, so that the tests keep
+    their weights. Results are scaled by sqrt((n - C) / n), so that the tests keep their n too.
+    """
+
+    def __init__(self, gram: Floats, cross: Floats, traits: TraitSpectrum) -> None:
+        lengths = np.sqrt(gram.diagonal())[:, None]
+        # Z = G to_basis
+        self.to_basis = decompose(gram / lengths / lengths.T, len(gram), 1e-5).weights / lengths
+        self._explained = self.to_basis.T @ cross
+        _, cosines, self._axes = np.linalg.svd(self._explained, full_matrices=False)
+        sines = np.sqrt(np.maximum(1 - cosines**2, 0))
+        # With more traits than samples, the SNPs take up whole directions.
+        self._stretch = np.where(sines > 0.01, 1 / np.maximum(sines, 0.01), 0.0)
+        self._scale = np.sqrt(1 - len(self._explained) / traits.dof)
+        to_traits = self._along_axes(traits.to_traits.T, sines).T
+        to_traits *= np.sqrt(traits.dof) / np.maximum(np.linalg.norm(to_traits, axis=0), 1e-9)
+        self.traits = replace(traits, to_traits=to_traits)
+
+    def z_scores(self, region: RegionStatistics, products: Floats) -> tuple[Bools, Floats]:
+        """The SNPs that keep some variance, and their z-scores. ``products`` is X'G, (P, C)."""
+        kept, shared = self.overlap(region, products)
+        squares = region.squares[kept] - np.sum(shared**2, axis=1)
+        cross = self.rescaled(region.cross[kept] - shared @ self._explained)
+        return kept, cross * np.sqrt(self.traits.dof / squares)[:, None]
+
+    def statistics(self, region: RegionStatistics, kept: Bools, shared: Floats) -> RegionStatistics:
+        """Of a region whose ``loadings`` hold all of its LD; the rest is from ``overlap``."""
+        gram = region.loadings[kept] @ region.loadings[kept].T - shared @ shared.T
+        np.fill_diagonal(gram, region.squares[kept] - np.sum(shared**2, axis=1))
+        cross = self.rescaled(region.cross[kept] - shared @ self._explained)
+        return RegionStatistics.from_products(gram, cross)
+
+    def overlap(self, region: RegionStatistics, products: Floats) -> tuple[Bools, Floats]:
+        """The SNPs that keep some variance, and X'Z for those."""
+        shared = products @ self.to_basis
+        kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * region.squares
+        return kept, shared[kept]
+
+    def rescaled(self, products: Floats) -> Floats:
+        """From v'Q to the same for the new directions, (m, R), for vectors v free of G."""
+        return np.asarray(self._scale * self._along_axes(products, self._stretch))
+
+    def _along_axes(self, rows: Floats, factors: Floats) -> Floats:
+        return np.asarray(rows + (rows @ self._axes.T * (factors - 1)) @ self._axes)

@@ -1,0 +1,66 @@
+"""Which SNP is the causal one, if there is one; and that SNP's effect on each trait."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, stdtr
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.stats.likelihood_ratios import ONE_POWER, ONE_SIZE, prior_shares
+from gwas_brrr.stats.tails import SMALLEST_P
+from gwas_brrr.stats.traits import TraitSpectrum
+
+COVERAGE = 0.95
+_SIZES = ONE_SIZE * 4.0 ** np.arange(6)
+
+
+class SnpEffects(NamedTuple):
+    """Of one SNP on each of the K traits, by least squares."""
+
+    betas: Floats
+    errors: Floats
+    p_values: Floats
+
+
+def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
+    """For each SNP being the only causal one, against none; ``z`` is (P, R).
+
+    With prior variances a_s on the z-scores, the factor is prod (1 + a_s)^-1/2 (1 - S / n)^(-n/2),
+    where S = sum z_s^2 a_s / (1 + a_s). A signal can be far stronger than the one_snp test expects,
+    or lie elsewhere, so this averages over sizes and over three shapes: that test's, the same for
+    all directions, and along one trait.
+    """
+
+    def log_factors(scores: Floats, log_determinants: Floats) -> Floats:
+        share = np.minimum(scores / traits.dof, 1 - 1e-9)
+        return np.asarray(-(traits.dof * np.log1p(-share) + log_determinants) / 2)
+
+    shapes = []
+    for power in (ONE_POWER, 0.0):
+        priors = np.outer(prior_shares(traits, power), _SIZES)
+        priors[traits.cca_rank :] = 0
+        shapes.append(log_factors(z**2 @ (priors / (1 + priors)), np.log1p(priors).sum(axis=0)))
+    by_trait = (z @ traits.to_traits) ** 2 / traits.dof
+    best_trait = by_trait.max(axis=1, keepdims=True) * _SIZES / (1 + _SIZES)
+    shapes.append(log_factors(best_trait, np.log1p(_SIZES)) - np.log(by_trait.shape[1]))
+    every = np.hstack(shapes)
+    return np.asarray(logsumexp(every, axis=1) - np.log(every.shape[1]))
+
+
+def credible_set(log_factors: Floats) -> Ints:
+    """The fewest SNPs, best first, that hold 95% of the posterior; and any that tie the last."""
+    order = np.argsort(-log_factors, kind="stable")
+    shares = np.cumsum(np.exp(log_factors[order] - logsumexp(log_factors)))
+    last = order[np.searchsorted(shares, COVERAGE)]
+    return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])
+
+
+def least_squares(xy: Floats, xx: float, yy: Floats, dof: int) -> SnpEffects:
+    """beta = x'y / x'x with its t test, from products that are free of the covariates.
+
+    ``xy`` and ``yy`` are (K,), and ``dof`` is the samples less the covariates.
+    """
+    betas = xy / xx
+    errors = np.sqrt(np.maximum(yy - betas * xy, 1e-12 * yy) / (dof - 1) / xx)
+    p_values = np.maximum(2 * stdtr(dof - 1, -np.abs(betas / errors)), SMALLEST_P)
+    return SnpEffects(betas, errors, p_values)

@@ -1,0 +1,75 @@
+"""Planted SNPs on real LD come out as signals. The truth is what was planted.
+
+A stretch has only 12 windows, so its threshold is 0.004, and a few percent of stretches have a
+further signal by chance.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support.planted import WINDOW, Stretches, findings, traits_of
+
+pytestmark = pytest.mark.statistical
+
+
+@pytest.fixture(scope="module")
+def stretches(shared):
+    return Stretches(shared)
+
+
+def assert_share(label, successes, least):
+    """In the quick form, it fails only what that share would give once in a thousand runs."""
+    print(f"\n{label}: {sum(successes)} of {len(successes)}")
+    lowest = (
+        least * len(successes)
+        if len(successes) >= 200
+        else stats.binom.ppf(1e-3, len(successes), least)
+    )
+    assert sum(successes) >= lowest
+
+
+@pytest.mark.parametrize("strength", [80, 600])
+def test_one_snp_is_one_signal_whose_credible_set_holds_it(stretches, full, strength):
+    rng, is_one, is_covered, sizes = np.random.default_rng(1), [], [], []
+    for _ in range(400 if full else 40):
+        counts = stretches.draw(rng)
+        snp = int(rng.integers(counts.shape[1]))
+        signals = findings(counts, traits_of(rng, counts, {snp: strength})).signals
+        credible = signals["credible_snps"][0].split(",")
+        is_one.append(len(signals) == 1), is_covered.append(f"rs{snp}" in credible)
+        sizes.append(len(credible))
+    assert_share(f"strength {strength}: one signal", is_one, 0.95)
+    assert_share(f"covered, by a median of {np.median(sizes):g} SNPs", is_covered, 0.93)
+    assert np.median(sizes) <= 5
+
+
+def test_three_snps_are_three_signals_though_two_are_close(stretches, full):
+    """The close two are at most 12 SNPs apart, with an r-squared from 0.05 to 0.4."""
+    rng, is_right = np.random.default_rng(2), []
+    while len(is_right) < (200 if full else 25):
+        counts, first = stretches.draw(rng), int(rng.integers(40, 80))
+        snps = [first, first + int(rng.integers(1, 13)), int(rng.integers(200, 300))]
+        r2 = np.corrcoef(counts.T)[snps] ** 2
+        if 0.05 < r2[0, snps[1]] < 0.4:
+            strengths = dict(zip(snps, rng.choice([-250, 250], 3), strict=True))
+            signals = findings(counts, traits_of(rng, counts, strengths)).signals
+            leads = signals["lead_pos"].to_numpy() - 1
+            is_right.append(len(leads) == 3 and (r2[:, leads].max(axis=1) > 0.7).all())
+    assert_share("three signals, each led by a proxy of its SNP", is_right, 0.9)
+
+
+def test_a_gene_with_many_weak_snps_is_one_signal(stretches, full):
+    """Ten SNPs of one window. Its lead SNP alone leaves it significant in many replicates."""
+    rng, is_one, is_left = np.random.default_rng(3), [], []
+    for _ in range(200 if full else 25):
+        counts = stretches.draw(rng)
+        snps = 5 * WINDOW + rng.choice(WINDOW, 10, replace=False)
+        traits = traits_of(rng, counts, dict(zip(snps, rng.choice([-12, 12], 10), strict=True)))
+        signals = findings(counts, traits).signals
+        if len(signals):
+            given = findings(counts, traits, condition=signals["lead_snp"][0]).signals
+            is_one.append(len(signals) == 1), is_left.append(len(given) > 0)
+    print(f"\nstill significant given the lead SNP: {sum(is_left)} of {len(is_left)}")
+    assert np.mean(is_left) > 0.3
+    assert_share("one signal", is_one, 0.8)
