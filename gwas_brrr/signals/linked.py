@@ -73,6 +73,18 @@ class LinkedRegions:
         squares = self._summary(number)[1].squares * self._snps[variant].square
         return np.asarray(np.minimum(self._product(number, variant) ** 2 / squares, 1.0))
 
+    def partial_r2(self, numbers: list[int], variant: int, given: Given) -> list[Floats]:
+        """The same for several regions, once the given SNPs are taken out of both."""
+        conditioning, snp, results = self._conditioning(given), self._snps[variant], []
+        own = np.array([self._snps[v].row @ snp.row for v in given]) @ conditioning.to_basis
+        for number in numbers:
+            region = self._summary(number)[1]
+            kept, shared = conditioning.overlap(region, self._all_products(number, given))
+            squares = (region.squares[kept] - np.sum(shared**2, axis=1)) * (snp.square - own @ own)
+            results.append(np.zeros(len(kept)))
+            results[-1][kept] = (self._product(number, variant)[kept] - shared @ own) ** 2 / squares
+        return results
+
     def influence(self, number: int, variant: int) -> float:
         """The most of a SNP's squared z-score that its LD can lend to one of the region."""
         if (number, variant) not in self._influences:

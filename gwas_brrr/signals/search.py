@@ -15,7 +15,7 @@ from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
 from gwas_brrr.results.table import PLACE
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
-from gwas_brrr.signals.selection import Choice, Selection, Surroundings
+from gwas_brrr.signals.selection import Selection, Surroundings
 from gwas_brrr.sources.source import Source
 from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
@@ -50,7 +50,10 @@ def find_signals(
     best = int(np.argmin(task.p_values))
     _require_same_test(task.regions[best], task.p_values[best], linked, best)
     selection = Selection(linked, task.p_values, task.threshold)
-    owners = {number: _owner(number, selection, linked) for number in selection.significant}
+    owners = {
+        number: max(selection.choices, key=lambda one: selection.claim(one, number))
+        for number in selection.significant
+    }
     signals = []
     for choice in selection.choices:
         given = tuple(sorted(selection.others(choice)))
@@ -92,14 +95,6 @@ def _require_same_test(region: Region, scanned: float, linked: LinkedRegions, nu
             f"{region.name} has a p_omnibus of {scanned:.3g} in the scan, but {again:.3g} with "
             "these inputs. Give --from-scan the scan's own genotypes, traits, regions and options."
         )
-
-
-def _owner(number: int, selection: Selection, linked: LinkedRegions) -> Choice:
-    """The first signal that the region leads; else the one that lends it most through LD."""
-    return max(
-        selection.choices,
-        key=lambda one: (one.region == number, sum(linked.influence(number, v) for v in one.snps)),
-    )
 
 
 def _plot(near: Surroundings, lead: int, genotypes: Genotypes) -> LocalPlot:

@@ -9,9 +9,9 @@ import numpy as np
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.signals.linked import Given, LinkedRegions, Retest, are_adjacent
 
-# A further signal inside a lead region needs one SNP that would be significant among all genes.
-# Anything weaker belongs to the first signal, which takes SNPs in until the region is explained.
-_SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 2.5e-6, 0.05, 30
+# What a signal leaves in its own region, or in a neighbour that it mostly explains, is a second
+# signal only if one SNP is genome-wide significant. Else the first takes SNPs in to explain it.
+_SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 5e-8, 0.05, 30
 _NEIGHBOURS = 8  # regions on each side, in which a signal's SNP is looked for
 _MIN_R2, _CHANCE_LD = 0.1, 25.0  # with the lead, to stand in for it; the second is over n
 _MAX_ROUNDS = 3
@@ -56,6 +56,11 @@ class Selection:
     def others(self, choice: Choice) -> list[int]:
         return [snp for other in self.choices if other is not choice for snp in other.snps]
 
+    def claim(self, choice: Choice, number: int) -> tuple[bool, float]:
+        """A region belongs to a signal that it leads, or else to the one that lends it most."""
+        lent = sum(self._linked.influence(number, snp) for snp in choice.snps)
+        return choice.region == number, lent
+
     def surroundings(self, region: int, lead: int, given: Given) -> Surroundings:
         """The regions nearby that are in LD with ``lead``, or next to its own."""
         linked = self._linked
@@ -74,7 +79,10 @@ class Selection:
         regions = np.repeat(numbers, [len(linked.variants(number)) for number in numbers])
         r2 = np.concatenate([linked.r2(number, lead) for number in numbers])[first]
         factors = np.concatenate(linked.log_bayes_factors(numbers, given))[first]
-        return Surroundings(variants[first], regions[first], r2, factors, r2 >= least)
+        # Two SNPs can be alike in all that the given ones leave of them.
+        left = np.concatenate(linked.partial_r2(numbers, lead, given))[first] if given else r2
+        is_proxy = np.maximum(r2, left) >= least
+        return Surroundings(variants[first], regions[first], r2, factors, is_proxy)
 
     def _passes(self, p: float) -> bool:
         if p >= self._threshold:
@@ -99,13 +107,20 @@ class Selection:
                 return
             test = self._given_all(best)
             linked.remember(best, test.lead)
-            owners = [one for one in self.choices if test.lead in linked.variants(one.region)]
+            owners = [one for one in self.choices if self._may_be_left_by(one, best, test)]
             if owners and not (test.p_single < _SECOND_SIGNAL and self._passes(test.p_single)):
-                self._take_in(owners[0], best)
+                self._take_in(max(owners, key=lambda one: self.claim(one, best)), best)
                 remaining.remove(best)
             else:
                 self.choices.append(Choice(best, test.lead))
                 self._refine(self.choices[-1])
+
+    def _may_be_left_by(self, choice: Choice, number: int, test: Retest) -> bool:
+        regions = self._linked.regions
+        return test.lead in self._linked.variants(choice.region) or (
+            are_adjacent(regions[number], regions[choice.region])
+            and test.p**2 > self._p_values[number]
+        )
 
     def _take_in(self, choice: Choice, number: int) -> None:
         while (
@@ -144,8 +159,7 @@ class Selection:
         ]:
             has_changed |= sum(map(self._refine, entangled)) > 0
             p_values = [
-                linked.retest(one.region, linked.linked(one.region, self.others(one))).p
-                for one in entangled
+                linked.retest(one.region, tuple(sorted(self.others(one)))).p for one in entangled
             ]
             if self._passes(max(p_values)):
                 break

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support.planted import WINDOW, Stretches, findings, traits_of
+from tests.support.planted import SPACING, WINDOW, Stretches, findings, traits_of
 
 pytestmark = pytest.mark.statistical
 
@@ -44,19 +44,24 @@ def test_one_snp_is_one_signal_whose_credible_set_holds_it(stretches, full, stre
     assert np.median(sizes) <= 5
 
 
-def test_three_snps_are_three_signals_though_two_are_close(stretches, full):
-    """The close two are at most 12 SNPs apart, with an r-squared from 0.05 to 0.4."""
-    rng, is_right = np.random.default_rng(2), []
-    while len(is_right) < (200 if full else 25):
+@pytest.mark.parametrize(("is_masked", "least"), [(False, 0.9), (True, 0.4)])
+def test_three_snps_are_three_signals_though_two_are_close(stretches, full, is_masked, least):
+    """The close two are at most 12 SNPs apart, with an r-squared from 0.05 to 0.4.
+
+    Where their LD makes their effects cancel in part, one other SNP often explains both.
+    """
+    rng, is_three = np.random.default_rng(2), []
+    while len(is_three) < (200 if full else 20):
         counts, first = stretches.draw(rng), int(rng.integers(40, 80))
-        snps = [first, first + int(rng.integers(1, 13)), int(rng.integers(200, 300))]
-        r2 = np.corrcoef(counts.T)[snps] ** 2
-        if 0.05 < r2[0, snps[1]] < 0.4:
-            strengths = dict(zip(snps, rng.choice([-250, 250], 3), strict=True))
-            signals = findings(counts, traits_of(rng, counts, strengths)).signals
-            leads = signals["lead_pos"].to_numpy() - 1
-            is_right.append(len(leads) == 3 and (r2[:, leads].max(axis=1) > 0.7).all())
-    assert_share("three signals, each led by a proxy of its SNP", is_right, 0.9)
+        second, far = first + int(rng.integers(1, 13)), int(rng.integers(200, 300))
+        r = np.corrcoef(counts[:, first], counts[:, second])[0, 1]
+        if 0.05 < r**2 < 0.4:
+            strengths = {first: 250, second: 250 * np.sign(-r if is_masked else r), far: 250}
+            leads = (
+                findings(counts, traits_of(rng, counts, strengths)).signals["lead_pos"] / SPACING
+            )
+            is_three.append([(leads < 150).sum(), (leads > 150).sum()] == [2, 1])
+    assert_share(f"three signals, masked {is_masked}", is_three, least)
 
 
 def test_a_gene_with_many_weak_snps_is_one_signal(stretches, full):

@@ -5,9 +5,16 @@ import numpy as np
 import gwas_brrr
 from tests.support.data import InMemory
 
-N_WINDOWS, WINDOW = 12, 25  # SNPs; InMemory puts one at each base pair
+N_WINDOWS, WINDOW = 12, 25  # SNPs
+SPACING = 3000  # base pairs
 LOADINGS = np.array([0.8, 0.7, 0.7, 0.6, 0.5, -0.4])
-SCAN = {"tile_kb": WINDOW / 1000, "permutations": 0, "chains": 1, "iterations": 100, "threads": 1}
+SCAN = {
+    "tile_kb": WINDOW * SPACING / 1000,
+    "permutations": 0,
+    "chains": 1,
+    "iterations": 100,
+    "threads": 1,
+}
 
 
 class Stretches:
@@ -35,4 +42,6 @@ def traits_of(rng, counts, strengths):
 
 
 def findings(counts, traits, **options):
-    return gwas_brrr.scan_signals(InMemory(counts), traits, **SCAN | options)
+    genotypes = InMemory(counts)
+    genotypes.variants["pos"] *= SPACING
+    return gwas_brrr.scan_signals(genotypes, traits, **SCAN | options)
