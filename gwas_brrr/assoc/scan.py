@@ -81,8 +81,10 @@ def run_scan(
             table, record = with_signals(table, signals), replace(record, signals=signals)
         # A part of a scan cannot know whether the whole will look inflated.
         is_part = not is_whole or request.data.chr is not None
-        if options.kinship is None and not options.shuffle and (is_part or is_inflated(table)):
-            record = replace(record, has_structure=has_structure(sources.cohort))
+        is_unadjusted = options.kinship is None and not options.shuffle
+        if shared and is_unadjusted and (is_part or is_inflated(table)):
+            verdict = has_structure(sources.cohort, shared.source.traits)
+            record = replace(record, has_structure=verdict)
     return ScanResult(table, record, sample_ids)
 
 

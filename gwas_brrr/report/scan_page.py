@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from gwas_brrr.report import scan_figures, signal_figures
-from gwas_brrr.report.canvas import stamp, style
+from gwas_brrr.report.canvas import short, stamp, style
 from gwas_brrr.report.page import Page
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
@@ -20,6 +20,7 @@ _SHOWN = [
     "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca", "p_perm_omnibus", "status",
 ]  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
+_CELL = 28  # characters
 
 
 def scan_page(result: ScanResult) -> Page:
@@ -98,12 +99,16 @@ def _labels(tested: pd.DataFrame, signals: list[Signal]) -> "pd.Series[str]":
 
 def _loci(result: ScanResult) -> pd.DataFrame:
     loci = signals_table(result)
-    loci["top_traits"] = [
-        ", ".join(signal.top_traits(result.record.traits)[:3])
-        for signal in result.record.signals or []
-    ]
+    traits = result.record.traits
+    loci["top_traits"] = [_in_brief(one.top_traits(traits)) for one in result.record.signals or []]
     shown = ["signal", "lead_region", "lead_snp", "p_omnibus", "p_conditional"]
     return loci[[*shown, "carried_by", "n_regions", "n_credible", "top_traits"]]
+
+
+def _in_brief(names: list[str]) -> str:
+    """As many as fit a table's cell."""
+    count = max(sum(len(", ".join(names[: n + 1])) <= _CELL for n in range(len(names))), 1)
+    return short(", ".join(names[:count]), _CELL) + ", \u2026" * (count < len(names))
 
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:

@@ -37,6 +37,8 @@ def read_scan(path: Path) -> ScanResult:
         raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
     if record:
         _require_every_row(path, rows, record)
+        for warning in record.warnings:
+            log.warning("%s", warning)
     else:
         log.warning("%s is missing, so the scan's options cannot be checked.", record_path(path))
     return ScanResult(finish_table(rows), record or ScanRecord(n_rows=len(rows)))

@@ -61,6 +61,7 @@ def find_signals(
         members = [task.regions[number] for number, one in owners.items() if one is choice]
         p_omnibus = task.p_values[choice.region]
         candidates = np.where(near.is_proxy, near.log_factors, -np.inf)
+        credible = dict.fromkeys([*near.variants[credible_set(candidates)].tolist(), choice.lead])
         variant = genotypes.variants.iloc[choice.lead]
         frequency, effects = source.snp_effects(choice.lead)
         signals.append(
@@ -76,7 +77,7 @@ def find_signals(
                 p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
                 log_bayes_factor=float(candidates.max()),
                 n_snps=len(choice.snps),
-                credible_snps=genotypes.labels[near.variants[credible_set(candidates)]].tolist(),
+                credible_snps=genotypes.labels[list(credible)].tolist(),
                 betas=effects.betas.tolist(),
                 errors=effects.errors.tolist(),
                 p_values=effects.p_values.tolist(),

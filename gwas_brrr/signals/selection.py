@@ -54,7 +54,8 @@ class Selection:
                 break
 
     def others(self, choice: Choice) -> list[int]:
-        return [snp for other in self.choices if other is not choice for snp in other.snps]
+        """The other signals' leads. Their further SNPs could stand in for this one's."""
+        return [other.lead for other in self.choices if other is not choice]
 
     def claim(self, choice: Choice, number: int) -> tuple[bool, float]:
         """A region belongs to a signal that it leads, or else to the one that lends it most."""
@@ -139,12 +140,13 @@ class Selection:
             choice.region, choice.lead, self._linked.linked(choice.region, others)
         )
         is_open = near.is_proxy & np.isin(near.regions, self.significant)
-        is_open &= ~np.isin(near.variants, others + choice.support)
+        is_open &= ~np.isin(near.variants, others)
         factors = np.where(is_open, near.log_factors, -np.inf)
         best = int(factors.argmax())
         if not factors[best] > factors[near.variants == choice.lead].max() + 1e-3:
             return False
         choice.region, choice.lead = int(near.regions[best]), int(near.variants[best])
+        choice.support = []  # It was chosen for the old lead.
         self._linked.remember(choice.region, choice.lead)
         return True
 

@@ -11,14 +11,13 @@ _FEWEST_SNPS = 20
 _MIN_Z, _MIN_CORRELATION = 4.5, 0.02
 
 
-def has_structure(cohort: AdjustedCohort) -> bool | None:
+def has_structure(cohort: AdjustedCohort, spectrum: TraitSpectrum) -> bool | None:
     """None if the genotypes cannot tell, as with one chromosome.
 
     Each half of the chromosomes gives a score for each direction of the traits: its SNPs weighted
     by their z-scores. Beyond the traits themselves, true effects leave the two halves' scores
     uncorrelated. Structure that moves the traits is seen by both, and correlates them.
     """
-    spectrum = TraitSpectrum.of(cohort.traits.T @ cohort.traits, cohort.space.dof)
     n_directions = min(_DIRECTIONS, spectrum.cca_rank, max(cohort.space.dof // 10, 1))
     traits = cohort.traits @ spectrum.to_directions[:, :n_directions]
     known = np.hstack([cohort.space.basis, traits])

@@ -15,7 +15,7 @@ BENCHMARKS = {
     one.__name__: one
     for one in (
         *(scans.startup, sampler.iteration, sampler.naive, scans.plink, scans.cores, scans.scaling),
-        *(scans.large, scans.report, sampler.power, sampler.fit, scans.kinship),
+        *(scans.large, scans.signals, scans.report, sampler.power, sampler.fit, scans.kinship),
     )
 }
 

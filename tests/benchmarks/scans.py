@@ -3,11 +3,16 @@
 import os
 import shutil
 import tempfile
+import time
+from unittest import mock
 
 import numpy as np
 
+import gwas_brrr
+from gwas_brrr.assoc import scan
 from gwas_brrr.parallel import single_threaded_blas
 from tests.benchmarks.bench import best_of, brrr, process, show
+from tests.support.data import read_tsv
 from tests.support.paths import EXAMPLE, SHARED
 
 
@@ -129,3 +134,31 @@ def kinship(bench):
     prefix = bench.cohort(samples=10_000, genes=440)
     cost = bench.run("assoc", prefix, "--kinship", "auto", "--chr", "1,2")
     show("10,000 samples, 22,000 SNPs; two of the 22 chromosomes", cost)
+
+
+def signals(bench):
+    """The search for 300 planted signals, beside the rest of their scan; --permutations 0."""
+    _warm(bench)
+    prefix, rng = bench.cohort(genes=8000), np.random.default_rng(1)
+    genotypes, traits = gwas_brrr.read_plink(prefix), read_tsv(f"{prefix}.pheno.tsv")
+    n_samples, n_variants = genotypes.shape
+    x = genotypes.read(rng.choice(n_variants, 300, replace=False), np.arange(n_samples)).T
+    y = np.log(traits.iloc[:, 2:].to_numpy())
+    effects = rng.standard_normal((300, y.shape[1])) @ np.linalg.cholesky(np.cov(y.T)).T
+    y += (x - x.mean(axis=0)) / x.std(axis=0) @ effects * np.sqrt(4 / n_samples)
+    search, seconds = scan._signals, []
+
+    def timed(*arguments):
+        start, found = time.perf_counter(), search(*arguments)
+        seconds.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(scan, "_signals", timed):
+        start = time.perf_counter()
+        found = gwas_brrr.scan_signals(
+            genotypes, y, f"{prefix}.genes.txt", permutations=0, threads=2
+        )
+    rest = time.perf_counter() - start - seconds[0]
+    show(
+        f"{len(found.signals)} signals", f"{seconds[0]:.1f} s; {seconds[0] / rest:.2f} of the rest"
+    )
