@@ -104,7 +104,7 @@ def with_signals(table: pd.DataFrame, signals: list[Signal]) -> pd.DataFrame:
     numbers = {place: n for n, signal in enumerate(signals, 1) for place in signal.members}
     numbers |= {signal.lead_region: n for n, signal in reversed(list(enumerate(signals, 1)))}
     places = table[PLACE].itertuples(index=False)
-    return table.assign(signal=pd.array([numbers.get(Place(*p)) for p in places], dtype="Int64"))
+    return table.assign(signal=np.array([numbers.get(Place(*p)) for p in places], dtype=float))
 
 
 def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:

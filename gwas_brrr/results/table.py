@@ -32,7 +32,7 @@ CONTROL = "control"  # A last column, in the tables of a negative control only.
 PLACE = list(Place._fields)
 TEXTS = ("region", "chrom", "top_snp", "top_trait", "status", "lead_snp", CONTROL)
 COUNTS = ("start", "end", "n_snps", "n_samples", "n_perm")
-OPTIONAL_COUNTS = ("signal", "n_perm_omnibus")
+OPTIONAL_COUNTS = ("n_perm_omnibus",)
 _N_TOP = 5  # By each of p_brrr, p_combined and p_omnibus.
 
 

@@ -1,7 +1,9 @@
 """The regions of one chromosome, tested given any of their SNPs."""
 
 from collections import OrderedDict
+from collections.abc import Set
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ Given = tuple[int, ...]  # SNPs, as rows of the variant table
 _CACHED_CALLS = 2**27  # Two copies in single precision make 1 GB; beyond it regions are read again.
 # Conditioning on a SNP is worth a new test if it can move a z-score by the root of this.
 _MATTERS, _WEAKEST = 0.5, 25.0
+_FEW = 8
 _ADJACENT = 50_000  # base pairs
 
 
@@ -51,7 +54,9 @@ class LinkedRegions:
         self._snps: dict[int, _Snp] = {}
         self._products: dict[tuple[int, int], Floats] = {}
         self._influences: dict[tuple[int, int], float] = {}
-        self._retests: dict[tuple[int, Given], Retest] = {}
+        self._links: dict[int, tuple[int, set[int]]] = {}  # with how many SNPs have been judged
+        self._conditionings: dict[Given, Conditioning] = {}  # the latest only
+        self._retests: dict[tuple[int, Given, bool], Retest] = {}
 
     def has_snps(self, number: int) -> bool:
         return len(self._evidence(number).variants) > 0
@@ -73,17 +78,16 @@ class LinkedRegions:
         squares = self._summary(number)[1].squares * self._snps[variant].square
         return np.asarray(np.minimum(self._product(number, variant) ** 2 / squares, 1.0))
 
-    def partial_r2(self, numbers: list[int], variant: int, given: Given) -> list[Floats]:
-        """The same for several regions, once the given SNPs are taken out of both."""
-        conditioning, snp, results = self._conditioning(given), self._snps[variant], []
+    def partial_r2(self, numbers: list[int], variant: int, given: Given) -> Floats:
+        """The same for several regions in turn, once the given SNPs are taken out of both."""
+        conditioning, snp = self._conditioning(given), self._snps[variant]
         own = np.array([self._snps[v].row @ snp.row for v in given]) @ conditioning.to_basis
-        for number in numbers:
-            region = self._summary(number)[1]
-            kept, shared = conditioning.overlap(region, self._all_products(number, given))
-            squares = (region.squares[kept] - np.sum(shared**2, axis=1)) * (snp.square - own @ own)
-            results.append(np.zeros(len(kept)))
-            results[-1][kept] = (self._product(number, variant)[kept] - shared @ own) ** 2 / squares
-        return results
+        squares = self._stacked(numbers)[1]
+        kept, shared = conditioning.overlap(squares, self._all_products(numbers, given))
+        left = (squares[kept] - np.sum(shared**2, axis=1)) * (snp.square - own @ own)
+        r2 = np.zeros(len(kept))
+        r2[kept] = (self._all_products(numbers, (variant,))[kept, 0] - shared @ own) ** 2 / left
+        return r2
 
     def influence(self, number: int, variant: int) -> float:
         """The most of a SNP's squared z-score that its LD can lend to one of the region."""
@@ -93,35 +97,49 @@ class LinkedRegions:
             self._influences[number, variant] = float(self.r2(number, variant).max() * strength)
         return self._influences[number, variant]
 
-    def linked(self, number: int, variants: list[int]) -> Given:
+    def linked(self, number: int, variants: Set[int]) -> Given:
         """Those of the remembered ``variants`` that matter to the region's test."""
-        return tuple(sorted(v for v in variants if self.influence(number, v) > _MATTERS))
+        n_seen, links = self._links.get(number, (0, set()))
+        if n_seen < len(self._snps):
+            unseen = islice(self._snps, n_seen, None)
+            links.update(v for v in unseen if self.influence(number, v) > _MATTERS)
+            self._links[number] = len(self._snps), links
+        return tuple(sorted(links & variants))
 
-    def retest(self, number: int, given: Given) -> Retest:
-        if (number, given) not in self._retests:
-            self._retests[number, given] = self._retest(number, given)
-        return self._retests[number, given]
+    def most_relevant(self, number: int, variants: Set[int]) -> Given:
+        """All of a few ``variants``; of many, the linked ones and the few that come closest."""
+        closest = sorted(variants, key=lambda v: (-self.influence(number, v), v))[:_FEW]
+        return tuple(sorted({*closest, *self.linked(number, variants)}))
 
-    def log_bayes_factors(self, numbers: list[int], given: Given) -> list[Floats]:
-        """For each SNP of each region; minus infinity where the given SNPs explain it."""
-        conditioning, results = self._conditioning(given) if given else None, []
-        for number in numbers:
-            region = self._summary(number)[1]
-            factors = np.full(len(region.squares), -np.inf)
-            if conditioning:
-                kept, z = conditioning.z_scores(region, self._all_products(number, given))
-                factors[kept] = log_bayes_factors(z, conditioning.traits)
-            else:
-                factors[:] = log_bayes_factors(region.z_scores(self.dof), self._source.traits)
-            results.append(factors)
-        return results
+    def retest(self, number: int, given: Given, is_guarded: bool = True) -> Retest:
+        """Without the guard it is far quicker, and the p-values can only be too small."""
+        key = number, given, is_guarded
+        if key not in self._retests:
+            self._retests[key] = self._retest(*key)
+        return self._retests[key]
 
-    def _retest(self, number: int, given: Given) -> Retest:
+    def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:
+        """For each SNP of the regions in turn; minus infinity where the given SNPs explain it."""
+        cross, squares = self._stacked(numbers)
+        if not given:
+            z = cross * np.sqrt(self.dof / squares)[:, None]
+            return log_bayes_factors(z, self._source.traits)
+        conditioning, factors = self._conditioning(given), np.full(len(squares), -np.inf)
+        kept, shared = conditioning.overlap(squares, self._all_products(numbers, given))
+        z = conditioning.z_scores(cross[kept], squares[kept], shared)
+        factors[kept] = log_bayes_factors(z, conditioning.traits)
+        return factors
+
+    def _stacked(self, numbers: list[int]) -> tuple[Floats, Floats]:
+        parts = [self._summary(number)[1] for number in numbers]
+        return np.vstack([one.cross for one in parts]), np.hstack([one.squares for one in parts])
+
+    def _retest(self, number: int, given: Given, is_guarded: bool) -> Retest:
         (variants, region), suite = self._summary(number), self._suite
-        guard = self._evidence(number).guard
+        guard = self._evidence(number).guard if is_guarded else None
         if given:
             conditioning = self._conditioning(given)
-            kept, shared = conditioning.overlap(region, self._all_products(number, given))
+            kept, shared = conditioning.overlap(region.squares, self._all_products([number], given))
             if not kept.any():
                 return Retest(1.0, 1.0, int(variants[0]))
             if region.has_all_loadings:
@@ -139,12 +157,14 @@ class LinkedRegions:
         return Retest(tests.p_omnibus, float(p_single), int(variants[tests.lead_snp]))
 
     def _conditioning(self, given: Given) -> Conditioning:
-        rows = np.array([self._snps[variant].row for variant in given], dtype=np.float64)
-        cross = np.array([self._snps[variant].cross for variant in given])
-        return Conditioning(rows @ rows.T, cross, self._source.traits)
+        if given not in self._conditionings:
+            rows = np.array([self._snps[variant].row for variant in given], dtype=np.float64)
+            cross = np.array([self._snps[variant].cross for variant in given])
+            self._conditionings = {given: Conditioning(rows @ rows.T, cross, self._source.traits)}
+        return self._conditionings[given]
 
-    def _all_products(self, number: int, given: Given) -> Floats:
-        return np.column_stack([self._product(number, variant) for variant in given])
+    def _all_products(self, numbers: list[int], given: Given) -> Floats:
+        return np.column_stack([np.hstack([self._product(n, v) for n in numbers]) for v in given])
 
     def _product(self, number: int, variant: int) -> Floats:
         if (number, variant) not in self._products:

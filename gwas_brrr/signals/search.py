@@ -56,7 +56,7 @@ def find_signals(
     }
     signals = []
     for choice in selection.choices:
-        given = tuple(sorted(selection.others(choice)))
+        given = selection.given(choice)
         near = selection.surroundings(choice.region, choice.lead, given)
         members = [task.regions[number] for number, one in owners.items() if one is choice]
         p_omnibus = task.p_values[choice.region]

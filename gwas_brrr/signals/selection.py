@@ -14,7 +14,7 @@ from gwas_brrr.signals.linked import Given, LinkedRegions, Retest, are_adjacent
 _SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 5e-8, 0.05, 30
 _NEIGHBOURS = 8  # regions on each side, in which a signal's SNP is looked for
 _MIN_R2, _CHANCE_LD = 0.1, 25.0  # with the lead, to stand in for it; the second is over n
-_MAX_ROUNDS = 3
+_MAX_ROUNDS = 2
 
 
 @dataclass
@@ -53,9 +53,13 @@ class Selection:
             if not self._backward():
                 break
 
-    def others(self, choice: Choice) -> list[int]:
+    def others(self, choice: Choice) -> set[int]:
         """The other signals' leads. Their further SNPs could stand in for this one's."""
-        return [other.lead for other in self.choices if other is not choice]
+        return {other.lead for other in self.choices if other is not choice}
+
+    def given(self, choice: Choice) -> Given:
+        """What its conditional p-value and credible set are given."""
+        return self._linked.most_relevant(choice.region, self.others(choice))
 
     def claim(self, choice: Choice, number: int) -> tuple[bool, float]:
         """A region belongs to a signal that it leads, or else to the one that lends it most."""
@@ -79,9 +83,9 @@ class Selection:
         first = np.unique(variants, return_index=True)[1]
         regions = np.repeat(numbers, [len(linked.variants(number)) for number in numbers])
         r2 = np.concatenate([linked.r2(number, lead) for number in numbers])[first]
-        factors = np.concatenate(linked.log_bayes_factors(numbers, given))[first]
+        factors = linked.log_bayes_factors(numbers, given)[first]
         # Two SNPs can be alike in all that the given ones leave of them.
-        left = np.concatenate(linked.partial_r2(numbers, lead, given))[first] if given else r2
+        left = linked.partial_r2(numbers, lead, given)[first] if given else r2
         is_proxy = np.maximum(r2, left) >= least
         return Surroundings(variants[first], regions[first], r2, factors, is_proxy)
 
@@ -90,28 +94,44 @@ class Selection:
             self.nearest_miss = min(self.nearest_miss, p)
         return p < self._threshold
 
-    def _snps(self) -> list[int]:
-        return [snp for choice in self.choices for snp in choice.snps]
+    def _snps(self) -> set[int]:
+        return {snp for choice in self.choices for snp in choice.snps}
 
     def _given_all(self, number: int) -> Retest:
         return self._linked.retest(number, self._linked.linked(number, self._snps()))
 
-    def _p_given_all(self, number: int) -> float:
-        is_linked = self._linked.linked(number, self._snps())
-        return self._given_all(number).p if is_linked else self._p_values[number]
+    def _p_given(self, number: int, snps: set[int], is_guarded: bool) -> float:
+        given = self._linked.linked(number, snps)
+        return self._linked.retest(number, given, is_guarded).p if given else self._p_values[number]
+
+    def _best(self, latest: dict[int, float]) -> int | None:
+        """The best region given all signals, if it passes; ``latest`` holds each one's last p.
+
+        Conditioning seldom helps a region, so one is tested again only when its last p is the best:
+        first without the guard, then with it. All are tested again before the search gives up.
+        """
+        snps, n_tests = self._snps(), dict.fromkeys(latest, 0)
+        while True:
+            best = min(latest, key=latest.__getitem__)
+            if not self._passes(latest[best]):
+                if n_tests[best := min(n_tests, key=n_tests.__getitem__)]:
+                    return None
+            elif n_tests[best] == 2:
+                return best
+            latest[best] = self._p_given(best, snps, is_guarded=n_tests[best] == 1)
+            n_tests[best] += 1
 
     def _forward(self) -> None:
-        linked, remaining = self._linked, list(self.significant)
+        linked, remaining = self._linked, {n: self._p_values[n] for n in self.significant}
         while remaining and len(self._snps()) < linked.dof / 2:
-            best = min(remaining, key=self._p_given_all)
-            if not self._passes(self._p_given_all(best)):
+            if (best := self._best(remaining)) is None:
                 return
             test = self._given_all(best)
             linked.remember(best, test.lead)
             owners = [one for one in self.choices if self._may_be_left_by(one, best, test)]
             if owners and not (test.p_single < _SECOND_SIGNAL and self._passes(test.p_single)):
                 self._take_in(max(owners, key=lambda one: self.claim(one, best)), best)
-                remaining.remove(best)
+                del remaining[best]
             else:
                 self.choices.append(Choice(best, test.lead))
                 self._refine(self.choices[-1])
@@ -140,7 +160,7 @@ class Selection:
             choice.region, choice.lead, self._linked.linked(choice.region, others)
         )
         is_open = near.is_proxy & np.isin(near.regions, self.significant)
-        is_open &= ~np.isin(near.variants, others)
+        is_open &= ~np.isin(near.variants, list(others))
         factors = np.where(is_open, near.log_factors, -np.inf)
         best = int(factors.argmax())
         if not factors[best] > factors[near.variants == choice.lead].max() + 1e-3:
@@ -155,16 +175,16 @@ class Selection:
 
         A SNP between two causal ones can lead at first, and have nothing left once both are found.
         """
-        linked, has_changed = self._linked, False
-        while entangled := [
-            one for one in self.choices if linked.linked(one.region, self.others(one))
-        ]:
-            has_changed |= sum(map(self._refine, entangled)) > 0
+        has_changed = sum(map(self._refine, self._entangled())) > 0
+        while entangled := self._entangled():
             p_values = [
-                linked.retest(one.region, tuple(sorted(self.others(one)))).p for one in entangled
+                self._linked.retest(one.region, self.given(one), False).p for one in entangled
             ]
             if self._passes(max(p_values)):
                 break
             self.choices.remove(entangled[int(np.argmax(p_values))])
             has_changed = True
         return has_changed
+
+    def _entangled(self) -> list[Choice]:
+        return [one for one in self.choices if self._linked.linked(one.region, self.others(one))]

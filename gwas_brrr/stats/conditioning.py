@@ -32,12 +32,10 @@ class Conditioning:
         to_traits *= np.sqrt(traits.dof) / np.maximum(np.linalg.norm(to_traits, axis=0), 1e-9)
         self.traits = replace(traits, to_traits=to_traits)
 
-    def z_scores(self, region: RegionStatistics, products: Floats) -> tuple[Bools, Floats]:
-        """The SNPs that keep some variance, and their z-scores. ``products`` is X'G, (P, C)."""
-        kept, shared = self.overlap(region, products)
-        squares = region.squares[kept] - np.sum(shared**2, axis=1)
-        cross = self.rescaled(region.cross[kept] - shared @ self._explained)
-        return kept, cross * np.sqrt(self.traits.dof / squares)[:, None]
+    def z_scores(self, cross: Floats, squares: Floats, shared: Floats) -> Floats:
+        """Of the SNPs that ``overlap`` keeps, (P, R), from their X'Q, x'x and X'Z."""
+        scales = np.sqrt(self.traits.dof / (squares - np.sum(shared**2, axis=1)))
+        return np.asarray(self.rescaled(cross - shared @ self._explained) * scales[:, None])
 
     def statistics(self, region: RegionStatistics, kept: Bools, shared: Floats) -> RegionStatistics:
         """Of a region whose ``loadings`` hold all of its LD; the rest is from ``overlap``."""
@@ -46,10 +44,10 @@ class Conditioning:
         cross = self.rescaled(region.cross[kept] - shared @ self._explained)
         return RegionStatistics.from_products(gram, cross)
 
-    def overlap(self, region: RegionStatistics, products: Floats) -> tuple[Bools, Floats]:
-        """The SNPs that keep some variance, and X'Z for those."""
+    def overlap(self, squares: Floats, products: Floats) -> tuple[Bools, Floats]:
+        """The SNPs that keep some variance, and X'Z for those. ``products`` is X'G, (P, C)."""
         shared = products @ self.to_basis
-        kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * region.squares
+        kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * squares
         return kept, shared[kept]
 
     def rescaled(self, products: Floats) -> Floats:

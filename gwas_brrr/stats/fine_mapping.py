@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, stdtr
+from scipy.special import stdtr
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.stats.likelihood_ratios import ONE_POWER, ONE_SIZE, prior_shares
@@ -44,13 +44,13 @@ def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
     best_trait = by_trait.max(axis=1, keepdims=True) * _SIZES / (1 + _SIZES)
     shapes.append(log_factors(best_trait, np.log1p(_SIZES)) - np.log(by_trait.shape[1]))
     every = np.hstack(shapes)
-    return np.asarray(logsumexp(every, axis=1) - np.log(every.shape[1]))
+    return np.asarray(np.logaddexp.reduce(every, axis=1) - np.log(every.shape[1]))
 
 
 def credible_set(log_factors: Floats) -> Ints:
     """The fewest SNPs, best first, that hold 95% of the posterior; and any that tie the last."""
     order = np.argsort(-log_factors, kind="stable")
-    shares = np.cumsum(np.exp(log_factors[order] - logsumexp(log_factors)))
+    shares = np.cumsum(np.exp(log_factors[order] - np.logaddexp.reduce(log_factors)))
     last = order[np.searchsorted(shares, COVERAGE)]
     return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])
 

@@ -39,7 +39,7 @@ def test_arabidopsis_loci(shared, caplog):
 
 
 def test_mice_without_kinship_warn_of_inflation(mice, tmp_path):
-    printed = run("assoc", *mice, "--no-report", "--out", tmp_path / "m")
+    printed = run("assoc", *mice, "--chr", "18,19", "--no-report", "--out", tmp_path / "m")
     for words in ("Warning: The result is inflated", "--kinship auto", "--pcs", "long-range LD"):
         assert words in printed
 

@@ -38,7 +38,7 @@ def test_kinship_removes_gross_inflation(shared, full):
             "chains": 1,
         }
         adjusted.append(gwas_brrr.scan(genotypes, traits, kinship="auto", **options))
-        plain.append(gwas_brrr.scan(genotypes, traits, **options))
+        plain.append(gwas_brrr.scan(genotypes, traits, shard="1/2", **options))  # No signals.
     with_kinship, without = (
         inflation(np.concatenate([scan["p_brrr"] for scan in scans])) for scans in (adjusted, plain)
     )

@@ -81,9 +81,11 @@ def test_common_snps_on_normal_traits_lose_no_power(monkeypatch):
     effects = rng.standard_normal((300, 20))
     effects *= np.sqrt(50 / 8000) / np.linalg.norm(effects, axis=1, keepdims=True)
     traits += z @ effects @ np.linalg.cholesky(np.cov(traits.T)).T
-    options = {"tile_kb": 0.001, "permutations": 0, "chains": 1}
-    guarded = gwas_brrr.scan(InMemory(counts), traits, **options)[P_VALUES] < 2.5e-6
+    genotypes, options = InMemory(counts), {"tile_kb": 0.001, "permutations": 0, "chains": 1}
+    genotypes.variants["chrom"] = (1 + np.arange(300) // 15).astype(str)
+    guarded = gwas_brrr.scan(genotypes, traits, **options)[P_VALUES] < 2.5e-6
     monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
-    plain = gwas_brrr.scan(InMemory(counts), traits, **options)[P_VALUES] < 2.5e-6
+    plain = gwas_brrr.scan(genotypes, traits, **options)[P_VALUES] < 2.5e-6
+    print(f"\nlost {(plain.mean() - guarded.mean()).max():.3f}")
     assert 0.2 < plain["p_cca"].mean() < 0.8
     assert (plain.mean() - guarded.mean()).max() < 0.01
