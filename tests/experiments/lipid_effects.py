@@ -10,7 +10,7 @@ import pandas as pd
 
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
-from tests.experiments.power_table import ALPHA, draw_gene
+from tests.experiments.power_table import ALPHA, OPTIONS, draw_gene
 from tests.support.data import InMemory, nmr_correlation
 
 N_LOCI = 12
@@ -43,8 +43,7 @@ def lipid_scans(prefix, correlation_file, effects_file, n_samples, n_replicates)
             load = np.nan_to_num(causal - np.nanmean(causal, axis=0)) @ rng.normal(size=n_causal)
             white = rng.standard_normal((n_samples, len(root)))
             white += np.outer(load * np.sqrt(strength / (load @ load)), direction)
-            options = {"tile_kb": 1, "permutations": 0, "threads": 1, "chains": 1}
-            scan = gwas_brrr.scan(InMemory(counts), white @ root.T, **options)
+            scan = gwas_brrr.scan(InMemory(counts), white @ root.T, **OPTIONS)
             scans.append(scan.assign(causal=n_causal))
     return pd.concat(scans)
 
@@ -54,7 +53,7 @@ if __name__ == "__main__":
     for name in ("genotypes", "correlation", "effects"):
         parser.add_argument(name)
     parser.add_argument("--samples", type=int, default=20_000)
-    parser.add_argument("--replicates", type=int, default=30)
+    parser.add_argument("--replicates", type=int, default=20)
     table = lipid_scans(*vars(parser.parse_args()).values())
     found = (table[[f"p_{test}" for test in TESTS]] < ALPHA).groupby(table["causal"]).sum()
     print(f"Found of {len(table)} effects:\n{pd.concat([found, found.sum().to_frame('all').T])}")

@@ -21,6 +21,7 @@ SCENARIOS = (
     ("one trait alone", 0, 1, 20),
 )
 ALPHA, N_SNPS = 2.5e-6, 50
+OPTIONS = {"tile_kb": 1, "permutations": 0, "threads": 1, "chains": 1, "iterations": 400}
 
 
 def draw_gene(rng, genotypes, n_samples):
@@ -55,9 +56,7 @@ def power_table(prefix, correlation_file, n_samples, n_replicates):
         for _ in range(n_replicates):
             counts = draw_gene(rng, genotypes, n_samples)
             traits = draw_traits(rng, counts, loadings, n_factors, n_causal, strength)
-            scans.append(
-                gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, permutations=0, threads=1)
-            )
+            scans.append(gwas_brrr.scan(InMemory(counts), traits, **OPTIONS))
         power = (pd.concat(scans)[[f"p_{test}" for test in TESTS]] < ALPHA).mean()
         rows.append((name, n_causal, strength, *power))
     return pd.DataFrame(rows, columns=["effect acts through", "causal SNPs", "strength", *TESTS])
