@@ -56,4 +56,5 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=20)
     table = lipid_scans(*vars(parser.parse_args()).values())
     found = (table[[f"p_{test}" for test in TESTS]] < ALPHA).groupby(table["causal"]).sum()
-    print(f"Found of {len(table)} effects:\n{pd.concat([found, found.sum().to_frame('all').T])}")
+    found.loc["all"] = found.sum()
+    print(f"Found of {len(table)} effects:\n{found.to_string()}")

@@ -68,4 +68,4 @@ if __name__ == "__main__":
     parser.add_argument("correlation")
     parser.add_argument("--samples", type=int, default=4702)
     parser.add_argument("--replicates", type=int, default=200)
-    print(power_table(*vars(parser.parse_args()).values()).round(2).to_string(index=False))
+    print(power_table(*vars(parser.parse_args()).values()).round(3).to_string(index=False))
