@@ -1,4 +1,4 @@
-"""Traits with known causes: a metabolite panel with planted genes, and the paper's design."""
+"""Traits with known causes: planted genes of common or of rare variants, and the paper's design."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,14 @@ import pandas as pd
 from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
 from gwas_brrr.parallel import stream
+from gwas_brrr.simulate.exome import Exome
 from gwas_brrr.simulate.genotypes import Genome
+from gwas_brrr.simulate.panel import TRUTH_COLUMNS, Panel
 
-_N_FACTORS = 6
 # kind: (causal SNPs, share of the variance of the factor or trait that they act on)
 _PLANTED = {"strong": (1, 0.08), "weak_many_snps": (8, 0.04), "single_trait": (1, 0.025)}
+# kind: N times that share, so that the genes are as easy to find in any number of samples
+_PLANTED_RARE = {"burden": 90, "mixed_signs": 130, "one_variant": 70}
 
 PAPER_SNPS, PAPER_TRAITS, PAPER_RANK = 30, 60, 3
 _SIGNAL, _STRUCTURED, _DIAGONAL = 0.03, 0.77, 0.20
@@ -34,52 +37,54 @@ def metabolite_panel(
     n_planted: int,
     seed: int,
 ) -> Simulation:
-    """Skewed traits that share a few factors, with effects of age, sex and batch."""
+    """Genes of common variants."""
     rng = np.random.default_rng(stream(seed, "traits"))
     sizes = np.full(n_genes, snps_per_gene) if snps_per_gene else rng.integers(8, 29, n_genes)
     genome = Genome(n_samples, tuple(sizes.tolist()), seed)
-    names = [f"met{number + 1:0{len(str(n_traits))}}" for number in range(n_traits)]
-
-    # One broad factor, and smaller ones that each move a class of metabolites.
-    classes = 1 + np.arange(n_traits) * (_N_FACTORS - 1) // n_traits
-    loadings = rng.normal(0, 0.1, (_N_FACTORS, n_traits))
-    loadings[0] = rng.uniform(0.4, 0.9, n_traits) * rng.choice([1, 1, 1, -1], n_traits)
-    loadings[classes, np.arange(n_traits)] += rng.uniform(0.4, 0.8, n_traits)
-    noise_sd = rng.uniform(0.25, 0.6, n_traits)
-    factors = rng.standard_normal((n_samples, _N_FACTORS))
-    traits = rng.standard_normal((n_samples, n_traits)) * noise_sd
-
+    panel = Panel(n_samples, n_traits, rng)
     truth, genes, snps = [], genome.genes()["name"], genome.variants()["id"].to_numpy()
     chosen = rng.choice(n_genes, min(n_planted, n_genes), replace=False)
     for gene, (kind, (n_causal, share)) in zip(chosen, _PLANTED.items(), strict=False):
         counts = genome.counts(gene)
         varying = np.flatnonzero(counts.std(axis=1) > 0)
         causal = np.sort(rng.choice(varying, min(n_causal, len(varying)), replace=False))
-        effect = rng.choice([-1.0, 1.0], len(causal)) @ counts[causal]
-        effect = (effect - effect.mean()) / (effect.std() or 1) * np.sqrt(share / (1 - share))
-        if kind == "single_trait":
-            trait = int(noise_sd.argmin())
-            traits[:, trait] += effect * np.hypot(
-                np.linalg.norm(loadings[:, trait]), noise_sd[trait]
-            )
-            target = names[trait]
-        else:
-            factors[:, 0] += effect
-            target = "leading_factor"
+        score = rng.choice([-1.0, 1.0], len(causal)) @ counts[causal]
+        target = panel.plant(score, share, kind == "single_trait")
         causal_ids = ",".join(snps[sizes[:gene].sum() + causal])
         truth.append((genes[gene], kind, target, share, causal_ids))
+    return Simulation(genome, *panel.tables(), pd.DataFrame(truth, columns=TRUTH_COLUMNS))
 
-    age, sex = rng.integers(25, 76, n_samples), rng.integers(1, 3, n_samples)
-    batch = rng.integers(3, size=n_samples)
-    design = np.column_stack([(age - 50) / 15, 2 * sex - 3, batch == 1, batch == 2])
-    traits += factors @ loadings + design @ rng.normal(0, 0.15, (4, n_traits))
-    concentrations = np.exp(rng.uniform(0.15, 0.5, n_traits) * traits + rng.normal(0, 1, n_traits))
-    return Simulation(
-        genome,
-        pd.DataFrame(concentrations, columns=names),
-        pd.DataFrame({"age": age, "sex": sex, "batch": np.array(["A", "B", "C"])[batch]}),
-        pd.DataFrame(truth, columns=["region", "kind", "acts_on", "variance_share", "causal_snps"]),
-    )
+
+def exome_panel(
+    n_samples: int,
+    n_traits: int,
+    n_genes: int,
+    snps_per_gene: int | None,
+    n_planted: int,
+    seed: int,
+) -> Simulation:
+    """Genes of rare variants, of which the synonymous ones have no effect.
+
+    In one gene all others raise the broad factor, in one they move it either way, and in one the
+    commonest of them raises a single trait.
+    """
+    rng = np.random.default_rng(stream(seed, "traits"))
+    sizes = np.full(n_genes, snps_per_gene) if snps_per_gene else rng.integers(30, 121, n_genes)
+    exome = Exome(n_samples, tuple(sizes.tolist()), seed)
+    panel = Panel(n_samples, n_traits, rng)
+    truth, genes, snps = [], exome.genes()["name"], exome.variants()["id"].to_numpy()
+    chosen = rng.choice(n_genes, min(n_planted, n_genes), replace=False)
+    for gene, (kind, strength) in zip(chosen, _PLANTED_RARE.items(), strict=False):
+        counts, effects = exome.counts(gene), (exome.categories(gene) != "synonymous") * 1.0
+        if kind == "mixed_signs":
+            effects *= rng.choice([-1, 1], len(effects))
+        elif kind == "one_variant":
+            effects = np.eye(len(effects))[(effects * counts.sum(axis=1)).argmax()]
+        share = min(strength / n_samples, 0.5)
+        target = panel.plant(effects @ counts, share, kind == "one_variant")
+        causal_ids = ",".join(snps[sizes[:gene].sum() + np.flatnonzero(effects)])
+        truth.append((genes[gene], kind, target, share, causal_ids))
+    return Simulation(exome, *panel.tables(), pd.DataFrame(truth, columns=TRUTH_COLUMNS))
 
 
 def paper_design(n_samples: int, n_traits: int, n_snps: int, alpha: float, seed: int) -> Simulation:

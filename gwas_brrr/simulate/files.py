@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.io.bed import pack_calls
 from gwas_brrr.io.output import append_table, atomic_file, write_table
 from gwas_brrr.io.text import BED_MAGIC
 from gwas_brrr.parallel import stream
@@ -21,18 +20,16 @@ def write_simulation(
     write_table(Path(prefix + ".truth.tsv"), simulation.truth, "%.10g")
     with atomic_file(Path(prefix + ".bed")) as file:
         file.write(BED_MAGIC)
-        for gene in range(len(genome.sizes)):
-            counts = genome.counts(gene)
-            n_missing = rng.binomial(counts.size, missing_calls)
-            counts.flat[rng.choice(counts.size, n_missing, replace=False)] = np.nan
-            file.write(pack_calls(counts))
+        for gene, size in enumerate(genome.sizes):
+            n_calls = size * genome.n_samples
+            missing = rng.choice(n_calls, rng.binomial(n_calls, missing_calls), replace=False)
+            file.write(genome.packed(gene, missing))
 
     names = [f"sim{n + 1:0{len(str(genome.n_samples))}}" for n in range(genome.n_samples)]
-    ids, variants = pd.DataFrame({"FID": names, "IID": names}), genome.variants()
-    variants.insert(2, "cm", 0)
+    ids = pd.DataFrame({"FID": names, "IID": names})
     sex = 0 if simulation.covariates is None else simulation.covariates["sex"]
     fam = ids.assign(father=0, mother=0, sex=sex, trait=-9)
-    for suffix, table in ((".bim", variants), (".fam", fam), (".genes.txt", genome.genes())):
+    for suffix, table in (genome.tables() | {".fam": fam}).items():
         with atomic_file(Path(prefix + suffix)) as file:
             append_table(file, table, "%g", header=False)
     traits = simulation.traits.mask(rng.random(simulation.traits.shape) < missing_cells)

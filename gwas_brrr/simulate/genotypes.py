@@ -7,7 +7,8 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from gwas_brrr.arrays import Singles
+from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.io.bed import pack_calls
 from gwas_brrr.io.plink_text import variant_frame
 from gwas_brrr.parallel import stream
 
@@ -37,6 +38,18 @@ class Genome:
             return np.asarray(pool[:, ::2] + pool[:, 1::2], dtype=np.float32)
         first, second = rng.integers(_N_HAPLOTYPES, size=(2, self.n_samples))
         return np.asarray(pool.take(first, axis=1) + pool.take(second, axis=1), dtype=np.float32)
+
+    def packed(self, gene: int, missing: Ints) -> bytes:
+        """The gene's part of a .bed file. ``missing`` numbers the calls to leave out."""
+        counts = self.counts(gene)
+        counts.flat[missing] = np.nan
+        return pack_calls(counts)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What describes the genome, by the suffix of its file; none has a header."""
+        variants = self.variants()
+        variants.insert(2, "cm", 0)
+        return {".bim": variants, ".genes.txt": self.genes()}
 
     def genes(self) -> pd.DataFrame:
         """Columns chrom, start, end and name, as in a file of PLINK ranges."""
