@@ -10,6 +10,7 @@ from gwas_brrr import defaults
 from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.scan import run_scan
 from gwas_brrr.cohort.options import IdList, Names, SampleList, pick
+from gwas_brrr.cohort.rare_options import Frequencies, Masks, Weights
 from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.genotype_files import as_genotypes
 from gwas_brrr.io.tables import TableSource
@@ -17,7 +18,7 @@ from gwas_brrr.io.text import FilePath
 from gwas_brrr.keywords import suggests_keywords, takes_arguments_of
 from gwas_brrr.power_experiment.options import power_request
 from gwas_brrr.power_experiment.run import run_power
-from gwas_brrr.results.signals import lead_effects_table, loci_table
+from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
 from gwas_brrr.results.table import labelled, sort_column, sorted_by
 from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
@@ -36,6 +37,8 @@ class Findings(NamedTuple):
     table: pd.DataFrame  # a row for each region
     signals: pd.DataFrame  # a row for each independent signal
     lead_effects: pd.DataFrame  # a row for each signal and trait
+    masks: pd.DataFrame | None = None  # with ``rare``: a row for each gene, mask and cut-off
+    burden_effects: pd.DataFrame | None = None  # with ``rare``: a row for each signal and trait
 
 
 @suggests_keywords
@@ -59,7 +62,7 @@ def scan(
     extract: IdList | None = None,
     exclude: IdList | None = None,
     chr: Names | int = None,
-    maf: float = defaults.MAF,
+    maf: float | None = None,
     geno: float = defaults.GENO,
     max_trait_missing: float = defaults.MAX_TRAIT_MISSING,
     regions_format: str | None = None,
@@ -91,6 +94,13 @@ def scan(
     from_scan: FilePath | None = None,
     shuffle: bool = False,
     sort_by: str = "brrr",
+    rare: bool = False,
+    max_maf: Frequencies = None,
+    mac: int | None = None,
+    pool_mac: int | None = None,
+    weights: "Weights | None" = None,
+    annotations: FilePath | None = None,
+    masks: Masks | None = None,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -119,7 +129,7 @@ def scan(
         extract: use only these variants: a file, or a list of IDs.
         exclude: leave out these variants.
         chr: use only these chromosomes, such as ``"1-5,X"``.
-        maf: the lowest minor allele frequency.
+        maf: the lowest minor allele frequency: 0.01, but 0 with ``rare``, ``max_maf`` or ``mac``.
         geno: the highest share of missing calls.
         max_trait_missing: drop traits that a larger share of the samples lack.
         regions_format: the format of the ``regions`` file, if its extension does not tell.
@@ -152,6 +162,15 @@ def scan(
         shuffle: a negative control: shuffle the adjusted traits among the samples. The table
             then has a last column, ``control``.
         sort_by: the test whose p-value orders the rows, such as ``"omnibus"``.
+        rare: test rare variants: weighted, the rarest pooled, and with a burden test.
+        max_maf: the highest minor allele frequency; 0.01 with ``rare``, which takes several.
+        mac: the fewest copies of the minor allele.
+        pool_mac: pool the variants with at most this many copies; 10 by default.
+        weights: two Beta shapes for the frequency, ``"flat"``, or each variant's weight in a file,
+            a dict or a Series. With ``rare`` the default is (1, 25).
+        annotations: regenie's annotation file, or SAIGE's group file. It implies ``rare``.
+        masks: regenie's mask file, or a dict of each mask's categories. By default each category
+            is a mask, and so are all variants together.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
@@ -169,7 +188,8 @@ def scan_signals(given: dict[str, Any]) -> Findings:
 
     Returns:
         The DataFrames ``table``, ``signals`` and ``lead_effects``, which are the files
-        ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals.
+        ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals. With
+        ``rare`` there are also ``masks`` and ``burden_effects``.
     """
     return _findings(given)
 
@@ -187,6 +207,10 @@ def _findings(given: dict[str, Any]) -> Findings:
         sorted_by(table, column),
         labelled(loci_table(signals, record.traits), table),
         labelled(lead_effects_table(signals, record.traits), table),
+        result.masks,
+        None
+        if result.masks is None
+        else labelled(burden_effects_table(signals, record.traits), table),
     )
 
 

@@ -13,6 +13,9 @@ THIN: Final = 10
 SEED: Final = 1
 
 MAF: Final = 0.01
+RARE_MAF: Final = 0.01
+RARE_WEIGHTS: Final = (1.0, 25.0)
+POOL_MAC: Final = 10
 GENO: Final = 0.1
 MAX_TRAIT_MISSING: Final = 0.5
 TRANSFORMS: Final = ("rint", "none")
@@ -28,6 +31,7 @@ REGION_FORMATS: Final = (
 )
 
 TESTS: Final = ("omnibus", "multi_snp", "one_snp", "brrr", "factor", "lm", "cca", "combined")
+RARE_TESTS: Final = (*TESTS, "burden")
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3
 

@@ -1,12 +1,13 @@
 """What a scan is asked to do, and what ``power`` shares. Fields are named after the flags."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
-from gwas_brrr.cohort.options import DataOptions, IdList, Names, RegionOptions, pick
+from gwas_brrr.cohort.options import DataOptions, IdList, Names, RegionOptions, field_names, pick
+from gwas_brrr.cohort.rare_options import RareOptions
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import FIELD_OF_FLAG, SAMPLE, ModelSettings
@@ -14,7 +15,8 @@ from gwas_brrr.running.shards import parse_shard
 from gwas_brrr.sources.cohort_sources import AdjustmentOptions
 
 # The SNPs to condition on show among the covariates, and a scan that is read is checked apart.
-_NO_SETTINGS = ("condition", "condition_list", "from_scan")
+# The options for rare variants count as they come out, in ``MaskRules.flags``.
+_NO_SETTINGS = ("condition", "condition_list", "from_scan", *field_names(RareOptions))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +32,7 @@ class AssociationOptions(AdjustmentOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanOptions(AssociationOptions):
+class ScanOptions(AssociationOptions, RareOptions):
     permute_below: float = defaults.PERMUTE_BELOW
     shard: str = "1/1"
     shuffle: bool = False
@@ -39,7 +41,8 @@ class ScanOptions(AssociationOptions):
     from_scan: FilePath | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        AssociationOptions.__post_init__(self)
+        RareOptions.__post_init__(self)
         require_between("--permute-below", self.permute_below, 0, 1)
         parse_shard(self.shard)
 
@@ -71,6 +74,13 @@ def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:
     if request.options.engine == "fast" and request.model.noise != "latent":
         raise InputError(
             f"--noise {request.model.noise} has no closed form, so it needs --engine mcmc."
+        )
+    if request.options.asks_for_rare_alleles and given.get("maf") is None:
+        request = replace(request, data=replace(request.data, maf=0.0))
+    if request.data.maf > (lowest := request.options.cut_offs[-1]):
+        raise InputError(
+            f"No variant can pass both --maf {request.data.maf:g} and --max-maf {lowest:g}. Lower "
+            "--maf, or leave it out."
         )
     return request
 

@@ -8,31 +8,27 @@ import pandas as pd
 
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.options import Request, ScanOptions
+from gwas_brrr.assoc.study import cohort_study
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.conditioning import conditioned
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
-from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import Region, resolve_regions
-from gwas_brrr.cohort.variants import select_variants
+from gwas_brrr.cohort.regions import Region
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.parallel import single_threaded_blas
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.inflation import is_inflated
+from gwas_brrr.results.masks import masks_table
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
 from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
-from gwas_brrr.running.fingerprint import fingerprint
 from gwas_brrr.running.shards import parse_shard, shard_members
 from gwas_brrr.signals.search import signal_tasks
-from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.facts import log_facts
-from gwas_brrr.sources.structure import has_structure
 
 log = logging.getLogger(__name__)
 
@@ -47,22 +43,13 @@ def run_scan(
     if request.options.from_scan is not None:
         earlier, request = earlier_scan(request)
     options = request.options
-    regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
     is_whole = parse_shard(options.shard)[1] == 1
 
     with single_threaded_blas():
-        matched = match_cohort(genotypes, pheno, request.data)
-        matched = conditioned(matched, options.condition, options.condition_list)
-        prints, sample_ids = fingerprint(matched, regions, request.flags), matched.sample_ids
+        study = cohort_study(genotypes, pheno, request, execution.threads)
+        sources, regions, prints, sample_ids = study
         if earlier:
             require_same_study(earlier, options.from_scan, prints, regions)
-        sources = CohortSources.prepare(matched, options, execution.threads)
-        del matched
-        if options.shuffle:
-            sources = replace(sources, cohort=sources.cohort.shuffled(options.seed))
-            log.info(
-                "Negative control (--shuffle): the adjusted traits are shuffled among samples."
-            )
         stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
         if not sources.leaves_chromosomes_out:
@@ -71,11 +58,14 @@ def run_scan(
             )
         worker = ScanWorker(sources, request.model, options, shared, outdated)
         if earlier:
-            table = earlier.table
+            table, masks = earlier.table, earlier.masks
             record = replace(earlier.record, traits=list(sources.trait_names))
         else:
             table, record, stored = _test_regions(worker, regions, stored, execution, is_whole)
-            record = replace(record, fingerprint=prints)
+            rows = [row for result in stored for row in result.rows]
+            masks = masks_table(rows, table) if options.is_rare else None
+            n_masks = None if masks is None else len(masks)
+            record = replace(record, fingerprint=prints, n_masks=n_masks)
         if is_whole:
             signals = _signals(worker, regions, table, stored, execution)
             table, record = with_signals(table, signals), replace(record, signals=signals)
@@ -83,9 +73,8 @@ def run_scan(
         is_part = not is_whole or request.data.chr is not None
         is_unadjusted = options.kinship is None and not options.shuffle
         if shared and is_unadjusted and (is_part or is_inflated(table)):
-            verdict = has_structure(sources.cohort, shared.source.traits)
-            record = replace(record, has_structure=verdict)
-    return ScanResult(table, record, sample_ids)
+            record = replace(record, has_structure=sources.has_structure(shared.source.traits))
+    return ScanResult(table, record, sample_ids, masks)
 
 
 def _test_regions(

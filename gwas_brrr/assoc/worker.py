@@ -14,18 +14,22 @@ from gwas_brrr.model.diagnostics import split_rhat
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import stream
 from gwas_brrr.results.effects import RegionEffects
+from gwas_brrr.results.masks import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
 from gwas_brrr.results.table import finish_table, top_regions
+from gwas_brrr.signals.genes import find_gene_signals
 from gwas_brrr.signals.search import SignalTask, find_signals, signal_tasks
-from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.sources.carriers import CarrierSource
 from gwas_brrr.sources.facts import TraitFacts
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.baselines import pair_r2
+from gwas_brrr.stats.burden import BurdenSuite
+from gwas_brrr.stats.masks import joined_tests
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets, sequential_p
-from gwas_brrr.stats.suite import Suite
+from gwas_brrr.stats.suite import RegionTests, Suite
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
@@ -39,12 +43,12 @@ class FittedSource(NamedTuple):
 
 
 def fit_source(
-    sources: CohortSources, group: int, model: ModelSettings, seed: int, threads: int
+    sources: Sources, group: int, model: ModelSettings, seed: int, threads: int
 ) -> FittedSource:
     source, facts = sources.source(group)
     null = NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
     facts = replace(facts, disagreement=null.disagreement)
-    return FittedSource(source, Suite(source.traits, null), facts)
+    return FittedSource(source, source.suite(null), facts)
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class ScanWorker:
     ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
     """
 
-    sources: CohortSources
+    sources: Sources
     model: ModelSettings
     options: ScanOptions
     shared: FittedSource | None = field(repr=False)
@@ -116,18 +120,12 @@ class ScanWorker:
         by_place = {Place.of(region): region for region in regions}
         effects = []
         for place in top_regions(table):
-            evidence = fitted.source.read(by_place[place])
-            if individuals := evidence.individuals:
-                effects.append(
-                    RegionEffects.of(
-                        place,
-                        self.sources.genotypes,
-                        evidence.variants,
-                        individuals.effects(fitted.suite.null),
-                        fitted.suite.null.loadings,
-                        pair_r2(evidence.statistics, fitted.source.traits).max(axis=0),
-                    )
-                )
+            parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
+            best = min(parts, key=lambda part: suite.test("omnibus", part.statistics, part.guard).p)
+            if own := best.effects(suite.null):
+                r2 = pair_r2(best.statistics, fitted.source.traits).max(axis=0)
+                snps = best.snps(self.sources.genotypes)
+                effects.append(RegionEffects.of(place, snps, own, suite.null.loadings, r2))
         return effects
 
     def untested_row(self, number: int, region: Region, status: str) -> ScanRow:
@@ -145,40 +143,53 @@ class ScanWorker:
         )
 
     def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
-        return find_signals(task, fitted.source, fitted.suite, self.sources.genotypes)
+        source, suite, genotypes = fitted.source, fitted.suite, self.sources.genotypes
+        if isinstance(source, CarrierSource) and isinstance(suite, BurdenSuite):
+            return find_gene_signals(task, source, suite, genotypes)
+        return find_signals(task, source, suite, genotypes)
 
     def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
         try:
             evidence = fitted.source.read(region)
             row = self.untested_row(number, region, "all_variants_filtered")
             row.n_snps, row.dropped = len(evidence.variants), evidence.dropped
-            return self._tested(row, region, evidence, fitted) if row.n_snps else row
+            return self._tested(row, region, evidence, fitted.suite)
         except (ArithmeticError, np.linalg.LinAlgError, MemoryError) as error:
             return self.untested_row(number, region, f"failed_{type(error).__name__}")
 
     def _tested(
-        self, row: ScanRow, region: Region, evidence: RegionEvidence, fitted: FittedSource
+        self, row: ScanRow, region: Region, evidence: RegionEvidence, suite: Suite
     ) -> ScanRow:
-        options, labels = self.options, self.sources.genotypes.labels
-        tests = fitted.suite.run(evidence.statistics, evidence.guard)
-        names = {
-            "top_snp": labels[evidence.variants[tests.top_snp]],
-            "lead_snp": labels[evidence.variants[tests.lead_snp]],
-            "top_trait": self.sources.trait_names[tests.top_trait],
-        }
-        row = replace(row, status="ok", **(tests._asdict() | names))
+        options, parts = self.options, evidence.parts
+        results = [suite.run(part.statistics, part.guard) for part in parts]
+        row.masks = [
+            mask_row(counts, None if n is None else self._cells(results[n], parts[n]))
+            for counts, n in evidence.masks
+        ]
+        if not parts:
+            return row
+        tests, best = joined_tests(results)
+        row = replace(row, status="ok", **self._cells(tests, parts[best]))
         sets = DataSets(options.seed, region.identity, 0, options.permutations + 1)
-        if options.permutes(row.p_brrr) and evidence.individuals:
-            batches = evidence.individuals.excess_ptve(fitted.suite.null, sets)
-            row.p_perm, row.n_perm = sequential_p(batches)
-        if options.permutes(row.p_omnibus) and (unmixed := evidence.unmixed_individuals):
-            batches = unmixed.omnibus_strengths(fitted.suite, evidence.guard, sets)
-            row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(batches)
+        if options.permutes(row.p_brrr) and (scores := evidence.permuted("brrr", suite, sets)):
+            row.p_perm, row.n_perm = sequential_p(scores)
+        if options.permutes(row.p_omnibus) and (
+            scores := evidence.permuted("omnibus", suite, sets)
+        ):
+            row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(scores)
         if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
             row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat
-        elif options.engine == "mcmc" and evidence.individuals:
-            self._sample_ptve(row, evidence.individuals, replace(sets, stop=1))
+        elif options.engine == "mcmc" and (individuals := parts[best].individuals):
+            self._sample_ptve(row, individuals, replace(sets, stop=1))
         return row
+
+    def _cells(self, tests: RegionTests, evidence: RegionEvidence) -> dict[str, Any]:
+        """The results by the names of their columns, with names for the SNPs and the trait."""
+        return tests._asdict() | {
+            "top_snp": evidence.name(tests.top_snp, self.sources.genotypes),
+            "lead_snp": evidence.name(tests.lead_snp, self.sources.genotypes),
+            "top_trait": self.sources.trait_names[tests.top_trait],
+        }
 
     def _sample_ptve(self, row: ScanRow, individuals: IndividualRows, observed: DataSets) -> None:
         posterior = next(individuals.posteriors(self.model, observed))

@@ -7,6 +7,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.rare_flags import rare_variant_flags
 from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
 
@@ -19,6 +20,7 @@ _JOURNAL = ".assoc.progress"
         *flags.data(transform="rint"),
         *flags.regions(),
         *flags.relatedness(),
+        *rare_variant_flags(),
         Flag(
             "Signals",
             "--condition",

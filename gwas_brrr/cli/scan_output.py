@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
     from gwas_brrr.results.record import ScanResult
 
-_SIGNALS = (".loci.tsv", ".lead_effects.tsv")
-TABLES = (".assoc.tsv", ".assoc.json", *_SIGNALS, ".snp_effects.tsv", ".trait_effects.tsv")
+_OPTIONAL = (".loci.tsv", ".lead_effects.tsv", ".masks.tsv", ".burden_effects.tsv")
+TABLES = (".assoc.tsv", ".assoc.json", *_OPTIONAL, ".snp_effects.tsv", ".trait_effects.tsv")
 
 
 class _Test(click.Choice):  # type: ignore[type-arg,unused-ignore]
@@ -25,9 +25,9 @@ class _Test(click.Choice):  # type: ignore[type-arg,unused-ignore]
 
 
 def sort_by(section: str, help: str) -> Flag:
-    choices = f"{help} One of {', '.join(defaults.TESTS)}."
+    choices = f"{help} One of {', '.join(defaults.RARE_TESTS)}."
     return Flag(
-        section, "--sort-by", choices, metavar="TEST", type=_Test(defaults.TESTS), shown="brrr"
+        section, "--sort-by", choices, metavar="TEST", type=_Test(defaults.RARE_TESTS), shown="brrr"
     )
 
 
@@ -35,7 +35,7 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     from gwas_brrr.io.output import write_table
     from gwas_brrr.report.summaries import scan_summary
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
-    from gwas_brrr.results.signals import lead_effects_table, loci_table
+    from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
     from gwas_brrr.results.table import labelled, sort_column, sorted_by
     from gwas_brrr.results.verdicts import log_verdicts
 
@@ -52,12 +52,16 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     if record.signals is not None:
         others[".loci.tsv"] = loci_table(record.signals, record.traits)
         others[".lead_effects.tsv"] = lead_effects_table(record.signals, record.traits)
+    if result.masks is not None:
+        others[".masks.tsv"] = result.masks
+    if result.masks is not None and record.signals is not None:
+        others[".burden_effects.tsv"] = burden_effects_table(record.signals, record.traits)
     for suffix, other in others.items():
         write_table(run.path(suffix), labelled(other, table))
     record.write(run.path(".assoc.json"))
     write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
     run.wrote(".assoc.tsv", ".assoc.json", *others)
-    for stale in (run.path(suffix) for suffix in _SIGNALS if suffix not in others):
+    for stale in (run.path(suffix) for suffix in _OPTIONAL if suffix not in others):
         if stale.exists():
             stale.unlink()
             log.info("Removed %s, which belonged to the table that was replaced.", stale)

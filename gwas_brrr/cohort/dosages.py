@@ -1,18 +1,18 @@
 """Blocks of genotypes after the frequency and missingness filters, centred and imputed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.jit import kernel, summing_kernel
 
 # A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
 _MIN_SUM_OF_SQUARES = 1e-4
 # A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
-_SLACK = 1e-12
+_SLACK, _FEW_COPIES = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,11 @@ class DosageBlock:
     sums_of_squares: Floats
     dropped: dict[str, int]  # reason -> number of variants
 
+    def weighted(self, weights: Floats) -> "DosageBlock":
+        """With each variant's values multiplied, in place."""
+        np.multiply(self.values, weights[:, None].astype(np.float32), out=self.values)
+        return replace(self, sums_of_squares=self.sums_of_squares * weights**2)
+
     def dropped_counts(self, n_used: int) -> dict[str, int]:
         """With those that the covariates explain, given that ``n_used`` are left after them."""
         n_explained = len(self.variants) - n_used
@@ -33,32 +38,50 @@ class DosageBlock:
 
 @dataclass(frozen=True)
 class DosageReader:
-    """Reads one set of samples, with ``--maf`` and ``--geno`` judged on those samples."""
+    """Reads one set of samples, with the filters judged on those samples."""
 
     genotypes: Genotypes
     samples: Ints
     maf: float
     geno: float
+    max_maf: float = 0.5
+    mac: float = 0
 
     def read(self, variants: Ints) -> DosageBlock:
         values = self.genotypes.read(variants, self.samples)
         means, missing, squares = np.empty((3, len(variants)))
         _centre(values, means, missing, squares)
+        kept, dropped = self.passing(means, missing, squares)
+        if not dropped:
+            return DosageBlock(values, variants, means, squares, dropped)
+        return DosageBlock(values[kept], variants[kept], means[kept], squares[kept], dropped)
+
+    def passing(
+        self, means: Floats, missing: Floats, squares: Floats
+    ) -> tuple[Bools, dict[str, int]]:
+        """Which variants pass, and the number of the others by reason.
+
+        From each one's mean count, share of missing calls, and sum of squares about the mean.
+        """
+        minor = np.minimum(means, 2 - means)
         faults = {
             "too many missing calls (--geno)": missing > self.geno + _SLACK,
-            "too rare (--maf)": np.minimum(means, 2 - means) / 2 < self.maf - _SLACK,
+            "too rare (--maf)": minor / 2 < self.maf - _SLACK,
             "no variation": squares < _MIN_SUM_OF_SQUARES,
+            "too rare (--mac)": minor * (1 - missing) * len(self.samples) < self.mac - _FEW_COPIES,
+            "too common (--max-maf)": ~is_at_most(minor / 2, self.max_maf),
         }
-        kept = np.ones(len(variants), dtype=bool)
-        dropped = {}
+        kept, dropped = np.ones(len(means), dtype=bool), {}
         for reason, failed in faults.items():
             failed &= kept
             if failed.any():
                 dropped[reason] = int(failed.sum())
                 kept &= ~failed
-        if not dropped:
-            return DosageBlock(values, variants, means, squares, dropped)
-        return DosageBlock(values[kept], variants[kept], means[kept], squares[kept], dropped)
+        return kept, dropped
+
+
+def is_at_most(frequencies: Floats, limit: float) -> Bools:
+    return frequencies <= limit + _SLACK
 
 
 def describe_dropped(counts: Mapping[str, int]) -> str:

@@ -1,18 +1,19 @@
 """Give each region its variants."""
 
 import logging
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Ints
+from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing, suggest
 from gwas_brrr.cohort.builds import warn_of_builds, warn_of_empty_regions
 from gwas_brrr.cohort.options import RegionOptions, split_names
+from gwas_brrr.cohort.variant_names import VariantNames
 from gwas_brrr.cohort.variants import VariantIndex, all_variants
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import cell_text
@@ -35,11 +36,22 @@ class Region:
     variants: Ints  # rows of the genotype file, before --maf and --geno
     chromosome: str  # the key of the genotyped chromosome; empty if there is none
     plain_chromosome: str = ""  # X, Y or MT, however that is labelled; else as ``chromosome``
+    categories: tuple[str, ...] | None = None  # each variant's annotation
+    weights: Floats | None = None  # each variant's, if a file gives them; NaN where it does not
 
     @property
     def identity(self) -> tuple[str, str, int, int]:
         """Names its random streams."""
         return self.name, self.plain_chromosome or self.chromosome, self.start, self.end
+
+    def without(self, variants: Ints) -> "Region":
+        kept = ~np.isin(self.variants, variants)
+        return replace(
+            self,
+            variants=self.variants[kept],
+            categories=self.categories and tuple(compress(self.categories, kept)),
+            weights=None if self.weights is None else self.weights[kept],
+        )
 
 
 def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]:
@@ -222,16 +234,19 @@ def _by_variant_id(
             f"{source} lists variants by ID, so --flank-kb cannot apply. Leave it out."
         )
     rows, variants = index.rows, index.genotypes.variants
-    ids, chroms, positions = (variants[name].to_numpy()[rows] for name in ("id", "chrom", "pos"))
-    places = defaultdict(list)
-    for place, names in enumerate(zip(ids, index.genotypes.labels[rows], strict=True)):
-        for name in set(names) - {"."}:
-            places[name].append(place)
-    regions, unknown = [], set()
-    for spec in specs:
-        members = spec.variant_ids or ()
-        unknown |= set(members) - places.keys()
-        found = sorted({place for name in members for place in places.get(name, ())})
+    chroms, positions = (variants[name].to_numpy()[rows] for name in ("chrom", "pos"))
+    places = np.full(len(variants), -1)
+    places[rows] = np.arange(len(rows))
+    members = [name for spec in specs for name in spec.variant_ids or ()]
+    named, own_rows = VariantNames(index).find(members)
+    named, own_places = named[places[own_rows] >= 0], places[own_rows][places[own_rows] >= 0]
+    ends = np.searchsorted(named, np.cumsum([len(spec.variant_ids or ()) for spec in specs]))
+    unknown = {
+        members[n] for n in np.flatnonzero(~np.bincount(named, None, len(members)).astype(bool))
+    }
+    regions = []
+    for spec, listed in zip(specs, np.split(own_places, ends), strict=False):
+        found = sorted(set(listed.tolist()))
         start, end = spec.start, spec.end
         if found and start == end:  # A set list gives one position; its variants give the span.
             start, end = int(positions[found].min()), int(positions[found].max())

@@ -12,9 +12,11 @@ import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
 from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.io.carriers import Carriers, Places, in_blocks
 from gwas_brrr.io.handles import Handles
 
 MALE, FEMALE = 1, 2
+_BLOCK_CALLS = 2**21
 
 
 class Genotypes(ABC):
@@ -41,6 +43,14 @@ class Genotypes(ABC):
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Singles:
         """A new (variants, samples) array for these row numbers. Safe to call from threads."""
+
+    def read_carriers(self, variants: Ints, places: Places) -> Carriers:
+        """The same as lists. A format that can do so without a row for each sample has its own."""
+        samples = np.flatnonzero(places >= 0)
+        blocks = in_blocks(variants, len(samples), _BLOCK_CALLS)
+        return Carriers.joined(
+            [Carriers.of_counts(self.read(block, samples), places[samples]) for block in blocks]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

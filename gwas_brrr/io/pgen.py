@@ -8,6 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import missing_extra, require_file
@@ -62,6 +63,33 @@ class PgenGenotypes(Genotypes):
             raise self._damaged(error) from error
         dosages[dosages < 0] = np.nan
         return dosages
+
+    def read_carriers(self, variants: Ints, places: Places) -> Carriers:
+        try:
+            with self._handles.lend(self._open) as reader:
+                parts = [_carriers(reader, variant, len(places)) for variant in variants.tolist()]
+        except RuntimeError as error:
+            raise self._damaged(error) from error
+        if not parts:
+            return super().read_carriers(variants, places)
+        lengths, samples, counts, lists_other = Carriers.joined(parts)
+        counts[counts < 0] = np.nan
+        is_used = (places[samples] >= 0) & (counts != 0)
+        owners = np.repeat(np.arange(len(lengths)), lengths)[is_used]
+        lengths = np.bincount(owners, minlength=len(lengths))
+        return Carriers(lengths, places[samples[is_used]], counts[is_used], lists_other)
+
+
+def _carriers(reader: Any, variant: int, n_samples: int) -> Carriers:
+    """Among all samples. The file holds most rare alleles as lists, which newer pgenlibs give."""
+    for allele in (1, 0) if hasattr(reader, "has_sparse_dosages") else ():
+        if reader.has_sparse_dosages(variant, allele):
+            samples, counts = reader.read_sparse_dosages32(variant, allele)
+            return Carriers(np.array([len(counts)]), samples, counts, np.array([allele == 0]))
+    row = np.empty((1, n_samples), dtype=np.float32)
+    reader.read_dosages(variant, row[0])
+    row[row < 0] = np.nan
+    return Carriers.of_counts(row, np.arange(n_samples, dtype=np.int32))
 
 
 def _first_present(prefix: str, *suffixes: str) -> Path:

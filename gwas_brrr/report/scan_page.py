@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from gwas_brrr.report import scan_figures, signal_figures
+from gwas_brrr.report import gene_figures, scan_figures, signal_figures
 from gwas_brrr.report.canvas import short, stamp, style
 from gwas_brrr.report.page import Page
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
@@ -16,8 +16,9 @@ from gwas_brrr.results.verdicts import inflation_note
 
 _SHOWN = [
     "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",
-    "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "ptve", "ptve_null", "p_brrr", "p_factor",
-    "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca", "p_perm_omnibus", "status",
+    "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "p_burden", "ptve", "ptve_null", "p_brrr",
+    "p_factor", "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca",
+    "p_perm_omnibus", "status",
 ]  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
 _CELL = 28  # characters
@@ -49,7 +50,11 @@ def scan_page(result: ScanResult) -> Page:
             figures["signals_by_traits"] = signal_figures.heatmap(signals, record.traits)
         for number, signal in enumerate(signals[:N_PLOTTED], 1):
             nearby = table[table["chrom"] == signal.lead_region.chrom]
-            figures[f"signal_{number}"] = signal_figures.locus(signal, nearby, record.traits)
+            figures[f"signal_{number}"] = (
+                gene_figures.gene(signal, record.traits)
+                if signal.gene
+                else signal_figures.locus(signal, nearby, record.traits)
+            )
         for figure in figures.values() if CONTROL in table else ():
             stamp(figure, "Shuffled traits: negative control")
 
@@ -113,11 +118,12 @@ def _in_brief(names: list[str]) -> str:
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:
     columns, labels = {}, {}
-    for name in _SHOWN:
+    shown = [name for name in _SHOWN if name != "p_burden" or table[name].notna().any()]
+    for name in shown:
         cells = table[name]
         if name in _CODED:
             codes, names = pd.factorize(cells)
             columns[name], labels[name] = codes.tolist(), names.tolist()
         else:
             columns[name] = cells.astype(object).where(cells.notna(), None).tolist()
-    return {"names": _SHOWN, "columns": columns, "labels": labels}
+    return {"names": shown, "columns": columns, "labels": labels}

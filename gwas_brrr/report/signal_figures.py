@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from gwas_brrr.report import canvas
@@ -78,7 +79,8 @@ def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
     figure.text(0.42, 0.925, "r\u00b2 with the lead", size=8, ha="right")
     genes.set(xlim=span, xlabel=f"Position on chromosome {short(lead.chrom, 12)} (Mb)")
     _draw_regions(genes, regions, lead.region, span)
-    _draw_effects(figure.add_axes((0.76, 0.13, 0.22, 0.78)), signal, traits)
+    unit = f"SD per copy of {short(signal.effect_allele, 8)}"
+    draw_effects(figure, signal.betas, signal.errors, traits, unit)
     return figure
 
 
@@ -109,13 +111,17 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
     axes.xaxis.set_major_locator(MaxNLocator(5))
 
 
-def _draw_effects(axes: Axes, signal: Signal, traits: list[str]) -> None:
-    shown = np.argsort(-np.abs(signal.z_scores), kind="stable")[:_N_EFFECTS]
-    betas, errors = np.array(signal.betas)[shown], np.array(signal.errors)[shown]
+def draw_effects(
+    figure: Figure, betas: ArrayLike, errors: ArrayLike, traits: list[str], unit: str
+) -> None:
+    """The strongest effects, on the figure's right."""
+    axes = figure.add_axes((0.76, 0.13, 0.22, 0.78))
+    shown = np.argsort(-np.abs(np.divide(betas, errors)), kind="stable")[:_N_EFFECTS]
+    betas, errors = np.array(betas)[shown], np.array(errors)[shown]
     rows = -np.arange(len(shown))
     axes.axvline(0, color=canvas.GREY, lw=0.8)
     axes.errorbar(betas, rows, xerr=1.96 * errors, fmt="o", color=canvas.BLUE, ms=3.5, lw=1.2)
     axes.set_yticks(rows, [short(traits[trait], 26) for trait in shown], size=8)
-    axes.set(ylim=(rows[-1] - 0.7, 0.7), xlabel=f"SD per copy of {short(signal.effect_allele, 8)}")
+    axes.set(ylim=(rows[-1] - 0.7, 0.7), xlabel=unit)
     axes.set_title("Effects, with 95% intervals")
     axes.xaxis.set_major_locator(MaxNLocator(4))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats, Ints
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.arrays import Floats
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import top_regions
+from gwas_brrr.sources.source import Snp
 from gwas_brrr.stats.posterior_effects import PosteriorEffects
 
 
@@ -35,19 +35,18 @@ class RegionEffects:
     def of(
         cls,
         place: Place,
-        genotypes: Genotypes,
-        variants: Ints,
+        snps: list[Snp],
         effects: PosteriorEffects,
         loadings: Floats,
         best_snp_r2: Floats,
     ) -> "RegionEffects":
-        table = genotypes.variants.iloc[variants]
+        names, positions, effect_alleles, other_alleles = map(list, zip(*snps, strict=True))
         return cls(
             *place,
-            genotypes.labels[variants].tolist(),
-            table["pos"].tolist(),
-            table["effect_allele"].tolist(),
-            table["other_allele"].tolist(),
+            names,
+            positions,
+            effect_alleles,
+            other_alleles,
             effects.snp_shares.tolist(),
             effects.on_factors.tolist(),
             loadings.tolist(),

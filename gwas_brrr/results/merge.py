@@ -13,6 +13,7 @@ from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.journal import differences
 from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.masks import in_order, read_masks_table
 from gwas_brrr.results.reading import read_scan_rows
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
@@ -41,7 +42,21 @@ def read_scan(path: Path) -> ScanResult:
             log.warning("%s", warning)
     else:
         log.warning("%s is missing, so the scan's options cannot be checked.", record_path(path))
-    return ScanResult(finish_table(rows), record or ScanRecord(n_rows=len(rows)))
+    table = finish_table(rows)
+    masks = _masks({path: record} if record else {}, table)
+    return ScanResult(table, record or ScanRecord(n_rows=len(rows)), masks=masks)
+
+
+def _masks(records: dict[Path, ScanRecord], table: pd.DataFrame) -> pd.DataFrame | None:
+    """The tables of masks that lie beside these scans' tables, if they are of rare variants."""
+    parts = []
+    for path, record in records.items():
+        if record.n_masks is not None:
+            own = path.with_name(f"{record_path(path).stem.removesuffix('.assoc')}.masks.tsv")
+            if not own.exists():
+                raise InputError(f"{own} is missing. Keep it beside {path}, as the scan wrote it.")
+            parts.append(read_masks_table(own, record.n_masks))
+    return in_order(pd.concat(parts), table) if parts else None
 
 
 def _record_beside(path: Path) -> ScanRecord | None:
@@ -88,7 +103,9 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     record = _joined(list(records.values()), table)
     if len(paths) == len(records) == 1:  # Signals hold only at the threshold of their own scan.
         record = replace(record, signals=records[paths[0]].signals)
-    return ScanResult(with_signals(table, record.signals or []), record)
+    masks = _masks(records, table)
+    record = replace(record, n_masks=None if masks is None else len(masks))
+    return ScanResult(with_signals(table, record.signals or []), record, masks=masks)
 
 
 def _is_stand_in(row: ScanRow) -> bool:

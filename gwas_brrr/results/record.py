@@ -13,7 +13,7 @@ from gwas_brrr.io.output import write_text
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.signals import Signal
 
-FORMAT_VERSION = 2  # Version 1 lacks ``signals`` and ``has_structure``.
+FORMAT_VERSION = 2  # Version 1 lacks the fields from ``signals`` on.
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,11 @@ class ScanRecord:
     warnings: list[str] = field(default_factory=list)
     signals: list[Signal] | None = None  # in rank order; None where none were sought, as in a shard
     has_structure: bool | None = None  # None where that was not, or could not be, judged
+    n_masks: int | None = None  # the rows of .masks.tsv, in a scan of rare variants
 
     def write(self, path: Path) -> None:
         content = vars(self) | {"effects": [vars(one) for one in self.effects]}
-        content["signals"] = self.signals and [vars(one) for one in self.signals]
+        content["signals"] = self.signals and [one.to_json() for one in self.signals]
         header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}
         write_text(path, json.dumps(header | content, separators=(",", ":")))
 
@@ -57,6 +58,7 @@ class ScanResult:
     table: pd.DataFrame
     record: ScanRecord
     sample_ids: pd.DataFrame | None = None  # who was analysed; a merged scan does not know
+    masks: pd.DataFrame | None = None  # in a scan of rare variants
 
 
 def _checksum(content: dict[str, Any]) -> int:

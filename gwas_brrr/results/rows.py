@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import isnan, nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gwas_brrr.cohort.regions import Region
 
@@ -51,6 +51,7 @@ class ScanRow:
     n_perm: int = 0
     p_multi_snp: float = nan
     p_one_snp: float = nan
+    p_burden: float = nan
     p_omnibus: float = nan
     lead_snp: str | None = None
     p_perm_omnibus: float = nan
@@ -62,6 +63,7 @@ class ScanRow:
     dropped: dict[str, int] = field(default_factory=dict)  # SNPs, by reason
     is_shrunk: bool = False  # whether the guard raised a p-value
     rhat: float = nan
+    masks: list[dict[str, Any]] = field(default_factory=list)  # rows of .masks.tsv
 
     @property
     def place(self) -> Place:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.results.genes import GeneDetails
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import PLACE
 
@@ -17,6 +18,7 @@ LOCI_COLUMNS = (
 EFFECT_COLUMNS = (
     "signal", "snp", "effect_allele", "other_allele", "frequency", "trait", "beta", "se", "p",
 )  # fmt: skip
+BURDEN_COLUMNS = ("signal", "region", "mask", "max_maf", "n_carriers", "trait", "beta", "se", "p")
 N_PLOTTED = 8
 _N_TOP_TRAITS = 5
 
@@ -49,6 +51,10 @@ class Signal:
     errors: list[float]
     p_values: list[float]
     plot: LocalPlot | None
+    gene: GeneDetails | None = None  # in a scan of rare variants
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"gene": self.gene and vars(self.gene)}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Signal":
@@ -56,6 +62,7 @@ class Signal:
             "lead_region": Place(*stored["lead_region"]),
             "members": [Place(*place) for place in stored["members"]],
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
+            "gene": stored["gene"] and GeneDetails(**stored["gene"]),
         }
         return cls(**(stored | typed))
 
@@ -83,7 +90,7 @@ class ChromosomeSignals:
     signals: list[Signal]
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"signals": [vars(signal) for signal in self.signals]}
+        return vars(self) | {"signals": [signal.to_json() for signal in self.signals]}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "ChromosomeSignals":
@@ -120,12 +127,22 @@ def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
             one.p_omnibus,
             one.p_conditional,
             len(one.regions),
-            ",".join(one.credible_snps),
+            ",".join(one.credible_snps) or None,
             ",".join(one.top_traits(traits)),
         )
         for number, one in enumerate(signals, 1)
     ]
     return pd.DataFrame(rows, columns=list(LOCI_COLUMNS))
+
+
+def burden_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
+    rows = [
+        (number, one.lead_region.region, gene.mask, gene.max_maf, gene.n_carriers, *effect)
+        for number, one in enumerate(signals, 1)
+        if (gene := one.gene)
+        for effect in zip(traits, gene.betas, gene.errors, gene.trait_p_values, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=list(BURDEN_COLUMNS))
 
 
 def lead_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:

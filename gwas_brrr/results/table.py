@@ -52,10 +52,10 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
         elif name in OPTIONAL_COUNTS:
             columns[name] = pd.array(cells, dtype="Int64")
         else:
-            columns[name] = _as_printed(np.array(cells, dtype=np.float64))
+            columns[name] = as_printed(np.array(cells, dtype=np.float64))
     table = pd.DataFrame(columns)
     for test in ("combined", "omnibus"):
-        table[f"q_{test}"] = _as_printed(_q_values(table[f"p_{test}"].to_numpy()))
+        table[f"q_{test}"] = as_printed(_q_values(table[f"p_{test}"].to_numpy()))
     for test in ("brrr", "lm", "cca", "omnibus"):
         table[f"rank_{test}"] = table[f"p_{test}"].rank(method="min").astype("Int64")
     chromosomes = sorted(set(table["chrom"]), key=lambda label: (chromosome_order(label), label))
@@ -91,7 +91,7 @@ def labelled(other: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
 def sort_column(sort_by: str | None) -> str:
     """The column that ``--sort-by`` names, with or without its ``p_``."""
     test = "brrr" if sort_by is None else str(sort_by).removeprefix("p_")
-    require_choice("--sort-by", test, defaults.TESTS)
+    require_choice("--sort-by", test, defaults.RARE_TESTS)
     return f"p_{test}"
 
 
@@ -102,7 +102,7 @@ def sorted_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.sort_values(column, kind="stable", ignore_index=True)
 
 
-def _as_printed(values: Floats) -> Floats:
+def as_printed(values: Floats) -> Floats:
     return np.array([PRINTED % value for value in values.tolist()], dtype=np.float64)
 
 

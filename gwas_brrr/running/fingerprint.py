@@ -28,14 +28,17 @@ def fingerprint(
         "samples": _digest(*samples["fid"], *samples["iid"]),
         "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
         "covariates": _digest(matched.covariates),
-        REGIONS: _digest(
-            *(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))
-        ),
+        REGIONS: _digest(*(part for region in regions for part in _region_parts(region))),
     }
     if flags["kinship"] not in (None, "auto"):
         file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
         flags = flags | {"kinship": _digest(_file_digest(file.path), *file.ids.iids)}
     return parts | {f"--{flag.replace('_', '-')}": str(value) for flag, value in flags.items()}
+
+
+def _region_parts(region: Region) -> list[object]:
+    annotations = (part for part in (region.categories, region.weights) if part is not None)
+    return [region.name, region.chrom, region.start, region.end, region.variants, *annotations]
 
 
 def _digest(*parts: object) -> str:

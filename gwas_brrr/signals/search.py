@@ -21,7 +21,7 @@ from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
 
 # A region that just missed the threshold, or lies next to one that passed, can hold the causal SNP.
-_SUGGESTIVE = 0.01
+SUGGESTIVE = 0.01
 _PLOTTED_SNPS = 600
 
 
@@ -35,7 +35,7 @@ class SignalTask(NamedTuple):
     @classmethod
     def of(cls, tested: Sequence[tuple[Region, float]], threshold: float) -> "SignalTask":
         """From all tested regions of one chromosome, in order."""
-        chosen = {n for n, (_, p) in enumerate(tested) if p < max(threshold, _SUGGESTIVE)}
+        chosen = {n for n, (_, p) in enumerate(tested) if p < max(threshold, SUGGESTIVE)}
         for number, (region, p) in enumerate(tested):
             near = range(max(number - 1, 0), min(number + 2, len(tested))) if p < threshold else ()
             chosen.update(n for n in near if are_adjacent(tested[n][0], region))
@@ -48,7 +48,8 @@ def find_signals(
 ) -> ChromosomeSignals:
     linked = LinkedRegions(source, suite, task.regions)
     best = int(np.argmin(task.p_values))
-    _require_same_test(task.regions[best], task.p_values[best], linked, best)
+    again = linked.retest(best, ()).p if linked.has_snps(best) else 1.0
+    require_same_test(task.regions[best], task.p_values[best], again)
     selection = Selection(linked, task.p_values, task.threshold)
     owners = {
         number: max(selection.choices, key=lambda one: selection.claim(one, number))
@@ -84,13 +85,12 @@ def find_signals(
                 plot=_plot(near, choice.lead, genotypes),
             )
         )
-    holds_up_to = min(selection.nearest_miss, max(task.threshold, _SUGGESTIVE))
+    holds_up_to = min(selection.nearest_miss, max(task.threshold, SUGGESTIVE))
     return ChromosomeSignals(task.regions[0].chromosome, task.threshold, holds_up_to, signals)
 
 
-def _require_same_test(region: Region, scanned: float, linked: LinkedRegions, number: int) -> None:
+def require_same_test(region: Region, scanned: float, again: float) -> None:
     """A stored table can come from other data. The slack is for another machine's chains."""
-    again = linked.retest(number, ()).p if linked.has_snps(number) else 1.0
     if abs(math.log(again / scanned)) > 0.7 - 0.05 * math.log(scanned):
         raise InputError(
             f"{region.name} has a p_omnibus of {scanned:.3g} in the scan, but {again:.3g} with "

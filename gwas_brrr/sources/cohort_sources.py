@@ -8,13 +8,18 @@ from gwas_brrr import defaults, limits
 from gwas_brrr.cohort.adjusted import AdjustedCohort, adjust_cohort
 from gwas_brrr.cohort.kinship import WHOLE_GENOME, Kinship, load_kinship
 from gwas_brrr.cohort.markers import RelatednessMarkers
+from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.matched import MatchedCohort, require_samples
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.whitening import whiten
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.text import FilePath
+from gwas_brrr.sources.carriers import CarrierSource
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.facts import TraitFacts
+from gwas_brrr.sources.source import Source, Sources
+from gwas_brrr.sources.structure import has_structure
+from gwas_brrr.stats.traits import TraitSpectrum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,13 +33,18 @@ class AdjustmentOptions:
 
 
 @dataclass(frozen=True)
-class CohortSources:
+class CohortSources(Sources):
     cohort: AdjustedCohort
     kinship: Kinship | None
+    rules: MaskRules
 
     @classmethod
     def prepare(
-        cls, matched: MatchedCohort, options: AdjustmentOptions, threads: int
+        cls,
+        matched: MatchedCohort,
+        options: AdjustmentOptions,
+        threads: int,
+        rules: MaskRules | None = None,
     ) -> "CohortSources":
         kinship = None
         if options.kinship is not None:
@@ -44,7 +54,9 @@ class CohortSources:
             markers = RelatednessMarkers.of(matched.dosages)
             components = markers.principal_components(options.pcs, threads)
             matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
-        return cls(adjust_cohort(matched, options.transform, options.seed), kinship)
+        return cls(
+            adjust_cohort(matched, options.transform, options.seed), kinship, rules or MaskRules()
+        )
 
     @property
     def n_samples(self) -> int:
@@ -63,15 +75,15 @@ class CohortSources:
         return bool(self.kinship and self.kinship.groups)
 
     def group(self, region: Region) -> int:
-        """Regions of one group share a source."""
         return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
 
-    def source(self, group: int) -> tuple[DenseSource, TraitFacts]:
+    def source(self, group: int) -> tuple[Source, TraitFacts]:
         """Under kinship this costs an eigendecomposition of the samples' matrix."""
         whitened = None
         if self.kinship:
             whitened = whiten(self.cohort, self.kinship.matrix(group), self.kinship.source)
-        source = DenseSource(self.cohort, whitened)
+        dense = DenseSource(self.cohort, self.rules, whitened)
+        source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
         traits = source.traits
         return source, TraitFacts(
             cca_rank=traits.cca_rank,
@@ -80,11 +92,9 @@ class CohortSources:
             n_negative=whitened.n_negative if whitened else 0,
         )
 
-    def obstacle(self, region: Region) -> str | None:
-        """Why the region cannot even be read, as a status."""
-        n_snps = len(region.variants)
-        if not n_snps:
-            return "no_variants" if region.chromosome else "chromosome_not_genotyped"
-        if n_snps > limits.REGION_SNPS or n_snps * self.n_samples > limits.REGION_CALLS:
-            return "too_many_variants"
-        return None
+    def can_hold(self, n_snps: int) -> bool:
+        fits = super().can_hold(n_snps) and n_snps * self.n_samples <= limits.REGION_CALLS
+        return fits or self.rules.is_rare
+
+    def has_structure(self, traits: TraitSpectrum) -> bool | None:
+        return has_structure(self.cohort, traits)

@@ -1,12 +1,14 @@
 """A region's statistics from the genotypes of every sample."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Singles
+from gwas_brrr.arrays import Bools, Floats, Singles, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageBlock
+from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.model.compress import decompose
@@ -16,6 +18,8 @@ from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.directions import MAX_EXACT, row_squares
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.guard import Guard, SampleTraits
+from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.posterior_effects import PosteriorEffects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
@@ -23,9 +27,10 @@ from gwas_brrr.stats.traits import TraitSpectrum
 class DenseSource(Source):
     """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
 
-    def __init__(self, cohort: AdjustedCohort, whitened: Whitened | None = None) -> None:
+    def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
-        self._dosages, self._space, self._y = cohort.dosages, cohort.space, traits
+        self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
+        self._rules, self._space, self._y = rules, cohort.space, traits
         self._rotation = whitened.rotation if whitened else None
         self._variances = whitened.variances if whitened else None
         self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
@@ -53,7 +58,28 @@ class DenseSource(Source):
         return np.ascontiguousarray(self._rotated_back(self._columns.T).T)
 
     def read(self, region: Region) -> "DenseEvidence":
-        block = self._dosages.read(region.variants)
+        if not self._rules.is_weighted:
+            return self._evidence(self.dosages.read(region.variants))
+        wanted, dropped = self._rules.wanted(region)
+        block = self.dosages.read(wanted)
+        frequencies = np.minimum(block.means, 2 - block.means) / 2
+        weights = self._rules.weights(region, block.variants, frequencies)
+        evidence = self._evidence(block.weighted(weights))
+        evidence.weights = weights[np.isin(block.variants, evidence.variants)]
+        evidence.dropped = evidence.dropped | dropped
+        return evidence
+
+    def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
+        """X'X and X'Q for columns that are lists, (P, N); they need not be centred."""
+        if self._rotation is not None:
+            dense = x.toarray()
+            rows = self.individuals(dense - dense.mean(axis=1, keepdims=True)).x
+            return gram_matrix(rows), (rows @ self._columns).astype(np.float64)
+        both, double = (x @ self._columns).astype(np.float64), x.astype(np.float64)
+        cross, covariates = both[:, : self._rank], both[:, self._rank :]
+        return (double @ double.T).toarray() - covariates @ covariates.T, cross
+
+    def _evidence(self, block: DosageBlock) -> "DenseEvidence":
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)
         if is_small and self._rotation is None:
             return self._from_products(block)
@@ -68,7 +94,7 @@ class DenseSource(Source):
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         """As in PLINK, samples without a call are left out; under kinship they take the mean."""
-        counts = self._dosages.genotypes.read(np.array([variant]), self._dosages.samples)[0]
+        counts = self.dosages.genotypes.read(np.array([variant]), self.dosages.samples)[0]
         called, mean = ~np.isnan(counts), float(np.nanmean(counts, dtype=float))
         x = np.where(called, counts - mean, 0.0).astype(float)
         if self._rotation is not None:
@@ -124,6 +150,7 @@ class DenseEvidence(RegionEvidence):
     """The SNPs of ``block`` that the covariates do not explain."""
 
     products: tuple[Floats, Floats] | None = None  # X'X and X'Q, unless the region is large
+    weights: Floats | None = None  # by which the counts are multiplied
 
     def __init__(self, source: DenseSource, block: DosageBlock, kept: Bools) -> None:
         self._source = source
@@ -144,6 +171,10 @@ class DenseEvidence(RegionEvidence):
     @property
     def unmixed_individuals(self) -> IndividualRows:
         return self._source.unmixed(self.individuals)
+
+    def effects(self, null: NullModel) -> PosteriorEffects:
+        effects = self.individuals.effects(null)
+        return effects if self.weights is None else effects.per_allele(self.weights)
 
     @cached_property
     def guard(self) -> Guard:

@@ -1,6 +1,5 @@
 """What only individuals' rows can give: scores on permuted traits, chains and fitted effects."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.stats.directions import Directions, find_directions, row_squares
 from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.masks import strengths
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
@@ -52,7 +52,10 @@ class IndividualRows:
         )
 
     def effects(self, null: NullModel) -> PosteriorEffects:
-        return posterior_effects(self.x, self.directions, self._factor_scores(null), null)
+        def times_gram(effects: Floats) -> Floats:
+            return (self.x @ (self.x.T @ effects.astype(np.float32))).astype(np.float64)
+
+        return posterior_effects(self.statistics, times_gram, null)
 
     def ptve_floor(self, null: NullModel) -> float:
         """The part of PTVE that is the same in every data set."""
@@ -76,13 +79,8 @@ class IndividualRows:
         self, suite: Suite, guard: Guard | None, sets: DataSets
     ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
-        observed = suite.test("omnibus", self.statistics, guard).p
-        for batch in self._batches(sets.rotated_products):
-            strengths = np.zeros(len(batch.cross))
-            rivals = np.flatnonzero(suite.may_reach(1.01 * observed, batch))
-            tests = (suite.test("omnibus", one, guard) for one in data_sets(batch, rivals))
-            strengths[rivals] = [-math.log(outcome.p) for outcome in tests]
-            yield strengths
+        batches = ([batch] for batch in self._batches(sets.rotated_products))
+        return strengths("omnibus", suite, [(self.statistics, guard)], batches)
 
     def posteriors(self, settings: ModelSettings, sets: DataSets) -> Iterator[Posterior]:
         """Full chains on each data set."""

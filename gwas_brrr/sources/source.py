@@ -1,14 +1,40 @@
 """What every source of evidence offers to a scan."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from gwas_brrr.arrays import Ints
+from gwas_brrr import limits
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.cohort.kinship import WHOLE_GENOME
+from gwas_brrr.cohort.masks import MaskCounts
 from gwas_brrr.cohort.regions import Region
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.sources.facts import TraitFacts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.stats.fine_mapping import SnpEffects
 from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.posterior_effects import PosteriorEffects
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
+
+
+class Snp(NamedTuple):
+    """What a column of a region's statistics is called in the results."""
+
+    name: str
+    position: int
+    effect_allele: str
+    other_allele: str
+
+    @classmethod
+    def listed(cls, genotypes: Genotypes, variants: Ints) -> list["Snp"]:
+        table = genotypes.variants.iloc[variants]
+        fields = (table[name].tolist() for name in ("pos", "effect_allele", "other_allele"))
+        return list(map(cls, genotypes.labels[variants], *fields))
 
 
 class RegionEvidence(ABC):
@@ -16,11 +42,17 @@ class RegionEvidence(ABC):
 
     variants: Ints  # the P rows of the variant table that are tested; there may be none
     dropped: dict[str, int]  # the number of the others, by reason
+    masks: Sequence[tuple[MaskCounts, int | None]] = ()  # each with its number in ``parts``
 
     @property
     @abstractmethod
     def statistics(self) -> RegionStatistics:
         """What the tests take."""
+
+    @property
+    def parts(self) -> Sequence["RegionEvidence"]:
+        """Each is tested on its own, and the region's p-values join theirs."""
+        return [self] if len(self.variants) else []
 
     @property
     def guard(self) -> Guard | None:
@@ -37,6 +69,22 @@ class RegionEvidence(ABC):
         """The same on rows that are each close to one sample, so that an outlier stays one."""
         return self.individuals
 
+    def name(self, column: int, genotypes: Genotypes) -> str:
+        return str(genotypes.labels[self.variants[column]])
+
+    def snps(self, genotypes: Genotypes) -> list[Snp]:
+        return Snp.listed(genotypes, self.variants)
+
+    def effects(self, null: NullModel) -> PosteriorEffects | None:
+        return self.individuals.effects(null) if self.individuals else None
+
+    def permuted(self, test: str, suite: Suite, sets: DataSets) -> Iterator[Floats] | None:
+        """The scores of ``brrr`` or ``omnibus`` by data set, in batches; larger is stronger."""
+        if test == "brrr":
+            return self.individuals.excess_ptve(suite.null, sets) if self.individuals else None
+        unmixed = self.unmixed_individuals
+        return unmixed.omnibus_strengths(suite, self.guard, sets) if unmixed else None
+
 
 class Source(ABC):
     """Tests regions against one set of traits. Safe to call from threads."""
@@ -49,3 +97,48 @@ class Source(ABC):
     @abstractmethod
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         """The effect allele's frequency, and its effects in the traits' standard deviations."""
+
+    def suite(self, null: NullModel) -> Suite:
+        """The tests that suit this kind of evidence."""
+        return Suite(self.traits, null)
+
+
+class Sources(ABC):
+    """A study, ready to be scanned. It travels to cluster workers, which make its sources."""
+
+    @property
+    @abstractmethod
+    def n_samples(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def trait_names(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def genotypes(self) -> Genotypes: ...
+
+    @abstractmethod
+    def source(self, group: int) -> tuple[Source, TraitFacts]: ...
+
+    @property
+    def leaves_chromosomes_out(self) -> bool:
+        """If so, there are several groups."""
+        return False
+
+    def group(self, region: Region) -> int:
+        """Regions of one group share a source."""
+        return WHOLE_GENOME
+
+    def obstacle(self, region: Region) -> str | None:
+        """Why the region cannot even be read, as a status."""
+        if not len(region.variants):
+            return "no_variants" if region.chromosome else "chromosome_not_genotyped"
+        return None if self.can_hold(len(region.variants)) else "too_many_variants"
+
+    def can_hold(self, n_snps: int) -> bool:
+        return n_snps <= limits.REGION_SNPS
+
+    def has_structure(self, traits: TraitSpectrum) -> bool | None:
+        """Whether relatives or ancestry move the traits; None if that cannot be judged."""
+        return None

@@ -11,8 +11,9 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
+from gwas_brrr.stats.margins import Margin
 
 # Bins are this wide near zero, in standard deviations, and wider in proportion further out.
 _GENOTYPE_BIN, _TRAIT_BIN = 0.25, 0.1
@@ -20,12 +21,12 @@ _MAX_HALVINGS, _MAX_SWEEPS = 30, 60
 _HIGHEST = 1 - 1e-6  # correlation
 
 
-def normal_equivalent(x: Singles, v: Singles, dof: int, z: float, expected: float) -> float:
+def normal_equivalent(x: Margin, v: Margin, dof: int, z: float, expected: float) -> float:
     """The z-score that would be as much evidence for normal values as ``z`` is for these.
 
     Evidence is max_a [a r - K(a) - penalty a^2 / 2], with r = z / sqrt(n). The penalty is a normal
-    prior's, under which the z-score's part ``expected`` is believed. ``x`` and ``v`` are (N,), with
-    a mean of 0 and a variance of 1. The result errs on the low side.
+    prior's, under which the z-score's part ``expected`` is believed. ``x`` and ``v`` have one row,
+    with a mean of 0 and a variance of 1. The result errs on the low side.
     """
     r, penalty = min(z / math.sqrt(dof), _HIGHEST), max(z / expected - 1, 0.0)
 
@@ -43,7 +44,7 @@ def normal_equivalent(x: Singles, v: Singles, dof: int, z: float, expected: floa
     return math.sqrt(dof) * observed(brentq(lambda rho: evidence(rho) - actual, 0, _HIGHEST))
 
 
-def _evidence(x: Singles, v: Singles, r: float, penalty: float, tilt: float) -> float:
+def _evidence(x: Margin, v: Margin, r: float, penalty: float, tilt: float) -> float:
     """max_a [a r - K(a) - penalty a^2 / 2] for a up to ``tilt``, by bisection."""
     (xs, x_shares), (vs, v_shares) = _binned(x, _GENOTYPE_BIN), _binned(v, _TRAIT_BIN)
     # The variance within the bins counts as normal noise.
@@ -59,13 +60,14 @@ def _evidence(x: Singles, v: Singles, r: float, penalty: float, tilt: float) -> 
     return best
 
 
-def _binned(values: Singles, width: float) -> tuple[Floats, Floats]:
+def _binned(margin: Margin, width: float) -> tuple[Floats, Floats]:
     """The mean and the share of each bin that holds a value."""
+    values = margin.rows.ravel()
     bins = np.rint(np.arcsinh(values) / width).astype(np.int64)
     bins -= bins.min()
-    counts, sums = np.bincount(bins), np.bincount(bins, values)
-    held = counts > 0
-    means, shares = sums[held] / counts[held], counts[held] / len(values)
+    shares, sums = np.bincount(bins, margin.shares), np.bincount(bins, values * margin.shares)
+    held = shares > 0
+    means, shares = sums[held] / shares[held], shares[held] / shares.sum()
     return means - shares @ means, shares
 
 

@@ -29,16 +29,6 @@ class Directions:
     def n_exact(self) -> int:
         return int(self.loadings.shape[1])
 
-    def to_snps(self, x: Singles, values: Floats) -> Floats:
-        """X'v, (P, columns), for the vectors v whose coordinates are ``values``, (D, columns)."""
-        split = self.n_exact
-        result: Floats = (x @ (self.vectors[:split].T @ values[:split].astype(x.dtype))).astype(
-            float
-        )
-        if split < len(values):
-            result += np.sqrt(self.eigenvalues[-1]) * values[split:]
-        return result
-
 
 def row_squares(rows: Singles) -> Floats:
     """Each row's sum of squares, in double precision."""

@@ -20,6 +20,7 @@ from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.stats.coupling import normal_equivalent
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.leverage import Leverage
+from gwas_brrr.stats.margins import Margin, thinned
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTilts
 from gwas_brrr.stats.tails import exponential_tilt
@@ -34,6 +35,7 @@ _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
 _DISCRETENESS = 0.3
+_TRAIT_SAMPLES, _COVARIATE_SAMPLES = 8192, 2048
 
 
 @dataclass
@@ -43,6 +45,17 @@ class SampleTraits:
     rows: Singles  # (N, R): a region's ``cross`` is its samples' genotypes times these
     basis: Singles  # (N, C): orthonormal columns that span the covariates and the intercept
     _leverages: dict[str, Leverage] = field(default_factory=dict)
+
+    @cached_property
+    def margin(self) -> Margin:
+        """The rows, (R, M), of all samples; in a large study, of those that stand for all."""
+        samples, counts = thinned(np.einsum("is,is->i", self.rows, self.rows), _TRAIT_SAMPLES)
+        return Margin.of(np.ascontiguousarray(self.rows[samples].T), counts)
+
+    @cached_property
+    def by_covariates(self) -> tuple[Ints, Floats]:
+        """Samples whose covariates stand for those of all, and for how many each stands."""
+        return thinned(np.einsum("ic,ic->i", self.basis, self.basis), _COVARIATE_SAMPLES)
 
     def leverage(self, test: str, metric: Floats) -> Leverage:
         """For the test's ``metric``; computed once."""
@@ -54,8 +67,8 @@ class SampleTraits:
 class _Pairs(NamedTuple):
     """k combinations of SNPs, each tilted toward a combination of the traits."""
 
-    x: Singles  # (k, N), standardised
-    v: Singles  # (k, N), standardised
+    x: Margin  # k standardised rows
+    v: Margin
     expected: Floats  # (k,): the pair's z-score under the tilt
     observed: Floats  # (k,)
     skew_terms: Floats  # (k,): of Edgeworth's series for the log tail
@@ -68,12 +81,12 @@ class _Pairs(NamedTuple):
         return self.expected * self.observed / 2
 
 
-@dataclass
 class Guard:
     """For one region. It serves every permutation too, as it never pairs genotypes with traits."""
 
-    genotypes: Singles  # (P, N)
-    traits: SampleTraits
+    def __init__(self, genotypes: Singles, traits: SampleTraits) -> None:
+        """``genotypes`` is (P, N)."""
+        self.genotypes, self.traits = genotypes, traits
 
     @property
     def dof(self) -> int:
@@ -84,6 +97,14 @@ class Guard:
         x = self.genotypes[snps]
         x -= (x @ self.traits.basis) @ self.traits.basis.T
         return x
+
+    def margin(self, snps: Ints) -> Margin:
+        """The same values, as the guard reads them."""
+        return Margin.of(self.residuals(snps))
+
+    def summed(self, weights: Floats) -> "Guard":
+        """For the one column X weights, with ``weights`` of (P,)."""
+        return Guard(weights[None].astype(np.float32) @ self.genotypes, self.traits)
 
     def given(self, others: Singles, kept: Bools) -> "Guard":
         """For the ``kept`` SNPs, freed of ``others``: residuals of further SNPs, (C, N)."""
@@ -100,7 +121,7 @@ class Guard:
     ) -> Floats:
         """A factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
         z = region.z_scores(self.dof)[tilts.snps]
-        pairs = self._pairs(self.residuals(tilts.snps), tilts.means, z)
+        pairs = self._pairs(self.margin(tilts.snps), tilts.means, z)
         factors, widening = np.ones(len(z)), np.zeros(len(z))
         if leverage:
             widening = leverage.loss(tilts.spreads, tilts.spreads**2 * pairs.x_kurtosis)
@@ -122,7 +143,7 @@ class Guard:
         snps, mixing = _leading_combinations(region, means)
         lengths = np.sqrt(region.squares[snps])[:, None]
         pairs = self._pairs(
-            mixing.astype(np.float32) @ self._standardised[snps],
+            self._standardised.select(snps).mixed(mixing),
             mixing @ (means[snps] / lengths),
             mixing @ (np.sqrt(self.dof) * region.cross[snps] / lengths),
         )
@@ -137,8 +158,8 @@ class Guard:
         return _factor(tilt * score / 2, float(losses.sum()), widening)
 
     @cached_property
-    def _standardised(self) -> Singles:
-        return _standardise(self.residuals(np.arange(len(self.genotypes))))
+    def _standardised(self) -> Margin:
+        return self.margin(np.arange(self.genotypes.shape[0])).standardised()
 
     def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
         """The excess variance of the samples' leverage, sum_i spreads_i x_i^2 over directions i.
@@ -149,18 +170,18 @@ class Guard:
         by_snp = region.loadings**2 @ (spreads[:split] / region.eigenvalues[:split])
         if split < len(spreads):
             by_snp += spreads[split:] * region.dofs[split:]
-        x = self._standardised
-        leverage = np.einsum("ji,ji,j->i", x, x, by_snp.astype(np.float32))
+        x, shares = self._standardised
+        leverage = (by_snp.astype(np.float32) @ (x * x)).astype(float)
         weighted = region.loadings * np.sqrt(by_snp / region.squares)[:, None]
         normal = 2 * np.sum((weighted.T @ weighted) ** 2)
-        return np.asarray(np.maximum(leverage.var(dtype=float) - normal, 0.0))
+        return np.asarray(np.maximum((leverage - leverage @ shares) ** 2 @ shares - normal, 0.0))
 
-    def _pairs(self, x: Singles, means: Floats, z: Floats) -> _Pairs:
+    def _pairs(self, x: Margin, means: Floats, z: Floats) -> _Pairs:
         """``means`` and ``z`` are (k, R): the expected and the observed z-scores of each x."""
         expected = np.maximum(np.linalg.norm(means, axis=1), 1e-6)
         along = means / expected[:, None]
-        x, v = _standardise(x), _standardise(along.astype(np.float32) @ self.traits.rows.T)
-        (x_skew, x_kurtosis), (v_skew, v_kurtosis) = _shape(x), _shape(v)
+        x, v = x.standardised(), self.traits.margin.mixed(along).standardised()
+        (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.shape(), v.shape()
         x_kurtosis = np.maximum(x_kurtosis, 0)
         return _Pairs(
             x,
@@ -175,7 +196,8 @@ class Guard:
     def _loss(self, pairs: _Pairs, number: int) -> float:
         """The part of the pair's evidence that rests on normal values."""
         z, expected = pairs.observed[number], pairs.expected[number]
-        equivalent = normal_equivalent(pairs.x[number], pairs.v[number], self.dof, z, expected)
+        x, v = (margin.select(np.array([number])) for margin in (pairs.x, pairs.v))
+        equivalent = normal_equivalent(x, v, self.dof, z, expected)
         return float(pairs.evidence[number] * (1 - (equivalent / z) ** 2))
 
 
@@ -216,17 +238,3 @@ def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints
         factor[:, len(snps)], variances = column, variances - column**2
         snps.append(snp)
     return np.array(snps), np.linalg.inv(factor[snps, : len(snps)]).astype(float)
-
-
-def _standardise(rows: Singles) -> Singles:
-    """In place."""
-    rows -= rows.mean(axis=1, keepdims=True)
-    rows /= np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, rows) / rows.shape[1], 1e-30))[:, None]
-    return rows
-
-
-def _shape(rows: Singles) -> tuple[Floats, Floats]:
-    """The skewness and excess kurtosis of standardised rows."""
-    squares, count = rows * rows, rows.shape[1]
-    third, fourth = (np.einsum("ij,ij->i", squares, part).astype(float) for part in (rows, squares))
-    return third / count, fourth / count - 3

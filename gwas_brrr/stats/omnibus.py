@@ -1,11 +1,11 @@
 """Join the tests of a region into the one p-value to report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from gwas_brrr.stats.tails import SMALLEST_P
 
-WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1}
+WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1, "burden": 6}
 
 # Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give many such.
 # With this limit the median is near one half by chance, and small p-values are the same.
@@ -16,12 +16,19 @@ _EXCESS, _EXCESS_AT, _FADING = 0.16, 0.01, 0.2
 
 
 def omnibus(p_values: Mapping[str, float]) -> float:
-    """Cauchy's combination of the tests in ``WEIGHTS`` that are not NaN, corrected for its excess.
+    """Cauchy's combination of those tests in ``WEIGHTS`` that have a p-value."""
+    return cauchy((weight, p_values.get(test, math.nan)) for test, weight in WEIGHTS.items())
+
+
+def cauchy(weighted: Iterable[tuple[float, float]]) -> float:
+    """Cauchy's combination of the (weight, p) that are not NaN, corrected for its excess.
 
     The rule is P(Cauchy > sum_t w_t cot(pi p_t)), with weights that sum to 1 (Liu and Xie, 2020).
     The result is never below the smallest of the p-values.
     """
-    known = [(w, p_values[test]) for test, w in WEIGHTS.items() if not math.isnan(p_values[test])]
+    known = [(weight, p) for weight, p in weighted if not math.isnan(p)]
+    if len(known) < 2:
+        return known[0][1] if known else math.nan
     smallest = min(p for _, p in known)
     if smallest <= SMALLEST_P:
         return SMALLEST_P

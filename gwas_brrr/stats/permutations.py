@@ -1,6 +1,6 @@
 """The one permutation engine. Data set 0 is the observed one; data set b has permutation b."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -29,10 +29,17 @@ class DataSets:
 
     def orders(self, n_rows: int) -> Iterator[Ints]:
         """Each data set's order of the traits' rows."""
+        return self._each(lambda rng: rng.permutation(n_rows), np.arange(n_rows))
+
+    def draws(self, n_rows: int, count: int) -> Iterator[Ints]:
+        """The same for some of the rows only: their partners, drawn without replacement."""
+        return self._each(lambda rng: rng.choice(n_rows, count, replace=False), np.arange(count))
+
+    def _each(self, draw: Callable[[np.random.Generator], Ints], observed: Ints) -> Iterator[Ints]:
         for first in range(self.start - self.start % _PER_STREAM, self.stop, _PER_STREAM):
             rng = np.random.default_rng(stream(self.seed, "permute", *self.identity, first))
             for number in range(first, min(first + _PER_STREAM, self.stop)):
-                order = rng.permutation(n_rows) if number else np.arange(n_rows)
+                order = draw(rng) if number else observed
                 if number >= self.start:
                     yield order
 

@@ -62,6 +62,12 @@ class RegionStatistics:
             products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
         return products
 
+    def summed(self, weights: Floats) -> "RegionStatistics":
+        """Of the one column X weights, for ``weights`` of (P,). Needs all loadings."""
+        square = np.array([np.sum((weights @ self.loadings) ** 2)])
+        cross, length = weights[None] @ self.cross, np.sqrt(square)[:, None]
+        return RegionStatistics(cross, square, square, np.ones(1), length, cross / length)
+
     def z_scores(self, dof: int) -> Floats:
         """Each SNP against each direction of the traits, (..., P, R); of variance 1 by chance."""
         return np.asarray(self.cross * np.sqrt(dof / self.squares)[:, None])

@@ -21,6 +21,7 @@ from gwas_brrr.stats.tails import simes
 from gwas_brrr.stats.traits import TraitSpectrum
 
 GUARDED_BELOW = 0.05  # Above this p-value, the guard could change no verdict.
+_FORMS = ("brrr", "factor", "multi_snp")
 _FIRST_BATCH, _LARGEST_BATCH = 4, 64
 
 
@@ -52,6 +53,7 @@ class RegionTests(NamedTuple):
     p_omnibus: float
     lead_snp: int
     is_shrunk: bool
+    p_burden: float = math.nan
 
 
 class Suite:
@@ -81,7 +83,7 @@ class Suite:
         return suite
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
-        forms = {name: self.form(name, region) for name in ("brrr", "factor", "multi_snp")}
+        forms = {name: self.form(name, region) for name in _FORMS}
         outcomes = {
             name: self._form_test(name, form, region, guard) for name, form in forms.items()
         }
@@ -107,25 +109,29 @@ class Suite:
         )
 
     def test(self, name: str, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
-        """One of brrr, factor, multi_snp, one_snp, lm, cca and omnibus."""
+        """One test, named as in its column; NaN if this suite lacks it."""
         if name == "omnibus":
             parts = {part: self.test(part, region, guard).p for part in omnibus.WEIGHTS}
             return Outcome(omnibus.omnibus(parts))
         if name in self.snp_tests:
             return self._snp_test(name, region, guard)
-        if name == "cca":
-            return Outcome()
-        return self._form_test(name, self.form(name, region), region, guard)
+        if name in _FORMS:
+            return self._form_test(name, self.form(name, region), region, guard)
+        return Outcome()
 
-    def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
-        """Which data sets of a batch can have an omnibus p-value of ``level`` or less.
+    def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
+        """Which data sets of a batch can have a p-value of ``level`` or less in this test.
 
-        One of the tests must then be as low, even without the guard. That is far quicker to see.
+        They must then have it without the guard, and a combination only if one of its tests has.
+        That is far quicker to see.
         """
         reaches = np.zeros(len(batch.cross), dtype=bool)
-        for test in self.snp_tests.values():
+        if name == "omnibus":
+            for part in omnibus.WEIGHTS:
+                reaches |= self.may_reach(part, level, batch)
+        elif test := self.snp_tests.get(name):
             reaches |= [test.simes(scores)[1] <= level for scores in np.sort(test.scores(batch))]
-        for name in omnibus.WEIGHTS.keys() - {"one_snp", "lm", "cca"}:
+        elif name in _FORMS:
             form = self.form(name, batch)
             scores = form.score(batch.projected)
             for number in np.argsort(-scores):

@@ -28,7 +28,7 @@ def mice(shared):
 
 def test_arabidopsis_loci(shared, caplog):
     files = shared / "data/arabidopsis/geno", shared / "data/arabidopsis/pheno.tsv"
-    table, signals, _ = gwas_brrr.scan_signals(*files, tile_kb=10_000)
+    table, signals, *_ = gwas_brrr.scan_signals(*files, tile_kb=10_000)
     assert set(signals["lead_snp"][:3]) == {"GA1", "GH.117C", "GD.160C"}
     assert "inflated" not in caplog.text
     for locus in ((4, 9_027_001), (5, 35_356_001), (1, 88_617_001)):

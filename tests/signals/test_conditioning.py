@@ -65,7 +65,7 @@ def test_p_conditional_is_that_of_a_scan_conditioned_on_the_other_lead(
         monkeypatch.setattr(directions, "_N_LEADING", 12)
     counts, traits, covariates = study
     options = {"covar": covariates, **OPTIONS}
-    table, signals, _ = gwas_brrr.scan_signals(InMemory(counts), traits, **options)
+    table, signals, *_ = gwas_brrr.scan_signals(InMemory(counts), traits, **options)
     assert signals["lead_snp"].tolist() == ["rs37", "rs42"]
     assert table["signal"].notna().equals(table["p_omnibus"] < 0.05 / 5)
     for row, other in zip(signals.itertuples(), ["rs42", "rs37"], strict=True):

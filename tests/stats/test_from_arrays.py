@@ -53,4 +53,4 @@ def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_scor
 def test_products_and_rows_make_the_same_value(arrays):
     x, y, traits, null, tests = arrays
     rows = IndividualRows(x.T.astype("f4"), (y @ traits.to_directions).astype("f4"), traits)
-    assert Suite(traits, null).run(rows.statistics) == pytest.approx(tests, rel=1e-4)
+    assert Suite(traits, null).run(rows.statistics) == pytest.approx(tests, rel=1e-4, nan_ok=True)

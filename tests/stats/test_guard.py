@@ -7,6 +7,7 @@ from scipy import stats
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
 from gwas_brrr.stats.coupling import normal_equivalent
+from gwas_brrr.stats.margins import Margin
 from tests.support import ugly
 from tests.support.data import InMemory, linked_counts
 
@@ -22,14 +23,16 @@ def test_for_two_binary_margins_the_likelihood_ratio_is_the_g_statistic(table):
     counts = np.ravel(table)
     x, v = (standardised(np.repeat(cells, counts)) for cells in ([1.0, 1, 0, 0], [1.0, 0, 1, 0]))
     n, z = len(x), float(x @ v) / np.sqrt(len(x))
-    equivalent = normal_equivalent(x, v, n, z, z)
+    equivalent = normal_equivalent(Margin.of(x[None]), Margin.of(v[None]), n, z, z)
     g = stats.chi2_contingency(table, correction=False, lambda_="log-likelihood").statistic
     assert -n * np.log(1 - equivalent**2 / n) == pytest.approx(g, rel=2e-3)
 
 
 def test_normal_margins_change_nothing():
     x = standardised(stats.norm.ppf((np.arange(5000) + 0.5) / 5000))
-    assert normal_equivalent(x, x, 5000, 8.0, 5.0) == pytest.approx(8.0, rel=1e-3)
+    assert normal_equivalent(*[Margin.of(x[None])] * 2, 5000, 8.0, 5.0) == pytest.approx(
+        8.0, rel=1e-3
+    )
 
 
 @pytest.mark.parametrize(("n_carriers", "n_both"), [(3, 2), (3, 3), (20, 5), (200, 20)])

@@ -1,0 +1,50 @@
+"""Genotypes as lists of the samples that differ from the rest."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from gwas_brrr.arrays import Bools, Ints, Singles, Sparse
+
+Places = NDArray[np.int32]  # for each sample of a file, its column in the study; -1 if it has none
+
+
+class Carriers(NamedTuple):
+    """For some variants in turn, the samples that have the listed allele or lack a call.
+
+    A reader lists whichever allele is cheaper for it, which is nearly always the rarer one.
+    """
+
+    lengths: Ints  # (variants,)
+    samples: NDArray[np.int32]  # columns of the study
+    counts: Singles  # NaN for a missing call
+    lists_other: Bools  # (variants,): whether the listed allele is ``other_allele``
+
+    @classmethod
+    def of_counts(cls, counts: Singles, columns: NDArray[np.int32]) -> "Carriers":
+        """From the effect allele's counts, (variants, columns), which are overwritten."""
+        some = counts[:, :: 1 + counts.shape[1] // 64]
+        lists_other = np.asarray((some > 1).sum(axis=1) > (some < 1).sum(axis=1))
+        counts[lists_other] = 2 - counts[lists_other]
+        variants, samples = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
+        lengths = np.bincount(variants, minlength=len(counts))
+        return cls(lengths, columns[samples], counts[variants, samples], lists_other)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sequence[NDArray[Any]]]) -> "Carriers":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def matrix(self, n_samples: int) -> Sparse:
+        """(variants, samples)."""
+        starts = np.append(0, np.cumsum(self.lengths))
+        starts = starts.astype(np.int32 if starts[-1] < 2**31 else np.int64)
+        return csr_array((self.counts, self.samples, starts), (len(self.lengths), n_samples))
+
+
+def in_blocks(variants: Ints, per_variant: int, most: int) -> list[Ints]:
+    """Blocks of at most ``most`` calls or bytes, unless one variant is larger; at least one."""
+    size = max(most // per_variant, 1)
+    return [variants[start : start + size] for start in range(0, max(len(variants), 1), size)]

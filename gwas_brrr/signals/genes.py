@@ -1,0 +1,196 @@
+"""One chromosome's signals in a scan of rare variants, where a signal is a whole gene."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from gwas_brrr.arrays import Floats, Sparse
+from gwas_brrr.cohort.masks import places_in
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.results.genes import GeneDetails
+from gwas_brrr.results.rows import Place
+from gwas_brrr.results.signals import ChromosomeSignals, Signal
+from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
+from gwas_brrr.sources.carriers import CarrierSource, GeneEvidence, MaskEvidence
+from gwas_brrr.stats.burden import BurdenSuite
+from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, least_squares, log_bayes_factors
+from gwas_brrr.stats.masks import joined_tests
+
+_MATTERS = 1.0  # A signal is given if it can lend a gene's column this much of a squared z-score.
+
+
+class _Tested(NamedTuple):
+    """A gene, given any others."""
+
+    region: Region  # without the variants that it shares with them
+    given: list[Sparse]
+    gene: GeneEvidence
+    p: float
+    best: int = 0  # of its parts
+    lead: int = 0  # of that one's columns
+
+    @property
+    def mask(self) -> MaskEvidence:
+        return self.gene.parts[self.best]
+
+
+@dataclass
+class _Choice:
+    tested: _Tested
+    p_omnibus: float
+    columns: Sparse  # those of its best mask, as they were read
+    strengths: Floats  # of each column and then of the burden: twice the log Bayes factor
+    members: list[Place] = field(default_factory=list)
+
+
+def find_gene_signals(
+    task: SignalTask, source: CarrierSource, suite: BurdenSuite, genotypes: Genotypes
+) -> ChromosomeSignals:
+    """Genes are taken from the best down. One is a new signal if it passes given the earlier."""
+    search, level = _GeneSearch(source, suite), task.threshold
+    choices: list[_Choice] = []
+    misses = [p for p in task.p_values if p >= level]
+    for number in np.argsort(task.p_values, kind="stable")[: len(task.p_values) - len(misses)]:
+        region, p_omnibus = task.regions[number], task.p_values[number]
+        alone = search.test(region, [])
+        require_same_test(region, p_omnibus, alone.p)
+        tested, owner = search.given(alone, choices)
+        if owner and tested.p >= level:
+            misses.append(tested.p)
+            owner.members.append(Place.of(region))
+        else:
+            choices.append(search.choice(tested, p_omnibus))
+    signals = [search.signal(one, choices, level, genotypes) for one in choices]
+    holds_up_to = min([*misses, max(level, SUGGESTIVE)])
+    return ChromosomeSignals(task.regions[0].chromosome, level, holds_up_to, signals)
+
+
+@dataclass(frozen=True)
+class _GeneSearch:
+    source: CarrierSource
+    suite: BurdenSuite
+
+    def test(self, region: Region, given: list[Sparse]) -> _Tested:
+        gene = self.source.read(region, given)
+        if not gene.parts:
+            return _Tested(region, given, gene, 1.0)
+        tests, best = joined_tests([self.suite.run(p.statistics, p.guard) for p in gene.parts])
+        return _Tested(region, given, gene, tests.p_omnibus, best, tests.lead_snp)
+
+    def given(self, gene: _Tested, choices: list[_Choice]) -> tuple[_Tested, _Choice | None]:
+        """The gene given the signals that matter to it, and the one that lends it most."""
+        lent = [self._lent(one, gene) for one in choices]
+        linked = [one for one, own in zip(choices, lent, strict=True) if own > _MATTERS]
+        if not linked:
+            return gene, None
+        shared = np.concatenate([one.tested.mask.variants for one in linked])
+        region = gene.region.without(shared)
+        given = [*gene.given, *(one.columns for one in linked)]
+        return self.test(region, given), choices[int(np.argmax(lent))]
+
+    def choice(self, tested: _Tested, p_omnibus: float) -> _Choice:
+        mask = tested.mask
+        columns = mask.mixing @ mask.block.imputed
+        strengths = 2 * self._log_factors(mask)
+        return _Choice(tested, p_omnibus, columns, strengths, [Place.of(tested.region)])
+
+    def signal(
+        self, choice: _Choice, choices: list[_Choice], level: float, genotypes: Genotypes
+    ) -> Signal:
+        tested, mask = choice.tested, choice.tested.mask
+        whole = self.test(tested.region, []) if tested.given else tested
+        p_conditional = self.given(whole, [one for one in choices if one is not choice])[0].p
+        lead = len(mask.columns) if mask.is_private(tested.lead) else tested.lead
+        snp, members = mask.snp(lead, genotypes), mask.members(lead)
+        effects = self._effects(mask, lead)
+        is_one = len(members) == 1
+        factors = choice.strengths[:-1] / 2
+        credible = [mask.name(n, genotypes) for n in credible_set(factors).tolist()]
+        details = self._details(tested, level, genotypes)
+        return Signal(
+            lead_region=Place.of(tested.region),
+            members=choice.members,
+            lead_snp=snp.name,
+            lead_pos=snp.position,
+            effect_allele=snp.effect_allele,
+            other_allele=snp.other_allele,
+            frequency=float(mask.block.frequencies[members].sum()),
+            p_omnibus=choice.p_omnibus,
+            p_conditional=p_conditional if len(choices) > 1 else choice.p_omnibus,
+            log_bayes_factor=float(choice.strengths.max() / 2),
+            n_snps=1 if is_one and details.is_one_variant else len(mask.variants),
+            credible_snps=credible if is_one and details.is_one_variant else [],
+            betas=effects.betas.tolist(),
+            errors=effects.errors.tolist(),
+            p_values=effects.p_values.tolist(),
+            plot=None,
+            gene=details,
+        )
+
+    def _details(self, tested: _Tested, level: float, genotypes: Genotypes) -> GeneDetails:
+        mask, region = tested.mask, tested.region
+        block, n_columns = mask.block, len(mask.columns)
+        members, burden = mask.members(n_columns), self._effects(mask, n_columns)
+        p_values = [
+            None if mask.is_private(n) else self.suite.sum_test(unit, mask.statistics, mask.guard).p
+            for n, unit in enumerate(np.eye(n_columns))
+        ]
+        own = {n: p for n, p in enumerate(p_values) if p and len(mask.columns[n]) == 1}
+        by_member = {int(mask.columns[n][0]): p for n, p in own.items()}
+        strongest = p_without = None
+        if own:
+            column = min(own, key=own.__getitem__)
+            strongest, rows = mask.name(column, genotypes), mask.columns[column]
+            given = [*tested.given, block.imputed[rows]]
+            p_without = self.test(region.without(block.variants[rows]), given).p
+        counts = next(counts for counts, part in tested.gene.masks if part == tested.best)
+        places = places_in(region, block.variants)[members].tolist()
+        return GeneDetails(
+            mask=counts.mask,
+            max_maf=counts.max_maf,
+            n_carriers=counts.n_carriers,
+            positions=genotypes.variants["pos"].to_numpy()[block.variants[members]].tolist(),
+            copies=block.copies[members].round(1).tolist(),
+            categories=[region.categories[n] for n in places] if region.categories else [],
+            p_values=[by_member.get(member) for member in members.tolist()],
+            p_pooled=p_values[-1] if len(mask.columns[-1]) > 1 else None,
+            betas=burden.betas.tolist(),
+            errors=burden.errors.tolist(),
+            trait_p_values=burden.p_values.tolist(),
+            p_burden=self.suite.test("burden", mask.statistics, mask.guard).p,
+            strongest=strongest,
+            p_without=p_without,
+            threshold=level,
+        )
+
+    def _effects(self, mask: MaskEvidence, column: int) -> SnpEffects:
+        """Per copy of a minor allele, from a regression on that column or the burden alone."""
+        traits, n_columns = self.source.traits, len(mask.columns)
+        weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
+        total = mask.statistics.summed(weights / mask.weight(column))
+        xy, yy = total.cross[0] @ traits.to_traits, traits.gram.diagonal()
+        return least_squares(xy, float(total.squares[0]), yy, traits.dof)
+
+    def _log_factors(self, mask: MaskEvidence) -> Floats:
+        """Of each column, and then of the burden."""
+        region, traits = mask.statistics, self.source.traits
+        both = region, region.summed(np.ones(len(mask.columns)))
+        return log_bayes_factors(np.vstack([one.z_scores(traits.dof) for one in both]), traits)
+
+    def _lent(self, choice: _Choice, gene: _Tested) -> float:
+        """The most of a squared z-score that the signal can lend to one of the gene's columns."""
+        strengths = np.maximum(choice.strengths, 0)
+        if len(np.intersect1d(choice.tested.mask.variants, gene.gene.variants)):
+            return float(strengths.max() + 2 * _MATTERS)
+        ours = _with_sum(choice.columns)
+        theirs = csr_array(vstack([_with_sum(part.x) for part in gene.gene.parts]))
+        squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (ours, theirs)]
+        r2 = (ours @ theirs.T).toarray() ** 2 / np.outer(*squares)
+        return float((strengths @ r2).max())
+
+
+def _with_sum(columns: Sparse) -> Sparse:
+    return csr_array(vstack([columns, csr_array(np.ones((1, columns.shape[0]), "f4")) @ columns]))

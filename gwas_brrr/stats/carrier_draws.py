@@ -1,0 +1,60 @@
+"""Permutations of rare alleles, which have only to draw new traits for the carriers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Singles, Sparse
+from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
+from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.region import RegionStatistics
+
+_BATCH = 50
+
+
+class CarrierDraws(NamedTuple):
+    """The traits that carriers are drawn from."""
+
+    rows: Singles  # (N, R), with a mean of 0
+    scale: Floats  # (R, R): gives a random row uncorrelated entries with the variance 1 / n
+
+    @classmethod
+    def of(cls, rows: Singles, dof: int) -> "CarrierDraws":
+        covariance = (rows.T @ rows).astype(float) / (len(rows) - 1)
+        return cls(rows, _inverse_root(covariance) / np.sqrt(dof))
+
+
+def carrier_batches(
+    masks: Sequence[tuple[RegionStatistics, Sparse]], draws: CarrierDraws, sets: DataSets
+) -> Iterator[list[RegionStatistics]]:
+    """Every mask's statistics in each data set from the observed one on, in batches.
+
+    A mask is its observed statistics and its columns X, (P, N). Drawn traits are not free of the
+    covariates, so X'Y is whitened by X's own centred products, and then given the observed LD.
+    """
+    n_samples = len(draws.rows)
+    carriers = np.unique(np.concatenate([x.indices for _, x in masks]))
+    columns, turns = [x[:, carriers] for _, x in masks], []
+    for (region, _), x in zip(masks, columns, strict=True):
+        x, sums = x.astype(float), np.asarray(x.sum(axis=1, dtype=float)).ravel()
+        gram = (x @ x.T).toarray() - np.outer(sums, sums) / n_samples
+        turns.append((region.loadings / np.sqrt(region.eigenvalues)).T @ _inverse_root(gram))
+    yield [replace(one, cross=one.cross[None], projected=one.projected[None]) for one, _ in masks]
+    orders = replace(sets, start=1).draws(n_samples, len(carriers))
+    while batch := list(islice(orders, _BATCH)):
+        drawn = [[x @ rows for x in columns] for rows in (draws.rows[order] for order in batch)]
+        projected = [
+            turn @ np.array(own) @ draws.scale for turn, *own in zip(turns, *drawn, strict=True)
+        ]
+        yield [
+            replace(region, cross=region.to_snps(own), projected=own)
+            for (region, _), own in zip(masks, projected, strict=True)
+        ]
+
+
+def _inverse_root(gram: Floats) -> Floats:
+    spectrum = decompose(gram, len(gram), SINGLE_TOLERANCE)
+    return spectrum.weights @ spectrum.basis.T

@@ -1,0 +1,46 @@
+"""The guard for genotypes that are lists of carriers, at a cost that follows the carriers."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gwas_brrr.arrays import Floats, Ints, Singles, Sparse
+from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.margins import Margin, thinned
+
+_CARRIERS = 4096
+
+
+class CarrierGuard(Guard):
+    """Reads the genotypes at the carriers, and at samples that stand for everyone else."""
+
+    genotypes: Sparse  # (P, N)
+
+    def margin(self, snps: Ints) -> Margin:
+        return self._margin.select(snps)
+
+    def summed(self, weights: Floats) -> "CarrierGuard":
+        return CarrierGuard(csr_array(weights[None].astype("f4")) @ self.genotypes, self.traits)
+
+    @cached_property
+    def _margin(self) -> Margin:
+        x, basis = self.genotypes, self.traits.basis
+        samples, counts = self._samples()
+        rows: Singles = x[:, samples].toarray()
+        rows -= (x @ basis) @ basis[samples].T
+        return Margin.of(rows, counts)
+
+    def _samples(self) -> tuple[Ints, Floats]:
+        """Carriers of the rarest alleles stand for themselves."""
+        x, (others, counts) = self.genotypes, self.traits.by_covariates
+        if len(others) == x.shape[1]:
+            return others, counts
+        squares, lengths = x.data * x.data, np.diff(x.indptr)
+        shares = squares / np.repeat(np.add.reduceat(squares, x.indptr[:-1]), lengths)
+        carriers, owners = np.unique(x.indices, return_inverse=True)
+        chosen, stood_for = thinned(np.bincount(owners, shares).astype(float), _CARRIERS)
+        is_other = ~np.isin(others, carriers, assume_unique=True)
+        others, counts = others[is_other], counts[is_other]
+        counts = counts * ((x.shape[1] - len(carriers)) / max(counts.sum(), 1))
+        return np.append(carriers[chosen], others), np.append(stood_for, counts)
