@@ -88,7 +88,7 @@ def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
     """Blocks of whole lines, each with the number of its first line."""
     path = Path(path)
     number, size, pending, told = 1, 0, "", False
-    with _open_text(path) as file:
+    with open_text(path) as file:
         while block := file.read(_BLOCK_CHARACTERS):
             size += len(block)
             if size > limits.TEXT_BYTES:
@@ -127,7 +127,7 @@ def _repair(text: str) -> tuple[str, bool]:
 
 
 @contextmanager
-def _open_text(path: Path) -> Iterator[IO[str]]:
+def open_text(path: Path) -> Iterator[IO[str]]:
     head = first_bytes(path)
     if head.startswith(_GZIP_MAGIC) and head[12:14] == b"BC":
         _require_bgzip_end(path)
