@@ -1,100 +1,221 @@
 """The rows of a genotype file that each variant of a list could be, by place, ID and alleles."""
 
-import logging
-import re
-from collections import defaultdict
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.cohort.variants import VariantIndex
+from gwas_brrr.io.text_arrays import as_text, coded, text_keys
 
-log = logging.getLogger(__name__)
-
-COMPLEMENT = dict(zip("ACGT", "TGCA", strict=True))
 WAYS = ("as written", "with swapped alleles", "on the other strand", "swapped on the other strand")
-_UNSEEN = ("0", ".")  # PLINK's code for an allele that no sample carries.
-_RSID = re.compile(r"rs\d+")
+# Alleles have codes. The bases come first, in an order that makes 3 - code the complement.
+_BASES = "ACGT"
+_UNSEEN, _NOT_GIVEN, _FOREIGN = -1, -2, -3
+_SPECIAL = {"0": _UNSEEN, ".": _UNSEEN, "": _NOT_GIVEN}  # 0 is PLINK's allele that no one carries.
 
 
-class Reading(NamedTuple):
-    number: int  # the row of the list
-    row: int  # of the genotype file
-    way: int  # an index of WAYS
-    has_same_id: bool
-    has_unseen_allele: bool
-    is_swapped_indel: bool
+class Readings(NamedTuple):
+    """Each entry is one way to read a variant of the list as a row of the genotype file."""
+
+    numbers: Ints  # rows of the list
+    rows: Ints
+    ways: Ints  # indexes of WAYS
+    has_same_id: Bools
+    has_unseen_allele: Bools
+    is_swapped_indel: Bools
+    has_strand: Bools  # whether the alleles are single bases
+    is_palindrome: Bools  # A/T or C/G
+
+    def take(self, which: Ints | Bools) -> "Readings":
+        return Readings._make(part[which] for part in self)
+
+    def joined(self, other: "Readings") -> "Readings":
+        return Readings._make(map(np.append, self, other))
 
     @property
-    def rank(self) -> tuple[bool, bool, bool, bool, int]:
+    def doubts(self) -> Ints:
         """Lower is surer."""
-        doubts = self.has_unseen_allele, self.way >= 2, self.is_swapped_indel, not self.has_same_id
-        return *doubts, self.way
+        doubts = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_swapped_indel
+        return np.asarray(doubts + ~self.has_same_id)
 
 
-def possible_readings(wanted: pd.DataFrame, index: VariantIndex, source: str) -> list[Reading]:
-    """By position; or by rsID where that finds more, as it does on another genome build."""
-    keys, theirs = index.matcher.match(set(wanted["chrom"])), index.genotypes.variants
-    ids, positions, counted, other = (
-        theirs[name].to_numpy() for name in ("id", "pos", "effect_allele", "other_allele")
-    )
-    labels, unplaced = index.genotypes.labels, defaultdict(list)
-    for row in index.rows[positions[index.rows] == 0]:
-        unplaced[labels[row]].append(row)
-    chroms, places, names, *alleles = (
-        wanted[name].tolist() for name in ("chrom", "pos", "id", "effect_allele", "other_allele")
-    )
-
-    def readings(number: int, rows: list[int]) -> list[Reading]:
-        ours = [alleles[0][number], alleles[1][number]]
-        is_indel = len(ours[0]) != len(ours[1])
-        return [
-            Reading(
-                number,
-                row,
-                way,
-                names[number] in (labels[row], ids[row]) and names[number] != ".",
-                counted[row] in _UNSEEN or other[row] in _UNSEEN,
-                is_indel and way == 1,
-            )
-            for row in rows
-            if (way := _way(ours, [counted[row], other[row]])) >= 0
-        ]
-
-    by_place = []
-    for number, (chrom, pos, name) in enumerate(zip(chroms, places, names, strict=True)):
-        # Position 0 means unplaced, so only the ID can tell such variants apart.
-        here = index.between(keys.get(chrom, ()), pos, pos).tolist() if pos else unplaced[name]
-        by_place += readings(number, here)
-    n_placed = len({one.number for one in by_place})
-    if n_placed == len(wanted):
-        return by_place
-
-    named = defaultdict(list)
-    rsids = [name for name in names if _RSID.fullmatch(name)]
-    for row in index.rows[theirs["id"].isin(rsids).to_numpy()[index.rows]].tolist():
-        named[ids[row]].append(row)
-    by_id = [one for n, name in enumerate(names) for one in readings(n, named.get(name, []))]
-    found = {one.number for one in by_id}
-    if len(found) <= n_placed:
-        return by_place
-    n_moved = len(found - {one.number for one in by_id if positions[one.row] == places[one.number]})
-    log.warning(
-        "%s of %s's variants lie elsewhere in %s, which seems to be on another genome build. "
-        "Variants are matched by rsID and alleles instead.",
-        *(f"{n_moved:,}", source, index.genotypes.source),
-    )
-    # Where most have moved, a variant at the old position is there by chance.
-    return by_id + [one for one in by_place if one.number not in found and 2 * n_moved < len(found)]
+class Candidates(NamedTuple):
+    readings: Readings
+    n_moved: int  # variants that only their rsID finds, as they lie elsewhere
+    n_unlike: int  # variants whose place or ID is genotyped, but with other alleles
 
 
-def _way(ours: list[str], theirs: list[str]) -> int:
-    ours, theirs = [allele.upper() for allele in ours], [allele.upper() for allele in theirs]
-    readings = [ours, ours[::-1]]
-    if all(allele in COMPLEMENT for allele in ours):
-        readings += [[COMPLEMENT[allele] for allele in reading] for reading in readings]
-    for way, reading in enumerate(readings):
-        seen = [a == b for a, b in zip(reading, theirs, strict=True) if b not in _UNSEEN]
-        if seen and all(seen):
-            return way
-    return -1
+class _Multimap:
+    """From whole numbers to the rows that have them."""
+
+    def __init__(self, keys: Ints, rows: Ints) -> None:
+        order = np.argsort(keys, kind="stable")
+        distinct, self._starts, counts = np.unique(keys[order], True, return_counts=True)
+        self._keys, self._rows, self._counts = pd.Index(distinct), rows[order], counts
+        self.has(distinct[:1])  # pandas builds its table at first use, which threads would race to.
+
+    def has(self, keys: Ints) -> Bools:
+        return np.asarray(self._keys.get_indexer(pd.Index(keys)) >= 0)
+
+    def pairs(self, keys: Ints, numbers: Ints) -> tuple[Ints, Ints]:
+        """Each of the ``numbers`` with each row that has its key."""
+        places = self._keys.get_indexer(pd.Index(keys))
+        numbers, places = numbers[places >= 0], places[places >= 0]
+        counts = self._counts[places]
+        shifts = np.repeat(self._starts[places] - np.cumsum(counts) + counts, counts)
+        return np.repeat(numbers, counts), self._rows[shifts + np.arange(len(shifts))]
+
+
+class _Listed(NamedTuple):
+    ids: pa.Array
+    keys: Ints  # of the IDs
+    alleles: Ints  # (2, variants): the codes of the effect allele and the other one
+
+
+class VariantLookup:
+    """The chosen variants of a genotype file, ready for many lists. Safe to use from threads."""
+
+    def __init__(self, index: VariantIndex) -> None:
+        self._index, variants, rows = index, index.genotypes.variants, index.rows
+        self._positions = variants["pos"].to_numpy()
+        self._by_position = _Multimap(self._positions[rows], rows)
+        self._chromosomes = np.zeros(len(variants), dtype=np.int64)
+        for number, chromosome in enumerate(index.chromosomes.values()):
+            self._chromosomes[chromosome.rows] = number
+        self._codes = _SPECIAL | {base: code for code, base in enumerate(_BASES)}
+        alleles = []
+        for name in ("effect_allele", "other_allele"):
+            places, spelt = coded(as_text(variants[name]))
+            codes = [self._codes.setdefault(one.upper(), len(self._codes)) for one in spelt]
+            alleles.append(np.array(codes)[places])
+        self._alleles = np.array(alleles)
+        self._lengths = np.ones(len(self._codes) + 3, dtype=np.int64)
+        self._lengths[list(self._codes.values())] = [max(len(one), 1) for one in self._codes]
+        self._labels = text_keys(as_text(index.genotypes.labels))
+        self._ids = text_keys(as_text(variants["id"]))
+        self._no_id = text_keys(as_text(["."]))[0]
+        self._ids[self._ids == self._no_id] = self._labels[self._ids == self._no_id]
+        self._keys_of_labels: dict[frozenset[str], dict[str, tuple[str, ...]]] = {}
+
+    @cached_property
+    def _by_id(self) -> _Multimap:
+        rows = self._index.rows
+        renamed = rows[self._labels[rows] != self._ids[rows]]
+        return _Multimap(np.append(self._ids[rows], self._labels[renamed]), np.append(rows, renamed))
+
+    def may_hold(self, positions: Ints, ids: pa.Array) -> Bools:
+        """False for variants that surely have no reading; quick, so that a reader can drop them."""
+        held = self._by_position.has(positions)
+        if not held.all():
+            held[~held] = self._by_id.has(text_keys(ids)[~held])
+        return held
+
+    def candidates(self, wanted: pd.DataFrame) -> Candidates:
+        """By position; or by rsID where that finds more, as it does on another genome build.
+
+        A variant with a negative position has none, and goes by its ID. So does one at position 0,
+        which means unplaced, but only among the unplaced.
+        """
+        ids, positions = as_text(wanted["id"]), wanted["pos"].to_numpy(dtype=np.int64)
+        alleles = [self._coded(wanted[name]) for name in ("effect_allele", "other_allele")]
+        listed = _Listed(ids, text_keys(ids), np.array(alleles))
+        unplaced = np.flatnonzero(positions <= 0)
+        named, there = self._named(listed, unplaced)
+        fits = (positions[named] < 0) | (self._positions[there] == 0)
+        numbers, rows = self._at_same_place(wanted, positions)
+        numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
+        by_place = self._readings(listed, numbers, rows)
+        is_placed = _among(by_place.numbers, len(wanted))
+        n_unlike = np.count_nonzero(_among(numbers, len(wanted)) & ~is_placed)
+        if not len(self._by_rsid(listed, np.flatnonzero(~is_placed)).numbers):
+            return Candidates(by_place, 0, int(n_unlike))
+
+        by_id = self._by_rsid(listed, np.arange(len(wanted)))
+        is_found = _among(by_id.numbers, len(wanted))
+        if is_found.sum() <= is_placed.sum():
+            return Candidates(by_place, 0, int(n_unlike))
+        stayed = by_id.numbers[self._positions[by_id.rows] == positions[by_id.numbers]]
+        n_moved = int(is_found.sum() - _among(stayed, len(wanted)).sum())
+        # Where most have moved, a variant at the old position is there by chance.
+        rest = ~is_found[by_place.numbers] & (2 * n_moved < is_found.sum())
+        return Candidates(by_id.joined(by_place.take(rest)), n_moved, 0)
+
+    def _coded(self, alleles: "pd.Series[str]") -> Ints:
+        places, spelt = coded(as_text(alleles))
+        codes = [self._codes.get(one.upper(), _FOREIGN) for one in spelt]
+        return np.asarray(np.array(codes, dtype=np.int64)[places])
+
+    def _at_same_place(self, wanted: pd.DataFrame, positions: Ints) -> tuple[Ints, Ints]:
+        places, labels = coded(as_text(wanted["chrom"]))
+        if (known := frozenset(labels) - {""}) not in self._keys_of_labels:  # It may log a guess.
+            self._keys_of_labels[known] = self._index.matcher.match(known)
+        keys, ours = self._keys_of_labels[known], self._index.chromosomes
+        means = [[key in keys.get(label, ()) for key in ours] for label in labels]
+        placed = np.flatnonzero(positions > 0)
+        numbers, rows = self._by_position.pairs(positions[placed], placed)
+        table = np.array(means, dtype=bool).reshape(len(labels), len(ours))
+        agree = table[places[numbers], self._chromosomes[rows]]
+        return numbers[agree], rows[agree]
+
+    def _named(self, listed: _Listed, numbers: Ints) -> tuple[Ints, Ints]:
+        if not len(numbers):
+            return numbers, numbers
+        return self._by_id.pairs(listed.keys[numbers], numbers)
+
+    def _by_rsid(self, listed: _Listed, numbers: Ints) -> Readings:
+        numbers, rows = self._named(listed, numbers)
+        is_rsid = pc.match_substring_regex(listed.ids.take(numbers), r"^rs\d+$")
+        is_rsid = is_rsid.to_numpy(zero_copy_only=False)
+        return self._readings(listed, numbers[is_rsid], rows[is_rsid])
+
+    def _readings(self, listed: _Listed, numbers: Ints, rows: Ints) -> Readings:
+        """Of those pairs whose alleles agree in some way; the first of ``WAYS`` counts."""
+        (effect, other), theirs = listed.alleles[:, numbers], self._alleles[:, rows]
+        if (is_open := other == _NOT_GIVEN).any():
+            other = np.where(is_open, _implied(effect, theirs), other)
+        has_strand = _is_base(effect) & _is_base(other)
+        ways = np.full(len(numbers), -1)
+        is_unseen = theirs == _UNSEEN
+        for way, ours in enumerate([(effect, other), (other, effect)]):
+            fits = ((ours[0] == theirs[0]) | is_unseen[0]) & ((ours[1] == theirs[1]) | is_unseen[1])
+            ways[fits & (ways < 0)] = way
+        left = np.flatnonzero((ways < 0) & has_strand)
+        for way, ours in enumerate([(effect, other), (other, effect)], 2):
+            flipped = 3 - np.array([ours[0][left], ours[1][left]])
+            fits = ((flipped == theirs[:, left]) | is_unseen[:, left]).all(axis=0)
+            ways[left[fits & (ways[left] < 0)]] = way
+        keys = listed.keys[numbers]
+        readings = Readings(
+            numbers,
+            rows,
+            ways,
+            (keys == self._labels[rows]) | (keys == self._ids[rows]),
+            is_unseen[0] | is_unseen[1],
+            (ways == 1) & (self._lengths[effect] != self._lengths[other]),
+            has_strand,
+            has_strand & (effect + other == 3),
+        )
+        fits = (ways >= 0) & ~(is_unseen[0] & is_unseen[1])
+        return readings if fits.all() else readings.take(fits)
+
+
+def _implied(effect: Ints, theirs: Ints) -> Ints:
+    """The other allele of a list that gives none: what the genotypes pair its effect allele with."""
+    flipped = np.where(_is_base(theirs).all(axis=0), 3 - theirs, _FOREIGN)
+    fits = [effect == theirs[0], effect == theirs[1], effect == flipped[0], effect == flipped[1]]
+    return np.asarray(np.select(fits, [theirs[1], theirs[0], flipped[1], flipped[0]], _FOREIGN))
+
+
+def _is_base(codes: Ints) -> Bools:
+    return np.asarray((codes >= 0) & (codes < len(_BASES)))
+
+
+def _among(numbers: Ints, size: int) -> Bools:
+    present = np.zeros(size, dtype=bool)
+    present[numbers] = True
+    return present
