@@ -88,7 +88,7 @@ class _Counts:
     def __init__(self, genotypes: Genotypes, samples: Ints) -> None:
         self._genotypes, self._lock = genotypes, threading.Lock()
         self._samples = samples[:: 1 + len(samples) // _MAX_SAMPLES]
-        self._n_called, self._shares = np.full((2, len(genotypes.variants)), np.nan)
+        self._n_called, self.shares = np.full((2, len(genotypes.variants)), np.nan)
 
     def of(self, rows: Ints, ways: Ints) -> tuple[Floats, Floats]:
         """The frequency of the list's effect allele under these readings, and the calls behind."""
@@ -98,9 +98,9 @@ class _Counts:
                 block = new[start : start + _BLOCK_VARIANTS]
                 counts = self._genotypes.read(block, self._samples)
                 self._n_called[block] = n_called = np.isfinite(counts).sum(axis=1)
-                sums = np.fmax(counts, 0).sum(axis=1, dtype=float)
-                self._shares[block] = sums / np.where(n_called, 2 * n_called, np.nan)
-        shares = self._shares[rows]
+                sums = np.nansum(counts, axis=1)
+                self.shares[block] = sums / np.where(n_called, 2 * n_called, np.nan)
+        shares = self.shares[rows]
         return np.where(ways % 2, 1 - shares, shares), self._n_called[rows]
 
 
@@ -111,6 +111,11 @@ class AlleleMatcher:
         self._genotypes, self.lookup = index.genotypes, VariantLookup(index)
         everyone = np.arange(len(index.genotypes.samples))
         self._counts = _Counts(index.genotypes, everyone if samples is None else samples)
+
+    @property
+    def frequencies(self) -> Floats:
+        """Of each row's counted allele; NaN for rows that no list has met."""
+        return self._counts.shares
 
     def match(self, wanted: VariantList) -> AlleleMatch:
         readings, n_moved, n_unlike = self.lookup.candidates(wanted.variants)

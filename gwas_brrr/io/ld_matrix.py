@@ -1,0 +1,99 @@
+"""An LD matrix in the place of a panel: made-up samples that have exactly that LD."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.named_matrix import read_named_matrix
+from gwas_brrr.io.plink_text import variant_frame
+from gwas_brrr.io.summary_columns import places_in_ids
+from gwas_brrr.io.text_arrays import as_text
+
+log = logging.getLogger(__name__)
+
+ASSUMED_SAMPLES = 300  # behind the matrix, unless it is the study's own
+_ROUNDING, _MOST_NEGATIVE = 1e-6, 0.1
+
+
+class LdMatrix(Genotypes):
+    """Correlations or covariances of SNPs, for the alleles that a table of z-scores counts.
+
+    ``z_scores`` is that table with the places and alleles that ``variants`` has. ``scales`` are
+    the roots of the matrix's diagonal.
+    """
+
+    def __init__(self, matrix: pd.DataFrame, z_scores: pd.DataFrame) -> None:
+        _, matrix = read_named_matrix(matrix, "The LD matrix")
+        z_scores = z_scores.set_index("id") if "id" in z_scores else z_scores
+        z_scores = z_scores.rename(index=str).drop(columns="frequency", errors="ignore")
+        ids = [name for name in matrix.columns if name in z_scores.index]
+        if not ids or z_scores.index.has_duplicates:
+            raise InputError(
+                f"The z-scores have IDs such as {list(z_scores.index[:3])}, and the LD matrix "
+                f"{list(matrix.columns[:3])}. Give both the same IDs, each once."
+            )
+        values = matrix.loc[ids, ids].to_numpy()
+        self.scales = np.sqrt(values.diagonal())
+        root = _root(values / np.outer(self.scales, self.scales))
+        # Each sample has a mirror image, so that every SNP has a mean of 1.
+        root *= (self.scales / self.scales.max() * np.sqrt(root.shape[1] / 2))[:, None]
+        self._counts = 1 + np.hstack([root, -root]).astype(np.float32)
+        names = list(map(str, range(self._counts.shape[1])))
+        self.samples = pd.DataFrame({"fid": names, "iid": names})
+        self.variants = _variants(z_scores.loc[ids])
+        described = self.variants.set_index("id").reindex(z_scores.index)
+        self.z_scores = z_scores.assign(**{name: described[name] for name in described})
+
+    @property
+    def source(self) -> str:
+        return "the LD matrix"
+
+    @property
+    def spans(self) -> pd.DataFrame:
+        """A region for each chromosome, with all of its variants."""
+        spans = self.variants.groupby("chrom")["pos"].agg(start="min", end="max").reset_index()
+        return spans.assign(region=[f"{c}:{a}-{b}" for c, a, b in spans.to_numpy()])
+
+    def read(self, variants: Ints, samples: Ints) -> Singles:
+        return np.ascontiguousarray(self._counts[variants][:, samples])
+
+
+def _root(correlation: Floats) -> Floats:
+    """L, such that L L' is the matrix without its negative eigenvalues, with a diagonal of 1."""
+    values, vectors = np.linalg.eigh(correlation)
+    if (lost := -values[values < 0].sum() / len(values)) > _MOST_NEGATIVE:
+        raise InputError(
+            f"The LD matrix is far from positive semi-definite: its negative eigenvalues are "
+            f"{lost:.0%} of its trace. Give signed correlations, all from the same samples."
+        )
+    if correlation.min() >= 0 and len(values) > 20 and np.mean(correlation == 0) < 0.5:
+        log.warning("The LD matrix has no negative entry. It must hold signed r, not r squared.")
+    if values[0] < -_ROUNDING:
+        log.info(
+            "The LD matrix is not positive semi-definite. Its %d negative eigenvalue(s), down to "
+            "%.2g, are set to zero.",
+            *(np.count_nonzero(values < -_ROUNDING), values[0]),
+        )
+    root = vectors[:, values > _ROUNDING] * np.sqrt(values[values > _ROUNDING])
+    return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
+
+
+def _variants(z_scores: pd.DataFrame) -> pd.DataFrame:
+    """Without places in columns or IDs, the variants are numbered along a chromosome 0."""
+    ids, size = list(z_scores.index), len(z_scores)
+    if "chrom" in z_scores and "pos" in z_scores:
+        chroms, positions = list(map(str, z_scores["chrom"])), z_scores["pos"].to_numpy(dtype=float)
+    else:
+        labels, positions = places_in_ids(as_text(ids))
+        chroms = labels.to_pylist()
+    if not (positions > 0).all():
+        chroms, positions = ["0"] * size, np.arange(1.0, size + 1)
+    effect, other = (
+        list(z_scores[name]) if name in z_scores else [name.removesuffix("_allele")] * size
+        for name in ("effect_allele", "other_allele")
+    )
+    return variant_frame(chroms, ids, positions.astype(np.int64).tolist(), effect, other)

@@ -1,0 +1,95 @@
+"""From the columns that a format of summary statistics has, to those that all formats share."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.errors import InputError
+
+NO_PLACE = -1  # The position of a variant that has only an ID.
+_PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<pos>\d{1,10})(?:[:_].*)?$"
+_VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "SS": "n", "EZ": "z"}
+
+
+def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
+    """The additive test's rows. ``given`` holds the columns by role.
+
+    The result has chrom, pos, id, effect_allele and other_allele, with empty text where unknown;
+    and beta, se, z, log10p, frequency and n, with NaN.
+    """
+    if "test" in given and not pc.all(is_additive := _is_additive(given["test"])).as_py():
+        given = {role: cells.filter(is_additive) for role, cells in given.items()}
+    size = len(given["effect_allele"])
+    numbers = {
+        role: cells.to_numpy(zero_copy_only=False)
+        for role, cells in given.items()
+        if pa.types.is_floating(cells.type)
+    }
+    if "values" in given:
+        numbers |= _vcf_fields(source, given["keys"], given["values"])
+    unknown, texts = np.full(size, np.nan), dict(given)
+    if "other_allele" not in given and {"ref", "alt"} <= given.keys():
+        is_ref = pc.equal(given["effect_allele"], given["ref"])
+        texts["other_allele"] = pc.if_else(is_ref, given["alt"], given["ref"])
+    if not {"chrom", "pos"} <= given.keys():
+        texts["chrom"], numbers["pos"] = places_in_ids(given["id"])
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if "odds_ratio" in numbers:
+            numbers["beta"] = _either(numbers.get("beta"), np.log(numbers["odds_ratio"]))
+        if "p" in numbers:
+            numbers["log10p"] = _either(numbers.get("log10p"), -np.log10(numbers["p"]))
+    if "n" not in numbers and {"cases", "controls"} <= numbers.keys():
+        numbers["n"] = numbers["cases"] + numbers["controls"]
+    is_placed = (numbers["pos"] > 0) & (numbers["pos"] < 2**53)
+    columns = {"pos": np.where(is_placed, numbers["pos"], NO_PLACE).astype(np.int64)}
+    for role in ("chrom", "id", "effect_allele", "other_allele"):
+        columns[role] = texts[role].fill_null("") if role in texts else pa.repeat("", size)
+    for role in ("beta", "se", "z", "log10p", "frequency", "n"):
+        columns[role] = numbers.get(role, unknown)
+    return pa.table(columns)
+
+
+def places_in_ids(ids: pa.Array) -> tuple[pa.Array, Floats]:
+    """The chromosome and position in IDs such as ``1:12345`` and ``1_12345_A_G``, or none."""
+    if pc.all(pc.starts_with(ids, "rs"), min_count=0).as_py():
+        return pa.repeat("", len(ids)), np.full(len(ids), np.nan)
+    chroms, positions = pc.extract_regex(ids, _PLACE_IN_ID).flatten()
+    return chroms, positions.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _is_additive(tests: pa.Array) -> pa.Array:
+    return pc.equal(tests, "ADD").fill_null(False)
+
+
+def _either(first: Floats | None, second: Floats) -> Floats:
+    return second if first is None else np.where(np.isnan(first), second, first)
+
+
+def _vcf_fields(source: str, keys: pa.Array, values: pa.Array) -> dict[str, Floats]:
+    """Each row's FORMAT says which fields it has. A field with several alleles is unknown."""
+    numbers = {role: np.full(len(keys), np.nan) for role in _VCF_FIELDS.values()}
+    cells = pc.split_pattern(values.fill_null("."), ":")
+    lengths = pc.list_value_length(cells).to_numpy()
+    for names in keys.drop_null().unique().to_pylist():
+        if not {"ES", "EZ"} & set(names.split(":")) and "GT" in names:
+            raise InputError(
+                f"{source} holds genotypes, not the ES and SE of a GWAS-VCF file. Check the order "
+                "of your files."
+            )
+        has_names = pc.equal(keys, names).fill_null(False).to_numpy(zero_copy_only=False)
+        for at, name in enumerate(names.split(":")):
+            if name in _VCF_FIELDS and len(rows := np.flatnonzero(has_names & (lengths > at))):
+                field = pc.list_element(cells.take(rows), at)
+                is_unknown = pc.or_(pc.equal(field, "."), pc.match_substring(field, ","))
+                try:
+                    field = pc.if_else(is_unknown, "nan", field).cast(pa.float64())
+                except pa.ArrowInvalid as error:
+                    raise InputError(
+                        f"{source} has text in the field {name} ({error}). Write a number, or a dot."
+                    ) from error
+                numbers[_VCF_FIELDS[name]][rows] = field.to_numpy()
+    return numbers

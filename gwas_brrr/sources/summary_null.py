@@ -1,0 +1,159 @@
+"""How the traits' z-scores behave by chance: their covariance, and the tails of rare alleles."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.checks import listing, suggest
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.summaries import MatchedSummaries
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.named_matrix import MatrixSource, read_named_matrix
+from gwas_brrr.stats.few_carriers import needed_damping
+from gwas_brrr.stats.summary_products import FlooredSpectrum
+from gwas_brrr.stats.uneven_samples import expected_z
+from gwas_brrr.stats.z_covariance import ZCovariance, null_covariance, reconciled, with_margin
+
+log = logging.getLogger(__name__)
+
+# Rounding, missing cells and outliers fill a direction of the traits with less variance than this.
+_FLOOR, _EXACT_FLOOR = 0.01, 1e-6
+_LEAST_DAMPING = 6.0
+_MOST_SNPS, _MOST_SNPS_PER_TRAIT = 100_000, 100
+_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT = 200, 10
+_STRETCH_BASES, _STRETCH_SNPS = 500_000, 200
+_POLYGENIC, _SAME_TRAIT = 1.2, 0.9999
+
+
+class SummaryNull(NamedTuple):
+    traits: FlooredSpectrum
+    damping: float  # of the z-scores of alleles with few carriers
+
+
+def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
+    """``--trait-correlation``, for these traits. A covariance is scaled to a correlation."""
+    source, matrix = read_named_matrix(given, "The trait_correlation")
+    if absent := [name for name in names if name not in matrix]:
+        raise InputError(
+            f"{source} lacks the trait(s) {listing(absent)}.{suggest(absent[0], matrix.columns)} "
+            f"It has {listing(matrix.columns)}. Name the traits alike, in it or in a manifest."
+        )
+    matrix = matrix.loc[names, names]
+    scales = np.sqrt(np.diag(matrix))
+    is_covariance = not np.allclose(scales, 1, atol=1e-3)
+    log.info(
+        "%s gives the traits' %s.",
+        *(source, "covariance, which is scaled to a correlation" if is_covariance else "correlation"),
+    )
+    return matrix / np.outer(scales, scales)
+
+
+def summary_null(
+    summaries: MatchedSummaries,
+    panel: DosageReader,
+    given: pd.DataFrame | None,
+    dof: int,
+    is_in_sample: bool,
+) -> SummaryNull:
+    names = list(summaries.trait_names)
+    variants, stretches = _sample(summaries, panel)
+    z, shares = summaries.at(variants)
+    seen = null_covariance(z, shares > 0, stretches)
+    needed = max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * len(names))
+    floor = _FLOOR
+    if len(names) == 1:
+        covariance = np.eye(1)
+    elif given is None:
+        covariance = _estimated(seen, needed, names)
+    else:
+        covariance = given.loc[names, names].to_numpy()
+        lowest, sizes = np.linalg.eigvalsh(covariance)[0], summaries.n_samples
+        if is_in_sample and lowest > -_EXACT_FLOOR and sizes.min() == sizes.max():
+            floor = _EXACT_FLOOR
+        if lowest < -_EXACT_FLOOR:
+            floor = max(floor, -lowest)
+            log.info("The correlation is not positive semi-definite: one eigenvalue is %.2g.", lowest)
+        if seen.n_independent < needed:
+            log.info("The files have too few SNPs away from signals to check that correlation.")
+        else:
+            raised = FlooredSpectrum.above(covariance, floor, dof).gram / dof
+            widened, ratio = reconciled(raised, seen)
+            if ratio > 1:
+                # What the floor added stays out, so that those directions still get no weight.
+                covariance, floor = widened - (raised - covariance), max(floor, _FLOOR)
+                log.warning(
+                    "The z-scores contradict --trait-correlation: one combination of traits varies "
+                    "%.3g times as much as it implies. It is widened to fit them. It must be the "
+                    "traits' correlation after covariates, times the overlap of their samples; "
+                    "leave it out to have it estimated.",
+                    ratio,
+                )
+    traits = FlooredSpectrum.above(covariance, floor, dof)
+    if traits.cca_rank < len(names):
+        log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
+    damping = 0.0
+    if len(variants):
+        is_whole = (shares > 0).all(axis=1)
+        rows = np.flatnonzero(is_whole if 2 * is_whole.sum() > len(z) else np.ones(len(z)))
+        if not is_whole[rows].all():
+            z = expected_z(z, (shares > 0) * 1.0, traits.gram / dof)
+        copies = summaries.allele_counts(variants[rows])
+        damping = needed_damping(z[rows], copies, stretches[rows], traits)
+    if damping:
+        log.warning(
+            "Alleles with few carriers reach small p-values too often, as they do when some samples "
+            "are outliers in the traits or in their combinations."
+        )
+    if damping := max(damping, 0.0 if is_in_sample else _LEAST_DAMPING):
+        log.info(
+            "To allow for outlying samples, each squared z-score is divided by 1 + %g / (the copies "
+            "of the minor allele in the study).",
+            damping,
+        )
+    return SummaryNull(traits, damping)
+
+
+def _sample(summaries: MatchedSummaries, panel: DosageReader) -> tuple[Ints, Ints]:
+    """SNPs from all over the genome, in its order, and the stretch that each lies in."""
+    minor = 0.5 - np.abs(summaries.frequencies - 0.5)
+    rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
+    table = panel.genotypes.variants
+    chromosomes = pd.factorize(table["chrom"].to_numpy()[rows])[0]
+    positions = table["pos"].to_numpy()[rows]
+    most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
+    order = np.lexsort((positions, chromosomes))[:: 1 + len(rows) // most]
+    parts = chromosomes[order], positions[order] // _STRETCH_BASES, np.arange(len(order)) // _STRETCH_SNPS
+    return rows[order], np.cumsum(np.diff(parts, prepend=-1).any(axis=0))
+
+
+def _estimated(seen: ZCovariance, needed: int, names: list[str]) -> Floats:
+    if seen.n_independent < needed:
+        raise InputError(
+            f"There are too few SNPs to estimate the correlation of {len(names)} traits: the files "
+            f"and the panel share {seen.n_snps:,} away from signals, worth about "
+            f"{seen.n_independent:,.0f} independent ones, and {needed:,} are needed. Give files and "
+            "a panel for more of the genome (--chr and --gene still narrow the scan), or give "
+            "--trait-correlation."
+        )
+    variances = seen.matrix.diagonal()
+    pairs = np.triu(seen.matrix / np.sqrt(np.outer(variances, variances)), 1)
+    first, second = divmod(int(np.abs(pairs).argmax()), len(names))
+    log.info(
+        "Estimated the traits' correlation from %s SNPs away from signals, worth %s independent "
+        "ones. The strongest is %.2f, of %s and %s. The z-scores have a variance of %.2f to %.2f.",
+        *(f"{seen.n_snps:,}", f"{seen.n_independent:,.0f}", pairs[first, second]),
+        *(names[first], names[second], variances.min(), variances.max()),
+    )
+    if abs(pairs[first, second]) > _SAME_TRAIT:
+        log.warning("%s and %s have the same results. Check the files.", names[first], names[second])
+    if wide := [name for name, one in zip(names, variances, strict=True) if one > _POLYGENIC]:
+        log.warning(
+            "Even away from signals, the z-scores of %s have a variance above %g, from polygenic "
+            "effects or confounding. All tests but lm take that as noise, which costs power. "
+            "--trait-correlation turns this off.",
+            *(listing(wide), _POLYGENIC),
+        )
+    return with_margin(seen)

@@ -1,0 +1,66 @@
+"""The tests that stay valid when the LD comes from other people than the z-scores do.
+
+A weight on the region's direction i other than its variance d_i divides by a panel's small
+eigenvalues, which are too small, and the test then rejects far too often. So BRRR's tests cannot
+be run, and multi_snp takes the weight d_i. The tests of single SNPs use no LD.
+"""
+
+import math
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats
+from gwas_brrr.stats import omnibus
+from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.suite import Outcome, RegionTests, Suite
+from gwas_brrr.stats.tails import chi_square_sum_tail, simes
+
+_SIZE = 70.0  # of the prior, as in multi_snp
+
+
+def sum_test(region: RegionStatistics, shares: Floats, dof: int) -> float:
+    """The p-value of sum_js v_j w_s z_js^2, whose mean by chance does not depend on the LD.
+
+    v_j is SNP j's share of the genotype variance. w_s = a_s / (1 + a_s) is multi_snp's weight for
+    a typical direction of the region, with the traits' prior ``shares``, (R,). The panel gives only
+    the shape of the null: a sum of chi-squares with the weights d_i w_s.
+    """
+    total = region.squares.sum()
+    by_direction = region.eigenvalues / (region.eigenvalues @ region.dofs)
+    typical = by_direction**2 @ region.dofs
+    priors = _SIZE * typical * shares
+    weights = priors / (1 + priors)
+    score = dof * np.einsum("js,js->s", region.cross, region.cross) @ weights / total
+    degrees = np.repeat(region.dofs, len(weights))
+    return chi_square_sum_tail(np.outer(by_direction, weights).ravel(), degrees, score)
+
+
+class PanelSuite(Suite):
+    """multi_snp as ``sum_test``, with one_snp, lm and cca. The rest is NaN."""
+
+    def test(self, name: str, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
+        if name == "multi_snp":
+            return Outcome(sum_test(region, self._shares, self.traits.dof))
+        return Outcome() if name in ("brrr", "factor") else super().test(name, region)
+
+    def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
+        outcomes = {name: self.test(name, region) for name in ("brrr", "factor", *omnibus.WEIGHTS)}
+        if any(math.isnan(outcomes[name].p) for name in ("multi_snp", *self.snp_tests)):
+            raise FloatingPointError("A test gave no number")
+        p, lm = {name: outcome.p for name, outcome in outcomes.items()}, outcomes["lm"]
+        top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
+        leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
+        return RegionTests(
+            ptve=math.nan,
+            ptve_null=math.nan,
+            p_combined=simes([p["lm"], p["cca"]]),
+            lm_min_p=lm.min_p,
+            cca_min_p=outcomes["cca"].min_p,
+            top_snp=top_snp,
+            top_trait=top_trait,
+            p_omnibus=omnibus.omnibus(p),
+            lead_snp=top_snp if leading == "lm" else outcomes[leading].best,
+            is_shrunk=False,
+            **{f"p_{name}": value for name, value in p.items()},
+        )
