@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.checks import listing, suggest
+from gwas_brrr.cohort.dosages import DosageBlock, DosageReader
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.options import IdList, Names, split_names
 from gwas_brrr.cohort.variants import listed_ids
@@ -19,7 +20,12 @@ def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) ->
     """The SNPs may be any in the genotypes, whatever the filters. Missing calls take the mean."""
     if names is None and id_list is None:
         return matched
-    genotypes = matched.dosages.genotypes
+    block = conditioning_snps(matched.dosages, names, id_list)
+    return replace(matched, covariates=np.hstack([matched.covariates, block.values.T]))
+
+
+def conditioning_snps(dosages: DosageReader, names: Names, id_list: IdList | None) -> DosageBlock:
+    genotypes = dosages.genotypes
     named = split_names(names)
     wanted = {*named, *(() if id_list is None else listed_ids(id_list))}
     ids, labels = genotypes.variants["id"].to_numpy(), genotypes.labels
@@ -39,7 +45,7 @@ def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) ->
         )
     if absent:
         log.warning("Not genotyped, so not conditioned on: %s.", listing(sorted(absent), 20))
-    block = replace(matched.dosages, maf=0.0, geno=1.0).read(rows)
+    block = replace(dosages, maf=0.0, geno=1.0).read(rows)
     if constant := sorted(set(rows) - set(block.variants)):
         log.warning(
             "Constant in these samples, so not conditioned on: %s.", listing(labels[constant])
@@ -47,4 +53,4 @@ def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) ->
     log.info(
         "Conditioning on %d SNP(s): %s.", len(block.variants), listing(labels[block.variants], 50)
     )
-    return replace(matched, covariates=np.hstack([matched.covariates, block.values.T]))
+    return block
