@@ -16,6 +16,7 @@ from gwas_brrr.io.text_arrays import as_text
 log = logging.getLogger(__name__)
 
 ASSUMED_SAMPLES = 300  # behind the matrix, unless it is the study's own
+_VARIANCE = 0.4  # of a common SNP
 _ROUNDING, _MOST_NEGATIVE = 1e-6, 0.1
 
 
@@ -40,7 +41,7 @@ class LdMatrix(Genotypes):
         self.scales = np.sqrt(values.diagonal())
         root = _root(values / np.outer(self.scales, self.scales))
         # Each sample has a mirror image, so that every SNP has a mean of 1.
-        root *= (self.scales / self.scales.max() * np.sqrt(root.shape[1] / 2))[:, None]
+        root *= (self.scales / self.scales.max() * np.sqrt(_VARIANCE * root.shape[1]))[:, None]
         self._counts = 1 + np.hstack([root, -root]).astype(np.float32)
         names = list(map(str, range(self._counts.shape[1])))
         self.samples = pd.DataFrame({"fid": names, "iid": names})

@@ -26,7 +26,7 @@ from gwas_brrr.io.text import FilePath, require_file
 
 log = logging.getLogger(__name__)
 
-SummarySource: TypeAlias = (
+Summaries: TypeAlias = (
     FilePath | Sequence[FilePath] | pd.DataFrame | Mapping[str, FilePath | pd.DataFrame]
 )
 
@@ -55,7 +55,7 @@ class TraitFiles:
         return self.parts[0].source + more
 
 
-def open_summaries(given: SummarySource) -> list[TraitFiles]:
+def open_summaries(given: Summaries) -> list[TraitFiles]:
     """Reads only headers, so that a fault in any file shows at once."""
     if isinstance(given, pd.DataFrame):
         return _from_z_scores(given)

@@ -52,6 +52,7 @@ class Signal:
     p_values: list[float]
     plot: LocalPlot | None
     gene: GeneDetails | None = None  # in a scan of rare variants
+    ld_mismatch: bool | None = None  # whether the z-scores contradict the LD; None for genotypes
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"gene": self.gene and vars(self.gene)}
@@ -62,7 +63,7 @@ class Signal:
             "lead_region": Place(*stored["lead_region"]),
             "members": [Place(*place) for place in stored["members"]],
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
-            "gene": stored["gene"] and GeneDetails(**stored["gene"]),
+            "gene": stored.get("gene") and GeneDetails(**stored["gene"]),
         }
         return cls(**(stored | typed))
 
@@ -73,7 +74,8 @@ class Signal:
 
     @property
     def z_scores(self) -> Floats:
-        return np.asarray(np.divide(self.betas, self.errors))
+        """0 for a trait whose summary statistics lack the SNP."""
+        return np.asarray(np.nan_to_num(np.divide(self.betas, self.errors)))
 
     def top_traits(self, traits: list[str]) -> list[str]:
         """The strongest trait, and the next few that pass Bonferroni's threshold over traits."""
@@ -132,7 +134,10 @@ def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
         )
         for number, one in enumerate(signals, 1)
     ]
-    return pd.DataFrame(rows, columns=list(LOCI_COLUMNS))
+    table = pd.DataFrame(rows, columns=list(LOCI_COLUMNS))
+    if any(one.ld_mismatch is not None for one in signals):
+        table["ld_mismatch"] = ["yes" if one.ld_mismatch else "no" for one in signals]
+    return table
 
 
 def burden_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:

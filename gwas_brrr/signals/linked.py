@@ -15,7 +15,7 @@ from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.suite import Suite
+from gwas_brrr.stats.suite import RegionTests, Suite
 
 Given = tuple[int, ...]  # SNPs, as rows of the variant table
 
@@ -35,6 +35,11 @@ class Retest(NamedTuple):
     p_single: float  # the least of the tests that look for one SNP
     lead: int  # a row of the variant table
 
+    @classmethod
+    def of(cls, tests: RegionTests, variants: Ints) -> "Retest":
+        p_single = np.nanmin([tests.p_one_snp, tests.p_lm, tests.p_cca])
+        return cls(tests.p_omnibus, float(p_single), int(variants[tests.lead_snp]))
+
 
 class _Snp(NamedTuple):
     row: Singles  # (n,), as the tests see it
@@ -48,7 +53,7 @@ class LinkedRegions:
 
     def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
         self._source, self._suite, self.regions = source, suite, regions
-        self.dof = source.traits.dof
+        self.dof = self.n_rows = source.traits.dof  # The second is behind the LD.
         self._cache: OrderedDict[int, RegionEvidence] = OrderedDict()
         self._known: dict[int, tuple[Ints, RegionStatistics]] = {}
         self._snps: dict[int, _Snp] = {}
@@ -69,7 +74,7 @@ class LinkedRegions:
         if variant not in self._snps:
             evidence, (variants, region) = self._evidence(number), self._summary(number)
             at = np.flatnonzero(variants == variant)[:1]
-            row = self._rows(number).x[at][0]
+            row = self._x(number)[at][0]
             samples = evidence.guard.residuals(at)[0] if evidence.guard else None
             self._snps[variant] = _Snp(row, samples, region.cross[at[0]], region.squares[at[0]])
 
@@ -130,6 +135,10 @@ class LinkedRegions:
         factors[kept] = log_bayes_factors(z, conditioning.traits)
         return factors
 
+    def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
+        """Whether the regions' z-scores belie their LD with ``lead``, which genotypes' never do."""
+        return False
+
     def _stacked(self, numbers: list[int]) -> tuple[Floats, Floats]:
         parts = [self._summary(number)[1] for number in numbers]
         return np.vstack([one.cross for one in parts]), np.hstack([one.squares for one in parts])
@@ -152,9 +161,7 @@ class LinkedRegions:
                 region = replace(region, cross=cross, projected=projected)
             variants, suite = variants[kept], suite.with_pairs_of(conditioning.traits)
             guard = guard and guard.given(np.array([self._snps[v].samples for v in given]), kept)
-        tests = suite.run(region, guard)
-        p_single = np.nanmin([tests.p_one_snp, tests.p_lm, tests.p_cca])
-        return Retest(tests.p_omnibus, float(p_single), int(variants[tests.lead_snp]))
+        return Retest.of(suite.run(region, guard), variants)
 
     def _conditioning(self, given: Given) -> Conditioning:
         if given not in self._conditionings:
@@ -168,7 +175,7 @@ class LinkedRegions:
 
     def _product(self, number: int, variant: int) -> Floats:
         if (number, variant) not in self._products:
-            product = self._rows(number).x @ self._snps[variant].row
+            product = self._x(number) @ self._snps[variant].row
             self._products[number, variant] = product.astype(np.float64)
         return self._products[number, variant]
 
@@ -178,6 +185,9 @@ class LinkedRegions:
             self._known[number] = evidence.variants, evidence.statistics
         return self._known[number]
 
+    def _x(self, number: int) -> Singles:
+        return self._rows(number).x
+
     def _rows(self, number: int) -> IndividualRows:
         rows = self._evidence(number).individuals
         assert rows is not None
@@ -185,7 +195,7 @@ class LinkedRegions:
 
     def _evidence(self, number: int) -> RegionEvidence:
         if number not in self._cache:
-            while self.dof * sum(len(one.variants) for one in self._cache.values()) > _CACHED_CALLS:
+            while self.n_rows * sum(len(e.variants) for e in self._cache.values()) > _CACHED_CALLS:
                 self._cache.popitem(last=False)
             self._cache[number] = self._source.read(self.regions[number])
         self._cache.move_to_end(number)

@@ -16,7 +16,9 @@ from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
 from gwas_brrr.results.table import PLACE
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
 from gwas_brrr.signals.selection import Selection, Surroundings
+from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.source import Source
+from gwas_brrr.sources.summary import SummarySource
 from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
 
@@ -46,7 +48,8 @@ class SignalTask(NamedTuple):
 def find_signals(
     task: SignalTask, source: Source, suite: Suite, genotypes: Genotypes
 ) -> ChromosomeSignals:
-    linked = LinkedRegions(source, suite, task.regions)
+    is_summary = isinstance(source, SummarySource)
+    linked = (SummaryRegions if is_summary else LinkedRegions)(source, suite, task.regions)
     best = int(np.argmin(task.p_values))
     again = linked.retest(best, ()).p if linked.has_snps(best) else 1.0
     require_same_test(task.regions[best], task.p_values[best], again)
@@ -83,6 +86,7 @@ def find_signals(
                 errors=effects.errors.tolist(),
                 p_values=effects.p_values.tolist(),
                 plot=_plot(near, choice.lead, genotypes),
+                ld_mismatch=choice.is_contradicted if is_summary else None,
             )
         )
     holds_up_to = min(selection.nearest_miss, max(task.threshold, SUGGESTIVE))

@@ -15,6 +15,7 @@ _SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 5e-8, 0.05, 30
 _NEIGHBOURS = 8  # regions on each side, in which a signal's SNP is looked for
 _MIN_R2, _CHANCE_LD = 0.1, 25.0  # with the lead, to stand in for it; the second is over n
 _MAX_ROUNDS = 2
+_REACH = 500_000  # base pairs around a signal whose LD cannot be trusted
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Choice:
     region: int
     lead: int
     support: list[int] = field(default_factory=list)  # further SNPs of a gene with many weak ones
+    is_contradicted: bool = False  # by the LD, so that nothing near it can be told from it
 
     @property
     def snps(self) -> list[int]:
@@ -45,6 +47,7 @@ class Selection:
 
     def __init__(self, linked: LinkedRegions, p_values: list[float], threshold: float) -> None:
         self._linked, self._p_values, self._threshold = linked, p_values, threshold
+        self._least_r2 = max(_MIN_R2, min(_CHANCE_LD / linked.n_rows, 0.5))
         self.nearest_miss = math.inf  # The result is the same for any threshold up to this.
         self.significant = [number for number, p in enumerate(p_values) if self._passes(p)]
         self.choices: list[Choice] = []
@@ -61,24 +64,14 @@ class Selection:
         """What its conditional p-value and credible set are given."""
         return self._linked.most_relevant(choice.region, self.others(choice))
 
-    def claim(self, choice: Choice, number: int) -> tuple[bool, float]:
+    def claim(self, choice: Choice, number: int) -> tuple[bool, bool, float]:
         """A region belongs to a signal that it leads, or else to the one that lends it most."""
         lent = sum(self._linked.influence(number, snp) for snp in choice.snps)
-        return choice.region == number, lent
+        return choice.region == number, self._absorbs(choice, number), lent
 
     def surroundings(self, region: int, lead: int, given: Given) -> Surroundings:
         """The regions nearby that are in LD with ``lead``, or next to its own."""
-        linked = self._linked
-        least = max(_MIN_R2, min(_CHANCE_LD / linked.dof, 0.5))
-        near = range(
-            max(region - _NEIGHBOURS, 0), min(region + _NEIGHBOURS + 1, len(self._p_values))
-        )
-        numbers = [
-            number
-            for number in sorted(near, key=self._p_values.__getitem__)
-            if linked.r2(number, lead).max() >= least
-            or are_adjacent(linked.regions[number], linked.regions[region])
-        ]
+        linked, numbers = self._linked, self._regions_around(region, lead)
         variants = np.concatenate([linked.variants(number) for number in numbers])
         first = np.unique(variants, return_index=True)[1]
         regions = np.repeat(numbers, [len(linked.variants(number)) for number in numbers])
@@ -86,8 +79,20 @@ class Selection:
         factors = linked.log_bayes_factors(numbers, given)[first]
         # Two SNPs can be alike in all that the given ones leave of them.
         left = linked.partial_r2(numbers, lead, given)[first] if given else r2
-        is_proxy = np.maximum(r2, left) >= least
+        is_proxy = np.maximum(r2, left) >= self._least_r2
         return Surroundings(variants[first], regions[first], r2, factors, is_proxy)
+
+    def _regions_around(self, region: int, lead: int) -> list[int]:
+        linked = self._linked
+        near = range(
+            max(region - _NEIGHBOURS, 0), min(region + _NEIGHBOURS + 1, len(self._p_values))
+        )
+        return [
+            number
+            for number in sorted(near, key=self._p_values.__getitem__)
+            if linked.r2(number, lead).max() >= self._least_r2
+            or are_adjacent(linked.regions[number], linked.regions[region])
+        ]
 
     def _passes(self, p: float) -> bool:
         if p >= self._threshold:
@@ -122,8 +127,8 @@ class Selection:
             n_tests[best] += 1
 
     def _forward(self) -> None:
-        linked, remaining = self._linked, {n: self._p_values[n] for n in self.significant}
-        while remaining and len(self._snps()) < linked.dof / 2:
+        linked, remaining = self._linked, self._open({n: self._p_values[n] for n in self.significant})
+        while remaining and len(self._snps()) < linked.n_rows / 2:
             if (best := self._best(remaining)) is None:
                 return
             test = self._given_all(best)
@@ -135,6 +140,29 @@ class Selection:
             else:
                 self.choices.append(Choice(best, test.lead))
                 self._refine(self.choices[-1])
+                self._check_ld(self.choices[-1])
+                remaining = self._open(remaining)
+
+    def _check_ld(self, choice: Choice) -> None:
+        """A contradicted signal within reach of an earlier one may be that one's echo."""
+        given = self._linked.linked(choice.region, self.others(choice))
+        numbers = self._regions_around(choice.region, choice.lead)
+        if self._linked.contradicts(numbers, choice.lead, given):
+            choice.is_contradicted = True
+            near = [one for one in self.choices if self._absorbs(choice, one.region)]
+            near[0].is_contradicted = True
+            self.choices = [one for one in self.choices if one not in near[1:]]
+
+    def _absorbs(self, choice: Choice, number: int) -> bool:
+        first, second = self._linked.regions[choice.region], self._linked.regions[number]
+        return choice.is_contradicted and (
+            max(first.start, second.start) - min(first.end, second.end) <= _REACH
+            or self._linked.r2(number, choice.lead).max() >= self._least_r2
+        )
+
+    def _open(self, p_values: dict[int, float]) -> dict[int, float]:
+        doubted = [one for one in self.choices if one.is_contradicted]
+        return {n: p for n, p in p_values.items() if not any(self._absorbs(c, n) for c in doubted)}
 
     def _may_be_left_by(self, choice: Choice, number: int, test: Retest) -> bool:
         regions = self._linked.regions

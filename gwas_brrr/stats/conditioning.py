@@ -16,15 +16,20 @@ class Conditioning:
     With Z an orthonormal basis of G and B = Z'Q, the traits' directions become
     (Q - Z B) (I - B'B)^-1/2: orthonormal again, and as near to Q as can be, so that the tests keep
     their weights. Results are scaled by sqrt((n - C) / n), so that the tests keep their n too.
+
+    If the LD is a panel's, each regression on G errs, with a variance of ``ld_noise`` in units of
+    r^2. That adds n ld_noise B'B to the I - B'B above: only the directions that G moves get noisier.
     """
 
-    def __init__(self, gram: Floats, cross: Floats, traits: TraitSpectrum) -> None:
+    def __init__(
+        self, gram: Floats, cross: Floats, traits: TraitSpectrum, ld_noise: float = 0.0
+    ) -> None:
         lengths = np.sqrt(gram.diagonal())[:, None]
         # Z = G to_basis
         self.to_basis = decompose(gram / lengths / lengths.T, len(gram), 1e-5).weights / lengths
         self._explained = self.to_basis.T @ cross
         _, cosines, self._axes = np.linalg.svd(self._explained, full_matrices=False)
-        sines = np.sqrt(np.maximum(1 - cosines**2, 0))
+        sines = np.sqrt(np.maximum(1 - cosines**2, 0) + traits.dof * ld_noise * cosines**2)
         # With more traits than samples, the SNPs take up whole directions.
         self._stretch = np.where(sines > 0.01, 1 / np.maximum(sines, 0.01), 0.0)
         self._scale = np.sqrt(1 - len(self._explained) / traits.dof)
@@ -49,6 +54,10 @@ class Conditioning:
         shared = products @ self.to_basis
         kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * squares
         return kept, shared[kept]
+
+    def explained(self, shared: Floats) -> Floats:
+        """The part of X'Q that G accounts for, (P, R), from X'Z."""
+        return np.asarray(shared @ self._explained)
 
     def rescaled(self, products: Floats) -> Floats:
         """From v'Q to the same for the new directions, (m, R), for vectors v free of G."""

@@ -1,0 +1,108 @@
+"""The regions of one chromosome, tested given any of their SNPs, from summary statistics."""
+
+from collections.abc import Set
+
+import numpy as np
+from scipy.special import chdtrc
+
+from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.signals.linked import Given, LinkedRegions, Retest
+from gwas_brrr.sources.source import Source
+from gwas_brrr.sources.summary import Remainder, SnpRows, SummaryEvidence, SummarySource
+from gwas_brrr.stats.fine_mapping import log_bayes_factors
+from gwas_brrr.stats.suite import Suite
+from gwas_brrr.stats.summary_products import statistics_with_ld
+from gwas_brrr.stats.tails import SMALLEST_P
+
+# A SNP with this r2 to the lead must show the lead's effects. With the study's own LD, a second
+# causal SNP can be told from the first much closer up.
+_CLOSE_R2, _CLOSE_R2_IN_SAMPLE = 0.5, 0.9
+_CONTRADICTED, _LEAST_DOUBT = 1e-6, 0.01
+_MOST_EXCUSES, _AS_STRONG = 3, 0.7
+
+
+class SummaryRegions(LinkedRegions):
+    def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
+        super().__init__(source, suite, regions)
+        assert isinstance(source, SummarySource)
+        self._summaries, self.n_rows = source, len(source.panel.samples)
+        self._is_linked: dict[tuple[int, int], bool] = {}
+
+    def r2(self, number: int, variant: int) -> Floats:
+        """0 where the panel's LD can only be chance."""
+        if (number, variant) not in self._is_linked:
+            verdict = self._summaries.may_be_linked(self._joined([number]), self._given((variant,)))
+            self._is_linked[number, variant] = bool(verdict[0])
+        return super().r2(number, variant) * self._is_linked[number, variant]
+
+    def most_relevant(self, number: int, variants: Set[int]) -> Given:
+        if self._summaries.ld_noise:
+            return self.linked(number, variants)
+        return super().most_relevant(number, variants)
+
+    def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:
+        if not given:
+            return super().log_bayes_factors(numbers, given)
+        left = self._summaries.remainder(self._joined(numbers), self._given(given))
+        return np.where(left.is_kept, log_bayes_factors(self._z_scores(left), left.traits), -np.inf)
+
+    def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
+        """Whether a close proxy keeps a strong z-score given the lead, beyond the panel's error.
+
+        A further causal SNP outside the proxies is an excuse, if it accounts for that.
+        """
+        snps = self._joined(numbers)
+        homes = np.repeat(numbers, [len(self.variants(number)) for number in numbers])
+        close = _CLOSE_R2_IN_SAMPLE if self._summaries.is_in_sample else _CLOSE_R2
+        is_close = np.concatenate([self.r2(number, lead) for number in numbers]) >= close
+        given = (*given, lead)
+        for _ in range(_MOST_EXCUSES + 1):
+            left = self._summaries.remainder(snps, self._given(given), _LEAST_DOUBT)
+            p_values = self._p_values(left, lead)
+            if (worst := p_values[is_close].min(initial=1.0)) > _CONTRADICTED:
+                return False
+            best = int(np.where(is_close, np.inf, p_values).argmin())
+            if is_close[best] or p_values[best] > worst**_AS_STRONG:
+                break
+            self.remember(int(homes[best]), int(snps.variants[best]))
+            given = (*given, int(snps.variants[best]))
+        return True
+
+    def _p_values(self, left: Remainder, lead: int) -> Floats:
+        """Each SNP's smaller one: over all directions of the traits, and along the lead's."""
+        rank = left.traits.cca_rank
+        z, along = self._z_scores(left)[:, :rank], self._snps[lead].cross[:rank]
+        overall = chdtrc(rank, np.sum(z**2, axis=1))
+        aligned = chdtrc(1, (z @ along) ** 2 / max(along @ along, SMALLEST_P))
+        return np.asarray(np.maximum(np.minimum(overall, aligned), SMALLEST_P))
+
+    def _retest(self, number: int, given: Given, is_guarded: bool) -> Retest:
+        if not given:
+            return super()._retest(number, given, is_guarded)
+        left = self._summaries.remainder(self._joined([number]), self._given(given))
+        if not left.is_kept.any():
+            return Retest(1.0, 1.0, int(left.snps.variants[0]))
+        snps = left.snps.take(left.is_kept)
+        region = statistics_with_ld(snps.x, snps.cross, self._summaries.is_in_sample)
+        return Retest.of(self._suite.with_pairs_of(left.traits).run(region), snps.variants)
+
+    def _z_scores(self, left: Remainder) -> Floats:
+        return np.asarray(left.snps.cross * np.sqrt(self.dof / left.squares)[:, None])
+
+    def _given(self, given: Given) -> SnpRows:
+        snps = [self._snps[variant] for variant in given]
+        rows, cross = np.array([one.row for one in snps]), np.array([one.cross for one in snps])
+        return SnpRows(np.array(given), rows, cross)
+
+    def _joined(self, numbers: list[int]) -> SnpRows:
+        parts = [self._own(number) for number in numbers]
+        return SnpRows._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+
+    def _x(self, number: int) -> Singles:
+        return self._own(number).x
+
+    def _own(self, number: int) -> SnpRows:
+        evidence = self._evidence(number)
+        assert isinstance(evidence, SummaryEvidence)
+        return evidence.snps

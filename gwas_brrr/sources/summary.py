@@ -1,0 +1,163 @@
+"""A region's statistics from the traits' z-scores and a panel's LD."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.cohort.dosages import DosageBlock, DosageReader
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.summaries import MatchedSummaries
+from gwas_brrr.cohort.summary_scores import USUAL, residual_dof
+from gwas_brrr.io.ld_matrix import LdMatrix
+from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.stats.conditioning import Conditioning
+from gwas_brrr.stats.directions import row_squares
+from gwas_brrr.stats.few_carriers import damped
+from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
+from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.summary_products import cross_products, statistics_with_ld
+from gwas_brrr.stats.traits import TraitSpectrum
+from gwas_brrr.stats.uneven_samples import expected_z, relative_shares
+
+# The in-sample tests compare SNPs in LD, which a z-score filled from other traits would upset.
+_NEARLY_EVEN = 0.9
+# Rare alleles make an error of LD larger than normal theory says. And two SNPs that the panel
+# barely tells apart may differ in this many more haplotypes, among as many people of the study.
+_NOISE_MARGIN, _UNSEEN_HAPLOTYPES = 2.0, 4.0
+# Further apart, a panel's LD is mostly chance, and conditioning on it would only add noise.
+_LD_REACH, _FAR_R2, _CHANCE_LD = 1_000_000, 0.2, 40.0
+
+
+class SnpRows(NamedTuple):
+    variants: Ints  # (P,)
+    x: Singles  # (P, m): the panel's centred genotypes
+    cross: Floats  # (P, R): X'Q
+
+    def take(self, which: Ints | Bools) -> "SnpRows":
+        return SnpRows(self.variants[which], self.x[which], self.cross[which])
+
+
+class SummaryEvidence(RegionEvidence):
+    def __init__(self, snps: SnpRows, dropped: dict[str, int], is_in_sample: bool) -> None:
+        self.snps, self.variants, self.dropped = snps, snps.variants, dropped
+        self._is_in_sample = is_in_sample
+
+    @cached_property
+    def statistics(self) -> RegionStatistics:
+        return statistics_with_ld(self.snps.x, self.snps.cross, self._is_in_sample)
+
+
+class Remainder(NamedTuple):
+    """What some given SNPs leave of others."""
+
+    snps: SnpRows
+    squares: Floats  # (P,) of the rows that are left
+    is_kept: Bools  # whether they keep enough variance to be tested
+    traits: TraitSpectrum
+
+
+@dataclass
+class SummarySource(Source):
+    """``ld_noise`` is the variance of the gap between the panel's and the study's r, near r = 0."""
+
+    summaries: MatchedSummaries
+    panel: DosageReader
+    traits: TraitSpectrum
+    damping: float
+    is_in_sample: bool
+    ld_noise: float
+    conditions: DosageBlock | None = None
+
+    def read(self, region: Region) -> SummaryEvidence:
+        variants = region.variants[self.summaries.is_used[region.variants]]
+        dropped = {"without results in most traits": len(region.variants) - len(variants)}
+        if self.is_in_sample:
+            is_even = relative_shares(self.summaries.at(variants)[1]).min(axis=1) >= _NEARLY_EVEN
+            dropped["that some traits lack in all or many samples"] = int(np.sum(~is_even))
+            variants = variants[is_even]
+        if not len(variants):
+            nothing = SnpRows(variants, np.empty((0, 0), np.float32), np.empty((0, 0)))
+            return SummaryEvidence(nothing, {k: n for k, n in dropped.items() if n}, False)
+        block = self.panel.read(variants)
+        snps = self._rows(block)
+        if self.conditions and len(snps.variants):
+            given = self._rows(self.conditions)
+            if len((given := given.take(self.may_be_linked(snps, given))).variants):
+                left = self.remainder(snps, given)
+                snps = left.snps.take(left.is_kept)
+        dropped |= block.dropped_counts(len(snps.variants))
+        return SummaryEvidence(snps, {k: n for k, n in dropped.items() if n}, self.is_in_sample)
+
+    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
+        """From the z-scores and the panel's variance of the SNP; NaN where a trait lacks it."""
+        genotypes, rows = self.panel.genotypes, np.array([variant])
+        if isinstance(genotypes, LdMatrix):
+            frequency, variance = np.nan, genotypes.scales[variant] ** 2
+        else:
+            counts = genotypes.read(rows, self.panel.samples)[0].astype(float)
+            frequency, variance = np.nanmean(counts) / 2, np.nanvar(counts, ddof=1)
+        (z,), (shares,) = self.summaries.at(rows)
+        dofs = residual_dof(shares, self.summaries.n_samples) + 1
+        z[shares == 0] = np.nan
+        effects = [
+            least_squares(np.sqrt([n * variance]) * one, n * variance, np.array([n]), round(n))
+            for one, n in zip(z, dofs, strict=True)
+        ]
+        return float(frequency), SnpEffects(*np.array(effects)[:, :, 0].T)
+
+    def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
+        """Which of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
+        if not self.ld_noise:
+            return np.ones(len(others.variants), dtype=bool)
+        chromosomes, positions = self._places
+        gaps = np.abs(positions[snps.variants, None] - positions[others.variants]).min(axis=0)
+        r2 = (snps.x @ others.x.T) ** 2 / np.outer(row_squares(snps.x), row_squares(others.x))
+        is_strong = r2.max(axis=0) > max(_FAR_R2, _CHANCE_LD * self.ld_noise)
+        is_along = np.isin(chromosomes[others.variants], chromosomes[snps.variants])
+        return np.asarray(is_along & ((gaps <= _LD_REACH) | is_strong))
+
+    def remainder(self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0) -> Remainder:
+        """``snps`` with ``given`` as covariates, and with z-scores shrunk for the panel's error.
+
+        ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
+        """
+        others = given.x.astype(float)
+        noise = _NOISE_MARGIN * self.ld_noise
+        conditioning = Conditioning(others @ others.T, given.cross, self.traits, noise)
+        shared, squares = snps.x @ others.T @ conditioning.to_basis, row_squares(snps.x)
+        x = snps.x - (shared @ conditioning.to_basis.T @ others).astype(np.float32)
+        left = np.maximum(row_squares(x), 1e-12 * squares)
+        explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
+        doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * x.shape[1] + least_doubt * squares
+        cross = conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
+        is_kept = left > MIN_UNEXPLAINED * squares
+        return Remainder(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
+
+    def _as_seen(self, cross: Floats, variants: Ints, given: Ints) -> Floats:
+        """What ``cross`` would be in the samples and traits that have each SNP."""
+        if self.is_in_sample:
+            return cross
+        shares, theirs = self.summaries.at(variants)[1], self.summaries.at(given)[1].max(axis=1)
+        by_trait = cross @ self.traits.to_traits * np.sqrt(shares / (theirs.mean() or USUAL))
+        return expected_z(by_trait, shares, self._covariance) @ self.traits.to_directions
+
+    def _rows(self, block: DosageBlock) -> SnpRows:
+        z, shares = self.summaries.at(block.variants)
+        if len(z) and not self.is_in_sample:
+            z = expected_z(z, shares, self._covariance)
+        if self.damping:
+            z = damped(z, self.summaries.allele_counts(block.variants), self.damping)
+        cross = cross_products(z, row_squares(block.values), self.traits)
+        return SnpRows(block.variants, block.values, cross)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return self.traits.gram / self.traits.dof
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Ints]:
+        variants = self.panel.genotypes.variants
+        return variants["chrom"].factorize()[0], variants["pos"].to_numpy()
