@@ -36,6 +36,7 @@ class MatchedSummaries:
     z: Singles  # (K, V) for the allele that the panel counts; 0 where there is no result
     shares: NDArray[np.uint8]  # (K, V): percent of the trait's usual sample size; 0 for no result
     n_samples: Floats  # (K,): the usual sample sizes
+    most_samples: float  # of any row of any file
     frequencies: Floats  # (V,): in the panel
 
     @cached_property
@@ -92,15 +93,15 @@ def match_summaries(
     z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
     match = TraitMatcher(matcher, genotypes, sample_size)
 
-    def read(number: int) -> tuple[float, str, dict[str, str]]:
+    def read(number: int) -> tuple[float, float, str, dict[str, str]]:
         one = match(traits[number])
         z[number, one.rows], shares[number, one.rows] = one.z, one.shares
-        return one.n_samples, one.note, one.warnings
+        return one.n_samples, one.most_samples, one.note, one.warnings
 
     sizes, doubts = [], defaultdict(list)
     results = map_threads(read, range(len(traits)), min(threads, _MAX_READERS))
-    for trait, (n_samples, note, warnings) in zip(traits, results, strict=True):
-        sizes.append(n_samples)
+    for trait, (*counts, note, warnings) in zip(traits, results, strict=True):
+        sizes.append(counts)
         log.info("%s", note)
         for kind, text in warnings.items():
             doubts[kind].append((trait.trait, text))
@@ -111,7 +112,8 @@ def match_summaries(
         for text in texts:
             log.warning("%s", text)
     names = tuple(one.trait for one in traits)
-    matched = MatchedSummaries(names, z, shares, np.array(sizes), matcher.frequencies)
+    usual, most = np.array(sizes).T
+    matched = MatchedSummaries(names, z, shares, usual, float(most.max()), matcher.frequencies)
     matched = _without_sparse_traits(matched, max_missing)
     _log_summaries(matched)
     return matched

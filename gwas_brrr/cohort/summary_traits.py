@@ -32,6 +32,7 @@ class TraitScores(NamedTuple):
     z: Singles  # for the allele that the panel counts
     shares: NDArray[np.uint8]
     n_samples: float  # the usual number
+    most_samples: float  # of any row
     note: str
     warnings: dict[str, str]  # by kind
 
@@ -43,7 +44,7 @@ class TraitMatcher:
     sample_size: int | None  # for files that give none
 
     def __call__(self, trait: TraitFiles) -> TraitScores:
-        table, n_rows, first = self._in_panel(trait)
+        table, n_rows, most, first = self._in_panel(trait)
         given = trait.n_samples or self.sample_size
         usual = usual_size(table) or given
         wanted = _variant_list(trait.source, table, usual or np.inf)
@@ -100,20 +101,21 @@ class TraitMatcher:
             note += f" {scores.n_from_p:,} z-score(s) follow a corrected p-value, not beta / se."
         z = np.where(match.swapped, -scores.z, scores.z)[kept].astype(np.float32)
         shares = scores.shares[kept].astype(np.uint8)
-        return TraitScores(match.rows[kept], z, shares, usual, note, warnings)
+        return TraitScores(match.rows[kept], z, shares, usual, max(most, usual), note, warnings)
 
-    def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, VariantList]:
-        """The rows that may be the panel's variants, the number of all, and the first few."""
-        held, n_rows, first = [], 0, None
+    def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, float, VariantList]:
+        """The rows that may be the panel's variants, and of all: the number, the largest N, and two."""
+        held, n_rows, most, first = [], 0, 0.0, None
         for block in (block for part in trait.parts for block in part.blocks() if len(block)):
-            n_rows += len(block)
+            n_rows, sizes = n_rows + len(block), numbers(block, "n")
+            most = float(sizes.max(initial=most, where=np.isfinite(sizes)))
             first = first or _variant_list(trait.source, block.take([0, len(block) - 1]), np.inf)
             may = self.matcher.lookup.may_hold(block["pos"].to_numpy(), as_text(block["id"]))
             held.append(block if may.all() else block.filter(may))
         if not first:
             tests = " of the additive test (ADD)" * ("test" in trait.parts[0].layout.columns)
             raise InputError(f"{trait.source} has no rows{tests}. Check that its run finished.")
-        return pa.concat_tables(held).combine_chunks(), n_rows, first
+        return pa.concat_tables(held).combine_chunks(), n_rows, most, first
 
     def _require_overlap(self, match: AlleleMatch, n_rows: int, first: VariantList) -> None:
         n_found, possible = len(match.found), min(n_rows, len(self.panel.variants))

@@ -51,6 +51,9 @@ def judge_inflation(
         if not _is_high(away) and not has_structure:
             return Inflation(f"The {factor}, so the excess comes from those and their LD.")
     many = "many weak true effects, spread by LD"
+    if "--sumstats" in flags:
+        causes = f"{many}, or structure that the GWAS left in; summary statistics cannot tell which"
+        return Inflation(f"The result is inflated: the {factor}. That means {causes}.", True)
     if flags.get("--kinship", "None") != "None":
         return Inflation(f"The {factor}. --kinship allows for relatives, so this points to {many}.")
     if has_structure is False:
