@@ -19,18 +19,21 @@ from gwas_brrr.stats.tails import chi_square_sum_tail, simes
 _SIZE = 70.0  # of the prior, as in multi_snp
 
 
+def sum_weights(typical: Floats, shares: Floats) -> Floats:
+    """a_s / (1 + a_s), with a_s = size d g_s, where d = sum d_i^2 is a ``typical`` direction's share."""
+    priors = _SIZE * typical * shares
+    return priors / (1 + priors)
+
+
 def sum_test(region: RegionStatistics, shares: Floats, dof: int) -> float:
     """The p-value of sum_js v_j w_s z_js^2, whose mean by chance does not depend on the LD.
 
-    v_j is SNP j's share of the genotype variance. w_s = a_s / (1 + a_s) is multi_snp's weight for
-    a typical direction of the region, with the traits' prior ``shares``, (R,). The panel gives only
-    the shape of the null: a sum of chi-squares with the weights d_i w_s.
+    v_j is SNP j's share of the genotype variance, and w is ``sum_weights`` for the traits' prior
+    ``shares``, (R,). The panel gives only the shape of the null: chi-squares weighted by d_i w_s.
     """
     total = region.squares.sum()
     by_direction = region.eigenvalues / (region.eigenvalues @ region.dofs)
-    typical = by_direction**2 @ region.dofs
-    priors = _SIZE * typical * shares
-    weights = priors / (1 + priors)
+    weights = sum_weights(by_direction**2 @ region.dofs, shares)
     score = dof * np.einsum("js,js->s", region.cross, region.cross) @ weights / total
     degrees = np.repeat(region.dofs, len(weights))
     return chi_square_sum_tail(np.outer(by_direction, weights).ravel(), degrees, score)

@@ -1,0 +1,192 @@
+"""The level of the tests on summary statistics, with a panel of other people."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import chdtri
+
+import gwas_brrr
+from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.summaries import MatchedSummaries
+from gwas_brrr.sources.summary_sources import SummarySources
+from gwas_brrr.stats.likelihood_ratios import prior_shares
+from gwas_brrr.stats.panel_tests import PanelSuite, sum_weights
+from tests.support import ugly
+from tests.support.data import InMemory, nmr_correlation
+from tests.support.nulls import assert_count
+from tests.support.summaries import chance_z, named, t_statistics, z_frame
+
+pytestmark = pytest.mark.statistical
+
+TESTS = ("omnibus", "multi_snp", "one_snp", "lm", "cca", "combined")
+GENE, HIGHEST = 20, 1e-3  # SNPs; the largest p-value that is counted
+UGLY = ("250 NMR traits in 1,887", "sums and ratios", "3 of 20 traits 97% zeros")
+# The cases of the long form, and of the quick one.
+CASES = {
+    "design": (list(product((30, 100), (1.0, 0.5, 0.0), (False, True))), [(100, 1.0, True)]),
+    "ugliness": (list(product(UGLY, (False, True))), [(UGLY[1], False)]),
+}
+
+
+def pytest_generate_tests(metafunc):
+    for name in CASES.keys() & set(metafunc.fixturenames):
+        metafunc.parametrize(name, CASES[name][not metafunc.config.getoption("--full")], ids=str)
+
+
+@pytest.fixture(scope="module")
+def europeans(shared):
+    return np.asarray(gwas_brrr.read_plink(shared / "data/eur_chr22/geno"))
+
+
+def study_and_panel(rng, people, n_panel):
+    """A panel of 200 is other people than those who give the study its LD. A larger one is drawn
+    from them with replacement, as from a population."""
+    order = rng.permutation(len(people))
+    study, panel = people[order[200:]], people[order[:200]]
+    if n_panel > 200:
+        study, panel = people, people[rng.integers(len(people), size=n_panel)]
+    frequencies = panel.mean(axis=0) / 2
+    snps = np.flatnonzero((np.abs(frequencies - 0.5) < 0.49) & (study.std(axis=0) > 0))
+    snps = snps[: len(snps) // 100 * 100]
+    return study[:, snps], panel[:, snps]
+
+
+class NullGenes:
+    """Runs the scan's tests on those genes whose scores show that they may be below HIGHEST."""
+
+    def __init__(self, panel):
+        self.reader = DosageReader(InMemory(panel), np.arange(len(panel)), 0.01, 0.1)
+        self.frequencies = panel.mean(axis=0, dtype=float) / 2
+        x = (panel - panel.mean(axis=0)).T.reshape(-1, GENE, len(panel))
+        grams = x @ x.transpose(0, 2, 1)
+        grams /= np.trace(grams, axis1=1, axis2=2)[:, None, None]
+        self.shares, self.typical = np.einsum("gjj->gj", grams), np.sum(grams**2, axis=(1, 2))
+
+    def fit(self, z, n_samples, correlation=None, shares=None):
+        n_traits = z.shape[1]
+        shares = np.full(z.shape, 100) if shares is None else shares
+        summaries = MatchedSummaries(
+            tuple(named(np.eye(n_traits))),
+            (z * (shares > 0)).T.astype(np.float32),
+            shares.T.astype(np.uint8),
+            np.full(n_traits, float(n_samples)),
+            n_samples,
+            self.frequencies,
+        )
+        self.source = SummarySources.prepare(summaries, self.reader, correlation, False, None).only
+        self.suite = PanelSuite(self.source.traits)
+
+    def p_values(self, z, genes, screens=True):
+        self.source.summaries.z[:] = z.T * (self.source.summaries.shares > 0)
+        rows = []
+        for gene in genes[self._may_reach(z)[genes]] if screens else genes:
+            region = Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")
+            rows.append(self.suite.run(self.source.read(region).statistics)._asdict())
+        return pd.DataFrame(rows, columns=[f"p_{test}" for test in TESTS], dtype=float)
+
+    def _may_reach(self, z):
+        traits, one_snp = self.source.traits, self.suite.snp_tests["one_snp"]
+        squares = (z @ traits.to_directions) ** 2 * traits.dof
+        weights = sum_weights(self.typical[:, None], prior_shares(traits))
+        by_gene = np.einsum("gj,gjs->gs", self.shares, squares.reshape(-1, GENE, z.shape[1]))
+        spread = np.sqrt(2 * self.typical * np.sum(weights**2, axis=1))
+        reaches = np.sum((by_gene - 1) * weights, axis=1) > 2.8 * spread  # Its skew is positive.
+        levels = 2 * HIGHEST * np.arange(1, GENE + 1) / GENE
+        single = one_snp.tails(squares @ one_snp.weights).reshape(-1, GENE)
+        reaches |= (np.sort(single) < levels).any(axis=1)
+        for scores, dof in ((squares[:, : traits.cca_rank].sum(axis=1), traits.cca_rank), (z**2, 1)):
+            descending = np.sort(scores.reshape(len(reaches), -1))[:, ::-1]
+            count = descending.shape[1]
+            reaches |= (descending > chdtri(dof, levels[-1] * np.arange(1, count + 1) / count)).any(1)
+        return reaches
+
+
+def assert_tails(tables, n_tests, label):
+    table = pd.concat(tables)
+    print(f"\n{label}: {n_tests:,} tests")
+    for test in TESTS:
+        for alpha in (1e-3, 1e-4):
+            count = int((table[f"p_{test}"] < alpha).sum())
+            assert_count(count, alpha * n_tests, alpha, f"{label}; {test}")
+
+
+def polygenic(rng, study, correlation):
+    """Effects on the first half of the SNPs: everywhere along three factors, and at five loci."""
+    values, vectors = np.linalg.eigh(correlation)
+    factors = vectors[:, -3:] * np.sqrt(values[-3:])
+    z = chance_z(rng, study, 0.8 * factors @ factors.T + 1e-4 * np.eye(len(values)))
+    for snp in rng.integers(100, study.shape[1] // 2 - 100, size=5):
+        r = np.corrcoef(study[:, snp - 100 : snp + 100].T)[100]
+        z[snp - 100 : snp + 100] += np.outer(r, 12 * factors @ rng.standard_normal(3))
+    z[study.shape[1] // 2 :] = 0
+    return z
+
+
+def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, shared, full):
+    """Real LD and NMR correlations. Further draws of the z-scores are tested with the first one's
+    estimate, which is harder on it than a scan is."""
+    n_traits, overlap, is_polygenic = design
+    rng = np.random.default_rng([n_traits, int(2 * overlap), is_polygenic])
+    nmr, tables, n_tests = nmr_correlation(shared / "data/nmr/correlation.tsv"), [], 0
+    for n_panel in (200, 300, 400) * 12 if full else (200,):
+        chosen = rng.choice(len(nmr), n_traits, replace=False)
+        correlation = nmr[np.ix_(chosen, chosen)]
+        covariance = overlap * correlation + (1 - overlap) * np.eye(n_traits)
+        study, panel = study_and_panel(rng, europeans, n_panel)
+        genes, every = NullGenes(panel), np.arange(panel.shape[1] // GENE)
+        z = chance_z(rng, study, covariance)
+        if is_polygenic:
+            z += polygenic(rng, study, correlation)
+        genes.fit(z, 50_000)
+        tested = every[len(every) // 2 + 1 :] if is_polygenic else every
+        for _ in range(11 if full else 6):
+            tables.append(genes.p_values(z, tested))
+            n_tests += len(tested)
+            z, tested = chance_z(rng, study, covariance), every
+    kind = "polygenic" if is_polygenic else "null"
+    assert_tails(tables, n_tests, f"{n_traits} traits, overlap {overlap}, {kind}")
+
+
+def test_level_when_traits_lack_snps_or_samples(europeans, shared, full):
+    """A tenth of the cells are missing, and a fifth rest on 60% to 95% of the trait's samples."""
+    rng = np.random.default_rng(1)
+    correlation = nmr_correlation(shared / "data/nmr/correlation.tsv")[20:50, 20:50]
+    tables, n_tests = [], 0
+    for _ in range(40 if full else 1):
+        study, panel = study_and_panel(rng, europeans[:, : 16_000 if full else 6000], 200)
+        draws = rng.random((panel.shape[1], 30))
+        shares = np.where(draws < 0.3, rng.integers(60, 96, draws.shape), 100) * (draws > 0.1)
+        shares[::2] = 100
+        z = np.sqrt(shares / 100) * chance_z(rng, study, correlation)
+        z += np.sqrt(1 - shares / 100) * rng.standard_normal(z.shape)
+        genes = NullGenes(panel)
+        genes.fit(z, 50_000, shares=shares)
+        tables.append(genes.p_values(z, np.arange(len(z) // GENE), screens=False))
+        n_tests += len(z) // GENE
+    assert_tails(tables, n_tests, "uneven samples")
+
+
+def test_level_on_ugly_traits(ugliness, shared, full):
+    """Regressions of rank-normalised traits on SNPs of which half have a frequency under 5%."""
+    name, in_sample = ugliness
+    rng, tables = np.random.default_rng(2), []
+    ranks = stats.rankdata(ugly.panel(name, shared, rng), axis=0, nan_policy="omit")
+    traits = np.nan_to_num(stats.norm.ppf((ranks - 0.5) / np.isfinite(ranks).sum(axis=0)))
+    n_snps, size = 30_000 if full else 5000, 4
+    starts = np.arange(1, n_snps, size)
+    regions = pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": starts + size - 1})
+    for _ in range(8 if full else 1):
+        frequencies = np.geomspace(0.01, 0.3, n_snps, dtype=np.float32)[rng.permutation(n_snps)]
+        draws = rng.random((len(traits) + 300, n_snps), dtype=np.float32)
+        counts = (draws < frequencies**2).astype(np.float32) + (draws < 1 - (1 - frequencies) ** 2)
+        study = counts[300:]
+        panel = InMemory(study if in_sample else counts[:300])
+        frame = z_frame(t_statistics(study, traits.astype(np.float32)), panel.variants)
+        given = {"sample_size": len(traits), "ld_in_sample": in_sample, "threads": 1}
+        tables.append(gwas_brrr.scan_summary(frame, panel, regions, **given))
+    label = f"{name}, {'in-sample' if in_sample else 'panel'}"
+    assert_tails(tables, sum(table["p_omnibus"].count() for table in tables), label)
