@@ -34,10 +34,15 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
             )
         named = dict(zip(header, cells, strict=True))
         is_tested = named["status"] == "ok"
-        if is_tested != (as_number(named["p_brrr"]) is not None):
+        if is_tested != (as_number(named["p_lm"]) is not None):
             raise InputError(
-                f"{where} has the status {named['status'][:40]!r} with {named['p_brrr'][:40]!r} as "
-                "p_brrr, which no scan writes. Copy the file again, or repeat the scan."
+                f"{where} has the status {named['status'][:40]!r} with {named['p_lm'][:40]!r} as "
+                "p_lm, which no scan writes. Copy the file again, or repeat the scan."
+            )
+        if (as_number(named["p_brrr"]) is None) != (as_number(named["ptve"]) is None):
+            raise InputError(
+                f"{where} has only one of ptve and p_brrr, which no scan writes. Copy the file "
+                "again, or repeat the scan."
             )
         # A SNP or a trait may be called NA, so other cells say whether these hold a name.
         unnamed = ["top_snp", "top_trait"] * (not is_tested)
@@ -51,7 +56,7 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
 def _parse(name: str, cell: str, is_tested: bool, where: str) -> Any:
     if name in TEXTS:
         return None if name == CONTROL and cell == "NA" else restore(cell)
-    is_needed = name in COUNTS or (is_tested and name in ("ptve", "p_lm", "p_combined"))
+    is_needed = name in COUNTS or (is_tested and name in ("p_lm", "p_combined"))
     if cell in ("NA", "") and not is_needed:
         return None
     if name in COUNTS or name in OPTIONAL_COUNTS:

@@ -63,7 +63,8 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
         weakness=table["ptve_null"] - table["ptve"],
         order=table["chrom"].map({label: number for number, label in enumerate(chromosomes)}),
     )
-    order = keys.sort_values(["p_brrr", "weakness", "order", "start", "end", "region"]).index
+    ties = ["weakness", "p_omnibus", "order", "start", "end", "region"]
+    order = keys.sort_values(["p_brrr", *ties]).index  # A panel's LD gives no p_brrr.
     return table.loc[order].reset_index(drop=True)
 
 
@@ -97,8 +98,9 @@ def sort_column(sort_by: str | None) -> str:
 
 def sorted_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
     """A finished table, best first by this column. Ties keep their order, and NA comes last."""
-    if table[column].isna().all() and (table["status"] == "ok").any():
-        log.warning("No region has a %s to sort by, so the order is that of p_brrr.", column)
+    default = "p_brrr" if table["p_brrr"].notna().any() else "p_omnibus"
+    if column != "p_brrr" and table[column].isna().all() and (table["status"] == "ok").any():
+        log.warning("No region has a %s to sort by, so the order is that of %s.", column, default)
     return table.sort_values(column, kind="stable", ignore_index=True)
 
 
