@@ -10,7 +10,7 @@ from gwas_brrr._version import __version__
 from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
-    from gwas_brrr.api import power, scan, scan_signals
+    from gwas_brrr.api import power, scan, scan_signals, scan_summary
     from gwas_brrr.io.genotype_files import read_plink
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
@@ -24,6 +24,7 @@ __all__ = [
     "read_plink",
     "scan",
     "scan_signals",
+    "scan_summary",
 ]
 
 # Imported on first use: scikit-learn and Numba take over a second to load.
@@ -34,6 +35,7 @@ _HOMES = {
     "read_plink": "io.genotype_files",
     "scan": "api",
     "scan_signals": "api",
+    "scan_summary": "api",
 }
 
 

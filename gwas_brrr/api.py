@@ -1,9 +1,10 @@
-"""``scan``, ``scan_signals`` and ``power`` for Python."""
+"""``scan``, ``scan_signals``, ``scan_summary`` and ``power`` for Python."""
 
 import logging
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from gwas_brrr import defaults
@@ -11,8 +12,13 @@ from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.scan import run_scan
 from gwas_brrr.cohort.options import IdList, Names, SampleList, pick
 from gwas_brrr.cohort.rare_options import Frequencies, Masks, Weights
+from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.genotype_files import as_genotypes
+from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.ld_matrix import LdMatrix
+from gwas_brrr.io.named_matrix import MatrixSource
+from gwas_brrr.io.summary_manifest import Summaries
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.keywords import suggests_keywords, takes_arguments_of
@@ -44,7 +50,7 @@ class Findings(NamedTuple):
 @suggests_keywords
 def scan(
     genotypes: Any,
-    pheno: TableSource,
+    pheno: TableSource | None = None,
     regions: FilePath | pd.DataFrame | None = None,
     *,
     covar: TableSource | None = None,
@@ -101,6 +107,10 @@ def scan(
     weights: "Weights | None" = None,
     annotations: FilePath | None = None,
     masks: Masks | None = None,
+    sumstats: Summaries | None = None,
+    ld_in_sample: bool = False,
+    trait_correlation: MatrixSource | None = None,
+    sample_size: int | None = None,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -171,6 +181,8 @@ def scan(
         annotations: regenie's annotation file, or SAIGE's group file. It implies ``rare``.
         masks: regenie's mask file, or a dict of each mask's categories. By default each category
             is a mask, and so are all variants together.
+        sumstats: GWAS results in place of ``pheno``; the genotypes are then the LD panel.
+        ld_in_sample, trait_correlation, sample_size: see ``scan_summary``.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
@@ -194,10 +206,84 @@ def scan_signals(given: dict[str, Any]) -> Findings:
     return _findings(given)
 
 
+@suggests_keywords
+def scan_summary(
+    sumstats: Summaries,
+    panel: Any,
+    regions: FilePath | pd.DataFrame | None = None,
+    *,
+    ld_in_sample: bool = False,
+    trait_correlation: MatrixSource | None = None,
+    sample_size: int | None = None,
+    pheno_name: Names = None,
+    max_trait_missing: float = defaults.MAX_TRAIT_MISSING,
+    keep: SampleList | None = None,
+    remove: SampleList | None = None,
+    extract: IdList | None = None,
+    exclude: IdList | None = None,
+    chr: Names | int = None,
+    chr_map: ChromosomeMap | None = None,
+    maf: float = defaults.MAF,
+    geno: float = defaults.GENO,
+    regions_format: str | None = None,
+    flank_kb: float = 0.0,
+    gene: Names = None,
+    tile_kb: float | None = None,
+    condition: Names = None,
+    condition_list: IdList | None = None,
+    seed: int = defaults.SEED,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    shard: str = "1/1",
+    sort_by: str = "brrr",
+) -> pd.DataFrame:
+    """Test each region from GWAS summary statistics, as ``gwas-brrr assoc --sumstats`` does.
+
+    For the signals too, or for the model's settings, call ``scan_signals(panel, sumstats=...)``.
+
+    Args:
+        sumstats: a file for each trait, a pattern or a manifest; a dict from each trait to a file,
+            or to a DataFrame with such a file's columns; or one DataFrame of z-scores. That has a
+            column for each trait, and SNP IDs in its index or in ``id``. With genotypes as the
+            panel it also needs ``effect_allele``. It may have ``other_allele``, ``chrom``,
+            ``pos``, ``frequency`` and ``n``.
+        panel: genotypes of the study's ancestry, in any form that ``scan`` takes. Or, for a
+            DataFrame of z-scores, a DataFrame of the SNPs' signed correlations or covariances, for
+            the same alleles and with their IDs on both axes; or an array in the z-scores' order.
+        regions: as in ``scan``. With an LD matrix, the default is one for each chromosome.
+        ld_in_sample: the LD is that of the very samples of the GWAS, which allows BRRR's tests.
+        trait_correlation: the z-scores' correlation by chance, as a file or a DataFrame with the
+            traits' names on both axes; by default it is estimated from the z-scores.
+        sample_size: for traits whose results give none.
+        pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
+            regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
+            scheduler, shard, sort_by: as in ``scan``. The filters apply to the panel.
+
+    Returns:
+        The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. Without
+        ``ld_in_sample``, BRRR's columns are NaN and that column orders the rows.
+
+    Raises:
+        InputError: for bad input, with its cause and cure.
+    """
+    return _findings(dict(locals(), genotypes=panel, pheno=None)).table
+
+
+def _genotypes(given: dict[str, Any]) -> Genotypes:
+    source, sumstats = given["genotypes"], given["sumstats"]
+    if sumstats is None or not isinstance(source, pd.DataFrame | np.ndarray):
+        return as_genotypes(source)
+    if not isinstance(sumstats, pd.DataFrame):
+        raise InputError(
+            "An LD matrix does not say which alleles it counts, so files cannot be matched to it. "
+            "Give a DataFrame of z-scores for the matrix's alleles, or a panel of genotypes."
+        )
+    return LdMatrix(source, sumstats)
+
+
 def _findings(given: dict[str, Any]) -> Findings:
     request, column = scan_request(given), sort_column(given["sort_by"])
-    genotypes = as_genotypes(given["genotypes"])
-    result = run_scan(genotypes, given["pheno"], request, pick(Execution, given))
+    result = run_scan(_genotypes(given), given["pheno"], request, pick(Execution, given))
     table, record = result.table, result.record
     log_verdicts(table, record)
     for note in filter(None, (inflation_note(result), permutation_limit(table))):

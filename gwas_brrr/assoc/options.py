@@ -8,6 +8,7 @@ from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
 from gwas_brrr.cohort.options import DataOptions, IdList, Names, RegionOptions, field_names, pick
 from gwas_brrr.cohort.rare_options import RareOptions
+from gwas_brrr.cohort.summary_options import SummaryOptions
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import FIELD_OF_FLAG, SAMPLE, ModelSettings
@@ -16,7 +17,12 @@ from gwas_brrr.sources.cohort_sources import AdjustmentOptions
 
 # The SNPs to condition on show among the covariates, and a scan that is read is checked apart.
 # The options for rare variants count as they come out, in ``MaskRules.flags``.
-_NO_SETTINGS = ("condition", "condition_list", "from_scan", *field_names(RareOptions))
+# Those for summary statistics do so in ``summary_study``.
+_NO_SETTINGS = (
+    *("condition", "condition_list", "from_scan"),
+    *field_names(RareOptions),
+    *field_names(SummaryOptions),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +38,7 @@ class AssociationOptions(AdjustmentOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanOptions(AssociationOptions, RareOptions):
+class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
     permute_below: float = defaults.PERMUTE_BELOW
     shard: str = "1/1"
     shuffle: bool = False
@@ -43,6 +49,7 @@ class ScanOptions(AssociationOptions, RareOptions):
     def __post_init__(self) -> None:
         AssociationOptions.__post_init__(self)
         RareOptions.__post_init__(self)
+        SummaryOptions.__post_init__(self)
         require_between("--permute-below", self.permute_below, 0, 1)
         parse_shard(self.shard)
 

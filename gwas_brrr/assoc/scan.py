@@ -9,11 +9,13 @@ import pandas as pd
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.options import Request, ScanOptions
 from gwas_brrr.assoc.study import cohort_study
-from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
+from gwas_brrr.assoc.summary_study import summary_study
+from gwas_brrr.assoc.worker import FittedSource, ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
 from gwas_brrr.cohort.regions import Region
+from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.tables import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
@@ -29,6 +31,7 @@ from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.shards import parse_shard, shard_members
 from gwas_brrr.signals.search import signal_tasks
 from gwas_brrr.sources.facts import log_facts
+from gwas_brrr.stats.panel_tests import PanelSuite
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +40,16 @@ _TASK_SNPS, _TASK_REGIONS, _TASK_MCMC_REGIONS = 2000, 40, 2
 
 
 def run_scan(
-    genotypes: Genotypes, pheno: TableSource, request: Request[ScanOptions], execution: Execution
+    genotypes: Genotypes,
+    pheno: TableSource | None,
+    request: Request[ScanOptions],
+    execution: Execution,
 ) -> ScanResult:
+    if (pheno is None) == (request.options.sumstats is None):
+        raise InputError(
+            "Give the traits with one of --pheno (a table of individuals) and --sumstats (the "
+            "results of a GWAS for each trait)."
+        )
     earlier = None
     if request.options.from_scan is not None:
         earlier, request = earlier_scan(request)
@@ -46,13 +57,19 @@ def run_scan(
     is_whole = parse_shard(options.shard)[1] == 1
 
     with single_threaded_blas():
-        study = cohort_study(genotypes, pheno, request, execution.threads)
+        if pheno is None:
+            study = summary_study(genotypes, request, execution.threads)
+        else:
+            study = cohort_study(genotypes, pheno, request, execution.threads)
         sources, regions, prints, sample_ids = study
         if earlier:
             require_same_study(earlier, options.from_scan, prints, regions)
         stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
-        if not sources.leaves_chromosomes_out:
+        if pheno is None and not options.ld_in_sample:
+            source, facts = sources.source(WHOLE_GENOME)
+            shared = FittedSource(source, PanelSuite(source.traits), facts)
+        elif not sources.leaves_chromosomes_out:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )
@@ -105,7 +122,8 @@ def _test_regions(
     rows = [row for result in results for row in result.rows]
     table, traits = finish_table(rows + blocked), sources.trait_names
     if worker.shared:
-        facts, effects = [worker.shared.facts], worker.explain(regions, table, worker.shared)
+        facts, has_individuals = [worker.shared.facts], worker.options.sumstats is None
+        effects = worker.explain(regions, table, worker.shared) if has_individuals else []
     else:
         facts = [result.facts for result in results if result.facts]
         effects = leading_effects([one for result in results for one in result.effects], table)

@@ -55,7 +55,9 @@ def summary_study(genotypes: Genotypes, request: Request[ScanOptions], threads: 
     if conditions:
         _require_results(conditions, summaries, genotypes)
     _log_validity(summaries, panel, options.ld_in_sample)
-    sources = SummarySources.prepare(summaries, panel, correlation, options.ld_in_sample, conditions)
+    sources = SummarySources.prepare(
+        summaries, panel, correlation, options.ld_in_sample, conditions
+    )
     flags = request.flags | {
         "sumstats": True,
         "ld_in_sample": options.ld_in_sample,
@@ -72,7 +74,9 @@ def _check_options(request: Request[ScanOptions]) -> None:
     values, usual = vars(request.data) | vars(options), vars(DataOptions()) | vars(ScanOptions())
 
     def among(*names: str) -> str:
-        changed = (n for n in names if type(values[n]) is not type(usual[n]) or values[n] != usual[n])
+        changed = (
+            n for n in names if type(values[n]) is not type(usual[n]) or values[n] != usual[n]
+        )
         return listing(f"--{name.replace('_', '-')}" for name in changed)
 
     for flags, cure in (
@@ -126,7 +130,9 @@ def _log_validity(summaries: MatchedSummaries, panel: DosageReader, is_in_sample
                 "The panel has only %d samples; the tests are checked from %d up.",
                 *(n_panel, _SMALL_PANEL),
             )
-        if n_partial := np.count_nonzero(summaries.is_used & (summaries.n_results < len(summaries.z))):
+        if n_partial := np.count_nonzero(
+            summaries.is_used & (summaries.n_results < len(summaries.z))
+        ):
             log.info(
                 "%s variants lack a result in some traits. Those z-scores take the value that the "
                 "other traits predict by chance, which adds no evidence.",
@@ -135,8 +141,8 @@ def _log_validity(summaries: MatchedSummaries, panel: DosageReader, is_in_sample
     elif is_counted and n_panel < _WHOLE_STUDY * n_study:
         log.warning(
             "--ld-in-sample is given, but the genotypes have %s samples and the study %s. Unless "
-            "they are the very same people, p_brrr, p_factor, p_multi_snp, p_combined and p_omnibus "
-            "can be thousands of times too small. Leave out --ld-in-sample.",
+            "they are the very same people, p_brrr, p_factor, p_multi_snp, p_combined and "
+            "p_omnibus can be thousands of times too small. Leave out --ld-in-sample.",
             *(f"{n_panel:,}", f"{n_study:,.0f}"),
         )
     else:

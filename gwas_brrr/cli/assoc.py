@@ -17,7 +17,29 @@ _JOURNAL = ".assoc.progress"
 @click.command(
     cls=Command,
     params=[
-        *flags.data(transform="rint"),
+        *flags.data(transform="rint", needs_pheno=False),
+        Flag(
+            "Summary statistics",
+            "--sumstats",
+            "GWAS results in place of --pheno: a file for each trait, a pattern, or a manifest. "
+            "The genotypes are then the LD panel.",
+            multiple=True,
+            **flags.FILE,
+        ),
+        Flag(
+            "Summary statistics",
+            "--ld-in-sample",
+            "The genotypes are the very samples of those GWAS, which allows BRRR's tests.",
+            is_flag=True,
+        ),
+        Flag(
+            "Summary statistics",
+            "--trait-correlation",
+            "A matrix of the traits' correlations, times the overlap of their samples.",
+            shown="estimated",
+            **flags.FILE,
+        ),
+        Flag("Summary statistics", "--sample-size", "For files that give none.", **flags.COUNT),
         *flags.regions(),
         *flags.relatedness(),
         *rare_variant_flags(),
@@ -68,9 +90,11 @@ _JOURNAL = ".assoc.progress"
         Flag("Running", "--shard", "Do part I of N; join the parts with merge.", metavar="I/N"),
     ],
     epilog="""\b
-Example:
+Examples:
   gwas-brrr assoc --bfile geno --pheno traits.tsv --covar covar.tsv \\
-    --regions glist-hg19 --flank-kb 20 --out results/scan""",
+    --regions glist-hg19 --flank-kb 20 --out results/scan
+  gwas-brrr assoc --sumstats 'gwas/*.tsv.gz' --bfile panel \\
+    --regions glist-hg19 --out results/summary""",
 )
 def assoc(**params: Any) -> None:
     """Test every gene against all traits at once.
@@ -78,11 +102,13 @@ def assoc(**params: Any) -> None:
     Writes PREFIX.assoc.tsv, the independent signals in PREFIX.loci.tsv with their effects in
     PREFIX.lead_effects.tsv, and PREFIX.html.
     """
+    if params["pheno"] is None and not params["sumstats"]:
+        raise click.UsageError("Missing option '--pheno', or '--sumstats' in its place.")
     with running(params, [*TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.assoc.options import scan_request
         from gwas_brrr.assoc.scan import run_scan
 
         request = scan_request(run.flags)
-        result = run_scan(run.genotypes(), run.flags["pheno"], request, run.execution(_JOURNAL))
+        result = run_scan(run.genotypes(), run.flags.get("pheno"), request, run.execution(_JOURNAL))
         write_scan(run, result)
         run.path(_JOURNAL).unlink()

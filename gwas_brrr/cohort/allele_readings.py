@@ -106,7 +106,9 @@ class VariantLookup:
     def _by_id(self) -> _Multimap:
         rows = self._index.rows
         renamed = rows[self._labels[rows] != self._ids[rows]]
-        return _Multimap(np.append(self._ids[rows], self._labels[renamed]), np.append(rows, renamed))
+        return _Multimap(
+            np.append(self._ids[rows], self._labels[renamed]), np.append(rows, renamed)
+        )
 
     def may_hold(self, positions: Ints, ids: pa.Array) -> Bools:
         """False for variants that surely have no reading; quick, so that a reader can drop them."""
@@ -205,7 +207,7 @@ class VariantLookup:
 
 
 def _implied(effect: Ints, theirs: Ints) -> Ints:
-    """The other allele of a list that gives none: what the genotypes pair its effect allele with."""
+    """For a list without other alleles: what the genotypes pair its effect allele with."""
     flipped = np.where(_is_base(theirs).all(axis=0), 3 - theirs, _FOREIGN)
     fits = [effect == theirs[0], effect == theirs[1], effect == flipped[0], effect == flipped[1]]
     return np.asarray(np.select(fits, [theirs[1], theirs[0], flipped[1], flipped[0]], _FOREIGN))

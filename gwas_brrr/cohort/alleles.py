@@ -115,7 +115,7 @@ class AlleleMatcher:
     @property
     def frequencies(self) -> Floats:
         """Of each row's counted allele; NaN for rows that no list has met."""
-        return self._counts.shares
+        return np.asarray(self._counts.shares)
 
     def match(self, wanted: VariantList) -> AlleleMatch:
         readings, n_moved, n_unlike = self.lookup.candidates(wanted.variants)
@@ -123,16 +123,15 @@ class AlleleMatcher:
         chosen, is_tied, n_twins = _assign(readings, wanted)
         n_repeats = np.count_nonzero(np.bincount(readings.numbers)) - len(chosen.numbers)
         ways, strands = self._settle_strands(chosen, wanted)
-        found, rows, is_tied, ways = (
-            part[ways >= 0] for part in (chosen.numbers, chosen.rows, is_tied, ways)
-        )
+        kept = ways >= 0
+        found, rows, ways = chosen.numbers[kept], chosen.rows[kept], ways[kept]
         ours, (theirs, n_called) = wanted.frequencies[found], self._counts.of(rows, ways)
         # In a few samples no one variant can tell, but together they can.
         sides = ((ours - 0.5) * (theirs - 0.5))[np.abs(ours - 0.5) > _OTHER_FREQUENCY]
         return AlleleMatch(
             *(found, rows, ways, theirs, n_called),
             is_far=_is_far(ours, theirs, n_called, wanted.n_samples),
-            is_tied=is_tied,
+            is_tied=is_tied[kept],
             is_mirrored=bool(np.sum(sides < 0) > 3 * np.sum(sides > 0) + 10),
             strands=strands,
             doubtful_indels=doubtful,

@@ -70,7 +70,9 @@ class TraitMatcher:
         dropped = Counter(
             {
                 "ambiguous in strand": match.strands.n_unsettled,
-                "insertions or deletions that may be the opposite change": len(match.doubtful_indels),
+                "insertions or deletions that may be the opposite change": len(
+                    match.doubtful_indels
+                ),
                 "repeated": match.n_repeats,
                 "with other alleles than the panel's": match.n_unlike,
             }
@@ -93,7 +95,9 @@ class TraitMatcher:
             f"{n_absent:,} are absent from the panel and {len(table):,} match: {match.tally}."
         )
         if n_pairs := match.strands.n_pairs:
-            how = "by frequency or the other variants" if match.strands.some_changed else "as written"
+            how = (
+                "by frequency or the other variants" if match.strands.some_changed else "as written"
+            )
             note += f" {n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
         if +dropped:
             note += f" Dropped: {describe_dropped(+dropped)}."
@@ -104,7 +108,7 @@ class TraitMatcher:
         return TraitScores(match.rows[kept], z, shares, usual, max(most, usual), note, warnings)
 
     def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, float, VariantList]:
-        """The rows that may be the panel's variants, and of all: the number, the largest N, and two."""
+        """The rows that may be in the panel; and of all rows, the number, the top N and two."""
         held, n_rows, most, first = [], 0, 0.0, None
         for block in (block for part in trait.parts for block in part.blocks() if len(block)):
             n_rows, sizes = n_rows + len(block), numbers(block, "n")
@@ -206,7 +210,9 @@ def _score_warnings(wanted: VariantList, match: AlleleMatch, scores: Scores) -> 
 
 def _is_far_rarer(wanted: VariantList, match: AlleleMatch) -> Bools:
     """Tests allow for few carriers by the panel's frequency, which must not overstate them."""
-    ours, theirs = (0.5 - np.abs(f - 0.5) for f in (wanted.frequencies[match.found], match.frequencies))
+    ours, theirs = (
+        0.5 - np.abs(f - 0.5) for f in (wanted.frequencies[match.found], match.frequencies)
+    )
     return np.asarray((ours < _FAR_RARER * theirs) & (2 * ours * wanted.n_samples < _FEW_COPIES))
 
 

@@ -27,9 +27,16 @@ class LdMatrix(Genotypes):
     the roots of the matrix's diagonal.
     """
 
-    def __init__(self, matrix: pd.DataFrame, z_scores: pd.DataFrame) -> None:
-        _, matrix = read_named_matrix(matrix, "The LD matrix")
+    def __init__(self, given: pd.DataFrame | Floats, z_scores: pd.DataFrame) -> None:
         z_scores = z_scores.set_index("id") if "id" in z_scores else z_scores
+        if isinstance(given, np.ndarray):
+            if given.shape != (len(z_scores),) * 2:
+                raise InputError(
+                    f"The LD matrix is {given.shape} for {len(z_scores)} rows of z-scores. Give it "
+                    "their order, or make it a DataFrame with the IDs on both axes."
+                )
+            given = pd.DataFrame(given, z_scores.index, z_scores.index)
+        _, matrix = read_named_matrix(given, "The LD matrix")
         z_scores = z_scores.rename(index=str).drop(columns="frequency", errors="ignore")
         ids = [name for name in matrix.columns if name in z_scores.index]
         if not ids or z_scores.index.has_duplicates:

@@ -51,7 +51,8 @@ def read_named_matrix(given: MatrixSource, what: str) -> tuple[str, pd.DataFrame
         if is_faulty.any():
             row, column = np.argwhere(is_faulty)[0]
             raise InputError(
-                f"{source} has {values[row, column]:g} for {names[row]} and {names[column]}, {fault}."
+                f"{source} has {values[row, column]:g} for {names[row]} and {names[column]}, "
+                f"{fault}."
             )
     return source, pd.DataFrame((values + values.T) / 2, names, names)
 

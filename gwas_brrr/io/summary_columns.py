@@ -89,7 +89,7 @@ def _vcf_fields(source: str, keys: pa.Array, values: pa.Array) -> dict[str, Floa
                     field = pc.if_else(is_unknown, "nan", field).cast(pa.float64())
                 except pa.ArrowInvalid as error:
                     raise InputError(
-                        f"{source} has text in the field {name} ({error}). Write a number, or a dot."
+                        f"{source} has text in the field {name} ({error}). Write a number or a dot."
                     ) from error
                 numbers[_VCF_FIELDS[name]][rows] = field.to_numpy()
     return numbers

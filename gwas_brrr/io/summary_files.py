@@ -110,7 +110,7 @@ class SummaryFile:
         names = list(map(str, range(len(self.layout.header))))
         table = arrow_csv.read_csv(
             pa.py_buffer(_single_spaced(data) if is_spaced else data),
-            arrow_csv.ReadOptions(False, len(data) + 1, column_names=names),
+            arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
             arrow_csv.ParseOptions(delimiter=self.delimiter),
             arrow_csv.ConvertOptions(
                 check_utf8=False,

@@ -113,7 +113,7 @@ def _trait_names(paths: list[Path]) -> list[str]:
     short = list(stems)
     for ending, joint in ((".glm.", "."), (".regenie", "_")):
         own = [number for number, path in enumerate(paths) if ending in path.name]
-        shared = os.path.commonprefix([stems[number] for number in own])
+        shared = os.path.commonprefix([stems[number] for number in own])  # noqa: RUF071
         for number in own if len(own) > 1 or joint == "." else ():
             short[number] = stems[number][shared.rfind(joint) + 1 :]
     folders = [path.resolve().parent.name for path in paths]
@@ -194,13 +194,15 @@ def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
     if "effect_allele" not in frame:
         raise InputError(
             "The table of z-scores has no column effect_allele, so its signs cannot be matched to "
-            "the panel. Add that column, and other_allele; or give an LD matrix of the same alleles."
+            "the panel. Add that column, and other_allele; or give an LD matrix for its alleles."
         )
     named = {name: name for name in _VARIANT_COLUMNS if name in frame}
     traits = [name for name in frame.columns if name not in named]
     if not traits:
         raise InputError("The table of z-scores has no trait. Give each trait a column.")
     return [
-        TraitFiles(name, (SummaryFrame.open(f"The z-scores of {name}", frame, named | {"z": name}),))
+        TraitFiles(
+            name, (SummaryFrame.open(f"The z-scores of {name}", frame, named | {"z": name}),)
+        )
         for name in traits
     ]

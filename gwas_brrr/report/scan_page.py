@@ -21,6 +21,7 @@ _SHOWN = [
     "p_perm_omnibus", "status",
 ]  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
+_NOT_WITH_A_PANEL = ("ptve", "ptve_null", "p_brrr", "p_factor", "rank_brrr", "p_perm_omnibus")
 _CELL = 28  # characters
 
 
@@ -28,6 +29,7 @@ def scan_page(result: ScanResult) -> Page:
     table, record, reported = ranked(result.table), result.record, reported_test(result.table)
     tested, limit = table[table["status"] == "ok"], threshold(table)
     rivals = [test for test in ("lm", "cca") if tested[f"p_{test}"].notna().any()]
+    has_brrr = bool(tested["p_brrr"].notna().any())
     rows = tested.set_index(PLACE).sort_index()
     genes = [(one, rows.loc[[one.place]].iloc[0]) for one in record.effects]
     genes.sort(key=lambda gene: gene[1][f"p_{reported}"])
@@ -39,10 +41,10 @@ def scan_page(result: ScanResult) -> Page:
     figures = {}
     with style():
         if len(tested):
-            for test in (reported, "brrr"):
+            for test in (reported, "brrr") if has_brrr else (reported,):
                 figures[f"manhattan_{test}"] = scan_figures.manhattan(tested, test, limit, labels)
             figures["qq"] = scan_figures.quantiles(tested)
-        for rival in rivals:
+        for rival in rivals if has_brrr else ():
             figures[f"brrr_against_{rival}"] = scan_figures.against(tested, rival, limit, labels)
         for number, (effects, _) in enumerate(genes, 1):
             figures[f"top_region_{number}"] = scan_figures.drivers(effects, record.traits)
@@ -73,6 +75,8 @@ def scan_page(result: ScanResult) -> Page:
         "is_heatmap_cut": len(signals) > signal_figures.MAX_SIGNALS
         or len(record.traits) > signal_figures.MAX_TRAITS,
         "reported": reported,
+        "has_brrr": has_brrr,
+        "is_summary": "--sumstats" in record.fingerprint,
         "is_control": CONTROL in table,
         "carried": tested.loc[tested["p_omnibus"] < limit, "carried_by"].value_counts().to_dict(),
         "threshold": limit,
@@ -107,6 +111,7 @@ def _loci(result: ScanResult) -> pd.DataFrame:
     traits = result.record.traits
     loci["top_traits"] = [_in_brief(one.top_traits(traits)) for one in result.record.signals or []]
     shown = ["signal", "lead_region", "lead_snp", "p_omnibus", "p_conditional"]
+    shown += ["ld_mismatch"] * ("ld_mismatch" in loci)
     return loci[[*shown, "carried_by", "n_regions", "n_credible", "top_traits"]]
 
 
@@ -118,7 +123,10 @@ def _in_brief(names: list[str]) -> str:
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:
     columns, labels = {}, {}
-    shown = [name for name in _SHOWN if name != "p_burden" or table[name].notna().any()]
+    absent = ["p_burden"] * bool(table["p_burden"].isna().all())
+    if table["p_brrr"].isna().all() and table["p_lm"].notna().any():
+        absent += _NOT_WITH_A_PANEL
+    shown = [name for name in _SHOWN if name not in absent]
     for name in shown:
         cells = table[name]
         if name in _CODED:

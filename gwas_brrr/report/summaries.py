@@ -84,6 +84,8 @@ def scan_summary(result: ScanResult) -> str:
     if reported_test(table) != "omnibus":
         verdict = ["p_combined", "top_snp"]
     columns = ["region", *verdict, "top_trait", "ptve", "ptve_null", "p_brrr", "p_lm", "p_cca"]
+    if leaders["p_brrr"].isna().all():
+        columns = ["region", *verdict, "top_trait", "p_multi_snp", "p_one_snp", "p_lm", "p_cca"]
     title = "Top regions of the shuffled traits" if CONTROL in table else "Top regions"
     top = f"{title}:\n{_text(leaders[columns])}\n\n" if len(leaders) else ""
     if signals := result.record.signals:
@@ -92,6 +94,7 @@ def scan_summary(result: ScanResult) -> str:
             one.top_traits(result.record.traits)[0] for one in signals[:_N_SIGNALS]
         ]
         columns = ["signal", "lead_region", "lead_snp", "p_conditional", "carried_by", "n_regions"]
+        columns += ["ld_mismatch"] * any(one.ld_mismatch for one in signals)
         top += f"Top signals:\n{_text(shown[[*columns, 'top_trait']])}\n\n"
     findings = scan_finding(result), inflation_note(result), permutation_finding(table)
     return f"\n{top}" + "\n".join(filter(None, findings))

@@ -91,8 +91,8 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
     if doubted_signals := [one.lead_snp for one in record.signals or [] if one.ld_mismatch]:
         log.warning(
             "The z-scores contradict the panel's LD around %d signal(s): %s. Each is kept as one "
-            "signal, with ld_mismatch set; do not trust its lead SNP or credible set. The causes are "
-            "a panel unlike the study, a wrong allele in a file, or causal SNPs in close LD.",
+            "signal, with ld_mismatch set; do not trust its lead SNP or credible set. The causes "
+            "are a panel unlike the study, a wrong allele in a file, or causal SNPs in close LD.",
             *(len(doubted_signals), listing(doubted_signals)),
         )
     for test, (column, _) in _PERMUTED.items():

@@ -5,35 +5,68 @@ from pathlib import Path
 
 import numpy as np
 
+from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.io.kinship_files import open_kinship
+from gwas_brrr.io.summary_files import SummaryFile
+from gwas_brrr.io.summary_manifest import TraitFiles
 
 REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
 
 # A larger file is sampled: reading a biobank twice would double the cost of a scan.
 _PIECE, _N_PIECES = 2**16, 512
+_N_SUMMARY_PIECES = 64
 
 
 def fingerprint(
     matched: MatchedCohort, regions: list[Region], flags: dict[str, object]
 ) -> dict[str, str]:
     """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
-    genotypes = matched.dosages.genotypes
-    samples = genotypes.samples.iloc[matched.dosages.samples]
+    parts = _of_genotypes(matched.dosages, regions) | {
+        "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
+        "covariates": _digest(matched.covariates),
+    }
+    if flags["kinship"] not in (None, "auto"):
+        genotypes = matched.dosages.genotypes
+        file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
+        flags = flags | {"kinship": _digest(_file_digest(file.path), *file.ids.iids)}
+    return parts | _of_flags(flags)
+
+
+def summary_fingerprint(
+    panel: DosageReader, traits: list[TraitFiles], regions: list[Region], flags: dict[str, object]
+) -> dict[str, str]:
+    """Of the files as they are, so that scans with each chromosome's panel can be merged."""
+    parts: list[object] = []
+    for one in traits:
+        parts += [one.trait, one.n_samples]
+        for part in one.parts:
+            parts.append(sorted(part.layout.columns.items()))
+            if isinstance(part, SummaryFile):
+                parts.append(_file_digest(part.path, _N_SUMMARY_PIECES))
+    return _of_genotypes(panel, regions) | {"traits": _digest(*parts)} | _of_flags(flags)
+
+
+def _of_genotypes(dosages: DosageReader, regions: list[Region]) -> dict[str, str]:
+    genotypes = dosages.genotypes
+    samples = genotypes.samples.iloc[dosages.samples]
     large = [path for path in genotypes.paths if path.stat().st_size > _PIECE * _N_PIECES]
-    parts = {
+    return {
         "genotypes": _digest(*map(_file_digest, genotypes.paths)),
         FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
         "samples": _digest(*samples["fid"], *samples["iid"]),
-        "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
-        "covariates": _digest(matched.covariates),
         REGIONS: _digest(*(part for region in regions for part in _region_parts(region))),
     }
-    if flags["kinship"] not in (None, "auto"):
-        file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
-        flags = flags | {"kinship": _digest(_file_digest(file.path), *file.ids.iids)}
-    return parts | {f"--{flag.replace('_', '-')}": str(value) for flag, value in flags.items()}
+
+
+def _of_flags(flags: dict[str, object]) -> dict[str, str]:
+    return {
+        f"--{flag.replace('_', '-')}": _digest(value)
+        if isinstance(value, np.ndarray)
+        else str(value)
+        for flag, value in flags.items()
+    }
 
 
 def _region_parts(region: Region) -> list[object]:
@@ -50,10 +83,10 @@ def _digest(*parts: object) -> str:
     return digest.hexdigest()[:24]
 
 
-def _file_digest(path: Path) -> str:
+def _file_digest(path: Path, n_pieces: int = _N_PIECES) -> str:
     size, digest = path.stat().st_size, hashlib.sha256()
     with path.open("rb") as file:
-        for start in range(0, size, max(_PIECE, size // _N_PIECES)):
+        for start in range(0, size, max(_PIECE, size // n_pieces)):
             file.seek(start)
             digest.update(file.read(_PIECE))
     return f"{size}:{digest.hexdigest()}"

@@ -127,7 +127,10 @@ class Selection:
             n_tests[best] += 1
 
     def _forward(self) -> None:
-        linked, remaining = self._linked, self._open({n: self._p_values[n] for n in self.significant})
+        linked, remaining = (
+            self._linked,
+            self._open({n: self._p_values[n] for n in self.significant}),
+        )
         while remaining and len(self._snps()) < linked.n_rows / 2:
             if (best := self._best(remaining)) is None:
                 return

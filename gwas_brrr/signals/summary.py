@@ -74,7 +74,7 @@ class SummaryRegions(LinkedRegions):
         rank = left.traits.cca_rank
         z, along = self._z_scores(left)[:, :rank], self._snps[lead].cross[:rank]
         overall = chdtrc(rank, np.sum(z**2, axis=1))
-        aligned = chdtrc(1, (z @ along) ** 2 / max(along @ along, SMALLEST_P))
+        aligned = chdtrc(1, (z @ along) ** 2 / max(float(along @ along), SMALLEST_P))
         return np.asarray(np.maximum(np.minimum(overall, aligned), SMALLEST_P))
 
     def _retest(self, number: int, given: Given, is_guarded: bool) -> Retest:
@@ -97,7 +97,9 @@ class SummaryRegions(LinkedRegions):
 
     def _joined(self, numbers: list[int]) -> SnpRows:
         parts = [self._own(number) for number in numbers]
-        return SnpRows._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+        return (
+            SnpRows._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
+        )
 
     def _x(self, number: int) -> Singles:
         return self._own(number).x
@@ -105,4 +107,4 @@ class SummaryRegions(LinkedRegions):
     def _own(self, number: int) -> SnpRows:
         evidence = self._evidence(number)
         assert isinstance(evidence, SummaryEvidence)
-        return evidence.snps
+        return evidence.rows

@@ -42,12 +42,12 @@ class SnpRows(NamedTuple):
 
 class SummaryEvidence(RegionEvidence):
     def __init__(self, snps: SnpRows, dropped: dict[str, int], is_in_sample: bool) -> None:
-        self.snps, self.variants, self.dropped = snps, snps.variants, dropped
+        self.rows, self.variants, self.dropped = snps, snps.variants, dropped
         self._is_in_sample = is_in_sample
 
     @cached_property
     def statistics(self) -> RegionStatistics:
-        return statistics_with_ld(self.snps.x, self.snps.cross, self._is_in_sample)
+        return statistics_with_ld(self.rows.x, self.rows.cross, self._is_in_sample)
 
 
 class Remainder(NamedTuple):
@@ -132,7 +132,9 @@ class SummarySource(Source):
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
         doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * x.shape[1] + least_doubt * squares
-        cross = conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
+        cross = (
+            conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
+        )
         is_kept = left > MIN_UNEXPLAINED * squares
         return Remainder(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
 

@@ -13,7 +13,7 @@ from gwas_brrr.cohort.summaries import MatchedSummaries
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.named_matrix import MatrixSource, read_named_matrix
 from gwas_brrr.stats.few_carriers import needed_damping
-from gwas_brrr.stats.summary_products import FlooredSpectrum
+from gwas_brrr.stats.summary_products import FlooredSpectrum, with_floor
 from gwas_brrr.stats.uneven_samples import expected_z
 from gwas_brrr.stats.z_covariance import ZCovariance, null_covariance, reconciled, with_margin
 
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 _FLOOR, _EXACT_FLOOR = 0.01, 1e-6
 _LEAST_DAMPING = 6.0
 _MOST_SNPS, _MOST_SNPS_PER_TRAIT = 100_000, 100
+_MOST_FILLED = 20_000
 _FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT = 200, 10
 _STRETCH_BASES, _STRETCH_SNPS = 500_000, 200
 _POLYGENIC, _SAME_TRAIT = 1.2, 0.9999
@@ -46,9 +47,12 @@ def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
     is_covariance = not np.allclose(scales, 1, atol=1e-3)
     log.info(
         "%s gives the traits' %s.",
-        *(source, "covariance, which is scaled to a correlation" if is_covariance else "correlation"),
+        *(
+            source,
+            "covariance, which is scaled to a correlation" if is_covariance else "correlation",
+        ),
     )
-    return matrix / np.outer(scales, scales)
+    return pd.DataFrame(matrix.to_numpy() / np.outer(scales, scales), names, names)
 
 
 def summary_null(
@@ -58,62 +62,69 @@ def summary_null(
     dof: int,
     is_in_sample: bool,
 ) -> SummaryNull:
-    names = list(summaries.trait_names)
+    """``given`` is the user's correlation. Only for traits of the same samples is it exact."""
+    names, sizes = list(summaries.trait_names), summaries.n_samples
     variants, stretches = _sample(summaries, panel)
     z, shares = summaries.at(variants)
     seen = null_covariance(z, shares > 0, stretches)
-    needed = max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * len(names))
-    floor = _FLOOR
     if len(names) == 1:
-        covariance = np.eye(1)
+        covariance, floor = np.eye(1), _FLOOR
     elif given is None:
-        covariance = _estimated(seen, needed, names)
+        covariance, floor = _estimated(seen, names), _FLOOR
     else:
-        covariance = given.loc[names, names].to_numpy()
-        lowest, sizes = np.linalg.eigvalsh(covariance)[0], summaries.n_samples
-        if is_in_sample and lowest > -_EXACT_FLOOR and sizes.min() == sizes.max():
-            floor = _EXACT_FLOOR
-        if lowest < -_EXACT_FLOOR:
-            floor = max(floor, -lowest)
-            log.info("The correlation is not positive semi-definite: one eigenvalue is %.2g.", lowest)
-        if seen.n_independent < needed:
-            log.info("The files have too few SNPs away from signals to check that correlation.")
-        else:
-            raised = FlooredSpectrum.above(covariance, floor, dof).gram / dof
-            widened, ratio = reconciled(raised, seen)
-            if ratio > 1:
-                # What the floor added stays out, so that those directions still get no weight.
-                covariance, floor = widened - (raised - covariance), max(floor, _FLOOR)
-                log.warning(
-                    "The z-scores contradict --trait-correlation: one combination of traits varies "
-                    "%.3g times as much as it implies. It is widened to fit them. It must be the "
-                    "traits' correlation after covariates, times the overlap of their samples; "
-                    "leave it out to have it estimated.",
-                    ratio,
-                )
+        is_exact = is_in_sample and sizes.min() == sizes.max()
+        covariance, floor = _checked(given.loc[names, names].to_numpy(), seen, is_exact)
     traits = FlooredSpectrum.above(covariance, floor, dof)
     if traits.cca_rank < len(names):
         log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
-    damping = 0.0
-    if len(variants):
-        is_whole = (shares > 0).all(axis=1)
-        rows = np.flatnonzero(is_whole if 2 * is_whole.sum() > len(z) else np.ones(len(z)))
-        if not is_whole[rows].all():
-            z = expected_z(z, (shares > 0) * 1.0, traits.gram / dof)
-        copies = summaries.allele_counts(variants[rows])
-        damping = needed_damping(z[rows], copies, stretches[rows], traits)
+
+    # Missing cells are 0 here, which would look like an outlier among correlated traits.
+    is_whole = np.count_nonzero(shares, axis=1) == len(names)
+    whole = np.flatnonzero(is_whole)
+    if len(whole) < min(len(z), _MOST_FILLED):
+        whole = np.union1d(whole, np.arange(0, len(z), 1 + len(z) // _MOST_FILLED))
+    z = expected_z(z[whole], np.sign(shares[whole]), traits.gram / dof)
+    copies = summaries.allele_counts(variants[whole])
+    damping = needed_damping(z, copies, stretches[whole], traits) if len(z) else 0.0
     if damping:
         log.warning(
-            "Alleles with few carriers reach small p-values too often, as they do when some samples "
-            "are outliers in the traits or in their combinations."
+            "Alleles with few carriers reach small p-values too often, as they do when some "
+            "samples are outliers in the traits or in their combinations. They are damped."
         )
     if damping := max(damping, 0.0 if is_in_sample else _LEAST_DAMPING):
         log.info(
-            "To allow for outlying samples, each squared z-score is divided by 1 + %g / (the copies "
-            "of the minor allele in the study).",
+            "To allow for outlying samples, each squared z-score is divided by 1 + %g / (the "
+            "copies of the minor allele in the study).",
             damping,
         )
     return SummaryNull(traits, damping)
+
+
+def _needed_snps(n_traits: int) -> int:
+    return max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * n_traits)
+
+
+def _checked(given: Floats, seen: ZCovariance, is_exact: bool) -> tuple[Floats, float]:
+    """The covariance to use, and the floor of its eigenvalues."""
+    floor = _EXACT_FLOOR if is_exact else _FLOOR
+    if (lowest := float(np.linalg.eigvalsh(given)[0])) < -_EXACT_FLOOR:
+        floor = max(_FLOOR, -lowest)
+        log.info("The correlation is not positive semi-definite: one eigenvalue is %.2g.", lowest)
+    if seen.n_independent < _needed_snps(len(given)):
+        log.info("The files have too few SNPs away from signals to check that correlation.")
+        return given, floor
+    raised = with_floor(given, floor)
+    widened, ratio = reconciled(raised, seen)
+    if ratio == 1:
+        return given, floor
+    log.warning(
+        "The z-scores contradict --trait-correlation: one combination of traits varies %.3g times "
+        "as much as it implies. It is widened to fit them. It must be the traits' correlation "
+        "after covariates, times the overlap of their samples; leave it out to have it estimated.",
+        ratio,
+    )
+    # What the floor added stays out, so that those directions still get no weight.
+    return widened - (raised - given), max(floor, _FLOOR)
 
 
 def _sample(summaries: MatchedSummaries, panel: DosageReader) -> tuple[Ints, Ints]:
@@ -125,17 +136,21 @@ def _sample(summaries: MatchedSummaries, panel: DosageReader) -> tuple[Ints, Int
     positions = table["pos"].to_numpy()[rows]
     most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
     order = np.lexsort((positions, chromosomes))[:: 1 + len(rows) // most]
-    parts = chromosomes[order], positions[order] // _STRETCH_BASES, np.arange(len(order)) // _STRETCH_SNPS
+    parts = (
+        chromosomes[order],
+        positions[order] // _STRETCH_BASES,
+        np.arange(len(order)) // _STRETCH_SNPS,
+    )
     return rows[order], np.cumsum(np.diff(parts, prepend=-1).any(axis=0))
 
 
-def _estimated(seen: ZCovariance, needed: int, names: list[str]) -> Floats:
-    if seen.n_independent < needed:
+def _estimated(seen: ZCovariance, names: list[str]) -> Floats:
+    if seen.n_independent < (needed := _needed_snps(len(names))):
         raise InputError(
             f"There are too few SNPs to estimate the correlation of {len(names)} traits: the files "
             f"and the panel share {seen.n_snps:,} away from signals, worth about "
-            f"{seen.n_independent:,.0f} independent ones, and {needed:,} are needed. Give files and "
-            "a panel for more of the genome (--chr and --gene still narrow the scan), or give "
+            f"{seen.n_independent:,.0f} independent ones, and {needed:,} are needed. Give files "
+            "and a panel for more of the genome (--chr and --gene still narrow the scan), or give "
             "--trait-correlation."
         )
     variances = seen.matrix.diagonal()
@@ -148,7 +163,9 @@ def _estimated(seen: ZCovariance, needed: int, names: list[str]) -> Floats:
         *(names[first], names[second], variances.min(), variances.max()),
     )
     if abs(pairs[first, second]) > _SAME_TRAIT:
-        log.warning("%s and %s have the same results. Check the files.", names[first], names[second])
+        log.warning(
+            "%s and %s have the same results. Check the files.", names[first], names[second]
+        )
     if wide := [name for name, one in zip(names, variances, strict=True) if one > _POLYGENIC]:
         log.warning(
             "Even away from signals, the z-scores of %s have a variance above %g, from polygenic "

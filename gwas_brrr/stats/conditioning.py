@@ -18,7 +18,7 @@ class Conditioning:
     their weights. Results are scaled by sqrt((n - C) / n), so that the tests keep their n too.
 
     If the LD is a panel's, each regression on G errs, with a variance of ``ld_noise`` in units of
-    r^2. That adds n ld_noise B'B to the I - B'B above: only the directions that G moves get noisier.
+    r^2. That adds n ld_noise B'B to the I - B'B above: only directions that G moves get noisier.
     """
 
     def __init__(

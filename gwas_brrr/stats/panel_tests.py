@@ -20,7 +20,7 @@ _SIZE = 70.0  # of the prior, as in multi_snp
 
 
 def sum_weights(typical: Floats, shares: Floats) -> Floats:
-    """a_s / (1 + a_s), with a_s = size d g_s, where d = sum d_i^2 is a ``typical`` direction's share."""
+    """multi_snp's a_s / (1 + a_s) for a direction with the ``typical`` share, sum d_i^2."""
     priors = _SIZE * typical * shares
     return priors / (1 + priors)
 

@@ -17,14 +17,20 @@ class FlooredSpectrum(TraitSpectrum):
     @classmethod
     def above(cls, covariance: Floats, floor: float, dof: int) -> "FlooredSpectrum":
         """For z-scores with this covariance, (K, K), whose small eigenvalues cannot be trusted."""
-        values, vectors = np.linalg.eigh(covariance)
-        raised = TraitSpectrum.of(dof * vectors * np.maximum(values, floor) @ vectors.T, dof)
+        values = np.linalg.eigvalsh(covariance)
+        raised = TraitSpectrum.of(dof * with_floor(covariance, floor), dof)
         rank = min(int(np.count_nonzero(values > floor)), len(raised.to_traits))
         return cls(dof, raised.gram, raised.to_traits, raised.to_directions, rank)
 
     @property
     def variances(self) -> Floats:
         return np.where(np.arange(len(self.to_traits)) < self.cca_rank, super().variances, 0.0)
+
+
+def with_floor(covariance: Floats, floor: float) -> Floats:
+    """The matrix with its eigenvalues raised to ``floor``."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.maximum(values, floor) @ vectors.T)
 
 
 def cross_products(z: Floats, squares: Floats, traits: TraitSpectrum) -> Floats:
@@ -44,4 +50,6 @@ def statistics_with_ld(x: Singles, cross: Floats, is_exact: bool) -> RegionStati
     if directions.n_exact < len(eigenvalues):
         rest = (cross - loadings @ projected) / np.sqrt(eigenvalues[-1])
         projected = np.vstack([projected, rest])
-    return RegionStatistics(cross, row_squares(x), eigenvalues, directions.dofs, loadings, projected)
+    return RegionStatistics(
+        cross, row_squares(x), eigenvalues, directions.dofs, loadings, projected
+    )

@@ -130,7 +130,10 @@ def reconciled(given: Floats, seen: ZCovariance) -> tuple[Floats, float]:
     # By chance the ratios have Marchenko and Pastur's distribution.
     largest = (1 + np.sqrt((n_traits + _SPARE) / seen.n_independent)) ** 2
     mean = 1 + 4 * np.sqrt(2 / n_traits / seen.n_independent)
-    if ratios[-1] < 1.2 * largest * inflation.max() and ratios.mean() < 1.02 * mean * inflation.mean():
+    if (
+        ratios[-1] < 1.2 * largest * inflation.max()
+        and ratios.mean() < 1.02 * mean * inflation.mean()
+    ):
         return given, 1.0
     directions = root @ vectors
     return given + directions * np.maximum(ratios - 1, 0) @ directions.T, float(ratios[-1])

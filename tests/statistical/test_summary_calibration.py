@@ -98,10 +98,15 @@ class NullGenes:
         levels = 2 * HIGHEST * np.arange(1, GENE + 1) / GENE
         single = one_snp.tails(squares @ one_snp.weights).reshape(-1, GENE)
         reaches |= (np.sort(single) < levels).any(axis=1)
-        for scores, dof in ((squares[:, : traits.cca_rank].sum(axis=1), traits.cca_rank), (z**2, 1)):
+        for scores, dof in (
+            (squares[:, : traits.cca_rank].sum(axis=1), traits.cca_rank),
+            (z**2, 1),
+        ):
             descending = np.sort(scores.reshape(len(reaches), -1))[:, ::-1]
             count = descending.shape[1]
-            reaches |= (descending > chdtri(dof, levels[-1] * np.arange(1, count + 1) / count)).any(1)
+            reaches |= (descending > chdtri(dof, levels[-1] * np.arange(1, count + 1) / count)).any(
+                1
+            )
         return reaches
 
 
@@ -178,7 +183,9 @@ def test_level_on_ugly_traits(ugliness, shared, full):
     traits = np.nan_to_num(stats.norm.ppf((ranks - 0.5) / np.isfinite(ranks).sum(axis=0)))
     n_snps, size = 30_000 if full else 5000, 4
     starts = np.arange(1, n_snps, size)
-    regions = pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": starts + size - 1})
+    regions = pd.DataFrame(
+        {"region": starts, "chrom": 1, "start": starts, "end": starts + size - 1}
+    )
     for _ in range(8 if full else 1):
         frequencies = np.geomspace(0.01, 0.3, n_snps, dtype=np.float32)[rng.permutation(n_snps)]
         draws = rng.random((len(traits) + 300, n_snps), dtype=np.float32)

@@ -1,4 +1,4 @@
-"""Summary statistics for tests: plain regressions, written as each program's manual lays them out."""
+"""Summary statistics for tests: plain regressions, in each program's layout."""
 
 import gzip
 
@@ -55,9 +55,10 @@ LAYOUTS = {
     "old_harmonised": "hm_rsid=id hm_chrom=chrom hm_pos=pos hm_other_allele=a2 hm_effect_allele=a1 "
     "hm_beta=beta hm_odds_ratio=na chromosome=chrom base_pair_location=pos effect_allele=a2 "
     "other_allele=a1 p_value=p beta=decoy standard_error=se",
-    "finngen": "#chrom=chrom pos=pos ref=a2 alt=a1 rsids=id pval=p mlogp=log10p beta=beta sebeta=se "
-    "af_alt=f",
-    "vcf": "#CHROM=chrom POS=pos ID=id REF=a2 ALT=a1 QUAL=na FILTER=na INFO=na FORMAT=keys S=values",
+    "finngen": "#chrom=chrom pos=pos ref=a2 alt=a1 rsids=id pval=p mlogp=log10p beta=beta "
+    "sebeta=se af_alt=f",
+    "vcf": "#CHROM=chrom POS=pos ID=id REF=a2 ALT=a1 QUAL=na FILTER=na INFO=na FORMAT=keys "
+    "STUDY=values",
 }
 
 
