@@ -54,7 +54,9 @@ class LdMatrix(Genotypes):
         self.samples = pd.DataFrame({"fid": names, "iid": names})
         self.variants = _variants(z_scores.loc[ids])
         described = self.variants.set_index("id").reindex(z_scores.index)
-        self.z_scores = z_scores.assign(**{name: described[name] for name in described})
+        self.z_scores = pd.concat(
+            [z_scores.drop(columns=described.columns, errors="ignore"), described], axis=1
+        )
 
     @property
     def source(self) -> str:

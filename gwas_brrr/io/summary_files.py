@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO
@@ -11,6 +12,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
@@ -121,6 +123,8 @@ class SummaryFile:
                 include_columns=list(types),
             ),
         )
+        if all(cells.null_count for cells in table.columns):  # Spreadsheets add empty rows.
+            table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
         columns = {role: table[str(at)].combine_chunks() for role, at in roles.items()}
         if not is_spaced and (_SPACES in text or not text.isascii()):
             columns |= {r: as_text(cells, trim=True) for r, cells in columns.items() if r in texts}

@@ -190,7 +190,7 @@ def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
     frame = frame.rename(columns=str)
     require_distinct_names("The table of z-scores", list(frame.columns))
     if "id" not in frame:
-        frame = frame.assign(id=frame.index.astype(str))
+        frame = pd.concat([frame, frame.index.to_series(name="id").astype(str)], axis=1)
     if "effect_allele" not in frame:
         raise InputError(
             "The table of z-scores has no column effect_allele, so its signs cannot be matched to "
