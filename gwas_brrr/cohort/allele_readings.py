@@ -1,6 +1,7 @@
 """The rows of a genotype file that each variant of a list could be, by place, ID and alleles."""
 
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -83,24 +84,35 @@ class VariantLookup:
     def __init__(self, index: VariantIndex) -> None:
         self._index, variants, rows = index, index.genotypes.variants, index.rows
         self._positions = variants["pos"].to_numpy()
-        self._by_position = _Multimap(self._positions[rows], rows)
-        self._chromosomes = np.zeros(len(variants), dtype=np.int64)
-        for number, chromosome in enumerate(index.chromosomes.values()):
-            self._chromosomes[chromosome.rows] = number
+        self._order = {key: number for number, key in enumerate(index.chromosomes)}
+        sizes = [len(chromosome.rows) for chromosome in index.chromosomes.values()]
+        chromosomes = np.repeat(np.arange(len(sizes)), sizes)
+        self._by_place = _Multimap(self._positions[rows] * len(sizes) + chromosomes, rows)
         self._codes = _SPECIAL | {base: code for code, base in enumerate(_BASES)}
         alleles = []
         for name in ("effect_allele", "other_allele"):
             places, spelt = coded(as_text(variants[name]))
             codes = [self._codes.setdefault(one.upper(), len(self._codes)) for one in spelt]
-            alleles.append(np.array(codes)[places])
+            alleles.append(np.array(codes, dtype=np.int32)[places])
         self._alleles = np.array(alleles)
-        self._lengths = np.ones(len(self._codes) + 3, dtype=np.int64)
+        self._lengths = np.ones(len(self._codes) + 3, dtype=np.int32)
         self._lengths[list(self._codes.values())] = [max(len(one), 1) for one in self._codes]
         self._labels = text_keys(as_text(index.genotypes.labels))
         self._ids = text_keys(as_text(variants["id"]))
         self._no_id = text_keys(as_text(["."]))[0]
         self._ids[self._ids == self._no_id] = self._labels[self._ids == self._no_id]
         self._keys_of_labels: dict[frozenset[str], dict[str, tuple[str, ...]]] = {}
+
+    @cached_property
+    def _autosomes(self) -> dict[str, int]:
+        """By meaning, the numbers of the chromosomes 1 to 22 that have one label each."""
+        meanings = [self._index.matcher.meaning(key) for key in self._order]
+        plain = (str(n) for n in range(1, 23) if meanings.count(str(n)) == 1)
+        return {name: meanings.index(name) for name in plain}
+
+    @cached_property
+    def _by_position(self) -> _Multimap:
+        return _Multimap(self._positions[self._index.rows], self._index.rows)
 
     @cached_property
     def _by_id(self) -> _Multimap:
@@ -110,9 +122,17 @@ class VariantLookup:
             np.append(self._ids[rows], self._labels[renamed]), np.append(rows, renamed)
         )
 
-    def may_hold(self, positions: Ints, ids: pa.Array) -> Bools:
-        """False for variants that surely have no reading; quick, so that a reader can drop them."""
-        held = self._by_position.has(positions)
+    def may_hold(self, chroms: pa.Array, positions: Ints, ids: pa.Array) -> Bools:
+        """False for variants that surely have no reading; quick, so that a reader can drop them.
+
+        A part of a file cannot tell what its labels mean, so any but a plain autosome's may be any.
+        """
+        places, labels = coded(chroms)
+        keys = map(self._index.matcher.meaning, labels)
+        numbers = np.array([self._autosomes.get(key, -1) for key in keys], dtype=np.int64)[places]
+        held = self._by_place.has(positions * len(self._order) + numbers) & (numbers >= 0)
+        if (is_open := (numbers < 0) & (positions > 0)).any():
+            held[is_open] = self._by_position.has(positions[is_open])
         if not held.all():
             held[~held] = self._by_id.has(text_keys(ids)[~held])
         return held
@@ -130,7 +150,8 @@ class VariantLookup:
         named, there = self._named(listed, unplaced)
         fits = (positions[named] < 0) | (self._positions[there] == 0)
         numbers, rows = self._at_same_place(wanted, positions)
-        numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
+        if fits.any():
+            numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
         by_place = self._readings(listed, numbers, rows)
         is_placed = _among(by_place.numbers, len(wanted))
         n_unlike = np.count_nonzero(_among(numbers, len(wanted)) & ~is_placed)
@@ -150,19 +171,23 @@ class VariantLookup:
     def _coded(self, alleles: "pd.Series[str]") -> Ints:
         places, spelt = coded(as_text(alleles))
         codes = [self._codes.get(one.upper(), _FOREIGN) for one in spelt]
-        return np.asarray(np.array(codes, dtype=np.int64)[places])
+        return np.asarray(np.array(codes, dtype=np.int32)[places])
 
     def _at_same_place(self, wanted: pd.DataFrame, positions: Ints) -> tuple[Ints, Ints]:
         places, labels = coded(as_text(wanted["chrom"]))
         if (known := frozenset(labels) - {""}) not in self._keys_of_labels:  # It may log a guess.
             self._keys_of_labels[known] = self._index.matcher.match(known)
-        keys, ours = self._keys_of_labels[known], self._index.chromosomes
-        means = [[key in keys.get(label, ()) for key in ours] for label in labels]
-        placed = np.flatnonzero(positions > 0)
-        numbers, rows = self._by_position.pairs(positions[placed], placed)
-        table = np.array(means, dtype=bool).reshape(len(labels), len(ours))
-        agree = table[places[numbers], self._chromosomes[rows]]
-        return numbers[agree], rows[agree]
+        keys, order = self._keys_of_labels[known], self._order
+        meant = [[order[key] for key in keys.get(label, ()) if key in order] for label in labels]
+        pairs = [np.empty((2, 0), dtype=np.int64)]
+        # X can mean several chromosomes, if its pseudo-autosomal parts are labelled apart.
+        for choice in zip_longest(*meant, fillvalue=-1):
+            chromosomes = np.array(choice)[places]
+            placed = np.flatnonzero((positions > 0) & (chromosomes >= 0))
+            sought = positions[placed] * len(order) + chromosomes[placed]
+            pairs.append(np.array(self._by_place.pairs(sought, placed)))
+        numbers, rows = np.hstack(pairs)
+        return numbers, rows
 
     def _named(self, listed: _Listed, numbers: Ints) -> tuple[Ints, Ints]:
         if not len(numbers):
@@ -181,7 +206,7 @@ class VariantLookup:
         if (is_open := other == _NOT_GIVEN).any():
             other = np.where(is_open, _implied(effect, theirs), other)
         has_strand = _is_base(effect) & _is_base(other)
-        ways = np.full(len(numbers), -1)
+        ways = np.full(len(numbers), -1, dtype=np.int8)
         is_unseen = theirs == _UNSEEN
         for way, ours in enumerate([(effect, other), (other, effect)]):
             fits = ((ours[0] == theirs[0]) | is_unseen[0]) & ((ours[1] == theirs[1]) | is_unseen[1])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from gwas_brrr import limits
@@ -105,6 +106,7 @@ def match_summaries(
         log.info("%s", note)
         for kind, text in warnings.items():
             doubts[kind].append((trait.trait, text))
+    pa.default_memory_pool().release_unused()
     for found in doubts.values():
         texts = [text for _, text in found[:_WARNINGS_OF_A_KIND]]
         if others := [name for name, _ in found[_WARNINGS_OF_A_KIND:]]:

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from scipy.special import ndtri_exp
 
-from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.arrays import Bools, Floats, Singles
 
 USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
 LOW_SHARE = 0.5
@@ -15,17 +16,18 @@ _ROUNDING, _CONTRADICTION, _CORRECTION = (0.02, 0.02), (0.5, 0.1), (0.5, 0.3)
 _CLAMPED = 8.0  # Some programs give no p-value below 1e-16, which is a z-score of 8.3.
 _ROUNDED_TO_ZERO, _NOTABLE = 2.8, 3.0
 _LARGEST = 1e4
+_BLOCK_ROWS = 2**15
 _FEWEST, _COMMON = 20, 0.01
 
 
 class Scores(NamedTuple):
     """For each row of a file."""
 
-    z: Floats  # the correlation with the trait, times the root of N - 1; NaN where there is none
-    shares: Floats  # of the usual sample size, in whole percent
+    z: Singles  # the correlation with the trait, times the root of N - 1; NaN where there is none
+    shares: NDArray[np.uint8]  # of the usual sample size, in whole percent
     is_contradicted: Bools
     is_low: Bools
-    n_from_p: int  # whose size follows a corrected p-value
+    is_corrected: Bools  # whether its size follows a corrected p-value
 
 
 def numbers(rows: pa.Table, name: str) -> Floats:
@@ -42,6 +44,16 @@ def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
     """``rows`` has the standard columns. A t statistic becomes the score test's z, which is linear
     in the trait and so keeps the relations between traits and between SNPs.
     """
+    starts = range(0, len(rows), _BLOCK_ROWS)
+    blocks = [_scores(rows.slice(start, _BLOCK_ROWS), usual, corrects_p) for start in starts]
+    scores = Scores._make(map(np.concatenate, zip(*blocks, strict=True)))
+    if np.isnan(numbers(rows, "n")).all():
+        is_low = _has_little_information(numbers(rows, "se"), numbers(rows, "frequency"))
+        return scores._replace(is_low=is_low)
+    return scores
+
+
+def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
     beta, se, given, log10p, sizes = (numbers(rows, k) for k in ("beta", "se", "z", "log10p", "n"))
     shares = np.clip(np.rint(np.where(np.isnan(sizes), 1, sizes / usual) * USUAL), 1, 255)
     dof = residual_dof(shares, usual)
@@ -66,9 +78,9 @@ def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan
     is_low = shares < LOW_SHARE * USUAL
-    if np.isnan(sizes).all():
-        is_low = _has_little_information(se, numbers(rows, "frequency"))
-    return Scores(z, shares, is_contradicted, is_low, int(is_corrected.sum()))
+    return Scores(
+        z.astype(np.float32), shares.astype(np.uint8), is_contradicted, is_low, is_corrected
+    )
 
 
 def residual_dof(shares: Floats, usual: float | Floats) -> Floats:

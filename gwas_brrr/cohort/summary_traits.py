@@ -101,10 +101,10 @@ class TraitMatcher:
             note += f" {n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
         if +dropped:
             note += f" Dropped: {describe_dropped(+dropped)}."
-        if scores.n_from_p:
-            note += f" {scores.n_from_p:,} z-score(s) follow a corrected p-value, not beta / se."
-        z = np.where(match.swapped, -scores.z, scores.z)[kept].astype(np.float32)
-        shares = scores.shares[kept].astype(np.uint8)
+        if n_corrected := np.count_nonzero(scores.is_corrected & kept):
+            note += f" {n_corrected:,} z-score(s) follow a corrected p-value, not beta / se."
+        z = np.where(match.swapped, -scores.z, scores.z)[kept]
+        shares = scores.shares[kept]
         return TraitScores(match.rows[kept], z, shares, usual, max(most, usual), note, warnings)
 
     def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, float, VariantList]:
@@ -114,12 +114,13 @@ class TraitMatcher:
             n_rows, sizes = n_rows + len(block), numbers(block, "n")
             most = float(sizes.max(initial=most, where=np.isfinite(sizes)))
             first = first or _variant_list(trait.source, block.take([0, len(block) - 1]), np.inf)
-            may = self.matcher.lookup.may_hold(block["pos"].to_numpy(), as_text(block["id"]))
+            chroms, ids = as_text(block["chrom"]), as_text(block["id"])
+            may = self.matcher.lookup.may_hold(chroms, block["pos"].to_numpy(), ids)
             held.append(block if may.all() else block.filter(may))
         if not first:
             tests = " of the additive test (ADD)" * ("test" in trait.parts[0].layout.columns)
             raise InputError(f"{trait.source} has no rows{tests}. Check that its run finished.")
-        return pa.concat_tables(held).combine_chunks(), n_rows, most, first
+        return pa.concat_tables(held), n_rows, most, first
 
     def _require_overlap(self, match: AlleleMatch, n_rows: int, first: VariantList) -> None:
         n_found, possible = len(match.found), min(n_rows, len(self.panel.variants))

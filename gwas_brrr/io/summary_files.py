@@ -84,6 +84,8 @@ class SummaryFile:
                 offset += len(text)
 
     def _decimal_mark(self, lines: list[str]) -> str:
+        if not any("," in line for line in lines):
+            return "."
         roles = self.layout.columns.keys() & {"beta", "odds_ratio", "se", "z"}
         columns = {self.layout.columns[role] for role in roles}
         rows = (enumerate(_split(line, self.delimiter)) for line in lines)

@@ -15,18 +15,24 @@ from gwas_brrr.io.named_matrix import MatrixSource, read_named_matrix
 from gwas_brrr.stats.few_carriers import needed_damping
 from gwas_brrr.stats.summary_products import FlooredSpectrum, with_floor
 from gwas_brrr.stats.uneven_samples import expected_z
-from gwas_brrr.stats.z_covariance import ZCovariance, null_covariance, reconciled, with_margin
+from gwas_brrr.stats.z_covariance import (
+    ZCovariance,
+    calmer_half,
+    null_covariance,
+    reconciled,
+    with_margin,
+)
 
 log = logging.getLogger(__name__)
 
 # Rounding, missing cells and outliers fill a direction of the traits with less variance than this.
 _FLOOR, _EXACT_FLOOR = 0.01, 1e-6
 _LEAST_DAMPING = 6.0
-_MOST_SNPS, _MOST_SNPS_PER_TRAIT = 100_000, 100
+_MOST_SNPS, _MOST_SNPS_PER_TRAIT = 60_000, 100
 _MOST_FILLED = 20_000
 _FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT = 200, 10
 _STRETCH_BASES, _STRETCH_SNPS = 500_000, 200
-_POLYGENIC, _SAME_TRAIT = 1.2, 0.9999
+_INFLATED, _POLYGENIC, _SAME_TRAIT = 1.05, 1.2, 0.9999
 
 
 class SummaryNull(NamedTuple):
@@ -67,6 +73,10 @@ def summary_null(
     variants, stretches = _sample(summaries, panel)
     z, shares = summaries.at(variants)
     seen = null_covariance(z, shares > 0, stretches)
+    if len(names) > 1 and seen.matrix.diagonal().mean() > _INFLATED:
+        calm = calmer_half(z, stretches)
+        better = null_covariance(z[calm], shares[calm] > 0, stretches[calm])
+        seen = better if better.n_independent >= _needed_snps(len(names)) else seen
     if len(names) == 1:
         covariance, floor = np.eye(1), _FLOOR
     elif given is None:

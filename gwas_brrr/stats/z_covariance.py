@@ -14,7 +14,7 @@ from gwas_brrr.arrays import Bools, Floats, Ints
 
 _LOUD = 1e-6  # A SNP with this p-value, for any one trait or for all, silences its stretch.
 _ROUNDS, _MAX_STEPS, _SETTLED = 3, 30, 0.01
-_RIDGE = 1e-3
+_RIDGE, _CAP = 1e-3, 10.0
 _BATCH_CELLS = 2**21
 _PIECE = 200  # SNPs
 _SPARE = 10  # degrees of freedom, for the heavier tails of an estimate from few SNPs
@@ -47,6 +47,19 @@ def null_covariance(z: Floats, is_known: Bools, stretches: Ints) -> ZCovariance:
             break
         quiet &= _quiet(is_loud, stretches)
     return ZCovariance(matrix, len(white), _independent_snps(white))
+
+
+def calmer_half(z: Floats, stretches: Ints) -> Bools:
+    """The SNPs with the fewest effects around them. Their own z-scores play no part in the choice,
+    nor do those of the adjacent stretches, so it biases nothing.
+    """
+    around = np.array([1, 1, 1, 1, 0, 0, 0, 1, 1, 1, 1])
+    sums, counts = (
+        np.convolve(np.bincount(stretches, weights), around)[stretches + len(around) // 2]
+        for weights in (np.minimum(np.einsum("jk,jk->j", z, z) / z.shape[1], _CAP), None)
+    )
+    levels = sums / np.maximum(counts, 1)
+    return np.asarray(levels <= np.median(levels))
 
 
 def _quiet(is_loud: Bools, stretches: Ints) -> Bools:

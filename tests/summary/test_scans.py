@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
 from gwas_brrr.assoc.worker import ScanWorker
+from gwas_brrr.defaults import TESTS
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_samples
 from tests.support.summaries import t_statistics, z_frame
