@@ -141,10 +141,12 @@ class Selection:
                 self._take_in(max(owners, key=lambda one: self.claim(one, best)), best)
                 del remaining[best]
             else:
-                self.choices.append(Choice(best, test.lead))
-                self._refine(self.choices[-1])
-                self._check_ld(self.choices[-1])
-                remaining = self._open(remaining)
+                self.choices.append(choice := Choice(best, test.lead))
+                self._refine(choice)
+                self._check_ld(choice)
+                if choice.is_contradicted:
+                    del remaining[best]
+                    remaining = self._open(remaining)
 
     def _check_ld(self, choice: Choice) -> None:
         """A contradicted signal within reach of an earlier one may be that one's echo."""

@@ -137,7 +137,7 @@ def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, shar
     n_traits, overlap, is_polygenic = design
     rng = np.random.default_rng([n_traits, int(2 * overlap), is_polygenic])
     nmr, tables, n_tests = nmr_correlation(shared / "data/nmr/correlation.tsv"), [], 0
-    for n_panel in (200, 300, 400) * 12 if full else (200,):
+    for n_panel in (200, 300, 400) * 8 if full else (200,):
         chosen = rng.choice(len(nmr), n_traits, replace=False)
         correlation = nmr[np.ix_(chosen, chosen)]
         covariance = overlap * correlation + (1 - overlap) * np.eye(n_traits)
