@@ -101,7 +101,9 @@ def summary_null(
             "Alleles with few carriers reach small p-values too often, as they do when some "
             "samples are outliers in the traits or in their combinations. They are damped."
         )
-    if damping := max(damping, 0.0 if is_in_sample else _LEAST_DAMPING):
+    # A scan that can equal the individuals' is damped only on evidence.
+    can_be_exact = is_in_sample and (given is not None or len(names) == 1)
+    if damping := max(damping, 0.0 if can_be_exact else _LEAST_DAMPING):
         log.info(
             "To allow for outlying samples, each squared z-score is divided by 1 + %g / (the "
             "copies of the minor allele in the study).",

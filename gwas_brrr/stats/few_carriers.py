@@ -10,7 +10,7 @@ from scipy.special import chdtri, pdtrc
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_FEW_COPIES, _LEVEL = 200, 1e-3
+_FEW_COPIES, _LEVEL = (25, 50, 100, 200), 1e-3
 _DAMPINGS = 2.0 ** np.arange(1, 8)
 _MOST_IN_A_STRETCH = 2  # More are the LD of one SNP.
 _BY_CHANCE = 1e-3
@@ -38,11 +38,15 @@ def needed_damping(z: Floats, copies: Floats, stretches: Ints, traits: TraitSpec
         hits = stretches[rows][passes(damped(z[rows], copies[rows], damping), _LEVEL / 2)]
         return int(np.minimum(np.unique(hits, return_counts=True)[1], _MOST_IN_A_STRETCH).sum())
 
-    is_few = copies.min(axis=1) < min(_FEW_COPIES, np.median(copies.min(axis=1)))
+    fewest = copies.min(axis=1)
+    is_few = fewest < min(_FEW_COPIES[-1], np.median(fewest))
     is_quiet = ~np.isin(stretches, stretches[~is_few][passes(z[~is_few], 1e-6)])
-    few, others = np.flatnonzero(is_few & is_quiet), np.flatnonzero(~is_few & is_quiet)
-    expected = len(few) * max(_LEVEL, count(others, 0.0) / max(len(others), 1))
-    pairs = count(few, 0.0) // _MOST_IN_A_STRETCH
-    if not pairs or pdtrc(pairs - 1, expected / _MOST_IN_A_STRETCH) > _BY_CHANCE:
-        return 0.0
-    return 2 * float(next((d for d in _DAMPINGS if count(few, d) <= expected), _DAMPINGS[-1]))
+    others, needed = np.flatnonzero(~is_few & is_quiet), 0.0
+    rate = max(_LEVEL, count(others, 0.0) / max(len(others), 1))
+    for limit in _FEW_COPIES:
+        few = np.flatnonzero(is_few & is_quiet & (fewest < limit))
+        expected, pairs = rate * len(few), count(few, 0.0) // _MOST_IN_A_STRETCH
+        if pairs and pdtrc(pairs - 1, expected / _MOST_IN_A_STRETCH) < _BY_CHANCE:
+            enough = (damping for damping in _DAMPINGS if count(few, damping) <= expected)
+            needed = max(needed, 2 * float(next(enough, _DAMPINGS[-1])))
+    return needed

@@ -28,7 +28,7 @@ UGLY = ("250 NMR traits in 1,887", "sums and ratios", "3 of 20 traits 97% zeros"
 # The cases of the long form, and of the quick one.
 CASES = {
     "design": (list(product((30, 100), (1.0, 0.5, 0.0), (False, True))), [(100, 1.0, True)]),
-    "ugliness": (list(product(UGLY, (False, True))), [(UGLY[1], False)]),
+    "ugliness": (list(product(UGLY, ("panel", "in-sample"))), [(UGLY[1], "in-sample")]),
 }
 
 
@@ -177,16 +177,16 @@ def test_level_when_traits_lack_snps_or_samples(europeans, shared, full):
 
 def test_level_on_ugly_traits(ugliness, shared, full):
     """Regressions of rank-normalised traits on SNPs of which half have a frequency under 5%."""
-    name, in_sample = ugliness
+    name, in_sample = ugliness[0], ugliness[1] == "in-sample"
     rng, tables = np.random.default_rng(2), []
     ranks = stats.rankdata(ugly.panel(name, shared, rng), axis=0, nan_policy="omit")
     traits = np.nan_to_num(stats.norm.ppf((ranks - 0.5) / np.isfinite(ranks).sum(axis=0)))
-    n_snps, size = 30_000 if full else 5000, 4
+    n_snps, size = 30_000 if full else 6000, 6
     starts = np.arange(1, n_snps, size)
     regions = pd.DataFrame(
         {"region": starts, "chrom": 1, "start": starts, "end": starts + size - 1}
     )
-    for _ in range(8 if full else 1):
+    for _ in range(4 if full else 1):
         frequencies = np.geomspace(0.01, 0.3, n_snps, dtype=np.float32)[rng.permutation(n_snps)]
         draws = rng.random((len(traits) + 300, n_snps), dtype=np.float32)
         counts = (draws < frequencies**2).astype(np.float32) + (draws < 1 - (1 - frequencies) ** 2)
@@ -194,6 +194,8 @@ def test_level_on_ugly_traits(ugliness, shared, full):
         panel = InMemory(study if in_sample else counts[:300])
         frame = z_frame(t_statistics(study, traits.astype(np.float32)), panel.variants)
         given = {"sample_size": len(traits), "ld_in_sample": in_sample, "threads": 1}
-        tables.append(gwas_brrr.scan_summary(frame, panel, regions, **given))
-    label = f"{name}, {'in-sample' if in_sample else 'panel'}"
+        if in_sample:  # The hardest case: nothing is damped or left out without evidence.
+            given |= {"trait_correlation": named(np.corrcoef(traits.T)), "iterations": 200}
+        tables.append(gwas_brrr.scan_signals(panel, None, regions, sumstats=frame, **given).table)
+    label = ", ".join(ugliness)
     assert_tails(tables, sum(table["p_omnibus"].count() for table in tables), label)
