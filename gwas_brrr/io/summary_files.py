@@ -149,10 +149,10 @@ class SummaryFile:
         for role, at in () if fault else self.layout.columns.items():
             row[at] = '"' + cells[at].replace('"', "") + '"'
             if role not in (*TEXT_ROLES, *TEXT_PARTS) and cells[at] not in _MISSING:
-                number = as_number(cells[at]) if mark == "," or "," not in cells[at] else None
+                number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
                 row[at] = repr(number).replace(".", mark)
                 if number is None and cells[at].lower().lstrip("+-") not in ("inf", "infinity"):
-                    fault = f"has {cells[at][:40]!r} as {header[at]}. Write a number, or NA"
+                    fault = f"has {cells[at][:40]!r} as {header[at]}. Write a plain number, or NA"
         if fault:
             number = self._line_number(offset + f"\n{text}\n".index(f"\n{line}\n"))
             raise InputError(f"{self.path}, line {number}, {fault}.")
@@ -198,6 +198,11 @@ class SummaryFrame:
                     "numbers, or NaN."
                 ) from error
         yield standard_columns(self.source, columns)
+
+
+def _is_grouped(cell: str, mark: str) -> bool:
+    """Whether it may have a separator of thousands, given the file's decimal mark."""
+    return "," in cell if mark == "." else bool(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell))
 
 
 def _lines(file: IO[str]) -> Iterator[str]:

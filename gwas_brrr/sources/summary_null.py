@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 
 # Rounding, missing cells and outliers fill a direction of the traits with less variance than this.
 _FLOOR, _EXACT_FLOOR = 0.01, 1e-6
+_LOOSE_FIT = 1.5
 _LEAST_DAMPING = 6.0
 _MOST_SNPS, _MOST_SNPS_PER_TRAIT = 60_000, 100
 _MOST_FILLED = 20_000
@@ -82,8 +83,9 @@ def summary_null(
     elif given is None:
         covariance, floor = _estimated(seen, names), _FLOOR
     else:
-        is_exact = is_in_sample and sizes.min() == sizes.max()
-        covariance, floor = _checked(given.loc[names, names].to_numpy(), seen, is_exact)
+        matrix = given.loc[names, names].to_numpy()
+        is_exact = is_in_sample and sizes.min() == sizes.max() and _fits_closely(matrix, z)
+        covariance, floor = _checked(matrix, seen, is_exact)
     traits = FlooredSpectrum.above(covariance, floor, dof)
     if traits.cca_rank < len(names):
         log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
@@ -114,6 +116,15 @@ def summary_null(
 
 def _needed_snps(n_traits: int) -> int:
     return max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * n_traits)
+
+
+def _fits_closely(given: Floats, z: Floats) -> bool:
+    """Whether the z-scores vary as little as it says in the directions below the floor."""
+    values, vectors = np.linalg.eigh(given)
+    is_minor = (values < _FLOOR) & (values > _EXACT_FLOOR)
+    if not is_minor.any() or not len(z):
+        return True
+    return bool(np.mean((z @ vectors[:, is_minor]) ** 2 / values[is_minor]) < _LOOSE_FIT)
 
 
 def _checked(given: Floats, seen: ZCovariance, is_exact: bool) -> tuple[Floats, float]:
