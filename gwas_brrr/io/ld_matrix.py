@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 ASSUMED_SAMPLES = 300  # behind the matrix, unless it is the study's own
 _VARIANCE = 0.4  # of a common SNP
-_ROUNDING, _MOST_NEGATIVE = 1e-6, 0.1
+_ROUNDING, _PRINTED, _MOST_NEGATIVE = 1e-6, 1e-3, 0.1
 
 
 class LdMatrix(Genotypes):
@@ -46,7 +46,7 @@ class LdMatrix(Genotypes):
             )
         values = matrix.loc[ids, ids].to_numpy()
         self.scales = np.sqrt(values.diagonal())
-        root = _root(values / np.outer(self.scales, self.scales))
+        root, self.was_mended = _root(values / np.outer(self.scales, self.scales))
         # Each sample has a mirror image, so that every SNP has a mean of 1.
         root *= (self.scales / self.scales.max() * np.sqrt(_VARIANCE * root.shape[1]))[:, None]
         self._counts = 1 + np.hstack([root, -root]).astype(np.float32)
@@ -72,8 +72,8 @@ class LdMatrix(Genotypes):
         return np.ascontiguousarray(self._counts[variants][:, samples])
 
 
-def _root(correlation: Floats) -> Floats:
-    """L, such that L L' is the matrix without its negative eigenvalues, with a diagonal of 1."""
+def _root(correlation: Floats) -> tuple[Floats, bool]:
+    """L, such that L L' is the matrix less its negative eigenvalues; and whether it had any."""
     values, vectors = np.linalg.eigh(correlation)
     if (lost := -values[values < 0].sum() / len(values)) > _MOST_NEGATIVE:
         raise InputError(
@@ -89,7 +89,7 @@ def _root(correlation: Floats) -> Floats:
             *(np.count_nonzero(values < -_ROUNDING), values[0]),
         )
     root = vectors[:, values > _ROUNDING] * np.sqrt(values[values > _ROUNDING])
-    return np.asarray(root / np.linalg.norm(root, axis=1, keepdims=True))
+    return root / np.linalg.norm(root, axis=1, keepdims=True), bool(values[0] < -_PRINTED)
 
 
 def _variants(z_scores: pd.DataFrame) -> pd.DataFrame:

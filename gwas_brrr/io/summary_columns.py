@@ -45,7 +45,9 @@ def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
     if "n" not in numbers and {"cases", "controls"} <= numbers.keys():
         numbers["n"] = numbers["cases"] + numbers["controls"]
     if len(broken := numbers["pos"][np.floor(numbers["pos"]) < numbers["pos"]]):
-        raise InputError(f"{source} has the position {broken[0]}. Give base pairs, in plain digits.")
+        raise InputError(
+            f"{source} has the position {broken[0]}. Give base pairs, in plain digits."
+        )
     is_placed = (numbers["pos"] > 0) & (numbers["pos"] < 2**53)
     columns = {"pos": np.where(is_placed, numbers["pos"], NO_PLACE).astype(np.int64)}
     for role in ("chrom", "id", "effect_allele", "other_allele"):

@@ -70,12 +70,14 @@ class SummaryRegions(LinkedRegions):
         return True
 
     def _p_values(self, left: Remainder, lead: int) -> Floats:
-        """Each SNP's smaller one: over all directions of the traits, and along the lead's."""
-        rank = left.traits.cca_rank
-        z, along = self._z_scores(left)[:, :rank], self._snps[lead].cross[:rank]
+        """Each SNP's least: over all directions of the traits, along the lead's, and by trait."""
+        rank, z = left.traits.cca_rank, self._z_scores(left)
+        by_trait = (z @ left.traits.to_traits) ** 2 / self.dof
+        single = by_trait.shape[1] * chdtrc(1, by_trait.max(axis=1))
+        z, along = z[:, :rank], self._snps[lead].cross[:rank]
         overall = chdtrc(rank, np.sum(z**2, axis=1))
         aligned = chdtrc(1, (z @ along) ** 2 / max(float(along @ along), SMALLEST_P))
-        return np.asarray(np.maximum(np.minimum(overall, aligned), SMALLEST_P))
+        return np.asarray(np.maximum(np.min([overall, aligned, single], axis=0), SMALLEST_P))
 
     def _retest(self, number: int, given: Given, is_guarded: bool) -> Retest:
         if not given:

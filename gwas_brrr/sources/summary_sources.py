@@ -41,6 +41,8 @@ class SummarySources(Sources):
         if is_in_sample:  # The smaller set of samples is part of the larger.
             fewest, most = min(fewest, n_panel), max(most, n_panel)
             dof, noise = round(most) - 1, (1 / fewest - 1 / most) * (1 - fewest / most > _SAME_SIZE)
+        if isinstance(panel.genotypes, LdMatrix) and panel.genotypes.was_mended:
+            noise = max(noise, 1 / ASSUMED_SAMPLES)  # No one set of samples has such an LD.
         null = summary_null(summaries, panel, correlation, dof, is_in_sample)
         return cls(SummarySource(summaries, panel, *null, is_in_sample, noise, conditions))
 

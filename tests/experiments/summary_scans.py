@@ -50,13 +50,17 @@ def main(folder):
         "panel, estimated": gwas_brrr.scan_summary(files, others, **tiles),
     }
     columns = [f"p_{test}" for test in TESTS]
-    logs = {k: -np.log(v.sort_values("start", ignore_index=True)[columns]) for k, v in scans.items()}
+    logs = {
+        k: -np.log(v.sort_values("start", ignore_index=True)[columns]) for k, v in scans.items()
+    }
     own, kinds = logs["individuals"], kinds[:N_GENES]
     gaps = (logs["in-sample, given"] - own).abs() / own.clip(lower=1)
     print(f"Largest gap in log p, in-sample with the correlation given:\n{gaps.max().round(4)}")
     for name, one in logs.items():
         found = pd.Series(one["p_omnibus"] > -np.log(2.5e-6)).groupby(kinds).sum().to_dict()
-        agreement = [one["p_omnibus"][rows].corr(own["p_omnibus"]) for rows in (kinds != "", kinds == "null")]
+        agreement = [
+            one["p_omnibus"][rows].corr(own["p_omnibus"]) for rows in (kinds != "", kinds == "null")
+        ]
         print(f"{name}: r = {agreement[0]:.3f}, in null genes {agreement[1]:.3f}; found {found}")
 
 

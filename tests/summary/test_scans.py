@@ -47,7 +47,6 @@ def from_plink(cohort, plink2, tmp_path_factory):
 def test_in_sample_ld_and_the_true_correlation_give_the_individuals_scan(cohort, from_plink):
     files, correlation, own = from_plink
     found = cohort.scan(files, ld_in_sample=True, trait_correlation=correlation)
-    print((np.abs(logs(found.table) - logs(own.table)) / np.maximum(-logs(own.table), 1)).max())
     # Near p = 1 a logarithm has no relative precision.
     np.testing.assert_allclose(logs(found.table), logs(own.table), rtol=0.02, atol=0.02)
     assert found.signals["lead_snp"].tolist() == own.signals["lead_snp"].tolist()
@@ -120,16 +119,16 @@ def test_shards_and_a_resumed_run_give_the_files_of_one_run(cohort, tmp_path, mo
     assert "different traits" in other
 
 
-def test_smim1_is_one_signal_at_the_known_snp(shared):
+@pytest.mark.parametrize("ld_in_sample", [False, True])
+def test_smim1_is_one_signal_at_the_known_snp(ld_in_sample, shared):
     """rs1175550 (Astle et al. 2016), from an LD matrix that is not positive semi-definite."""
     z, ld, covariance = (
         read_tsv(shared / f"data/smim1/{name}.tsv.gz", index_col=0)
         for name in ("z", "ld", "trait_covariance")
     )
-    found = gwas_brrr.scan_signals(ld, sumstats=z, trait_correlation=covariance, sample_size=43_000)
-    assert found.signals["lead_snp"].tolist()[0] == "1_3691528_A_G"
-    assert found.signals["credible_snps"][0] == "1_3691528_A_G"
-    assert len(found.signals) <= 2
+    given = {"trait_correlation": covariance, "sample_size": 43_000, "iterations": 100}
+    signals = gwas_brrr.scan_signals(ld, sumstats=z, ld_in_sample=ld_in_sample, **given).signals
+    assert signals["lead_snp"].tolist() == signals["credible_snps"].tolist() == ["1_3691528_A_G"]
 
 
 def test_height_runs_as_it_is(shared):
