@@ -7,7 +7,6 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.omnibus import cauchy
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import RegionTests, Suite, data_sets
 from gwas_brrr.stats.tails import simes
@@ -27,13 +26,13 @@ _JOINED = (
 def joined_tests(masks: Sequence[RegionTests]) -> tuple[RegionTests, int]:
     """The gene's result, and the number of the mask with the least p_omnibus.
 
-    Each test's p-values are joined by Cauchy's rule with equal weights, which holds however much
-    the masks overlap. PTVE and the leading SNPs and trait are the best mask's.
+    Each test's p-values are joined by Simes' rule, which holds for masks that overlap and is
+    exact for those that do not. PTVE and the leading SNPs and trait are the best mask's.
     """
     best = min(range(len(masks)), key=lambda number: masks[number].p_omnibus)
     if len(masks) == 1:
         return masks[0], best
-    p = {name: _joined(getattr(one, name) for one in masks) for name in _JOINED}
+    p = {name: simes([getattr(one, name) for one in masks]) for name in _JOINED}
     tests = masks[best]._replace(
         p_combined=simes([p["p_brrr"], p["p_factor"], p["p_lm"], p["p_cca"]]),
         is_shrunk=any(one.is_shrunk for one in masks),
@@ -55,7 +54,7 @@ def strengths(
     guards = [guard for _, guard in masks]
 
     def p_value(regions: Iterable[RegionStatistics]) -> float:
-        return _joined(suite.test(test, *mask).p for mask in zip(regions, guards, strict=True))
+        return simes([suite.test(test, *mask).p for mask in zip(regions, guards, strict=True)])
 
     level = 1.01 * p_value(region for region, _ in masks)
     for batch in batches:
@@ -64,7 +63,3 @@ def strengths(
         sets = zip(*(data_sets(own, rivals) for own in batch), strict=True)
         values[rivals] = [-math.log(p_value(regions)) for regions in sets]
         yield values
-
-
-def _joined(p_values: Iterable[float]) -> float:
-    return cauchy((1, p) for p in p_values)
