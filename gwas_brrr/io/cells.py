@@ -3,7 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import TypeAlias
@@ -15,9 +16,10 @@ from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, numbered_lines
 from gwas_brrr.io.workbook import workbook_values
 
 Row: TypeAlias = tuple[int, list[str]]  # The line number, and the cells.
+Line: TypeAlias = tuple[int, str]
 
-_SPACES = " "
-_DELIMITERS = ("\t", ";", ",", "|", _SPACES)
+SPACES = " "
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _SNIFFED_LINES = 100
 _PLAIN_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -38,7 +40,33 @@ def _is_formula(name: str) -> bool:
 
 def read_rows(path: Path) -> Iterator[Row]:
     """The rows that hold anything, whatever separates their cells."""
-    rows = _workbook_rows(path) if first_bytes(path).startswith(ZIP_MAGIC) else _text_rows(path)
+    if is_workbook(path):
+        yield from _filled_rows(path, _workbook_rows(path))
+    else:
+        yield from split_lines(path, *delimited_lines(path))
+
+
+def is_workbook(path: Path) -> bool:
+    return first_bytes(path).startswith(ZIP_MAGIC)
+
+
+def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
+    """A text file's lines, and what separates their cells."""
+    lines = numbered_lines(path)
+    head = list(islice(lines, _SNIFFED_LINES))
+    if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
+        del head[0]
+    with _quotes_checked(path):
+        return chain(head, lines), _find_delimiter([line for _, line in head]) if head else SPACES
+
+
+def split_lines(path: Path, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything. No line is taken before its row is asked for."""
+    with _quotes_checked(path):
+        yield from _filled_rows(path, ((number, _split(line, delimiter)) for number, line in lines))
+
+
+def _filled_rows(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
     for number, cells in rows:
         if len(cells) > limits.TABLE_COLUMNS:
             raise InputError(
@@ -54,17 +82,10 @@ def usual_width(rows: list[list[str]]) -> int:
     return Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
 
 
-def _text_rows(path: Path) -> Iterator[Row]:
-    lines = numbered_lines(path)
-    head = list(islice(lines, _SNIFFED_LINES))
-    if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
-        del head[0]
-    if not head:
-        return
+@contextmanager
+def _quotes_checked(path: Path) -> Iterator[None]:
     try:
-        delimiter = _find_delimiter([line for _, line in head])
-        for number, line in chain(head, lines):
-            yield number, _split(line, delimiter)
+        yield
     except csv.Error as error:
         raise InputError(f"{path} has a broken quoted cell ({error}). Fix its quotes.") from error
 
@@ -72,7 +93,7 @@ def _text_rows(path: Path) -> Iterator[Row]:
 def _find_delimiter(lines: list[str]) -> str:
     """The first delimiter that gives most lines the same number of cells, two or more."""
     lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
-    by_spaces = [_split(line, _SPACES) for line in lines]
+    by_spaces = [_split(line, SPACES) for line in lines]
     spaced_width = usual_width(by_spaces)
     spaces_fit_all = all(len(cells) == spaced_width for cells in by_spaces)
     for delimiter in _DELIMITERS:
@@ -84,11 +105,11 @@ def _find_delimiter(lines: list[str]) -> str:
             # PLINK lets tabs and spaces mix, and a spaced table may hold commas.
             if delimiter == "\t":
                 if spaced_width > width or any(len(cells) != width for cells in rows):
-                    return _SPACES if _spaces_separate(rows) else delimiter
+                    return SPACES if _spaces_separate(rows) else delimiter
             elif len(rows[0]) == 1:
-                return _SPACES
+                return SPACES
         return delimiter
-    return _SPACES
+    return SPACES
 
 
 def _spaces_separate(by_tabs: list[list[str]]) -> bool:
@@ -105,10 +126,10 @@ def _spaces_separate(by_tabs: list[list[str]]) -> bool:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' in line:
-        if delimiter == _SPACES:
+        if delimiter == SPACES:
             line = line.replace("\t", " ").strip()
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    elif delimiter == _SPACES:
+    elif delimiter == SPACES:
         return line.split()
     else:
         cells = line.split(delimiter)

@@ -19,6 +19,7 @@ _FAST_CODES = dict.fromkeys(MISSING_CODES, "nan")
 
 _COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SIGNED_NAN = re.compile(r"\s*[-+]?nan\s*", re.IGNORECASE)  # as C prints it
 # Squares of larger numbers overflow; they come from damaged files, never from instruments.
 LARGEST = 1e100
 
@@ -53,7 +54,15 @@ class ColumnParser:
     n_rows: int = 0
 
     def add(self, cells: Sequence[str]) -> None:
-        declared = {code.upper() for code in self.missing_codes}
+        self.blocks.append(self.parse(cells, range(self.n_rows, self.n_rows + len(cells))))
+        self.n_rows += len(cells)
+
+    def values(self) -> Floats:
+        """Of the cells that were added; NaN where the cell is missing or text."""
+        return blank_codes(np.concatenate([np.empty(0), *self.blocks]), self.missing_codes)
+
+    def parse(self, cells: Sequence[str], rows: Sequence[int]) -> Floats:
+        """The values of the cells in these rising ``rows``. No cell affects another's reading."""
         joined = "".join(cells)
         try:
             values = np.array([_FAST_CODES.get(cell, cell) for cell in cells], dtype=np.float64)
@@ -63,35 +72,52 @@ class ColumnParser:
         except ValueError:
             plain = False
         if not plain:
-            values = np.array([self._parse(row, cell, declared) for row, cell in self._rows(cells)])
-        if self.point is None and "." in joined:
-            spelt = zip(self._rows(cells), values, strict=True)
-            self.point = next((at for at, value in spelt if "." in at[1] and value == value), None)
-        self.blocks.append(values)
-        self.n_rows += len(cells)
-
-    def values(self) -> Floats:
-        """NaN where the cell is missing or text."""
-        values = np.concatenate([np.empty(0), *self.blocks])
-        numbers = [as_number(code) for code in self.missing_codes]
-        values[np.isin(values, [number for number in numbers if number is not None])] = np.nan
+            values = self._parse_each(cells, rows)
+        if "." in joined and (self.point is None or self.point[0] > rows[0]):
+            for row, cell, value in zip(rows, cells, values, strict=True):
+                if "." in cell and value == value and self.note_point(row, cell):
+                    break
         return values
 
-    def _rows(self, cells: Sequence[str]) -> "enumerate[str]":
-        return enumerate(cells, self.n_rows)
+    def note_point(self, row: int, cell: str) -> bool:
+        """Take note of a number with a decimal point; False if it is a missing code."""
+        if self._is_declared(cell):
+            return False
+        self.point = min(self.point or (row, cell), (row, cell))
+        return True
 
-    def _parse(self, row: int, cell: str, declared: set[str]) -> float:
-        if is_missing_code(cell) or cell.upper() in declared:
+    def _is_declared(self, cell: str) -> bool:
+        return bool(self.missing_codes) and cell.upper() in map(str.upper, self.missing_codes)
+
+    def _parse_each(self, cells: Sequence[str], rows: Sequence[int]) -> Floats:
+        meanings: dict[str, float | None] = {}
+        for row, cell in zip(rows, cells, strict=True):
+            if cell not in meanings:
+                meanings[cell] = self._meaning(row, cell)
+            if meanings[cell] is None:
+                self.texts[row] = cell
+        return np.array([meanings[cell] for cell in cells], dtype=np.float64)
+
+    def _meaning(self, row: int, cell: str) -> float | None:
+        """NaN for a missing value, and None for text."""
+        if is_missing_code(cell) or self._is_declared(cell) or _SIGNED_NAN.fullmatch(cell):
             return math.nan
         number = as_number(cell)
         # In a category, whole numbers stay numbers: 1 and 1.0 are one level, and -9 is missing.
         if number is None or (self.is_category and not re.fullmatch(r"-?\d{1,15}(\.0)?", cell)):
-            self.texts[row] = cell
-            return math.nan
+            return None
         if "," in cell:
             self.has_comma_decimal |= not _MAYBE_THOUSANDS.fullmatch(cell)
             self.comma = self.comma or (row, cell)
         return number
+
+
+def blank_codes(values: Floats, missing_codes: Sequence[str]) -> Floats:
+    """Put NaN, in place, for the codes that are numbers, however the cells spelt them."""
+    for number in map(as_number, missing_codes):
+        if number is not None:
+            values[values == number] = np.nan
+    return values
 
 
 def check_decimal_marks(

@@ -47,6 +47,8 @@ def sample_frame(
 ) -> pd.DataFrame:
     """``sids`` are kept only where they tell samples apart."""
     frame = pd.DataFrame({"fid": fids, "iid": iids}, dtype=object)
+    if len(set(iids)) == len(iids):
+        return frame
     if sids and frame.duplicated().any():
         frame["sid"] = pd.Series(sids, dtype=object)
     if len(repeated := frame[frame.duplicated()]):
@@ -66,8 +68,13 @@ def read_variants(path: Path) -> pd.DataFrame:
 def read_samples(path: Path) -> tuple[pd.DataFrame, NDArray[np.int8] | None]:
     """A .fam or .psam file's IDs and sexes. Without a FID column every FID is 0, as in PLINK 2."""
     fids, sids, sexes, iids = _read_columns(path, _FAM, (*_OPTIONAL, "IID"))
-    codes = np.array([_SEXES.get(sex.upper(), 0) for sex in sexes], dtype=np.int8)
+    codes = sex_codes(sexes)
     return sample_frame(path, fids or ["0"] * len(iids), iids, sids), codes if sexes else None
+
+
+def sex_codes(cells: Sequence[str]) -> NDArray[np.int8]:
+    codes = {cell: _SEXES.get(cell.upper(), 0) for cell in set(cells)}
+    return np.fromiter(map(codes.__getitem__, cells), np.int8, len(cells))
 
 
 def _positions(path: Path, cells: list[str]) -> list[int]:

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.cells import Row, read_rows, restore
+from gwas_brrr.io.cells import Row, delimited_lines, is_workbook, read_rows, restore, split_lines
 from gwas_brrr.io.number_cells import ColumnParser, as_number, check_decimal_marks
+from gwas_brrr.io.table_cells import TableCells
 from gwas_brrr.io.table_layout import Layout
 from gwas_brrr.io.text import FilePath
 
@@ -73,7 +74,8 @@ class TableFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._rest = read_rows(path)
+        self._text = None if is_workbook(path) else delimited_lines(path)
+        self._rest = split_lines(path, *self._text) if self._text else read_rows(path)
         self._numbered = list(islice(self._rest, _HEAD_ROWS))
         self.head = [cells for _, cells in self._numbered]
 
@@ -90,9 +92,12 @@ class TableFile:
 
     def whole_rows(self, layout: Layout) -> Iterator[Row]:
         """The rows of data, each as wide as the header."""
+        return self._widened(chain(self._numbered[layout.first_row :], self._rest), layout)
+
+    def _widened(self, rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
         width, path = len(layout.names), self.path
         named = max([layout.iid or 0, *(i for i, name in enumerate(layout.names) if name)]) + 1
-        for number, cells in chain(self._numbered[layout.first_row :], self._rest):
+        for number, cells in rows:
             if len(cells) != width:
                 if cells[0].startswith("#"):
                     log.info("%s: skipped the comment on line %d.", path, number)
@@ -118,21 +123,15 @@ class TableFile:
             names[iid + 1 :] = [f"{role.upper()}{n}" for n in range(1, len(names) - iid)]
         require_distinct_names(str(path), names)
         sid = names.index("SID") if "SID" in names and names[iid] != "SID" else None
-        ids: dict[int | None, list[str]] = {i: [] for i in (layout.fid, iid, sid) if i is not None}
+        id_columns = {index for index in (layout.fid, iid, sid) if index is not None}
         parsers = {
             index: ColumnParser(missing_codes, name in categories)
             for index, name in enumerate(names)
-            if index not in ids
+            if index not in id_columns
         }
-        data = self.whole_rows(replace(layout, names=names))
-        lines: list[int] = []
-        while block := list(islice(data, max(1, _BLOCK_CELLS // len(names)))):
-            lines += [number for number, _ in block]
-            for index, cells in enumerate(zip(*(cells for _, cells in block), strict=True)):
-                if index in ids:
-                    ids[index] += map(restore, cells)
-                else:
-                    parsers[index].add(cells)
+        cells = TableCells(id_columns, parsers)
+        lines, ids = self._read_into(cells, replace(layout, names=names)), cells.ids
+        values = cells.values(missing_codes)
         if "" in ids[iid]:
             line = lines[ids[iid].index("")]
             raise InputError(f"{path}, line {line}, has no sample ID. Add it or delete the row.")
@@ -142,15 +141,37 @@ class TableFile:
         types = dict(zip(names, layout.types, strict=False))
         return SampleTable(
             str(path),
-            ids.get(layout.fid) or None,
+            None if layout.fid is None else ids[layout.fid] or None,
             ids[iid],
-            _named_columns(path, names, iid, parsers),
+            _named_columns(path, names, iid, parsers, values),
             lines,
-            sids=ids.get(sid),
+            sids=None if sid is None else ids[sid],
             id_name=names[iid],
             set_aside=tuple(names[index] for index in sorted(aside) if names[index]),
             categories=tuple(name for name, kind in types.items() if kind == "D"),
         )
+
+    def _read_into(self, cells: TableCells, layout: Layout) -> list[int]:
+        """Returns each row's line. Lines that are plain enough skip the splitting in Python."""
+        size, numbers = max(1, _BLOCK_CELLS // len(layout.names)), list[int]()
+
+        def add(rows: Iterable[Row]) -> None:
+            whole = self._widened(rows, layout)
+            while block := list(islice(whole, size)):
+                numbers.extend(number for number, _ in block)
+                cells.add_rows([row for _, row in block])
+
+        add(self._numbered[layout.first_row :])
+        if not self._text:
+            add(self._rest)
+            return numbers
+        lines, delimiter = self._text
+        while block := list(islice(lines, size)):
+            if cells.add_lines([line for _, line in block], delimiter):
+                numbers.extend(number for number, _ in block)
+            else:
+                add(split_lines(self.path, block, delimiter))
+        return numbers
 
     def _set_aside(self, layout: Layout, names: list[str], role: str) -> set[int]:
         aside = {*layout.unused, *(i for i, name in enumerate(names) if name in PLINK_LABELS)}
@@ -176,11 +197,11 @@ def require_distinct_names(source: str, names: list[str]) -> None:
 
 
 def _named_columns(
-    path: Path, names: list[str], iid: int, parsers: dict[int, ColumnParser]
+    path: Path, names: list[str], iid: int, parsers: dict[int, ColumnParser], values: Floats
 ) -> dict[str, Column]:
     columns = {}
     for index, parser in parsers.items():
-        column = Column(parser.values(), parser.texts)
+        column = Column(values[index], parser.texts)
         if names[index]:
             columns[names[index]] = column
         elif index < iid:
