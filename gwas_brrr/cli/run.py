@@ -1,6 +1,7 @@
 """What every command does around its work: the log, output checks, progress and exit status."""
 
 import errno
+import gc
 import logging
 import os
 import shlex
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("gwas_brrr")
 
 USED_SAMPLES = ".used.id"
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class Run:
@@ -119,6 +121,9 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
     words = ["gwas-brrr", str(context.info_name), *context.meta["arguments"]]
     with ExitStack() as stack:
         run = Run(given_flags(params), shlex.join(words), stack)
+        # Imports and lists of IDs make a million objects and no garbage; searching them is slow.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         stack.callback(log.setLevel, log.level)
         log.setLevel(logging.DEBUG)
         _attach(stack, ConsoleHandler(run.flags["quiet"]))

@@ -2,19 +2,26 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.blocks import column_blocks, column_squares
 from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.imputation import fill_from_covariates, fill_missing, missing_by_group
+from gwas_brrr.cohort.imputation import (
+    Draws,
+    fill_from_covariates,
+    missing_by_group,
+    to_residuals,
+)
 from gwas_brrr.cohort.matched import MatchedCohort, log_dropped_traits, require_samples
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.trait_shapes import log_trait_shapes
 from gwas_brrr.cohort.transforms import rank_normalise
 from gwas_brrr.errors import InputError
-from gwas_brrr.parallel import stream
+from gwas_brrr.parallel import map_threads, stream
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +42,13 @@ class AdjustedCohort:
         return replace(self, traits=unit_variance(residuals, self.space.dof))
 
 
-def adjust_cohort(matched: MatchedCohort, transform: str, seed: int) -> AdjustedCohort:
+def adjust_cohort(
+    matched: MatchedCohort, transform: str, seed: int, threads: int = 1
+) -> AdjustedCohort:
     space = CovariateSpace(matched.covariates)
     require_samples(matched.n_samples, space.size, matched.source)
-    traits = rank_normalise(matched.traits) if transform == "rint" else matched.traits
-
-    repeated = _repeats(traits)
+    traits, repeated, explained = _transformed(matched.traits, transform, space, threads)
     log_dropped_traits(matched.trait_names, repeated, "equal to an earlier one as tested")
-    explained = _is_explained(matched.traits, space) | _is_explained(traits, space)
     log_dropped_traits(matched.trait_names, explained, "fully explained by the covariates")
     kept = ~(repeated | explained)
     if not kept.any():
@@ -51,43 +57,62 @@ def adjust_cohort(matched: MatchedCohort, transform: str, seed: int) -> Adjusted
             "both, separate them with --pheno-name and --covar-name."
         )
     names = tuple(name for name, keep in zip(matched.trait_names, kept, strict=True) if keep)
-    residuals = space.residuals(_filled(traits[:, kept], names, space, seed))
-    adjusted = unit_variance(residuals, space.dof)
-    log_trait_shapes(names, matched.traits[:, kept], adjusted, transform)
-    return AdjustedCohort(matched.dosages, space, adjusted, names)
+    missing = np.isnan(matched.traits)
+    if not kept.all():
+        traits, missing = traits.compress(kept, axis=1), missing[:, kept]
+    to_residuals(traits, missing, space, _draws(missing, names, space, seed))
+    traits /= _deviations(traits, space.dof)
+    log_trait_shapes(names, list(compress(matched.traits.T, kept)), traits, transform)
+    return AdjustedCohort(matched.dosages, space, traits, names)
 
 
-def _filled(traits: Floats, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Floats:
+def _transformed(
+    raw: Floats, transform: str, space: CovariateSpace, threads: int
+) -> tuple[Floats, Bools, Bools]:
+    """The traits, filled from the covariates; those that repeat; and those that are explained."""
+    traits, explained = np.empty(raw.shape), np.empty(raw.shape[1], dtype=bool)
+
+    def prepare(block: slice) -> list[int]:
+        scores = rank_normalise(raw[:, block]) if transform == "rint" else raw[:, block]
+        traits[:, block] = filled = fill_from_covariates(scores, space)
+        explained[block] = _is_explained(filled, space)
+        if transform == "rint":
+            explained[block] |= _is_explained(fill_from_covariates(raw[:, block], space), space)
+        return [hash(column.tobytes()) for column in scores.T]
+
+    digests = chain.from_iterable(map_threads(prepare, column_blocks(raw.shape), threads))
+    first: dict[int, int] = {}
+    repeated = np.array([first.setdefault(digest, k) != k for k, digest in enumerate(digests)])
+    return traits, repeated, explained
+
+
+def _draws(missing: Bools, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Draws:
     """Means vary less than real values. Where they gather in one group of samples, a SNP that
     varies more in the other groups gets too small a p-value; draws keep the variance even.
     """
-    uneven = missing_by_group(traits, space)
+    uneven = missing_by_group(missing, space)
     if not uneven.any():
-        return fill_missing(traits, space)
+        return None
     log.warning(
         "The covariates predict which samples lack %s. Those samples' missing cells are filled "
         "with random draws, not means. P-values stay valid, but lose power and vary with "
         "--seed. Consider scanning such traits apart, with --pheno-name.",
         listing(np.array(names)[uneven], 20),
     )
-    drawn = np.asarray(np.isnan(traits[:, uneven]).any(axis=1))
-    return fill_missing(traits, space, (drawn, np.random.default_rng(stream(seed, "fill"))))
+    drawn = np.asarray(missing[:, uneven].any(axis=1))
+    return drawn, np.random.default_rng(stream(seed, "fill"))
 
 
 def unit_variance(residuals: Floats, dof: int) -> Floats:
-    scaled: Floats = residuals / np.sqrt(np.sum(residuals**2, axis=0) / dof)
-    return scaled
+    return residuals / _deviations(residuals, dof)
 
 
-def _repeats(traits: Floats) -> Bools:
-    first: dict[int, int] = {}
-    originals = [first.setdefault(hash(column.tobytes()), k) for k, column in enumerate(traits.T)]
-    return np.array([original != k for k, original in enumerate(originals)])
+def _deviations(residuals: Floats, dof: int) -> Floats:
+    return np.asarray(np.sqrt(column_squares(residuals) / dof))
 
 
-def _is_explained(traits: Floats, space: CovariateSpace) -> Bools:
-    filled = fill_from_covariates(traits, space)
+def _is_explained(filled: Floats, space: CovariateSpace) -> Bools:
+    """Centres ``filled`` in place."""
     filled -= filled.mean(axis=0)
-    left, total = np.sum(space.residuals(filled) ** 2, axis=0), np.sum(filled**2, axis=0)
-    explained: Bools = (left <= _EXPLAINED * total) | (np.ptp(filled, axis=0) == 0)
-    return explained
+    fitted, total = column_squares(space.basis.T @ filled), column_squares(filled)
+    return np.asarray(total - fitted <= _EXPLAINED * total)

@@ -52,7 +52,7 @@ def choose_layout(
     file: TableFile, genotyped: pd.DataFrame, wanted: list[str]
 ) -> Layout | TransposedLayout:
     """``wanted`` holds the names given to ``--id-name``."""
-    iids = set(genotyped["iid"])
+    iids = set(genotyped["iid"].tolist())
     headers = possible_headers(file.head)
     for header in reversed(headers) if wanted else ():
         column = find_column(header.names, wanted)
@@ -203,7 +203,7 @@ def _unnamed_ids(
 
 def _are_pairs(first: list[str], second: list[str], genotyped: pd.DataFrame) -> bool:
     """Whether two columns are, beyond doubt, FID and IID."""
-    fids, iids = list(genotyped["fid"]), list(genotyped["iid"])
+    fids, iids = genotyped["fid"].tolist(), genotyped["iid"].tolist()
     known, pairs = set(iids), set(zip(first, second, strict=True))
     matched = pairs.intersection(zip(fids, iids, strict=True))
     differing = [one for one, other in pairs if one != other]

@@ -1,90 +1,101 @@
 """Fill missing trait cells from covariates and the sample's other traits, never from genotypes."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy.special import betainc
 
-from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.cohort.blocks import blocks, column_blocks, column_squares
+from gwas_brrr.cohort.conditional_means import Gaps, TraitModel
 from gwas_brrr.cohort.projection import CovariateSpace
+
+# The samples that get a draw from the conditional, which has the full variance, and its source.
+Draws: TypeAlias = tuple[Bools, np.random.Generator] | None
 
 _MAX_ROUNDS = 50
 _TOLERANCE = 1e-4  # The filled cells' root-mean-square change, in standard deviations.
-_BLOCK_CELLS = 2**22
 _UNEVEN = 0.05  # The standard deviation of a missing share over the samples' groups.
 
 
 def fill_from_covariates(traits: Floats, space: CovariateSpace) -> Floats:
     """Put each trait's least-squares fit over its observed samples in its missing cells."""
-    missing = np.isnan(traits)
-    observed = np.where(missing, 0.0, traits)
-    centres = observed.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
-    filled = np.where(missing, centres, traits)
-    for trait in np.flatnonzero(missing.any(axis=0)):
-        absent = space.basis[missing[:, trait]]
-        inverse = np.linalg.pinv(np.eye(space.size) - absent.T @ absent, 1e-10, hermitian=True)
-        effects = inverse @ (space.basis.T @ (filled[:, trait] - centres[trait]))
-        filled[missing[:, trait], trait] += absent @ effects
+    filled = np.array(traits, order="F")
+    n_samples, cells = len(filled), filled.ravel(order="F")
+    gaps = np.flatnonzero(np.isnan(cells))
+    if not len(gaps):
+        return filled
+    columns, rows = np.divmod(gaps, n_samples)
+    counts = np.bincount(columns, minlength=filled.shape[1])
+    cells[gaps] = 0.0
+    centres = filled.sum(axis=0) / np.maximum(n_samples - counts, 1)
+    cells[gaps] = centres[columns]
+    products = (filled - centres).T @ space.basis
+    rows_of, lacking = np.split(rows, np.cumsum(counts)), np.flatnonzero(counts)
+    for block in blocks(len(lacking), space.size**2):
+        absent = {trait: space.basis[rows_of[trait]] for trait in lacking[block].tolist()}
+        overlaps = np.eye(space.size) - np.array([one.T @ one for one in absent.values()])
+        inverses = np.linalg.pinv(overlaps, 1e-10, hermitian=True)
+        for (trait, basis), inverse in zip(absent.items(), inverses, strict=True):
+            filled[rows_of[trait], trait] += basis @ (inverse @ products[trait])
     return filled
 
 
-def missing_by_group(traits: Floats, space: CovariateSpace) -> Bools:
+def missing_by_group(missing: Bools, space: CovariateSpace) -> Bools:
     """The traits whose missing share clearly differs with the covariates, as by sex or site."""
-    missing = np.isnan(traits).astype(np.float64)
-    missing -= missing.mean(axis=0)
-    fitted, total = np.sum((space.basis.T @ missing) ** 2, axis=0), np.sum(missing**2, axis=0)
+    fitted, counts = np.zeros(missing.shape[1]), np.count_nonzero(missing, axis=0)
+    for block in column_blocks(missing.shape) if counts.any() else ():
+        fitted[block] = column_squares(space.basis[:, 1:].T @ missing[:, block].astype(np.float64))
+    total = counts - counts**2 / len(missing)
     unexplained = np.clip(1 - fitted / np.maximum(total, 0.1), 0, 1)
     p_values = betainc(space.dof / 2, max(space.size - 1, 1) / 2, unexplained)
-    return np.asarray((p_values < 1e-3 / traits.shape[1]) & (fitted > _UNEVEN**2 * len(traits)))
+    return np.asarray((p_values < 1e-3 / len(counts)) & (fitted > _UNEVEN**2 * len(missing)))
 
 
-def fill_missing(
-    traits: Floats, space: CovariateSpace, draws: tuple[Bools, np.random.Generator] | None = None
-) -> Floats:
-    """Conditional means under a multivariate normal, fitted with the covariates by EM.
-
-    The samples marked in ``draws`` get a draw from that conditional, which has the full variance.
-    """
-    missing = np.isnan(traits)
-    if not missing.any():
+def fill_missing(traits: Floats, space: CovariateSpace, draws: Draws = None) -> Floats:
+    """Conditional means under a multivariate normal, fitted with the covariates by EM."""
+    gaps = Gaps(np.isnan(traits))
+    if not len(gaps.rows):
         return traits
-    filled = fill_from_covariates(traits, space)
-    n_samples, n_traits = traits.shape
-    scale = np.sqrt(np.sum(space.residuals(filled) ** 2, axis=0) / np.maximum((~missing).sum(0), 1))
-    scale[scale <= 1e-12 * np.abs(filled).max(axis=0)] = 1.0  # A constant has nothing to lend.
+    filled = np.ascontiguousarray(fill_from_covariates(traits, space))
+    residuals = filled.copy()
+    scale = _standardise(residuals, gaps, space)
+    moves = _move_to_conditionals(residuals, gaps, space, draws)
+    filled[gaps.rows, gaps.columns] += moves * scale[gaps.columns]
+    return filled
+
+
+def to_residuals(filled: Floats, missing: Bools, space: CovariateSpace, draws: Draws) -> None:
+    """Turn what ``fill_from_covariates`` gave into the residuals of ``fill_missing``, in place.
+
+    Each trait is left on a scale of its own. It is fastest on an array that is stored by rows.
+    """
+    gaps = Gaps(missing)
+    if len(gaps.rows):
+        _standardise(filled, gaps, space)
+        _move_to_conditionals(filled, gaps, space, draws)
+    space.remove(filled)
+
+
+def _standardise(filled: Floats, gaps: Gaps, space: CovariateSpace) -> Floats:
+    """Turn ``filled`` into residuals of unit variance, and return what they were divided by."""
+    largest = np.maximum(filled.max(axis=0), -filled.min(axis=0))
+    space.remove(filled)
+    scale: Floats = np.sqrt(column_squares(filled) / np.maximum(len(filled) - gaps.per_trait, 1))
+    scale[scale <= 1e-12 * largest] = 1.0  # A constant has nothing to lend.
     filled /= scale
-    # Strong where traits outnumber samples. Otherwise slight, so that a trait which is a sum of
-    # others stays one; a filled cell off that plane would be a huge outlier to CCA.
-    ridge = max((n_traits / (n_traits + n_samples)) ** 2, 1e-8)
-    groups = _group_by_count(missing)
-    uncertainty = np.diag(missing.sum(axis=0).astype(float))
+    return scale
+
+
+def _move_to_conditionals(
+    residuals: Floats, gaps: Gaps, space: CovariateSpace, draws: Draws
+) -> Floats:
+    """Change the missing cells of ``residuals``, and return by how much."""
+    before, model = residuals[gaps.rows, gaps.columns], TraitModel(residuals, gaps, space)
     for _ in range(_MAX_ROUNDS):
-        residuals = space.residuals(filled)
-        covariance = (residuals.T @ residuals + uncertainty) / n_samples
-        precision = np.linalg.inv((1 - ridge) * covariance + ridge * np.eye(n_traits))
-        pull, uncertainty, change = residuals @ precision, np.zeros_like(precision), 0.0
-        for rows, columns in groups:
-            pairs = columns[:, :, None] * n_traits + columns[:, None, :]
-            spread = np.linalg.inv(precision.ravel()[pairs])
-            step = (spread @ pull[rows, columns][:, :, None])[:, :, 0]
-            filled[rows, columns] -= step
-            change += np.sum(step**2)
-            sums = np.bincount(pairs.ravel(), spread.ravel(), n_traits**2)
-            uncertainty += sums.reshape(n_traits, n_traits)
-        if change < _TOLERANCE**2 * missing.sum():
+        if np.mean(model.improve() ** 2) < _TOLERANCE**2:
             break
     if draws:
         drawn, rng = draws
-        for rows, columns in groups:
-            root = np.linalg.cholesky(precision[columns[:, :, None], columns[:, None, :]])
-            noise = np.linalg.solve(root.transpose(0, 2, 1), rng.normal(size=(*columns.shape, 1)))
-            filled[rows, columns] += drawn[rows] * noise[:, :, 0]
-    return np.where(missing, filled * scale, traits)
-
-
-def _group_by_count(missing: Bools) -> list[tuple[Ints, Ints]]:
-    """Samples that lack equally many cells are solved in one batch: (rows, their columns)."""
-    counts, groups = missing.sum(axis=1), []
-    for count in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == count)
-        for part in np.array_split(rows, min(1 + len(rows) * count**2 // _BLOCK_CELLS, len(rows))):
-            groups.append((part[:, None], np.nonzero(missing[part])[1].reshape(-1, count)))
-    return groups
+        residuals[gaps.rows, gaps.columns] += drawn[gaps.rows] * model.noise(rng)
+    return np.asarray(residuals[gaps.rows, gaps.columns] - before)

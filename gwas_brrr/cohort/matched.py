@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
@@ -86,9 +88,10 @@ def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions)
         )
     require_samples(int(wanted.sum()), 1, table.source)
 
-    usable = _usable_traits(traits[trait_rows[wanted]], names, options, table.source)
-    traits = traits[:, usable]
-    _drop(wanted, _is_empty(traits)[trait_rows], "have values only for dropped traits")
+    usable = _usable_traits(traits, trait_rows[wanted], names, options, table.source)
+    if not usable.all():
+        traits = list(compress(traits, usable))
+        _drop(wanted, _is_empty(traits)[trait_rows], "have values only for dropped traits")
     samples = canonical_order(genotypes, wanted)
     coding: tuple[Covariate, ...] = ()
     design = np.empty((len(samples), 0))
@@ -97,7 +100,7 @@ def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions)
         design = covariates.encode(coding, covariate_rows[samples])
     matched = MatchedCohort(
         DosageReader(with_chr_map(genotypes, options), samples, options.maf, options.geno),
-        traits[trait_rows[samples]],
+        _gathered(traits, trait_rows[samples]),
         tuple(name for name, kept in zip(names, usable, strict=True) if kept),
         design,
         coding,
@@ -117,7 +120,7 @@ def require_samples(n_samples: int, n_terms: int, source: str) -> None:
         )
 
 
-def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], Floats]:
+def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], list[Floats]]:
     names = choose_traits(table, options.pheno_name)
     if len(names) > limits.TRAITS:
         raise InputError(
@@ -129,11 +132,22 @@ def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], F
             raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
     columns = [numeric_column(table, name, options.keep_minus_nine) for name in names]
     warn_of_sentinels(table.source, dict(zip(names, columns, strict=True)))
-    return names, np.column_stack(columns)
+    return names, columns
 
 
-def _is_empty(traits: Floats) -> Bools:
-    return np.asarray(np.isnan(traits).all(axis=1))
+def _is_empty(traits: list[Floats]) -> Bools:
+    empty = np.arange(len(traits[0]))
+    for column in traits:
+        empty = empty[np.isnan(column[empty])]
+    return np.bincount(empty, minlength=len(traits[0])) > 0
+
+
+def _gathered(traits: list[Floats], rows: Ints) -> Floats:
+    """(rows, traits), stored trait by trait, as most of the steps that follow take them."""
+    gathered = np.empty((len(rows), len(traits)), order="F")
+    for column, out in zip(traits, gathered.T, strict=True):
+        out[:] = column[rows]
+    return gathered
 
 
 def _drop(wanted: Bools, faulty: Bools, reason: str) -> None:
@@ -142,9 +156,14 @@ def _drop(wanted: Bools, faulty: Bools, reason: str) -> None:
     wanted &= ~faulty
 
 
-def _usable_traits(traits: Floats, names: list[str], options: DataOptions, source: str) -> Bools:
-    sparse = np.isnan(traits).mean(axis=0) > options.max_trait_missing
-    constant = ~(np.fmax.reduce(traits) > np.fmin.reduce(traits)) & ~sparse
+def _usable_traits(
+    traits: list[Floats], rows: Ints, names: list[str], options: DataOptions, source: str
+) -> Bools:
+    sparse, constant = np.empty((2, len(traits)), dtype=bool)
+    for block in blocks(len(traits), len(rows)):
+        values = _gathered(traits[block], rows)
+        sparse[block] = np.isnan(values).sum(axis=0) / len(rows) > options.max_trait_missing
+        constant[block] = ~(np.fmax.reduce(values) > np.fmin.reduce(values)) & ~sparse[block]
     for faulty, reason in (
         (sparse, f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"),
         (constant, "constant"),
@@ -179,7 +198,7 @@ def _log_cohort(matched: MatchedCohort) -> None:
         "Using %s samples, %s traits (%.1f%% of cells missing) and %d covariate column(s)%s.",
         f"{matched.n_samples:,}",
         f"{len(matched.trait_names):,}",
-        100 * np.isnan(matched.traits).mean(),
+        100 * np.count_nonzero(np.isnan(matched.traits)) / matched.traits.size,
         kept.sum(),
         f": {listing(terms[kept])}" if kept.any() else "",
     )

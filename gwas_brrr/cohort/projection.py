@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.covariates import independent_columns
 
 Array = TypeVar("Array", bound=NDArray[Any])
@@ -29,6 +30,12 @@ class CovariateSpace:
     def residuals(self, columns: Floats) -> Floats:
         """(N, m) to (N, m)."""
         return columns - self.basis @ (self.basis.T @ columns)
+
+    def remove(self, columns: Floats) -> None:
+        """Turn ``columns``, (N, m), into their residuals."""
+        effects = self.basis.T @ columns
+        for rows in blocks(*columns.shape):
+            columns[rows] -= self.basis[rows] @ effects
 
     def reduce(self, rows: Array) -> Array:
         """(m, N) to (m, dof), with the residuals' cross-products.

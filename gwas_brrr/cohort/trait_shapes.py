@@ -1,11 +1,13 @@
 """Say which traits are far from normal, as those cost rare alleles their power."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.blocks import blocks, column_squares
 
 log = logging.getLogger(__name__)
 
@@ -13,9 +15,11 @@ _MOSTLY = 0.75
 _HEAVY_KURTOSIS = 5.0
 
 
-def log_trait_shapes(names: tuple[str, ...], raw: Floats, tested: Floats, transform: str) -> None:
-    """``raw`` and ``tested`` are (N, K). These are notes, not warnings: the p-values hold."""
-    is_lumped = np.array([_is_mostly_one_value(column) for column in raw.T])
+def log_trait_shapes(
+    names: tuple[str, ...], raw: Sequence[Floats], tested: Floats, transform: str
+) -> None:
+    """``raw`` lists K columns, and ``tested`` is (N, K). Notes, not warnings: p-values hold."""
+    is_lumped = np.array([_is_mostly_one_value(column) for column in raw])
     if is_lumped.any():
         log.info(
             "%d trait(s) are mostly one value: %s. P-values allow for that, at some cost in power "
@@ -25,7 +29,8 @@ def log_trait_shapes(names: tuple[str, ...], raw: Floats, tested: Floats, transf
         )
     if transform == "rint":
         return
-    kurtosis = np.array([np.mean(np.square(np.square(column))) - 3 for column in tested.T])
+    fourths = sum(column_squares(np.square(tested[rows])) for rows in blocks(*tested.shape))
+    kurtosis = fourths / len(tested) - 3
     if (is_heavy := (kurtosis > _HEAVY_KURTOSIS) & ~is_lumped).any():
         log.info(
             "%d trait(s) have heavy tails: %s. P-values allow for that, but --transform rint would "
@@ -38,4 +43,5 @@ def log_trait_shapes(names: tuple[str, ...], raw: Floats, tested: Floats, transf
 def _is_mostly_one_value(column: Floats) -> bool:
     """Such a value is the median of any large enough part of the column."""
     known = column[~np.isnan(column)]
-    return bool(np.mean(known == np.median(known[:: 1 + len(known) // 1000])) > _MOSTLY)
+    part = np.sort(known[:: 1 + len(known) // 1000])
+    return bool(np.count_nonzero(known == part[len(part) // 2]) > _MOSTLY * len(known))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Ints
 
 _MAX_KNOTS = 500
 
@@ -13,17 +13,42 @@ _MAX_KNOTS = 500
 def normal_scores(observed: Floats) -> tuple[Floats, Floats]:
     """The distinct values in order, and the normal quantile of each one's mid-rank."""
     values, counts = np.unique(observed, return_counts=True)
-    return values, ndtri((np.cumsum(counts) - counts / 2) / len(observed))
+    return values, _quantiles(counts)
+
+
+def _quantiles(counts: Ints) -> Floats:
+    return np.asarray(ndtri((np.cumsum(counts) - counts / 2) / counts.sum()))
 
 
 def rank_normalise(traits: Floats) -> Floats:
     """Each column over its observed values; ties share a rank, and NaN stays."""
-    scores = np.full(traits.shape, np.nan)
+    scores = np.full(traits.shape, np.nan, order="F")
     for column, out in zip(traits.T, scores.T, strict=True):
-        known = ~np.isnan(column)
-        values, quantiles = normal_scores(column[known])
-        out[known] = quantiles[np.searchsorted(values, column[known])]
+        order, ordered = _sorted(column)
+        bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        counts = np.diff(bounds)
+        if len(order):
+            out[order] = np.repeat(_quantiles(counts), counts)
     return scores
+
+
+def _sorted(column: Floats) -> tuple[Ints, Floats]:
+    """The rows of the observed values in rising order, and those values.
+
+    NumPy sorts 16-bit integers by counting, far faster than floats. Two such passes sort the
+    values in single precision, and a third mends the few that differ only beyond it.
+    """
+    rows = np.flatnonzero(~np.isnan(column))
+    with np.errstate(over="ignore"):
+        bits = column[rows].astype(np.float32).view(np.int32)
+    keys = bits ^ (bits >> 31 & 0x7FFFFFFF)  # Integers in the order of the values.
+    by_low = np.argsort(keys.astype(np.uint16), kind="stable")
+    order = rows[by_low[np.argsort((keys >> 16).astype(np.int16)[by_low], kind="stable")]]
+    ordered = column[order]
+    if (ordered[1:] < ordered[:-1]).any():
+        mended = np.argsort(ordered, kind="stable")
+        return order[mended], ordered[mended]
+    return order, ordered
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gwas_brrr.cohort import blocks, imputation
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.imputation import fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
@@ -61,3 +62,51 @@ def test_filters_keep_variants_exactly_on_the_threshold_and_fill_with_the_mean()
     assert block.variants.tolist() == [0, 1, 2]
     assert sorted(block.dropped.values()) == [1, 1, 1]
     assert block.values[1, [0, 1, 49]] == pytest.approx([44 / 45, -1 / 45, 0])
+
+
+def test_ranks_hold_for_values_that_single_precision_cannot_tell_apart():
+    rng = np.random.default_rng(4)
+    noise = rng.integers(-200, 200, 1000).astype(float)
+    traits = np.column_stack([1e12 + noise, -1e12 + noise, noise * 1e-60, noise * 1e60, noise * 0])
+    traits[rng.random(traits.shape) < 0.1] = np.nan
+    ranks = stats.rankdata(traits, axis=0, nan_policy="omit")
+    expected = stats.norm.ppf((ranks - 0.5) / np.sum(~np.isnan(traits), axis=0))
+    np.testing.assert_allclose(rank_normalise(traits), expected, atol=1e-12)
+
+
+def dense_em(traits, design, n_rounds):
+    """The textbook form, one sample at a time, on traits whose residuals have unit variance."""
+    (n_samples, n_traits), missing = traits.shape, np.isnan(traits)
+    filled = traits.copy()
+    for trait, lacks in zip(filled.T, missing.T, strict=True):
+        trait[lacks] = design[lacks] @ np.linalg.lstsq(design[~lacks], trait[~lacks], rcond=None)[0]
+    hat = design @ np.linalg.pinv(design)
+    scale = np.sqrt(np.sum((filled - hat @ filled) ** 2, axis=0) / np.sum(~missing, axis=0))
+    filled /= scale
+    ridge, spread = (n_traits / (n_traits + n_samples)) ** 2, np.diag(missing.sum(axis=0) * 1.0)
+    for _ in range(n_rounds):
+        residuals = filled - hat @ filled
+        sigma = (1 - ridge) * (residuals.T @ residuals + spread) / n_samples
+        sigma, spread = sigma + ridge * np.eye(n_traits), np.zeros_like(spread)
+        for row, residual, lacks in zip(filled, residuals, missing, strict=True):
+            slopes = np.linalg.solve(sigma[~lacks][:, ~lacks], sigma[~lacks][:, lacks])
+            row[lacks] += residual[~lacks] @ slopes - residual[lacks]
+            spread[np.ix_(lacks, lacks)] += (
+                sigma[lacks][:, lacks] - sigma[lacks][:, ~lacks] @ slopes
+            )
+    return filled * scale
+
+
+def test_filling_equals_dense_em_however_the_work_is_divided(monkeypatch):
+    rng = np.random.default_rng(5)
+    covariates = rng.standard_normal((80, 2))
+    traits = rng.standard_normal((80, 20)) @ rng.standard_normal((20, 20)) + covariates[:, :1] + 50
+    traits[rng.random(traits.shape) < 0.1] = np.nan
+    space = CovariateSpace(covariates)
+    monkeypatch.setattr(imputation, "_MAX_ROUNDS", 5)
+    monkeypatch.setattr(blocks, "_CELLS", 100)
+    expected = dense_em(traits, np.column_stack([np.ones(80), covariates]), 5)
+    np.testing.assert_allclose(fill_missing(traits, space), expected, rtol=1e-10)
+    ours, theirs = imputation.fill_from_covariates(traits, space), space.residuals(expected)
+    imputation.to_residuals(ours, np.isnan(traits), space, None)
+    np.testing.assert_allclose(ours / ours.std(axis=0), theirs / theirs.std(axis=0), atol=1e-9)

@@ -1,0 +1,104 @@
+"""The rounds of EM by which missing cells reach their means given the sample's other traits."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.cohort.blocks import blocks
+from gwas_brrr.cohort.projection import CovariateSpace
+
+
+class Gaps:
+    """The missing cells, numbered sample by sample."""
+
+    def __init__(self, missing: Bools) -> None:
+        self.shape = missing.shape
+        self.rows, self.columns = np.divmod(np.flatnonzero(missing), missing.shape[1])
+        self.per_trait = np.bincount(self.columns, minlength=missing.shape[1])
+        self._per_sample = np.bincount(self.rows, minlength=len(missing))
+        self._starts = np.concatenate([[0], np.cumsum(self._per_sample)])
+
+    def groups(self, width: int = 0) -> list[Ints]:
+        """Samples that lack equally many cells are solved in one batch: (samples, their gaps).
+
+        ``width`` numbers for each gap, or one for each pair of gaps, fit in memory for a batch.
+        """
+        counts, groups = self._per_sample, []
+        for count in np.unique(counts[counts > 0]).tolist():
+            cells = self._starts[:-1][counts == count, None] + np.arange(count)
+            groups += [cells[part] for part in blocks(len(cells), count * max(count, width))]
+        return groups
+
+    def matrix(self, values: Floats) -> csr_array:
+        """(N, K), with these values in the gaps and zero elsewhere."""
+        return csr_array((values, self.columns, self._starts), shape=self.shape)
+
+
+class TraitModel:
+    """Y = covariates B + E, whose rows are normal with a K x K covariance.
+
+    Only the gaps of ``traits`` change, so Y'Y and B are kept up to date from those alone.
+    """
+
+    def __init__(self, traits: Floats, gaps: Gaps, space: CovariateSpace) -> None:
+        self._traits, self._gaps, self._basis = traits, gaps, np.ascontiguousarray(space.basis)
+        n_samples, n_traits = traits.shape
+        # Strong where traits outnumber samples. Otherwise slight, so that a trait which is a sum of
+        # others stays one; a filled cell off that plane would be a huge outlier to CCA.
+        self._ridge = max((n_traits / (n_traits + n_samples)) ** 2, 1e-8)
+        self._groups = gaps.groups()
+        self._gram, self._effects = traits.T @ traits, traits.T @ self._basis
+        self._uncertainty = np.diag(gaps.per_trait.astype(float))
+        self._precision = np.eye(n_traits)
+
+    def improve(self) -> Floats:
+        """Fit the model, and move each gap to its conditional mean. Returns the steps."""
+        n_samples, n_traits = self._traits.shape
+        scatter = self._gram - self._effects @ self._effects.T + self._uncertainty
+        covariance = (1 - self._ridge) * scatter / n_samples + self._ridge * np.eye(n_traits)
+        self._precision = np.ascontiguousarray(np.linalg.inv(covariance).T)
+        pulls, steps = self._pulls(), np.empty(len(self._gaps.rows))
+        uncertainty = np.zeros(n_traits**2)
+        for cells in self._groups:
+            pairs = self._pairs(cells)
+            spread = np.linalg.inv(self._precision.ravel()[pairs])
+            steps[cells] = -np.einsum("sij,sj->si", spread, pulls[cells])
+            np.add.at(uncertainty, pairs.ravel(), spread.ravel())
+        self._uncertainty = uncertainty.reshape(n_traits, n_traits)
+        self._move(steps)
+        return steps
+
+    def noise(self, rng: np.random.Generator) -> Floats:
+        """For each gap, a draw's distance from the conditional mean."""
+        noise = np.empty(len(self._gaps.rows))
+        for cells in self._groups:
+            root = np.linalg.cholesky(self._precision.ravel()[self._pairs(cells)])
+            normals = rng.normal(size=(*cells.shape, 1))
+            noise[cells] = np.linalg.solve(root.transpose(0, 2, 1), normals)[:, :, 0]
+        return noise
+
+    def _pairs(self, cells: Ints) -> Ints:
+        """Where each pair of a sample's gaps lies in a flattened K x K matrix."""
+        columns = self._gaps.columns[cells]
+        return np.asarray(columns[:, None, :] * len(self._precision) + columns[:, :, None])
+
+    def _pulls(self) -> Floats:
+        """The residuals times the precision, in the gaps."""
+        pulls, of_effects = np.empty(len(self._gaps.rows)), self._precision @ self._effects
+        # Small parts, which stay in the processor's cache.
+        for part in blocks(len(pulls), 32 * len(self._precision)):
+            rows, columns = self._gaps.rows[part], self._gaps.columns[part]
+            pulls[part] = _dots(self._traits, rows, self._precision, columns)
+            pulls[part] -= _dots(self._basis, rows, of_effects, columns)
+        return pulls
+
+    def _move(self, steps: Floats) -> None:
+        change = self._gaps.matrix(steps)
+        cross = change.T @ self._traits
+        self._gram += cross + cross.T + (change.T @ change).toarray()
+        self._effects += change.T @ self._basis
+        self._traits[self._gaps.rows, self._gaps.columns] += steps
+
+
+def _dots(left: Floats, left_rows: Ints, right: Floats, right_rows: Ints) -> Floats:
+    return np.asarray(np.einsum("ij,ij->i", left.take(left_rows, 0), right.take(right_rows, 0)))
