@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.io.kinship_files import open_kinship
@@ -25,8 +26,8 @@ def fingerprint(
     parts = {
         "genotypes": _digest(*map(_file_digest, genotypes.paths)),
         FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
-        "samples": _digest(*samples["fid"], *samples["iid"]),
-        "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
+        "samples": _digest("\0".join([*samples["fid"].tolist(), *samples["iid"].tolist()])),
+        "traits": _traits_digest(matched),
         "covariates": _digest(matched.covariates),
         REGIONS: _digest(
             *(p for r in regions for p in (r.name, r.chrom, r.start, r.end, r.variants))
@@ -44,6 +45,16 @@ def _digest(*parts: object) -> str:
         is_array = isinstance(part, np.ndarray)
         digest.update(np.ascontiguousarray(part).data if is_array else str(part).encode())
         digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _traits_digest(matched: MatchedCohort) -> str:
+    """``_digest`` of the names and the matrix, with infinity for NaN, without copying it whole."""
+    digest = hashlib.sha256("".join(f"{name}\0" for name in matched.trait_names).encode())
+    for rows in blocks(len(matched.traits), 16 * len(matched.trait_names)):
+        block = np.ascontiguousarray(np.nan_to_num(matched.traits[rows], nan=np.inf))
+        digest.update(block.data)
+    digest.update(b"\0")
     return digest.hexdigest()[:24]
 
 

@@ -44,7 +44,7 @@ class CohortSources:
             markers = RelatednessMarkers.of(matched.dosages)
             components = markers.principal_components(options.pcs, threads)
             matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
-        return cls(adjust_cohort(matched, options.transform, options.seed), kinship)
+        return cls(adjust_cohort(matched, options.transform, options.seed, threads), kinship)
 
     @property
     def n_samples(self) -> int:
