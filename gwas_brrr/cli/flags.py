@@ -13,6 +13,7 @@ NAMES: dict[str, Any] = {"metavar": "NAME[,NAME]", "multiple": True}
 COUNT: dict[str, Any] = {"metavar": "N", "type": int}
 _SHARE: dict[str, Any] = {"metavar": "SHARE", "type": float}
 _PREFIXES: dict[str, Any] = {"metavar": "PREFIX", "multiple": True}
+_PATTERNS: dict[str, Any] = {**FILE, "multiple": True}
 _TEXTS: dict[str, Any] = {"metavar": "TEXT[,TEXT]", "multiple": True}
 _FILES: dict[str, Any] = {"metavar": "FILE", "type": click.Path(path_type=Path), "multiple": True}
 _SHAPES: dict[str, Any] = {"metavar": "A1,A2", "shown": "10,4"}
@@ -35,6 +36,10 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
         Flag("Data", "--bfile", "PLINK 1 genotypes. Repeat it, or write 'chr{1..22}', for one file "
              "set per chromosome.", **_PREFIXES),
         Flag("Data", "--pfile", "PLINK 2 genotypes or dosages, in the same way.", **_PREFIXES),
+        Flag("Data", "--bgen", "BGEN dosages, in the same way.", **_PATTERNS),
+        Flag("Data", "--sample", "The Oxford .sample file of --bgen.",
+             shown="the one beside it, or the IDs inside it", **_PATTERNS),
+        Flag("Data", "--vcf", "VCF or BCF files: dosages where present, else calls.", **_PATTERNS),
         Flag("Data", "--pheno", "Traits: a table with a row per sample.", required=needs_pheno,
              **FILE),
         Flag("Data", "--pheno-name", "Traits to use.", shown="all", **NAMES),

@@ -9,12 +9,12 @@ from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.fit import train, training_flags
-from gwas_brrr.cli.run import USED_SAMPLES, running
+from gwas_brrr.cli.run import GENOTYPE_FLAGS, USED_SAMPLES, running
 from gwas_brrr.errors import InputError
 
 _TABLES = (".pred.tsv", ".call_rates.tsv")
 _FOR_SAVED_MODELS = {
-    "model", "min_match", "bfile", "pfile", "covar", "missing_code", "keep_minus_nine",
+    *GENOTYPE_FLAGS, "sample", "model", "min_match", "covar", "missing_code", "keep_minus_nine",
     "keep", "remove", "extract", "exclude", "chr", "out", "quiet", "seed", "threads", "no_report",
     "id_name", "below_limit", "chr_map",
 }  # fmt: skip

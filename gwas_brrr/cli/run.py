@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("gwas_brrr")
 
 USED_SAMPLES = ".used.id"
+GENOTYPE_FLAGS = ("bfile", "pfile", "bgen", "vcf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
@@ -55,12 +56,19 @@ class Run:
         return int(self.flags.get("threads") or allowed_cores())
 
     def genotypes(self) -> "Genotypes":
-        from gwas_brrr.io.genotype_files import open_genotypes
+        from gwas_brrr.io.genotype_files import open_genotypes, read_bgen, read_vcf
 
-        if "bfile" in self.flags and "pfile" in self.flags:
-            raise InputError("Both --bfile and --pfile are given. Give one of them.")
-        prefixes = self.flags.get("bfile") or self.flags.get("pfile", ())
-        return open_genotypes(prefixes, pgen="pfile" in self.flags)
+        flags = self.flags
+        given = [f"--{name}" for name in GENOTYPE_FLAGS if name in flags]
+        if len(given) > 1:
+            raise InputError(f"Both {given[0]} and {given[1]} are given. Give one of them.")
+        if "bgen" in flags:
+            return read_bgen(flags["bgen"], flags.get("sample"))
+        if "sample" in flags:
+            raise InputError("--sample names the samples of --bgen. To choose samples, use --keep.")
+        if "vcf" in flags:
+            return read_vcf(flags["vcf"])
+        return open_genotypes(flags.get("bfile") or flags.get("pfile", ()), pgen="pfile" in flags)
 
     def execution(self, journal_suffix: str) -> "Execution":
         from gwas_brrr.io.journal import Journal

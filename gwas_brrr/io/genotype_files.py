@@ -3,10 +3,9 @@
 import logging
 import re
 from collections.abc import Sequence
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,18 +16,18 @@ from gwas_brrr.io.bed import BedGenotypes
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.pgen import PgenGenotypes
 from gwas_brrr.io.plink_text import sample_frame, variant_frame
-from gwas_brrr.io.text import FilePath, missing_extra
+from gwas_brrr.io.text import FilePath, missing_extra, require_file
 
 log = logging.getLogger(__name__)
 
 _BED_SUFFIXES, _PGEN_SUFFIXES = (".bed", ".bim", ".fam"), (".pgen", ".pvar.zst", ".pvar", ".psam")
-_CONVERSIONS = {
-    ".vcf": "--vcf {} dosage=DS",
-    ".vcf.gz": "--vcf {} dosage=DS",
-    ".vcf.bgz": "--vcf {} dosage=DS",
-    ".bcf": "--bcf {} dosage=DS",
-    ".bgen": "--bgen {} ref-first --sample YOUR.sample",
+_OTHER_SUFFIXES = {"bgen": (".bgen",), "vcf": (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")}
+_HOW_COUNTED = {
+    "bgen": "The effect allele is each variant's second. Haploid samples count from 0 to 2.",
+    "vcf": "The effect allele is ALT.",
 }
+
+Paths: TypeAlias = FilePath | Sequence[FilePath]
 
 
 def read_plink(prefix: FilePath | Sequence[FilePath]) -> Genotypes:
@@ -42,36 +41,123 @@ def read_plink(prefix: FilePath | Sequence[FilePath]) -> Genotypes:
         Genotypes with ``samples`` and ``variants`` tables, for ``scan``, ``power`` and the
         estimators. ``numpy.asarray`` of them counts the allele in .bim column 5 (ALT in PLINK 2).
     """
-    return open_genotypes([prefix] if isinstance(prefix, str | PathLike) else prefix)
+    return open_genotypes(_names(prefix))
+
+
+def read_bgen(path: Paths, sample: Paths | None = None) -> Genotypes:
+    """Open a BGEN file, of version 1.1 to 1.3, without loading its genotypes.
+
+    A file without a .bgi index is indexed once, in a place that the log names.
+
+    Args:
+        path: the file. Several of the same samples are given as a list, or as a pattern such as
+            ``chr{1..22}.bgen``.
+        sample: its Oxford .sample file; for several, one for all or one for each. By default the
+            .sample file of the same name, or else the IDs inside the BGEN file.
+
+    Returns:
+        Genotypes as from ``read_plink``. ``numpy.asarray`` of them gives the dosage of each
+        variant's second allele, which ``variants`` names as the ``effect_allele``.
+    """
+    paths = [_file(name, "bgen") for name in _names(path)]
+    samples: list[Path | None] = [require_file(name) for name in _names(sample or ())]
+    if len(samples) < 2:
+        samples = (samples or [None]) * len(paths)
+    if len(samples) != len(paths):
+        raise InputError(
+            f"--sample names {len(samples)} files for {len(paths)} BGEN file(s). Give one for all, "
+            "or one for each."
+        )
+    try:
+        from gwas_brrr.io.bgen import BgenGenotypes
+    except ImportError:
+        raise missing_extra("Reading BGEN", "bgen") from None
+    return _joined(list(map(BgenGenotypes, paths, samples)), _HOW_COUNTED["bgen"])
+
+
+def read_vcf(path: Paths) -> Genotypes:
+    """Open a VCF or BCF file without loading its genotypes.
+
+    The first call reads the file through, and keeps a list of its variants in a place that the log
+    names. A file without a .tbi or .csi index is converted there too.
+
+    Args:
+        path: the file. Several of the same samples are given as a list, or as a pattern such as
+            ``chr{1..22}.vcf.gz``.
+
+    Returns:
+        Genotypes as from ``read_plink``. ``numpy.asarray`` of them counts the ALT allele: its
+        dosage where the file has one, or else its calls.
+    """
+    paths = [_file(name, "vcf") for name in _names(path)]
+    try:
+        from gwas_brrr.io.vcf import vcf_genotypes
+    except ImportError:
+        raise missing_extra("Reading VCF or BCF", "vcf") from None
+    return _joined(list(map(vcf_genotypes, paths)), _HOW_COUNTED["vcf"])
 
 
 def open_genotypes(prefixes: Sequence[FilePath], pgen: bool | None = None) -> Genotypes:
-    """``pgen`` says which format is meant; None goes by the files that exist."""
-    parts = [_open_one(name, pgen) for prefix in prefixes for name in expand_braces(str(prefix))]
+    """PLINK file sets. ``pgen`` says which format is meant; None goes by the files that exist."""
+    return _joined([_open_one(name, pgen) for name in _names(prefixes)])
+
+
+def _joined(parts: list[Genotypes], note: str = "") -> Genotypes:
     if not parts:
-        raise InputError("No genotypes are given. Name a PLINK file set with --bfile or --pfile.")
+        raise InputError("No genotypes are given. Use --bfile, --pfile, --bgen or --vcf.")
     genotypes = parts[0] if len(parts) == 1 else _Joined(parts)
     log.info(
-        "%s%s: %s samples, %s variants.",
+        "%s%s: %s samples, %s variants.%s",
         genotypes.source,
         f" and {len(parts) - 1} more file set(s)" if parts[1:] else "",
         *(f"{count:,}" for count in genotypes.shape),
+        note and f" {note}",
     )
     return genotypes
 
 
-def as_genotypes(source: Any) -> Genotypes:
-    """Take what ``read_plink`` takes or returns, or a pandas-plink DataArray."""
+def as_genotypes(source: Any, sample: Paths | None = None) -> Genotypes:
+    """Take what a ``read_`` function takes or returns, or a pandas-plink DataArray."""
+    is_named = isinstance(source, str | PathLike | list | tuple)
+    formats = {_format_of(name) for name in _names(source)} if is_named else set()
+    if formats == {"bgen"}:
+        return read_bgen(source, sample)
+    if sample is not None:
+        raise InputError("sample names the samples of a path that ends in .bgen. Leave it out.")
+    if len(formats) > 1:
+        raise InputError("The genotype files are of different formats. Give files of one format.")
+    if is_named:
+        return read_vcf(source) if formats == {"vcf"} else read_plink(source)
     if isinstance(source, Genotypes):
         return source
     if hasattr(source, "coords"):
         return _PandasPlink(source)
-    if isinstance(source, str | PathLike | list | tuple):
-        return read_plink(source)
     raise InputError(
-        f"Genotypes cannot be a {type(source).__name__}. Give a PLINK prefix, or the result of "
-        "read_plink or of pandas_plink.read_plink1_bin."
+        f"Genotypes cannot be a {type(source).__name__}. Give a PLINK prefix, a BGEN or VCF file, "
+        "or the result of read_plink, read_bgen, read_vcf or pandas_plink.read_plink1_bin."
     )
+
+
+def _names(paths: Paths) -> list[str]:
+    patterns = [paths] if isinstance(paths, str | PathLike) else paths
+    return [name for pattern in patterns for name in expand_braces(str(pattern))]
+
+
+def _format_of(name: str) -> str | None:
+    """bgen or vcf, by the extension; but a PLINK set may have a prefix such as ``x.vcf``."""
+    if any(Path(name + suffix).exists() for suffix in (".bed", ".pgen")):
+        return None
+    endings = _OTHER_SUFFIXES.items()
+    return next((kind for kind, suffixes in endings if name.lower().endswith(suffixes)), None)
+
+
+def _file(name: str, kind: str) -> Path:
+    """The extension may be left out, as for PLINK."""
+    paths = (Path(name + suffix) for suffix in ("", *_OTHER_SUFFIXES[kind]))
+    path = require_file(next((path for path in paths if path.is_file()), name))
+    if (other := _format_of(str(path))) and other != kind:
+        raise InputError(f"{path} is a {other.upper()} file. Use --{other}, or read_{other}.")
+    return path
 
 
 def expand_braces(pattern: str) -> list[str]:
@@ -105,14 +191,12 @@ def _open_one(name: str, pgen: bool | None) -> Genotypes:
 
 
 def _refuse_other_formats(name: str) -> None:
-    for suffix, flags in _CONVERSIONS.items():
-        file = name if name.lower().endswith(suffix) else name + suffix
-        if file == name or Path(file).exists():
-            extra = f" {missing_extra('That', 'pgen')}" if find_spec("pgenlib") is None else ""
-            raise InputError(
-                f"{file} is not a PLINK file set. Convert it with: plink2 {flags.format(file)} "
-                f"--make-pgen --out converted, and then use --pfile converted.{extra}"
-            )
+    for kind, suffixes in _OTHER_SUFFIXES.items():
+        for file in (name if name.lower().endswith(one) else name + one for one in suffixes):
+            if file == name or Path(file).exists():
+                raise InputError(
+                    f"{file} is not a PLINK file set. Give it to --{kind}, or to read_{kind}."
+                )
 
 
 class _Joined(Genotypes):
@@ -134,7 +218,7 @@ class _Joined(Genotypes):
             )
             if len(part.samples) != len(self._rows[-1]) or (self._rows[-1] < 0).any():
                 raise InputError(
-                    f"{part.paths[2]} and {parts[0].paths[2]} list different samples. Give every "
+                    f"{part.paths[-1]} and {parts[0].paths[-1]} list different samples. Give every "
                     "file set the same samples, with plink2 --keep."
                 )
 

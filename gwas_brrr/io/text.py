@@ -35,6 +35,14 @@ _KINDS = {
     b"%PDF": "a PDF document",
 }
 _BLOCK_CHARACTERS = 2**20
+# As in pyproject.toml. Naming the packages works however gwas-brrr itself was installed.
+EXTRAS = {
+    "arviz": ("arviz>=0.18,<1",),
+    "bgen": ("bgen>=1.10", "deflate>=0.9", "zstandard>=0.22"),
+    "cluster": ("dask[distributed]>=2024.1",),
+    "pgen": ("pgenlib>=0.90", "zstandard>=0.22"),
+    "vcf": ("cyvcf2>=0.31.4", "zstandard>=0.22"),
+}
 
 
 def require_file(path: FilePath) -> Path:
@@ -129,8 +137,7 @@ def _repair(text: str) -> tuple[str, bool]:
 @contextmanager
 def _open_text(path: Path) -> Iterator[IO[str]]:
     head = first_bytes(path)
-    if head.startswith(_GZIP_MAGIC) and head[12:14] == b"BC":
-        _require_bgzip_end(path)
+    require_whole_bgzip(path, head)
     opener: Any = gzip.open if head.startswith(_GZIP_MAGIC) else open
     if head.startswith(_ZSTD_MAGIC):
         try:
@@ -156,8 +163,10 @@ def _open_text(path: Path) -> Iterator[IO[str]]:
         ) from error
 
 
-def _require_bgzip_end(path: Path) -> None:
+def require_whole_bgzip(path: Path, head: bytes) -> None:
     """Each block of bgzip is a whole gzip file, so only its empty last one marks the end."""
+    if not head.startswith(_GZIP_MAGIC) or head[12:14] != b"BC":
+        return
     with path.open("rb") as file:
         file.seek(-4, io.SEEK_END)
         if any(file.read()):  # The size of the last block's content.
@@ -178,7 +187,8 @@ def _encoding(head: bytes) -> str:
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:
+    packages = " ".join(f'"{name}"' for name in EXTRAS[extra])
     return InputError(
-        f"{purpose} needs the '{extra}' extra, which is not installed. In the gwas-brrr source "
-        f'folder, run: pip install ".[{extra}]"'
+        f"{purpose} needs the '{extra}' extra, which is not installed. Run: pip install {packages} "
+        f'(or, in the gwas-brrr source folder, pip install ".[{extra}]")'
     )

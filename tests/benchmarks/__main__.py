@@ -8,7 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from gwas_brrr.cores import allowed_cores
-from tests.benchmarks import sampler, scans
+from tests.benchmarks import inputs, sampler, scans
 from tests.benchmarks.bench import Bench
 
 BENCHMARKS = {
@@ -16,6 +16,7 @@ BENCHMARKS = {
     for one in (
         *(scans.startup, sampler.iteration, sampler.naive, scans.plink, scans.cores, scans.scaling),
         *(scans.large, scans.signals, scans.report, sampler.power, sampler.fit, scans.kinship),
+        *(inputs.first_gene, inputs.bgen),
     )
 }
 

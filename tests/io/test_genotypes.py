@@ -2,8 +2,9 @@
 
 import pickle
 import re
-import subprocess
+import shlex
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,12 @@ from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.options import DataOptions
 from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.io.bed import pack_calls
+from gwas_brrr.io.text import EXTRAS, missing_extra
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_plink
 from tests.support.logs import warnings_in
-from tests.support.paths import EXAMPLE
+from tests.support.paths import EXAMPLE, ROOT
+from tests.support.programs import call
 
 COUNTS = np.random.default_rng(1).choice([0, 1, 2, np.nan], (11, 6))
 
@@ -28,10 +31,6 @@ COUNTS = np.random.default_rng(1).choice([0, 1, 2, np.nan], (11, 6))
 @pytest.fixture
 def prefix(tmp_path):
     return write_plink(tmp_path / "g", COUNTS)
-
-
-def call(*command):
-    subprocess.run(list(map(str, command)), check=True, capture_output=True)
 
 
 @pytest.mark.parametrize("remainder", range(4))
@@ -116,8 +115,8 @@ def test_vague_ids_become_position_and_alleles(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "flag"), [("x.vcf.gz", "--vcf"), ("x.bgen", "--bgen")])
-def test_other_formats_get_their_conversion_command(name, flag):
-    with pytest.raises(InputError, match=f"plink2 {flag} {name} .*--make-pgen"):
+def test_other_formats_are_sent_to_their_own_option(name, flag):
+    with pytest.raises(InputError, match=f"{name} is not a PLINK file set. Give it to {flag}"):
         read_plink(name)
 
 
@@ -230,17 +229,10 @@ def test_bpgen_sets_and_psam_comments_and_sids(prefix, plink2, tmp_path):
         match_cohort(genotypes, traits.drop(columns="SID")[::2], DataOptions())
 
 
-@pytest.mark.parametrize(
-    ("records", "expected"),
-    [("GT:DS 0/0:0.25 1/1:1.75 0/1:1", [0.25, 1.75, 1]), ("GT 0/0 1/1 0/1", [0, 2, 1])],
-)
-def test_the_advised_conversion_keeps_dosages(plink2, tmp_path, monkeypatch, records, expected):
-    from_vcf(plink2, tmp_path, f"1 9 y A G . . . {records}\n")
-    monkeypatch.chdir(tmp_path)
-    with pytest.raises(InputError) as error:
-        read_plink("v.vcf")
-    call(plink2, *re.search(r"plink2 (.*?),", str(error.value))[1].split())
-    assert np.asarray(read_plink("converted")).ravel().tolist() == expected
-    monkeypatch.setitem(sys.modules, "pgenlib", None)
-    with pytest.raises(InputError, match=r'--make-pgen.*pip install "\.\[pgen\]"'):
-        read_plink("v.vcf")
+def test_a_missing_extra_names_the_packages_that_pyproject_gives_it():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    for extra in EXTRAS:
+        command = re.search(r"Run: pip install (.*) \(or", str(missing_extra("It", extra)))
+        assert shlex.split(command[1]) == extras[extra]
