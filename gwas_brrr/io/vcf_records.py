@@ -26,7 +26,8 @@ class Dosages(NamedTuple):
 
 
 def open_vcf(path: Path) -> Any:
-    cyvcf2.cyvcf2.set_htslib_log_level(_ERRORS_ONLY)
+    if hasattr(cyvcf2.cyvcf2, "set_htslib_log_level"):  # The releases for NumPy 1 lack it.
+        cyvcf2.cyvcf2.set_htslib_log_level(_ERRORS_ONLY)
     require_whole_bgzip(path, head := first_bytes(path))
     try:
         reader = cyvcf2.VCF(str(path.absolute()))  # htslib takes some relative names for URLs.
