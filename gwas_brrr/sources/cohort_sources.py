@@ -54,9 +54,8 @@ class CohortSources(Sources):
             markers = RelatednessMarkers.of(matched.dosages)
             components = markers.principal_components(options.pcs, threads)
             matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
-        return cls(
-            adjust_cohort(matched, options.transform, options.seed), kinship, rules or MaskRules()
-        )
+        cohort = adjust_cohort(matched, options.transform, options.seed, threads)
+        return cls(cohort, kinship, rules or MaskRules())
 
     @property
     def n_samples(self) -> int:
