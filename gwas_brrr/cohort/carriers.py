@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
 from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.io.carriers import Places
+from gwas_brrr.io.carriers import NEGLIGIBLE, Places
 
 _CARRIED = 0.5  # the least dosage that makes a carrier
 
@@ -17,7 +17,7 @@ _CARRIED = 0.5  # the least dosage that makes a carrier
 class CarrierBlock:
     """The V variants of a block that passed the filters."""
 
-    counts: Sparse  # (V, N): copies of the minor allele; NaN where the call is missing
+    counts: Sparse  # (V, N): copies of the minor allele; NaN for a missing call that matters
     variants: Ints  # rows of the genotype file
     frequencies: Floats  # of the minor allele
     copies: Floats
@@ -38,9 +38,12 @@ class CarrierBlock:
 
     def n_carriers(self, members: Ints) -> int:
         """Of any of these variants, given by their number in the block."""
-        counts = self.counts[members]
-        samples = np.sort(counts.indices[counts.data >= _CARRIED])
-        return int(np.count_nonzero(np.diff(samples, prepend=-1)))
+        counts, is_member = self.counts, np.zeros(len(self.variants), dtype=bool)
+        is_member[members] = True
+        is_carrier = np.zeros(counts.shape[1], dtype=bool)
+        entries = np.repeat(is_member, np.diff(counts.indptr)) & (counts.data >= _CARRIED)
+        is_carrier[counts.indices[entries]] = True
+        return int(np.count_nonzero(is_carrier))
 
     def _with_missing_as(self, values: Floats | float) -> Sparse:
         counts = self.counts
@@ -66,13 +69,14 @@ class CarrierReader:
         owners = np.repeat(np.arange(len(variants)), listed.lengths)
         is_missing = np.isnan(listed.counts)
         values = np.where(is_missing, 0.0, listed.counts).astype(float)
-        n_missing, copies, squares = (
-            np.bincount(owners, part, len(variants)) for part in (is_missing, values, values**2)
-        )
-        n_called = n_samples - n_missing
+        copies, squares = (np.bincount(owners, part, len(variants)) for part in (values, values**2))
+        n_called, missing = n_samples - listed.n_missing, listed.n_missing / n_samples
         means = copies / np.maximum(n_called, 1)
-        kept, dropped = self.dosages.passing(means, n_missing / n_samples, squares - copies * means)
+        kept, dropped = self.dosages.passing(means, missing, squares - copies * means)
+        listed.counts[is_missing & (means * missing < NEGLIGIBLE)[owners]] = 0
         counts = listed.matrix(n_samples)
+        counts.eliminate_zeros()
+        counts.sort_indices()  # so that sums are the same from every format
         counts = counts[kept] if dropped else counts
         is_major = means[kept] > 1
         if is_major.any():

@@ -143,12 +143,14 @@ class MaskRules:
             for cut_off in self.cut_offs:
                 is_member = in_mask & is_at_most(block.frequencies, cut_off)
                 members, pooled = np.flatnonzero(is_member), np.flatnonzero(is_member & is_pooled)
-                pooled = pooled if len(pooled) > 1 else pooled[:0]
+                own = np.flatnonzero(is_member & ~is_pooled)
+                if len(pooled) == 1:
+                    own, pooled = members, pooled[:0]
                 if (key := is_member.tobytes()) not in known:
                     n_carriers = block.n_carriers(members)
                     known[key] = n_carriers, len(sets) if n_carriers >= MIN_CARRIERS else None
                     if n_carriers >= MIN_CARRIERS:
-                        sets.append(VariantSet(np.setdiff1d(members, pooled), pooled, weights))
+                        sets.append(VariantSet(own, pooled, weights))
                 n_carriers, number = known[key]
                 copies = round(float(block.copies[members].sum()), 2)
                 counts = MaskCounts(name, cut_off, len(members), len(pooled), n_carriers, copies)

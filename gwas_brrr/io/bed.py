@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gwas_brrr.arrays import Bools, Ints, Singles
+from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.carriers import Carriers, Places, in_blocks
+from gwas_brrr.io.bed_carriers import read_bed_carriers
+from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
-from gwas_brrr.jit import inlined, kernel
+from gwas_brrr.jit import kernel
 
 log = logging.getLogger(__name__)
 
 _CHECKED_VARIANTS, _MIN_SIGNS = 100, 30
 # Pages that were read count toward a job's memory until they are released.
 _MAX_MAPPED, _READ_AHEAD = 2**25, 2**16
-_BLOCK_BYTES = 2**20  # These stay in the processor's cache.
-_SPAN = 16  # words of 32 calls, which are passed over together if none differs
 
 
 class BedGenotypes(Genotypes):
@@ -84,17 +83,7 @@ class BedGenotypes(Genotypes):
         return counts
 
     def read_carriers(self, variants: Ints, places: Places) -> Carriers:
-        n_words = -(-self._width // (8 * _SPAN)) * _SPAN
-        blocks = in_blocks(variants, self._width, _BLOCK_BYTES)
-        words, parts = np.zeros((len(blocks[0]), n_words), dtype=np.uint64), []
-        with self.paths[0].open("rb", buffering=0) as file:
-            for block in blocks:
-                for row, variant in zip(words.view(np.uint8), block.tolist(), strict=False):
-                    file.seek(3 + variant * self._width)
-                    if file.readinto(row[: self._width].data) != self._width:
-                        raise InputError(f"{self.paths[0]} was cut short while it was read.")
-                parts.append(_list_carriers(words[: len(block)], places))
-        return Carriers.joined(parts)
+        return read_bed_carriers(self.paths[0], variants, places)
 
 
 class _Mapping:
@@ -128,54 +117,6 @@ def _decode(packed: NDArray[np.uint8], samples: NDArray[np.uint32], counts: Sing
         for i in range(len(samples)):
             count = np.float32(2 - (chosen[i] >> 1) - (chosen[i] & 1))
             counts[variant, i] = np.float32(np.nan) if chosen[i] == 1 else count
-
-
-@kernel
-def _list_carriers(
-    words: NDArray[np.uint64], places: Places
-) -> tuple[Ints, NDArray[np.int32], Singles, Bools]:
-    """The fields of ``Carriers``. Two bits of 0 are two effect alleles, and two of 1 are none."""
-    lengths, lists_other = np.zeros(len(words), np.int64), np.zeros(len(words), np.bool_)
-    samples, counts, used = np.empty(4096, np.int32), np.empty(4096, np.float32), 0
-    two, three = np.uint64(2), np.uint64(3)
-    for variant in range(len(words)):
-        row, balance = words[variant], 0
-        for sample in range(0, len(places), 1 + len(places) // 32):
-            code = row[sample // 32] >> np.uint64(2 * (sample % 32)) & three
-            balance += (code == 0) - (code == three)
-        lists_other[variant] = balance > 0
-        usual = np.uint64(0) if balance > 0 else ~np.uint64(0)
-        missing = (np.uint64(1) ^ usual) & three
-        for start in range(0, len(row), _SPAN):
-            span, changes = row[start : start + _SPAN], np.uint64(0)
-            for i in range(_SPAN):
-                changes |= span[i] ^ usual
-            if not changes:
-                continue
-            if used + 32 * _SPAN > len(samples):
-                samples, counts = _doubled(samples), _doubled(counts)
-            for i in range(_SPAN):
-                changes, sample = span[i] ^ usual, 32 * (start + i)
-                while changes and sample < len(places):
-                    if not changes & np.uint64(0xFF):
-                        changes, sample = changes >> np.uint64(8), sample + 4
-                        continue
-                    code = changes & three
-                    if code and places[sample] >= 0:
-                        samples[used] = places[sample]
-                        counts[used] = np.nan if code == missing else 1 + (code == three)
-                        used += 1
-                        lengths[variant] += 1
-                    changes, sample = changes >> two, sample + 1
-    return lengths, samples[:used], counts[:used], lists_other
-
-
-@inlined
-def _doubled(values: NDArray[Any]) -> NDArray[Any]:
-    longer = np.empty(2 * len(values), values.dtype)
-    for i in range(len(values)):
-        longer[i] = values[i]
-    return longer
 
 
 def pack_calls(counts: NDArray[Any]) -> bytes:

@@ -10,6 +10,9 @@ from scipy.sparse import csr_array
 from gwas_brrr.arrays import Bools, Ints, Singles, Sparse
 
 Places = NDArray[np.int32]  # for each sample of a file, its column in the study; -1 if it has none
+# Where a variant's mean count times its share of missing calls is below this, taking those calls
+# for 0 in place of the mean moves a z-score by about a thousandth at most. They need no listing.
+NEGLIGIBLE = 1e-6
 
 
 class Carriers(NamedTuple):
@@ -22,6 +25,7 @@ class Carriers(NamedTuple):
     samples: NDArray[np.int32]  # columns of the study
     counts: Singles  # NaN for a missing call
     lists_other: Bools  # (variants,): whether the listed allele is ``other_allele``
+    n_missing: Ints  # (variants,), listed or not
 
     @classmethod
     def of_counts(cls, counts: Singles, columns: NDArray[np.int32]) -> "Carriers":
@@ -30,8 +34,18 @@ class Carriers(NamedTuple):
         lists_other = np.asarray((some > 1).sum(axis=1) > (some < 1).sum(axis=1))
         counts[lists_other] = 2 - counts[lists_other]
         variants, samples = np.divmod(np.flatnonzero(counts != 0), counts.shape[1])
-        lengths = np.bincount(variants, minlength=len(counts))
-        return cls(lengths, columns[samples], counts[variants, samples], lists_other)
+        return cls.of_entries(variants, columns[samples], counts[variants, samples], lists_other)
+
+    @classmethod
+    def of_entries(
+        cls, variants: Ints, samples: NDArray[np.int32], counts: Singles, lists_other: Bools
+    ) -> "Carriers":
+        """``variants`` numbers each entry's variant, and ascends."""
+        lengths, n_missing = (
+            np.bincount(own, minlength=len(lists_other))
+            for own in (variants, variants[np.isnan(counts)])
+        )
+        return cls(lengths, samples, counts, lists_other, n_missing)
 
     @classmethod
     def joined(cls, parts: Sequence[Sequence[NDArray[Any]]]) -> "Carriers":

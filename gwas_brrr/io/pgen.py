@@ -72,24 +72,27 @@ class PgenGenotypes(Genotypes):
             raise self._damaged(error) from error
         if not parts:
             return super().read_carriers(variants, places)
-        lengths, samples, counts, lists_other = Carriers.joined(parts)
+        samples, counts, lists_other = map(np.concatenate, zip(*parts, strict=True))
+        owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         counts[counts < 0] = np.nan
-        is_used = (places[samples] >= 0) & (counts != 0)
-        owners = np.repeat(np.arange(len(lengths)), lengths)[is_used]
-        lengths = np.bincount(owners, minlength=len(lengths))
-        return Carriers(lengths, places[samples[is_used]], counts[is_used], lists_other)
+        used = (places[samples] >= 0) & (counts != 0)
+        return Carriers.of_entries(owners[used], places[samples[used]], counts[used], lists_other)
 
 
-def _carriers(reader: Any, variant: int, n_samples: int) -> Carriers:
-    """Among all samples. The file holds most rare alleles as lists, which newer pgenlibs give."""
+def _carriers(reader: Any, variant: int, n_samples: int) -> tuple[Any, Singles, Any]:
+    """The samples of the file, their counts, and whether those are of the other allele.
+
+    The file holds most rare alleles as such lists, which newer versions of pgenlib hand on.
+    """
     for allele in (1, 0) if hasattr(reader, "has_sparse_dosages") else ():
         if reader.has_sparse_dosages(variant, allele):
             samples, counts = reader.read_sparse_dosages32(variant, allele)
-            return Carriers(np.array([len(counts)]), samples, counts, np.array([allele == 0]))
+            return samples, counts, [allele == 0]
     row = np.empty((1, n_samples), dtype=np.float32)
     reader.read_dosages(variant, row[0])
     row[row < 0] = np.nan
-    return Carriers.of_counts(row, np.arange(n_samples, dtype=np.int32))
+    listed = Carriers.of_counts(row, np.arange(n_samples, dtype=np.int32))
+    return listed.samples, listed.counts, listed.lists_other
 
 
 def _first_present(prefix: str, *suffixes: str) -> Path:

@@ -36,10 +36,16 @@ class CarrierSource(Source):
     def __init__(self, dense: DenseSource, rules: MaskRules) -> None:
         self.dense, self.traits, self._rules = dense, dense.traits, rules
         self._reader = CarrierReader(dense.dosages)
+        self._factor_draws: CarrierDraws | None = None
 
     @cached_property
     def draws(self) -> CarrierDraws:
         return CarrierDraws.of(self.dense.sample_traits.rows, self.traits.dof)
+
+    def factor_draws(self, null: NullModel) -> CarrierDraws:
+        """A source has one null model."""
+        self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
+        return self._factor_draws
 
     def suite(self, null: NullModel) -> BurdenSuite:
         return BurdenSuite(self.traits, null)
@@ -183,5 +189,7 @@ class GeneEvidence(RegionEvidence):
 
     def permuted(self, test: str, suite: Suite, sets: DataSets) -> Iterator[Floats]:
         masks = [(part.statistics, part.mixing @ self.block.called) for part in self._parts]
-        batches = carrier_batches(masks, self._source.draws, sets)
+        source = self._source
+        draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
+        batches = carrier_batches(masks, draws, sets)
         return strengths(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)

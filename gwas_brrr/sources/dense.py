@@ -21,6 +21,7 @@ from gwas_brrr.stats.guard import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.posterior_effects import PosteriorEffects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
 from gwas_brrr.stats.traits import TraitSpectrum
 
 
@@ -75,9 +76,9 @@ class DenseSource(Source):
             dense = x.toarray()
             rows = self.individuals(dense - dense.mean(axis=1, keepdims=True)).x
             return gram_matrix(rows), (rows @ self._columns).astype(np.float64)
-        both, double = (x @ self._columns).astype(np.float64), x.astype(np.float64)
+        both = sparse_cross(x, self._columns)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
-        return (double @ double.T).toarray() - covariates @ covariates.T, cross
+        return sparse_gram(x) - covariates @ covariates.T, cross
 
     def _evidence(self, block: DosageBlock) -> "DenseEvidence":
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)

@@ -11,6 +11,7 @@ from gwas_brrr.arrays import Floats, Singles, Sparse
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
 
 _BATCH = 50
 
@@ -24,7 +25,12 @@ class CarrierDraws(NamedTuple):
     @classmethod
     def of(cls, rows: Singles, dof: int) -> "CarrierDraws":
         covariance = (rows.T @ rows).astype(float) / (len(rows) - 1)
-        return cls(rows, _inverse_root(covariance) / np.sqrt(dof))
+        return cls(np.ascontiguousarray(rows), _inverse_root(covariance) / np.sqrt(dof))
+
+    def along(self, directions: Floats) -> "CarrierDraws":
+        """Shorter rows, for a test that sees only the span of ``directions``, (R, S)."""
+        basis = np.linalg.qr(directions)[0]
+        return CarrierDraws(self.rows @ (self.scale @ basis).astype(np.float32), basis.T)
 
 
 def carrier_batches(
@@ -39,16 +45,14 @@ def carrier_batches(
     carriers = np.unique(np.concatenate([x.indices for _, x in masks]))
     columns, turns = [x[:, carriers] for _, x in masks], []
     for (region, _), x in zip(masks, columns, strict=True):
-        x, sums = x.astype(float), np.asarray(x.sum(axis=1, dtype=float)).ravel()
-        gram = (x @ x.T).toarray() - np.outer(sums, sums) / n_samples
+        sums = np.asarray(x.sum(axis=1, dtype=float)).ravel()
+        gram = sparse_gram(x) - np.outer(sums, sums) / n_samples
         turns.append((region.loadings / np.sqrt(region.eigenvalues)).T @ _inverse_root(gram))
     yield [replace(one, cross=one.cross[None], projected=one.projected[None]) for one, _ in masks]
     orders = replace(sets, start=1).draws(n_samples, len(carriers))
     while batch := list(islice(orders, _BATCH)):
-        drawn = [[x @ rows for x in columns] for rows in (draws.rows[order] for order in batch)]
-        projected = [
-            turn @ np.array(own) @ draws.scale for turn, *own in zip(turns, *drawn, strict=True)
-        ]
+        drawn = (np.array([sparse_cross(x, draws.rows, one) for one in batch]) for x in columns)
+        projected = [turn @ own @ draws.scale for turn, own in zip(turns, drawn, strict=True)]
         yield [
             replace(region, cross=region.to_snps(own), projected=own)
             for (region, _), own in zip(masks, projected, strict=True)

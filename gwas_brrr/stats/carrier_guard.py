@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gwas_brrr.arrays import Floats, Ints, Singles, Sparse
-from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.guard import Guard, SampleTraits
 from gwas_brrr.stats.margins import Margin, thinned
 
 _CARRIERS = 4096
@@ -15,13 +15,23 @@ _CARRIERS = 4096
 class CarrierGuard(Guard):
     """Reads the genotypes at the carriers, and at samples that stand for everyone else."""
 
-    genotypes: Sparse  # (P, N)
+    def __init__(
+        self, columns: Sparse, traits: SampleTraits, weights: Floats | None = None
+    ) -> None:
+        """For the ``columns``, (P, N); or with ``weights``, (P,), for their one weighted sum."""
+        self._columns, self.traits, self._weights = columns, traits, weights
+
+    @cached_property
+    def genotypes(self) -> Sparse:  # type: ignore[override]
+        if self._weights is None:
+            return self._columns
+        return csr_array(self._weights[None].astype(np.float32)) @ self._columns
 
     def margin(self, snps: Ints) -> Margin:
         return self._margin.select(snps)
 
     def summed(self, weights: Floats) -> "CarrierGuard":
-        return CarrierGuard(csr_array(weights[None].astype("f4")) @ self.genotypes, self.traits)
+        return CarrierGuard(self.genotypes, self.traits, weights)
 
     @cached_property
     def _margin(self) -> Margin:

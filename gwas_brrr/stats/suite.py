@@ -130,7 +130,12 @@ class Suite:
             for part in omnibus.WEIGHTS:
                 reaches |= self.may_reach(part, level, batch)
         elif test := self.snp_tests.get(name):
-            reaches |= [test.simes(scores)[1] <= level for scores in np.sort(test.scores(batch))]
+            scores = test.scores(batch)
+            best = scores.max(axis=1, keepdims=True)
+            for number in np.argsort(-best[:, 0]):
+                if test.simes(best[number])[0] > level:
+                    break
+                reaches[number] = test.simes(np.sort(scores[number]))[1] <= level
         elif name in _FORMS:
             form = self.form(name, batch)
             scores = form.score(batch.projected)

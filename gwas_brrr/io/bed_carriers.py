@@ -1,0 +1,107 @@
+"""Lists of carriers straight from the bits of a .bed file, 32 samples at a time."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gwas_brrr.arrays import Bools, Ints, Singles
+from gwas_brrr.errors import InputError
+from gwas_brrr.instructions import count_bits
+from gwas_brrr.io.carriers import NEGLIGIBLE, Carriers, Places, in_blocks
+from gwas_brrr.io.text import BED_MAGIC
+from gwas_brrr.jit import inlined, kernel
+
+_BLOCK_BYTES = 2**20  # These stay in the processor's cache.
+_SPAN = 16  # words, which are passed over together if they hold no carrier
+
+
+def read_bed_carriers(path: Path, variants: Ints, places: Places) -> Carriers:
+    width, used = (len(places) + 3) // 4, _used_bits(places)
+    blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
+    packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
+    with path.open("rb", buffering=0) as file:
+        for block in blocks:
+            starts = np.flatnonzero(np.diff(block, prepend=-2) != 1).tolist()
+            for start, stop in zip(starts, [*starts[1:], len(block)], strict=False):
+                file.seek(len(BED_MAGIC) + int(block[start]) * width)
+                if (
+                    file.readinto(packed[start * width : stop * width].data)
+                    != (stop - start) * width
+                ):
+                    raise InputError(f"{path} was cut short while it was read. Copy it again.")
+            parts.append(_listed(packed, len(block), used, places))
+    return Carriers.joined(parts)
+
+
+def _used_bits(places: Places) -> NDArray[np.uint64]:
+    """The lower of each used sample's two bits, in whole spans."""
+    bits = np.zeros(-(-len(places) // (32 * _SPAN)) * 32 * _SPAN, dtype="<u2")
+    bits[: len(places)] = places >= 0
+    return np.packbits(bits.view(np.uint8), bitorder="little").view(np.uint64)
+
+
+@kernel
+def _listed(
+    packed: NDArray[np.uint8], n_variants: int, used: NDArray[np.uint64], places: Places
+) -> tuple[Ints, NDArray[np.int32], Singles, Bools, Ints]:
+    """The fields of ``Carriers``. As a number, a call is 0 for two effect alleles, 2 for one, 3 for
+    none and 1 if it is missing.
+    """
+    lengths, n_missing = np.zeros(n_variants, np.int64), np.zeros(n_variants, np.int64)
+    lists_other = np.zeros(n_variants, np.bool_)
+    samples, counts, size = np.empty(4096, np.int32), np.empty(4096, np.float32), 0
+    width, one, n_used = (len(places) + 3) // 4, np.uint64(1), 0
+    for word in used:
+        n_used += count_bits(word)
+    for variant in range(n_variants):
+        row = packed[variant * width : variant * width + 8 * len(used)].view(np.uint64)
+        balance, first = 0, size
+        for sample in range(0, len(places), 1 + len(places) // 32):
+            code = row[sample // 32] >> np.uint64(2 * (sample % 32)) & np.uint64(3)
+            balance += (code == 0) - (code == 3)
+        lists_other[variant] = balance > 0
+        # Shifted by ``carried``, a word's changes from the usual show the carriers.
+        usual, carried = (np.uint64(0), one) if balance > 0 else (~np.uint64(0), np.uint64(0))
+        other, absent = one - carried, 0
+        for start in range(0, len(used), _SPAN):
+            span, own, found = row[start : start + _SPAN], used[start : start + _SPAN], np.uint64(0)
+            for i in range(_SPAN):
+                changes = span[i] ^ usual
+                found |= changes >> carried & own[i]
+                absent += count_bits(changes >> other & ~(changes >> carried) & own[i])
+            if not found:
+                continue
+            if size + 32 * _SPAN > len(samples):
+                samples, counts = _longer(samples, 32 * _SPAN), _longer(counts, 32 * _SPAN)
+            for i in range(_SPAN):
+                changes = span[i] ^ usual
+                bits = changes >> carried & own[i]
+                while bits:
+                    rest = bits & (bits - one)
+                    samples[size] = places[32 * (start + i) + count_bits((bits ^ rest) - one) // 2]
+                    counts[size] = 2 if changes >> other & (bits ^ rest) else 1
+                    bits, size = rest, size + 1
+        n_missing[variant] = absent
+        if 2 * (size - first) * absent >= NEGLIGIBLE * n_used * (n_used - absent) and absent:
+            if size + absent > len(samples):
+                samples, counts = _longer(samples, absent), _longer(counts, absent)
+            for i in range(len(used)):
+                changes = row[i] ^ usual
+                bits = changes >> other & ~(changes >> carried) & used[i]
+                while bits:
+                    rest = bits & (bits - one)
+                    samples[size] = places[32 * i + count_bits((bits ^ rest) - one) // 2]
+                    counts[size] = np.nan
+                    bits, size = rest, size + 1
+        lengths[variant] = size - first
+    return lengths, samples[:size], counts[:size], lists_other, n_missing
+
+
+@inlined
+def _longer(values: NDArray[Any], more: int) -> NDArray[Any]:
+    longer = np.empty(2 * len(values) + more, values.dtype)
+    for i in range(len(values)):
+        longer[i] = values[i]
+    return longer
