@@ -31,7 +31,7 @@ REGION_FORMATS: Final = (
 )
 
 TESTS: Final = ("omnibus", "multi_snp", "one_snp", "brrr", "factor", "lm", "cca", "combined")
-RARE_TESTS: Final = (*TESTS, "burden")
+RARE_TESTS: Final = (*TESTS, "burden", "skat")
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3
 

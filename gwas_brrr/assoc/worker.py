@@ -25,10 +25,10 @@ from gwas_brrr.sources.facts import TraitFacts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.baselines import pair_r2
-from gwas_brrr.stats.burden import BurdenSuite
 from gwas_brrr.stats.masks import joined_tests
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets, sequential_p
+from gwas_brrr.stats.rare_suite import RareSuite
 from gwas_brrr.stats.suite import RegionTests, Suite
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
@@ -144,7 +144,7 @@ class ScanWorker:
 
     def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
         source, suite, genotypes = fitted.source, fitted.suite, self.sources.genotypes
-        if isinstance(source, CarrierSource) and isinstance(suite, BurdenSuite):
+        if isinstance(source, CarrierSource) and isinstance(suite, RareSuite):
             return find_gene_signals(task, source, suite, genotypes)
         return find_signals(task, source, suite, genotypes)
 

@@ -74,7 +74,7 @@ class PgenGenotypes(Genotypes):
             return super().read_carriers(variants, places)
         samples, counts, lists_other = map(np.concatenate, zip(*parts, strict=True))
         owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
-        counts[counts < 0] = np.nan
+        counts[(counts < 0) | (counts > 2)] = np.nan  # For REF, a missing call comes as 2.00006.
         used = (places[samples] >= 0) & (counts != 0)
         return Carriers.of_entries(owners[used], places[samples[used]], counts[used], lists_other)
 

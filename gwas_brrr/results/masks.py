@@ -17,8 +17,8 @@ from gwas_brrr.results.table import PLACE, as_printed, labelled
 log = logging.getLogger(__name__)
 
 MASK_TESTS = (
-    "p_omnibus", "p_burden", "p_multi_snp", "p_one_snp", "p_brrr", "p_factor", "p_lm", "p_cca",
-    "p_combined",
+    "p_omnibus", "p_burden", "p_skat", "p_multi_snp", "p_one_snp", "p_brrr", "p_factor", "p_lm",
+    "p_cca", "p_combined",
 )  # fmt: skip
 MASK_COLUMNS = (*PLACE, *MaskCounts._fields, *MASK_TESTS, "lead_snp", "top_trait", "status")
 _TEXTS = ("region", "chrom", "mask", "lead_snp", "top_trait", "status")

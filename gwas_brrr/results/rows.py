@@ -56,6 +56,7 @@ class ScanRow:
     lead_snp: str | None = None
     p_perm_omnibus: float = nan
     n_perm_omnibus: int | None = None
+    p_skat: float = nan
     control: str | None = None  # SHUFFLED in a negative control
 
     # For the run and its log, not for the table.

@@ -26,7 +26,7 @@ FIRST_COLUMNS = (
 COLUMNS = (
     *FIRST_COLUMNS,
     "p_multi_snp", "p_one_snp", "p_burden", "p_omnibus", "q_omnibus", "rank_omnibus", "lead_snp",
-    "signal", "p_perm_omnibus", "n_perm_omnibus",
+    "signal", "p_perm_omnibus", "n_perm_omnibus", "p_skat",
 )  # fmt: skip
 CONTROL = "control"  # A last column, in the tables of a negative control only.
 PLACE = list(Place._fields)

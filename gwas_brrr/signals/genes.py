@@ -15,9 +15,9 @@ from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, Signal
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.carriers import CarrierSource, GeneEvidence, MaskEvidence
-from gwas_brrr.stats.burden import BurdenSuite
 from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, least_squares, log_bayes_factors
 from gwas_brrr.stats.masks import joined_tests
+from gwas_brrr.stats.rare_suite import RareSuite
 
 _MATTERS = 1.0  # A signal is given if it can lend a gene's column this much of a squared z-score.
 
@@ -47,7 +47,7 @@ class _Choice:
 
 
 def find_gene_signals(
-    task: SignalTask, source: CarrierSource, suite: BurdenSuite, genotypes: Genotypes
+    task: SignalTask, source: CarrierSource, suite: RareSuite, genotypes: Genotypes
 ) -> ChromosomeSignals:
     """Genes are taken from the best down. One is a new signal if it passes given the earlier."""
     search, level = _GeneSearch(source, suite), task.threshold
@@ -71,7 +71,7 @@ def find_gene_signals(
 @dataclass(frozen=True)
 class _GeneSearch:
     source: CarrierSource
-    suite: BurdenSuite
+    suite: RareSuite
 
     def test(self, region: Region, given: list[Sparse]) -> _Tested:
         gene = self.source.read(region, given)

@@ -15,7 +15,6 @@ from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
-from gwas_brrr.stats.burden import BurdenSuite
 from gwas_brrr.stats.carrier_draws import CarrierDraws, carrier_batches
 from gwas_brrr.stats.carrier_guard import CarrierGuard
 from gwas_brrr.stats.fine_mapping import SnpEffects
@@ -23,6 +22,7 @@ from gwas_brrr.stats.masks import strengths
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
+from gwas_brrr.stats.rare_suite import RareSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 
@@ -47,8 +47,8 @@ class CarrierSource(Source):
         self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
         return self._factor_draws
 
-    def suite(self, null: NullModel) -> BurdenSuite:
-        return BurdenSuite(self.traits, null)
+    def suite(self, null: NullModel) -> RareSuite:
+        return RareSuite(self.traits, null)
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         return self.dense.snp_effects(variant)

@@ -60,7 +60,7 @@ class SampleTraits:
     def leverage(self, test: str, metric: Floats) -> Leverage:
         """For the test's ``metric``; computed once."""
         if test not in self._leverages:
-            self._leverages[test] = Leverage.of(self.rows, metric)
+            self._leverages[test] = Leverage.of(self.margin, metric, len(self.rows))
         return self._leverages[test]
 
 

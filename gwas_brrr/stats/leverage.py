@@ -9,28 +9,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.arrays import Floats
+from gwas_brrr.stats.margins import Margin
 
 
 @dataclass(frozen=True)
 class Leverage:
     """The samples' squared deviations from the mean leverage, in units of that mean."""
 
-    squares: Floats  # (N,), ascending
-    sums: Floats  # (N + 1,): of the first so many
-    normal: float  # their mean for normal traits
+    squares: Floats  # (M,), ascending
+    shares: Floats  # (M + 1,): of all samples, that the first so many stand for
+    sums: Floats  # (M + 1,): their part of the mean
+    normal: float  # the mean for normal traits
+    count: int  # N
 
     @classmethod
-    def of(cls, rows: Singles, metric: Floats) -> "Leverage":
-        """Leverage is sum_s metric_s y_s^2 for each row y, or |y metric|^2 for a matrix."""
+    def of(cls, traits: Margin, metric: Floats, count: int) -> "Leverage":
+        """Leverage is sum_s metric_s y_s^2 for each sample's y, or |y metric|^2 for a matrix."""
         if metric.ndim == 2:
             weights = np.linalg.eigvalsh(metric.T @ metric)
-            leverage = np.sum((rows @ metric.astype(np.float32)) ** 2, axis=1)
+            leverage = np.sum(traits.mixed(metric.T).rows ** 2, axis=0, dtype=float)
         else:
-            weights, leverage = metric, np.einsum("is,is,s->i", rows, rows, metric.astype("f4"))
-        squares = np.sort((leverage / leverage.mean(dtype=float) - 1).astype(float) ** 2)
-        normal = 2 * max(weights @ weights / weights.sum() ** 2 - 1 / len(rows), 0.0)
-        return cls(squares, np.append(0.0, np.cumsum(squares)), float(normal))
+            weights, leverage = metric, (metric.astype("f4") @ traits.rows**2).astype(float)
+        squares = (leverage / (leverage @ traits.shares) - 1) ** 2
+        order = np.argsort(squares, kind="stable")
+        squares, shares = squares[order], traits.shares[order].astype(float)
+        normal = 2 * max(weights @ weights / weights.sum() ** 2 - 1 / count, 0.0)
+        shares, sums = (np.append(0.0, np.cumsum(part)) for part in (shares, shares * squares))
+        return cls(squares, shares, sums, float(normal), count)
 
     def loss(self, spreads: Floats, unevenness: Floats) -> Floats:
         """The rise in the log tail, (k,): unevenness x the excess variance of leverage / 8 N.
@@ -39,8 +45,8 @@ class Leverage:
         the score's tilt, and ``unevenness`` is its excess variance. A sample counts no further than
         where it tilts the score by 1; beyond that, the guard sees it as an outlier.
         """
-        count = len(self.squares)
+        count = self.count
         furthest = (2 * count * spreads / np.maximum(unevenness, 1e-30)) ** 2
         n_within = np.searchsorted(self.squares, furthest)
-        variance = (self.sums[n_within] + (count - n_within) * furthest) / count
+        variance = self.sums[n_within] + (self.shares[-1] - self.shares[n_within]) * furthest
         return np.asarray(unevenness * np.maximum(variance - self.normal, 0) / (8 * count))

@@ -19,6 +19,7 @@ _JOINED = (
     "p_multi_snp",
     "p_one_snp",
     "p_burden",
+    "p_skat",
     "p_omnibus",
 )
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from gwas_brrr.stats.tails import SMALLEST_P
 
-WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1, "burden": 6}
+WEIGHTS = {"multi_snp": 5, "one_snp": 2, "brrr": 1, "lm": 1, "cca": 1, "burden": 6, "skat": 4}
 
 # Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give many such.
 # With this limit the median is near one half by chance, and small p-values are the same.

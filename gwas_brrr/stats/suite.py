@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools
+from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.baselines import CanonicalTest, PairTest
 from gwas_brrr.stats.forms import QuadraticForm
@@ -54,6 +54,7 @@ class RegionTests(NamedTuple):
     lead_snp: int
     is_shrunk: bool
     p_burden: float = math.nan
+    p_skat: float = math.nan
 
 
 class Suite:
@@ -138,11 +139,7 @@ class Suite:
                 reaches[number] = test.simes(np.sort(scores[number]))[1] <= level
         elif name in _FORMS:
             form = self.form(name, batch)
-            scores = form.score(batch.projected)
-            for number in np.argsort(-scores):
-                if form.tail(scores[number]) > level:
-                    break
-                reaches[number] = True
+            reaches = reaching(form, form.score(batch.projected), level)
         return reaches
 
     def form(self, name: str, region: RegionStatistics) -> QuadraticForm:
@@ -181,6 +178,16 @@ class Suite:
             best_open = scores[order[done]] if done < len(scores) else 0.0
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
+
+
+def reaching(form: QuadraticForm, scores: Floats, level: float) -> Bools:
+    """Which of the form's scores have a p-value of ``level`` or less."""
+    reaches = np.zeros(len(scores), dtype=bool)
+    for number in np.argsort(-scores):
+        if form.tail(scores[number]) > level:
+            break
+        reaches[number] = True
+    return reaches
 
 
 def data_sets(batch: RegionStatistics, numbers: Iterable[int]) -> Iterable[RegionStatistics]:

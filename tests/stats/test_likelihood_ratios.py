@@ -65,12 +65,19 @@ def test_the_omnibus_holds_its_level_however_its_tests_are_correlated(correlatio
     """Cauchy's rule alone rejects 1.17 times too often at 0.05 for a correlation of 0.5."""
     rng = np.random.default_rng(3)
     z = np.sqrt(correlation) * rng.normal(size=(200_000, 1))
-    p = stats.norm.sf(z + np.sqrt(1 - correlation) * rng.normal(size=(200_000, 6)))
+    p = stats.norm.sf(
+        z + np.sqrt(1 - correlation) * rng.normal(size=(200_000, len(omnibus.WEIGHTS)))
+    )
     joined = np.array([omnibus.omnibus(dict(zip(omnibus.WEIGHTS, row, strict=True))) for row in p])
     for alpha in (0.05, 0.01):
         assert 0.8 < np.mean(joined < alpha) / alpha < 1.07
 
 
 def test_one_strong_test_survives_others_at_1_and_a_missing_one():
-    p_values = dict.fromkeys(omnibus.WEIGHTS, 1.0) | {"lm": 1e-12, "cca": np.nan, "burden": np.nan}
+    p_values = dict.fromkeys(omnibus.WEIGHTS, 1.0) | {
+        "lm": 1e-12,
+        "cca": np.nan,
+        "burden": np.nan,
+        "skat": np.nan,
+    }
     assert omnibus.omnibus(p_values) == pytest.approx(9e-12, rel=0.01)  # lm has 1 of 9 weights.
