@@ -41,7 +41,8 @@ def column_kind(name: str) -> str | None:
 
 def id_columns(names: list[str]) -> tuple[int | None, int | None]:
     """Where the names put the FID and the IID."""
-    plain = [plain_name(name) for name in names]
+    # No such name ends in a digit, and a row of numbers may be very long.
+    plain = [name if name[-1:].isdigit() else plain_name(name) for name in names]
     fid = next((plain.index(name) for name in ("fid", "familyid") if name in plain), None)
     iid = next((plain.index(name) for name in _IID if name in plain), None)
     if iid is None:

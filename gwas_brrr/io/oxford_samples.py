@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.column_names import id_columns, plain_name
+from gwas_brrr.io.number_cells import as_number
 from gwas_brrr.io.plink_text import read_samples, sample_frame, sex_codes
 from gwas_brrr.io.table_layout import possible_headers
 from gwas_brrr.io.tables import TableFile
@@ -19,7 +20,6 @@ log = logging.getLogger(__name__)
 
 Samples: TypeAlias = tuple[pd.DataFrame, NDArray[np.int8] | None]  # IDs and sexes
 
-_TYPES = set("0DCPB")
 _CURE = "Give --sample the file that came with these genotypes."
 
 
@@ -31,7 +31,7 @@ def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path 
         log.info("%s: taking the sample IDs that it holds, as there is no .sample file.", bgen)
         return sample_frame(bgen, ["0"] * n_samples, held), None
     is_plink = path.suffix in (".fam", ".psam")
-    samples, sexes = read_samples(path) if is_plink else _read_sample_file(path)
+    samples, sexes = read_samples(path) if is_plink else _read_sample_file(path, n_samples)
     if len(samples) != n_samples:
         raise InputError(
             f"{path} lists {len(samples):,} samples, but {bgen} holds {n_samples:,}. {_CURE} To "
@@ -43,7 +43,7 @@ def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path 
     return samples, sexes
 
 
-def _read_sample_file(path: Path) -> Samples:
+def _read_sample_file(path: Path, n_samples: int) -> Samples:
     file = TableFile(path)
     headers = possible_headers(file.head) if file.head else []
     layout = next((one for one in headers if one.types or _id_columns(one.names)), None)
@@ -52,12 +52,13 @@ def _read_sample_file(path: Path) -> Samples:
             f"{path} is not an Oxford .sample file, which starts with a line such as 'ID_1 ID_2 "
             f"missing' and a line of types such as '0 0 0'. {_CURE}"
         )
-    rows = list(file.whole_rows(layout))
-    if rows and not layout.types and rows[0][1][0] == "0" and set(rows[0][1]) - {""} <= _TYPES:
-        del rows[0]
     names = list(map(plain_name, layout.names))
     has_two_ids = layout.types[1:2] == ("0",) and names[1] != "missing"
     fid, iid = _id_columns(layout.names) or ((0, 1) if has_two_ids else (None, 0))
+    rows = list(file.whole_rows(layout))
+    # A line of types that the layout did not know for one; or a sample whose ID is 0.
+    if rows and not layout.types and as_number(rows[0][1][iid]) == 0 and len(rows) != n_samples:
+        del rows[0]
     if line := next((number for number, cells in rows if not cells[iid]), None):
         raise InputError(f"{path}, line {line}, has no sample ID. {_CURE}")
     fids = ["0" if fid is None else cells[fid] for _, cells in rows]
