@@ -18,20 +18,26 @@ class Gaps:
         self._per_sample = np.bincount(self.rows, minlength=len(missing))
         self._starts = np.concatenate([[0], np.cumsum(self._per_sample)])
 
-    def groups(self, width: int = 0) -> list[Ints]:
-        """Samples that lack equally many cells are solved in one batch: (samples, their gaps).
-
-        ``width`` numbers for each gap, or one for each pair of gaps, fit in memory for a batch.
-        """
+    def groups(self) -> list[Ints]:
+        """Samples that lack equally many cells are solved in one batch: (samples, their gaps)."""
         counts, groups = self._per_sample, []
         for count in np.unique(counts[counts > 0]).tolist():
             cells = self._starts[:-1][counts == count, None] + np.arange(count)
-            groups += [cells[part] for part in blocks(len(cells), count * max(count, width))]
+            groups += [cells[part] for part in blocks(len(cells), count**2)]
         return groups
 
     def matrix(self, values: Floats) -> csr_array:
         """(N, K), with these values in the gaps and zero elsewhere."""
         return csr_array((values, self.columns, self._starts), shape=self.shape)
+
+
+def ridge_for(n_samples: int, n_traits: int) -> float:
+    """The identity's share in the covariance. It is large where traits outnumber samples.
+
+    Otherwise it is slight, so that a trait which is a sum of others stays one; a filled cell off
+    that plane would be a huge outlier to CCA.
+    """
+    return max((n_traits / (n_traits + n_samples)) ** 2, 1e-8)
 
 
 class TraitModel:
@@ -42,14 +48,11 @@ class TraitModel:
 
     def __init__(self, traits: Floats, gaps: Gaps, space: CovariateSpace) -> None:
         self._traits, self._gaps, self._basis = traits, gaps, np.ascontiguousarray(space.basis)
-        n_samples, n_traits = traits.shape
-        # Strong where traits outnumber samples. Otherwise slight, so that a trait which is a sum of
-        # others stays one; a filled cell off that plane would be a huge outlier to CCA.
-        self._ridge = max((n_traits / (n_traits + n_samples)) ** 2, 1e-8)
+        self._ridge = ridge_for(*traits.shape)
         self._groups = gaps.groups()
         self._gram, self._effects = traits.T @ traits, traits.T @ self._basis
         self._uncertainty = np.diag(gaps.per_trait.astype(float))
-        self._precision = np.eye(n_traits)
+        self._precision = np.eye(traits.shape[1])
 
     def improve(self) -> Floats:
         """Fit the model, and move each gap to its conditional mean. Returns the steps."""

@@ -9,11 +9,13 @@ from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.cohort.blocks import blocks, column_blocks, column_squares
 from gwas_brrr.cohort.conditional_means import Gaps, TraitModel
 from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.cohort.wide_model import WideTraitModel
 
 # The samples that get a draw from the conditional, which has the full variance, and its source.
 Draws: TypeAlias = tuple[Bools, np.random.Generator] | None
 
 _MAX_ROUNDS = 50
+_MANY_TRAITS = 2000  # From here on, inverting their covariance takes seconds a round.
 _TOLERANCE = 1e-4  # The filled cells' root-mean-square change, in standard deviations.
 _UNEVEN = 0.05  # The standard deviation of a missing share over the samples' groups.
 
@@ -91,7 +93,9 @@ def _move_to_conditionals(
     residuals: Floats, gaps: Gaps, space: CovariateSpace, draws: Draws
 ) -> Floats:
     """Change the missing cells of ``residuals``, and return by how much."""
-    before, model = residuals[gaps.rows, gaps.columns], TraitModel(residuals, gaps, space)
+    is_wide = residuals.shape[1] > max(2 * len(residuals), _MANY_TRAITS)
+    model = (WideTraitModel if is_wide else TraitModel)(residuals, gaps, space)
+    before = residuals[gaps.rows, gaps.columns]
     for _ in range(_MAX_ROUNDS):
         if np.mean(model.improve() ** 2) < _TOLERANCE**2:
             break

@@ -5,10 +5,12 @@ import pytest
 from scipy import stats
 
 from gwas_brrr.cohort import blocks, imputation
+from gwas_brrr.cohort.conditional_means import Gaps, TraitModel
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.imputation import fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.transforms import QuantileMap, rank_normalise
+from gwas_brrr.cohort.wide_model import WideTraitModel
 from tests.support.data import InMemory
 
 
@@ -74,7 +76,7 @@ def test_ranks_hold_for_values_that_single_precision_cannot_tell_apart():
     np.testing.assert_allclose(rank_normalise(traits), expected, atol=1e-12)
 
 
-def dense_em(traits, design, n_rounds):
+def dense_em(traits, design, n_rounds, adds_covariances=True):
     """The textbook form, one sample at a time, on traits whose residuals have unit variance."""
     (n_samples, n_traits), missing = traits.shape, np.isnan(traits)
     filled = traits.copy()
@@ -86,6 +88,7 @@ def dense_em(traits, design, n_rounds):
     ridge, spread = (n_traits / (n_traits + n_samples)) ** 2, np.diag(missing.sum(axis=0) * 1.0)
     for _ in range(n_rounds):
         residuals = filled - hat @ filled
+        spread = spread if adds_covariances else np.diag(spread.diagonal())
         sigma = (1 - ridge) * (residuals.T @ residuals + spread) / n_samples
         sigma, spread = sigma + ridge * np.eye(n_traits), np.zeros_like(spread)
         for row, residual, lacks in zip(filled, residuals, missing, strict=True):
@@ -110,3 +113,37 @@ def test_filling_equals_dense_em_however_the_work_is_divided(monkeypatch):
     ours, theirs = imputation.fill_from_covariates(traits, space), space.residuals(expected)
     imputation.to_residuals(ours, np.isnan(traits), space, None)
     np.testing.assert_allclose(ours / ours.std(axis=0), theirs / theirs.std(axis=0), atol=1e-9)
+
+
+def wide_traits():
+    """Some samples lack more traits than there are samples, and some fewer."""
+    rng = np.random.default_rng(6)
+    traits = rng.standard_normal((15, 3)) @ rng.standard_normal((3, 90))
+    traits += rng.standard_normal(traits.shape)
+    traits[rng.random(traits.shape) < np.linspace(0, 0.3, 15)[:, None]] = np.nan
+    counts = np.isnan(traits).sum(axis=1)
+    assert counts.max() > 15 > counts[counts > 0].min()
+    return traits, rng.standard_normal((15, 1))
+
+
+def test_filling_a_wide_table_equals_dense_em_that_adds_only_variances(monkeypatch):
+    traits, covariate = wide_traits()
+    monkeypatch.setattr(imputation, "_MAX_ROUNDS", 3)
+    monkeypatch.setattr(imputation, "_MANY_TRAITS", 0)
+    expected = dense_em(traits, np.column_stack([np.ones(15), covariate]), 3, False)
+    np.testing.assert_allclose(
+        fill_missing(traits, CovariateSpace(covariate)), expected, atol=1e-10
+    )
+
+
+def test_draws_for_a_wide_table_vary_as_the_full_models_do():
+    """After one round both models are the same. A variance of 2,000 draws has an error of 3.2%."""
+    traits, covariate = wide_traits()
+    space, gaps, rng = CovariateSpace(covariate), Gaps(np.isnan(traits)), np.random.default_rng(7)
+    variances = []
+    for kind in (TraitModel, WideTraitModel):
+        model = kind(space.residuals(np.nan_to_num(traits)), gaps, space)
+        model.improve()
+        draws = np.array([model.noise(rng) for _ in range(2000)])
+        variances.append(np.hstack([draws, draws @ (gaps.rows[:, None] == [5, 14])]).var(axis=0))
+    np.testing.assert_allclose(*variances, rtol=5 * 0.032 * np.sqrt(2))
