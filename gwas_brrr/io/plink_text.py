@@ -4,6 +4,7 @@ import logging
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gwas_brrr.arrays import Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import usual_width
@@ -32,12 +34,15 @@ _GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
 def variant_frame(
     chrom: Sequence[str],
     ids: Sequence[str],
-    pos: Sequence[int],
+    pos: Sequence[int] | Ints,
     effect: Sequence[str],
     other: Sequence[str],
 ) -> pd.DataFrame:
     texts = {"chrom": chrom, "id": ids, "effect_allele": effect, "other_allele": other}
-    frame = pd.DataFrame({name: pd.Series(cells, dtype=object) for name, cells in texts.items()})
+    columns = np.empty((len(texts), len(ids)), dtype=object)
+    for row, cells in enumerate(texts.values()):
+        columns[row] = cells
+    frame = pd.DataFrame(columns.T, columns=list(texts), dtype=object, copy=False)
     frame.insert(2, "pos", np.asarray(pos, dtype=np.int64))
     return frame
 
@@ -77,13 +82,11 @@ def sex_codes(cells: Sequence[str]) -> NDArray[np.int8]:
     return np.fromiter(map(codes.__getitem__, cells), np.int8, len(cells))
 
 
-def _positions(path: Path, cells: list[str]) -> list[int]:
-    try:
-        positions = list(map(int, cells))
-        if max(map(abs, positions)) < MAX_POSITION:
+def _positions(path: Path, cells: list[str]) -> Ints | list[int]:
+    with suppress(ValueError, OverflowError):
+        positions = np.fromiter(map(int, cells), np.int64, len(cells))
+        if -MAX_POSITION < positions.min() <= positions.max() < MAX_POSITION:
             return positions
-    except ValueError:
-        pass
     return [parse_position(cell, f"{path}, variant {row}") for row, cell in enumerate(cells, 1)]
 
 
