@@ -4,6 +4,7 @@ from typing import Final
 
 TABLE_COLUMNS: Final = 100_000
 TRAITS: Final = 5_000
+WIDE_TRAITS: Final = 60_000  # where they outnumber the samples, and no K x K matrix is needed
 COVARIATE_LEVELS: Final = 1_000
 LINE_CHARACTERS: Final = 16 * 2**20
 TEXT_BYTES: Final = 8 * 2**30  # after decompression

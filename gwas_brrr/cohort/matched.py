@@ -58,7 +58,10 @@ class MatchedCohort:
         )
 
 
-def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions) -> MatchedCohort:
+def match_cohort(
+    genotypes: Genotypes, pheno: TableSource, options: DataOptions, takes_wide: bool = False
+) -> MatchedCohort:
+    """``takes_wide`` is for a caller whose work is linear in traits that outnumber the samples."""
     codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
     table = load_table(pheno, genotypes.samples, "pheno", codes, id_name=options.id_name)
@@ -87,6 +90,7 @@ def match_cohort(genotypes: Genotypes, pheno: TableSource, options: DataOptions)
             f"{table.source}, give that file to --covar too, and name the traits with --pheno-name."
         )
     require_samples(int(wanted.sum()), 1, table.source)
+    _require_few_traits(len(names), int(wanted.sum()), takes_wide, table.source)
 
     usable = _usable_traits(traits, trait_rows[wanted], names, options, table.source)
     if not usable.all():
@@ -120,13 +124,18 @@ def require_samples(n_samples: int, n_terms: int, source: str) -> None:
         )
 
 
-def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], list[Floats]]:
-    names = choose_traits(table, options.pheno_name)
-    if len(names) > limits.TRAITS:
+def _require_few_traits(n_traits: int, n_samples: int, takes_wide: bool, source: str) -> None:
+    limit = limits.WIDE_TRAITS if takes_wide and n_traits > n_samples else limits.TRAITS
+    if n_traits > limit:
+        other = f", or {limits.WIDE_TRAITS:,} where they outnumber the samples" * takes_wide
         raise InputError(
-            f"{table.source} has {len(names):,} traits; the limit is {limits.TRAITS:,}. Choose "
+            f"{source} has {n_traits:,} traits; the limit is {limits.TRAITS:,}{other}. Choose "
             "some with --pheno-name, or split the table."
         )
+
+
+def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], list[Floats]]:
+    names = choose_traits(table, options.pheno_name)
     for name in names:
         if table.columns[name].texts:
             raise stray_text(table, name, "If the column is no trait, use --pheno-name.")

@@ -8,7 +8,7 @@ import gwas_brrr
 from gwas_brrr import InputError, limits, read_plink
 from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.cohort.options import DataOptions
-from tests.support.data import linked_counts, write_plink
+from tests.support.data import InMemory, linked_counts, write_plink
 
 N = 30
 IIDS, FIDS = [f"s{i:02}" for i in range(N)], [f"f{i // 3}" for i in range(N)]
@@ -186,3 +186,13 @@ def test_category_codes_keep_their_spelling_and_none_is_named(load, table, caplo
     covar = pd.DataFrame({"IID": IIDS, "batch": ["1.1", "1.10", "2", "2.0", "None"] * 6})
     assert load(table, covar, covar_categorical="batch").coding[0].levels == ("1.1", "1.10", "2")
     assert "batch is missing in 6 samples. A level spelt None" in caplog.text
+
+
+def test_more_traits_are_taken_where_they_outnumber_the_samples(monkeypatch):
+    monkeypatch.setattr(limits, "TRAITS", 4)
+    monkeypatch.setattr(limits, "WIDE_TRAITS", 12)
+    genotypes, traits = InMemory(np.ones((10, 1))), np.random.default_rng(1).normal(size=(10, 13))
+    assert match_cohort(genotypes, traits[:, :12], DataOptions(), True).traits.shape == (10, 12)
+    for n_traits, takes_wide in ((13, True), (10, True), (12, False)):
+        with pytest.raises(InputError, match=f"{n_traits} traits; the limit is 4"):
+            match_cohort(genotypes, traits[:, :n_traits], DataOptions(), takes_wide)
