@@ -59,12 +59,17 @@ class MatchedCohort:
 
 
 def match_cohort(
-    genotypes: Genotypes, pheno: TableSource, options: DataOptions, takes_wide: bool = False
+    genotypes: Genotypes,
+    pheno: TableSource,
+    options: DataOptions,
+    *,
+    threads: int = 1,
+    takes_wide: bool = False,
 ) -> MatchedCohort:
     """``takes_wide`` is for a caller whose work is linear in traits that outnumber the samples."""
     codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
-    table = load_table(pheno, genotypes.samples, "pheno", codes, id_name=options.id_name)
+    table = load_table(pheno, genotypes.samples, "pheno", codes, (), options.id_name, threads)
     covariate_table = None
     if options.covar is not None:
         categories = split_names(options.covar_categorical)

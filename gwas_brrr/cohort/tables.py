@@ -35,6 +35,7 @@ def load_table(
     missing_codes: Sequence[str] = (),
     categories: Collection[str] = (),
     id_name: Names = None,
+    threads: int = 1,
 ) -> SampleTable:
     """Read a file, a DataFrame or an array. ``role`` is the option's name, such as ``pheno``.
 
@@ -54,7 +55,7 @@ def load_table(
         return read_transposed(file, layout, role, missing_codes, categories)
     table = SampleTable(str(file.path), None, [], {})
     if layout:
-        table = file.read(layout, role, missing_codes, categories)
+        table = file.read(layout, role, missing_codes, categories, threads)
     # Quality control writes an empty list when nobody fails.
     if not table.iids and role != "remove":
         raise InputError(f"{file.path} is empty: it has no samples. Give a row for each sample.")

@@ -3,18 +3,20 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats
-from gwas_brrr.io.cells import restore
+from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.io.cells import Line, restore
 from gwas_brrr.io.number_cells import LARGEST, ColumnParser, blank_codes
 
 if TYPE_CHECKING:
     from gwas_brrr.io.bulk_cells import CellBlock
 
 log = logging.getLogger(__name__)
+
+Parsed: TypeAlias = tuple["CellBlock", Floats, Bools]  # With what its ``numbers`` returns.
 
 
 @cache
@@ -36,23 +38,33 @@ class TableCells:
         self.ids: dict[int, list[str]] = {index: [] for index in id_columns}
         self._parsers, self._width = parsers, len(self.ids) + len(parsers)
         self._blocks: list[Floats] = []
-        self._n_rows = 0
+        self._n_rows, self._bulk = 0, bulk_reader()
         self._is_parsed, self._is_numeric = np.zeros((2, self._width), dtype=bool)
         for index, parser in parsers.items():
             self._is_parsed[index], self._is_numeric[index] = True, not parser.is_category
         self._lacks_point = self._is_numeric.copy()
 
-    def add_lines(self, lines: Sequence[str], delimiter: str) -> bool:
-        """False, and nothing is added, if the lines have to be split one by one."""
-        bulk = bulk_reader()
-        block = bulk.of_lines(lines, delimiter, self._width) if bulk else None
-        if block:
-            self._add_block(block)
-        return block is not None
+    def parse_lines(self, lines: Sequence[Line], delimiter: str) -> Parsed | None:
+        """For ``add``; None if they have to be split one by one. Safe to call from threads."""
+        texts = [line for _, line in lines]
+        block = self._bulk.of_lines(texts, delimiter, self._width) if self._bulk else None
+        return self._parsed(block) if block else None
+
+    def add(self, parsed: Parsed) -> None:
+        block, values, is_left = parsed
+        for index, ids in self.ids.items():
+            cells = block.column(index)
+            ids += map(restore, cells) if "'" in "".join(cells) else cells
+        self._note_points(block, values)
+        for index in np.flatnonzero(is_left.any(axis=0) & self._is_parsed).tolist():
+            rows = np.flatnonzero(is_left[:, index])
+            cells, numbers = block.texts(rows * self._width + index), rows + self._n_rows
+            values[rows, index] = self._parsers[index].parse(cells, numbers.tolist())
+        self._keep(values)
 
     def add_rows(self, rows: Sequence[Sequence[str]]) -> None:
-        if bulk := bulk_reader():
-            self._add_block(bulk.of_rows(rows))
+        if self._bulk:
+            self.add(self._parsed(self._bulk.of_rows(rows)))
             return
         values = np.full((len(rows), self._width), np.nan)
         numbers = range(self._n_rows, self._n_rows + len(rows))
@@ -78,17 +90,8 @@ class TableCells:
         self._blocks.append(values)
         self._n_rows += len(values)
 
-    def _add_block(self, block: "CellBlock") -> None:
-        for index, ids in self.ids.items():
-            cells = block.column(index)
-            ids += map(restore, cells) if "'" in "".join(cells) else cells
-        values, is_left = block.numbers(self._is_numeric)
-        self._note_points(block, values)
-        for index in np.flatnonzero(is_left.any(axis=0) & self._is_parsed).tolist():
-            rows = np.flatnonzero(is_left[:, index])
-            cells, numbers = block.texts(rows * self._width + index), rows + self._n_rows
-            values[rows, index] = self._parsers[index].parse(cells, numbers.tolist())
-        self._keep(values)
+    def _parsed(self, block: "CellBlock") -> Parsed:
+        return block, *block.numbers(self._is_numeric)
 
     def _note_points(self, block: "CellBlock", values: Floats) -> None:
         """Show each parser its first plain number with a decimal point."""

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,13 +21,14 @@ from gwas_brrr.io.number_cells import ColumnParser, as_number, check_decimal_mar
 from gwas_brrr.io.table_cells import TableCells
 from gwas_brrr.io.table_layout import Layout
 from gwas_brrr.io.text import FilePath
+from gwas_brrr.parallel import map_threads
 
 log = logging.getLogger(__name__)
 
 TableSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
 _HEAD_ROWS = 1000
-_BLOCK_CELLS = 200_000
+_BLOCK_CELLS, _BLOCKS_AT_ONCE = 200_000, 12
 PLINK_LABELS = ("SID", "PAT", "MAT")
 _OXFORD_TRAITS, _OXFORD_COVARIATES = {"P", "B"}, {"C", "D"}
 
@@ -112,7 +114,12 @@ class TableFile:
             yield number, cells
 
     def read(
-        self, layout: Layout, role: str, missing_codes: Sequence[str], categories: Collection[str]
+        self,
+        layout: Layout,
+        role: str,
+        missing_codes: Sequence[str],
+        categories: Collection[str],
+        threads: int = 1,
     ) -> SampleTable:
         """Columns without a header are named after ``role``, as in PHENO1."""
         path, names, iid = self.path, list(layout.names), layout.iid
@@ -130,7 +137,7 @@ class TableFile:
             if index not in id_columns
         }
         cells = TableCells(id_columns, parsers)
-        lines, ids = self._read_into(cells, replace(layout, names=names)), cells.ids
+        lines, ids = self._read_into(cells, replace(layout, names=names), threads), cells.ids
         values = cells.values(missing_codes)
         if "" in ids[iid]:
             line = lines[ids[iid].index("")]
@@ -151,7 +158,7 @@ class TableFile:
             categories=tuple(name for name, kind in types.items() if kind == "D"),
         )
 
-    def _read_into(self, cells: TableCells, layout: Layout) -> list[int]:
+    def _read_into(self, cells: TableCells, layout: Layout, threads: int) -> list[int]:
         """Returns each row's line. Lines that are plain enough skip the splitting in Python."""
         size, numbers = max(1, _BLOCK_CELLS // len(layout.names)), list[int]()
 
@@ -166,11 +173,15 @@ class TableFile:
             add(self._rest)
             return numbers
         lines, delimiter = self._text
-        while block := list(islice(lines, size)):
-            if cells.add_lines([line for _, line in block], delimiter):
-                numbers.extend(number for number, _ in block)
-            else:
-                add(split_lines(self.path, block, delimiter))
+        blocks = iter(lambda: list(islice(lines, size)), [])
+        parse = partial(cells.parse_lines, delimiter=delimiter)
+        while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            for block, parsed in zip(batch, map_threads(parse, batch, threads), strict=True):
+                if parsed:
+                    numbers.extend(number for number, _ in block)
+                    cells.add(parsed)
+                else:
+                    add(split_lines(self.path, block, delimiter))
         return numbers
 
     def _set_aside(self, layout: Layout, names: list[str], role: str) -> set[int]:

@@ -192,7 +192,10 @@ def test_more_traits_are_taken_where_they_outnumber_the_samples(monkeypatch):
     monkeypatch.setattr(limits, "TRAITS", 4)
     monkeypatch.setattr(limits, "WIDE_TRAITS", 12)
     genotypes, traits = InMemory(np.ones((10, 1))), np.random.default_rng(1).normal(size=(10, 13))
-    assert match_cohort(genotypes, traits[:, :12], DataOptions(), True).traits.shape == (10, 12)
+    assert match_cohort(genotypes, traits[:, :12], DataOptions(), takes_wide=True).traits.shape == (
+        10,
+        12,
+    )
     for n_traits, takes_wide in ((13, True), (10, True), (12, False)):
         with pytest.raises(InputError, match=f"{n_traits} traits; the limit is 4"):
-            match_cohort(genotypes, traits[:, :n_traits], DataOptions(), takes_wide)
+            match_cohort(genotypes, traits[:, :n_traits], DataOptions(), takes_wide=takes_wide)

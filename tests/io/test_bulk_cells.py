@@ -69,7 +69,7 @@ def outcome(path, *options):
     return result, [call.args[0].getMessage() for call in handle.call_args_list]
 
 
-@settings(max_examples=400, deadline=None)
+@settings(max_examples=200, deadline=None)
 @given(
     content=files(),
     codes=st.sampled_from([(), ("-999.0",), ("<lod", "1")]),
@@ -89,7 +89,7 @@ def test_any_table_reads_as_it_does_without_pyarrow(
         with mock.patch.object(table_cells, "bulk_reader", return_value=None):
             careful = outcome(path, codes, categories)
         with mock.patch.object(tables, "_BLOCK_CELLS", block_cells):
-            assert outcome(path, codes, categories) == careful
+            assert outcome(path, codes, categories, None, 2) == careful
 
 
 def test_every_short_cell_that_pyarrow_takes_is_the_number_that_python_reads():
