@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.bed_carriers import read_bed_carriers
+from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
@@ -79,6 +81,9 @@ class BedGenotypes(Genotypes):
         counts = np.empty((len(packed), len(samples)), dtype=np.float32)
         _decode(packed, samples.astype(np.uint32), counts)
         return counts
+
+    def read_carriers(self, variants: Ints, places: Places) -> Carriers:
+        return read_bed_carriers(self.paths[0], variants, places)
 
 
 class _Mapping:
