@@ -36,7 +36,7 @@ def cohort_study(
     regions = resolve_regions(index, request.regions)
     regions, rules = annotate(regions, index, request.regions, options)
     log_rules(rules, request.data.maf)
-    matched = match_cohort(genotypes, pheno, request.data)
+    matched = match_cohort(genotypes, pheno, request.data, threads=threads)
     matched = conditioned(matched, options.condition, options.condition_list)
     prints = fingerprint(matched, regions, request.flags) | rules.flags
     sources = CohortSources.prepare(matched, options, threads, rules)
