@@ -13,6 +13,7 @@ import pandas as pd
 from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.bed import BedGenotypes
+from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.pgen import PgenGenotypes
 from gwas_brrr.io.plink_text import sample_frame, variant_frame
@@ -229,6 +230,15 @@ class _Joined(Genotypes):
             own = variants[owners == owner] - self._starts[owner]
             counts[owners == owner] = self._parts[owner].read(own, self._rows[owner][samples])
         return counts
+
+    def read_carriers(self, variants: Ints, places: Places) -> Carriers:
+        owners, parts = np.searchsorted(self._starts, variants, side="right") - 1, []
+        for run in np.split(np.arange(len(variants)), np.flatnonzero(np.diff(owners)) + 1):
+            owner = owners[run[0]] if len(run) else 0
+            own = np.empty_like(places)
+            own[self._rows[owner]] = places
+            parts.append(self._parts[owner].read_carriers(variants[run] - self._starts[owner], own))
+        return Carriers.joined(parts)
 
 
 class _PandasPlink(Genotypes):

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.defaults import RARE_TESTS, TESTS
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
@@ -58,9 +58,11 @@ def manhattan(
 
 def quantiles(tested: pd.DataFrame) -> Figure:
     figure = Figure((canvas.WIDE, 4.4))
-    for number, test in enumerate(TESTS):
-        row, column = divmod(number, 4)
-        axes = figure.add_axes((0.06 + column * 0.24, 0.6 - 0.49 * row, 0.19, 0.33))
+    tests = RARE_TESTS if tested["p_burden"].notna().any() else TESTS
+    step = 0.96 / (len(tests) // 2)
+    for number, test in enumerate(tests):
+        row, column = divmod(number, len(tests) // 2)
+        axes = figure.add_axes((0.06 + column * step, 0.6 - 0.49 * row, step - 0.05, 0.33))
         p_values = tested[f"p_{test}"].dropna()
         if count := len(p_values):
             # Crowded ranks are thinned; the first hundreds are all drawn.
