@@ -12,4 +12,5 @@ REGION_SNPS: Final = 50_000
 REGION_CALLS: Final = 2 * 10**9  # SNPs x samples; four bytes each in memory
 FIT_CALLS: Final = 5 * 10**8  # SNPs x samples; eight bytes each, and a copy for each fold
 KINSHIP_SAMPLES: Final = 20_000
+FAMILY_SAMPLES: Final = 3_000  # in one family of a sparse kinship
 POWER_REGIONS: Final = 500

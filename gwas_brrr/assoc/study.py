@@ -1,7 +1,5 @@
 """From the files of a cohort to what a scan needs of it."""
 
-import logging
-from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -18,8 +16,6 @@ from gwas_brrr.io.tables import TableSource
 from gwas_brrr.running.fingerprint import fingerprint
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.source import Sources
-
-log = logging.getLogger(__name__)
 
 
 class Study(NamedTuple):
@@ -39,8 +35,5 @@ def cohort_study(
     matched = match_cohort(genotypes, pheno, request.data, threads=threads)
     matched = conditioned(matched, options.condition, options.condition_list)
     prints = fingerprint(matched, regions, request.flags) | rules.flags
-    sources = CohortSources.prepare(matched, options, threads, rules)
-    if options.shuffle:
-        sources = replace(sources, cohort=sources.cohort.shuffled(options.seed))
-        log.info("Negative control (--shuffle): the adjusted traits are shuffled among samples.")
+    sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
     return Study(sources, regions, prints, matched.sample_ids)

@@ -1,55 +1,126 @@
 """The relationship matrix that applies to each chromosome."""
 
 import logging
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Singles
+from gwas_brrr.arrays import Singles, Sparse
+from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.cohort.families import whiten_families
+from gwas_brrr.cohort.kinship_samples import rows_of_all, sparse_matrix
+from gwas_brrr.cohort.left_out import whiten_without
 from gwas_brrr.cohort.markers import RelatednessMarkers
-from gwas_brrr.cohort.matching import match_samples
+from gwas_brrr.cohort.whitening import Decomposed, Whitened, whiten
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship_files import open_kinship
+from gwas_brrr.io.sparse_kinship import PairFile
 from gwas_brrr.io.text import FilePath
 
 log = logging.getLogger(__name__)
 
-# Each group costs an eigendecomposition, so a genome of many scaffolds leaves out several at once.
+# Each group costs time, so a genome of many scaffolds leaves out several at once.
 _MAX_GROUPS = 40
+# Below these, a decomposition for each group is about as quick as one that they share.
+_SHARED_SAMPLES, _SHARED_GROUPS = 2000, 6
 WHOLE_GENOME = -1
 
 
 @dataclass(frozen=True)
-class Kinship:
-    source: str
-    total: Singles  # (N, N), on any scale
-    markers: RelatednessMarkers | None = None
-    n_variants: int = 0
-    groups: dict[str, int] = field(default_factory=dict)  # chromosome -> the group left out with it
+class Kinship(ABC):
+    # For each chromosome, the group that is left out with it; empty if none is left out.
+    groups: dict[str, int] = field(default_factory=dict, kw_only=True)
 
     def group(self, chromosome: str) -> int:
         return self.groups.get(chromosome, WHOLE_GENOME)
 
-    def matrix(self, group: int) -> Singles:
-        if group == WHOLE_GENOME or self.markers is None:
-            return self.total
-        own, count = self.markers.relationship(
-            key for key, number in self.groups.items() if number == group
+    def members(self, group: int) -> list[str]:
+        return [key for key, number in self.groups.items() if number == group]
+
+    def fitted_to(self, cohort: AdjustedCohort) -> "Kinship":
+        """With any work done that all groups share."""
+        return self
+
+    @abstractmethod
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened: ...
+
+
+@dataclass(frozen=True)
+class MatrixKinship(Kinship):
+    source: str
+    matrix: Singles  # (N, N), on any scale
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        return whiten(cohort, self.matrix, self.source)
+
+
+@dataclass(frozen=True)
+class FamilyKinship(Kinship):
+    source: str
+    matrix: Sparse
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        return whiten_families(cohort, self.matrix, self.source)
+
+
+@dataclass(frozen=True)
+class MarkerKinship(MatrixKinship):
+    """Decomposes the matrix anew without each group."""
+
+    markers: RelatednessMarkers
+    n_variants: int
+
+    def fitted_to(self, cohort: AdjustedCohort) -> Kinship:
+        (n_samples, n_traits), n_groups = cohort.traits.shape, len(set(self.groups.values()))
+        is_large = n_samples > max(
+            _SHARED_SAMPLES, 10 * n_traits, 1.5 * self.n_variants / (n_groups or 1)
         )
-        return np.subtract(self.total, own, out=own) if count < self.n_variants else self.total
+        largest = max(map(len, self.markers.chromosomes.values()))
+        if not is_large or n_groups < _SHARED_GROUPS or largest > self.n_variants / 3:
+            return self
+        log.info("Decomposing the kinship matrix once; heritabilities are the whole genome's.")
+        whole = Decomposed.of(cohort, self.matrix, self.source)
+        return SharedKinship(whole, self.markers, groups=self.groups)
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        own, count = self.markers.relationship(self.members(group))
+        rest = np.subtract(self.matrix, own, out=own) if count < self.n_variants else self.matrix
+        return whiten(cohort, rest, self.source)
+
+
+@dataclass(frozen=True)
+class SharedKinship(Kinship):
+    """Takes each group out of one decomposition."""
+
+    whole: Decomposed
+    markers: RelatednessMarkers
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        markers = self.markers.standardised(self.members(group))
+        return whiten_without(markers, self.whole, cohort.space)
 
 
 def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinship:
     """``source`` is ``auto`` or a file."""
+    genotypes = dosages.genotypes
+    file = None if source == "auto" else open_kinship(source, genotypes.samples, genotypes.source)
+    if isinstance(file, PairFile):
+        return FamilyKinship(str(file.path), sparse_matrix(file, dosages))
     if len(dosages.samples) > limits.KINSHIP_SAMPLES:
         raise InputError(
-            f"--kinship holds a dense matrix and takes at most {limits.KINSHIP_SAMPLES:,} samples; "
-            f"this study has {len(dosages.samples):,}. Remove close relatives with --remove, and "
-            "adjust for ancestry with --pcs instead."
+            f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
+            f"study has {len(dosages.samples):,}. Give --kinship a sparse one, from GCTA (.grm.sp) "
+            "or from plink2 --make-king-table (.kin0), and adjust for ancestry with --pcs."
         )
-    return _from_genotypes(dosages, threads) if source == "auto" else _from_file(source, dosages)
+    if file is None:
+        return _from_genotypes(dosages, threads)
+    rows = rows_of_all(file, dosages)
+    order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
+    log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)
+    return MatrixKinship(str(file.path), file.read(rows))
 
 
 def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
@@ -71,20 +142,4 @@ def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
             "choose the chromosome with --chr.",
             f"{n_variants:,}",
         )
-    return Kinship("The kinship matrix", total, markers, n_variants, groups)
-
-
-def _from_file(path: FilePath, dosages: DosageReader) -> Kinship:
-    genotypes = dosages.genotypes
-    file = open_kinship(path, genotypes.samples, genotypes.source)
-    rows = match_samples(genotypes, file.ids)[dosages.samples]
-    if (rows < 0).any():
-        example = genotypes.samples["iid"].iloc[dosages.samples[rows < 0][0]]
-        keep = "Leave them out with --remove" if file.names else f"Add --keep {file.ids.source}"
-        raise InputError(
-            f"{file.path} lacks {np.count_nonzero(rows < 0):,} of the study's samples, such as "
-            f"{example}. {keep}, or use --kinship auto."
-        )
-    order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
-    log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)
-    return Kinship(str(file.path), file.read(rows))
+    return MarkerKinship("The kinship matrix", total, markers, n_variants, groups=groups)

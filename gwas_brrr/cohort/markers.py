@@ -60,6 +60,11 @@ class RelatednessMarkers:
             count += size
         return total, count
 
+    def standardised(self, chromosomes: Iterable[str]) -> Singles:
+        """Z', (variants, N), for the same variants."""
+        none = np.empty((0, len(self.dosages.samples)), dtype=np.float32)
+        return np.vstack([none, *map(self._standardised, self._blocks(chromosomes))])
+
     def principal_components(self, count: int, threads: int) -> Floats:
         """(N, count), by randomised subspace iteration that streams the file."""
         n_samples = len(self.dosages.samples)

@@ -18,7 +18,22 @@ class CovariateSpace:
     def __init__(self, covariates: Floats) -> None:
         design = covariates[:, independent_columns(covariates)]
         design = (design - design.mean(axis=0)) / design.std(axis=0)
-        self.basis: Floats = np.linalg.qr(np.column_stack([np.ones(len(design)), design]))[0]
+        self._span(np.column_stack([np.ones(len(design)), design]))
+
+    @classmethod
+    def spanned_by(cls, columns: Floats) -> "CovariateSpace":
+        """Of these independent columns alone, with no intercept added."""
+        space = object.__new__(cls)
+        space._span(columns)
+        return space
+
+    @property
+    def reflection(self) -> tuple[Floats, Floats]:
+        """M and S, such that ``reduce`` gives x[:, size:] - x M S'."""
+        return self._mirror, self._shift
+
+    def _span(self, design: Floats) -> None:
+        self.basis: Floats = np.linalg.qr(design)[0]
         self.size = self.basis.shape[1]
         self.dof = len(design) - self.size
         # A block reflection that swaps the span with the first axes, and moves the others least.

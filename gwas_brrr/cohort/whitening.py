@@ -1,75 +1,127 @@
 """Turn related samples into exchangeable rows."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
-from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.arrays import Floats, Singles, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
+from gwas_brrr.cohort.heritability import Directions, EigenRows, variances
+from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.errors import InputError
 
-# Stopping short of 1 keeps twins and duplicates, whose eigenvalue is 0, from dividing by zero.
-_HERITABILITIES = np.linspace(0, 0.99, 199)
+
+class Rotation(ABC):
+    """A linear map from the N samples to n rows that are uncorrelated and free of covariates."""
+
+    @abstractmethod
+    def rows(self, x: Singles) -> Singles:
+        """(m, N) to (m, n)."""
+
+    @abstractmethod
+    def to_samples(self, rows: Singles) -> Singles:
+        """The transpose of the map: (m, n) to (m, N)."""
+
+    @abstractmethod
+    def gram(self, x: Sparse) -> Floats:
+        """X'X on the rows, for columns that are lists of carriers, (P, N)."""
+
+    def unmixed(self, rows: Singles) -> Singles:
+        """On rows that are each close to one sample."""
+        return rows
 
 
 @dataclass(frozen=True)
 class Whitened:
-    rotation: Singles  # (dof, dof); genotypes freed of covariates, times this, match ``traits``
-    variances: Floats  # (dof,): the rotation is the eigenvectors over the roots of these
-    traits: Floats  # (dof, K), of unit variance
+    rotation: Rotation  # makes genotypes match ``traits``
+    traits: Floats  # (n, K), of unit variance
     heritabilities: Floats  # (K,)
     n_negative: int  # eigenvalues of the matrix that were raised to zero
 
 
+@dataclass(frozen=True)
+class EigenRotation(Rotation):
+    """Takes out the covariates, turns onto a matrix's eigenvectors, and whitens there."""
+
+    space: CovariateSpace
+    vectors: Singles  # (n, n)
+    scales: Singles  # (n,)
+
+    def rows(self, x: Singles) -> Singles:
+        return self._whitened(self.space.reduce(x) @ self.vectors)
+
+    def to_samples(self, rows: Singles) -> Singles:
+        return self.space.expand(rows * self.scales @ self.vectors.T)
+
+    def gram(self, x: Sparse) -> Floats:
+        size, (mirror, shifted) = self.space.size, self._reflection
+        rows = self._whitened(x[:, size:] @ self.vectors - (x @ mirror) @ shifted).astype(float)
+        return np.asarray(rows @ rows.T)
+
+    def unmixed(self, rows: Singles) -> Singles:
+        """Each eigenvector blends all samples, so this turns them back."""
+        return rows @ self.vectors.T
+
+    def _whitened(self, rows: Singles) -> Singles:
+        rows *= self.scales
+        return rows
+
+    @cached_property
+    def _reflection(self) -> tuple[Singles, Singles]:
+        mirror, shift = (part.astype(np.float32) for part in self.space.reflection)
+        return mirror, shift.T @ self.vectors
+
+
+class Decomposed(NamedTuple):
+    """A relationship matrix beside the covariates, and the traits on its eigenvectors."""
+
+    vectors: Singles  # (n, n)
+    size: float  # the mean eigenvalue
+    relatedness: Floats  # (n,): the eigenvalues over that
+    n_negative: int
+    directions: Directions
+
+    @classmethod
+    def of(cls, cohort: AdjustedCohort, relationship: Singles, source: str) -> "Decomposed":
+        reduced = cohort.space.reduce(cohort.space.reduce(relationship).T)
+        values, vectors = eigh(reduced.T, driver="evd", overwrite_a=True, check_finite=False)
+        size = float(values.mean())
+        if not size > 1e-6 * np.abs(np.diag(relationship)).mean() or values[0] < -0.5 * size:
+            raise not_a_kinship(source)
+        relatedness, n_negative = scaled_eigenvalues(values.astype(float), size, source)
+        traits = cohort.space.reduce(cohort.traits.T).astype(np.float32) @ vectors
+        rows = EigenRows(relatedness, np.empty((len(values), 0)))
+        directions = rows.directions(np.ascontiguousarray(traits.T, dtype=float))
+        return cls(np.ascontiguousarray(vectors), size, relatedness, n_negative, directions)
+
+
 def whiten(cohort: AdjustedCohort, relationship: Singles, source: str) -> Whitened:
-    """Rotate onto the matrix's eigenvectors, and give each direction of the traits its own scale.
-
-    One heritability for all traits would leave the more heritable ones inflated.
-    """
-    reduced = cohort.space.reduce(cohort.space.reduce(relationship).T)
-    values, vectors = eigh(reduced.T, driver="evd", overwrite_a=True, check_finite=False)
-    size = float(values.mean())
-    negative = -values[values < 0].sum() / len(values)
-    if not size > 1e-6 * np.abs(np.diag(relationship)).mean() or negative > 0.05 * size:
-        raise _not_a_kinship(source)
-    if values[0] < -0.5 * size:
-        raise _not_a_kinship(source)
-    relatedness = np.maximum(values / size, 0).astype(np.float64)
-
-    traits = (cohort.space.reduce(cohort.traits.T).astype(np.float32) @ vectors).T.astype(float)
-    heritabilities = _reml(traits, relatedness)
-    common = _variances(relatedness, heritabilities.mean(keepdims=True))
-
-    left, lengths, right = np.linalg.svd(traits / np.sqrt(common), full_matrices=False)
-    live = lengths > 1e-5 * lengths[0]
-    left, to_traits = left[:, live], lengths[live, None] * right[live]
-    turn = np.linalg.eigh(left.T @ (left * (relatedness[:, None] / common)))[1]
-    directions = left @ turn * np.sqrt(common)
-    directions /= np.sqrt(_variances(relatedness, _reml(directions, relatedness)))
-    white = unit_variance(directions @ turn.T @ to_traits, len(traits))
-
-    vectors /= np.sqrt(common.T).astype(np.float32)
-    n_negative = int(np.count_nonzero(values < -1e-3 * size))
-    return Whitened(vectors, common[:, 0], white, heritabilities, n_negative)
-
-
-def _not_a_kinship(source: str) -> InputError:
-    return InputError(
-        f"{source} is far from positive semi-definite, or says nothing beyond the covariates, so "
-        "it cannot be a relationship matrix. Give a GRM, not distances or KING coefficients, or "
-        "use --kinship auto."
+    """Rotate onto the matrix's eigenvectors, and scale each direction of the traits apart."""
+    vectors, _, relatedness, n_negative, directions = Decomposed.of(cohort, relationship, source)
+    white = directions.rows / np.sqrt(variances(relatedness, directions.heritabilities))
+    scales = variances(relatedness, np.array([directions.common]))[:, 0] ** -0.5
+    return Whitened(
+        EigenRotation(cohort.space, vectors, scales.astype(np.float32)),
+        unit_variance(white @ directions.to_traits, len(white)),
+        directions.of_traits,
+        n_negative,
     )
 
 
-def _variances(relatedness: Floats, heritabilities: Floats) -> Floats:
-    """(dof, heritabilities)."""
-    return 1 + np.outer(relatedness - 1, heritabilities)
+def scaled_eigenvalues(values: Floats, size: float, source: str) -> tuple[Floats, int]:
+    """Over ``size`` and at least 0; and how many were raised to that by more than rounding."""
+    if not size > 0 or -values[values < 0].sum() > 0.05 * size * len(values):
+        raise not_a_kinship(source)
+    return np.maximum(values / size, 0), int(np.count_nonzero(values < -1e-3 * size))
 
 
-def _reml(columns: Floats, relatedness: Floats) -> Floats:
-    """Each column's heritability. The covariates are gone, so the plain likelihood is REML's."""
-    variances = _variances(relatedness, _HERITABILITIES)
-    deviance = len(columns) * np.log(columns.T**2 @ (1 / variances)) + np.log(variances).sum(axis=0)
-    best: Floats = _HERITABILITIES[deviance.argmin(axis=1)]
-    return best
+def not_a_kinship(source: str) -> InputError:
+    return InputError(
+        f"{source} is far from positive semi-definite, or says nothing beyond the covariates, so "
+        "it cannot be a relationship matrix. Give a GRM, not distances or a matrix of KING "
+        "coefficients, or use --kinship auto."
+    )

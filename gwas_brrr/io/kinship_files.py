@@ -12,6 +12,7 @@ from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship_names import MatrixNames, find_names, matrix_rows
 from gwas_brrr.io.number_cells import as_number
+from gwas_brrr.io.sparse_kinship import PairFile, is_king_table, read_king_table, read_sparse_grm
 from gwas_brrr.io.table_layout import Layout, headed_layout
 from gwas_brrr.io.tables import SampleTable, TableFile
 from gwas_brrr.io.text import FilePath, require_file
@@ -111,11 +112,19 @@ def _read_ids(path: Path) -> SampleTable:
     return file.read(layout, "kinship", (), ())
 
 
-def open_kinship(path: FilePath, genotyped: pd.DataFrame, genotype_source: str) -> KinshipFile:
+def open_kinship(
+    path: FilePath, genotyped: pd.DataFrame, genotype_source: str
+) -> KinshipFile | PairFile:
     """``path`` may also be the prefix that GCTA or PLINK was given."""
-    spellings = [Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel")]
+    spellings = [
+        Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel", ".grm.sp", ".kin0")
+    ]
     file = require_file(next((name for name in spellings if name.is_file()), path))
     stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
+    if stem.endswith(".grm.sp"):
+        return read_sparse_grm(file, _read_ids(Path(f"{stem.removesuffix('.sp')}.id")))
+    if stem.endswith((".kin0", ".kin")) or is_king_table(file):
+        return read_king_table(file)
     if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
         return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
     if names := find_names(file) if file.suffix != ".bin" else None:

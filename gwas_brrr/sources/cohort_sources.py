@@ -1,5 +1,6 @@
 """The sources of one cohort: a single one, or one for each chromosome that kinship leaves out."""
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from gwas_brrr.cohort.markers import RelatednessMarkers
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.matched import MatchedCohort, require_samples
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.whitening import whiten
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.sources.carriers import CarrierSource
@@ -20,6 +20,8 @@ from gwas_brrr.sources.facts import TraitFacts
 from gwas_brrr.sources.source import Source, Sources
 from gwas_brrr.sources.structure import has_structure
 from gwas_brrr.stats.traits import TraitSpectrum
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +47,7 @@ class CohortSources(Sources):
         options: AdjustmentOptions,
         threads: int,
         rules: MaskRules | None = None,
+        shuffle: bool = False,
     ) -> "CohortSources":
         kinship = None
         if options.kinship is not None:
@@ -55,7 +58,12 @@ class CohortSources(Sources):
             components = markers.principal_components(options.pcs, threads)
             matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
         cohort = adjust_cohort(matched, options.transform, options.seed, threads)
-        return cls(cohort, kinship, rules or MaskRules())
+        if shuffle:
+            cohort = cohort.shuffled(options.seed)
+            log.info(
+                "Negative control (--shuffle): the adjusted traits are shuffled among samples."
+            )
+        return cls(cohort, kinship and kinship.fitted_to(cohort), rules or MaskRules())
 
     @property
     def n_samples(self) -> int:
@@ -77,10 +85,8 @@ class CohortSources(Sources):
         return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
 
     def source(self, group: int) -> tuple[Source, TraitFacts]:
-        """Under kinship this costs an eigendecomposition of the samples' matrix."""
-        whitened = None
-        if self.kinship:
-            whitened = whiten(self.cohort, self.kinship.matrix(group), self.kinship.source)
+        """Under a dense kinship this is costly."""
+        whitened = self.kinship.whiten(self.cohort, group) if self.kinship else None
         dense = DenseSource(self.cohort, self.rules, whitened)
         source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
         traits = source.traits

@@ -1,5 +1,6 @@
 """A region's statistics from the genotypes of every sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Singles, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort
+from gwas_brrr.cohort.blocks import blocks, column_blocks
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
@@ -31,32 +33,36 @@ class DenseSource(Source):
     def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
-        self._rules, self._space, self._y = rules, cohort.space, traits
+        self._rules, self._space, self._y = rules, cohort.space, cohort.traits
         self._rotation = whitened.rotation if whitened else None
-        self._variances = whitened.variances if whitened else None
         self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
-        columns = [traits @ self.traits.to_directions, *([] if whitened else [cohort.space.basis])]
-        self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
-        self._rank = len(self.traits.to_traits)
+        rank, basis = len(self.traits.to_traits), cohort.space.basis
+        self._columns = np.empty((len(traits), rank + basis.shape[1] * (not whitened)), np.float32)
+        for rows in blocks(*traits.shape):
+            self._columns[rows, :rank] = traits[rows] @ self.traits.to_directions
+        if not whitened:
+            self._columns[:, rank:] = basis
+        self._rank, self._basis = rank, np.ascontiguousarray(basis, dtype=np.float32)
 
     @cached_property
     def sample_traits(self) -> SampleTraits:
         """The guard reads the samples themselves, so any rotation goes onto the traits."""
         rows = self._columns[:, : self._rank]
         if self._rotation is not None:
-            rows = self._space.expand((self._rotation @ rows).T).T
-        return SampleTraits(rows, self._space.basis.astype(np.float32))
+            rows = _by_columns(self._rotation.to_samples, rows)
+        return SampleTraits(rows, self._basis)
 
     @cached_property
     def _trait_rows(self) -> Singles:
         """Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
             return self._columns
-        return np.ascontiguousarray(self._space.reduce(self._columns[:, : self._rank].T).T)
+        return _by_columns(self._space.reduce, self._columns[:, : self._rank])
 
     @cached_property
     def _unmixed_trait_rows(self) -> Singles:
-        return np.ascontiguousarray(self._rotated_back(self._columns.T).T)
+        assert self._rotation is not None
+        return _by_columns(self._rotation.unmixed, self._columns)
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:
@@ -73,9 +79,7 @@ class DenseSource(Source):
     def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
         """X'X and X'Q for columns that are lists, (P, N); they need not be centred."""
         if self._rotation is not None:
-            dense = x.toarray()
-            rows = self.individuals(dense - dense.mean(axis=1, keepdims=True)).x
-            return gram_matrix(rows), (rows @ self._columns).astype(np.float64)
+            return self._rotation.gram(x), sparse_cross(x, self.sample_traits.rows)
         both = sparse_cross(x, self._columns)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         return sparse_gram(x) - covariates @ covariates.T, cross
@@ -84,10 +88,9 @@ class DenseSource(Source):
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)
         if is_small and self._rotation is None:
             return self._from_products(block)
-        x = self._space.reduce(block.values)
-        kept = row_squares(x) > MIN_UNEXPLAINED * block.sums_of_squares
+        explained = row_squares(block.values @ self._basis)
+        kept = explained < (1 - MIN_UNEXPLAINED) * block.sums_of_squares
         evidence = DenseEvidence(self, block, kept)
-        evidence.individuals = self._rotated(x if kept.all() else x[kept])
         if is_small:
             x = evidence.individuals.x
             evidence.products = gram_matrix(x), (x @ self._columns).astype(np.float64)
@@ -100,7 +103,8 @@ class DenseSource(Source):
         x = np.where(called, counts - mean, 0.0).astype(float)
         if self._rotation is not None:
             x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
-            effects = least_squares(x @ self._y, x @ x, self.traits.gram.diagonal(), len(x))
+            xy = (x.astype(np.float32) @ self._columns) @ self.traits.to_traits
+            effects = least_squares(xy, x @ x, self.traits.gram.diagonal(), len(x))
             return mean / 2, effects
         # The covariates are fitted again in the called samples, by taking the others' part away.
         basis, y = self._space.basis, self._y
@@ -114,22 +118,14 @@ class DenseSource(Source):
 
     def individuals(self, genotypes: Singles) -> IndividualRows:
         """From centred genotypes, (P, N)."""
-        return self._rotated(self._space.reduce(genotypes))
+        rows = self._rotation.rows if self._rotation else self._space.reduce
+        return IndividualRows(rows(genotypes), self._trait_rows, self.traits)
 
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
-        """The kinship's eigenvectors each blend all samples; this turns them back."""
-        if self._rotation is None:
+        """On rows that are each close to one sample."""
+        if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:
             return rows
-        return IndividualRows(self._rotated_back(rows.x), self._unmixed_trait_rows, self.traits)
-
-    def _rotated_back(self, rows: Singles) -> Singles:
-        assert self._rotation is not None
-        assert self._variances is not None
-        return np.asarray(rows * np.sqrt(self._variances).astype(np.float32) @ self._rotation.T)
-
-    def _rotated(self, x: Singles) -> IndividualRows:
-        x = x if self._rotation is None else x @ self._rotation
-        return IndividualRows(x, self._trait_rows, self.traits)
+        return IndividualRows(x, self._unmixed_trait_rows, self.traits)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Taking the covariates out of the small products is far cheaper than out of X."""
@@ -145,6 +141,18 @@ class DenseSource(Source):
         evidence = DenseEvidence(self, block, kept)
         evidence.products = gram, cross
         return evidence
+
+
+def _by_columns(convert: Callable[[Singles], Singles], columns: Singles) -> Singles:
+    """Convert a few columns at a time, as rows, so that a biobank needs no whole copies."""
+    converted = None
+    for part in column_blocks(columns.shape):
+        rows = convert(np.ascontiguousarray(columns[:, part].T))
+        if converted is None:
+            converted = np.empty((rows.shape[1], columns.shape[1]), dtype=np.float32)
+        converted[:, part] = rows.T
+    assert converted is not None
+    return converted
 
 
 class DenseEvidence(RegionEvidence):

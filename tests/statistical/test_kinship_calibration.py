@@ -1,11 +1,13 @@
-"""With the mice's relatedness, tests on chromosomes without any effect hold their level."""
+"""Among relatives, tests of regions without any effect hold their level."""
 
 import numpy as np
 import pytest
 
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
-from tests.support.nulls import assert_level, inflation
+from tests.support import ugly
+from tests.support.data import InMemory
+from tests.support.nulls import assert_level, assert_levels, inflation
 
 pytestmark = pytest.mark.statistical
 
@@ -21,7 +23,10 @@ def polygenic_traits(rng, causal, n_traits=8):
     return parts[0] * np.sqrt(heritability) + parts[1] * np.sqrt(1 - heritability)
 
 
-def test_kinship_removes_gross_inflation(shared, full):
+@pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
+def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypatch):
+    if decompositions == "one shared":
+        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
     genotypes = gwas_brrr.read_plink(shared / "data/mice/geno")
     counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
     counts = np.nan_to_num(counts - np.nanmean(counts, axis=0))
@@ -44,6 +49,36 @@ def test_kinship_removes_gross_inflation(shared, full):
     )
     print(f"\ninflation {with_kinship:.2f} with kinship, {without:.1f} without")
     for test in TESTS:
-        assert_level([scan[f"p_{test}"] for scan in adjusted], 0.01, test)
+        assert_level([scan[f"p_{test}"] for scan in adjusted], 0.01, f"{decompositions}; {test}")
     assert 0.8 < with_kinship < 1.2
     assert without > 3
+
+
+def test_sparse_kinship_in_sibships_of_four(full, tmp_path):
+    """Skewed traits with sums and ratios, from heritabilities of 0 to 0.8; genes of five SNPs."""
+    rng, n_families, scans = np.random.default_rng(6), 10_000 if full else 500, []
+    pairs = (4 * np.arange(n_families)[:, None, None] + np.argwhere(np.tri(4, k=-1))).reshape(-1, 2)
+    lines = ["ID1 ID2 Kinship", *(f"s{i:07} s{j:07} 0.25" for i, j in pairs.tolist())]
+    (tmp_path / "k.kin0").write_text("\n".join(lines))
+    parents = rng.random((10_000, 4, n_families), "f4") < rng.uniform(0.02, 0.5, (10_000, 1, 1))
+    counts = np.zeros((10_000, n_families, 4), np.uint8)
+    for parent in (0, 2):
+        takes_first = rng.integers(2, size=counts.shape, dtype=bool)
+        counts += np.where(
+            takes_first, parents[:, parent, :, None], parents[:, parent + 1, :, None]
+        )
+    genotypes = InMemory(counts.reshape(10_000, -1).T)
+    options = {"tile_kb": 0.005, "permutations": 0, "chains": 1, "iterations": 300}
+    for _ in range(50 if full else 2):
+        common, own, noise = (ugly.correlated(rng, 4 * n_families, 10) for _ in range(3))
+        genetic, share = (
+            (np.repeat(common[:n_families], 4, 0) + own) / 2**0.5,
+            np.linspace(0, 0.8, 10),
+        )
+        traits = ugly.with_sums_and_ratios(genetic * share**0.5 + noise * (1 - share) ** 0.5)
+        options["covar"] = rng.normal(size=(len(traits), 3))
+        scans.append(gwas_brrr.scan(genotypes, traits, kinship=tmp_path / "k.kin0", **options))
+    assert_levels(scans, f"{n_families:,} sibships", (0.05, 1e-3))
+    plain = gwas_brrr.scan(genotypes, traits, shard="1/2", **options)
+    print(f"without --kinship: {(plain['p_omnibus'] < 0.05).mean() / 0.05:.1f} times at 0.05")
+    assert (plain["p_omnibus"] < 0.05).mean() > 0.15
