@@ -32,7 +32,8 @@ def cohort_study(
     regions = resolve_regions(index, request.regions)
     regions, rules = annotate(regions, index, request.regions, options)
     log_rules(rules, request.data.maf)
-    matched = match_cohort(genotypes, pheno, request.data, threads=threads)
+    takes_wide = options.engine == "fast"  # Chains on a region need Y'Y.
+    matched = match_cohort(genotypes, pheno, request.data, threads=threads, takes_wide=takes_wide)
     matched = conditioned(matched, options.condition, options.condition_list)
     prints = fingerprint(matched, regions, request.flags) | rules.flags
     sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)

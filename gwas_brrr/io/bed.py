@@ -106,17 +106,32 @@ class _Mapping:
 
 @kernel
 def _decode(packed: NDArray[np.uint8], samples: NDArray[np.uint32], counts: Singles) -> None:
+    """Four variants share a byte for each sample, as choosing the samples is the slow part."""
     words = np.empty(packed.shape[1], dtype=np.uint32)
     codes, chosen = words.view(np.uint8), np.empty(len(samples), dtype=np.uint8)
-    for variant in range(len(packed)):
-        for i in range(len(words)):  # Spread each byte's four calls over four bytes.
-            byte = np.uint32(packed[variant, i])
-            words[i] = (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
+    for first in range(0, len(packed), 4):
+        size = min(len(packed) - first, 4)
+        for i in range(len(words)):
+            words[i] = 0
+        for variant in range(size):
+            row = packed[first + variant]
+            for i in range(len(words)):  # Spread each byte's four calls over four bytes.
+                byte = np.uint32(row[i])
+                words[i] |= (
+                    (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
+                ) << 2 * variant
         for i in range(len(samples)):
             chosen[i] = codes[samples[i]]
-        for i in range(len(samples)):
-            count = np.float32(2 - (chosen[i] >> 1) - (chosen[i] & 1))
-            counts[variant, i] = np.float32(np.nan) if chosen[i] == 1 else count
+        for variant in range(size):
+            out, low, high = (
+                counts[first + variant],
+                np.uint8(1 << 2 * variant),
+                np.uint8(2 << 2 * variant),
+            )
+            for i in range(len(samples)):
+                is_low, is_high = chosen[i] & low != 0, chosen[i] & high != 0
+                absent = np.float32(np.nan) if is_low else np.float32(2)
+                out[i] = (np.float32(0) if is_low else np.float32(1)) if is_high else absent
 
 
 def pack_calls(counts: NDArray[Any]) -> bytes:

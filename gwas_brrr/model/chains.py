@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints
-from gwas_brrr.model.compress import Compressed, Spectrum, decompose_columns
+from gwas_brrr.model.compress import Compressed, Spectrum, decompose, decompose_columns
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State, adapt_ranks, initial_state
 from gwas_brrr.model.sweep import as_columns, sweep
 from gwas_brrr.parallel import map_threads
 
 _ADAPT_EVERY = 20
+_MOST_TRAITS, _SUBSPACE_STEPS = 1000, 4
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,19 @@ class Posterior:
     def mean_noise_covariance(self) -> Floats:
         """The part of the traits' covariance that the factors' noise explains, (K, K)."""
         return _mean_product([(chain.noise_loadings,) * 2 for chain in self.chains])
+
+    def noise_factors(self, rank: int) -> Spectrum:
+        """The leading eigenvectors of that covariance; for many traits, without forming it."""
+        draws = [chain.noise_loadings for chain in self.chains]
+        if draws[0].shape[2] <= _MOST_TRAITS:
+            return decompose(self.mean_noise_covariance(), rank)
+        image = np.vstack([own[-1] for own in draws]).T
+        for _ in range(_SUBSPACE_STEPS):
+            basis = np.linalg.qr(image)[0]
+            roots = ((own.reshape(-1, len(basis)), len(own) * len(draws)) for own in draws)
+            image = np.sum([root.T @ (root @ basis) / count for root, count in roots], axis=0)
+        small = decompose(basis.T @ image, rank)
+        return Spectrum(small.eigenvalues, basis @ small.basis)
 
 
 def _mean_product(pairs: list[tuple[Floats, Floats]]) -> Floats:

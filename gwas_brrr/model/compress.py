@@ -62,8 +62,3 @@ def compress(eigenvalues: Floats, projected: Floats, trait_gram: Floats, dof: in
     rest = decompose(trait_gram - projected.T @ projected, dof - len(eigenvalues))
     rows = np.vstack([projected, (rest.basis * np.sqrt(rest.eigenvalues)).T])
     return Compressed(eigenvalues * (dof / (eigenvalues.sum() or 1.0)), rows, dof)
-
-
-def compress_traits(trait_gram: Floats, dof: int) -> Compressed:
-    """A data set without genotypes."""
-    return compress(np.empty(0), np.empty((0, len(trait_gram))), trait_gram, dof)

@@ -171,7 +171,7 @@ class _GeneSearch:
         traits, n_columns = self.source.traits, len(mask.columns)
         weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
         total = mask.statistics.summed(weights / mask.weight(column))
-        xy, yy = total.cross[0] @ traits.to_traits, traits.gram.diagonal()
+        xy, yy = total.cross[0] @ traits.to_traits, traits.squares
         return least_squares(xy, float(total.squares[0]), yy, traits.dof)
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:

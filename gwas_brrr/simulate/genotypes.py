@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.io.bed import pack_calls
 from gwas_brrr.io.plink_text import variant_frame
 from gwas_brrr.parallel import stream
@@ -27,13 +27,17 @@ class Genome:
     linkage: float = 0.9  # between neighbouring SNPs, on the scale of a Gaussian copula
     rarest: float = 0.03
 
+    def frequencies(self, rng: np.random.Generator, size: int) -> Floats:
+        """(size, 1)."""
+        return rng.uniform(self.rarest, 0.5, (size, 1))
+
     def counts(self, gene: int) -> Singles:
         """(SNPs, samples): each sample draws two haplotypes from the gene's pool."""
         rng, size = np.random.default_rng(stream(self.seed, "gene", gene)), self.sizes[gene]
         steps = rng.standard_normal((size, _N_HAPLOTYPES if self.linkage else 2 * self.n_samples))
         steps[1:] *= np.sqrt(1 - self.linkage**2)
         liability = lfilter([1], [1, -self.linkage], steps, axis=0)
-        pool = (liability < ndtri(rng.uniform(self.rarest, 0.5, (size, 1)))).astype(np.uint8)
+        pool = (liability < ndtri(self.frequencies(rng, size))).astype(np.uint8)
         if not self.linkage:
             return np.asarray(pool[:, ::2] + pool[:, 1::2], dtype=np.float32)
         first, second = rng.integers(_N_HAPLOTYPES, size=(2, self.n_samples))

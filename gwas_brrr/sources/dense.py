@@ -14,6 +14,7 @@ from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.model.compress import decompose
+from gwas_brrr.sources.bit_gram import gram_of_calls
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
@@ -35,7 +36,7 @@ class DenseSource(Source):
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
         self._rules, self._space, self._y = rules, cohort.space, cohort.traits
         self._rotation = whitened.rotation if whitened else None
-        self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
+        self.traits = TraitSpectrum.of_columns(traits, cohort.space.dof)
         rank, basis = len(self.traits.to_traits), cohort.space.basis
         self._columns = np.empty((len(traits), rank + basis.shape[1] * (not whitened)), np.float32)
         for rows in blocks(*traits.shape):
@@ -104,7 +105,7 @@ class DenseSource(Source):
         if self._rotation is not None:
             x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
             xy = (x.astype(np.float32) @ self._columns) @ self.traits.to_traits
-            effects = least_squares(xy, x @ x, self.traits.gram.diagonal(), len(x))
+            effects = least_squares(xy, x @ x, self.traits.squares, len(x))
             return mean / 2, effects
         # The covariates are fitted again in the called samples, by taking the others' part away.
         basis, y = self._space.basis, self._y
@@ -112,7 +113,7 @@ class DenseSource(Source):
         overlap = np.eye(self._space.size) - uncalled.T @ uncalled
         whiten = decompose(overlap, len(overlap), 1e-9).weights
         x_fit, y_fit = x @ basis @ whiten, -lost.T @ uncalled @ whiten
-        yy = self.traits.gram.diagonal() - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
+        yy = self.traits.squares - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
         dof = int(called.sum()) - whiten.shape[1]
         return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
 
@@ -134,9 +135,10 @@ class DenseSource(Source):
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
         kept = squares > MIN_UNEXPLAINED * block.sums_of_squares
+        gram = gram_of_calls(x, block.means)
+        gram = (gram_matrix(x) if gram is None else gram) - covariates @ covariates.T
         if not kept.all():
-            x, cross, covariates, squares = x[kept], cross[kept], covariates[kept], squares[kept]
-        gram = gram_matrix(x) - covariates @ covariates.T
+            gram, cross, squares = gram[np.ix_(kept, kept)], cross[kept], squares[kept]
         np.fill_diagonal(gram, squares)  # These were summed in double precision.
         evidence = DenseEvidence(self, block, kept)
         evidence.products = gram, cross

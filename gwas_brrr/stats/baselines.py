@@ -1,8 +1,10 @@
 """The paper's baselines: pairwise regression (lm) and each SNP's canonical correlation (cca)."""
 
+from functools import cached_property
+
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTest, SnpTilts
 from gwas_brrr.stats.tails import beta_simes
@@ -29,12 +31,22 @@ class PairTest(SnpTest):
     def scores(self, region: RegionStatistics) -> Floats:
         return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
 
+    def best_scores(self, batch: RegionStatistics) -> Floats:
+        """One data set at a time, as all of their pairs can be very many."""
+        rows = (batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]).astype(np.float32)
+        correlations = (own @ self._to_traits for own in rows)
+        return np.array([max(r.max(), -r.min()) for r in correlations], dtype=float) ** 2
+
+    @cached_property
+    def _to_traits(self) -> Singles:
+        return np.ascontiguousarray(self.traits.to_traits, dtype=np.float32)
+
     def simes(self, ascending: Floats) -> tuple[float, float, int]:
         return beta_simes(ascending, 0.5, (self.traits.dof - 1) / 2)
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
         """Along the pair's trait alone, as far as its z-score."""
-        snps, traits = np.divmod(numbers, len(self.traits.gram))
+        snps, traits = np.divmod(numbers, len(self.traits.squares))
         along = self.traits.to_traits[:, traits].T / np.sqrt(self.traits.dof)
         z = np.sum(region.z_scores(self.traits.dof)[snps] * along, axis=1, keepdims=True)
         return SnpTilts(snps, z * along, np.zeros(len(snps)))

@@ -11,7 +11,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
 from gwas_brrr.model.chains import run_chains
-from gwas_brrr.model.compress import compress_traits, decompose
+from gwas_brrr.model.compress import Compressed, decompose
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.traits import TraitSpectrum
@@ -47,9 +47,10 @@ class NullModel:
     ) -> "NullModel":
         """Run the chains on Y'Y alone, and fix the loadings and variances at their means."""
         latent = replace(settings, noise="latent", snr=settings.fixed_snr)
-        posterior = run_chains(compress_traits(traits.gram, traits.dof), latent, seed, threads)
+        data = Compressed(np.empty(0), np.ascontiguousarray(traits.to_traits), traits.dof)
+        posterior = run_chains(data, latent, seed, threads)
         rank = max(chain.loadings.shape[1] for chain in posterior.chains)
-        factors = decompose(posterior.mean_noise_covariance(), rank)
+        factors = posterior.noise_factors(rank)
         # R-hat would flag harmless drift: large samples pin this variance down to a thousandth.
         explained = [np.sum(chain.loadings**2) for chain in posterior.chains]
         return cls.given(
@@ -75,7 +76,7 @@ class NullModel:
         loadings *= np.where(loadings.sum(axis=1, keepdims=True) < 0, -1, 1)
         to_factors = traits.to_traits @ (loadings / variances).T / (1 + strengths.eigenvalues)
         information = strengths.eigenvalues / (1 + strengths.eigenvalues)
-        shares = loadings @ loadings.T / np.trace(traits.gram)
+        shares = loadings @ loadings.T / traits.squares.sum()
 
         values, vectors = np.linalg.eigh(to_factors.T @ to_factors / traits.dof)
         root = vectors * np.sqrt(np.maximum(values, 0))

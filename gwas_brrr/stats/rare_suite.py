@@ -10,7 +10,7 @@ from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
-from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, reaching
+from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, data_sets, reaching
 
 _WEIGHTS = {"one_snp": 2, "cca": 1, "lm": 1}
 
@@ -58,8 +58,9 @@ class RareSuite(Suite):
 
     def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
         if name == "skat":
-            best = self._skat_scores(batch).max(axis=1)
-            return reaching(self._skat_form(batch, 0), best, level / len(self.traits.gram))
+            every = data_sets(batch, range(len(batch.cross)))
+            best = np.array([self._skat_scores(region).max() for region in every])
+            return reaching(self._skat_form(batch, 0), best, level / len(self.traits.squares))
         ones = np.ones(len(batch.squares))
         if name != "burden" or not _varies(ones, batch):
             return super().may_reach(name, level, batch)
@@ -92,7 +93,7 @@ class RareSuite(Suite):
         return np.asarray(self.traits.to_traits / np.sqrt(self.traits.dof))
 
     def _skat_scores(self, region: RegionStatistics) -> Floats:
-        """(..., K)."""
+        """(K,)."""
         shares = region.eigenvalues / region.eigenvalues.sum()
         return np.asarray(self.traits.dof * shares @ (region.projected @ self._along) ** 2)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.model.compress import SINGLE_TOLERANCE
@@ -11,6 +12,7 @@ from gwas_brrr.model.eigen import to_eigenbasis
 # Single precision cannot resolve what is left of a SNP that covariates explain better than this.
 MIN_UNEXPLAINED = 1e-3
 _MAX_OWN_SOLVER = 40  # From here on LAPACK is faster.
+_MAX_DOUBLE = 200  # Beyond it, single precision halves the time, and suffices for those kept.
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,10 @@ class RegionStatistics:
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
         """From X'X, (P, P), and X'Q, (P, R)."""
-        if len(gram) > _MAX_OWN_SOLVER:
+        if len(gram) > _MAX_DOUBLE:
+            values, columns = eigh(gram.astype(np.float32), driver="evd", check_finite=False)
+            values, vectors = values.astype(float), columns.T.astype(float)
+        elif len(gram) > _MAX_OWN_SOLVER:
             values, columns = np.linalg.eigh(gram)
             vectors = columns.T
         else:

@@ -33,6 +33,10 @@ class SnpTest(ABC):
     def simes(self, ascending: Floats) -> tuple[float, float, int]:
         """The smallest p-value, Simes' p-value, and how many of the top scores that rests on."""
 
+    def best_scores(self, batch: RegionStatistics) -> Floats:
+        """The highest score in each data set, to single precision."""
+        return np.asarray(self.scores(batch).max(axis=1))
+
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
         """For the scores with these numbers. With tilt h, z_s is expected to be h w_s z_s."""
         z, ones = region.z_scores(self.traits.dof)[numbers], np.ones(len(self.weights))

@@ -93,7 +93,7 @@ class Suite:
         if any(math.isnan(p[name]) for name in (*forms, *self.snp_tests)):
             raise FloatingPointError("A test gave no number")
         lm, floor = outcomes["lm"], self.null.floor(region.eigenvalues, region.dofs)
-        top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
+        top_snp, top_trait = divmod(lm.best, len(self.traits.squares))
         leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
         return RegionTests(
             ptve=floor + float(forms["brrr"].score(region.projected)),
@@ -131,12 +131,12 @@ class Suite:
             for part in omnibus.WEIGHTS:
                 reaches |= self.may_reach(part, level, batch)
         elif test := self.snp_tests.get(name):
-            scores = test.scores(batch)
-            best = scores.max(axis=1, keepdims=True)
-            for number in np.argsort(-best[:, 0]):
-                if test.simes(best[number])[0] > level:
+            best = test.best_scores(batch)
+            order = np.argsort(-best)
+            for number, region in zip(order, data_sets(batch, order), strict=True):
+                if test.simes(best[[number]])[0] > level:
                     break
-                reaches[number] = test.simes(np.sort(scores[number]))[1] <= level
+                reaches[number] = test.simes(np.sort(test.scores(region)))[1] <= level
         elif name in _FORMS:
             form = self.form(name, batch)
             reaches = reaching(form, form.score(batch.projected), level)

@@ -1,11 +1,12 @@
 """The traits' side of every test: Y'Y and its principal directions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.model.compress import decompose
+from gwas_brrr.model.compress import Spectrum, decompose, decompose_columns
 
 # A direction of the traits with less variance than this is rounding in a sum of other traits.
 _DEGENERATE_VARIANCE = 1e-6
@@ -21,7 +22,7 @@ class TraitSpectrum:
     """
 
     dof: int  # n: the samples less the covariate columns and the intercept
-    gram: Floats  # (K, K): Y'Y
+    squares: Floats  # (K,): the diagonal of Y'Y
     to_traits: Floats  # (R, K), strongest direction first
     to_directions: Floats  # (K, R): Q = Y to_directions
     cca_rank: int  # the leading directions that are more than rounding
@@ -29,10 +30,24 @@ class TraitSpectrum:
     @classmethod
     def of(cls, gram: Floats, dof: int) -> "TraitSpectrum":
         """Decompose Y'Y, (K, K)."""
-        spectrum = decompose(gram, dof)
+        return cls._of_spectrum(decompose(gram, dof), gram.diagonal().copy(), dof)
+
+    @classmethod
+    def of_columns(cls, traits: Floats, dof: int) -> "TraitSpectrum":
+        """From Y itself, (N, K), with no K x K matrix where traits outnumber samples."""
+        squares = np.einsum("ik,ik->k", traits, traits)
+        return cls._of_spectrum(decompose_columns(traits, dof), squares, dof)
+
+    @classmethod
+    def _of_spectrum(cls, spectrum: Spectrum, squares: Floats, dof: int) -> "TraitSpectrum":
         to_traits = (spectrum.basis * np.sqrt(spectrum.eigenvalues)).T
         cca_rank = int(np.count_nonzero(spectrum.eigenvalues > _DEGENERATE_VARIANCE * dof))
-        return cls(dof, gram, to_traits, spectrum.weights, cca_rank)
+        return cls(dof, squares, to_traits, spectrum.weights, cca_rank)
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Y'Y, (K, K)."""
+        return self.to_traits.T @ self.to_traits
 
     @property
     def variances(self) -> Floats:

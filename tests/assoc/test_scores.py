@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import gwas_brrr
+from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.sources import dense
+from gwas_brrr.sources.bit_gram import gram_of_calls
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.stats import directions
 from tests.support.data import InMemory, factor_traits, linked_counts
@@ -82,3 +84,47 @@ def test_the_gram_matrix_equals_numpys(shape):
     x = np.random.default_rng(4).standard_normal(shape, dtype=np.float32)
     expected = x.astype(float) @ x.astype(float).T
     np.testing.assert_allclose(gram_matrix(x), expected, atol=1e-6 * shape[1])
+
+
+@pytest.mark.parametrize("n_samples", [10, 64, 1001])
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_counting_bits_gives_the_products_of_centred_calls(n_samples, missing):
+    """The first SNP has a mean of 1, so that its missing calls look like heterozygotes."""
+    rng = np.random.default_rng(3)
+    counts = rng.integers(3, size=(n_samples, 9)).astype(float)
+    counts[:, 3:][rng.random((n_samples, 6)) < missing] = np.nan
+    counts[:, 0] = [0, 2, np.nan if missing else 1, *[1] * (n_samples - 3)]
+    block = DosageReader(InMemory(counts), np.arange(n_samples), 0, 1).read(np.arange(9))
+    x = np.nan_to_num(counts - np.nanmean(counts, axis=0))
+    np.testing.assert_allclose(gram_of_calls(block.values, block.means), x.T @ x, atol=1e-9)
+    block.values[8, 5] += 0.25
+    assert gram_of_calls(block.values, block.means) is None
+
+
+def test_the_quick_eigenvalues_of_a_large_region_give_the_same_tests(monkeypatch):
+    rng = np.random.default_rng(4)
+    counts = linked_counts(rng, 800, 300, 0.99)
+    traits = factor_traits(rng, 800, 6, signal=0.4 * counts[:, 0])
+    quick = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, permutations=0)
+    monkeypatch.setattr("gwas_brrr.stats.region._MAX_DOUBLE", 300)
+    exact = gwas_brrr.scan(InMemory(counts), traits, tile_kb=1, permutations=0)
+    for column in ("ptve", "p_brrr", "p_multi_snp", "p_omnibus"):
+        assert quick[column][0] == pytest.approx(exact[column][0], rel=1e-3, abs=0)
+
+
+def test_many_more_traits_than_samples_need_no_matrix_of_them(monkeypatch):
+    """The factors from subspace iteration, against those of the whole covariance."""
+    rng = np.random.default_rng(5)
+    counts = linked_counts(rng, 60, 20)
+    traits = factor_traits(rng, 60, 5001, signal=4 * counts[:, 0])
+    options = {"tile_kb": 0.01, "chains": 2, "iterations": 40, "thin": 2, "permutations": 50}
+    with monkeypatch.context() as patch:
+        patch.setattr("gwas_brrr.stats.traits.TraitSpectrum.gram", None)
+        assert gwas_brrr.scan(InMemory(counts), traits, **options)["p_omnibus"].min() < 1e-3
+    quick = gwas_brrr.scan(InMemory(counts), traits[:, :1100], **options)
+    monkeypatch.setattr("gwas_brrr.model.chains._MOST_TRAITS", 1100)
+    exact = gwas_brrr.scan(InMemory(counts), traits[:, :1100], **options)
+    for column in ("ptve", "p_brrr"):
+        np.testing.assert_allclose(quick[column], exact[column], rtol=0.01)
+    with pytest.raises(gwas_brrr.InputError, match="5,001 traits; the limit is 5,000"):
+        gwas_brrr.scan(InMemory(counts), traits, engine="mcmc", **options)

@@ -8,15 +8,16 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from gwas_brrr.cores import allowed_cores
-from tests.benchmarks import inputs, sampler, scans
+from tests.benchmarks import biobank, inputs, sampler, scans
 from tests.benchmarks.bench import Bench
 
 BENCHMARKS = {
     one.__name__: one
     for one in (
         *(scans.startup, sampler.iteration, sampler.naive, scans.plink, scans.cores, scans.scaling),
-        *(scans.large, scans.signals, scans.report, sampler.power, sampler.fit, scans.kinship),
-        *(inputs.first_gene, inputs.bgen),
+        *(scans.large, scans.signals, scans.report, sampler.power, sampler.fit),
+        *(inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes),
+        *(biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits),
     )
 }
 
@@ -24,7 +25,7 @@ BENCHMARKS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; default all")
-    parser.add_argument("--work", type=Path, help="keep the simulated data (5 GB) here for reuse")
+    parser.add_argument("--work", type=Path, help="keep the simulated data (25 GB) here for reuse")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - BENCHMARKS.keys():
         parser.error(f"no benchmark named {', '.join(unknown)}")

@@ -1,11 +1,17 @@
 """Timing, and the simulated data sets that benchmarks share."""
 
+import io
+import os
 import subprocess
 import sys
+import tarfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from tests.support.paths import EXAMPLE, ROOT
+
+RELEASE = "71a3418"  # 0.1.0
 # A small go-between, as a child's peak memory starts from that of its parent.
 _LAUNCHER = """
 import resource, subprocess, sys, time
@@ -34,7 +40,7 @@ def process(*command, env=None):
 
 
 def brrr(*arguments, env=None):
-    return process(sys.executable, "-m", "gwas_brrr", *arguments, env=env)
+    return process(sys.executable, "-P", "-m", "gwas_brrr", *arguments, env=env)
 
 
 def best_of(count, work):
@@ -64,8 +70,28 @@ class Bench:
             brrr("simulate", *flags, "--quiet", "--out", prefix)
         return prefix
 
-    def run(self, command, prefix, *more, threads=2, env=None):
+    @property
+    def release(self):
+        """A folder with the package as it was released, from git."""
+        folder = self.folder / RELEASE
+        if not folder.exists():
+            archive = ["git", "-C", ROOT, "archive", RELEASE, "gwas_brrr"]
+            packed = subprocess.run(archive, check=True, capture_output=True).stdout
+            with tarfile.open(fileobj=io.BytesIO(packed)) as files:
+                files.extractall(folder, filter="data")
+        return folder
+
+    def run(self, command, prefix, *more, threads=2, env=None, old=False):
+        """With ``old``, release 0.1.0 runs it. As when installed, both keep their bytecode."""
         files = ["--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"]
         files += ["--covar", f"{prefix}.covar.tsv", "--regions", f"{prefix}.genes.txt"]
         running = ["--threads", threads, "--quiet", "--out", self.folder / "out"]
+        env = {**(env or os.environ), "PYTHONPATH": str(self.release if old else ROOT)}
+        env.pop("PYTHONDONTWRITEBYTECODE", None)
         return brrr(command, *files, *more, *running, env=env)
+
+    def warm(self, *flags):
+        """Compile the kernels that a scan with these flags needs."""
+        small = self.cohort(design="exome", samples=2000, genes=9) if flags else EXAMPLE / "example"
+        self.run("assoc", small, *flags)
+        self.run("assoc", EXAMPLE / "example", old=True)

@@ -1,10 +1,7 @@
 """Reading: a large table beside release 0.1.0, and BGEN beside its library."""
 
-import io
 import os
-import subprocess
 import sys
-import tarfile
 
 import numpy as np
 
@@ -13,7 +10,6 @@ from gwas_brrr.parallel import map_threads
 from tests.benchmarks.bench import best_of, process, show
 from tests.support.paths import EXAMPLE, ROOT
 
-RELEASE = "71a3418"
 # The command as it is, stopped when it first asks for a gene's genotypes.
 _UNTIL_THE_FIRST_GENE = """
 import os, sys
@@ -28,12 +24,7 @@ sys.exit("No gene was read.")
 
 def first_gene(bench, samples=100_000):
     """From start to the first gene: 100,000 samples, 107 traits, 1% missing; two cores."""
-    release = bench.folder / RELEASE
-    if not release.exists():
-        archive = ["git", "-C", ROOT, "archive", RELEASE, "gwas_brrr"]
-        packed = subprocess.run(archive, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(packed)) as files:
-            files.extractall(release, filter="data")
+    release = bench.release
     # As installed, both have their bytecode.
     env = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     env["OPENBLAS_NUM_THREADS"] = "1"

@@ -13,11 +13,7 @@ from gwas_brrr.assoc import scan
 from gwas_brrr.parallel import single_threaded_blas
 from tests.benchmarks.bench import best_of, brrr, process, show
 from tests.support.data import read_tsv
-from tests.support.paths import EXAMPLE, SHARED
-
-
-def _warm(bench):
-    bench.run("assoc", EXAMPLE / "example")
+from tests.support.paths import EXAMPLE
 
 
 def startup(bench):
@@ -32,12 +28,14 @@ def startup(bench):
 
 def plink(bench):
     """4,702 samples, 96 traits, 400,000 SNPs in 8,000 genes; two cores; whole process."""
-    _warm(bench)
+    bench.warm()
     for missing in (0, 0.005):
         prefix = bench.cohort(genes=8000, missing_calls=missing)
         ours = bench.run("assoc", prefix)
         show(f"{missing:.1%} missing calls, assoc", ours)
-        if shutil.which("plink2"):
+        old = bench.run("assoc", prefix, old=True)
+        show("release 0.1.0", f"{old}; we take {ours.seconds / old.seconds:.2f} times as long")
+        if shutil.which("plink2") and not missing:
             theirs = process(
                 *("plink2", "--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"),
                 *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
@@ -50,7 +48,7 @@ def plink(bench):
 
 def cores(bench):
     """The same scan on one core and on two, and its bare X'Y and X'X in single precision."""
-    _warm(bench)
+    bench.warm()
     prefix, rng = bench.cohort(genes=8000), np.random.default_rng(1)
     x, y = rng.random((50, 4702), np.float32), rng.random((4702, 96), np.float32)
     with single_threaded_blas():
@@ -76,7 +74,7 @@ def cores(bench):
 
 def scaling(bench):
     """Time against samples, and memory against SNPs; two cores, --permutations 0."""
-    _warm(bench)
+    bench.warm()
     for samples, traits, genes in (
         (4702, 96, 2000),
         (47_020, 96, 2000),
@@ -92,7 +90,7 @@ def scaling(bench):
 
 def large(bench):
     """Regions of 5,000 SNPs beside the same SNPs in genes of 50; one core, tests alone."""
-    _warm(bench)
+    bench.warm()
     plain = ["--no-report", "--permutations", 0]
     costs = []
     for genes, size in ((2000, 50), (20, 5000)):
@@ -104,7 +102,7 @@ def large(bench):
 
 def report(bench):
     """What the page adds to a scan of 20,000 genes."""
-    _warm(bench)
+    bench.warm()
     prefix = bench.cohort(samples=1000, traits=30, genes=20_000, snps_per_gene=5)
     bench.run("assoc", prefix, "--no-report")
     # merge writes the same page, without a long scan's noise in the difference.
@@ -116,29 +114,9 @@ def report(bench):
     show("page", f"{with_page - without:.1f} s more, {size:.1f} MB")
 
 
-def kinship(bench):
-    """--kinship auto on two cores."""
-    _warm(bench)
-    if (mice := SHARED / "data" / "mice").is_dir():
-        files = [
-            "--bfile",
-            mice / "geno",
-            "--pheno",
-            mice / "pheno.tsv",
-            "--covar",
-            mice / "covar.tsv",
-        ]
-        running = ["--threads", 2, "--quiet", "--out", bench.folder / "out"]
-        cost = brrr("assoc", *files, "--tile-kb", 1000, "--kinship", "auto", *running)
-        show("1,814 mice, 19 chromosomes, 1 Mb windows", cost)
-    prefix = bench.cohort(samples=10_000, genes=440)
-    cost = bench.run("assoc", prefix, "--kinship", "auto", "--chr", "1,2")
-    show("10,000 samples, 22,000 SNPs; two of the 22 chromosomes", cost)
-
-
 def signals(bench):
     """The search for 300 planted signals, beside the rest of their scan; --permutations 0."""
-    _warm(bench)
+    bench.warm()
     prefix, rng = bench.cohort(genes=8000), np.random.default_rng(1)
     genotypes, traits = gwas_brrr.read_plink(prefix), read_tsv(f"{prefix}.pheno.tsv")
     n_samples, n_variants = genotypes.shape
