@@ -78,8 +78,8 @@ class MarkerKinship(MatrixKinship):
         is_large = n_samples > max(
             _SHARED_SAMPLES, 10 * n_traits, 1.5 * self.n_variants / (n_groups or 1)
         )
-        largest = max(map(len, self.markers.chromosomes.values()))
-        if not is_large or n_groups < _SHARED_GROUPS or largest > self.n_variants / 3:
+        sizes = list(map(len, self.markers.chromosomes.values()))
+        if not is_large or n_groups < _SHARED_GROUPS or max(sizes) > sum(sizes) / 3:
             return self
         log.info("Decomposing the kinship matrix once; heritabilities are the whole genome's.")
         whole = Decomposed.of(cohort, self.matrix, self.source)

@@ -8,15 +8,18 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, Singles
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.carriers import CarrierReader
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.variants import all_variants
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.carriers import in_blocks
 from gwas_brrr.parallel import map_threads
 
 log = logging.getLogger(__name__)
 
 MAX_VARIANTS = 50_000
 _MIN_MAF = 0.01  # Standardising gives rarer variants too much weight.
+_PROBED = 2000
 _BLOCK_CALLS = 2**24
 _EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
 
@@ -32,6 +35,13 @@ class RelatednessMarkers:
     @classmethod
     def of(cls, dosages: DosageReader) -> "RelatednessMarkers":
         markers = cls.thinned(dosages, MAX_VARIANTS)
+        if (
+            markers.step > 1
+            and dosages.maf < _MIN_MAF
+            and (share := markers._common_share()) < 0.25
+        ):
+            # An exome's thinned variants would hold few that are common.
+            markers = cls.thinned(dosages, int(MAX_VARIANTS / max(share, 1 / _PROBED)))._common()
         which = f"one variant in every {markers.step}" if markers.step > 1 else "all variants"
         names = listing(markers.chromosomes, 30)
         log.info("Relatedness is measured on %s of chromosomes %s.", which, names)
@@ -46,6 +56,20 @@ class RelatednessMarkers:
         step = -(-sum(map(len, chosen.values())) // n_variants)
         thinned = {key: rows[::step] for key, rows in chosen.items()}
         return cls(replace(dosages, maf=max(dosages.maf, _MIN_MAF)), thinned, step)
+
+    def _common_share(self) -> float:
+        rows = np.concatenate(list(self.chromosomes.values()))
+        probed = rows[:: 1 + len(rows) // _PROBED]
+        return len(self._passing(probed)) / len(probed)
+
+    def _common(self) -> "RelatednessMarkers":
+        kept = {key: self._passing(rows) for key, rows in self.chromosomes.items()}
+        return replace(self, chromosomes={key: rows for key, rows in kept.items() if len(rows)})
+
+    def _passing(self, rows: Ints) -> Ints:
+        """Those that pass the filters, found without a row for each sample."""
+        reader = CarrierReader(self.dosages)
+        return np.concatenate([reader.read(part).variants for part in in_blocks(rows, 1, 256)])
 
     def relationship(self, chromosomes: Iterable[str], threads: int = 1) -> tuple[Singles, int]:
         """ZZ' over these chromosomes' standardised variants, and their number."""

@@ -172,7 +172,9 @@ class _GeneSearch:
         weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
         total = mask.statistics.summed(weights / mask.weight(column))
         xy, yy = total.cross[0] @ traits.to_traits, traits.squares
-        return least_squares(xy, float(total.squares[0]), yy, traits.dof)
+        effects = least_squares(xy, float(total.squares[0]), yy, traits.dof)
+        p_values = self.suite.trait_p_values(weights, mask.statistics, mask.guard)
+        return effects._replace(p_values=p_values)
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Of each column, and then of the burden."""

@@ -56,6 +56,16 @@ class RareSuite(Suite):
         p = omnibus.cauchy((weight, outcome.p) for weight, outcome in outcomes)
         return Outcome(p, is_shrunk=any(outcome.is_shrunk for _, outcome in outcomes))
 
+    def trait_p_values(self, weights: Floats, region: RegionStatistics, guard: Guard) -> Floats:
+        """The guarded t test of the one column X weights against each trait, (K,)."""
+        test, total, own = self.snp_tests["lm"], region.summed(weights), guard.summed(weights)
+        scores = test.scores(total)
+        p_values = np.array([test.simes(score)[0] for score in scores[:, None]])
+        for trait in np.flatnonzero(p_values < GUARDED_BELOW)[:, None]:
+            factor = own.snp_shrinkage(total, test.tilts(total, trait), None, p_values[trait[0]], 1)
+            p_values[trait] = test.simes(scores[trait] * factor)[0]
+        return p_values
+
     def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
         if name == "skat":
             every = data_sets(batch, range(len(batch.cross)))

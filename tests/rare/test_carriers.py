@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
+from gwas_brrr.cohort import markers
 from gwas_brrr.cohort.carriers import CarrierReader
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.defaults import TESTS
@@ -204,3 +205,14 @@ def test_weights_alone_scale_the_columns(form, tmp_path):
     pd.testing.assert_frame_equal(ours[P_VALUES], theirs[P_VALUES], rtol=1e-3)
     flat = gwas_brrr.scan(InMemory(counts), traits, weights="flat", **QUICK)
     assert abs(np.log(ours["p_multi_snp"][0] / flat["p_multi_snp"][0])) > 0.05
+
+
+def test_relatedness_in_an_exome_is_measured_on_its_few_common_variants(monkeypatch):
+    monkeypatch.setattr(markers, "MAX_VARIANTS", 100)
+    rng = np.random.default_rng(10)
+    counts = rare_counts(rng, 500, 1800, 0.005)
+    common = np.sort(rng.choice(1800, 90, replace=False))
+    counts[:, common] = rng.binomial(2, 0.3, (500, 90))
+    chosen = markers.RelatednessMarkers.of(DosageReader(InMemory(counts), np.arange(500), 0, 0.1))
+    assert len(chosen.chromosomes["1"]) >= 40
+    assert set(chosen.chromosomes["1"]) <= set(common)

@@ -42,6 +42,17 @@ def test_the_burdens_effects_are_those_of_least_squares():
     np.testing.assert_allclose(found.lead_effects["beta"], found.burden_effects["beta"])
 
 
+def test_an_effect_on_a_trait_that_is_mostly_zero_has_no_less_than_fishers_p_value():
+    rng = np.random.default_rng(7)
+    counts, traits = np.eye(N, 12), rng.normal(size=(N, 3))
+    traits[:12, 0] += 3
+    traits[:, 2] = (np.arange(N) >= 9) & (np.arange(N) < 69)
+    found = gwas_brrr.scan_signals(InMemory(counts), traits, tile_kb=1, **QUICK)
+    effect, exact = found.burden_effects.iloc[2], stats.hypergeom.sf(2, N, 60, 12)
+    assert 2 * stats.norm.sf(effect["beta"] / effect["se"]) < exact / 1000
+    assert exact <= effect["p"] < 20 * exact
+
+
 def test_a_gene_that_rests_on_one_variant_is_told_from_one_that_does_not():
     """The causal variant has a twin in LD, and the file counts its major allele."""
     rng = np.random.default_rng(2)
