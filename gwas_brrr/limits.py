@@ -4,6 +4,7 @@ from typing import Final
 
 TABLE_COLUMNS: Final = 100_000
 TRAITS: Final = 5_000
+WIDE_TRAITS: Final = 60_000  # where they outnumber the samples, and no K x K matrix is needed
 COVARIATE_LEVELS: Final = 1_000
 LINE_CHARACTERS: Final = 16 * 2**20
 TEXT_BYTES: Final = 8 * 2**30  # after decompression
@@ -11,4 +12,5 @@ REGION_SNPS: Final = 50_000
 REGION_CALLS: Final = 2 * 10**9  # SNPs x samples; four bytes each in memory
 FIT_CALLS: Final = 5 * 10**8  # SNPs x samples; eight bytes each, and a copy for each fold
 KINSHIP_SAMPLES: Final = 20_000
+FAMILY_SAMPLES: Final = 3_000  # in one family of a sparse kinship
 POWER_REGIONS: Final = 500

@@ -1,6 +1,7 @@
 """What every command does around its work: the log, output checks, progress and exit status."""
 
 import errno
+import gc
 import logging
 import os
 import shlex
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 log = logging.getLogger("gwas_brrr")
 
 USED_SAMPLES = ".used.id"
+GENOTYPE_FLAGS = ("bfile", "pfile", "bgen", "vcf")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class Run:
@@ -53,12 +56,19 @@ class Run:
         return int(self.flags.get("threads") or allowed_cores())
 
     def genotypes(self) -> "Genotypes":
-        from gwas_brrr.io.genotype_files import open_genotypes
+        from gwas_brrr.io.genotype_files import open_genotypes, read_bgen, read_vcf
 
-        if "bfile" in self.flags and "pfile" in self.flags:
-            raise InputError("Both --bfile and --pfile are given. Give one of them.")
-        prefixes = self.flags.get("bfile") or self.flags.get("pfile", ())
-        return open_genotypes(prefixes, pgen="pfile" in self.flags)
+        flags = self.flags
+        given = [f"--{name}" for name in GENOTYPE_FLAGS if name in flags]
+        if len(given) > 1:
+            raise InputError(f"Both {given[0]} and {given[1]} are given. Give one of them.")
+        if "bgen" in flags:
+            return read_bgen(flags["bgen"], flags.get("sample"))
+        if "sample" in flags:
+            raise InputError("--sample names the samples of --bgen. To choose samples, use --keep.")
+        if "vcf" in flags:
+            return read_vcf(flags["vcf"])
+        return open_genotypes(flags.get("bfile") or flags.get("pfile", ()), pgen="pfile" in flags)
 
     def execution(self, journal_suffix: str) -> "Execution":
         from gwas_brrr.io.journal import Journal
@@ -119,6 +129,9 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
     words = ["gwas-brrr", str(context.info_name), *context.meta["arguments"]]
     with ExitStack() as stack:
         run = Run(given_flags(params), shlex.join(words), stack)
+        # Imports and lists of IDs make a million objects and no garbage; searching them is slow.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         stack.callback(log.setLevel, log.level)
         log.setLevel(logging.DEBUG)
         _attach(stack, ConsoleHandler(run.flags["quiet"]))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.covariates import independent_columns
 
 Array = TypeVar("Array", bound=NDArray[Any])
@@ -17,7 +18,22 @@ class CovariateSpace:
     def __init__(self, covariates: Floats) -> None:
         design = covariates[:, independent_columns(covariates)]
         design = (design - design.mean(axis=0)) / design.std(axis=0)
-        self.basis: Floats = np.linalg.qr(np.column_stack([np.ones(len(design)), design]))[0]
+        self._span(np.column_stack([np.ones(len(design)), design]))
+
+    @classmethod
+    def spanned_by(cls, columns: Floats) -> "CovariateSpace":
+        """Of these independent columns alone, with no intercept added."""
+        space = object.__new__(cls)
+        space._span(columns)
+        return space
+
+    @property
+    def reflection(self) -> tuple[Floats, Floats]:
+        """M and S, such that ``reduce`` gives x[:, size:] - x M S'."""
+        return self._mirror, self._shift
+
+    def _span(self, design: Floats) -> None:
+        self.basis: Floats = np.linalg.qr(design)[0]
         self.size = self.basis.shape[1]
         self.dof = len(design) - self.size
         # A block reflection that swaps the span with the first axes, and moves the others least.
@@ -29,6 +45,12 @@ class CovariateSpace:
     def residuals(self, columns: Floats) -> Floats:
         """(N, m) to (N, m)."""
         return columns - self.basis @ (self.basis.T @ columns)
+
+    def remove(self, columns: Floats) -> None:
+        """Turn ``columns``, (N, m), into their residuals."""
+        effects = self.basis.T @ columns
+        for rows in blocks(*columns.shape):
+            columns[rows] -= self.basis[rows] @ effects
 
     def reduce(self, rows: Array) -> Array:
         """(m, N) to (m, dof), with the residuals' cross-products.

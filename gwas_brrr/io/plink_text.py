@@ -4,6 +4,7 @@ import logging
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gwas_brrr.arrays import Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.cells import usual_width
@@ -32,12 +34,15 @@ _GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
 def variant_frame(
     chrom: Sequence[str],
     ids: Sequence[str],
-    pos: Sequence[int],
+    pos: Sequence[int] | Ints,
     effect: Sequence[str],
     other: Sequence[str],
 ) -> pd.DataFrame:
     texts = {"chrom": chrom, "id": ids, "effect_allele": effect, "other_allele": other}
-    frame = pd.DataFrame({name: pd.Series(cells, dtype=object) for name, cells in texts.items()})
+    columns = np.empty((len(texts), len(ids)), dtype=object)
+    for row, cells in enumerate(texts.values()):
+        columns[row] = cells
+    frame = pd.DataFrame(columns.T, columns=list(texts), dtype=object, copy=False)
     frame.insert(2, "pos", np.asarray(pos, dtype=np.int64))
     return frame
 
@@ -47,6 +52,8 @@ def sample_frame(
 ) -> pd.DataFrame:
     """``sids`` are kept only where they tell samples apart."""
     frame = pd.DataFrame({"fid": fids, "iid": iids}, dtype=object)
+    if len(set(iids)) == len(iids):
+        return frame
     if sids and frame.duplicated().any():
         frame["sid"] = pd.Series(sids, dtype=object)
     if len(repeated := frame[frame.duplicated()]):
@@ -66,17 +73,20 @@ def read_variants(path: Path) -> pd.DataFrame:
 def read_samples(path: Path) -> tuple[pd.DataFrame, NDArray[np.int8] | None]:
     """A .fam or .psam file's IDs and sexes. Without a FID column every FID is 0, as in PLINK 2."""
     fids, sids, sexes, iids = _read_columns(path, _FAM, (*_OPTIONAL, "IID"))
-    codes = np.array([_SEXES.get(sex.upper(), 0) for sex in sexes], dtype=np.int8)
+    codes = sex_codes(sexes)
     return sample_frame(path, fids or ["0"] * len(iids), iids, sids), codes if sexes else None
 
 
-def _positions(path: Path, cells: list[str]) -> list[int]:
-    try:
-        positions = list(map(int, cells))
-        if max(map(abs, positions)) < MAX_POSITION:
+def sex_codes(cells: Sequence[str]) -> NDArray[np.int8]:
+    codes = {cell: _SEXES.get(cell.upper(), 0) for cell in set(cells)}
+    return np.fromiter(map(codes.__getitem__, cells), np.int8, len(cells))
+
+
+def _positions(path: Path, cells: list[str]) -> Ints | list[int]:
+    with suppress(ValueError, OverflowError):
+        positions = np.fromiter(map(int, cells), np.int64, len(cells))
+        if -MAX_POSITION < positions.min() <= positions.max() < MAX_POSITION:
             return positions
-    except ValueError:
-        pass
     return [parse_position(cell, f"{path}, variant {row}") for row, cell in enumerate(cells, 1)]
 
 

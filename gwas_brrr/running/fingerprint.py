@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
@@ -24,7 +25,7 @@ def fingerprint(
 ) -> dict[str, str]:
     """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
     parts = _of_genotypes(matched.dosages, regions) | {
-        "traits": _digest(*matched.trait_names, np.nan_to_num(matched.traits, nan=np.inf)),
+        "traits": _traits_digest(matched),
         "covariates": _digest(matched.covariates),
     }
     if flags["kinship"] not in (None, "auto"):
@@ -55,7 +56,7 @@ def _of_genotypes(dosages: DosageReader, regions: list[Region]) -> dict[str, str
     return {
         "genotypes": _digest(*map(_file_digest, genotypes.paths)),
         FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
-        "samples": _digest(*samples["fid"], *samples["iid"]),
+        "samples": _digest("\0".join([*samples["fid"].tolist(), *samples["iid"].tolist()])),
         REGIONS: _digest(*(part for region in regions for part in _region_parts(region))),
     }
 
@@ -80,6 +81,16 @@ def _digest(*parts: object) -> str:
         is_array = isinstance(part, np.ndarray)
         digest.update(np.ascontiguousarray(part).data if is_array else str(part).encode())
         digest.update(b"\0")
+    return digest.hexdigest()[:24]
+
+
+def _traits_digest(matched: MatchedCohort) -> str:
+    """``_digest`` of the names and the matrix, with infinity for NaN, without copying it whole."""
+    digest = hashlib.sha256("".join(f"{name}\0" for name in matched.trait_names).encode())
+    for rows in blocks(len(matched.traits), 16 * len(matched.trait_names)):
+        block = np.ascontiguousarray(np.nan_to_num(matched.traits[rows], nan=np.inf))
+        digest.update(block.data)
+    digest.update(b"\0")
     return digest.hexdigest()[:24]
 
 

@@ -15,7 +15,6 @@ from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
-from gwas_brrr.stats.burden import BurdenSuite
 from gwas_brrr.stats.carrier_draws import CarrierDraws, carrier_batches
 from gwas_brrr.stats.carrier_guard import CarrierGuard
 from gwas_brrr.stats.fine_mapping import SnpEffects
@@ -23,6 +22,7 @@ from gwas_brrr.stats.masks import strengths
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
+from gwas_brrr.stats.rare_suite import RareSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 
@@ -36,13 +36,19 @@ class CarrierSource(Source):
     def __init__(self, dense: DenseSource, rules: MaskRules) -> None:
         self.dense, self.traits, self._rules = dense, dense.traits, rules
         self._reader = CarrierReader(dense.dosages)
+        self._factor_draws: CarrierDraws | None = None
 
     @cached_property
     def draws(self) -> CarrierDraws:
         return CarrierDraws.of(self.dense.sample_traits.rows, self.traits.dof)
 
-    def suite(self, null: NullModel) -> BurdenSuite:
-        return BurdenSuite(self.traits, null)
+    def factor_draws(self, null: NullModel) -> CarrierDraws:
+        """A source has one null model."""
+        self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
+        return self._factor_draws
+
+    def suite(self, null: NullModel) -> RareSuite:
+        return RareSuite(self.traits, null)
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         return self.dense.snp_effects(variant)
@@ -183,5 +189,7 @@ class GeneEvidence(RegionEvidence):
 
     def permuted(self, test: str, suite: Suite, sets: DataSets) -> Iterator[Floats]:
         masks = [(part.statistics, part.mixing @ self.block.called) for part in self._parts]
-        batches = carrier_batches(masks, self._source.draws, sets)
+        source = self._source
+        draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
+        batches = carrier_batches(masks, draws, sets)
         return strengths(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)

@@ -1,5 +1,6 @@
 """A region's statistics from the genotypes of every sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Singles, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort
+from gwas_brrr.cohort.blocks import blocks, column_blocks
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.model.compress import decompose
+from gwas_brrr.sources.bit_gram import gram_of_calls
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
@@ -21,6 +24,7 @@ from gwas_brrr.stats.guard import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.posterior_effects import PosteriorEffects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
 from gwas_brrr.stats.traits import TraitSpectrum
 
 
@@ -30,32 +34,36 @@ class DenseSource(Source):
     def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
-        self._rules, self._space, self._y = rules, cohort.space, traits
+        self._rules, self._space, self._y = rules, cohort.space, cohort.traits
         self._rotation = whitened.rotation if whitened else None
-        self._variances = whitened.variances if whitened else None
-        self.traits = TraitSpectrum.of(traits.T @ traits, cohort.space.dof)
-        columns = [traits @ self.traits.to_directions, *([] if whitened else [cohort.space.basis])]
-        self._columns = np.concatenate(columns, axis=1, dtype=np.float32)
-        self._rank = len(self.traits.to_traits)
+        self.traits = TraitSpectrum.of_columns(traits, cohort.space.dof)
+        rank, basis = len(self.traits.to_traits), cohort.space.basis
+        self._columns = np.empty((len(traits), rank + basis.shape[1] * (not whitened)), np.float32)
+        for rows in blocks(*traits.shape):
+            self._columns[rows, :rank] = traits[rows] @ self.traits.to_directions
+        if not whitened:
+            self._columns[:, rank:] = basis
+        self._rank, self._basis = rank, np.ascontiguousarray(basis, dtype=np.float32)
 
     @cached_property
     def sample_traits(self) -> SampleTraits:
         """The guard reads the samples themselves, so any rotation goes onto the traits."""
         rows = self._columns[:, : self._rank]
         if self._rotation is not None:
-            rows = self._space.expand((self._rotation @ rows).T).T
-        return SampleTraits(rows, self._space.basis.astype(np.float32))
+            rows = _by_columns(self._rotation.to_samples, rows)
+        return SampleTraits(rows, self._basis)
 
     @cached_property
     def _trait_rows(self) -> Singles:
         """Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
             return self._columns
-        return np.ascontiguousarray(self._space.reduce(self._columns[:, : self._rank].T).T)
+        return _by_columns(self._space.reduce, self._columns[:, : self._rank])
 
     @cached_property
     def _unmixed_trait_rows(self) -> Singles:
-        return np.ascontiguousarray(self._rotated_back(self._columns.T).T)
+        assert self._rotation is not None
+        return _by_columns(self._rotation.unmixed, self._columns)
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:
@@ -72,21 +80,18 @@ class DenseSource(Source):
     def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
         """X'X and X'Q for columns that are lists, (P, N); they need not be centred."""
         if self._rotation is not None:
-            dense = x.toarray()
-            rows = self.individuals(dense - dense.mean(axis=1, keepdims=True)).x
-            return gram_matrix(rows), (rows @ self._columns).astype(np.float64)
-        both, double = (x @ self._columns).astype(np.float64), x.astype(np.float64)
+            return self._rotation.gram(x), sparse_cross(x, self.sample_traits.rows)
+        both = sparse_cross(x, self._columns)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
-        return (double @ double.T).toarray() - covariates @ covariates.T, cross
+        return sparse_gram(x) - covariates @ covariates.T, cross
 
     def _evidence(self, block: DosageBlock) -> "DenseEvidence":
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)
         if is_small and self._rotation is None:
             return self._from_products(block)
-        x = self._space.reduce(block.values)
-        kept = row_squares(x) > MIN_UNEXPLAINED * block.sums_of_squares
+        explained = row_squares(block.values @ self._basis)
+        kept = explained < (1 - MIN_UNEXPLAINED) * block.sums_of_squares
         evidence = DenseEvidence(self, block, kept)
-        evidence.individuals = self._rotated(x if kept.all() else x[kept])
         if is_small:
             x = evidence.individuals.x
             evidence.products = gram_matrix(x), (x @ self._columns).astype(np.float64)
@@ -99,7 +104,8 @@ class DenseSource(Source):
         x = np.where(called, counts - mean, 0.0).astype(float)
         if self._rotation is not None:
             x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
-            effects = least_squares(x @ self._y, x @ x, self.traits.gram.diagonal(), len(x))
+            xy = (x.astype(np.float32) @ self._columns) @ self.traits.to_traits
+            effects = least_squares(xy, x @ x, self.traits.squares, len(x))
             return mean / 2, effects
         # The covariates are fitted again in the called samples, by taking the others' part away.
         basis, y = self._space.basis, self._y
@@ -107,28 +113,20 @@ class DenseSource(Source):
         overlap = np.eye(self._space.size) - uncalled.T @ uncalled
         whiten = decompose(overlap, len(overlap), 1e-9).weights
         x_fit, y_fit = x @ basis @ whiten, -lost.T @ uncalled @ whiten
-        yy = self.traits.gram.diagonal() - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
+        yy = self.traits.squares - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
         dof = int(called.sum()) - whiten.shape[1]
         return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
 
     def individuals(self, genotypes: Singles) -> IndividualRows:
         """From centred genotypes, (P, N)."""
-        return self._rotated(self._space.reduce(genotypes))
+        rows = self._rotation.rows if self._rotation else self._space.reduce
+        return IndividualRows(rows(genotypes), self._trait_rows, self.traits)
 
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
-        """The kinship's eigenvectors each blend all samples; this turns them back."""
-        if self._rotation is None:
+        """On rows that are each close to one sample."""
+        if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:
             return rows
-        return IndividualRows(self._rotated_back(rows.x), self._unmixed_trait_rows, self.traits)
-
-    def _rotated_back(self, rows: Singles) -> Singles:
-        assert self._rotation is not None
-        assert self._variances is not None
-        return np.asarray(rows * np.sqrt(self._variances).astype(np.float32) @ self._rotation.T)
-
-    def _rotated(self, x: Singles) -> IndividualRows:
-        x = x if self._rotation is None else x @ self._rotation
-        return IndividualRows(x, self._trait_rows, self.traits)
+        return IndividualRows(x, self._unmixed_trait_rows, self.traits)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Taking the covariates out of the small products is far cheaper than out of X."""
@@ -137,13 +135,26 @@ class DenseSource(Source):
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
         kept = squares > MIN_UNEXPLAINED * block.sums_of_squares
+        gram = gram_of_calls(x, block.means)
+        gram = (gram_matrix(x) if gram is None else gram) - covariates @ covariates.T
         if not kept.all():
-            x, cross, covariates, squares = x[kept], cross[kept], covariates[kept], squares[kept]
-        gram = gram_matrix(x) - covariates @ covariates.T
+            gram, cross, squares = gram[np.ix_(kept, kept)], cross[kept], squares[kept]
         np.fill_diagonal(gram, squares)  # These were summed in double precision.
         evidence = DenseEvidence(self, block, kept)
         evidence.products = gram, cross
         return evidence
+
+
+def _by_columns(convert: Callable[[Singles], Singles], columns: Singles) -> Singles:
+    """Convert a few columns at a time, as rows, so that a biobank needs no whole copies."""
+    converted = None
+    for part in column_blocks(columns.shape):
+        rows = convert(np.ascontiguousarray(columns[:, part].T))
+        if converted is None:
+            converted = np.empty((rows.shape[1], columns.shape[1]), dtype=np.float32)
+        converted[:, part] = rows.T
+    assert converted is not None
+    return converted
 
 
 class DenseEvidence(RegionEvidence):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools
+from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.baselines import CanonicalTest, PairTest
 from gwas_brrr.stats.forms import QuadraticForm
@@ -54,6 +54,7 @@ class RegionTests(NamedTuple):
     lead_snp: int
     is_shrunk: bool
     p_burden: float = math.nan
+    p_skat: float = math.nan
 
 
 class Suite:
@@ -92,7 +93,7 @@ class Suite:
         if any(math.isnan(p[name]) for name in (*forms, *self.snp_tests)):
             raise FloatingPointError("A test gave no number")
         lm, floor = outcomes["lm"], self.null.floor(region.eigenvalues, region.dofs)
-        top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
+        top_snp, top_trait = divmod(lm.best, len(self.traits.squares))
         leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
         return RegionTests(
             ptve=floor + float(forms["brrr"].score(region.projected)),
@@ -130,14 +131,15 @@ class Suite:
             for part in omnibus.WEIGHTS:
                 reaches |= self.may_reach(part, level, batch)
         elif test := self.snp_tests.get(name):
-            reaches |= [test.simes(scores)[1] <= level for scores in np.sort(test.scores(batch))]
+            best = test.best_scores(batch)
+            order = np.argsort(-best)
+            for number, region in zip(order, data_sets(batch, order), strict=True):
+                if test.simes(best[[number]])[0] > level:
+                    break
+                reaches[number] = test.simes(np.sort(test.scores(region)))[1] <= level
         elif name in _FORMS:
             form = self.form(name, batch)
-            scores = form.score(batch.projected)
-            for number in np.argsort(-scores):
-                if form.tail(scores[number]) > level:
-                    break
-                reaches[number] = True
+            reaches = reaching(form, form.score(batch.projected), level)
         return reaches
 
     def form(self, name: str, region: RegionStatistics) -> QuadraticForm:
@@ -176,6 +178,16 @@ class Suite:
             best_open = scores[order[done]] if done < len(scores) else 0.0
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
+
+
+def reaching(form: QuadraticForm, scores: Floats, level: float) -> Bools:
+    """Which of the form's scores have a p-value of ``level`` or less."""
+    reaches = np.zeros(len(scores), dtype=bool)
+    for number in np.argsort(-scores):
+        if form.tail(scores[number]) > level:
+            break
+        reaches[number] = True
+    return reaches
 
 
 def data_sets(batch: RegionStatistics, numbers: Iterable[int]) -> Iterable[RegionStatistics]:

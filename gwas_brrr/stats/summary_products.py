@@ -20,7 +20,7 @@ class FlooredSpectrum(TraitSpectrum):
         values = np.linalg.eigvalsh(covariance)
         raised = TraitSpectrum.of(dof * with_floor(covariance, floor), dof)
         rank = min(int(np.count_nonzero(values > floor)), len(raised.to_traits))
-        return cls(dof, raised.gram, raised.to_traits, raised.to_directions, rank)
+        return cls(dof, raised.squares, raised.to_traits, raised.to_directions, rank)
 
     @property
     def variances(self) -> Floats:
