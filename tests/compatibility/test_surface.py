@@ -34,7 +34,11 @@ RELEASED_COLUMNS = {
 def test_the_released_surface_is_a_subset_of_todays():
     """0.1.0 took its keywords as ``**options``; its lines ``scan option NAME`` list them."""
     released = set((DATA / "0.1.0/surface.txt").read_text().splitlines())
-    assert released - set(surface()) == {"scan [3] options", "power [3] options"}
+    today = {text for line in surface() for text in (line, line.partition(" = ")[0])}
+    assert released - today == {
+        "scan [3] options",
+        "power [3] options",
+    }  # Gaining a default is safe.
 
 
 def test_todays_surface_is_recorded():
