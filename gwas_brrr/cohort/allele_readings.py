@@ -2,12 +2,13 @@
 
 from functools import cached_property
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.cohort.variants import VariantIndex
@@ -16,6 +17,7 @@ from gwas_brrr.io.text_arrays import as_text, coded, text_keys
 WAYS = ("as written", "with swapped alleles", "on the other strand", "swapped on the other strand")
 # Alleles have codes. The bases come first, in an order that makes 3 - code the complement.
 _BASES = "ACGT"
+_Codes: TypeAlias = NDArray[np.integer[Any]]
 _UNSEEN, _NOT_GIVEN, _FOREIGN = -1, -2, -3
 _SPECIAL = {"0": _UNSEEN, ".": _UNSEEN, "": _NOT_GIVEN}  # 0 is PLINK's allele that no one carries.
 
@@ -75,7 +77,7 @@ class _Multimap:
 class _Listed(NamedTuple):
     ids: pa.Array
     keys: Ints  # of the IDs
-    alleles: Ints  # (2, variants): the codes of the effect allele and the other one
+    alleles: _Codes  # (2, variants): the codes of the effect allele and the other one
 
 
 class VariantLookup:
@@ -168,7 +170,7 @@ class VariantLookup:
         rest = ~is_found[by_place.numbers] & (2 * n_moved < is_found.sum())
         return Candidates(by_id.joined(by_place.take(rest)), n_moved, 0)
 
-    def _coded(self, alleles: "pd.Series[str]") -> Ints:
+    def _coded(self, alleles: "pd.Series[str]") -> _Codes:
         places, spelt = coded(as_text(alleles))
         codes = [self._codes.get(one.upper(), _FOREIGN) for one in spelt]
         return np.asarray(np.array(codes, dtype=np.int32)[places])
@@ -206,7 +208,7 @@ class VariantLookup:
         if (is_open := other == _NOT_GIVEN).any():
             other = np.where(is_open, _implied(effect, theirs), other)
         has_strand = _is_base(effect) & _is_base(other)
-        ways = np.full(len(numbers), -1, dtype=np.int8)
+        ways = np.full(len(numbers), -1)
         is_unseen = theirs == _UNSEEN
         for way, ours in enumerate([(effect, other), (other, effect)]):
             fits = ((ours[0] == theirs[0]) | is_unseen[0]) & ((ours[1] == theirs[1]) | is_unseen[1])
@@ -231,14 +233,14 @@ class VariantLookup:
         return readings if fits.all() else readings.take(fits)
 
 
-def _implied(effect: Ints, theirs: Ints) -> Ints:
+def _implied(effect: _Codes, theirs: _Codes) -> _Codes:
     """For a list without other alleles: what the genotypes pair its effect allele with."""
     flipped = np.where(_is_base(theirs).all(axis=0), 3 - theirs, _FOREIGN)
     fits = [effect == theirs[0], effect == theirs[1], effect == flipped[0], effect == flipped[1]]
     return np.asarray(np.select(fits, [theirs[1], theirs[0], flipped[1], flipped[0]], _FOREIGN))
 
 
-def _is_base(codes: Ints) -> Bools:
+def _is_base(codes: _Codes) -> Bools:
     return np.asarray((codes >= 0) & (codes < len(_BASES)))
 
 

@@ -99,6 +99,8 @@ class TraitMatcher:
                 "by frequency or the other variants" if match.strands.some_changed else "as written"
             )
             note += f" {n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
+        if np.isnan(wanted.frequencies).all() and self.panel.paths:
+            note += " It has no allele frequencies to check the panel against."
         if +dropped:
             note += f" Dropped: {describe_dropped(+dropped)}."
         if n_corrected := np.count_nonzero(scores.is_corrected & kept):
