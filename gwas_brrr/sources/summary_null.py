@@ -96,12 +96,12 @@ def summary_null(
     if len(whole) < min(len(z), _MOST_FILLED):
         whole = np.union1d(whole, np.arange(0, len(z), 1 + len(z) // _MOST_FILLED))
     z = expected_z(z[whole], np.sign(shares[whole]), traits.gram / dof)
-    copies = summaries.allele_counts(variants[whole])
-    damping = needed_damping(z, copies, stretches[whole], traits) if len(z) else 0.0
-    if damping:
+    z[summaries.frequencies[variants[whole]] > 0.5] *= -1
+    copies = summaries.allele_counts(variants[whole]).min(axis=1)
+    if damping := needed_damping(z, copies, stretches[whole], traits):
         log.warning(
-            "Alleles with few carriers reach small p-values too often, as they do when some "
-            "samples are outliers in the traits or in their combinations. They are damped."
+            "The z-scores of rarer alleles have heavy tails, as they do when a trait is skewed, or "
+            "samples are outliers in the traits' combinations. They are damped, which costs power."
         )
     # A scan that can equal the individuals' is damped only on evidence.
     can_be_exact = is_in_sample and (given is not None or len(names) == 1)

@@ -1,19 +1,21 @@
 """Smaller z-scores for alleles with few carriers, who can share outlying traits by chance.
 
-This stands in for the guard, which needs individuals. The excess kurtosis of a z-score falls as
-1 / copies of the minor allele, so its square is divided by 1 + damping / copies.
+This stands in for the guard, which needs individuals. With c copies of the minor allele, a z-score
+has about the trait's excess kurtosis over c, and its skewness over the root of c. So its square is
+divided by 1 + damping / c.
 """
 
 import numpy as np
-from scipy.special import chdtri, pdtrc
+from scipy.special import chdtri, ndtri
 
-from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_FEW_COPIES, _LEVEL = (25, 50, 100, 200), 1e-3
-_DAMPINGS = 2.0 ** np.arange(1, 8)
-_MOST_IN_A_STRETCH = 2  # More are the LD of one SNP.
-_BY_CHANCE = 1e-3
+_FEW_COPIES, _FEWEST_SNPS, _BINS = 1000, 200, 8
+_FALSE_ALARM, _SIGNIFICANT = 1e-3, 1e-8
+# By Cornish and Fisher's expansion, one trait needs twice its kurtosis at z = 5. The sum of R
+# squares needs Mardia's kurtosis over about 8 R by its variance alone, and more for its skewness.
+_BY_TRAIT, _JOINTLY = 2.0, 1 / 3
 
 
 def damped(z: Floats, copies: Floats, damping: float) -> Floats:
@@ -22,31 +24,35 @@ def damped(z: Floats, copies: Floats, damping: float) -> Floats:
 
 
 def needed_damping(z: Floats, copies: Floats, stretches: Ints, traits: TraitSpectrum) -> float:
-    """0, unless SNPs with few copies reach p = 0.001 more often than the others do.
+    """From the traits' kurtosis, as far as the genome's z-scores show it beyond doubt; else 0.
 
-    Else twice the damping that ends that excess, as it grows further out in the tail. Stretches in
-    which a commoner SNP is significant are left out.
+    ``z`` is for the minor allele, and ``copies`` is (M,). The kurtosis of each trait, and of all
+    together, is the slope of that of the z-scores on 1 / copies. Skewness shows in far fewer SNPs,
+    and its square is a lower bound.
     """
-    n_traits, rank = z.shape[1], traits.cca_rank
-    whitening = traits.to_directions[:, :rank] * np.sqrt(traits.dof)
+    if np.count_nonzero(copies < _FEW_COPIES) < _FEWEST_SNPS:
+        return 0.0
+    rank, rarity = traits.cca_rank, 1 / np.maximum(copies, 1)
+    least = -ndtri(_FALSE_ALARM / (3 * z.shape[1] + 1))
+    bins = np.argsort(np.argsort(copies, kind="stable")) * _BINS // len(copies)
+    starts = np.flatnonzero(np.diff(stretches, prepend=-1))
 
-    def passes(scores: Floats, level: float) -> Bools:
-        jointly = np.sum((scores @ whitening) ** 2, axis=1) > chdtri(rank, level)
-        return np.asarray(jointly | (np.max(scores**2, axis=1) > chdtri(1, level / n_traits)))
+    def slopes(x: Floats, y: Floats) -> Floats:
+        """Of each column of y, or 0 where that could be chance. SNPs of a stretch are in LD."""
+        sums = np.add.reduceat(x[:, None] * y, starts)
+        total = sums.sum(axis=0)
+        is_sure = np.abs(total) > least * sums.std(axis=0) * np.sqrt(len(starts))
+        return np.asarray(is_sure * (len(starts) > least**2) * total / max(x @ x, 1e-300))
 
-    def count(rows: Ints, damping: float) -> int:
-        hits = stretches[rows][passes(damped(z[rows], copies[rows], damping), _LEVEL / 2)]
-        return int(np.minimum(np.unique(hits, return_counts=True)[1], _MOST_IN_A_STRETCH).sum())
+    def kurtosis(squares: Floats, dof: int) -> float:
+        squares = np.minimum(squares, chdtri(dof, _SIGNIFICANT))
+        for number in range(_BINS):  # Polygenic effects change the variance with the frequency.
+            squares[bins == number] *= dof / np.maximum(squares[bins == number].mean(axis=0), 1e-9)
+        excess = (squares - dof) ** 2 - 4 * (squares - dof) - 2 * dof
+        return float(slopes(rarity - rarity.mean(), excess - excess.mean(axis=0)).max())
 
-    fewest = copies.min(axis=1)
-    is_few = fewest < min(_FEW_COPIES[-1], np.median(fewest))
-    is_quiet = ~np.isin(stretches, stretches[~is_few][passes(z[~is_few], 1e-6)])
-    others, needed = np.flatnonzero(~is_few & is_quiet), 0.0
-    rate = max(_LEVEL, count(others, 0.0) / max(len(others), 1))
-    for limit in _FEW_COPIES:
-        few = np.flatnonzero(is_few & is_quiet & (fewest < limit))
-        expected, pairs = rate * len(few), count(few, 0.0) // _MOST_IN_A_STRETCH
-        if pairs and pdtrc(pairs - 1, expected / _MOST_IN_A_STRETCH) < _BY_CHANCE:
-            enough = (damping for damping in _DAMPINGS if count(few, damping) <= expected)
-            needed = max(needed, 2 * float(next(enough, _DAMPINGS[-1])))
-    return needed
+    capped = np.clip(z, *ndtri(_SIGNIFICANT) * np.array([1, -1]))
+    skewness = np.abs(slopes(np.sqrt(rarity), capped * (capped**2 - 3))).max()
+    distances = traits.dof * np.sum((z @ traits.to_directions[:, :rank]) ** 2, axis=1)
+    by_trait, jointly = kurtosis(z**2, 1), kurtosis(distances[:, None], rank) / rank
+    return float(np.rint(max(_BY_TRAIT * max(by_trait, skewness**2), _JOINTLY * jointly)))

@@ -1,9 +1,11 @@
-"""The covariance of null z-scores, where the truth is known."""
+"""How null z-scores are distributed, where the truth is known."""
 
 import numpy as np
 import pytest
 from scipy.linalg import eigh
 
+from gwas_brrr.stats.few_carriers import needed_damping
+from gwas_brrr.stats.summary_products import FlooredSpectrum
 from gwas_brrr.stats.uneven_samples import expected_z
 from gwas_brrr.stats.z_covariance import calmer_half, null_covariance
 
@@ -60,3 +62,16 @@ def test_fewer_samples_add_variance_in_no_direction(are_nested):
     weights = expected_z(np.eye(8), np.tile(shares, (8, 1)), TRUTH)
     assert eigh(seen, TRUTH)[0].max() > 5
     assert eigh(weights.T @ seen @ weights, TRUTH)[0].max() < 1 + 1e-9
+
+
+@pytest.mark.parametrize(("skewness", "expected"), [(0, 0), (4, 32)])
+def test_damping_follows_the_traits_skewness(skewness, expected):
+    """A sum of c gamma variables has their skewness over the root of c."""
+    rng = np.random.default_rng(0)
+    copies, z = np.geomspace(40, 800, 20_000)[rng.permutation(20_000)], rng.normal(size=(20_000, 3))
+    if skewness:
+        shapes = copies * 4 / skewness**2
+        z[:, 0] = (rng.gamma(shapes) - shapes) / np.sqrt(shapes)
+    traits = FlooredSpectrum.above(np.eye(3), 0.01, 10**8)
+    # A gamma variable's kurtosis is 1.5 times its squared skewness, and either may set the damping.
+    assert 0.7 * expected <= needed_damping(z, copies, STRETCHES, traits) <= 2 * expected
