@@ -16,8 +16,9 @@ _LOUD = 1e-6  # A SNP with this p-value, for any one trait or for all, silences 
 _ROUNDS, _MAX_STEPS, _SETTLED = 3, 30, 0.01
 _RIDGE, _CAP = 1e-3, 10.0
 _BATCH_CELLS = 2**21
+_FOLDS = 10
 _PIECE = 200  # SNPs
-_SPARE = 10  # degrees of freedom, for the heavier tails of an estimate from few SNPs
+_SPARE = 20  # degrees of freedom, for the heavier tails of an estimate from few SNPs
 
 
 class ZCovariance(NamedTuple):
@@ -46,7 +47,22 @@ def null_covariance(z: Floats, is_known: Bools, stretches: Ints) -> ZCovariance:
         if number == _ROUNDS - 1 or not is_loud[quiet].any():
             break
         quiet &= _quiet(is_loud, stretches)
-    return ZCovariance(matrix, len(white), _independent_snps(white))
+    return ZCovariance(_cross_validated(matrix, filled), len(white), _independent_snps(white))
+
+
+def _cross_validated(matrix: Floats, z: Floats) -> Floats:
+    """The estimate, with each eigenvalue replaced by the variance that other SNPs show along it.
+
+    An estimate's small eigenvalues are too small and its large ones too large, by a share that
+    grows with K / M. The rows ``z`` are behind it, and are held out a part of the genome at a time.
+    """
+    variances, filled_in = np.zeros(len(matrix)), matrix - z.T @ z / len(z)
+    for part in np.array_split(z, _FOLDS):
+        held_out = part.T @ part / len(z) + filled_in / _FOLDS
+        vectors = np.linalg.eigh(matrix - held_out)[1]
+        variances += np.einsum("ks,ks->s", vectors, held_out @ vectors)
+    vectors = np.linalg.eigh(matrix)[1]
+    return np.asarray(vectors * variances @ vectors.T)
 
 
 def calmer_half(z: Floats, stretches: Ints) -> Bools:
@@ -123,10 +139,11 @@ def _independent_snps(white: Floats) -> float:
 def with_margin(estimate: ZCovariance) -> Floats:
     """The estimate, scaled up for its sampling error and to a mean variance of at least 1.
 
-    A squared distance by the inverse of an estimate from M SNPs is too large by M / (M - K).
+    The error in its directions widens a score's distribution by about K / 2M. At a small p-value,
+    up to half of the score lies above its mean.
     """
     n_traits, worth = len(estimate.matrix), estimate.n_independent
-    scale = max(1 / estimate.matrix.diagonal().mean(), worth / (worth - n_traits - _SPARE))
+    scale = max(1 / estimate.matrix.diagonal().mean(), 1 + (n_traits / 3 + _SPARE) / worth)
     return np.asarray(estimate.matrix * scale)
 
 

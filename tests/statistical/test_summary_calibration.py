@@ -113,10 +113,9 @@ class NullGenes:
 def assert_tails(tables, n_tests, label):
     table = pd.concat(tables)
     print(f"\n{label}: {n_tests:,} tests")
-    for test in TESTS:
-        for alpha in (1e-3, 1e-4):
-            count = int((table[f"p_{test}"] < alpha).sum())
-            assert_count(count, alpha * n_tests, alpha, f"{label}; {test}")
+    for test, alpha in product(TESTS, (1e-3, 1e-4)):
+        count = int((table[f"p_{test}"] < alpha).sum())
+        assert_count(count, alpha * n_tests, alpha, f"{label}; {test}")
 
 
 def polygenic(rng, study, correlation):
