@@ -70,9 +70,7 @@ class TraitMatcher:
         dropped = Counter(
             {
                 "ambiguous in strand": match.strands.n_unsettled,
-                "insertions or deletions that may be the opposite change": len(
-                    match.doubtful_indels
-                ),
+                "indels that may be the opposite change": len(match.doubtful_indels),
                 "repeated": match.n_repeats,
                 "with other alleles than the panel's": match.n_unlike,
             }
@@ -128,7 +126,7 @@ class TraitMatcher:
         n_found, possible = len(match.found), min(n_rows, len(self.panel.variants))
         n_met = n_found + match.n_unlike
         is_chance = n_met >= _FEWEST and n_found < _MIN_ALIKE * n_met
-        if n_found and n_found >= _NO_OVERLAP * possible and not is_chance:
+        if n_found and n_found >= min(_NO_OVERLAP * possible, _FEWEST) and not is_chance:
             return
         ours, two = VariantList("", self.panel.variants, np.empty(0)), np.array([0, -1])
         raise InputError(
