@@ -45,8 +45,9 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
     assert found.categories is not None
     categories: dict[str, str] = {}  # so that millions of entries share a few strings
     for number, cells in read_rows(Path(path)):
-        if cells[0].startswith("#"):
+        if cells[0].startswith("#") or (len(cells) > 2 and restore(cells[1]) not in genes):
             continue
+        cells = cells[:-1] if not cells[-1] else cells
         if not width:
             width, column = len(cells), _category_column(path, cells)
         if len(cells) != width or width < 3 or not all(cells[: column + 1]):
@@ -54,18 +55,19 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
                 f"{path}, line {number}, holds {listing(cells, 5)}. Each line needs a variant, its "
                 "gene and its category, as regenie's --anno-file has them."
             )
-        if (gene := restore(cells[1])) in genes:
-            found.variants.append(restore(cells[0]))
-            found.genes.append(gene)
-            found.categories.append(categories.setdefault(cells[column], cells[column]))
+        found.variants.append(restore(cells[0]))
+        found.genes.append(restore(cells[1]))
+        found.categories.append(categories.setdefault(cells[column], cells[column]))
     return found
 
 
 def _category_column(path: FilePath, cells: list[str]) -> int:
     """regenie allows a domain before the category, and columns of weights after it."""
-    has_domain = len(cells) > 3 and as_number(cells[3]) is None and cells[3].lower() != "weight"
+    has_domain = len(cells) > 3 and as_number(cells[3]) is None and not is_missing_code(cells[3])
     if has_domain:
-        log.info("%s: column 3 is read as a domain. Genes are tested whole, not by domain.", path)
+        log.info(
+            "%s: column 4 is read as the category, and 3 as a domain, which is not used.", path
+        )
     if len(cells) > 3 + has_domain:
         log.info("%s: the columns after the category are not used; see --weights.", path)
     return 2 + has_domain

@@ -43,7 +43,7 @@ def read_sparse_grm(path: Path, ids: SampleTable) -> PairFile:
     """Each line has two rows of the .grm.id file, counted from 0, and their entry."""
     size, entries = len(ids.iids), []
     for number, cells in read_rows(path):
-        entry = list(map(as_number, cells))
+        entry = [as_number(cell) for cell in cells if cell]
         first, second, value = entry if len(entry) == 3 else (None,) * 3
         if first is None or second is None or value is None or first % 1 or second % 1:
             raise InputError(
@@ -117,7 +117,7 @@ def _king_pairs(path: Path) -> Iterator[tuple[_Sample, _Sample, float]]:
         # plink2 writes these for a sample without heterozygous calls.
         if value is None and cells[kinship:][:1] in (["nan"], ["-inf"], ["-nan"]):
             value = 0.0
-        if value is None or value > 0.55:
+        if value is None or value > 0.55 or not all(cells[side[1] or 0] for side in sides):
             raise InputError(
                 f"{path}, line {number}, holds {listing(cells)}. Each line needs the header's "
                 f"{len(header)} cells, with a kinship of at most 0.5. Copy the file again."

@@ -104,10 +104,12 @@ def test_without_masks_each_category_is_one_and_so_are_all(study, files):
     assert masks["mask"].unique().tolist() == ["LoF", "missense(>=1/5)", "synonymous", "all"]
 
 
-@pytest.mark.parametrize("layout", ["{} {} kringle {}", "{}\t{}\t{}\t0.5", "{},{},{}"])
+@pytest.mark.parametrize("layout", ["{} {} kringle {}", "{}\t{}\t{}\t0.5", "{},{},{},"])
 def test_regenies_further_columns_do_not_become_the_category(study, files, layout):
     expected, lines = scan(study, **files).masks, files["annotations"].read_text().splitlines()
-    files["annotations"].write_text("\n".join(layout.format(*line.split()) for line in lines))
+    files["annotations"].write_text(
+        "\n".join(layout.format(*line.split()) for line in ["variant gene kind", *lines])
+    )
     pd.testing.assert_frame_equal(scan(study, **files).masks, expected)
 
 
