@@ -55,8 +55,8 @@ def large_genes(bench):
     compare(bench, prefix)
 
 
-def dense_kinship(bench, samples=6000):
-    """--kinship auto: 6,000 samples, 96 traits, 22,000 SNPs on 22 chromosomes."""
+def dense_kinship(bench, samples=5000):
+    """--kinship auto: 5,000 samples, 96 traits, 22,000 SNPs on 22 chromosomes."""
     bench.warm()
     compare(bench, bench.cohort(samples=samples, genes=440), *[["--kinship", "auto"]] * 2)
 
