@@ -11,7 +11,7 @@ from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
     from gwas_brrr.api import power, scan, scan_signals, scan_summary
-    from gwas_brrr.io.genotype_files import read_plink
+    from gwas_brrr.io.genotype_files import read_bgen, read_plink, read_vcf
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
 
@@ -21,7 +21,9 @@ __all__ = [
     "InputError",
     "__version__",
     "power",
+    "read_bgen",
     "read_plink",
+    "read_vcf",
     "scan",
     "scan_signals",
     "scan_summary",
@@ -32,7 +34,9 @@ _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
     "power": "api",
+    "read_bgen": "io.genotype_files",
     "read_plink": "io.genotype_files",
+    "read_vcf": "io.genotype_files",
     "scan": "api",
     "scan_signals": "api",
     "scan_summary": "api",

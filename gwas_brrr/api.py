@@ -94,6 +94,7 @@ def scan(
     seed: int = defaults.SEED,
     threads: int | None = None,
     scheduler: str | None = None,
+    sample: FilePath | Sequence[FilePath] | None = None,
     shard: str = "1/1",
     condition: Names = None,
     condition_list: IdList | None = None,
@@ -118,8 +119,8 @@ def scan(
     a list or comma-separated text.
 
     Args:
-        genotypes: a PLINK prefix, or what ``read_plink`` or pandas-plink's ``read_plink1_bin``
-            returns.
+        genotypes: a PLINK prefix, the path of a BGEN, VCF or BCF file, or what one of our
+            ``read_`` functions or pandas-plink's ``read_plink1_bin`` returns.
         pheno: the traits: a file; a DataFrame with sample IDs in an IID column or in its index; or
             a (samples, traits) array in the order of the genotypes.
         regions: a file, or a DataFrame with region, chrom, start and end (1-based, inclusive).
@@ -165,6 +166,7 @@ def scan(
         seed: of all random numbers.
         threads: by default the cores allowed. Results do not depend on it.
         scheduler: the address of a Dask scheduler to run on.
+        sample: the Oxford .sample file, if ``genotypes`` is the path of a BGEN file.
         shard: ``"I/N"`` tests part I of N of the regions.
         condition: add the SNPs with these IDs to the covariates.
         condition_list: the same from a file, or a list; IDs that are not genotyped are passed over.
@@ -234,6 +236,7 @@ def scan_summary(
     seed: int = defaults.SEED,
     threads: int | None = None,
     scheduler: str | None = None,
+    sample: FilePath | Sequence[FilePath] | None = None,
     shard: str = "1/1",
     sort_by: str = "brrr",
 ) -> pd.DataFrame:
@@ -257,7 +260,7 @@ def scan_summary(
         sample_size: for traits whose results give none.
         pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
             regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
-            scheduler, shard, sort_by: as in ``scan``. The filters apply to the panel.
+            scheduler, sample, shard, sort_by: as in ``scan``. The filters apply to the panel.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. Without
@@ -272,7 +275,7 @@ def scan_summary(
 def _genotypes(given: dict[str, Any]) -> Genotypes:
     source, sumstats = given["genotypes"], given["sumstats"]
     if sumstats is None or not isinstance(source, pd.DataFrame | np.ndarray):
-        return as_genotypes(source)
+        return as_genotypes(source, given["sample"])
     if not isinstance(sumstats, pd.DataFrame):
         raise InputError(
             "An LD matrix does not say which alleles it counts, so files cannot be matched to it. "
@@ -349,6 +352,7 @@ def power(
     seed: int = defaults.SEED,
     threads: int | None = None,
     scheduler: str | None = None,
+    sample: FilePath | Sequence[FilePath] | None = None,
 ) -> pd.DataFrame:
     """Compare each method's score with its scores on permuted traits, as ``gwas-brrr power`` does.
 
@@ -368,7 +372,7 @@ def power(
             keep_minus_nine, transform, keep, remove, extract, exclude, chr, maf, geno,
             max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
             shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
-            thin, seed, threads, scheduler, id_name, below_limit, chr_map: as in ``scan``.
+            thin, seed, threads, scheduler, sample, id_name, below_limit, chr_map: as in ``scan``.
 
     Returns:
         The rows and columns of the ``.power.tsv`` file.
@@ -378,4 +382,6 @@ def power(
     """
     given = dict(locals())
     request = power_request(given)
-    return run_power(as_genotypes(genotypes), pheno, request, pick(Execution, given), regions).table
+    return run_power(
+        as_genotypes(genotypes, sample), pheno, request, pick(Execution, given), regions
+    ).table

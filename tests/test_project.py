@@ -15,7 +15,7 @@ from tests.support.paths import EXAMPLE, ROOT
 from tests.support.surface import surface
 
 LAYERS = [
-    "io", "cohort", "model", "stats", "sources", "running", "results", "signals", "assoc",
+    "model", "io", "cohort", "stats", "sources", "running", "results", "signals", "assoc",
     "power_experiment", "predict", "simulate", "report", "cli",
 ]  # fmt: skip
 ARRAYS_ONLY = ("model", "stats")

@@ -10,7 +10,7 @@ from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.options import Request, ScanOptions
 from gwas_brrr.assoc.study import cohort_study
 from gwas_brrr.assoc.summary_study import summary_study
-from gwas_brrr.assoc.worker import FittedSource, ScanTask, ScanWorker, TaskResult, fit_source
+from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.kinship import WHOLE_GENOME
@@ -31,7 +31,6 @@ from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.shards import parse_shard, shard_members
 from gwas_brrr.signals.search import signal_tasks
 from gwas_brrr.sources.facts import log_facts
-from gwas_brrr.stats.panel_tests import PanelSuite
 
 log = logging.getLogger(__name__)
 
@@ -66,10 +65,7 @@ def run_scan(
             require_same_study(earlier, options.from_scan, prints, regions)
         stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
-        if pheno is None and not options.ld_in_sample:
-            source, facts = sources.source(WHOLE_GENOME)
-            shared = FittedSource(source, PanelSuite(source.traits), facts)
-        elif not sources.leaves_chromosomes_out:
+        if not sources.leaves_chromosomes_out:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )
@@ -122,8 +118,7 @@ def _test_regions(
     rows = [row for result in results for row in result.rows]
     table, traits = finish_table(rows + blocked), sources.trait_names
     if worker.shared:
-        facts, has_individuals = [worker.shared.facts], worker.options.sumstats is None
-        effects = worker.explain(regions, table, worker.shared) if has_individuals else []
+        facts, effects = [worker.shared.facts], worker.explain(regions, table, worker.shared)
     else:
         facts = [result.facts for result in results if result.facts]
         effects = leading_effects([one for result in results for one in result.effects], table)

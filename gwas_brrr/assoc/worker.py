@@ -46,9 +46,12 @@ def fit_source(
     sources: Sources, group: int, model: ModelSettings, seed: int, threads: int
 ) -> FittedSource:
     source, facts = sources.source(group)
-    null = NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
-    facts = replace(facts, disagreement=null.disagreement)
-    return FittedSource(source, source.suite(null), facts)
+    suite = source.suite(
+        lambda: NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
+    )
+    if suite.has_null:
+        facts = replace(facts, disagreement=suite.null.disagreement)
+    return FittedSource(source, suite, facts)
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class ScanWorker:
         """The fitted effects of the table's top regions."""
         by_place = {Place.of(region): region for region in regions}
         effects = []
-        for place in top_regions(table):
+        for place in top_regions(table) if fitted.suite.has_null else ():
             parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
             best = min(parts, key=lambda part: suite.test("omnibus", part.statistics, part.guard).p)
             if own := best.effects(suite.null):

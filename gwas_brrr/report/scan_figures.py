@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from gwas_brrr.defaults import RARE_TESTS, TESTS
+from gwas_brrr.defaults import RARE_TESTS
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
@@ -58,22 +58,23 @@ def manhattan(
 
 def quantiles(tested: pd.DataFrame) -> Figure:
     figure = Figure((canvas.WIDE, 4.4))
-    tests = RARE_TESTS if tested["p_burden"].notna().any() else TESTS
-    step = 0.96 / (len(tests) // 2)
+    tests = [test for test in RARE_TESTS if tested[f"p_{test}"].notna().any()]
+    across = -(-len(tests) // 2)
+    step = 0.96 / across
     for number, test in enumerate(tests):
-        row, column = divmod(number, len(tests) // 2)
+        row, column = divmod(number, across)
         axes = figure.add_axes((0.06 + column * step, 0.6 - 0.49 * row, step - 0.05, 0.33))
         p_values = tested[f"p_{test}"].dropna()
-        if count := len(p_values):
-            # Crowded ranks are thinned; the first hundreds are all drawn.
-            ranks = np.unique(np.geomspace(1, count, min(4 * count, 2000)).round().astype(int))
-            expected = -np.log10(ranks / (count + 1))
-            band = [-np.log10(betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.975)]
-            axes.fill_between(expected, *band, color="#E4E7EB", lw=0)
-            axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
-            observed = -np.log10(np.sort(p_values.to_numpy())[ranks - 1])
-            axes.plot(expected, observed, ".", color=canvas.BLUE, ms=4)
-        note = f"\u03bb = {inflation_factor(p_values):.2f}" if count else "NA"
+        count = len(p_values)
+        # Crowded ranks are thinned; the first hundreds are all drawn.
+        ranks = np.unique(np.geomspace(1, count, min(4 * count, 2000)).round().astype(int))
+        expected = -np.log10(ranks / (count + 1))
+        band = [-np.log10(betaincinv(ranks, count + 1 - ranks, q)) for q in (0.025, 0.975)]
+        axes.fill_between(expected, *band, color="#E4E7EB", lw=0)
+        axes.plot(expected, expected, color=canvas.GREY, lw=0.8)
+        observed = -np.log10(np.sort(p_values.to_numpy())[ranks - 1])
+        axes.plot(expected, observed, ".", color=canvas.BLUE, ms=4)
+        note = f"\u03bb = {inflation_factor(p_values):.2f}"
         axes.set(title=f"{test}: {note}", xlabel="Expected -log10 p" if row else "")
         axes.set_ylabel("" if column else "Observed -log10 p")
         axes.locator_params(nbins=4)

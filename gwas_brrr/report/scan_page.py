@@ -16,9 +16,9 @@ from gwas_brrr.results.verdicts import inflation_note
 
 _SHOWN = [
     "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",
-    "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "p_burden", "ptve", "ptve_null", "p_brrr",
-    "p_factor", "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm", "rank_cca",
-    "p_perm_omnibus", "status",
+    "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "p_burden", "p_skat", "ptve",
+    "ptve_null", "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm",
+    "rank_cca", "p_perm_omnibus", "status",
 ]  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
 _NOT_WITH_A_PANEL = ("ptve", "ptve_null", "p_brrr", "p_factor", "rank_brrr", "p_perm_omnibus")
@@ -123,7 +123,7 @@ def _in_brief(names: list[str]) -> str:
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:
     columns, labels = {}, {}
-    absent = ["p_burden"] * bool(table["p_burden"].isna().all())
+    absent = ["p_burden", "p_skat"] * bool(table["p_burden"].isna().all())
     if table["p_brrr"].isna().all() and table["p_lm"].notna().any():
         absent += _NOT_WITH_A_PANEL
     shown = [name for name in _SHOWN if name not in absent]

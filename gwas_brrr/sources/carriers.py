@@ -1,6 +1,6 @@
 """A gene's statistics from lists of its carriers, at a cost that does not grow with the samples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -47,8 +47,8 @@ class CarrierSource(Source):
         self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
         return self._factor_draws
 
-    def suite(self, null: NullModel) -> RareSuite:
-        return RareSuite(self.traits, null)
+    def suite(self, fit_null: Callable[[], NullModel]) -> RareSuite:
+        return RareSuite(self.traits, fit_null())
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         return self.dense.snp_effects(variant)

@@ -1,7 +1,7 @@
 """What every source of evidence offers to a scan."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from gwas_brrr import limits
@@ -98,9 +98,9 @@ class Source(ABC):
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         """The effect allele's frequency, and its effects in the traits' standard deviations."""
 
-    def suite(self, null: NullModel) -> Suite:
-        """The tests that suit this kind of evidence."""
-        return Suite(self.traits, null)
+    def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
+        """The tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""
+        return Suite(self.traits, fit_null())
 
 
 class Sources(ABC):

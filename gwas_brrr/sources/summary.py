@@ -1,5 +1,6 @@
 """A region's statistics from the traits' z-scores and a panel's LD."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +18,10 @@ from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.directions import row_squares
 from gwas_brrr.stats.few_carriers import damped
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
+from gwas_brrr.stats.null_model import NullModel
+from gwas_brrr.stats.panel_tests import PanelSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.summary_products import cross_products, statistics_with_ld
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.stats.uneven_samples import expected_z, relative_shares
@@ -90,6 +94,9 @@ class SummarySource(Source):
                 snps = left.snps.take(left.is_kept)
         dropped |= block.dropped_counts(len(snps.variants))
         return SummaryEvidence(snps, {k: n for k, n in dropped.items() if n}, self.is_in_sample)
+
+    def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
+        return super().suite(fit_null) if self.is_in_sample else PanelSuite(self.traits)
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         """From the z-scores and the panel's variance of the SNP; NaN where a trait lacks it."""

@@ -35,7 +35,7 @@ class PairTest(SnpTest):
         """One data set at a time, as all of their pairs can be very many."""
         rows = (batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]).astype(np.float32)
         correlations = (own @ self._to_traits for own in rows)
-        return np.array([max(r.max(), -r.min()) for r in correlations], dtype=float) ** 2
+        return np.array([float(max(r.max(), -r.min())) ** 2 for r in correlations])
 
     @cached_property
     def _to_traits(self) -> Singles:

@@ -52,7 +52,7 @@ class PanelSuite(Suite):
         if any(math.isnan(outcomes[name].p) for name in ("multi_snp", *self.snp_tests)):
             raise FloatingPointError("A test gave no number")
         p, lm = {name: outcome.p for name, outcome in outcomes.items()}, outcomes["lm"]
-        top_snp, top_trait = divmod(lm.best, len(self.traits.gram))
+        top_snp, top_trait = divmod(lm.best, len(self.traits.squares))
         leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
         return RegionTests(
             ptve=math.nan,

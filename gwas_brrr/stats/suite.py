@@ -77,6 +77,10 @@ class Suite:
         assert self._null is not None
         return self._null
 
+    @property
+    def has_null(self) -> bool:
+        return self._null is not None
+
     def with_pairs_of(self, traits: TraitSpectrum) -> "Suite":
         """The same tests, but lm finds each trait where ``traits`` has it among the directions."""
         suite = copy(self)

@@ -1,9 +1,7 @@
-"""Reading summary statistics: ``python -m tests.benchmarks.summaries --files 4 --rows 100000``."""
+"""Reading summary statistics."""
 
-import argparse
 import gzip
 import io
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 from scipy.special import ndtr
 
-from tests.benchmarks.bench import Bench, brrr, show
+from tests.benchmarks.bench import brrr, show
 
 PANEL_SAMPLES, STUDY_SAMPLES, GENE_SNPS, SPACING = 400, 50_000, 50, 2000
 
@@ -87,13 +85,3 @@ def sumstats(bench, n_files=100, n_rows=1_000_000):
     show(f"2 files of {n_rows:,} rows", scan("trait[01].tsv.gz"))
     show(f"the same with {10 * n_rows:,} more rows each, not in the panel", scan("long*.tsv.gz"))
     show(f"{n_files} files of {n_rows:,} rows, all in the panel", scan("trait*.tsv.gz"))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=sumstats.__doc__)
-    parser.add_argument("--files", type=int, default=100)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--work", type=Path, help="keep the simulated files (4 GB) here for reuse")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        sumstats(Bench(arguments.work or Path(scratch)), arguments.files, arguments.rows)

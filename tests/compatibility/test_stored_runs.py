@@ -50,7 +50,7 @@ def test_a_table_merges_with_na_for_what_it_never_had(tmp_path):
     stored = (DATA / "version1.assoc.tsv").read_text().splitlines()
     merged = (tmp_path / "m.assoc.tsv").read_text().splitlines()
     assert merged[0].startswith(stored[0])
-    assert merged[1:] == [line + "\tNA" * 10 for line in stored[1:]]
+    assert merged[1:] == [line + "\tNA" * 11 for line in stored[1:]]
     assert read_tsv(tmp_path / "m.snp_effects.tsv")["region"].nunique() == 3
 
 

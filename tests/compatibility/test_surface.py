@@ -64,7 +64,7 @@ def test_each_option_is_a_typed_and_documented_keyword(function, own, request_of
     parameters = inspect.signature(function).parameters
     options = [name for kind in (DataOptions, RegionOptions, own) for name in field_names(kind)]
     assert set(parameters) == {
-        *("genotypes", "pheno", "threads", "scheduler"),
+        *("genotypes", "pheno", "sample", "threads", "scheduler"),
         *options,
         *["sort_by"] * (function is gwas_brrr.scan),
         *FIELD_OF_FLAG,

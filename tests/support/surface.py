@@ -19,7 +19,8 @@ def _signature(function):
 
 def surface():
     yield from (f"name {name}" for name in gwas_brrr.__all__)
-    for name in ("BRRR", "BRRRCV", "read_plink", "scan", "power", "scan_signals", "scan_summary"):
+    readers = ("read_plink", "read_bgen", "read_vcf")
+    for name in ("BRRR", "BRRRCV", *readers, "scan", "power", "scan_signals", "scan_summary"):
         yield from (f"{name} {line}" for line in _signature(getattr(gwas_brrr, name)))
     for estimator in (gwas_brrr.BRRR, gwas_brrr.BRRRCV):
         for method in ("fit", "predict", "predict_interval", "score", "to_arviz"):
