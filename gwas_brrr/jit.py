@@ -12,6 +12,8 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from gwas_brrr.linking import Kernel
+
 log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,10 +34,7 @@ def summing_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
-    # their callees, which can round differently, so a first run would differ from later ones.
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "forceinline": True}
-    compiled = numba.njit(**options)(function)
+    compiled = Kernel(function, fastmath=fastmath, error_model="numpy")
     try:
         compiled._cache = _CheckedCache(function)  # What cache=True does, with our own class.
     except RuntimeError:  # Numba found no writable folder for its cache.

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
-from gwas_brrr.model.products import dot
+from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
 
 _MAX_SWEEPS = 60
 
@@ -52,43 +52,46 @@ def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
                 if i + 1 < last:
                     bulge = sin * couplings[i + 1]
                     couplings[i + 1] *= cos
-                for j in range(vectors.shape[1]):
-                    upper, lower = vectors[i, j], vectors[i + 1, j]
-                    vectors[i, j] = cos * upper + sin * lower
-                    vectors[i + 1, j] = cos * lower - sin * upper
+                for j in range(0, vectors.shape[1], WIDTH):
+                    upper, lower = load(vectors, i, j), load(vectors, i + 1, j)
+                    store(vectors, i, j, cos * upper + sin * lower)
+                    store(vectors, i + 1, j, cos * lower - sin * upper)
     return values
 
 
 @kernel
 def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
     """Householder reflections, from the last row up; ``couplings[i]`` joins i and i + 1."""
-    mirror, image = np.empty(len(matrix)), np.empty(len(matrix))
-    along = np.empty(vectors.shape[1])
+    mirror, image = np.empty((1, len(matrix))), np.empty((1, len(matrix)))
     for row in range(len(matrix) - 1, 0, -1):
         square = 0.0
-        for i in range(row):
-            mirror[i] = matrix[row, i]
-            square += mirror[i] ** 2
+        for i in range(len(matrix)):  # Zeros from ``row`` on let the lanes run past it.
+            mirror[0, i], image[0, i] = matrix[row, i] if i < row else 0.0, 0.0
+            square += mirror[0, i] ** 2
+        end = mirror[0, row - 1]
         if row == 1 or square < 1e-200:
-            couplings[row - 1] = mirror[row - 1]
+            couplings[row - 1] = end
             continue
-        couplings[row - 1] = -np.copysign(np.sqrt(square), mirror[row - 1])
-        weight = 1 / (square - couplings[row - 1] * mirror[row - 1])
-        mirror[row - 1] -= couplings[row - 1]
+        couplings[row - 1] = -np.copysign(np.sqrt(square), end)
+        weight = 1 / (square - couplings[row - 1] * end)
+        mirror[0, row - 1] -= couplings[row - 1]
         overlap = 0.0
         for i in range(row):
-            image[i] = weight * dot(matrix[i], mirror, row)
-            overlap += image[i] * mirror[i]
-        for i in range(row):
-            image[i] -= weight * overlap / 2 * mirror[i]
-        along[:] = 0.0
-        for i in range(row):
-            own_mirror, own_image = mirror[i], image[i]
-            for j in range(row):
-                matrix[i, j] -= own_mirror * image[j] + own_image * mirror[j]
-            for j in range(len(along)):
-                along[j] += own_mirror * vectors[i, j]
-        for i in range(row):
-            own_mirror = weight * mirror[i]
-            for j in range(len(along)):
-                vectors[i, j] -= own_mirror * along[j]
+            total = spread(0.0)
+            for j in range(0, row, WIDTH):
+                total += load(matrix, i, j) * load(mirror, 0, j)
+            image[0, i] = weight * lane_sum(total)
+            overlap += image[0, i] * mirror[0, i]
+        for j in range(0, row, WIDTH):
+            store(image, 0, j, load(image, 0, j) - weight * overlap / 2 * load(mirror, 0, j))
+        for j in range(0, row, WIDTH):
+            mirrors, images = load(mirror, 0, j), load(image, 0, j)
+            for i in range(row):
+                change = mirror[0, i] * images + image[0, i] * mirrors
+                store(matrix, i, j, load(matrix, i, j) - change)
+        for j in range(0, vectors.shape[1], WIDTH):
+            along = spread(0.0)
+            for i in range(row):
+                along += mirror[0, i] * load(vectors, i, j)
+            for i in range(row):
+                store(vectors, i, j, load(vectors, i, j) - weight * mirror[0, i] * along)

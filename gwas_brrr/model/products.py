@@ -3,32 +3,48 @@
 import numpy as np
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.instructions import prefetch
 from gwas_brrr.jit import kernel, summing_kernel
+from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
+
+_STRETCH = 160  # Rows of the right factor at a time; a strip of them stays in the first cache.
+
+
+@kernel
+def _next_four(row: int, last: int) -> tuple[int, int, int, int]:
+    """Five rows fill the registers. A block that overhangs the edge repeats the last row."""
+    return min(row + 1, last), min(row + 2, last), min(row + 3, last), min(row + 4, last)
 
 
 @kernel
 def add_product(left: Floats, right: Floats, out: Floats) -> None:
-    """``out += left @ right``, over the columns that ``right`` and ``out`` both have."""
-    n_rows, n_inner = left.shape
-    width = min(right.shape[1], out.shape[1])
-    half, last = n_rows // 2, n_inner - 1
-    for k in range(0, n_inner, 4):
-        # A block that overhangs the edge repeats the last row of ``right``, with no weight.
-        k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        w1, w2, w3 = 1.0 * (k1 > k), 1.0 * (k2 > k1), 1.0 * (k3 > k2)
-        for i in range(half):
-            n = i + half  # With neighbouring rows, LLVM fears overlap and does not vectorise.
-            a0, a1, a2, a3 = left[i, k], w1 * left[i, k1], w2 * left[i, k2], w3 * left[i, k3]
-            b0, b1, b2, b3 = left[n, k], w1 * left[n, k1], w2 * left[n, k2], w3 * left[n, k3]
-            for j in range(width):
-                r0, r1, r2, r3 = right[k, j], right[k1, j], right[k2, j], right[k3, j]
-                out[i, j] += a0 * r0 + a1 * r1 + a2 * r2 + a3 * r3
-                out[n, j] += b0 * r0 + b1 * r1 + b2 * r2 + b3 * r3
-    for i in range(2 * half, n_rows):
-        for k in range(n_inner):
-            weight = left[i, k]
-            for j in range(width):
-                out[i, j] += weight * right[k, j]
+    """``out += left @ right``, over the columns that ``right`` and ``out`` both have.
+
+    Columns of ``left`` beyond the rows of ``right`` are ignored.
+    """
+    last, width = len(left) - 1, min(right.shape[1], out.shape[1])
+    # The processor does not foresee a walk down the columns of a large matrix.
+    down, across = (_STRETCH, 0) if len(right) > width else (0, 3 * WIDTH)
+    for start in range(0, len(right), _STRETCH):
+        stop = min(start + _STRETCH, len(right))
+        for j in range(0, width, WIDTH):
+            for i in range(0, len(left), 5):
+                i1, i2, i3, i4 = _next_four(i, last)
+                a, b, c = load(out, i, j), load(out, i1, j), load(out, i2, j)
+                d, e = load(out, i3, j), load(out, i4, j)
+                for k in range(np.uint64(start), np.uint64(stop)):
+                    lanes = load(right, k, j)
+                    prefetch(right, np.int64(k) + down, j + across)
+                    a = a + left[i, k] * lanes
+                    b = b + left[i1, k] * lanes
+                    c = c + left[i2, k] * lanes
+                    d = d + left[i3, k] * lanes
+                    e = e + left[i4, k] * lanes
+                store(out, i, j, a)
+                store(out, i1, j, b)
+                store(out, i2, j, c)
+                store(out, i3, j, d)
+                store(out, i4, j, e)
 
 
 @summing_kernel
@@ -40,26 +56,23 @@ def dot(left: Floats, right: Floats, length: int) -> float:
     return total
 
 
-@summing_kernel
+@kernel
 def row_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``."""
-    out = np.empty((len(left), len(right)))
-    last_left, last_right = len(left) - 1, len(right) - 1
-    # A block that overhangs the edge repeats the last row.
-    for j in range(0, len(right), 4):
-        j1, j2, j3 = min(j + 1, last_right), min(j + 2, last_right), min(j + 3, last_right)
-        r0, r1, r2, r3 = right[j], right[j1], right[j2], right[j3]
-        for i in range(0, len(left), 2):
-            n = min(i + 1, last_left)
-            upper, lower = left[i], left[n]
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-            for k in range(left.shape[1]):
-                a0, b0 = a0 + upper[k] * r0[k], b0 + lower[k] * r0[k]
-                a1, b1 = a1 + upper[k] * r1[k], b1 + lower[k] * r1[k]
-                a2, b2 = a2 + upper[k] * r2[k], b2 + lower[k] * r2[k]
-                a3, b3 = a3 + upper[k] * r3[k], b3 + lower[k] * r3[k]
-            out[i, j], out[i, j1], out[i, j2], out[i, j3] = a0, a1, a2, a3
-            out[n, j], out[n, j1], out[n, j2], out[n, j3] = b0, b1, b2, b3
+    out, last = np.empty((len(left), len(right))), len(left) - 1
+    for i in range(0, len(left), 5):
+        i1, i2, i3, i4 = _next_four(i, last)
+        for j in range(len(right)):
+            a = b = c = d = e = spread(0.0)
+            for k in range(0, left.shape[1], WIDTH):
+                lanes = load(right, j, k)
+                a = a + load(left, i, k) * lanes
+                b = b + load(left, i1, k) * lanes
+                c = c + load(left, i2, k) * lanes
+                d = d + load(left, i3, k) * lanes
+                e = e + load(left, i4, k) * lanes
+            out[i, j], out[i1, j], out[i2, j] = lane_sum(a), lane_sum(b), lane_sum(c)
+            out[i3, j], out[i4, j] = lane_sum(d), lane_sum(e)
     return out
 
 

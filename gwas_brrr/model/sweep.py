@@ -1,6 +1,6 @@
 """The Gibbs loop, at a fixed rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gwas_brrr.model.factor_updates import (
     unrotated,
     weigh_evidence,
 )
-from gwas_brrr.model.products import row_products
+from gwas_brrr.model.products import add_product, row_products
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State
 from gwas_brrr.model.trait_updates import (
@@ -30,6 +30,7 @@ class Columns(NamedTuple):
     """Compressed data as the kernels read it."""
 
     traits: Floats  # (K, n_rows + a zero column for each factor's Wishart term)
+    rows: Floats  # (n_rows, K): the same, as products in either direction run along rows
     totals: Floats  # (K,) sums of squares
     eigenvalues: Floats
     n_rows: int
@@ -50,7 +51,8 @@ def as_columns(data: Compressed, state: State) -> Columns:
     n_noisy = len(state.loadings) - state.first_noisy
     traits = np.zeros((n_traits, n_rows + min(n_noisy, data.dof - n_rows)))
     traits[:, :n_rows] = data.rows.T
-    return Columns(traits, np.sum(traits**2, axis=1), data.eigenvalues, n_rows, int(data.dof))
+    rows, totals = np.ascontiguousarray(data.rows), np.sum(traits**2, axis=1)
+    return Columns(traits, rows, totals, data.eigenvalues, n_rows, int(data.dof))
 
 
 def sweep(
@@ -60,24 +62,26 @@ def sweep(
     # Numba leaves out the branch of an argument that is None, so rare models cost no compile time.
     correlated = True if settings.noise == "correlated" else None
     sample_snr = True if settings.snr == SAMPLE else None
-    return _sweep(state, data, ptve, correlated, sample_snr, rng)
+    # Numba takes as long to recognise a named tuple as to run an iteration.
+    return Draw(*_sweep(tuple(state), tuple(data), ptve, correlated, sample_snr, rng))
 
 
 @kernel
 def _sweep(
-    state: State,
-    data: Columns,
+    state_fields: tuple[Any, ...],
+    data_fields: tuple[Any, ...],
     ptve: Floats,
     correlated: bool | None,
     sample_snr: bool | None,
     rng: np.random.Generator,
-) -> Draw:
+) -> tuple[Floats, Floats, Floats, Floats]:
+    state, data = State(*state_fields), Columns(*data_fields)
     n_factors, n_traits = state.loadings.shape
     n_signal, n_directions = state.n_signal, len(data.eigenvalues)
     energies = np.empty(n_factors)
-    zero = n_factors - n_factors  # A literal would make Numba compile each callee a second time.
     for iteration in range(len(ptve)):
-        given = state.loadings[:n_signal].copy()
+        if iteration == len(ptve) - 1:
+            given = state.loadings[:n_signal].copy()
         evidence = weigh_evidence(state, data.traits, n_directions)
         if sample_snr is not None:
             state.snr[0] = draw_snr(evidence, data.eigenvalues, state.snr[0], rng)
@@ -88,9 +92,10 @@ def _sweep(
         for factor in range(n_signal):
             for i in range(n_directions):
                 factors[factor, i] += signal[factor, i]
-        gram, cross = row_products(factors, factors), row_products(factors, data.traits)
+        gram, cross = row_products(factors, factors), np.zeros((n_factors, n_traits))
+        add_product(factors, data.rows, cross)
 
-        first, n_terms = zero, n_traits
+        first, n_terms = 0, n_traits
         if correlated is not None:
             first, n_terms = n_signal, n_traits + n_factors - n_signal
         draw_loadings(state, gram, cross, first, rng)
@@ -98,10 +103,10 @@ def _sweep(
             draw_correlated_loadings(state, gram, cross, energies, rng)
         draw_noise_variances(state, gram, cross, data.totals, data.dof, rng)
         draw_local_precisions(state, first, energies, rng)
-        draw_shrinkage(state, zero, n_signal, energies, n_terms, rng)
+        draw_shrinkage(state, 0, n_signal, energies, n_terms, rng)
         draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
         ptve[iteration] = _explained_share(signal, state.loadings[:n_signal], data.totals)
-    return Draw(signal, unrotated(evidence, rotated_mean), given, gram)
+    return signal, unrotated(evidence, rotated_mean), given, gram
 
 
 @kernel

@@ -7,12 +7,14 @@ so that all of them are updated in vector instructions.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import inlined, kernel
+from gwas_brrr.model.lanes import WIDTH, load, root, spread, store
 from gwas_brrr.model.products import add_product, dot, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
 
 NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise precision.
+_TILE = 4 * WIDTH  # Traits factorised side by side: enough to hide the wait for a square root.
 
 
 @kernel
@@ -31,46 +33,57 @@ def draw_loadings(
 ) -> None:
     """Draw the loadings of the factors from ``first`` on: one Cholesky factorisation per trait."""
     n_factors, n_traits = state.loadings.shape
-    loadings, variances = state.loadings, state.noise_variances
-    precisions = factor_precisions(state)
-    # Factorises variance x precision. The diagonal of ``lower`` holds reciprocals.
-    lower = np.empty((n_factors, n_factors, n_traits))
-    total = np.empty(n_traits)
-    for i in range(first, n_factors):
-        for j in range(first, i + 1):
-            for trait in range(n_traits):
-                total[trait] = gram[i, j]
-            for k in range(first, j - 1, 2):  # Two at a time, to halve the loops' overhead.
-                for trait in range(n_traits):
-                    pair = lower[i, k + 1, trait] * lower[j, k + 1, trait]
-                    total[trait] -= lower[i, k, trait] * lower[j, k, trait] + pair
-            if (j - first) % 2:
-                for trait in range(n_traits):
-                    total[trait] -= lower[i, j - 1, trait] * lower[j, j - 1, trait]
-            if j < i:
-                for trait in range(n_traits):
-                    lower[i, j, trait] = total[trait] * lower[j, j, trait]
-        for trait in range(n_traits):
-            prior = variances[trait] * precisions[i] * state.local_precisions[i, trait]
-            lower[i, i, trait] = 1.0 / np.sqrt(total[trait] + prior)
-            total[trait] = cross[i, trait]
-        for k in range(first):
-            for trait in range(n_traits):
-                total[trait] -= gram[i, k] * loadings[k, trait]
-        for k in range(first, i):
-            for trait in range(n_traits):
-                total[trait] -= lower[i, k, trait] * loadings[k, trait]
-        for trait in range(n_traits):
-            loadings[i, trait] = total[trait] * lower[i, i, trait]
-    noise = normals(rng, n_factors, n_traits)
-    for i in range(n_factors - 1, first - 1, -1):
-        for trait in range(n_traits):
-            total[trait] = loadings[i, trait] + np.sqrt(variances[trait]) * noise[i, trait]
-        for k in range(i + 1, n_factors):
-            for trait in range(n_traits):
-                total[trait] -= lower[k, i, trait] * loadings[k, trait]
-        for trait in range(n_traits):
-            loadings[i, trait] = total[trait] * lower[i, i, trait]
+    loadings, variances = state.loadings, state.noise_variances.reshape(1, n_traits)
+    precisions, noise = factor_precisions(state), normals(rng, n_factors, n_traits)
+    # Factorises variance x precision, for a tile of traits. Row i * n_factors + j of ``lower`` is
+    # entry (i, j), with reciprocals on the diagonal.
+    lower, solved = np.zeros((n_factors * n_factors, _TILE)), np.empty((n_factors, _TILE))
+    for start in range(0, n_traits, _TILE):
+        width = min(_TILE, n_traits - start)
+        for j in range(first, n_factors):
+            row = j * n_factors
+            for at in range(0, width, WIDTH):
+                trait = start + at
+                prior = precisions[j] * load(state.local_precisions, j, trait)
+                pivot, target = (
+                    gram[j, j] + load(variances, 0, trait) * prior,
+                    load(cross, j, trait),
+                )
+                for k in range(first):
+                    target -= gram[j, k] * load(loadings, k, trait)
+                for k in range(first, j):
+                    entry = load(lower, row + k, at)
+                    pivot -= entry * entry
+                    target -= entry * load(solved, k, at)
+                scale = 1.0 / root(pivot)
+                store(lower, row + j, at, scale)
+                store(solved, j, at, target * scale)
+            for i in range(j + 1, n_factors):
+                _eliminate(lower, gram[i, j], i * n_factors, row, first, j)
+        for i in range(n_factors - 1, first - 1, -1):
+            for at in range(0, width, WIDTH):
+                deviation = root(load(variances, 0, start + at))
+                target = load(solved, i, at) + deviation * load(noise, i, start + at)
+                for k in range(i + 1, n_factors):
+                    target -= load(lower, k * n_factors + i, at) * load(solved, k, at)
+                target *= load(lower, i * n_factors + i, at)
+                store(solved, i, at, target)
+                store(loadings, i, start + at, target)
+
+
+@inlined
+def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int, j: int) -> None:
+    """Column ``j`` of a row of the Cholesky factors, for a whole tile."""
+    a = b = c = d = spread(entry)
+    for k in range(first, j):
+        a -= load(lower, row + k, 0) * load(lower, pivot_row + k, 0)
+        b -= load(lower, row + k, WIDTH) * load(lower, pivot_row + k, WIDTH)
+        c -= load(lower, row + k, 2 * WIDTH) * load(lower, pivot_row + k, 2 * WIDTH)
+        d -= load(lower, row + k, 3 * WIDTH) * load(lower, pivot_row + k, 3 * WIDTH)
+    store(lower, row + j, 0, a * load(lower, pivot_row + j, 0))
+    store(lower, row + j, WIDTH, b * load(lower, pivot_row + j, WIDTH))
+    store(lower, row + j, 2 * WIDTH, c * load(lower, pivot_row + j, 2 * WIDTH))
+    store(lower, row + j, 3 * WIDTH, d * load(lower, pivot_row + j, 3 * WIDTH))
 
 
 @kernel
@@ -170,9 +183,9 @@ def draw_correlated_loadings(
             for other in range(n_factors):
                 if other != factor:
                     scores[0, trait] -= gram[factor, other] * state.loadings[other, trait]
-            spread = state.noise_variances[trait] + size * unique[trait] / prior
+            width = state.noise_variances[trait] + size * unique[trait] / prior
             for j in range(n_hidden):
-                weighted[j, trait] = patterns[j, trait] / spread
+                weighted[j, trait] = patterns[j, trait] / width
         precision = row_products(weighted, patterns)
         for i in range(n_hidden):
             for j in range(n_hidden):

@@ -7,13 +7,13 @@ state to carry, so the loops vectorise. Values have single precision.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import inlined, kernel
+from gwas_brrr.jit import kernel
 
 _F = np.float32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@inlined
+@kernel
 def _word(key: np.uint64, index: int) -> np.uint64:
     z = key + np.uint64(index) * _GOLDEN
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -21,13 +21,13 @@ def _word(key: np.uint64, index: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
-@inlined
+@kernel
 def _uniform(bits: np.uint64) -> np.float32:
     """In (0, 1], from the lowest 31 bits."""
     return (_F(np.int32(bits & np.uint64(0x7FFFFFFF))) + _F(0.5)) * _F(2.0**-31)
 
 
-@inlined
+@kernel
 def _minus_log(x: np.float32) -> np.float32:
     """For x in (0, 1]: x = 2^power m with m near 1, and log m = 2 atanh((m - 1) / (m + 1))."""
     bits = _F(x).view(np.int32)

@@ -7,9 +7,10 @@ For normal margins the mutual information is -log(1 - r^2) / 2, which is the t t
 """
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import kernel
@@ -19,6 +20,7 @@ from gwas_brrr.stats.margins import Margin
 _GENOTYPE_BIN, _TRAIT_BIN = 0.25, 0.1
 _MAX_HALVINGS, _MAX_SWEEPS = 30, 60
 _HIGHEST = 1 - 1e-6  # correlation
+_N_STEPS = 2**44
 
 
 def normal_equivalent(x: Margin, v: Margin, dof: int, z: float, expected: float) -> float:
@@ -37,11 +39,17 @@ def normal_equivalent(x: Margin, v: Margin, dof: int, z: float, expected: float)
     def evidence(rho: float) -> float:
         return (penalty * (rho / (1 - rho**2)) ** 2 - math.log1p(-(rho**2))) / 2
 
-    fitted = brentq(lambda rho: observed(rho) - r, 0, _HIGHEST)
+    fitted = _correlation_at(observed, r)
     actual = _evidence(x, v, r, penalty, fitted / (1 - fitted**2))
     if actual >= evidence(_HIGHEST):
         return z
-    return math.sqrt(dof) * observed(brentq(lambda rho: evidence(rho) - actual, 0, _HIGHEST))
+    return math.sqrt(dof) * observed(_correlation_at(evidence, actual))
+
+
+def _correlation_at(rising: Callable[[float], float], value: float) -> float:
+    """Where ``rising`` reaches ``value``. Importing SciPy's solvers would delay every scan."""
+    step = _HIGHEST / _N_STEPS
+    return step * bisect_left(range(_N_STEPS), value, key=lambda count: rising(step * count))
 
 
 def _evidence(x: Margin, v: Margin, r: float, penalty: float, tilt: float) -> float:

@@ -1,0 +1,103 @@
+"""How kernels that call each other become machine code: together, and once.
+
+Left alone, Numba wraps every callee for Python, optimises it and builds it, and then optimises and
+builds it again in each caller. Here every kernel is only translated. One that Python calls is then
+built with private copies of its callees, so it runs the same instructions fresh and from the cache.
+"""
+
+from functools import cached_property, partial
+from typing import Any
+
+from numba.core import compiler, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import CPUDispatcher
+from numba.core.typing.templates import AbstractTemplate
+
+
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """What ``numba.njit(nogil=True, **options)(function)`` gives, but for how it is linked."""
+
+    def __init__(self, function: Any, **options: Any) -> None:
+        options |= {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        super().__init__(function, targetoptions=options, pipeline_class=partial(_Linker, self))
+        self._translations: dict[tuple[Any, ...], Any] = {}
+
+    def translated(self, arguments: tuple[Any, ...]) -> Any:
+        """The LLVM code for arguments of these types, which other kernels can call from now on."""
+        if arguments not in self._translations:
+            flags = compiler.Flags()
+            self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
+            flags.no_compile = True
+            part = _Part(self.targetctx.codegen(), self.py_func.__qualname__)
+            result = compiler.compile_extra(
+                self.typingctx, self.targetctx, self.py_func, arguments, None, flags, {}, part
+            )
+            if not all(isinstance(kind, types.Number) for kind in arguments):
+                # Inlining more than scalar helpers makes one huge function, which compiles slowly.
+                part.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")
+            self.targetctx.insert_user_function(self.py_func, result.fndesc, [part])
+            self._translations[arguments] = result
+        return self._translations[arguments]
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """What other kernels see."""
+        callee = self
+
+        class Call(AbstractTemplate):  # type: ignore[misc]
+            key = callee.py_func
+
+            def generic(self, positional: Any, keywords: Any) -> Any:
+                parameters, arguments = callee.fold_argument_types(positional, keywords)
+                result = callee.translated(tuple(map(types.unliteral, arguments)))
+                return result.signature.replace(pysig=parameters)
+
+        return types.Function(Call)
+
+
+class _Linker(compiler.CompilerBase):  # type: ignore[misc]
+    """Takes the place of Numba's pipeline, to make a kernel callable from Python."""
+
+    def __init__(self, kernel: Kernel, *settings: Any) -> None:
+        super().__init__(*settings)
+        self._kernel = kernel
+
+    def compile_extra(self, function: Any) -> Any:
+        result = self._kernel.translated(tuple(self.state.args))
+        context, described = result.target_context, (result.fndesc, result.environment)
+        program = _Program(context.codegen(), function.__qualname__)
+        program.enable_object_caching()
+        program.add_linking_library(result.library)
+        with context.push_code_library(program):
+            context.create_cpython_wrapper(
+                program, *described, result.call_helper, release_gil=True
+            )
+        entry_point = context.get_executable(program, *described)
+        return result._replace(library=program, entry_point=entry_point)
+
+
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """A translated kernel, which is optimised and built only within a program."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        import os
+        if os.environ.get("FP"): return super()._optimize_functions(module)
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Program(JITCodeLibrary):  # type: ignore[misc]
+    """The wrapper that Python calls, with every kernel that it needs."""
+
+    def _optimize_final_module(self) -> None:
+        # A shared name would bind to whichever build was loaded first, and builds can round
+        # differently. Numba's runtime, whose names are not mangled, does no arithmetic.
+        for function in self._final_module.functions:
+            if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
