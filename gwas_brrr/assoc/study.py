@@ -1,7 +1,5 @@
 """From the files of a cohort to what a scan needs of it."""
 
-import logging
-from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,8 +17,6 @@ from gwas_brrr.running.fingerprint import fingerprint
 from gwas_brrr.sources.cohort_sources import CohortSources
 from gwas_brrr.sources.source import Sources
 
-log = logging.getLogger(__name__)
-
 
 class Study(NamedTuple):
     sources: Sources
@@ -36,11 +32,9 @@ def cohort_study(
     regions = resolve_regions(index, request.regions)
     regions, rules = annotate(regions, index, request.regions, options)
     log_rules(rules, request.data.maf)
-    matched = match_cohort(genotypes, pheno, request.data, threads=threads)
+    takes_wide = options.engine == "fast"  # Chains on a region need Y'Y.
+    matched = match_cohort(genotypes, pheno, request.data, threads=threads, takes_wide=takes_wide)
     matched = conditioned(matched, options.condition, options.condition_list)
     prints = fingerprint(matched, regions, request.flags) | rules.flags
-    sources = CohortSources.prepare(matched, options, threads, rules)
-    if options.shuffle:
-        sources = replace(sources, cohort=sources.cohort.shuffled(options.seed))
-        log.info("Negative control (--shuffle): the adjusted traits are shuffled among samples.")
+    sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
     return Study(sources, regions, prints, matched.sample_ids)

@@ -10,7 +10,7 @@ from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
-from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, reaching
+from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, data_sets, reaching
 
 _WEIGHTS = {"one_snp": 2, "cca": 1, "lm": 1}
 
@@ -56,10 +56,21 @@ class RareSuite(Suite):
         p = omnibus.cauchy((weight, outcome.p) for weight, outcome in outcomes)
         return Outcome(p, is_shrunk=any(outcome.is_shrunk for _, outcome in outcomes))
 
+    def trait_p_values(self, weights: Floats, region: RegionStatistics, guard: Guard) -> Floats:
+        """The guarded t test of the one column X weights against each trait, (K,)."""
+        test, total, own = self.snp_tests["lm"], region.summed(weights), guard.summed(weights)
+        scores = test.scores(total)
+        p_values = np.array([test.simes(score)[0] for score in scores[:, None]])
+        for trait in np.flatnonzero(p_values < GUARDED_BELOW)[:, None]:
+            factor = own.snp_shrinkage(total, test.tilts(total, trait), None, p_values[trait[0]], 1)
+            p_values[trait] = test.simes(scores[trait] * factor)[0]
+        return p_values
+
     def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
         if name == "skat":
-            best = self._skat_scores(batch).max(axis=1)
-            return reaching(self._skat_form(batch, 0), best, level / len(self.traits.gram))
+            every = data_sets(batch, range(len(batch.cross)))
+            best = np.array([self._skat_scores(region).max() for region in every])
+            return reaching(self._skat_form(batch, 0), best, level / len(self.traits.squares))
         ones = np.ones(len(batch.squares))
         if name != "burden" or not _varies(ones, batch):
             return super().may_reach(name, level, batch)
@@ -92,7 +103,7 @@ class RareSuite(Suite):
         return np.asarray(self.traits.to_traits / np.sqrt(self.traits.dof))
 
     def _skat_scores(self, region: RegionStatistics) -> Floats:
-        """(..., K)."""
+        """(K,)."""
         shares = region.eigenvalues / region.eigenvalues.sum()
         return np.asarray(self.traits.dof * shares @ (region.projected @ self._along) ** 2)
 
