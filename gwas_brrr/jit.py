@@ -24,6 +24,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, fastmath=False)
 
 
+def compact_kernel(function: Function) -> Function:
+    """A kernel whose loops stay as written, as they are short or use lanes. It compiles sooner."""
+    return _compile(function, fastmath=False, is_compact=True)
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, so that they vectorise.
 
@@ -33,8 +38,8 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
-def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    compiled = Kernel(function, fastmath=fastmath, error_model="numpy")
+def _compile(function: Function, fastmath: bool | set[str], is_compact: bool = False) -> Function:
+    compiled = Kernel(function, is_compact, fastmath=fastmath, error_model="numpy")
     try:
         compiled._cache = _CheckedCache(function)  # What cache=True does, with our own class.
     except RuntimeError:  # Numba found no writable folder for its cache.

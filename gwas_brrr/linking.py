@@ -17,9 +17,10 @@ from numba.core.typing.templates import AbstractTemplate
 class Kernel(CPUDispatcher):  # type: ignore[misc]
     """What ``numba.njit(nogil=True, **options)(function)`` gives, but for how it is linked."""
 
-    def __init__(self, function: Any, **options: Any) -> None:
+    def __init__(self, function: Any, is_compact: bool, **options: Any) -> None:
         options |= {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         super().__init__(function, targetoptions=options, pipeline_class=partial(_Linker, self))
+        self._is_compact = is_compact
         self._translations: dict[tuple[Any, ...], Any] = {}
 
     def translated(self, arguments: tuple[Any, ...]) -> Any:
@@ -32,9 +33,12 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             result = compiler.compile_extra(
                 self.typingctx, self.targetctx, self.py_func, arguments, None, flags, {}, part
             )
+            code = part.get_function(result.fndesc.mangled_name)
+            if self._is_compact:
+                code.add_function_attribute("optsize")
             if not all(isinstance(kind, types.Number) for kind in arguments):
                 # Inlining more than scalar helpers makes one huge function, which compiles slowly.
-                part.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")
+                code.add_function_attribute("noinline")
             self.targetctx.insert_user_function(self.py_func, result.fndesc, [part])
             self._translations[arguments] = result
         return self._translations[arguments]
@@ -78,11 +82,6 @@ class _Linker(compiler.CompilerBase):  # type: ignore[misc]
 
 class _Part(JITCodeLibrary):  # type: ignore[misc]
     """A translated kernel, which is optimised and built only within a program."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        import os
-        if os.environ.get("FP"): return super()._optimize_functions(module)
-        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         pass

@@ -7,13 +7,13 @@ Z, which takes a third of the time.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import compact_kernel
 from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
 
 _MAX_SWEEPS = 60
 
 
-@kernel
+@compact_kernel
 def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
     """Return the eigenvalues, unsorted, and replace ``vectors`` (n, m) by V' vectors.
 
@@ -59,7 +59,7 @@ def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
     return values
 
 
-@kernel
+@compact_kernel
 def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
     """Householder reflections, from the last row up; ``couplings[i]`` joins i and i + 1."""
     mirror, image = np.empty((1, len(matrix))), np.empty((1, len(matrix)))

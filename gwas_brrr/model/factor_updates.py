@@ -8,9 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import compact_kernel
 from gwas_brrr.model.eigen import to_eigenbasis
-from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
+from gwas_brrr.model.lanes import WIDTH, load, root, store
+from gwas_brrr.model.products import (
+    add_matrix,
+    add_product,
+    inverse_cholesky,
+    row_products,
+    transposed,
+)
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import normals
 
@@ -30,15 +37,19 @@ class Evidence(NamedTuple):
     signal_scores: Floats  # (signal, r), rotated
 
 
-@kernel
+@compact_kernel
 def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
     n_factors, n_traits = state.loadings.shape
     n_signal, first = state.n_signal, state.first_noisy
     n_noisy = n_factors - first
-    weighted = np.empty((n_factors, n_traits))
-    for factor in range(n_factors):
-        for trait in range(n_traits):
-            weighted[factor, trait] = state.loadings[factor, trait] / state.noise_variances[trait]
+    weighted, variances = (
+        np.empty((n_factors, n_traits)),
+        state.noise_variances.reshape(1, n_traits),
+    )
+    for trait in range(0, n_traits, WIDTH):
+        weight = 1.0 / load(variances, 0, trait)
+        for factor in range(n_factors):
+            store(weighted, factor, trait, load(state.loadings, factor, trait) * weight)
     overlap = row_products(weighted, state.loadings)
     scores = np.zeros((n_factors, traits.shape[1]))
     add_product(weighted, traits, scores)
@@ -70,30 +81,32 @@ def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
     return Evidence(whitener, noise_scores, coupling, rotation, information, signal_scores)
 
 
-@kernel
+@compact_kernel
 def draw_signal(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """A draw of X Psi along X's directions, with the noise integrated out; and its rotated mean."""
     shape = evidence.signal_scores.shape
     draw, mean = normals(rng, shape[0], shape[1]), np.empty(shape)
+    row = eigenvalues.reshape(1, len(eigenvalues))
     for factor in range(shape[0]):
-        for i in range(shape[1]):
-            prior = snr * eigenvalues[i]
+        for i in range(0, shape[1], WIDTH):
+            prior = snr * load(row, 0, i)
             variance = prior / (1.0 + prior * evidence.information[factor])
-            mean[factor, i] = variance * evidence.signal_scores[factor, i]
-            draw[factor, i] = mean[factor, i] + np.sqrt(variance) * draw[factor, i]
+            centre = variance * load(evidence.signal_scores, factor, i)
+            store(mean, factor, i, centre)
+            store(draw, factor, i, centre + root(variance) * load(draw, factor, i))
     return unrotated(evidence, draw), mean
 
 
-@kernel
+@compact_kernel
 def unrotated(evidence: Evidence, rotated: Floats) -> Floats:
     out = np.zeros(rotated.shape)
     add_product(transposed(evidence.rotation, 1.0), rotated, out)
     return out
 
 
-@kernel
+@compact_kernel
 def draw_noise(
     state: State,
     evidence: Evidence,
@@ -109,9 +122,8 @@ def draw_noise(
     """
     n_noisy, n_columns = evidence.noise_scores.shape
     white = normals(rng, n_noisy, n_columns)
+    add_matrix(evidence.noise_scores, white)  # They are zero past ``n_rows``.
     for factor in range(n_noisy):
-        for column in range(n_rows):
-            white[factor, column] += evidence.noise_scores[factor, column]
         for column in range(n_rows + factor, n_columns):
             white[factor, column] = 0.0
         if factor < n_empty:
@@ -122,7 +134,7 @@ def draw_noise(
     return noise
 
 
-@kernel
+@compact_kernel
 def draw_snr(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> float:

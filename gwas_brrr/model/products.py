@@ -1,10 +1,10 @@
-"""Dense algebra for matrices a few rows tall, where these loops are twice as fast as BLAS."""
+"""Dense algebra for matrices a few rows tall, where these loops are faster than BLAS."""
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.instructions import prefetch
-from gwas_brrr.jit import kernel, summing_kernel
+from gwas_brrr.jit import compact_kernel, kernel
 from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
 
 _STRETCH = 160  # Rows of the right factor at a time; a strip of them stays in the first cache.
@@ -16,7 +16,7 @@ def _next_four(row: int, last: int) -> tuple[int, int, int, int]:
     return min(row + 1, last), min(row + 2, last), min(row + 3, last), min(row + 4, last)
 
 
-@kernel
+@compact_kernel
 def add_product(left: Floats, right: Floats, out: Floats) -> None:
     """``out += left @ right``, over the columns that ``right`` and ``out`` both have.
 
@@ -47,16 +47,15 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
                 store(out, i4, j, e)
 
 
-@summing_kernel
-def dot(left: Floats, right: Floats, length: int) -> float:
-    """Of the first ``length`` entries."""
-    total = 0.0
-    for i in range(length):
-        total += left[i] * right[i]
-    return total
+@compact_kernel
+def add_matrix(matrix: Floats, out: Floats) -> None:
+    """Add ``matrix`` to the top left corner of ``out``."""
+    for i in range(len(matrix)):
+        for j in range(0, matrix.shape[1], WIDTH):
+            store(out, i, j, load(out, i, j) + load(matrix, i, j))
 
 
-@kernel
+@compact_kernel
 def row_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``."""
     out, last = np.empty((len(left), len(right))), len(left) - 1
@@ -76,7 +75,7 @@ def row_products(left: Floats, right: Floats) -> Floats:
     return out
 
 
-@kernel
+@compact_kernel
 def transposed(matrix: Floats, factor: float) -> Floats:
     """``factor * matrix.T``, in C order."""
     out = np.empty((matrix.shape[1], matrix.shape[0]))
@@ -86,7 +85,7 @@ def transposed(matrix: Floats, factor: float) -> Floats:
     return out
 
 
-@kernel
+@compact_kernel
 def inverse_cholesky(matrix: Floats) -> Floats:
     """The inverse of the lower Cholesky factor: ``out.T @ out`` is the inverse of ``matrix``."""
     size = len(matrix)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.jit import compact_kernel
 from gwas_brrr.model.compress import Compressed
 from gwas_brrr.model.factor_updates import (
     draw_noise,
@@ -14,7 +14,7 @@ from gwas_brrr.model.factor_updates import (
     unrotated,
     weigh_evidence,
 )
-from gwas_brrr.model.products import add_product, row_products
+from gwas_brrr.model.products import add_matrix, add_product, row_products
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State
 from gwas_brrr.model.trait_updates import (
@@ -32,6 +32,7 @@ class Columns(NamedTuple):
     traits: Floats  # (K, n_rows + a zero column for each factor's Wishart term)
     rows: Floats  # (n_rows, K): the same, as products in either direction run along rows
     totals: Floats  # (K,) sums of squares
+    total: float
     eigenvalues: Floats
     n_rows: int
     dof: int
@@ -52,7 +53,9 @@ def as_columns(data: Compressed, state: State) -> Columns:
     traits = np.zeros((n_traits, n_rows + min(n_noisy, data.dof - n_rows)))
     traits[:, :n_rows] = data.rows.T
     rows, totals = np.ascontiguousarray(data.rows), np.sum(traits**2, axis=1)
-    return Columns(traits, rows, totals, data.eigenvalues, n_rows, int(data.dof))
+    return Columns(
+        traits, rows, totals, float(totals.sum()), data.eigenvalues, n_rows, int(data.dof)
+    )
 
 
 def sweep(
@@ -66,7 +69,7 @@ def sweep(
     return Draw(*_sweep(tuple(state), tuple(data), ptve, correlated, sample_snr, rng))
 
 
-@kernel
+@compact_kernel
 def _sweep(
     state_fields: tuple[Any, ...],
     data_fields: tuple[Any, ...],
@@ -89,9 +92,7 @@ def _sweep(
         # The signal was drawn with the noise integrated out, so the noise must come next: loadings
         # drawn from the previous noise would follow another distribution.
         factors = draw_noise(state, evidence, signal, data.n_rows, data.dof - data.n_rows, rng)
-        for factor in range(n_signal):
-            for i in range(n_directions):
-                factors[factor, i] += signal[factor, i]
+        add_matrix(signal, factors)
         gram, cross = row_products(factors, factors), np.zeros((n_factors, n_traits))
         add_product(factors, data.rows, cross)
 
@@ -105,17 +106,16 @@ def _sweep(
         draw_local_precisions(state, first, energies, rng)
         draw_shrinkage(state, 0, n_signal, energies, n_terms, rng)
         draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
-        ptve[iteration] = _explained_share(signal, state.loadings[:n_signal], data.totals)
+        explained = _explained(signal, state.loadings[:n_signal])
+        ptve[iteration] = explained / data.total if data.total > 0 else 0.0
     return signal, unrotated(evidence, rotated_mean), given, gram
 
 
-@kernel
-def _explained_share(signal: Floats, loadings: Floats, totals: Floats) -> float:
+@compact_kernel
+def _explained(signal: Floats, loadings: Floats) -> float:
     left, right = row_products(signal, signal), row_products(loadings, loadings)
-    explained = total = 0.0
+    explained = 0.0
     for i in range(len(left)):
         for j in range(len(left)):
             explained += left[i, j] * right[i, j]
-    for trait in range(len(totals)):
-        total += totals[trait]
-    return explained / total if total > 0 else 0.0
+    return explained

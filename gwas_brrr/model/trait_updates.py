@@ -7,9 +7,9 @@ so that all of them are updated in vector instructions.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import inlined, kernel
-from gwas_brrr.model.lanes import WIDTH, load, root, spread, store
-from gwas_brrr.model.products import add_product, dot, inverse_cholesky, row_products, transposed
+from gwas_brrr.jit import compact_kernel, inlined, kernel
+from gwas_brrr.model.lanes import WIDTH, lane_sum, load, root, spread, store
+from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
 
@@ -17,7 +17,7 @@ NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise prec
 _TILE = 4 * WIDTH  # Traits factorised side by side: enough to hide the wait for a square root.
 
 
-@kernel
+@compact_kernel
 def factor_precisions(state: State) -> Floats:
     """Each factor's prior precision: the squared running product of its group's steps."""
     precisions = np.empty(len(state.shrinkage_steps))
@@ -27,7 +27,7 @@ def factor_precisions(state: State) -> Floats:
     return precisions
 
 
-@kernel
+@compact_kernel
 def draw_loadings(
     state: State, gram: Floats, cross: Floats, first: int, rng: np.random.Generator
 ) -> None:
@@ -86,25 +86,26 @@ def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int
     store(lower, row + j, 3 * WIDTH, d * load(lower, pivot_row + j, 3 * WIDTH))
 
 
-@kernel
+@compact_kernel
 def draw_noise_variances(
     state: State, gram: Floats, cross: Floats, totals: Floats, dof: int, rng: np.random.Generator
 ) -> None:
     """``totals`` holds each trait's sum of squares."""
     n_factors, n_traits = state.loadings.shape
-    fitted = np.zeros((n_factors, n_traits))
+    fitted, change = np.zeros((n_factors, n_traits)), np.empty((1, n_traits))
     add_product(gram, state.loadings, fitted)
-    change = np.zeros(n_traits)
-    for factor in range(n_factors):
-        for trait in range(n_traits):
-            slope = fitted[factor, trait] - 2.0 * cross[factor, trait]
-            change[trait] += state.loadings[factor, trait] * slope
+    for trait in range(0, n_traits, WIDTH):
+        total = spread(0.0)
+        for factor in range(n_factors):
+            slope = load(fitted, factor, trait) - 2.0 * load(cross, factor, trait)
+            total += load(state.loadings, factor, trait) * slope
+        store(change, 0, trait, total)
     for trait in range(n_traits):
-        rate = NOISE_RATE + max(totals[trait] + change[trait], 0.0) / 2
+        rate = NOISE_RATE + max(totals[trait] + change[0, trait], 0.0) / 2
         state.noise_variances[trait] = rate / rng.standard_gamma(NOISE_SHAPE + dof / 2)
 
 
-@kernel
+@compact_kernel
 def draw_local_precisions(
     state: State, first: int, energies: Floats, rng: np.random.Generator
 ) -> None:
@@ -112,17 +113,18 @@ def draw_local_precisions(
     precisions = factor_precisions(state)
     # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
     gammas = gamma_twos(rng, len(precisions), len(state.noise_variances))
-    squares = np.empty(len(state.noise_variances))
     for factor in range(first, len(precisions)):
-        local, loadings = state.local_precisions[factor], state.loadings[factor]
-        precision = precisions[factor]
-        for trait in range(len(local)):
-            squares[trait] = loadings[trait] ** 2
-            local[trait] = 2.0 * gammas[factor, trait] / (3.0 + precision * squares[trait])
-        energies[factor] = dot(local, squares, len(local))
+        energy = spread(0.0)
+        for trait in range(0, gammas.shape[1], WIDTH):
+            loading = load(state.loadings, factor, trait)
+            square = loading * loading
+            local = 2.0 * load(gammas, factor, trait) / (3.0 + precisions[factor] * square)
+            store(state.local_precisions, factor, trait, local)
+            energy += local * square
+        energies[factor] = lane_sum(energy)
 
 
-@kernel
+@compact_kernel
 def draw_shrinkage(
     state: State, first: int, stop: int, energies: Floats, n_terms: int, rng: np.random.Generator
 ) -> None:

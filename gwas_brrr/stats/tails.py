@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel, summing_kernel
+from gwas_brrr.jit import compact_kernel, kernel, summing_kernel
 
 # Smaller values are reported as this: other programs would read them as zero.
 SMALLEST_P = 1e-300
@@ -14,7 +14,7 @@ SMALLEST_P = 1e-300
 _NEAR_MEAN = 0.02
 
 
-@kernel
+@compact_kernel
 def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     """P(sum of weights x chi-square(dofs) > threshold), for weights of either sign."""
     mean = variance = 0.0
@@ -77,7 +77,7 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     return min(max(tail, SMALLEST_P), 1.0)
 
 
-@kernel
+@compact_kernel
 def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed: float) -> float:
     """P(sum_ab weights_ab u_ab^2 > observed), where each u_a is a random vector of length^2 dof.
 
