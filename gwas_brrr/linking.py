@@ -5,13 +5,17 @@ builds it again in each caller. Here every kernel is only translated. One that P
 built with private copies of its callees, so it runs the same instructions fresh and from the cache.
 """
 
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
 from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
+from numba.core.environment import Environment
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate
+
+_MANGLED = "_ZN"  # Starts the name of all that was Python; Numba's runtime does no arithmetic.
 
 
 class Kernel(CPUDispatcher):  # type: ignore[misc]
@@ -30,15 +34,13 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
             self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
             flags.no_compile = True
             part = _Part(self.targetctx.codegen(), self.py_func.__qualname__)
+            part.attributes = ["optsize"] if self._is_compact else []
+            if not all(isinstance(kind, types.Number) for kind in arguments):
+                # Inlining more than scalar helpers makes one huge function, which compiles slowly.
+                part.attributes.append("noinline")
             result = compiler.compile_extra(
                 self.typingctx, self.targetctx, self.py_func, arguments, None, flags, {}, part
             )
-            code = part.get_function(result.fndesc.mangled_name)
-            if self._is_compact:
-                code.add_function_attribute("optsize")
-            if not all(isinstance(kind, types.Number) for kind in arguments):
-                # Inlining more than scalar helpers makes one huge function, which compiles slowly.
-                code.add_function_attribute("noinline")
             self.targetctx.insert_user_function(self.py_func, result.fndesc, [part])
             self._translations[arguments] = result
         return self._translations[arguments]
@@ -68,20 +70,35 @@ class _Linker(compiler.CompilerBase):  # type: ignore[misc]
 
     def compile_extra(self, function: Any) -> Any:
         result = self._kernel.translated(tuple(self.state.args))
-        context, described = result.target_context, (result.fndesc, result.environment)
+        # The wrapper keeps constants in an environment of its own: the kernel's may come back empty
+        # from the cache of a program that only calls it.
+        context, description = result.target_context, copy(result.fndesc)
+        description.env_name += "_wrapper"
+        environment = Environment.from_fndesc(description)
         program = _Program(context.codegen(), function.__qualname__)
         program.enable_object_caching()
         program.add_linking_library(result.library)
         with context.push_code_library(program):
             context.create_cpython_wrapper(
-                program, *described, result.call_helper, release_gil=True
+                program, description, environment, result.call_helper, release_gil=True
             )
-        entry_point = context.get_executable(program, *described)
-        return result._replace(library=program, entry_point=entry_point)
+        entry_point = context.get_executable(program, description, environment)
+        return result._replace(
+            library=program, fndesc=description, environment=environment, entry_point=entry_point
+        )
 
 
 class _Part(JITCodeLibrary):  # type: ignore[misc]
     """A translated kernel, which is optimised and built only within a program."""
+
+    attributes: list[str]
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            if function.name.startswith(_MANGLED) and not function.is_declaration:
+                for attribute in self.attributes:
+                    function.attributes.add(attribute)
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         pass
@@ -95,8 +112,8 @@ class _Program(JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         # A shared name would bind to whichever build was loaded first, and builds can round
-        # differently. Numba's runtime, whose names are not mangled, does no arithmetic.
+        # differently.
         for function in self._final_module.functions:
-            if function.name.startswith("_ZN") and function.linkage.name == "linkonce_odr":
+            if function.name.startswith(_MANGLED) and function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
         super()._optimize_final_module()

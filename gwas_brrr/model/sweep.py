@@ -52,10 +52,9 @@ def as_columns(data: Compressed, state: State) -> Columns:
     n_noisy = len(state.loadings) - state.first_noisy
     traits = np.zeros((n_traits, n_rows + min(n_noisy, data.dof - n_rows)))
     traits[:, :n_rows] = data.rows.T
-    rows, totals = np.ascontiguousarray(data.rows), np.sum(traits**2, axis=1)
-    return Columns(
-        traits, rows, totals, float(totals.sum()), data.eigenvalues, n_rows, int(data.dof)
-    )
+    rows, eigenvalues = np.ascontiguousarray(data.rows), np.ascontiguousarray(data.eigenvalues)
+    totals = np.einsum("ij,ij->i", traits, traits)
+    return Columns(traits, rows, totals, float(totals.sum()), eigenvalues, n_rows, int(data.dof))
 
 
 def sweep(

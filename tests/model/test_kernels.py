@@ -1,5 +1,7 @@
 """The numerical building blocks, against NumPy, SciPy and ArviZ."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -8,7 +10,9 @@ from scipy.signal import lfilter
 from gwas_brrr.model import products, variates
 from gwas_brrr.model.diagnostics import effective_sample_size, split_rhat
 from gwas_brrr.model.eigen import to_eigenbasis
-from gwas_brrr.model.trait_updates import draw_step
+from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.model.state import assemble_state
+from gwas_brrr.model.trait_updates import draw_loadings, draw_step
 
 
 @pytest.fixture
@@ -16,8 +20,8 @@ def rng():
     return np.random.Generator(np.random.SFC64(1))
 
 
-@pytest.mark.parametrize("n_rows", [0, 1, 2, 5])
-@pytest.mark.parametrize("n_inner", [0, 1, 3, 4, 6, 9])
+@pytest.mark.parametrize("n_rows", [0, 1, 2, 5, 7, 11])
+@pytest.mark.parametrize("n_inner", [0, 1, 3, 4, 6, 9, 333])
 def test_products_equal_numpys(rng, n_rows, n_inner):
     left, right = rng.normal(size=(n_rows, n_inner)), rng.normal(size=(n_inner, 37))
     out = np.ones((n_rows, 35))
@@ -26,6 +30,23 @@ def test_products_equal_numpys(rng, n_rows, n_inner):
     np.testing.assert_allclose(
         products.row_products(left, right.T.copy()), left @ right, atol=1e-13
     )
+
+
+@pytest.mark.parametrize(("n_traits", "first"), [(1, 0), (8, 0), (37, 0), (70, 2)])
+def test_loadings_equal_a_draw_with_lapacks_cholesky_factors(rng, n_traits, first):
+    loadings, variances = rng.normal(size=(6, n_traits)), rng.uniform(0.1, 2, n_traits)
+    state = assemble_state(ModelSettings(), loadings.copy(), 6, variances, 1.0)
+    state.local_precisions[:] = rng.gamma(2, size=loadings.shape)
+    gram, cross = np.cov(rng.normal(size=(6, 20))), rng.normal(size=loadings.shape)
+    noise = variates.normals(copy.deepcopy(rng), *loadings.shape)[first:]
+    draw_loadings(state, gram, cross, first, rng)
+    priors = (state.local_precisions * np.cumprod(state.shrinkage_steps)[:, None] ** 2)[first:]
+    targets = (cross - gram[:, :first] @ loadings[:first])[first:] / variances
+    for trait, variance in enumerate(variances):
+        root = np.linalg.cholesky(gram[first:, first:] / variance + np.diag(priors[:, trait]))
+        white = np.linalg.solve(root, targets[:, trait]) + noise[:, trait]
+        loadings[first:, trait] = np.linalg.solve(root.T, white)
+    np.testing.assert_allclose(state.loadings, loadings, atol=1e-12)
 
 
 def test_inverse_cholesky_equals_numpys(rng):
