@@ -58,8 +58,18 @@ class Page:
 
 def _embedded(figure: Figure) -> str:
     buffer = io.BytesIO()
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if not axis.get_label_text():  # Even an empty label is placed by measuring every tick.
+                axis.set_label_coords(0, 0)
     with style():
-        figure.savefig(buffer, format="png", dpi=_SCREEN_DPI, metadata={"Software": None})
+        figure.savefig(
+            buffer,
+            format="png",
+            dpi=_SCREEN_DPI,
+            metadata={"Software": None},
+            pil_kwargs={"compress_level": 3},  # A third faster, and a tenth larger.
+        )
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
