@@ -56,6 +56,14 @@ def add_matrix(matrix: Floats, out: Floats) -> None:
 
 
 @compact_kernel
+def copy_matrix(matrix: Floats, out: Floats) -> None:
+    """Fill ``out`` from the top of ``matrix``."""
+    for i in range(len(out)):
+        for j in range(0, out.shape[1], WIDTH):
+            store(out, i, j, load(matrix, i, j))
+
+
+@compact_kernel
 def row_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``."""
     out, last = np.empty((len(left), len(right))), len(left) - 1

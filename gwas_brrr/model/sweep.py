@@ -1,6 +1,6 @@
 """The Gibbs loop, at a fixed rank."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from gwas_brrr.model.factor_updates import (
     unrotated,
     weigh_evidence,
 )
-from gwas_brrr.model.products import add_matrix, add_product, row_products
+from gwas_brrr.model.products import add_matrix, add_product, copy_matrix, row_products
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.model.state import State
 from gwas_brrr.model.trait_updates import (
@@ -38,13 +38,15 @@ class Columns(NamedTuple):
     dof: int
 
 
-class Draw(NamedTuple):
-    """From the last iteration. The signal and its mean are conditional on these very loadings."""
+class Draws(NamedTuple):
+    """From the kept iterations. A signal and its mean are conditional on these very loadings."""
 
-    signal: Floats  # (rank, r): X Psi along X's directions
+    signal: Floats  # (draws, rank, r): X Psi along X's directions
     signal_mean: Floats
-    loadings: Floats  # (rank, K)
-    factor_gram: Floats  # F'F
+    loadings: Floats  # (draws, rank, K)
+    noise_loadings: Floats  # (draws, noisy factors, K), for noise of unit variance
+    noise_variances: Floats  # (draws, K)
+    snr: Floats  # (draws,)
 
 
 def as_columns(data: Compressed, state: State) -> Columns:
@@ -58,32 +60,49 @@ def as_columns(data: Compressed, state: State) -> Columns:
 
 
 def sweep(
-    settings: ModelSettings, state: State, data: Columns, ptve: Floats, rng: np.random.Generator
-) -> Draw:
-    """Run ``len(ptve)`` iterations, at least one, and store each one's PTVE."""
+    settings: ModelSettings,
+    state: State,
+    data: Columns,
+    ptve: Floats,
+    rng: np.random.Generator,
+    thin: int | None = None,
+) -> tuple[Draws, Floats]:
+    """Run ``len(ptve)`` iterations, at least one, and store each one's PTVE.
+
+    Returns every ``thin``-th iteration with the last one, and the last F'F.
+    """
+    thin = int(thin or len(ptve))
+    n_draws, (n_factors, n_traits) = -(-len(ptve) // thin), state.loadings.shape
+    signal = state.n_signal, len(data.eigenvalues)
+    loadings = (state.n_signal, n_traits), (n_factors - state.first_noisy, n_traits)
+    shapes = signal, signal, *loadings, (n_traits,), ()
+    draws = Draws(*(np.empty((n_draws, *shape)) for shape in shapes))
     # Numba leaves out the branch of an argument that is None, so rare models cost no compile time.
     correlated = True if settings.noise == "correlated" else None
     sample_snr = True if settings.snr == SAMPLE else None
-    # Numba takes as long to recognise a named tuple as to run an iteration.
-    return Draw(*_sweep(tuple(state), tuple(data), ptve, correlated, sample_snr, rng))
+    gram = _sweep(state, data, ptve, draws, thin, correlated, sample_snr, rng)
+    draws.noise_loadings[:] *= np.sqrt(state.factor_variances[state.first_noisy :, None])
+    return draws, gram
 
 
 @compact_kernel
 def _sweep(
-    state_fields: tuple[Any, ...],
-    data_fields: tuple[Any, ...],
+    state: State,
+    data: Columns,
     ptve: Floats,
+    draws: Draws,
+    thin: int,
     correlated: bool | None,
     sample_snr: bool | None,
     rng: np.random.Generator,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    state, data = State(*state_fields), Columns(*data_fields)
+) -> Floats:
     n_factors, n_traits = state.loadings.shape
     n_signal, n_directions = state.n_signal, len(data.eigenvalues)
     energies = np.empty(n_factors)
     for iteration in range(len(ptve)):
-        if iteration == len(ptve) - 1:
-            given = state.loadings[:n_signal].copy()
+        draw, is_kept = iteration // thin, (iteration + 1) % thin == 0 or iteration + 1 == len(ptve)
+        if is_kept:
+            copy_matrix(state.loadings, draws.loadings[draw])
         evidence = weigh_evidence(state, data.traits, n_directions)
         if sample_snr is not None:
             state.snr[0] = draw_snr(evidence, data.eigenvalues, state.snr[0], rng)
@@ -107,7 +126,14 @@ def _sweep(
         draw_shrinkage(state, n_signal, n_factors, energies, n_traits, rng)
         explained = _explained(signal, state.loadings[:n_signal])
         ptve[iteration] = explained / data.total if data.total > 0 else 0.0
-    return signal, unrotated(evidence, rotated_mean), given, gram
+        if is_kept:
+            copy_matrix(signal, draws.signal[draw])
+            copy_matrix(unrotated(evidence, rotated_mean), draws.signal_mean[draw])
+            copy_matrix(state.loadings[state.first_noisy :], draws.noise_loadings[draw])
+            for trait in range(n_traits):
+                draws.noise_variances[draw, trait] = state.noise_variances[trait]
+            draws.snr[draw] = state.snr[0]
+    return gram
 
 
 @compact_kernel

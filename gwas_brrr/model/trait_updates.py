@@ -37,12 +37,11 @@ def draw_loadings(
     precisions, noise = factor_precisions(state), normals(rng, n_factors, n_traits)
     # Factorises variance x precision, for a tile of traits. Row i * n_factors + j of ``lower`` is
     # entry (i, j), with reciprocals on the diagonal.
-    lower, solved = np.zeros((n_factors * n_factors, _TILE)), np.empty((n_factors, _TILE))
+    lower, solved = np.empty((n_factors * n_factors, _TILE)), np.empty((n_factors, _TILE))
     for start in range(0, n_traits, _TILE):
-        width = min(_TILE, n_traits - start)
         for j in range(first, n_factors):
             row = j * n_factors
-            for at in range(0, width, WIDTH):
+            for at in range(0, _TILE, WIDTH):
                 trait = start + at
                 prior = precisions[j] * load(state.local_precisions, j, trait)
                 pivot, target = (
@@ -61,7 +60,7 @@ def draw_loadings(
             for i in range(j + 1, n_factors):
                 _eliminate(lower, gram[i, j], i * n_factors, row, first, j)
         for i in range(n_factors - 1, first - 1, -1):
-            for at in range(0, width, WIDTH):
+            for at in range(0, _TILE, WIDTH):
                 deviation = root(load(variances, 0, start + at))
                 target = load(solved, i, at) + deviation * load(noise, i, start + at)
                 for k in range(i + 1, n_factors):

@@ -47,7 +47,8 @@ def summaries(state, signal, along_x):
 
 
 def real_sweeps(settings, state, columns, rng):
-    return sweep(settings, state, columns, np.empty(N_SWEEPS), rng)[0]
+    draws, _ = sweep(settings, state, columns, np.empty(N_SWEEPS), rng)
+    return draws.signal[-1]
 
 
 def assembled_sweeps(is_stale):
