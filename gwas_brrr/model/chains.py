@@ -112,22 +112,9 @@ def _run_chain(
     ptve = np.empty(settings.n_iter)
     state = initial_state(settings, data, components, rng)
     state = _burn_in(data, settings, state, ptve[: settings.n_burn_in], rng)
-    columns = as_columns(data, state)
-    noise_scale = np.sqrt(state.factor_variances[state.first_noisy :, None])
-    draws = []
-    for start in range(settings.n_burn_in, settings.n_iter, settings.thin):
-        draw = sweep(settings, state, columns, ptve[start : start + settings.thin], rng)
-        draws.append(
-            (
-                draw.signal,
-                draw.signal_mean,
-                draw.loadings,
-                state.loadings[state.first_noisy :] * noise_scale,
-                state.noise_variances.copy(),
-                state.snr[0],
-            )
-        )
-    return Chain(ptve, *(np.array(values) for values in zip(*draws, strict=True)))
+    kept = ptve[settings.n_burn_in :]
+    draws, _ = sweep(settings, state, as_columns(data, state), kept, rng, settings.thin)
+    return Chain(ptve, *draws)
 
 
 def _burn_in(
@@ -141,7 +128,7 @@ def _burn_in(
     for number in range(n_rounds):
         columns = as_columns(data, state)
         block = ptve[number * _ADAPT_EVERY : (number + 1) * _ADAPT_EVERY]
-        gram = sweep(settings, state, columns, block, rng).factor_gram
+        _, gram = sweep(settings, state, columns, block, rng)
         shares = np.diag(gram) * np.sum(state.loadings**2, axis=1) / (columns.totals.sum() or 1.0)
         state = adapt_ranks(settings, state, shares, number < n_rounds - 1, rng)
     if len(rest := ptve[n_rounds * _ADAPT_EVERY :]):
