@@ -4,6 +4,8 @@ LAPACK would form every eigenvector first. Both the sampler and the scan need on
 Z, which takes a third of the time.
 """
 
+import math
+
 import numpy as np
 
 from gwas_brrr.arrays import Floats
@@ -38,10 +40,10 @@ def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
                 values[last] = np.nan
                 return values
             gap, square = (values[last - 1] - values[last]) / 2, couplings[last - 1] ** 2
-            shift = values[last] - square / (gap + np.copysign(np.sqrt(gap**2 + square), gap))
+            shift = values[last] - square / (gap + math.copysign(math.sqrt(gap**2 + square), gap))
             lead, bulge = values[first] - shift, couplings[first]
             for i in range(first, last):
-                length = np.sqrt(lead**2 + bulge**2)
+                length = math.sqrt(lead**2 + bulge**2)
                 cos, sin = (lead / length, bulge / length) if length > 0 else (1.0, 0.0)
                 if i > first:
                     couplings[i - 1] = length
@@ -72,7 +74,7 @@ def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
         if row == 1 or square < 1e-200:
             couplings[row - 1] = end
             continue
-        couplings[row - 1] = -np.copysign(np.sqrt(square), end)
+        couplings[row - 1] = -math.copysign(math.sqrt(square), end)
         weight = 1 / (square - couplings[row - 1] * end)
         mirror[0, row - 1] -= couplings[row - 1]
         overlap = 0.0

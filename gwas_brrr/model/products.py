@@ -7,7 +7,7 @@ from gwas_brrr.instructions import prefetch
 from gwas_brrr.jit import compact_kernel, kernel
 from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
 
-_STRETCH = 160  # Rows of the right factor at a time; a strip of them stays in the first cache.
+_STRETCH = 160  # Rows of ``right`` at a time: a strip of them stays in the first cache.
 
 
 @kernel
@@ -16,7 +16,7 @@ def _next_four(row: int, last: int) -> tuple[int, int, int, int]:
     return min(row + 1, last), min(row + 2, last), min(row + 3, last), min(row + 4, last)
 
 
-@compact_kernel
+@kernel
 def add_product(left: Floats, right: Floats, out: Floats) -> None:
     """``out += left @ right``, over the columns that ``right`` and ``out`` both have.
 
@@ -32,14 +32,14 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
                 i1, i2, i3, i4 = _next_four(i, last)
                 a, b, c = load(out, i, j), load(out, i1, j), load(out, i2, j)
                 d, e = load(out, i3, j), load(out, i4, j)
-                for k in range(np.uint64(start), np.uint64(stop)):
+                for k in range(np.uint64(start), np.uint64(stop)):  # Unsigned cannot wrap around.
                     lanes = load(right, k, j)
                     prefetch(right, np.int64(k) + down, j + across)
-                    a = a + left[i, k] * lanes
-                    b = b + left[i1, k] * lanes
-                    c = c + left[i2, k] * lanes
-                    d = d + left[i3, k] * lanes
-                    e = e + left[i4, k] * lanes
+                    a += left[i, k] * lanes
+                    b += left[i1, k] * lanes
+                    c += left[i2, k] * lanes
+                    d += left[i3, k] * lanes
+                    e += left[i4, k] * lanes
                 store(out, i, j, a)
                 store(out, i1, j, b)
                 store(out, i2, j, c)
@@ -73,11 +73,11 @@ def row_products(left: Floats, right: Floats) -> Floats:
             a = b = c = d = e = spread(0.0)
             for k in range(0, left.shape[1], WIDTH):
                 lanes = load(right, j, k)
-                a = a + load(left, i, k) * lanes
-                b = b + load(left, i1, k) * lanes
-                c = c + load(left, i2, k) * lanes
-                d = d + load(left, i3, k) * lanes
-                e = e + load(left, i4, k) * lanes
+                a += load(left, i, k) * lanes
+                b += load(left, i1, k) * lanes
+                c += load(left, i2, k) * lanes
+                d += load(left, i3, k) * lanes
+                e += load(left, i4, k) * lanes
             out[i, j], out[i1, j], out[i2, j] = lane_sum(a), lane_sum(b), lane_sum(c)
             out[i3, j], out[i4, j] = lane_sum(d), lane_sum(e)
     return out

@@ -98,7 +98,8 @@ def _sweep(
 ) -> Floats:
     n_factors, n_traits = state.loadings.shape
     n_signal, n_directions = state.n_signal, len(data.eigenvalues)
-    energies = np.empty(n_factors)
+    # With ``cross`` freed too, an iteration would hand its memory back and fault it in again.
+    energies, cross = np.empty(n_factors), np.empty((n_factors, n_traits))
     for iteration in range(len(ptve)):
         draw, is_kept = iteration // thin, (iteration + 1) % thin == 0 or iteration + 1 == len(ptve)
         if is_kept:
@@ -111,7 +112,8 @@ def _sweep(
         # drawn from the previous noise would follow another distribution.
         factors = draw_noise(state, evidence, signal, data.n_rows, data.dof - data.n_rows, rng)
         add_matrix(signal, factors)
-        gram, cross = row_products(factors, factors), np.zeros((n_factors, n_traits))
+        gram = row_products(factors, factors)
+        cross[:] = 0.0
         add_product(factors, data.rows, cross)
 
         first, n_terms = 0, n_traits

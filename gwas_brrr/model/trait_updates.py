@@ -184,9 +184,9 @@ def draw_correlated_loadings(
             for other in range(n_factors):
                 if other != factor:
                     scores[0, trait] -= gram[factor, other] * state.loadings[other, trait]
-            width = state.noise_variances[trait] + size * unique[trait] / prior
+            divisor = state.noise_variances[trait] + size * unique[trait] / prior
             for j in range(n_hidden):
-                weighted[j, trait] = patterns[j, trait] / width
+                weighted[j, trait] = patterns[j, trait] / divisor
         precision = row_products(weighted, patterns)
         for i in range(n_hidden):
             for j in range(n_hidden):
