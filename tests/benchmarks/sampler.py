@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 
 from gwas_brrr.model.chains import run_chains
+from gwas_brrr.model.compress import Compressed
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import single_threaded_blas
 from tests.benchmarks.bench import best_of, show
@@ -19,13 +20,14 @@ def _data(n_samples, n_snps, n_traits, rank):
     return dense.standardise(x, y, 1 / 30)
 
 
-def _our_iteration(x, y, rank):
+def _per_iteration(data, rank, n_iter, repeats):
     """Seconds per iteration of a whole chain, with its start and its stored draws."""
-    data, settings = (
-        compressed(x, y, len(x) - 1)[0],
-        ModelSettings(rank=rank, n_chains=1, n_iter=4000),
-    )
-    return best_of(4, lambda: run_chains(data, settings, np.random.SeedSequence(1))) / 4000
+    settings = ModelSettings(rank=rank, n_chains=1, n_iter=n_iter)
+    return best_of(repeats, lambda: run_chains(data, settings, np.random.SeedSequence(1))) / n_iter
+
+
+def _our_iteration(x, y, rank):
+    return _per_iteration(compressed(x, y, len(x) - 1)[0], rank, 4000, 4)
 
 
 def iteration(bench):
@@ -44,6 +46,10 @@ def iteration(bench):
         for n_samples in (1000, 50_000, 500_000):
             other = _our_iteration(*_data(n_samples, 50, 96, 10), 10)
             show(f"N = {n_samples:,}", f"{other * 1e6:.1f} us, {other / ours:.2f} of that")
+        for n_traits in (5000, 60_000):
+            rows = factor_traits(np.random.default_rng(1), 112, n_traits, 10)
+            wide = _per_iteration(Compressed(np.empty(0), rows / rows.std(axis=0), 112), 10, 200, 2)
+            show(f"N = 112, K = {n_traits:,}, without genotypes", f"{wide * 1e3:.1f} ms")
 
 
 def naive(bench):
