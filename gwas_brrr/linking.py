@@ -13,6 +13,7 @@ from numba.core import compiler, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.environment import Environment
 from numba.core.registry import CPUDispatcher
+from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate
 
 _MANGLED = "_ZN"  # Starts the name of all that was Python; Numba's runtime does no arithmetic.
@@ -55,7 +56,7 @@ class Kernel(CPUDispatcher):  # type: ignore[misc]
 
             def generic(self, positional: Any, keywords: Any) -> Any:
                 parameters, arguments = callee.fold_argument_types(positional, keywords)
-                result = callee.translated(tuple(map(types.unliteral, arguments)))
+                result = callee.translated(tuple(map(unliteral, arguments)))
                 return result.signature.replace(pysig=parameters)
 
         return types.Function(Call)

@@ -19,7 +19,7 @@ _LANE = ir.IntType(32)
 _intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
-class _Lanes(types.Type):  # type: ignore[misc]
+class _Lanes(types.Type):
     pass
 
 
@@ -37,16 +37,9 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``matrix[row, column : column + WIDTH]``, with zeros beyond the row's end."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address, n_left = _place(context, builder, matrix, *given)
-        slot = cgutils.alloca_once(builder, _VECTOR)
-        with builder.if_else(_is_whole(builder, n_left), likely=True) as (whole, edge):
-            with whole:
-                builder.store(builder.load(address, align=8), slot)
-            with edge:
-                mask, zeros = _mask(builder, n_left), _VECTOR(None)
-                name = "llvm.masked.load.v8f64.p0v8f64"
-                builder.store(_call(builder, name, _VECTOR, address, _LANE(8), mask, zeros), slot)
-        return builder.load(slot)
+        return _call(
+            builder, "lanes.load", _VECTOR, _place(context, builder, matrix, *given), _load
+        )
 
     return (_LANES(matrix, types.intp, types.intp), build) if _is_matrix(matrix) else None
 
@@ -56,13 +49,8 @@ def store(_: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
     """The reverse of ``load``; lanes beyond the row's end are dropped."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address, n_left = _place(context, builder, matrix, *given[:3])
-        with builder.if_else(_is_whole(builder, n_left), likely=True) as (whole, edge):
-            with whole:
-                builder.store(given[3], address, align=8)
-            with edge:
-                name, mask = "llvm.masked.store.v8f64.p0v8f64", _mask(builder, n_left)
-                _call(builder, name, ir.VoidType(), given[3], address, _LANE(8), mask)
+        place = _place(context, builder, matrix, *given[:3])
+        _call(builder, "lanes.store", ir.VoidType(), [*place, given[3]], _store)
         return context.get_dummy_value()
 
     signature = types.void(matrix, types.intp, types.intp, _LANES)
@@ -80,7 +68,7 @@ def root(_: Any, lanes: Any) -> Any:
     """The square root of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return _call(builder, "llvm.sqrt.v8f64", _VECTOR, given[0])
+        return _call(builder, "llvm.sqrt.v8f64", _VECTOR, given)
 
     return _LANES(_LANES), build
 
@@ -112,8 +100,20 @@ def _place(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column:
     return builder.bitcast(entry, _VECTOR.as_pointer()), builder.sub(width, column)
 
 
-def _is_whole(builder: Any, n_left: Any) -> Any:
-    return builder.icmp_signed(">=", n_left, n_left.type(WIDTH))
+def _load(builder: Any, address: Any, n_left: Any) -> None:
+    with builder.if_then(builder.icmp_signed(">=", n_left, n_left.type(WIDTH)), likely=True):
+        builder.ret(builder.load(address, align=8))
+    arguments = address, _LANE(8), _mask(builder, n_left), _VECTOR(None)
+    builder.ret(_call(builder, "llvm.masked.load.v8f64.p0v8f64", _VECTOR, arguments))
+
+
+def _store(builder: Any, address: Any, n_left: Any, lanes: Any) -> None:
+    with builder.if_then(builder.icmp_signed(">=", n_left, n_left.type(WIDTH)), likely=True):
+        builder.store(lanes, address, align=8)
+        builder.ret_void()
+    arguments = lanes, address, _LANE(8), _mask(builder, n_left)
+    _call(builder, "llvm.masked.store.v8f64.p0v8f64", ir.VoidType(), arguments)
+    builder.ret_void()
 
 
 def _mask(builder: Any, n_left: Any) -> Any:
@@ -126,9 +126,15 @@ def _repeated(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_LANE, WIDTH)(None))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: Any, name: str, result: Any, arguments: Any, write: Any = None) -> Any:
+    """Call one of LLVM's functions, or one whose body ``write`` gives on first use."""
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    if write and function.is_declaration:
+        function.linkage = "internal"
+        function.attributes.add("alwaysinline")
+        write(ir.IRBuilder(function.append_basic_block()), *function.args)
+    return builder.call(function, arguments)
 
 
 def _define(operation: Any, instruction: str) -> None:
