@@ -24,7 +24,7 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
     """
     last, width = len(left) - 1, min(right.shape[1], out.shape[1])
     # The processor does not foresee a walk down the columns of a large matrix.
-    down, across = (_STRETCH, 0) if len(right) > width else (0, 3 * WIDTH)
+    down, across = (_STRETCH, 0) if len(right) > max(width, _STRETCH) else (0, 3 * WIDTH)
     for start in range(0, len(right), _STRETCH):
         stop = min(start + _STRETCH, len(right))
         for j in range(0, width, WIDTH):
