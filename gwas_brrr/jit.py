@@ -10,7 +10,10 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+
+from gwas_brrr.linking import Kernel
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +25,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, fastmath=False)
 
 
+def compact_kernel(function: Function) -> Function:
+    """A kernel whose loops stay as written, as they are short or use lanes. It compiles sooner."""
+    return _compile(function, fastmath=False, is_compact=True)
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, so that they vectorise.
 
@@ -31,11 +39,8 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
-def _compile(function: Function, fastmath: bool | set[str]) -> Function:
-    # Without inlining, a freshly compiled kernel and its cached copy link to different builds of
-    # their callees, which can round differently, so a first run would differ from later ones.
-    options = {"nogil": True, "fastmath": fastmath, "error_model": "numpy", "forceinline": True}
-    compiled = numba.njit(**options)(function)
+def _compile(function: Function, fastmath: bool | set[str], is_compact: bool = False) -> Function:
+    compiled = Kernel(function, is_compact, fastmath=fastmath, error_model="numpy")
     try:
         compiled._cache = _CheckedCache(function)  # What cache=True does, with our own class.
     except RuntimeError:  # Numba found no writable folder for its cache.
@@ -49,6 +54,11 @@ class _CheckedCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file: Any = _CheckedFile(self._cache_file)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba would first import its whole compiler, but finished code needs only the runtime.
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)  # type: ignore[attr-defined,unused-ignore]
 
 
 class _CheckedFile:

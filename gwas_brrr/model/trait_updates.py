@@ -7,15 +7,17 @@ so that all of them are updated in vector instructions.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
-from gwas_brrr.model.products import add_product, dot, inverse_cholesky, row_products, transposed
+from gwas_brrr.jit import compact_kernel, inlined, kernel
+from gwas_brrr.model.lanes import WIDTH, lane_sum, load, root, spread, store
+from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
 
 NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise precision.
+_TILE = 4 * WIDTH  # Traits factorised side by side: enough to hide the wait for a square root.
 
 
-@kernel
+@compact_kernel
 def factor_precisions(state: State) -> Floats:
     """Each factor's prior precision: the squared running product of its group's steps."""
     precisions = np.empty(len(state.shrinkage_steps))
@@ -25,73 +27,84 @@ def factor_precisions(state: State) -> Floats:
     return precisions
 
 
-@kernel
+@compact_kernel
 def draw_loadings(
     state: State, gram: Floats, cross: Floats, first: int, rng: np.random.Generator
 ) -> None:
     """Draw the loadings of the factors from ``first`` on: one Cholesky factorisation per trait."""
     n_factors, n_traits = state.loadings.shape
-    loadings, variances = state.loadings, state.noise_variances
-    precisions = factor_precisions(state)
-    # Factorises variance x precision. The diagonal of ``lower`` holds reciprocals.
-    lower = np.empty((n_factors, n_factors, n_traits))
-    total = np.empty(n_traits)
-    for i in range(first, n_factors):
-        for j in range(first, i + 1):
-            for trait in range(n_traits):
-                total[trait] = gram[i, j]
-            for k in range(first, j - 1, 2):  # Two at a time, to halve the loops' overhead.
-                for trait in range(n_traits):
-                    pair = lower[i, k + 1, trait] * lower[j, k + 1, trait]
-                    total[trait] -= lower[i, k, trait] * lower[j, k, trait] + pair
-            if (j - first) % 2:
-                for trait in range(n_traits):
-                    total[trait] -= lower[i, j - 1, trait] * lower[j, j - 1, trait]
-            if j < i:
-                for trait in range(n_traits):
-                    lower[i, j, trait] = total[trait] * lower[j, j, trait]
-        for trait in range(n_traits):
-            prior = variances[trait] * precisions[i] * state.local_precisions[i, trait]
-            lower[i, i, trait] = 1.0 / np.sqrt(total[trait] + prior)
-            total[trait] = cross[i, trait]
-        for k in range(first):
-            for trait in range(n_traits):
-                total[trait] -= gram[i, k] * loadings[k, trait]
-        for k in range(first, i):
-            for trait in range(n_traits):
-                total[trait] -= lower[i, k, trait] * loadings[k, trait]
-        for trait in range(n_traits):
-            loadings[i, trait] = total[trait] * lower[i, i, trait]
-    noise = normals(rng, n_factors, n_traits)
-    for i in range(n_factors - 1, first - 1, -1):
-        for trait in range(n_traits):
-            total[trait] = loadings[i, trait] + np.sqrt(variances[trait]) * noise[i, trait]
-        for k in range(i + 1, n_factors):
-            for trait in range(n_traits):
-                total[trait] -= lower[k, i, trait] * loadings[k, trait]
-        for trait in range(n_traits):
-            loadings[i, trait] = total[trait] * lower[i, i, trait]
+    loadings, variances = state.loadings, state.noise_variances.reshape(1, n_traits)
+    precisions, noise = factor_precisions(state), normals(rng, n_factors, n_traits)
+    # Factorises variance x precision, for a tile of traits. Row i * n_factors + j of ``lower`` is
+    # entry (i, j), with reciprocals on the diagonal.
+    lower, solved = np.empty((n_factors * n_factors, _TILE)), np.empty((n_factors, _TILE))
+    for start in range(0, n_traits, _TILE):
+        for j in range(first, n_factors):
+            row = j * n_factors
+            for at in range(0, _TILE, WIDTH):
+                trait = start + at
+                prior = precisions[j] * load(state.local_precisions, j, trait)
+                pivot, target = (
+                    gram[j, j] + load(variances, 0, trait) * prior,
+                    load(cross, j, trait),
+                )
+                for k in range(first):
+                    target -= gram[j, k] * load(loadings, k, trait)
+                for k in range(first, j):
+                    entry = load(lower, row + k, at)
+                    pivot -= entry * entry
+                    target -= entry * load(solved, k, at)
+                scale = 1.0 / root(pivot)
+                store(lower, row + j, at, scale)
+                store(solved, j, at, target * scale)
+            for i in range(j + 1, n_factors):
+                _eliminate(lower, gram[i, j], i * n_factors, row, first, j)
+        for i in range(n_factors - 1, first - 1, -1):
+            for at in range(0, _TILE, WIDTH):
+                deviation = root(load(variances, 0, start + at))
+                target = load(solved, i, at) + deviation * load(noise, i, start + at)
+                for k in range(i + 1, n_factors):
+                    target -= load(lower, k * n_factors + i, at) * load(solved, k, at)
+                target *= load(lower, i * n_factors + i, at)
+                store(solved, i, at, target)
+                store(loadings, i, start + at, target)
 
 
-@kernel
+@inlined
+def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int, j: int) -> None:
+    """Column ``j`` of a row of the Cholesky factors, for a whole tile."""
+    a = b = c = d = spread(entry)
+    for k in range(first, j):
+        a -= load(lower, row + k, 0) * load(lower, pivot_row + k, 0)
+        b -= load(lower, row + k, WIDTH) * load(lower, pivot_row + k, WIDTH)
+        c -= load(lower, row + k, 2 * WIDTH) * load(lower, pivot_row + k, 2 * WIDTH)
+        d -= load(lower, row + k, 3 * WIDTH) * load(lower, pivot_row + k, 3 * WIDTH)
+    store(lower, row + j, 0, a * load(lower, pivot_row + j, 0))
+    store(lower, row + j, WIDTH, b * load(lower, pivot_row + j, WIDTH))
+    store(lower, row + j, 2 * WIDTH, c * load(lower, pivot_row + j, 2 * WIDTH))
+    store(lower, row + j, 3 * WIDTH, d * load(lower, pivot_row + j, 3 * WIDTH))
+
+
+@compact_kernel
 def draw_noise_variances(
     state: State, gram: Floats, cross: Floats, totals: Floats, dof: int, rng: np.random.Generator
 ) -> None:
     """``totals`` holds each trait's sum of squares."""
     n_factors, n_traits = state.loadings.shape
-    fitted = np.zeros((n_factors, n_traits))
+    fitted, change = np.zeros((n_factors, n_traits)), np.empty((1, n_traits))
     add_product(gram, state.loadings, fitted)
-    change = np.zeros(n_traits)
-    for factor in range(n_factors):
-        for trait in range(n_traits):
-            slope = fitted[factor, trait] - 2.0 * cross[factor, trait]
-            change[trait] += state.loadings[factor, trait] * slope
+    for trait in range(0, n_traits, WIDTH):
+        total = spread(0.0)
+        for factor in range(n_factors):
+            slope = load(fitted, factor, trait) - 2.0 * load(cross, factor, trait)
+            total += load(state.loadings, factor, trait) * slope
+        store(change, 0, trait, total)
     for trait in range(n_traits):
-        rate = NOISE_RATE + max(totals[trait] + change[trait], 0.0) / 2
+        rate = NOISE_RATE + max(totals[trait] + change[0, trait], 0.0) / 2
         state.noise_variances[trait] = rate / rng.standard_gamma(NOISE_SHAPE + dof / 2)
 
 
-@kernel
+@compact_kernel
 def draw_local_precisions(
     state: State, first: int, energies: Floats, rng: np.random.Generator
 ) -> None:
@@ -99,17 +112,18 @@ def draw_local_precisions(
     precisions = factor_precisions(state)
     # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
     gammas = gamma_twos(rng, len(precisions), len(state.noise_variances))
-    squares = np.empty(len(state.noise_variances))
     for factor in range(first, len(precisions)):
-        local, loadings = state.local_precisions[factor], state.loadings[factor]
-        precision = precisions[factor]
-        for trait in range(len(local)):
-            squares[trait] = loadings[trait] ** 2
-            local[trait] = 2.0 * gammas[factor, trait] / (3.0 + precision * squares[trait])
-        energies[factor] = dot(local, squares, len(local))
+        energy = spread(0.0)
+        for trait in range(0, gammas.shape[1], WIDTH):
+            loading = load(state.loadings, factor, trait)
+            square = loading * loading
+            local = 2.0 * load(gammas, factor, trait) / (3.0 + precisions[factor] * square)
+            store(state.local_precisions, factor, trait, local)
+            energy += local * square
+        energies[factor] = lane_sum(energy)
 
 
-@kernel
+@compact_kernel
 def draw_shrinkage(
     state: State, first: int, stop: int, energies: Floats, n_terms: int, rng: np.random.Generator
 ) -> None:
@@ -170,9 +184,9 @@ def draw_correlated_loadings(
             for other in range(n_factors):
                 if other != factor:
                     scores[0, trait] -= gram[factor, other] * state.loadings[other, trait]
-            spread = state.noise_variances[trait] + size * unique[trait] / prior
+            divisor = state.noise_variances[trait] + size * unique[trait] / prior
             for j in range(n_hidden):
-                weighted[j, trait] = patterns[j, trait] / spread
+                weighted[j, trait] = patterns[j, trait] / divisor
         precision = row_products(weighted, patterns)
         for i in range(n_hidden):
             for j in range(n_hidden):
