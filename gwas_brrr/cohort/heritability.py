@@ -9,7 +9,8 @@ from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.model.compress import decompose_columns
 
 # Stopping short of 1 keeps twins and duplicates, whose eigenvalue is 0, from dividing by zero.
-_GRID = np.linspace(0, 0.99, 199)
+HIGHEST, _STEP = 0.99, 0.005
+_HIGHEST_SHARED = 4.0
 
 
 def variances(relatedness: Floats, heritabilities: Floats) -> Floats:
@@ -48,7 +49,7 @@ class EigenRows:
 
     def directions(self, traits: Floats) -> Directions:
         """``traits``, (m, K), are overwritten."""
-        own = self.heritabilities(traits)
+        own = self.heritabilities(traits, HIGHEST)
         common = variances(self._relatedness, own.mean(keepdims=True))
         self.whiten(traits, np.full(len(own), own.mean()))
         spectrum = decompose_columns(traits, len(traits), 1e-10)
@@ -58,19 +59,23 @@ class EigenRows:
         for part in blocks(*rows.shape):
             rows[part] = rows[part] @ turn * np.sqrt(common[part])
         to_traits = turn.T @ (spectrum.basis * np.sqrt(spectrum.eigenvalues)).T
-        return Directions(rows, self.heritabilities(rows), to_traits, own)
+        # A shared home can make relatives more alike than genes could. That is a heritability above
+        # 1, which is allowed as far as every variance stays positive.
+        highest = HIGHEST / max(1 - self._relatedness.min(), HIGHEST / _HIGHEST_SHARED)
+        return Directions(rows, self.heritabilities(rows, highest), to_traits, own)
 
-    def heritabilities(self, columns: Floats) -> Floats:
+    def heritabilities(self, columns: Floats, highest: float) -> Floats:
         """The best of a grid for each column, by the restricted likelihood."""
-        spread = variances(self._relatedness[self._starts], _GRID)
+        grid = _STEP * np.arange(int(highest / _STEP + 1e-6) + 1)
+        spread = variances(self._relatedness[self._starts], grid)
         squares = [np.einsum("ik,ik->k", run, run) for run in np.split(columns, self._starts[1:])]
         left, log_determinants = (1 / spread).T @ squares, self._counts @ np.log(spread)
         if self._covariates.size:
-            gram, cross = self._normal_equations(columns, _GRID)
+            gram, cross = self._normal_equations(columns, grid)
             left -= np.einsum("hck,hck->hk", cross, np.linalg.solve(gram, cross))
             log_determinants += np.linalg.slogdet(gram)[1]
         dof = len(columns) - self._covariates.shape[1]
-        return np.asarray(_GRID[(dof * np.log(left) + log_determinants[:, None]).argmin(axis=0)])
+        return np.asarray(grid[(dof * np.log(left) + log_determinants[:, None]).argmin(axis=0)])
 
     def whiten(self, columns: Floats, heritabilities: Floats) -> None:
         """Turn each column into its whitened residuals, at its own heritability."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Singles
 from gwas_brrr.cohort.adjusted import unit_variance
-from gwas_brrr.cohort.heritability import variances
+from gwas_brrr.cohort.heritability import HIGHEST, variances
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.whitening import Decomposed, EigenRotation, Whitened
 from gwas_brrr.model.compress import decompose
@@ -41,7 +41,7 @@ def whiten_without(markers: Singles, whole: Decomposed, space: CovariateSpace) -
     """``markers``, (m, N), are the standardised variants to take out of the whole genome's sum."""
     z, directions = space.reduce(markers) @ whole.vectors, whole.directions
     size = whole.size - float(np.einsum("ij,ij->", z, z, dtype=float)) / z.shape[1]
-    heritabilities = np.append(directions.heritabilities, directions.common)
+    heritabilities = np.minimum(np.append(directions.heritabilities, directions.common), HIGHEST)
     spread = variances(whole.relatedness * (whole.size / size), heritabilities)
     scales = np.sqrt(heritabilities / size / spread).astype(np.float32)
 

@@ -8,13 +8,20 @@ from pathlib import Path
 from threadpoolctl import threadpool_info
 
 from gwas_brrr.cores import allowed_cores
-from tests.benchmarks import biobank, inputs, sampler, scans, summaries
+from tests.benchmarks import biobank, inputs, launch, sampler, scans, summaries
 from tests.benchmarks.bench import Bench
 
 BENCHMARKS = {
     one.__name__: one
     for one in (
-        *(scans.startup, sampler.iteration, sampler.naive, scans.plink, scans.cores, scans.scaling),
+        *(
+            launch.startup,
+            sampler.iteration,
+            sampler.naive,
+            scans.plink,
+            scans.cores,
+            scans.scaling,
+        ),
         *(scans.large, scans.signals, scans.report, sampler.power, sampler.fit),
         *(inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes),
         *(biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats),

@@ -1,8 +1,6 @@
 """Whole scans, as processes, beside plink2 and beside their bare matrix products."""
 
-import os
 import shutil
-import tempfile
 import time
 from unittest import mock
 
@@ -13,17 +11,6 @@ from gwas_brrr.assoc import scan
 from gwas_brrr.parallel import single_threaded_blas
 from tests.benchmarks.bench import best_of, brrr, process, show
 from tests.support.data import read_tsv
-from tests.support.paths import EXAMPLE
-
-
-def startup(bench):
-    """Help, and the example scan with and without compiled kernels."""
-    show("assoc --help", f"{min(brrr('assoc', '--help').seconds for _ in range(3)):.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {"NUMBA_CACHE_DIR": cache}
-        first, warm = (bench.run("assoc", EXAMPLE / "example", env=env) for _ in range(2))
-    show("example, warm", warm)
-    show("example, first run", f"{first}; {first.seconds - warm.seconds:.1f} s of it compiling")
 
 
 def plink(bench):

@@ -77,7 +77,9 @@ def test_far_tails_by_drawing_the_carriers(shared, full, name):
 
 
 def test_alleles_that_run_in_families(full, tmp_path):
-    """Sibships of four, heritable traits with sums and ratios, and alleles from one parent."""
+    """Sibships of four, with alleles from one parent. The traits have sums and ratios, and some of
+    their combinations are more alike in siblings than genes could make them.
+    """
     rng, scans, n_families = np.random.default_rng(3), [], 300
     np.savetxt(tmp_path / "k.txt", np.kron(np.eye(n_families), (np.eye(4) + 1) / 2), fmt="%g")
     for _ in range(10 if full else 1):
