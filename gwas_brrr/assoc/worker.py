@@ -1,6 +1,8 @@
 """The work of one task of a scan, on a thread or on a cluster worker."""
 
 import math
+import threading
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -33,6 +35,8 @@ from gwas_brrr.stats.suite import RegionTests, Suite
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
+_TURN, _FEW_PAIRS = threading.Lock(), 20_000
+
 
 class FittedSource(NamedTuple):
     """A source with the tests for its traits."""
@@ -52,6 +56,16 @@ def fit_source(
     if suite.has_null:
         facts = replace(facts, disagreement=suite.null.disagreement)
     return FittedSource(source, suite, facts)
+
+
+def _run(suite: Suite, evidence: RegionEvidence) -> RegionTests:
+    """A small region's tests are hundreds of tiny steps, at each of which threads would pass the
+    interpreter's lock back and forth. Taking turns is quicker: the others read meanwhile.
+    """
+    region, guard = evidence.statistics, evidence.guard
+    takes_turns = evidence.is_small and len(region.squares) * len(suite.traits.squares) < _FEW_PAIRS
+    with _TURN if takes_turns else nullcontext():
+        return suite.run(region, guard)
 
 
 @dataclass(frozen=True)
@@ -164,7 +178,7 @@ class ScanWorker:
         self, row: ScanRow, region: Region, evidence: RegionEvidence, suite: Suite
     ) -> ScanRow:
         options, parts = self.options, evidence.parts
-        results = [suite.run(part.statistics, part.guard) for part in parts]
+        results = [_run(suite, part) for part in parts]
         row.masks = [
             mask_row(counts, None if n is None else self._cells(results[n], parts[n]))
             for counts, n in evidence.masks

@@ -55,48 +55,57 @@ def _listed(
     width, one, n_used = (len(places) + 3) // 4, np.uint64(1), 0
     for word in used:
         n_used += count_bits(word)
+    marks, busy = np.empty(len(used), np.uint64), np.empty(len(used) + 1, np.uint32)
     for variant in range(n_variants):
         row = packed[variant * width : variant * width + 8 * len(used)].view(np.uint64)
-        balance, first = 0, size
+        balance, first, absent = 0, size, 0
         for sample in range(0, len(places), 1 + len(places) // 32):
             code = row[sample // 32] >> np.uint64(2 * (sample % 32)) & np.uint64(3)
             balance += (code == 0) - (code == 3)
         lists_other[variant] = balance > 0
         # Shifted by ``carried``, a word's changes from the usual show the carriers.
         usual, carried = (np.uint64(0), one) if balance > 0 else (~np.uint64(0), np.uint64(0))
-        other, absent = one - carried, 0
-        for start in range(0, len(used), _SPAN):
-            span, own, found = row[start : start + _SPAN], used[start : start + _SPAN], np.uint64(0)
-            for i in range(_SPAN):
-                changes = span[i] ^ usual
-                found |= changes >> carried & own[i]
-                absent += count_bits(changes >> other & ~(changes >> carried) & own[i])
-            if not found:
-                continue
-            if size + 32 * _SPAN > len(samples):
-                samples, counts = _longer(samples, 32 * _SPAN), _longer(counts, 32 * _SPAN)
-            for i in range(_SPAN):
-                changes = span[i] ^ usual
-                bits = changes >> carried & own[i]
-                while bits:
-                    rest = bits & (bits - one)
-                    samples[size] = places[32 * (start + i) + count_bits((bits ^ rest) - one) // 2]
-                    counts[size] = 2 if changes >> other & (bits ^ rest) else 1
-                    bits, size = rest, size + 1
+        other, n_carriers = one - carried, 0
+        for i in range(len(used)):
+            changes = row[i] ^ usual
+            marks[i] = changes >> carried & used[i]
+            n_carriers += count_bits(marks[i])
+            absent += count_bits(changes >> other & used[i] & ~marks[i])
         n_missing[variant] = absent
-        if 2 * (size - first) * absent >= NEGLIGIBLE * n_used * (n_used - absent) and absent:
-            if size + absent > len(samples):
-                samples, counts = _longer(samples, absent), _longer(counts, absent)
+        if absent and 2 * n_carriers * absent >= NEGLIGIBLE * n_used * (n_used - absent):
+            n_carriers += absent
             for i in range(len(used)):
-                changes = row[i] ^ usual
-                bits = changes >> other & ~(changes >> carried) & used[i]
-                while bits:
-                    rest = bits & (bits - one)
-                    samples[size] = places[32 * i + count_bits((bits ^ rest) - one) // 2]
-                    counts[size] = np.nan
-                    bits, size = rest, size + 1
+                marks[i] |= (row[i] ^ usual) >> other & used[i]
+        if size + n_carriers > len(samples):
+            samples, counts = _longer(samples, n_carriers), _longer(counts, n_carriers)
+        for number in range(_find_busy(marks, busy, n_carriers)):
+            i = busy[number]
+            changes, bits = row[i] ^ usual, marks[i]
+            while bits:
+                rest = bits & (bits - one)
+                samples[size] = places[32 * i + count_bits((bits ^ rest) - one) // 2]
+                copies = np.float32(2 if changes >> other & (bits ^ rest) else 1)
+                counts[size] = copies if changes >> carried & (bits ^ rest) else np.float32(np.nan)
+                bits, size = rest, size + 1
         lengths[variant] = size - first
     return lengths, samples[:size], counts[:size], lists_other, n_missing
+
+
+@inlined
+def _find_busy(marks: NDArray[np.uint64], busy: NDArray[np.uint32], n_marks: int) -> int:
+    """Put the numbers of the words that are not 0 into ``busy``, and count them."""
+    count, is_sparse = np.uint32(0), n_marks * _SPAN < len(marks) // 4
+    for start in range(0, len(marks), _SPAN):
+        if is_sparse:
+            found = np.uint64(0)
+            for i in range(_SPAN):
+                found |= marks[np.uint32(start + i)]
+            if not found:
+                continue
+        for i in range(_SPAN):  # No branch, as none could be foreseen.
+            busy[count] = start + i
+            count = np.uint32(count + (marks[np.uint32(start + i)] != 0))
+    return int(count)
 
 
 @inlined

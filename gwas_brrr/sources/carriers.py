@@ -77,6 +77,8 @@ class CarrierSource(Source):
 class MaskEvidence(RegionEvidence):
     """One set of a gene's variants, as those of its columns that the covariates do not explain."""
 
+    is_small = True
+
     def __init__(
         self,
         source: CarrierSource,

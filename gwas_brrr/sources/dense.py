@@ -27,6 +27,8 @@ from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
 from gwas_brrr.stats.traits import TraitSpectrum
 
+_FEW_CALLS = 2**20
+
 
 class DenseSource(Source):
     """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
@@ -166,7 +168,7 @@ class DenseEvidence(RegionEvidence):
     def __init__(self, source: DenseSource, block: DosageBlock, kept: Bools) -> None:
         self._source = source
         self._genotypes = block.values if kept.all() else block.values[kept]
-        self.variants = block.variants[kept]
+        self.variants, self.is_small = block.variants[kept], block.values.size < _FEW_CALLS
         self.dropped = block.dropped_counts(len(self.variants))
 
     @cached_property

@@ -43,6 +43,7 @@ class RegionEvidence(ABC):
     variants: Ints  # the P rows of the variant table that are tested; there may be none
     dropped: dict[str, int]  # the number of the others, by reason
     masks: Sequence[tuple[MaskCounts, int | None]] = ()  # each with its number in ``parts``
+    is_small = False  # whether even its guard has little to read
 
     @property
     @abstractmethod

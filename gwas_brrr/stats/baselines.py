@@ -1,5 +1,6 @@
 """The paper's baselines: pairwise regression (lm) and each SNP's canonical correlation (cca)."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,8 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTest, SnpTilts
 from gwas_brrr.stats.tails import beta_simes
 from gwas_brrr.stats.traits import TraitSpectrum
+
+_BATCH_PAIRS = 2**18
 
 
 def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
@@ -32,10 +35,22 @@ class PairTest(SnpTest):
         return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
 
     def best_scores(self, batch: RegionStatistics) -> Floats:
-        """One data set at a time, as all of their pairs can be very many."""
-        rows = (batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]).astype(np.float32)
-        correlations = (own @ self._to_traits for own in rows)
-        return np.array([float(max(r.max(), -r.min())) ** 2 for r in correlations])
+        rows = batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]
+        parts = self.by_trait(rows)
+        return (
+            np.hstack([np.maximum(r.max(axis=(1, 2)), -r.min(axis=(1, 2))) for r in parts]).astype(
+                float
+            )
+            ** 2
+        )
+
+    def by_trait(self, batch: Floats) -> Iterator[Singles]:
+        """From (data sets, P, R) to (some of them, P, K), as all at once can be very many."""
+        n_sets, n_rows, rank = batch.shape
+        size = max(_BATCH_PAIRS // (n_rows * len(self.traits.squares)), 1)
+        for first in range(0, n_sets, size):
+            rows = batch[first : first + size].astype(np.float32).reshape(-1, rank)
+            yield (rows @ self._to_traits).reshape(-1, n_rows, len(self.traits.squares))
 
     @cached_property
     def _to_traits(self) -> Singles:

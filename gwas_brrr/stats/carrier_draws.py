@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,7 @@ from gwas_brrr.arrays import Floats, Singles, Sparse
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
-
-_BATCH = 50
+from gwas_brrr.stats.sparse_products import drawn_cross, sparse_gram
 
 
 class CarrierDraws(NamedTuple):
@@ -47,12 +44,14 @@ def carrier_batches(
     for (region, _), x in zip(masks, columns, strict=True):
         sums = np.asarray(x.sum(axis=1, dtype=float)).ravel()
         gram = sparse_gram(x) - np.outer(sums, sums) / n_samples
-        turns.append((region.loadings / np.sqrt(region.eigenvalues)).T @ _inverse_root(gram))
+        turn = (region.loadings / np.sqrt(region.eigenvalues)).T @ _inverse_root(gram)
+        turns.append(turn.astype(np.float32))
     yield [replace(one, cross=one.cross[None], projected=one.projected[None]) for one, _ in masks]
-    orders = replace(sets, start=1).draws(n_samples, len(carriers))
-    while batch := list(islice(orders, _BATCH)):
-        drawn = (np.array([sparse_cross(x, draws.rows, one) for one in batch]) for x in columns)
-        projected = [turn @ own @ draws.scale for turn, own in zip(turns, drawn, strict=True)]
+    for partners in sets.draws(n_samples, len(carriers)):
+        drawn = (drawn_cross(x, draws.rows, partners) for x in columns)
+        projected = [
+            (turn @ own).astype(float) @ draws.scale for turn, own in zip(turns, drawn, strict=True)
+        ]
         yield [
             replace(region, cross=region.to_snps(own), projected=own)
             for (region, _), own in zip(masks, projected, strict=True)

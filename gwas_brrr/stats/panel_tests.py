@@ -14,7 +14,7 @@ from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Outcome, RegionTests, Suite
-from gwas_brrr.stats.tails import chi_square_sum_tail, simes
+from gwas_brrr.stats.tails import chi_square_sum_tail
 
 _SIZE = 70.0  # of the prior, as in multi_snp
 
@@ -49,21 +49,4 @@ class PanelSuite(Suite):
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
         outcomes = {name: self.test(name, region) for name in ("brrr", "factor", *omnibus.WEIGHTS)}
-        if any(math.isnan(outcomes[name].p) for name in ("multi_snp", *self.snp_tests)):
-            raise FloatingPointError("A test gave no number")
-        p, lm = {name: outcome.p for name, outcome in outcomes.items()}, outcomes["lm"]
-        top_snp, top_trait = divmod(lm.best, len(self.traits.squares))
-        leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
-        return RegionTests(
-            ptve=math.nan,
-            ptve_null=math.nan,
-            p_combined=simes([p["lm"], p["cca"]]),
-            lm_min_p=lm.min_p,
-            cca_min_p=outcomes["cca"].min_p,
-            top_snp=top_snp,
-            top_trait=top_trait,
-            p_omnibus=omnibus.omnibus(p),
-            lead_snp=top_snp if leading == "lm" else outcomes[leading].best,
-            is_shrunk=False,
-            **{f"p_{name}": value for name, value in p.items()},
-        )
+        return self.joined(outcomes, math.nan, math.nan)

@@ -1,6 +1,6 @@
 """The one permutation engine. Data set 0 is the observed one; data set b has permutation b."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -29,19 +29,24 @@ class DataSets:
 
     def orders(self, n_rows: int) -> Iterator[Ints]:
         """Each data set's order of the traits' rows."""
-        return self._each(lambda rng: rng.permutation(n_rows), np.arange(n_rows))
-
-    def draws(self, n_rows: int, count: int) -> Iterator[Ints]:
-        """The same for some of the rows only: their partners, drawn without replacement."""
-        return self._each(lambda rng: rng.choice(n_rows, count, replace=False), np.arange(count))
-
-    def _each(self, draw: Callable[[np.random.Generator], Ints], observed: Ints) -> Iterator[Ints]:
         for first in range(self.start - self.start % _PER_STREAM, self.stop, _PER_STREAM):
             rng = np.random.default_rng(stream(self.seed, "permute", *self.identity, first))
             for number in range(first, min(first + _PER_STREAM, self.stop)):
-                order = draw(rng) if number else observed
+                order = rng.permutation(n_rows) if number else np.arange(n_rows)
                 if number >= self.start:
                     yield order
+
+    def draws(self, n_rows: int, count: int) -> Iterator[Ints]:
+        """New partners for ``count`` of the rows, in batches of (data sets, count), from set 1 on.
+
+        Several data sets take their partners from one draw without replacement, which is quicker.
+        """
+        rng = np.random.default_rng(stream(self.seed, "permute", *self.identity))
+        together = min(n_rows // count, _PER_STREAM)
+        for first in range(1, self.stop, _PER_STREAM):
+            size = min(_PER_STREAM, self.stop - first)
+            shapes = [(min(together, size - done), count) for done in range(0, size, together)]
+            yield np.vstack([rng.choice(n_rows, shape, replace=False) for shape in shapes])
 
     def products(self, left: Singles, right: Singles) -> Iterator[Floats]:
         """``left @ right[order]`` for each data set, in batches of (rows, data sets, columns)."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.stats import omnibus
+from gwas_brrr.stats.baselines import PairTest
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
-from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, data_sets, reaching
+from gwas_brrr.stats.suite import GUARDED_BELOW, Outcome, RegionTests, Suite, reaching
 
 _WEIGHTS = {"one_snp": 2, "cca": 1, "lm": 1}
 
@@ -68,8 +69,9 @@ class RareSuite(Suite):
 
     def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
         if name == "skat":
-            every = data_sets(batch, range(len(batch.cross)))
-            best = np.array([self._skat_scores(region).max() for region in every])
+            shares = (batch.eigenvalues / batch.eigenvalues.sum()).astype(np.float32)
+            parts = PairTest(self.traits).by_trait(batch.projected)
+            best = np.hstack([(shares @ (part * part)).max(axis=1) for part in parts]).astype(float)
             return reaching(self._skat_form(batch, 0), best, level / len(self.traits.squares))
         ones = np.ones(len(batch.squares))
         if name != "burden" or not _varies(ones, batch):

@@ -6,13 +6,18 @@ from gwas_brrr.arrays import Floats, Ints, Singles, Sparse
 from gwas_brrr.instructions import prefetch
 from gwas_brrr.jit import kernel
 
-_AHEAD = 6  # entries
+_AHEAD = 12  # entries
 
 
-def sparse_cross(x: Sparse, rows: Singles, partners: Ints | None = None) -> Floats:
-    """X'rows, (P, R), for ``rows`` of (N, R); or X'rows[partners], for another order of them."""
-    samples = x.indices.astype(np.int64) if partners is None else partners[x.indices]
-    return _cross(x.indptr.astype(np.int64), samples, x.data, rows).astype(np.float64)
+def sparse_cross(x: Sparse, rows: Singles) -> Floats:
+    """X'rows, (P, R), for ``rows`` of (N, R)."""
+    samples = x.indices.astype(np.int64)[None]
+    return np.asarray(_cross(x.indptr.astype(np.int64), samples, x.data, rows)[0], dtype=float)
+
+
+def drawn_cross(x: Sparse, rows: Singles, partners: Ints) -> Singles:
+    """X'rows[partners[b]] for each data set b, (B, P, R)."""
+    return _cross(x.indptr.astype(np.int64), partners.take(x.indices, axis=1), x.data, rows)
 
 
 def sparse_gram(x: Sparse) -> Floats:
@@ -22,15 +27,16 @@ def sparse_gram(x: Sparse) -> Floats:
 
 @kernel
 def _cross(starts: Ints, samples: Ints, values: Singles, rows: Singles) -> Singles:
-    products = np.zeros((len(starts) - 1, rows.shape[1]), dtype=np.float32)
-    for column in range(len(products)):
-        total = products[column]
-        for entry in range(starts[column], starts[column + 1]):
-            for s in range(0, len(total), 16):  # Waiting for memory takes most of the time.
-                prefetch(rows, samples[min(entry + _AHEAD, len(samples) - 1)], s)
-            row, value = rows[samples[entry]], values[entry]
-            for s in range(len(total)):
-                total[s] += value * row[s]
+    products = np.zeros((len(samples), len(starts) - 1, rows.shape[1]), dtype=np.float32)
+    for b in range(len(samples)):
+        for column in range(len(starts) - 1):
+            for entry in range(starts[column], starts[column + 1]):
+                later = samples[b, min(entry + _AHEAD, len(values) - 1)]
+                for s in range(0, rows.shape[1] + 15, 16):  # Memory is what it waits for.
+                    prefetch(rows, later, s)
+                sample, value = np.uint32(samples[b, entry]), values[entry]
+                for s in range(rows.shape[1]):
+                    products[b, column, s] += value * rows[sample, s]
     return products
 
 

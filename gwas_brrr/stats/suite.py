@@ -93,15 +93,21 @@ class Suite:
             name: self._form_test(name, form, region, guard) for name, form in forms.items()
         }
         outcomes |= {name: self.test(name, region, guard) for name in ("one_snp", "lm", "cca")}
-        p = {name: outcome.p for name, outcome in outcomes.items()}
-        if any(math.isnan(p[name]) for name in (*forms, *self.snp_tests)):
+        floor = self.null.floor(region.eigenvalues, region.dofs)
+        ptve = floor + float(forms["brrr"].score(region.projected))
+        return self.joined(outcomes, ptve, floor + forms["brrr"].null_mean)
+
+    def joined(self, outcomes: dict[str, Outcome], ptve: float, ptve_null: float) -> RegionTests:
+        """From each single test's outcome. Those of brrr and factor are NaN without ``null``."""
+        p, lm = {name: outcome.p for name, outcome in outcomes.items()}, outcomes["lm"]
+        needed = _FORMS if self.has_null else ("multi_snp",)
+        if any(math.isnan(p[name]) for name in (*needed, *self.snp_tests)):
             raise FloatingPointError("A test gave no number")
-        lm, floor = outcomes["lm"], self.null.floor(region.eigenvalues, region.dofs)
         top_snp, top_trait = divmod(lm.best, len(self.traits.squares))
         leading = min(self.snp_tests, key=lambda name: p[name] / omnibus.WEIGHTS[name])
         return RegionTests(
-            ptve=floor + float(forms["brrr"].score(region.projected)),
-            ptve_null=floor + forms["brrr"].null_mean,
+            ptve=ptve,
+            ptve_null=ptve_null,
             p_combined=simes([p["brrr"], p["factor"], p["lm"], p["cca"]]),
             lm_min_p=lm.min_p,
             cca_min_p=outcomes["cca"].min_p,

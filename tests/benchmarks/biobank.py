@@ -16,9 +16,14 @@ GENES_IN_A_GENOME = 20_000
 
 
 def compare(bench, prefix, ours=(), theirs=()):
-    today, old = bench.run("assoc", prefix, *ours), bench.run("assoc", prefix, *theirs, old=True)
+    """Today's code runs before and after, as the first run also loads the files from disk."""
+    first, old = bench.run("assoc", prefix, *ours), bench.run("assoc", prefix, *theirs, old=True)
+    today = bench.run("assoc", prefix, *ours)
     show("release 0.1.0", old)
-    show("today", f"{today}; {old.seconds / today.seconds:.1f} times faster")
+    show(
+        "today",
+        f"{today}; {old.seconds / today.seconds:.1f} times faster ({first.seconds:.1f} s before)",
+    )
 
 
 def rare(bench):
