@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 ALL = "all"
 # With fewer, a test is one of outlying individuals, and an effect is little but their values.
 MIN_CARRIERS = 3
+_LEAST_VARIANCE, _LEAST_WEIGHT = 1e-5, 0.01  # as shares of the region's, and of the largest
 _ROUNDING = 1e-3  # of dosages, in copies
 
 
@@ -102,7 +103,8 @@ class MaskRules:
             "--mac": self.mac,
             "--pool-mac": self.pool_mac,
             "--weights": "from a table" if self.has_own_weights else beta,
-            "--masks": " ".join(masks),
+            # Masks that nobody named follow the categories, which can differ between chromosomes.
+            "--masks": None not in self.masks.values() and " ".join(masks),
         }
         return {flag: str(value) for flag, value in flags.items() if value}
 
@@ -126,8 +128,11 @@ class MaskRules:
         elif self.shapes:
             first, second = self.shapes
             logs = (first - 1) * np.log(frequencies) + (second - 1) * np.log1p(-frequencies)
-        # Single precision must still hold the smallest one's square.
-        return np.asarray(np.exp(np.maximum(logs - logs.max(initial=-np.inf), -25)))
+        weights = np.exp(logs - logs.max(initial=-np.inf))
+        # A far smaller column would be lost in rounding. Raised to this it still counts for nothing
+        # in a weighted test, and the tests of single variants can lead with it.
+        least = np.sqrt(_LEAST_VARIANCE * (weights**2 @ frequencies) / frequencies)
+        return np.asarray(np.maximum(weights, np.minimum(least, _LEAST_WEIGHT)))
 
     def variant_sets(
         self, region: Region, block: CarrierBlock

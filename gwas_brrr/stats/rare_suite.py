@@ -120,5 +120,5 @@ class RareSuite(Suite):
 
 
 def _varies(weights: Floats, region: RegionStatistics) -> bool:
-    left = np.sum((weights @ region.loadings) ** 2)
+    left = region.square_of(weights)
     return bool(left > MIN_UNEXPLAINED * (weights**2 @ region.squares))

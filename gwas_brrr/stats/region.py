@@ -67,9 +67,14 @@ class RegionStatistics:
             products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
         return products
 
+    def square_of(self, weights: Floats) -> float:
+        """|X weights|^2, for ``weights`` of (P,). Needs all loadings."""
+        lost = np.abs(self.squares - np.einsum("ji,ji->j", self.loadings, self.loadings))
+        return float(np.sum((weights @ self.loadings) ** 2) + weights**2 @ lost)
+
     def summed(self, weights: Floats) -> "RegionStatistics":
-        """Of the one column X weights, for ``weights`` of (P,). Needs all loadings."""
-        square = np.array([np.sum((weights @ self.loadings) ** 2)])
+        """Of the one column X weights."""
+        square = np.array([self.square_of(weights)])
         cross, length = weights[None] @ self.cross, np.sqrt(square)[:, None]
         return RegionStatistics(cross, square, square, np.ones(1), length, cross / length)
 

@@ -93,6 +93,21 @@ def test_dask_gives_the_same_bytes(exome, tmp_path):
     assert_same(prefix, tmp_path / "o")
 
 
+def test_chromosomes_merge_though_their_categories_differ(exome, tmp_path):
+    prefix, _ = exome
+    lines = Path(f"{prefix}.annotations").read_text().replace("GENE01\tLoF", "GENE01\tsplice")
+    (tmp_path / "a.txt").write_text(lines)
+    files = ["--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv", "--regions", f"{prefix}.setlist"]
+    for chrom in (1, 2):
+        more = ["--annotations", tmp_path / "a.txt", "--chr", chrom, "--shuffle", "--chains", 1]
+        assert "could not be written" not in run(
+            "assoc", *files, *more, "--out", tmp_path / str(chrom)
+        )
+    run("merge", *tmp_path.glob("?.assoc.tsv"), "--no-report", "--out", tmp_path / "m")
+    masks = read_tsv(tmp_path / "m.masks.tsv")
+    assert masks.groupby("chrom")["mask"].nunique().tolist() == [5, 4]
+
+
 def test_chains_give_the_closed_forms_ptve(exome, tmp_path):
     prefix, flags = exome
     gene = read_tsv(f"{prefix}.truth.tsv")["region"][0]

@@ -71,6 +71,20 @@ def test_a_gene_that_rests_on_one_variant_is_told_from_one_that_does_not():
     assert (many.lead_snp, many.credible_snps) == ("many:burden", [])
 
 
+def test_a_variant_of_almost_no_weight_still_has_its_own_effects():
+    """Beta(1, 25) gives a frequency of 0.45 a weight of 6e-7."""
+    rng = np.random.default_rng(8)
+    counts, traits = rare_counts(rng, N, 30), rng.normal(size=(N, 2))
+    counts[:, 0] = rng.binomial(2, 0.45, N)
+    traits[:, 0] += 0.3 * counts[:, 0]
+    options = {"tile_kb": 1, "max_maf": 0.5, "transform": "none", **QUICK}
+    found = gwas_brrr.scan_signals(InMemory(counts), traits, **options)
+    effect = found.lead_effects.iloc[0]
+    fit = stats.linregress(counts[:, 0], stats.zscore(traits[:, 0], ddof=1))
+    assert effect["snp"] == "rs0"
+    assert (effect["beta"], effect["se"]) == pytest.approx((fit.slope, fit.stderr), rel=1e-3)
+
+
 def test_genes_that_share_variants_or_carriers_are_one_signal():
     rng = np.random.default_rng(3)
     counts = rare_counts(rng, N, 200)
