@@ -66,7 +66,7 @@ class EigenRows:
 
     def heritabilities(self, columns: Floats, highest: float) -> Floats:
         """The best of a grid for each column, by the restricted likelihood."""
-        grid = _STEP * np.arange(int(highest / _STEP + 1e-6) + 1)
+        grid = np.arange(int(highest / _STEP + 1e-6) + 1, dtype=np.float64) * _STEP
         spread = variances(self._relatedness[self._starts], grid)
         squares = [np.einsum("ik,ik->k", run, run) for run in np.split(columns, self._starts[1:])]
         left, log_determinants = (1 / spread).T @ squares, self._counts @ np.log(spread)
