@@ -37,7 +37,7 @@ class PairTest(SnpTest):
     def best_scores(self, batch: RegionStatistics) -> Floats:
         rows = batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]
         best = [np.maximum(r.max(axis=(1, 2)), -r.min(axis=(1, 2))) for r in self.by_trait(rows)]
-        return np.square(np.hstack(best), dtype=np.float64)
+        return np.asarray(np.hstack(best) ** 2, dtype=np.float64)
 
     def by_trait(self, batch: Floats) -> Iterator[Singles]:
         """From (data sets, P, R) to (some of them, P, K), as all at once can be very many."""
