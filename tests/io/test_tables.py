@@ -148,7 +148,7 @@ def test_declared_codes_are_missing_as_text_and_as_numbers(tmp_path):
         ("ID\tsample_id\ta\n007\t1\t2\n", "could hold the sample IDs: ID, sample_id"),
         ("\n\n", "is empty"),
         (b"\xd0\xcf\x11\xe0\x00", r"old Excel \.xls"),
-        (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
         (b"PK\x03\x04 nonsense", "not a readable .xlsx"),
     ],
 )
@@ -161,7 +161,7 @@ def test_faults(tmp_path, content, message):
     ("limit", "content", "message"),
     [
         ("LINE_CHARACTERS", b"x" * 3_000_000, "longer than the limit"),
-        ("TEXT_BYTES", gzip.compress(b"a\t1\n" * 10**6), "GiB of text"),
+        ("TEXT_BYTES", gzip.compress(b"a\t1\n" * 10**6, mtime=0), "GiB of text"),
         ("TABLE_COLUMNS", b"IID" + b"\tx" * 2000, "the limit is 1,000"),
     ],
     ids=["line", "decompressed size", "columns"],
