@@ -73,7 +73,9 @@ class _CheckedFile:
                 return None
             checksum, packed = entry
             if checksum == zlib.crc32(packed):
-                return pickle.loads(packed)
+                # Processes that compile at the same time can give two signatures one file.
+                owner, data = pickle.loads(packed)
+                return data if owner == key else None
         except Exception:  # A damaged pickle can raise anything.
             log.debug("A file of the compiler's cache is damaged, so it is made again.")
         with suppress(OSError):
@@ -81,7 +83,7 @@ class _CheckedFile:
         return None
 
     def save(self, key: object, data: object) -> None:
-        packed = dumps(data)
+        packed = dumps((key, data))
         try:
             self._file.save(key, (zlib.crc32(packed), packed))
         except Exception as error:  # The kernel works all the same.

@@ -112,7 +112,8 @@ def _test_regions(
     skipped = {row.number for result in (*stored, TaskResult(blocked)) for row in result.rows}
     tasks = _tasks(worker, [(n, regions[n]) for n in mine if n not in skipped])
     sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
-    results = [*stored, *map(TaskResult.from_json, execution.run(worker, tasks, sizes))]
+    finished = execution.run(worker, tasks, sizes, worker.prepare)
+    results = [*stored, *map(TaskResult.from_json, finished)]
     results.sort(key=lambda result: [row.number for row in result.rows[:1]])
 
     rows = [row for result in results for row in result.rows]

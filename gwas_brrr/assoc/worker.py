@@ -130,6 +130,12 @@ class ScanWorker:
             rows, fitted.facts, self.explain(regions, table, fitted), signals
         ).to_json()
 
+    def prepare(self) -> None:
+        """Make now what is large, and would otherwise be made by each process that needs it."""
+        _ = self.sources.genotypes.labels
+        if self.shared:
+            self.shared.source.prepare(self.shared.suite)
+
     def explain(
         self, regions: list[Region], table: pd.DataFrame, fitted: FittedSource
     ) -> list[RegionEffects]:

@@ -72,10 +72,12 @@ class Run:
 
     def execution(self, journal_suffix: str) -> "Execution":
         from gwas_brrr.io.journal import Journal
+        from gwas_brrr.processes import can_fork
         from gwas_brrr.running.execution import Execution
 
         return Execution(
             threads=self.threads,
+            forks=can_fork(),
             scheduler=self.flags.get("scheduler"),
             journal=Journal(self.path(journal_suffix), self.flags["resume"]),
             progress=self.progress,

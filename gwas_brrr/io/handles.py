@@ -1,5 +1,6 @@
 """One bounded pool for the open files of all genotype readers."""
 
+import os
 import sys
 import threading
 import weakref
@@ -56,3 +57,14 @@ class Handles:
             for entry in [entry for entry in _idle if entry[0] is self]:
                 _idle.remove(entry)
                 entry[1].close()
+
+
+def _close_all_idle() -> None:
+    """A forked process would share each open file's position with the others."""
+    with _lock:
+        while _idle:
+            _idle.pop()[1].close()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(before=_close_all_idle)

@@ -1,4 +1,4 @@
-"""Run tasks on threads or on a Dask cluster, saving each result as it arrives."""
+"""Run tasks on threads, processes or a Dask cluster, saving each result as it arrives."""
 
 import logging
 import pickle
@@ -7,6 +7,8 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
+from operator import call
 from typing import Any, TypeVar
 
 from gwas_brrr.checks import require_count
@@ -14,7 +16,8 @@ from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.journal import Journal
 from gwas_brrr.io.text import missing_extra
-from gwas_brrr.parallel import Progress, as_finished, single_threaded_blas
+from gwas_brrr.parallel import Progress, as_finished, map_threads, single_threaded_blas
+from gwas_brrr.processes import as_finished_in_forks
 from gwas_brrr.running.versions import own_version, require_same_versions, require_version
 
 log = logging.getLogger(__name__)
@@ -22,6 +25,7 @@ log = logging.getLogger(__name__)
 Task = TypeVar("Task")
 
 _CONNECT_SECONDS = 5
+_FEW_TASKS = 40  # So few are either soon done, or each of them is mostly arithmetic.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +33,7 @@ class Execution:
     """How the work is run. None of it changes a result."""
 
     threads: int = field(default_factory=allowed_cores)
+    forks: bool = False  # whether processes may take the place of threads
     scheduler: str | None = None
     journal: Journal | None = None
     progress: Progress | None = None
@@ -44,11 +49,20 @@ class Execution:
         return self.journal.begin(fingerprint) if self.journal else []
 
     def run(
-        self, work: Callable[[Task], Any], tasks: Sequence[Task], sizes: Sequence[float]
+        self,
+        work: Callable[[Task], Any],
+        tasks: Sequence[Task],
+        sizes: Sequence[float],
+        prepare: Callable[[], None] = lambda: None,
     ) -> list[Any]:
-        """The results in any order. ``sizes`` weigh the tasks on the progress bar."""
+        """The results in any order. ``sizes`` weigh the tasks on the progress bar.
+
+        ``prepare`` makes the large arrays that tasks would make on first use, for forks to share.
+        """
         if self.scheduler:
             arrivals = _on_cluster(self.scheduler, work, tasks)
+        elif self.forks and self.threads > 1 and len(tasks) > _FEW_TASKS:
+            arrivals = _in_forks(work, tasks, self.threads, prepare)
         else:
             arrivals = as_finished(work, tasks, self.threads)
         results, done, total = [], 0.0, sum(sizes)
@@ -63,6 +77,17 @@ class Execution:
                 if self.progress:
                     self.progress(done, total)
         return results
+
+
+def _in_forks(
+    work: Callable[[Task], Any], tasks: Sequence[Task], count: int, prepare: Callable[[], None]
+) -> Generator[tuple[int, Any], None, None]:
+    """The first task runs here, so that its kernels are compiled or loaded once."""
+    first, _ = map_threads(call, [partial(work, tasks[0]), prepare], 2)
+    yield 0, first
+    with closing(as_finished_in_forks(work, tasks[1:], count)) as arrivals:
+        for number, result in arrivals:
+            yield number + 1, result
 
 
 def _connect(address: str) -> Any:

@@ -50,6 +50,9 @@ class CarrierSource(Source):
     def suite(self, fit_null: Callable[[], NullModel]) -> RareSuite:
         return RareSuite(self.traits, fit_null())
 
+    def prepare(self, suite: Suite) -> None:
+        _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
+
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         return self.dense.snp_effects(variant)
 

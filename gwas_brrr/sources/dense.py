@@ -25,6 +25,7 @@ from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.posterior_effects import PosteriorEffects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
+from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _FEW_CALLS = 2**20
@@ -66,6 +67,9 @@ class DenseSource(Source):
     def _unmixed_trait_rows(self) -> Singles:
         assert self._rotation is not None
         return _by_columns(self._rotation.unmixed, self._columns)
+
+    def prepare(self, suite: Suite) -> None:
+        _ = self.sample_traits.margin, self._trait_rows
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:

@@ -103,6 +103,9 @@ class Source(ABC):
         """The tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""
         return Suite(self.traits, fit_null())
 
+    def prepare(self, suite: Suite) -> None:  # noqa: B027
+        """Make the arrays with a row for each sample that wait for their first use."""
+
 
 class Sources(ABC):
     """A study, ready to be scanned. It travels to cluster workers, which make its sources."""

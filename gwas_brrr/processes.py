@@ -1,0 +1,85 @@
+"""Run tasks in forked copies of this process, which share its memory but not Python's lock.
+
+A gene's tests are hundreds of small steps, at each of which threads would wait for that lock. Only
+the command line forks: a program that imports the package may hold locks and files of its own.
+"""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from functools import cache
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_work_on: Callable[[int], Any]  # In a copy: does the task with this number.
+
+
+@cache
+def can_fork() -> bool:
+    """Forking is unsafe on macOS, and some containers have no semaphores for the task queue."""
+    if sys.platform != "linux" or multiprocessing.current_process().daemon:
+        return False
+    try:
+        multiprocessing.get_context("fork").Lock()
+    except (OSError, ImportError):
+        return False
+    return True
+
+
+def as_finished_in_forks(
+    work: Callable[[Task], Result], tasks: Sequence[Task], count: int
+) -> Generator[tuple[int, Result], None, None]:
+    """Yield each task's number and result. The copies end when this does, or is left or killed."""
+    lifeline = os.pipe()
+    pool = ProcessPoolExecutor(
+        min(count, len(tasks)),
+        multiprocessing.get_context("fork"),
+        _begin,
+        (lambda number: work(tasks[number]), *lifeline),
+    )
+    try:
+        with warnings.catch_warnings():  # The other threads only log and draw; copies do neither.
+            warnings.filterwarnings("ignore", ".* is multi-threaded", DeprecationWarning)
+            numbers = {pool.submit(_do, number): number for number in range(len(tasks))}
+        for future in as_completed(numbers):
+            yield numbers.pop(future), future.result()
+        pool.shutdown()
+    except BrokenProcessPool:
+        raise MemoryError(
+            "A worker process was killed, most likely for lack of memory. Ask for more, or use "
+            "fewer --threads"
+        ) from None
+    finally:
+        for end in lifeline:
+            os.close(end)
+        pool.shutdown(wait=False)
+
+
+def _begin(work_on: Callable[[int], Any], listening: int, held: int) -> None:
+    global _work_on
+    _work_on = work_on
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logging.disable()
+    sys.stderr = sys.__stderr__
+    gc.freeze()  # Collecting would write to every shared object, and so copy it.
+    os.close(held)
+    threading.Thread(target=_end_with_parent, args=(listening,), daemon=True).start()
+
+
+def _end_with_parent(listening: int) -> None:
+    os.read(listening, 1)  # Returns once the parent has closed its end, or has died.
+    os._exit(1)
+
+
+def _do(number: int) -> Any:
+    return _work_on(number)
