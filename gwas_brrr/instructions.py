@@ -27,3 +27,35 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp, types.intp), build
+
+
+@intrinsic  # type: ignore[misc,untyped-decorator,unused-ignore]
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The number of the lowest bit that is set in a 64-bit word, which must not be 0."""
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return builder.cttz(given[0], cgutils.true_bit)
+
+    return types.int64(types.uint64), build
+
+
+@intrinsic  # type: ignore[misc,untyped-decorator,unused-ignore]
+def bits_of_bytes(_: Any, array: Any, start: Any, bit: Any) -> Any:
+    """A word that holds one ``bit`` of each byte in ``array[start : start + 64]``."""
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        view, byte = context.make_array(array)(context, builder, given[0]), ir.IntType(8)
+        vector = ir.VectorType(byte, 64)
+        address = builder.bitcast(builder.gep(view.data, [given[1]]), vector.as_pointer())
+        mask = repeated(builder, builder.shl(byte(1), builder.trunc(given[2], byte)), 64)
+        masked = builder.and_(builder.load(address, align=1), mask)
+        return builder.bitcast(builder.icmp_unsigned("!=", masked, vector(None)), ir.IntType(64))
+
+    return types.uint64(array, types.intp, types.intp), build
+
+
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    """LLVM's vector with ``value`` in every lane."""
+    lane = ir.IntType(32)
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, lane(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(lane, count)(None))

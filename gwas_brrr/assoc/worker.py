@@ -144,7 +144,11 @@ class ScanWorker:
         effects = []
         for place in top_regions(table) if fitted.suite.has_null else ():
             parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
-            best = min(parts, key=lambda part: suite.test("omnibus", part.statistics, part.guard).p)
+            best = parts[0]
+            if len(parts) > 1:
+                best = min(
+                    parts, key=lambda one: suite.test("omnibus", one.statistics, one.guard).p
+                )
             if own := best.effects(suite.null):
                 r2 = pair_r2(best.statistics, fitted.source.traits).max(axis=0)
                 snps = best.snps(self.sources.genotypes)

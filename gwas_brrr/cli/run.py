@@ -107,12 +107,14 @@ class Run:
         try:
             if not wants_page and not figures:
                 return
+            from gwas_brrr.processes import can_fork
             from gwas_brrr.report.page import Provenance
 
             page, (notes, warnings) = build(), self.transcript.contents()
             if wants_page:
                 seed = self.flags.get("seed", seed)
-                page.write(self.path(".html"), Provenance(self.command_line, seed, notes, warnings))
+                provenance = Provenance(self.command_line, seed, notes, warnings)
+                page.write(self.path(".html"), provenance, self.threads if can_fork() else 1)
                 self.wrote(".html")
             if figures:
                 page.save_figures(self.path(".figures"), figures)

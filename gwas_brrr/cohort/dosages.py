@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.jit import kernel, summing_kernel
 
@@ -13,22 +15,51 @@ from gwas_brrr.jit import kernel, summing_kernel
 _MIN_SUM_OF_SQUARES = 1e-4
 # A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
 _SLACK, _FEW_COPIES = 1e-12, 1e-6
+_POWERS = np.arange(3.0) ** np.arange(3)[:, None]  # of the counts 0, 1 and 2
 
 
 @dataclass(frozen=True)
 class DosageBlock:
     """The variants of a block that passed the filters."""
 
-    values: Singles  # (variants, samples): allele count minus its mean; 0 where the call is missing
+    stored: Calls | Singles  # hard calls stay as bits; dosages are centred
     variants: Ints  # rows of the genotype file
     means: Floats  # mean count of the effect allele
-    sums_of_squares: Floats
+    sums_of_squares: Floats  # of ``values``
     dropped: dict[str, int]  # reason -> number of variants
+    weights: Floats | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape
+
+    @cached_property
+    def values(self) -> Singles:
+        """(variants, samples): the count less its mean, times any weight; 0 where it is missing."""
+        if isinstance(self.stored, Calls) or self.weights is not None:
+            return self[np.arange(len(self.variants))]
+        return self.stored
+
+    def __getitem__(self, rows: Ints | Bools) -> Singles:
+        """A copy of these rows of ``values``, without making the others."""
+        own = self.stored[rows]
+        if isinstance(own, Calls):
+            levels = np.arange(4, dtype=np.float32) - self.means[rows, None].astype(np.float32)
+            levels[:, 3] = 0
+            own = own.as_values(levels)
+        if self.weights is not None:
+            own *= self.weights[rows, None].astype(np.float32)
+        return own
+
+    def select(self, kept: Bools) -> "DosageBlock":
+        if kept.all():
+            return self
+        weights = None if self.weights is None else self.weights[kept]
+        facts = self.variants[kept], self.means[kept], self.sums_of_squares[kept]
+        return DosageBlock(self.stored[kept], *facts, self.dropped, weights)
 
     def weighted(self, weights: Floats) -> "DosageBlock":
-        """With each variant's values multiplied, in place."""
-        np.multiply(self.values, weights[:, None].astype(np.float32), out=self.values)
-        return replace(self, sums_of_squares=self.sums_of_squares * weights**2)
+        return replace(self, sums_of_squares=self.sums_of_squares * weights**2, weights=weights)
 
     def dropped_counts(self, n_used: int) -> dict[str, int]:
         """With those that the covariates explain, given that ``n_used`` are left after them."""
@@ -48,13 +79,16 @@ class DosageReader:
     mac: float = 0
 
     def read(self, variants: Ints) -> DosageBlock:
-        values = self.genotypes.read(variants, self.samples)
-        means, missing, squares = np.empty((3, len(variants)))
-        _centre(values, means, missing, squares)
+        stored = self.genotypes.read_compact(variants, self.samples)
+        if isinstance(stored, Calls):
+            n_called, total, total_squares = _POWERS @ stored.tallies.T
+            means, missing = total / np.maximum(n_called, 1), 1 - n_called / stored.n_samples
+            squares = total_squares - total * means
+        else:
+            means, missing, squares = np.empty((3, len(variants)))
+            _centre(stored, means, missing, squares)
         kept, dropped = self.passing(means, missing, squares)
-        if not dropped:
-            return DosageBlock(values, variants, means, squares, dropped)
-        return DosageBlock(values[kept], variants[kept], means[kept], squares[kept], dropped)
+        return DosageBlock(stored, variants, means, squares, dropped).select(kept)
 
     def passing(
         self, means: Floats, missing: Floats, squares: Floats
@@ -71,13 +105,10 @@ class DosageReader:
             "too rare (--mac)": minor * (1 - missing) * len(self.samples) < self.mac - _FEW_COPIES,
             "too common (--max-maf)": ~is_at_most(minor / 2, self.max_maf),
         }
-        kept, dropped = np.ones(len(means), dtype=bool), {}
-        for reason, failed in faults.items():
-            failed &= kept
-            if failed.any():
-                dropped[reason] = int(failed.sum())
-                kept &= ~failed
-        return kept, dropped
+        failed = np.array(list(faults.values()))
+        kept = np.asarray(~failed.any(axis=0))
+        counts = np.bincount(failed.argmax(axis=0)[~kept]).tolist()  # by the first reason
+        return kept, {reason: n for reason, n in zip(faults, counts, strict=False) if n}
 
 
 def is_at_most(frequencies: Floats, limit: float) -> Bools:

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Singles, Sparse
+from gwas_brrr.arrays import Singles
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.families import whiten_families
 from gwas_brrr.cohort.kinship_samples import rows_of_all, sparse_matrix
 from gwas_brrr.cohort.left_out import whiten_without
 from gwas_brrr.cohort.markers import RelatednessMarkers
+from gwas_brrr.cohort.relatives import Relatives
 from gwas_brrr.cohort.whitening import Decomposed, Whitened, whiten
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship_files import open_kinship
@@ -33,6 +34,7 @@ WHOLE_GENOME = -1
 class Kinship(ABC):
     # For each chromosome, the group that is left out with it; empty if none is left out.
     groups: dict[str, int] = field(default_factory=dict, kw_only=True)
+    relatives: Relatives = field(kw_only=True)
 
     def group(self, chromosome: str) -> int:
         return self.groups.get(chromosome, WHOLE_GENOME)
@@ -60,10 +62,9 @@ class MatrixKinship(Kinship):
 @dataclass(frozen=True)
 class FamilyKinship(Kinship):
     source: str
-    matrix: Sparse
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
-        return whiten_families(cohort, self.matrix, self.source)
+        return whiten_families(cohort, self.relatives.matrix, self.source)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class MarkerKinship(MatrixKinship):
             return self
         log.info("Decomposing the kinship matrix once; heritabilities are the whole genome's.")
         whole = Decomposed.of(cohort, self.matrix, self.source)
-        return SharedKinship(whole, self.markers, groups=self.groups)
+        return SharedKinship(whole, self.markers, groups=self.groups, relatives=self.relatives)
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
         own, count = self.markers.relationship(self.members(group))
@@ -108,7 +109,7 @@ def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinsh
     genotypes = dosages.genotypes
     file = None if source == "auto" else open_kinship(source, genotypes.samples, genotypes.source)
     if isinstance(file, PairFile):
-        return FamilyKinship(str(file.path), sparse_matrix(file, dosages))
+        return FamilyKinship(str(file.path), relatives=Relatives(sparse_matrix(file, dosages)))
     if len(dosages.samples) > limits.KINSHIP_SAMPLES:
         raise InputError(
             f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
@@ -120,7 +121,8 @@ def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinsh
     rows = rows_of_all(file, dosages)
     order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
     log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)
-    return MatrixKinship(str(file.path), file.read(rows))
+    matrix = file.read(rows)
+    return MatrixKinship(str(file.path), matrix, relatives=Relatives.of_dense(matrix))
 
 
 def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
@@ -142,4 +144,11 @@ def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
             "choose the chromosome with --chr.",
             f"{n_variants:,}",
         )
-    return MarkerKinship("The kinship matrix", total, markers, n_variants, groups=groups)
+    return MarkerKinship(
+        "The kinship matrix",
+        total,
+        markers,
+        n_variants,
+        groups=groups,
+        relatives=Relatives.of_dense(total),
+    )

@@ -1,8 +1,6 @@
-"""PLINK 1 genotypes, decoded from a memory map."""
+"""PLINK 1 genotypes, read a few variants at a time."""
 
 import logging
-import mmap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +9,16 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.bed_carriers import read_bed_carriers
+from gwas_brrr.io.bed_rows import read_rows
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.plink_text import read_samples, read_variants
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
-from gwas_brrr.jit import kernel
 
 log = logging.getLogger(__name__)
 
 _CHECKED_VARIANTS, _MIN_SIGNS = 100, 30
-# Pages that were read count toward a job's memory until they are released.
-_MAX_MAPPED, _READ_AHEAD = 2**25, 2**16
 
 
 class BedGenotypes(Genotypes):
@@ -73,65 +70,19 @@ class BedGenotypes(Genotypes):
         )
 
     def read(self, variants: Ints, samples: Ints) -> Singles:
-        with self._handles.lend(lambda: _Mapping(self.paths[0], self._width)) as mapping:
-            packed = mapping.rows(variants)
-        samples = np.asarray(samples)
-        if len(samples) and not 0 <= samples.min() <= samples.max() < len(self.samples):
-            raise IndexError("sample row out of range")
-        counts = np.empty((len(packed), len(samples)), dtype=np.float32)
-        _decode(packed, samples.astype(np.uint32), counts)
-        return counts
+        return self.read_compact(variants, samples).as_counts()
+
+    def read_compact(self, variants: Ints, samples: Ints) -> Calls:
+        variants, samples = np.asarray(variants), np.asarray(samples)
+        for rows, count in zip((samples, variants), self.shape, strict=True):
+            if len(rows) and not 0 <= rows.min() <= rows.max() < count:
+                raise IndexError("row out of range")
+        packed = np.empty((len(variants), self._width), dtype=np.uint8)
+        read_rows(self.paths[0], variants, self._width, packed.ravel())
+        return Calls.of_bed(packed, samples)
 
     def read_carriers(self, variants: Ints, places: Places) -> Carriers:
         return read_bed_carriers(self.paths[0], variants, places)
-
-
-class _Mapping:
-    def __init__(self, path: Path, width: int) -> None:
-        with path.open("rb") as file:
-            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        self._width, self._mapped = width, 0
-
-    def rows(self, variants: Ints) -> NDArray[np.uint8]:
-        packed = np.frombuffer(self._map, np.uint8, offset=3).reshape(-1, self._width)[variants]
-        self._mapped += packed.size + _READ_AHEAD
-        if self._mapped > _MAX_MAPPED and hasattr(mmap, "MADV_DONTNEED"):
-            self._mapped = 0
-            self._map.madvise(mmap.MADV_DONTNEED)
-        return packed
-
-    def close(self) -> None:
-        self._map.close()
-
-
-@kernel
-def _decode(packed: NDArray[np.uint8], samples: NDArray[np.uint32], counts: Singles) -> None:
-    """Four variants share a byte for each sample, as choosing the samples is the slow part."""
-    words = np.empty(packed.shape[1], dtype=np.uint32)
-    codes, chosen = words.view(np.uint8), np.empty(len(samples), dtype=np.uint8)
-    for first in range(0, len(packed), 4):
-        size = min(len(packed) - first, 4)
-        for i in range(len(words)):
-            words[i] = 0
-        for variant in range(size):
-            row = packed[first + variant]
-            for i in range(len(words)):  # Spread each byte's four calls over four bytes.
-                byte = np.uint32(row[i])
-                words[i] |= (
-                    (byte | byte << 6 | byte << 12 | byte << 18) & 0x03030303
-                ) << 2 * variant
-        for i in range(len(samples)):
-            chosen[i] = codes[samples[i]]
-        for variant in range(size):
-            out, low, high = (
-                counts[first + variant],
-                np.uint8(1 << 2 * variant),
-                np.uint8(2 << 2 * variant),
-            )
-            for i in range(len(samples)):
-                is_low, is_high = chosen[i] & low != 0, chosen[i] & high != 0
-                absent = np.float32(np.nan) if is_low else np.float32(2)
-                out[i] = (np.float32(0) if is_low else np.float32(1)) if is_high else absent
 
 
 def pack_calls(counts: NDArray[Any]) -> bytes:

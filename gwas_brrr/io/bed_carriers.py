@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints, Singles
-from gwas_brrr.errors import InputError
 from gwas_brrr.instructions import count_bits
+from gwas_brrr.io.bed_rows import read_rows
 from gwas_brrr.io.carriers import NEGLIGIBLE, Carriers, Places, in_blocks
-from gwas_brrr.io.text import BED_MAGIC
 from gwas_brrr.jit import inlined, kernel
 
 _BLOCK_BYTES = 2**20  # These stay in the processor's cache.
@@ -21,17 +20,9 @@ def read_bed_carriers(path: Path, variants: Ints, places: Places) -> Carriers:
     width, used = (len(places) + 3) // 4, _used_bits(places)
     blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
     packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
-    with path.open("rb", buffering=0) as file:
-        for block in blocks:
-            starts = np.flatnonzero(np.diff(block, prepend=-2) != 1).tolist()
-            for start, stop in zip(starts, [*starts[1:], len(block)], strict=False):
-                file.seek(len(BED_MAGIC) + int(block[start]) * width)
-                if (
-                    file.readinto(packed[start * width : stop * width].data)
-                    != (stop - start) * width
-                ):
-                    raise InputError(f"{path} was cut short while it was read. Copy it again.")
-            parts.append(_listed(packed, len(block), used, places))
+    for block in blocks:
+        read_rows(path, block, width, packed)
+        parts.append(_listed(packed, len(block), used, places))
     return Carriers.joined(parts)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from gwas_brrr.arrays import Ints, Singles
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.bed import BedGenotypes
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.io.carriers import Carriers, Places
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.pgen import PgenGenotypes
@@ -230,6 +231,14 @@ class _Joined(Genotypes):
             own = variants[owners == owner] - self._starts[owner]
             counts[owners == owner] = self._parts[owner].read(own, self._rows[owner][samples])
         return counts
+
+    def read_compact(self, variants: Ints, samples: Ints) -> Calls | Singles:
+        owners = np.unique(np.searchsorted(self._starts, variants, side="right") - 1)
+        if len(owners) != 1:
+            return super().read_compact(variants, samples)
+        owner = int(owners[0])
+        own = variants - self._starts[owner]
+        return self._parts[owner].read_compact(own, self._rows[owner][samples])
 
     def read_carriers(self, variants: Ints, places: Places) -> Carriers:
         owners, parts = np.searchsorted(self._starts, variants, side="right") - 1, []

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
 from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.io.carriers import Carriers, Places, in_blocks
 from gwas_brrr.io.handles import Handles
 
@@ -43,6 +44,11 @@ class Genotypes(ABC):
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Singles:
         """A new (variants, samples) array for these row numbers. Safe to call from threads."""
+
+    def read_compact(self, variants: Ints, samples: Ints) -> Calls | Singles:
+        """The same, but as bits if all are hard calls."""
+        counts = self.read(variants, samples)
+        return Calls.of_counts(counts) or counts
 
     def read_carriers(self, variants: Ints, places: Places) -> Carriers:
         """The same as lists. A format that can do so without a row for each sample has its own."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import compact_kernel
-from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
+from gwas_brrr.lanes import WIDTH, lane_sum, load, spread, store
 
 _MAX_SWEEPS = 60
 

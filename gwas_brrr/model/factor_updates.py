@@ -9,8 +9,8 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import compact_kernel
+from gwas_brrr.lanes import WIDTH, load, root, store
 from gwas_brrr.model.eigen import to_eigenbasis
-from gwas_brrr.model.lanes import WIDTH, load, root, store
 from gwas_brrr.model.products import (
     add_matrix,
     add_product,

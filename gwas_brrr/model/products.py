@@ -5,7 +5,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.instructions import prefetch
 from gwas_brrr.jit import compact_kernel, kernel
-from gwas_brrr.model.lanes import WIDTH, lane_sum, load, spread, store
+from gwas_brrr.lanes import WIDTH, lane_sum, load, spread, store
 
 _STRETCH = 160  # Rows of ``right`` at a time: a strip of them stays in the first cache.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.jit import compact_kernel, inlined, kernel
-from gwas_brrr.model.lanes import WIDTH, lane_sum, load, root, spread, store
+from gwas_brrr.lanes import WIDTH, lane_sum, load, root, spread, store
 from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals

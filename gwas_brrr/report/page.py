@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from gwas_brrr._version import __version__
 from gwas_brrr.io.output import atomic_file, write_text
+from gwas_brrr.processes import as_finished_in_forks
 from gwas_brrr.report.canvas import WIDE, style
 
 _SCREEN_DPI, _PRINT_DPI = 120, 300
@@ -31,7 +32,8 @@ class Page:
     content: dict[str, Any]
     figures: dict[str, Figure]  # Names are ours, never a user's: they become file names.
 
-    def write(self, path: Path, provenance: Provenance) -> None:
+    def write(self, path: Path, provenance: Provenance, processes: int = 1) -> None:
+        """With several ``processes``, forks of this one draw the figures."""
         environment = Environment(
             loader=PackageLoader("gwas_brrr.report"),
             autoescape=True,
@@ -41,9 +43,15 @@ class Page:
         )
         environment.filters["number"] = _number
         environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+        figures, processes = list(self.figures.values()), min(processes, len(self.figures) // 2)
+        sources = dict(
+            as_finished_in_forks(_embedded, figures, processes)
+            if processes > 1
+            else enumerate(map(_embedded, figures))
+        )
         images = {
-            name: {"source": _embedded(figure), "is_wide": figure.get_figwidth() >= WIDE}
-            for name, figure in self.figures.items()
+            name: {"source": sources[number], "is_wide": figure.get_figwidth() >= WIDE}
+            for number, (name, figure) in enumerate(self.figures.items())
         }
         template = environment.get_template(self.template)
         html = template.render(self.content, images=images, run=provenance, version=__version__)

@@ -8,7 +8,6 @@ from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from operator import call
 from typing import Any, TypeVar
 
 from gwas_brrr.checks import require_count
@@ -83,7 +82,8 @@ def _in_forks(
     work: Callable[[Task], Any], tasks: Sequence[Task], count: int, prepare: Callable[[], None]
 ) -> Generator[tuple[int, Any], None, None]:
     """The first task runs here, so that its kernels are compiled or loaded once."""
-    first, _ = map_threads(call, [partial(work, tasks[0]), prepare], 2)
+    steps: list[Callable[[], Any]] = [partial(work, tasks[0]), prepare]
+    first, _ = map_threads(lambda step: step(), steps, 2)
     yield 0, first
     with closing(as_finished_in_forks(work, tasks[1:], count)) as arrivals:
         for number, result in arrivals:

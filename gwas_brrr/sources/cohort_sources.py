@@ -86,7 +86,9 @@ class CohortSources(Sources):
 
     def source(self, group: int) -> tuple[Source, TraitFacts]:
         """Under a dense kinship this is costly."""
-        whitened = self.kinship.whiten(self.cohort, group) if self.kinship else None
+        whitened = None
+        if kinship := self.kinship:
+            whitened = replace(kinship.whiten(self.cohort, group), relatives=kinship.relatives)
         dense = DenseSource(self.cohort, self.rules, whitened)
         source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
         traits = source.traits
@@ -95,6 +97,8 @@ class CohortSources(Sources):
             has_cca=traits.has_cca,
             heritabilities=whitened.heritabilities.tolist() if whitened else None,
             n_negative=whitened.n_negative if whitened else 0,
+            variance_ratio=float(ratio.ratios.mean()) if (ratio := dense.variance_ratio) else 1.0,
+            is_shrunk=dense.shrunk_by is not None,
         )
 
     def can_hold(self, n_snps: int) -> bool:

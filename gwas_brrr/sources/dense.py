@@ -1,5 +1,6 @@
 """A region's statistics from the genotypes of every sample."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,17 +13,20 @@ from gwas_brrr.cohort.blocks import blocks, column_blocks
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.whitening import Whitened
+from gwas_brrr.cohort.relatives import Relatives
+from gwas_brrr.cohort.whitening import Rotation, Whitened
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.model.compress import decompose
-from gwas_brrr.sources.bit_gram import gram_of_calls
+from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.sources.variance_ratio import VarianceRatio, variance_ratio
 from gwas_brrr.stats.directions import MAX_EXACT, row_squares
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.guard import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.posterior_effects import PosteriorEffects
+from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
 from gwas_brrr.stats.suite import Suite
@@ -33,6 +37,9 @@ _FEW_CALLS = 2**20
 
 class DenseSource(Source):
     """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
+
+    variance_ratio: VarianceRatio | None = None  # if it is beyond chance
+    shrunk_by: VarianceRatio | None = None  # the same, if it was corrected
 
     def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
@@ -46,7 +53,23 @@ class DenseSource(Source):
             self._columns[rows, :rank] = traits[rows] @ self.traits.to_directions
         if not whitened:
             self._columns[:, rank:] = basis
+        self._totals = self._columns.sum(axis=0, dtype=float)
         self._rank, self._basis = rank, np.ascontiguousarray(basis, dtype=np.float32)
+        if whitened and whitened.relatives:
+            self._allow_for(whitened.rotation, whitened.relatives)
+
+    def _allow_for(self, rotation: Rotation, relatives: Relatives) -> None:
+        """Shrink the traits' directions, if scores would otherwise vary too much by chance.
+
+        Where everyone is related, the tested chromosome's true effects raise the ratio too.
+        """
+        by_sample = self.sample_traits.rows
+        self.variance_ratio = variance_ratio(by_sample, rotation, self.traits.dof, relatives.matrix)
+        if self.variance_ratio and relatives.is_complete:
+            self.shrunk_by, shrinkage = self.variance_ratio, self.variance_ratio.power(-0.5)
+            for columns in (self._columns, by_sample):
+                for rows in blocks(*columns.shape):
+                    columns[rows] = columns[rows] @ shrinkage
 
     @cached_property
     def sample_traits(self) -> SampleTraits:
@@ -79,7 +102,6 @@ class DenseSource(Source):
         frequencies = np.minimum(block.means, 2 - block.means) / 2
         weights = self._rules.weights(region, block.variants, frequencies)
         evidence = self._evidence(block.weighted(weights))
-        evidence.weights = weights[np.isin(block.variants, evidence.variants)]
         evidence.dropped = evidence.dropped | dropped
         return evidence
 
@@ -126,29 +148,37 @@ class DenseSource(Source):
     def individuals(self, genotypes: Singles) -> IndividualRows:
         """From centred genotypes, (P, N)."""
         rows = self._rotation.rows if self._rotation else self._space.reduce
-        return IndividualRows(rows(genotypes), self._trait_rows, self.traits)
+        return IndividualRows(rows(genotypes), self._trait_rows, self.traits, self.shrunk_by)
 
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
         """On rows that are each close to one sample."""
         if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:
             return rows
-        return IndividualRows(x, self._unmixed_trait_rows, self.traits)
+        return replace(rows, x=x, trait_rows=self._unmixed_trait_rows)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Taking the covariates out of the small products is far cheaper than out of X."""
-        x = block.values
-        both = (x @ self._columns).astype(np.float64)
+        gram, both = self._products(block)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
         kept = squares > MIN_UNEXPLAINED * block.sums_of_squares
-        gram = gram_of_calls(x, block.means)
-        gram = (gram_matrix(x) if gram is None else gram) - covariates @ covariates.T
+        gram -= covariates @ covariates.T
         if not kept.all():
             gram, cross, squares = gram[np.ix_(kept, kept)], cross[kept], squares[kept]
         np.fill_diagonal(gram, squares)  # These were summed in double precision.
         evidence = DenseEvidence(self, block, kept)
         evidence.products = gram, cross
         return evidence
+
+    def _products(self, block: DosageBlock) -> tuple[Floats, Floats]:
+        """X'X, and X' times the columns."""
+        if not isinstance(calls := block.stored, Calls):
+            return gram_matrix(block.values), (block.values @ self._columns).astype(np.float64)
+        gram = gram_of_calls(calls, block.means)
+        both = cross_of_calls(calls, block.means, self._columns, self._totals)
+        if (weights := block.weights) is None:
+            return gram, both
+        return gram * np.outer(weights, weights), both * weights[:, None]
 
 
 def _by_columns(convert: Callable[[Singles], Singles], columns: Singles) -> Singles:
@@ -167,12 +197,10 @@ class DenseEvidence(RegionEvidence):
     """The SNPs of ``block`` that the covariates do not explain."""
 
     products: tuple[Floats, Floats] | None = None  # X'X and X'Q, unless the region is large
-    weights: Floats | None = None  # by which the counts are multiplied
 
     def __init__(self, source: DenseSource, block: DosageBlock, kept: Bools) -> None:
-        self._source = source
-        self._genotypes = block.values if kept.all() else block.values[kept]
-        self.variants, self.is_small = block.variants[kept], block.values.size < _FEW_CALLS
+        self._source, self._block = source, block.select(kept)
+        self.variants, self.is_small = self._block.variants, math.prod(block.shape) < _FEW_CALLS
         self.dropped = block.dropped_counts(len(self.variants))
 
     @cached_property
@@ -183,16 +211,20 @@ class DenseEvidence(RegionEvidence):
 
     @cached_property
     def individuals(self) -> IndividualRows:
-        return self._source.individuals(self._genotypes)
+        return self._source.individuals(self._block.values)
 
     @property
     def unmixed_individuals(self) -> IndividualRows:
         return self._source.unmixed(self.individuals)
 
     def effects(self, null: NullModel) -> PosteriorEffects:
-        effects = self.individuals.effects(null)
-        return effects if self.weights is None else effects.per_allele(self.weights)
+        if self.products:
+            effects = posterior_effects(self.statistics, self.products[0].__matmul__, null)
+        else:
+            effects = self.individuals.effects(null)
+        weights = self._block.weights
+        return effects if weights is None else effects.per_allele(weights)
 
     @cached_property
     def guard(self) -> Guard:
-        return Guard(self._genotypes, self._source.sample_traits)
+        return Guard(self._block, self._source.sample_traits)

@@ -7,7 +7,7 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-_DISAGREEMENT = 0.1
+_DISAGREEMENT, _WORRYING_RATIO = 0.1, 1.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +18,8 @@ class TraitFacts:
     has_cca: bool
     heritabilities: list[float] | None = None
     n_negative: int
+    variance_ratio: float = 1.0  # of the scores by chance, to what whitening promises
+    is_shrunk: bool = False  # whether the scores were corrected for that
     disagreement: float = 0.0  # between the null model's chains, if any were run
 
 
@@ -42,9 +44,24 @@ def log_facts(facts: list[TraitFacts], trait_names: tuple[str, ...]) -> dict[str
         )
     if n_negative := max(one.n_negative for one in facts):
         log.info("Raised %d slightly negative eigenvalue(s) of the kinship to zero.", n_negative)
+    _log_variance_ratio(facts)
     estimates = [one.heritabilities for one in facts if one.heritabilities]
     if not estimates:
         return {}
     heritabilities = dict(zip(trait_names, np.mean(estimates, axis=0).tolist(), strict=True))
     log.info("Heritability: %s.", ", ".join(f"{k} {h2:.2f}" for k, h2 in heritabilities.items()))
     return heritabilities
+
+
+def _log_variance_ratio(facts: list[TraitFacts]) -> None:
+    ratio = np.mean([one.variance_ratio for one in facts])
+    finding = "Close relatives are more alike than the kinship explains, as when they share a home"
+    if any(one.is_shrunk for one in facts):
+        log.info("%s. Scores were shrunk to allow for %.3f times their variance.", finding, ratio)
+    elif ratio > _WORRYING_RATIO:
+        log.warning(
+            "%s or a cage. Scores may vary %.2f times as much as the tests assume, so the weaker "
+            "hits may be false. As everyone here is related, that cannot be told from true "
+            "effects, and it is not corrected. Add the cage, litter or herd as a covariate.",
+            *(finding, ratio),
+        )

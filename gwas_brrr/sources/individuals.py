@@ -10,6 +10,7 @@ from gwas_brrr.arrays import Floats, Singles
 from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.sources.variance_ratio import VarianceRatio
 from gwas_brrr.stats.directions import Directions, find_directions, row_squares
 from gwas_brrr.stats.guard import Guard
 from gwas_brrr.stats.masks import strengths
@@ -20,6 +21,8 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Outcome, Suite, data_sets
 from gwas_brrr.stats.traits import TraitSpectrum
 
+_Multiply = Callable[[Singles, Singles], Iterator[Floats]]  # a method of DataSets
+
 
 @dataclass
 class IndividualRows:
@@ -28,6 +31,7 @@ class IndividualRows:
     x: Singles  # (P, n): X'
     trait_rows: Singles  # (n, R): Q
     traits: TraitSpectrum
+    shrunk_by: VarianceRatio | None = None  # what ``trait_rows`` were corrected for
 
     @cached_property
     def directions(self) -> Directions:
@@ -64,14 +68,14 @@ class IndividualRows:
     def excess_ptve(self, null: NullModel, sets: DataSets) -> Iterator[Floats]:
         """The closed-form PTVE above its floor, for each data set, in batches."""
         gains = null.gains(self.directions.eigenvalues, self.directions.dofs)
-        for scores in sets.products(self.directions.vectors, self._factor_scores(null)):
+        for scores in self._permuted(sets, sets.products, self.directions, null.to_factors):
             yield null.excess(gains, scores)
 
     def outcomes(
         self, suite: Suite, test: str, guard: Guard | None, sets: DataSets
     ) -> Iterator[Outcome]:
         """One test's outcome in each data set."""
-        for batch in self._batches(sets.products):
+        for batch in self._batches(sets, sets.products):
             for region in data_sets(batch, range(len(batch.cross))):
                 yield suite.test(test, region, guard)
 
@@ -79,26 +83,45 @@ class IndividualRows:
         self, suite: Suite, guard: Guard | None, sets: DataSets
     ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
-        batches = ([batch] for batch in self._batches(sets.rotated_products))
+        batches = ([batch] for batch in self._batches(sets, sets.rotated_products))
         return strengths("omnibus", suite, [(self.statistics, guard)], batches)
 
     def posteriors(self, settings: ModelSettings, sets: DataSets) -> Iterator[Posterior]:
         """Full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
-        batches = sets.products(directions.vectors, self.trait_rows)
+        batches = self._permuted(sets, sets.products, directions)
         data_sets = (projected for batch in batches for projected in batch.transpose(1, 0, 2))
         for number, projected in enumerate(data_sets, sets.start):
             rows = projected @ traits.to_traits
             data = compress(directions.eigenvalues, rows, traits.gram, traits.dof)
             yield run_chains(data, settings, sets.chain_seed(number))
 
-    def _factor_scores(self, null: NullModel) -> Singles:
-        return self.trait_rows @ null.to_factors.astype(np.float32)
+    def _permuted(
+        self,
+        sets: DataSets,
+        multiply: _Multiply,
+        directions: Directions,
+        mixing: Floats | None = None,
+    ) -> Iterator[Floats]:
+        """The directions times each data set's traits, or times their ``mixing``, (R, S).
 
-    def _batches(
-        self, multiply: Callable[[Singles, Singles], Iterator[Floats]]
-    ) -> Iterator[RegionStatistics]:
+        Permuting parts relatives, so only the observed data set needs its traits shrunk.
+        """
+
+        def mixed(rows: Singles) -> Singles:
+            return rows if mixing is None else rows @ mixing.astype(np.float32)
+
+        if self.shrunk_by is None:
+            yield from multiply(directions.vectors, mixed(self.trait_rows))
+            return
+        unshrunk = mixed(self.trait_rows @ self.shrunk_by.power(0.5))
+        for number, batch in enumerate(multiply(directions.vectors, unshrunk)):
+            if number == sets.start == 0:
+                batch[:, 0] = mixed(directions.vectors @ self.trait_rows)
+            yield batch
+
+    def _batches(self, sets: DataSets, multiply: _Multiply) -> Iterator[RegionStatistics]:
         observed = self.statistics
-        for products in multiply(self.directions.vectors, self.trait_rows):
+        for products in self._permuted(sets, multiply, self.directions):
             projected = np.ascontiguousarray(products.transpose(1, 0, 2))
             yield replace(observed, cross=observed.to_snps(projected), projected=projected)

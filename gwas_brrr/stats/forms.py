@@ -24,6 +24,7 @@ class QuadraticForm:
     # The traits' directions all have length 1, and so have the region's. The tail allows for one
     # of the two; the other leaves it conservative by about (its effective number) / n.
     fixes_traits: bool = True
+    basis: Floats | None = None  # (R, S). With it, ``apply`` takes and gives U basis, (..., D, S).
 
     @property
     def null_mean(self) -> float:
@@ -31,9 +32,14 @@ class QuadraticForm:
 
     def score(self, projected: Floats) -> Floats:
         """Of each data set in ``projected``, (..., D, R)."""
-        return np.asarray(
-            self.dof * np.einsum("...is,...is->...", projected, self.apply(projected))
-        )
+        u = projected if self.basis is None else projected @ self.basis
+        return np.asarray(self.dof * np.einsum("...is,...is->...", u, self.apply(u)))
+
+    def gradient(self, projected: Floats) -> Floats:
+        """A U, (..., D, R)."""
+        if self.basis is None:
+            return self.apply(projected)
+        return self.apply(projected @ self.basis) @ self.basis.T
 
     def tail(self, score: float) -> float:
         """The chance of a higher score, if the traits are normal."""

@@ -12,9 +12,10 @@ and shrinks the score in proportion. It reads only the two margins, never who ha
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.stats.coupling import normal_equivalent
@@ -36,6 +37,16 @@ _NEGLIGIBLE = 0.003
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
 _DISCRETENESS = 0.3
 _TRAIT_SAMPLES, _COVARIATE_SAMPLES = 8192, 2048
+_CACHED_CALLS, _FEWEST_SNPS = 2**18, 16
+
+
+class GenotypeRows(Protocol):
+    """(P, N). Most regions never need their guard, so the rows may be made on demand."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, snps: Ints | Bools, /) -> Singles: ...
 
 
 @dataclass
@@ -84,8 +95,7 @@ class _Pairs(NamedTuple):
 class Guard:
     """For one region. It serves every permutation too, as it never pairs genotypes with traits."""
 
-    def __init__(self, genotypes: Singles, traits: SampleTraits) -> None:
-        """``genotypes`` is (P, N)."""
+    def __init__(self, genotypes: GenotypeRows, traits: SampleTraits) -> None:
         self.genotypes, self.traits = genotypes, traits
 
     @property
@@ -104,7 +114,8 @@ class Guard:
 
     def summed(self, weights: Floats) -> "Guard":
         """For the one column X weights, with ``weights`` of (P,)."""
-        return Guard(weights[None].astype(np.float32) @ self.genotypes, self.traits)
+        x = self.genotypes[np.arange(len(weights))]
+        return Guard(weights[None].astype(np.float32) @ x, self.traits)
 
     def given(self, others: Singles, kept: Bools) -> "Guard":
         """For the ``kept`` SNPs, freed of ``others``: residuals of further SNPs, (C, N)."""
@@ -139,7 +150,7 @@ class Guard:
         """A factor, at most 1, for the form's score, whose p-value is ``p`` for normal traits."""
         score, n_weights = float(form.score(region.projected)), form.weights.shape[1]
         tilt = exponential_tilt(form.weights.ravel(), np.repeat(form.dofs, n_weights), score)
-        means = region.to_snps(tilt * np.sqrt(self.dof) * form.apply(region.projected))
+        means = region.to_snps(tilt * np.sqrt(self.dof) * form.gradient(region.projected))
         snps, mixing = _leading_combinations(region, means)
         lengths = np.sqrt(region.squares[snps])[:, None]
         pairs = self._pairs(
@@ -159,7 +170,19 @@ class Guard:
 
     @cached_property
     def _standardised(self) -> Margin:
-        return self.margin(np.arange(self.genotypes.shape[0])).standardised()
+        """Made a few SNPs at a time, which stay in the processor's cache."""
+        n_snps, n_samples = self.genotypes.shape
+        size, whole = max(_CACHED_CALLS // n_samples, _FEWEST_SNPS), None
+        for start in range(0, n_snps, size):
+            part = self.margin(np.arange(start, min(start + size, n_snps))).standardised()
+            whole = whole or Margin(np.empty((n_snps, len(part.shares)), np.float32), part.shares)
+            whole.rows[start : start + size] = part.rows
+        assert whole is not None
+        return whole
+
+    @cached_property
+    def _squares(self) -> Singles:
+        return self._standardised.rows**2
 
     def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
         """The excess variance of the samples' leverage, sum_i spreads_i x_i^2 over directions i.
@@ -170,8 +193,8 @@ class Guard:
         by_snp = region.loadings**2 @ (spreads[:split] / region.eigenvalues[:split])
         if split < len(spreads):
             by_snp += spreads[split:] * region.dofs[split:]
-        x, shares = self._standardised
-        leverage = (by_snp.astype(np.float32) @ (x * x)).astype(float)
+        shares = self._standardised.shares
+        leverage = (by_snp.astype(np.float32) @ self._squares).astype(float)
         weighted = region.loadings * np.sqrt(by_snp / region.squares)[:, None]
         normal = 2 * np.sum((weighted.T @ weighted) ** 2)
         return np.asarray(np.maximum((leverage - leverage @ shares) ** 2 @ shares - normal, 0.0))
@@ -234,7 +257,7 @@ def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints
         column = loadings @ loadings[snp] - factor @ factor[snp]
         column[snps], column[snp] = 0.0, variances[snp]
         column /= math.sqrt(variances[snp])
-        left = left - np.outer(column, left[snp] / column[snp])
+        left = dger(-1 / column[snp], left[snp].copy(), column, a=left.T, overwrite_a=True).T
         factor[:, len(snps)], variances = column, variances - column**2
         snps.append(snp)
     return np.array(snps), np.linalg.inv(factor[snps, : len(snps)]).astype(float)

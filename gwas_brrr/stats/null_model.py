@@ -120,14 +120,13 @@ class NullModel:
         """
         gains, is_brrr = self.gains(eigenvalues, dofs), test == "brrr"
 
-        def apply(u: Floats) -> Floats:
-            fitted = gains * (u @ self.to_factors)
-            pull = gains * (fitted @ self.shares) if is_brrr else fitted
-            return pull @ self.to_factors.T / self.dof
+        def apply(scores: Floats) -> Floats:
+            fitted = gains * scores / self.dof
+            return gains * (fitted @ self.shares) if is_brrr else fitted
 
         places = (np.log(eigenvalues / (eigenvalues @ dofs)) / _GRID_SPAN + 1) * (_GRID_POINTS - 1)
         weights = _interpolated(self.log_weights[0 if is_brrr else 1], places)
-        return QuadraticForm(apply, weights, dofs, self.dof)
+        return QuadraticForm(apply, weights, dofs, self.dof, basis=self.to_factors)
 
     def metric(self, test: str) -> Floats:
         """M, (R, S), such that the test weighs a sample's traits y about as |y M|^2."""

@@ -12,6 +12,7 @@ from gwas_brrr.parallel import stream
 
 _PER_STREAM = 50  # Tasks can start at any multiple of this without replaying what came before.
 _BATCH_VALUES = 2**20
+_MANY_ROWS = 200  # These take longer to read than a batch does, so batches are made larger.
 # Scores this close to the observed one are ties that single precision has told apart.
 _TIE = 1e-5
 # With this many exceedances a p-value is known to about a fifth, and more permutations add little.
@@ -51,7 +52,8 @@ class DataSets:
     def products(self, left: Singles, right: Singles) -> Iterator[Floats]:
         """``left @ right[order]`` for each data set, in batches of (rows, data sets, columns)."""
         n_rows, n_columns = right.shape
-        size = max(1, min(_PER_STREAM, _BATCH_VALUES // (max(left.shape) * n_columns)))
+        most = _BATCH_VALUES * (4 if len(left) > _MANY_ROWS else 1)
+        size = max(1, min(_PER_STREAM, most // (max(left.shape) * n_columns)))
         orders = self.orders(n_rows)
         while batch := list(islice(orders, size)):
             shuffled = right.take(np.array(batch).T, axis=0).reshape(n_rows, -1)

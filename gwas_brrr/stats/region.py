@@ -11,7 +11,7 @@ from gwas_brrr.model.eigen import to_eigenbasis
 
 # Single precision cannot resolve what is left of a SNP that covariates explain better than this.
 MIN_UNEXPLAINED = 1e-3
-_MAX_OWN_SOLVER = 40  # From here on LAPACK is faster.
+_MAX_OWN_SOLVER = 100  # From here on LAPACK is faster.
 _MAX_DOUBLE = 200  # Beyond it, single precision halves the time, and suffices for those kept.
 
 

@@ -168,7 +168,7 @@ def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float, int
 
 def simes(p_values: list[float]) -> float:
     """Simes' p-value, the least m p_(k) / k over the m sorted p-values that are not NaN."""
-    known = sorted(p for p in p_values if not np.isnan(p))
+    known = sorted(p for p in p_values if not math.isnan(p))
     if not known:
         return math.nan
     combined = min(p * len(known) / rank for rank, p in enumerate(known, 1))

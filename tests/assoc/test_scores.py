@@ -5,8 +5,9 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.io.calls import Calls
 from gwas_brrr.sources import dense
-from gwas_brrr.sources.bit_gram import gram_of_calls
+from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
 from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.stats import directions
 from tests.support.data import InMemory, factor_traits, linked_counts
@@ -86,19 +87,34 @@ def test_the_gram_matrix_equals_numpys(shape):
     np.testing.assert_allclose(gram_matrix(x), expected, atol=1e-6 * shape[1])
 
 
-@pytest.mark.parametrize("n_samples", [10, 64, 1001])
+@pytest.mark.parametrize(
+    ("n_samples", "n_snps", "width"), [(10, 9, 1), (64, 70, 64), (1001, 9, 101), (33_001, 7, 130)]
+)
 @pytest.mark.parametrize("missing", [0, 0.1])
-def test_counting_bits_gives_the_products_of_centred_calls(n_samples, missing):
-    """The first SNP has a mean of 1, so that its missing calls look like heterozygotes."""
+def test_counting_bits_gives_numpys_products_of_centred_calls(n_samples, n_snps, width, missing):
+    """Each call is the commonest in some SNP. The first has a mean of 1, so that its missing calls
+    look like heterozygotes.
+    """
     rng = np.random.default_rng(3)
-    counts = rng.integers(3, size=(n_samples, 9)).astype(float)
-    counts[:, 3:][rng.random((n_samples, 6)) < missing] = np.nan
-    counts[:, 0] = [0, 2, np.nan if missing else 1, *[1] * (n_samples - 3)]
-    block = DosageReader(InMemory(counts), np.arange(n_samples), 0, 1).read(np.arange(9))
+    counts = rng.binomial(2, np.linspace(0.1, 0.9, n_snps), (n_samples, n_snps)).astype(float)
+    counts[:, 3:][rng.random((n_samples, n_snps - 3)) < missing] = np.nan
+    counts[:2] = [[0], [2]]
+    counts[2:, 0] = [np.nan if missing else 1, *[1] * (n_samples - 3)]
+    block = DosageReader(InMemory(counts), np.arange(n_samples), 0, 1).read(np.arange(n_snps))
     x = np.nan_to_num(counts - np.nanmean(counts, axis=0))
-    np.testing.assert_allclose(gram_of_calls(block.values, block.means), x.T @ x, atol=1e-9)
-    block.values[8, 5] += 0.25
-    assert gram_of_calls(block.values, block.means) is None
+    np.testing.assert_allclose(block.values, x.T, atol=1e-6)
+    np.testing.assert_allclose(gram_of_calls(block.stored, block.means), x.T @ x, atol=1e-7)
+    columns = rng.normal(0.1, 1, (n_samples, width)).astype("f4")
+    cross = cross_of_calls(block.stored, block.means, columns, columns.sum(axis=0, dtype=float))
+    np.testing.assert_allclose(cross, x.T @ columns, atol=2e-5 * np.sqrt(n_samples))
+
+
+def test_one_dosage_keeps_a_block_from_being_taken_for_calls():
+    counts = np.ones((3, 130), dtype="f4")
+    counts[1, 7] = np.nan
+    np.testing.assert_array_equal(Calls.of_counts(counts).as_counts(), counts)
+    counts[2, 129] = 1.25
+    assert Calls.of_counts(counts) is None
 
 
 def test_the_quick_eigenvalues_of_a_large_region_give_the_same_tests(monkeypatch):

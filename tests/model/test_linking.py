@@ -9,7 +9,7 @@ import pytest
 from numba.core.errors import TypingError
 
 from gwas_brrr.jit import kernel
-from gwas_brrr.model.lanes import lane_sum, load, root, spread, store
+from gwas_brrr.lanes import lane_sum, load, root, spread, store
 
 _KERNELS = """
 import sys

@@ -8,6 +8,7 @@ from gwas_brrr.defaults import TESTS
 from tests.support import ugly
 from tests.support.data import InMemory
 from tests.support.nulls import assert_level, assert_levels, inflation
+from tests.support.sibships import sibling_counts, write_sibships
 
 pytestmark = pytest.mark.statistical
 
@@ -54,20 +55,32 @@ def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypat
     assert without > 3
 
 
+@pytest.mark.parametrize("route", ["sparse", "one for each chromosome", "one shared"])
+def test_twins_and_a_shared_home(route, full, tmp_path, monkeypatch):
+    """Siblings correlate by 0.75, which no heritability up to 1 gives; twins are little closer."""
+    if route == "one shared":
+        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
+    rng, n_families, n_twins, scans = np.random.default_rng(7), 200, 10, []
+    counts = sibling_counts(rng, n_families, 7200)
+    counts[1 : 4 * n_twins : 4] = counts[: 4 * n_twins : 4]
+    genotypes = InMemory(counts)
+    genotypes.variants["chrom"] = np.repeat(np.arange(1, 16), 480).astype(str)
+    kinship = (
+        write_sibships(tmp_path / "k.kin0", n_families, n_twins) if route == "sparse" else "auto"
+    )
+    options = {"tile_kb": 0.003, "permutations": 0, "chains": 1, "iterations": 100, "chr": "1-4"}
+    for _ in range(25 if full else 2):
+        home, own = (ugly.correlated(rng, n, 20) for n in (n_families, 4 * n_families))
+        traits = ugly.with_sums_and_ratios(0.75**0.5 * np.repeat(home, 4, 0) + 0.5 * own)
+        scans.append(gwas_brrr.scan(genotypes, traits, kinship=kinship, **options))
+    assert_levels(scans, f"twins; {route}", (0.05, 0.01))
+
+
 def test_sparse_kinship_in_sibships_of_four(full, tmp_path):
     """Skewed traits with sums and ratios, from heritabilities of 0 to 0.8; genes of five SNPs."""
     rng, n_families, scans = np.random.default_rng(6), 10_000 if full else 500, []
-    pairs = (4 * np.arange(n_families)[:, None, None] + np.argwhere(np.tri(4, k=-1))).reshape(-1, 2)
-    lines = ["ID1 ID2 Kinship", *(f"s{i:07} s{j:07} 0.25" for i, j in pairs.tolist())]
-    (tmp_path / "k.kin0").write_text("\n".join(lines))
-    parents = rng.random((10_000, 4, n_families), "f4") < rng.uniform(0.02, 0.5, (10_000, 1, 1))
-    counts = np.zeros((10_000, n_families, 4), np.uint8)
-    for parent in (0, 2):
-        takes_first = rng.integers(2, size=counts.shape, dtype=bool)
-        counts += np.where(
-            takes_first, parents[:, parent, :, None], parents[:, parent + 1, :, None]
-        )
-    genotypes = InMemory(counts.reshape(10_000, -1).T)
+    write_sibships(tmp_path / "k.kin0", n_families)
+    genotypes = InMemory(sibling_counts(rng, n_families, 10_000))
     options = {"tile_kb": 0.005, "permutations": 0, "chains": 1, "iterations": 300}
     for _ in range(50 if full else 2):
         common, own, noise = (ugly.correlated(rng, 4 * n_families, 10) for _ in range(3))

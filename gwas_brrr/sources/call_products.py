@@ -1,0 +1,145 @@
+"""X'X and X'Q of hard calls from their bits, several times as fast as by multiplying.
+
+X is the counts less their ``means``, with 0 where a call is missing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.instructions import count_bits, lowest_bit, prefetch
+from gwas_brrr.io.calls import CALLED, HOMOZYGOUS, NONE, WORD, Calls, Planes
+from gwas_brrr.jit import compact_kernel, inlined, kernel
+from gwas_brrr.lanes import SINGLES, load, load_row, store
+
+_STRETCH = 512  # words that are summed in single precision
+_PAIRED_ROWS = 32  # These meet every other variant while they are in the cache.
+
+
+def gram_of_calls(calls: Calls, means: Floats) -> Floats:
+    """X'X, exactly. With t = count - 1 and c = mean - 1, a column is t - c where it is called."""
+    gram, shifts = np.empty((len(means), len(means))), means - 1
+    _signed_overlaps(calls.planes, gram)
+    if (has_gaps := calls.tallies.sum(axis=1) < calls.n_samples).any():
+        _centre_with_gaps(calls.planes, shifts, has_gaps, calls.n_samples, gram)
+        return gram
+    return gram - np.outer(shifts, shifts) * calls.n_samples
+
+
+def cross_of_calls(calls: Calls, means: Floats, columns: Singles, totals: Floats) -> Floats:
+    """X'columns, (P, R), for ``columns`` of (N, R) whose sums are ``totals``.
+
+    Only the samples that differ from a variant's commonest call are added up.
+    """
+    usual, width, n_words = calls.tallies.argmax(axis=1), columns.shape[1], calls.planes.shape[2]
+    cross, filled = np.outer(usual - means, totals), (means - usual).astype(np.float32)
+    for start in range(0, n_words, _STRETCH):
+        room = _aligned(WORD + len(means) * -(-width // SINGLES), SINGLES)
+        tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // SINGLES) * SINGLES)
+        words = start, min(start + _STRETCH, n_words)
+        _unusual_sums(calls.planes, *words, usual, filled, columns, tile, sums)
+        cross += sums[:, :width]
+    return cross
+
+
+def _aligned(n_rows: int, width: int) -> Singles:
+    """Zeros that start on a line of the processor's cache."""
+    room = np.zeros(n_rows * width + 16, dtype=np.float32)
+    start = -room.ctypes.data % 64 // 4
+    return room[start : start + n_rows * width].reshape(n_rows, width)
+
+
+@compact_kernel
+def _unusual_sums(
+    planes: Planes,
+    start: int,
+    stop: int,
+    usual: Ints,
+    filled: Singles,
+    columns: Singles,
+    tile: Singles,
+    sums: Singles,
+) -> None:
+    """Add (count - usual) x columns to ``sums``; for a missing call the factor is ``filled``.
+
+    One word's samples of some columns are copied to ``tile``, which stays in the nearest cache.
+    """
+    for word in range(start, stop):
+        size = min(len(columns) - word * WORD, WORD)
+        present = ~np.uint64(0) >> np.uint64(WORD - size)
+        for first in range(0, columns.shape[1], SINGLES):
+            for i in range(size):
+                store(tile, i, 0, load(columns, word * WORD + i, first))
+            zeros = load_row(tile, 0) * np.float32(0)
+            for snp in range(len(planes)):
+                if snp < WORD:
+                    for line in range(first, first + SINGLES, 16):
+                        prefetch(columns, (word + 1) * WORD + snp, line)
+                homozygous, none = planes[snp, HOMOZYGOUS, word], planes[snp, NONE, word]
+                called, two = planes[snp, CALLED, word], homozygous ^ none
+                if usual[snp] == 1:
+                    some, step, others, other_step = two, 1, none, -1
+                elif usual[snp] == 0:
+                    some, step, others, other_step = called ^ homozygous, 1, two, 2
+                else:
+                    some, step, others, other_step = called ^ homozygous, -1, none, -2
+                total = _added(zeros, tile, some, np.float32(step))
+                total = _added(total, tile, others, np.float32(other_step))
+                total = _added(total, tile, present & ~called, filled[snp])
+                store(sums, snp, first, load(sums, snp, first) + total)
+
+
+@inlined
+def _added(total: Any, tile: Singles, samples: np.uint64, factor: np.float32) -> Any:
+    while samples:
+        total += factor * load_row(tile, lowest_bit(samples))
+        samples &= samples - np.uint64(1)
+    return total
+
+
+@kernel
+def _signed_overlaps(planes: Planes, gram: Floats) -> None:
+    """The sums of t t, two variants against two; the edge repeats the last."""
+    last = len(planes) - 1
+    for start in range(0, len(planes), _PAIRED_ROWS):
+        for a in range(start, len(planes), 2):
+            for c in range(start, min(start + _PAIRED_ROWS, a + 1), 2):
+                b, d = min(a + 1, last), min(c + 1, last)
+                ac = ad = bc = bd = 0
+                for w in range(planes.shape[2]):
+                    p, q = planes[a, HOMOZYGOUS, w], planes[a, NONE, w]
+                    r, s = planes[b, HOMOZYGOUS, w], planes[b, NONE, w]
+                    t, u = planes[c, HOMOZYGOUS, w], planes[c, NONE, w]
+                    v, x = planes[d, HOMOZYGOUS, w], planes[d, NONE, w]
+                    ac, ad = ac + _overlap(p, q, t, u), ad + _overlap(p, q, v, x)
+                    bc, bd = bc + _overlap(r, s, t, u), bd + _overlap(r, s, v, x)
+                gram[a, c], gram[a, d], gram[b, c], gram[b, d] = ac, ad, bc, bd
+                gram[c, a], gram[d, a], gram[c, b], gram[d, b] = ac, ad, bc, bd
+
+
+@kernel
+def _overlap(ours: np.uint64, our_signs: np.uint64, theirs: np.uint64, signs: np.uint64) -> int:
+    return int(count_bits(ours & theirs) - 2 * count_bits(ours & theirs & (our_signs ^ signs)))
+
+
+@kernel
+def _centre_with_gaps(
+    planes: Planes, shifts: Floats, has_gaps: Bools, n_samples: int, gram: Floats
+) -> None:
+    """From the sums of t t to those of (t - c)(t - c), over the samples that have both calls."""
+    for j in range(len(planes)):
+        ours, our_signs, our_calls = planes[j, HOMOZYGOUS], planes[j, NONE], planes[j, CALLED]
+        for k in range(j + 1):
+            theirs, signs, calls = planes[k, HOMOZYGOUS], planes[k, NONE], planes[k, CALLED]
+            shift = shifts[j] * shifts[k] * n_samples
+            if has_gaps[j] or has_gaps[k]:
+                our_sum = their_sum = count = 0
+                for w in range(len(ours)):
+                    our_sum += count_bits(ours[w] & calls[w])
+                    our_sum -= 2 * count_bits(our_signs[w] & calls[w])
+                    their_sum += count_bits(theirs[w] & our_calls[w])
+                    their_sum -= 2 * count_bits(signs[w] & our_calls[w])
+                    count += count_bits(our_calls[w] & calls[w])
+                shift = shifts[k] * our_sum + shifts[j] * (their_sum - shifts[k] * count)
+            gram[j, k] = gram[k, j] = gram[j, k] - shift

@@ -1,0 +1,56 @@
+"""How much more the scores vary by chance than whitening promises, and the cure.
+
+Whitening assumes that relatives resemble each other as their genes do. A shared home makes them
+more alike than that, and a few percent of extra variance is enough to inflate a test of many
+traits. Given the traits, the covariance of a null SNP's scores is U'GU, where U is the traits'
+directions at the samples and G is the samples' relationship. Close relatives alone tell G, as the
+rest of a matrix from markers is mostly those markers' own noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Singles, Sparse
+from gwas_brrr.cohort.blocks import column_blocks
+from gwas_brrr.cohort.whitening import Rotation
+from gwas_brrr.stats.directions import row_squares
+
+_PROBE_CELLS, _FEWEST_PROBES, _MOST_PROBES = 600_000, 32, 1024
+_BEYOND_CHANCE = 3.5  # standard errors
+_NEGLIGIBLE = 1e-3
+
+
+class VarianceRatio(NamedTuple):
+    """Of the scores' actual variance to the promised one, along R orthonormal directions."""
+
+    ratios: Floats  # (R,)
+    directions: Floats  # (R, R), in columns
+
+    def power(self, exponent: float) -> Singles:
+        """(R, R). The traits' directions times the power -1/2 vary no more than is promised."""
+        scales = np.maximum(self.ratios, 1) ** exponent
+        return (self.directions * scales @ self.directions.T).astype(np.float32)
+
+
+def variance_ratio(
+    traits: Singles, rotation: Rotation, dof: int, relatives: Sparse
+) -> VarianceRatio | None:
+    """None if chance explains it. ``traits`` is U, (N, R), from ``dof`` whitened rows."""
+    count = min(max(_PROBE_CELLS // dof, _FEWEST_PROBES), _MOST_PROBES)
+    probes = np.random.default_rng(0).standard_normal((count, dof), np.float32)
+    at_samples = rotation.to_samples(probes).T
+    by_chance = np.einsum("ib,ib->b", at_samples, relatives @ at_samples, dtype=float)
+    by_chance /= row_squares(probes)
+    if (promised := by_chance.mean()) <= 0:
+        return None
+    parts = [traits.T @ (relatives @ traits[:, part]) for part in column_blocks(traits.shape)]
+    actual, error = np.hstack(parts).astype(float) / promised, by_chance.std() / promised
+    ratios, directions = np.linalg.eigh(actual)
+    # Either the first so many directions are high on average, or some one stands out of them all.
+    sizes = np.arange(1, len(ratios) + 1)
+    leading = np.cumsum(actual.diagonal() - 1) / np.sqrt(sizes * (1 + sizes / count))
+    excess = max(leading.max(), ratios[-1] - 1 - error * math.sqrt(2 * len(ratios)))
+    is_high = excess > max(_BEYOND_CHANCE * error, _NEGLIGIBLE)
+    return VarianceRatio(ratios, directions) if is_high else None

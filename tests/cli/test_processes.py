@@ -1,0 +1,101 @@
+"""Scans in forked processes give one thread's bytes, and leave nothing running."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from gwas_brrr.processes import can_fork
+from tests.support.cli import run
+
+pytestmark = pytest.mark.skipif(not can_fork(), reason="only Linux forks")
+
+_SLEEPERS = """
+import os, time
+from gwas_brrr.processes import as_finished_in_forks
+def work(_):
+    os.write(1, f"{os.getpid()}\\n".encode())
+    time.sleep(600)
+list(as_finished_in_forks(work, range(4), 2))
+"""
+
+
+@pytest.fixture
+def every_scan_forks(monkeypatch):
+    monkeypatch.setattr("gwas_brrr.running.execution._FEW_TASKS", 1)
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+@pytest.mark.usefixtures("every_scan_forks")
+@pytest.mark.parametrize(
+    ("flag", "export", "suffix"),
+    [
+        ("--pfile", "--make-pgen", ""),
+        ("--bgen", "--export bgen-1.2 ref-first", ".bgen"),
+        ("--vcf", "--export vcf bgz id-paste=iid", ".vcf.gz"),
+    ],
+)
+def test_forks_share_no_open_file(example, plink2, tmp_path, flag, export, suffix):
+    command = [plink2, *example[:2], *export.split(), "--out", tmp_path / "g"]
+    subprocess.run(command, check=True, capture_output=True)
+    data = [flag, tmp_path / f"g{suffix}", *example[2:], "--permutations", 0, "--no-report"]
+    for threads in (1, 3):
+        run("assoc", *data, "--threads", threads, "--out", tmp_path / f"t{threads}")
+    for table in ("assoc.tsv", "loci.tsv"):
+        assert (tmp_path / f"t1.{table}").read_bytes() == (tmp_path / f"t3.{table}").read_bytes()
+
+
+@pytest.mark.usefixtures("every_scan_forks")
+def test_a_killed_worker_is_reported_and_the_scan_resumes(
+    example, example_scan, tmp_path, monkeypatch
+):
+    from gwas_brrr.assoc.worker import ScanWorker
+
+    parent, row = os.getpid(), ScanWorker._row
+
+    def dying(self, number, *rest):
+        if number == 200 and os.getpid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return row(self, number, *rest)
+
+    arguments = ["assoc", *example, "--threads", 2, "--out", tmp_path / "o"]
+    with monkeypatch.context() as patch:
+        patch.setattr(ScanWorker, "_row", dying)
+        printed = run(*arguments, status=1)
+    assert "A worker process was killed" in printed
+    assert "Resuming from" in run(*arguments, "--resume")
+    assert (tmp_path / "o.assoc.tsv").read_bytes() == Path(f"{example_scan}.assoc.tsv").read_bytes()
+    drawn_in_forks, drawn_here = (
+        [part.partition('"')[0] for part in Path(page).read_text().split("data:image/png")[1:]]
+        for page in (tmp_path / "o.html", f"{example_scan}.html")
+    )
+    assert len(drawn_here) > 5
+    assert drawn_in_forks == drawn_here
+
+
+@pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT"])
+def test_workers_end_with_their_parent(how):
+    with subprocess.Popen(
+        [sys.executable, "-c", _SLEEPERS],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        workers = [int(process.stdout.readline()) for _ in range(2)]
+        assert all(map(is_running, workers))
+        process.send_signal(getattr(signal, how))
+        process.wait(60)
+    for _ in range(600):
+        if any(map(is_running, workers)):
+            time.sleep(0.05)
+    assert not any(map(is_running, workers))
