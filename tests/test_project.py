@@ -60,10 +60,20 @@ def test_help_loads_no_numerical_library():
     "command", ["assoc", "power", "merge", "fit", "predict", "compare", "simulate"]
 )
 def test_help_has_groups_defaults_and_an_example(command):
-    printed = run(command, "--help")
+    printed = run(command, "--help" if command in ("merge", "simulate") else "--help-all")
     assert len(re.findall(r"^[A-Z][\w ]+:$", printed, re.MULTILINE)) >= 2
     assert "[default:" in printed
     assert re.search(rf"Examples?:\s+gwas-brrr {command} ", printed)
+
+
+@pytest.mark.parametrize("command", ["assoc", "power", "fit", "predict", "compare"])
+def test_help_is_brief_and_the_fuller_one_has_every_flag(command):
+    brief, whole = run(command, "-h"), run(command, "--help-all")
+    assert len(brief.splitlines()) <= 60
+    assert "--help-all" in brief
+    assert "--burn-in" not in brief
+    flags = {line.split()[2] for line in surface() if line.startswith(f"gwas-brrr {command} ")}
+    assert flags - {"--no-report"} <= set(re.findall(r"^  (--[a-z-]+)", whole, re.MULTILINE))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -16,6 +16,7 @@ _JOURNAL = ".assoc.progress"
 
 @click.command(
     cls=Command,
+    first="--bfile --pheno --covar --regions --flank-kb --kinship --rare --sumstats --out",
     params=[
         *flags.data(transform="rint", needs_pheno=False),
         Flag(

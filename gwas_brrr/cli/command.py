@@ -1,11 +1,15 @@
 """Commands with grouped help, and lists that may be written as in PLINK."""
 
+import textwrap
 from collections import defaultdict
 from typing import Any
 
 import click
 
 from gwas_brrr.checks import suggest
+
+_HELP_ALL = "--help-all"
+_FOR_EXPERTS = ("Model", "Sampler")
 
 
 class Flag(click.Option):
@@ -26,14 +30,39 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
+    """With ``first``, the help explains only those flags, and ``--help-all`` every one."""
+
+    def __init__(self, *args: Any, first: str = "", **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self._first = first.split()
+        if first:
+            eager: dict[str, Any] = {"is_flag": True, "is_eager": True, "expose_value": False}
+            text = "Explain every option and exit."
+            self.params.append(Flag("Running", _HELP_ALL, text, callback=_show_all, **eager))
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections = defaultdict(list)
+        is_brief = self._first and not ctx.meta.get(_HELP_ALL)
+        explained, named = defaultdict(list), defaultdict(list)
         for param in self.get_params(ctx):
-            if record := param.get_help_record(ctx):
-                sections[getattr(param, "section", "Running")].append(record)
-        for title, records in sections.items():
+            section, name = getattr(param, "section", "Running"), param.opts[0]
+            if not (record := param.get_help_record(ctx)):
+                continue
+            if not is_brief:
+                explained[section].append(record)
+            elif name in self._first:
+                explained["To begin with"].append(record)
+            elif section not in _FOR_EXPERTS and param.expose_value:
+                named[section].append(name)
+        for title, records in explained.items():
             with formatter.section(title):
                 formatter.write_dl(records, col_max=26)
+        if is_brief:
+            with formatter.section("More options"):
+                _write_names(formatter, named)
+            formatter.write_paragraph()
+            formatter.write_text(
+                f"{_HELP_ALL} explains these, and the model's and sampler's settings."
+            )
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["arguments"] = list(args)
@@ -64,6 +93,25 @@ class Command(click.Command):
                 raise click.UsageError(f"The argument {word!r} belongs to no option.{hint}", ctx)
             spread.append(word)
         return spread
+
+
+def _show_all(ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
+    if is_given:
+        ctx.meta[_HELP_ALL] = True
+        click.echo(ctx.get_help())
+        ctx.exit()
+
+
+def _write_names(formatter: click.HelpFormatter, sections: dict[str, list[str]]) -> None:
+    """Click would break a line at a name's hyphen."""
+    width = max(map(len, sections)) + 4
+    for title, names in sections.items():
+        indents: dict[str, Any] = {
+            "initial_indent": f"  {title}".ljust(width),
+            "subsequent_indent": " " * width,
+        }
+        lines = textwrap.fill(" ".join(names), formatter.width, break_on_hyphens=False, **indents)
+        formatter.write(f"{lines}\n")
 
 
 class NumberOrWord(click.ParamType):  # type: ignore[type-arg,unused-ignore]

@@ -17,6 +17,7 @@ _TABLES = (".compare.tsv", ".differences.tsv")
 
 @click.command(
     cls=Command,
+    first="--bfile --pheno --covar --extract --methods --folds --folds-by-family --out",
     params=[
         *flags.data(transform="none"),
         *flags.regions(),

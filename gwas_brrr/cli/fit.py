@@ -40,6 +40,7 @@ def train(run: Run, genotypes: "Genotypes") -> "FitResult":
 
 @click.command(
     cls=Command,
+    first="--bfile --pheno --covar --extract --transform --method --folds-by-family --out",
     params=[*training_flags(needs_pheno=True), *flags.report()],
     epilog="""\b
 Example:

@@ -89,8 +89,8 @@ def regions() -> list[Flag]:
 def relatedness() -> list[Flag]:
     return [
         Flag("Relatives and ancestry", "--kinship", "Adjust for relatives: auto measures kinship "
-             "from the genotypes, leaving out the tested chromosome; FILE is from GCTA, PLINK or "
-             "GEMMA.", metavar="auto|FILE", type=click.Path()),
+             "from the genotypes, leaving out the tested chromosome; FILE is a dense or sparse "
+             "matrix from GCTA, PLINK, KING or GEMMA.", metavar="auto|FILE", type=click.Path()),
         Flag("Relatives and ancestry", "--pcs", "Add this many genotype principal components to "
              "the covariates.", shown=0, **COUNT),
     ]
@@ -159,7 +159,7 @@ def seed() -> Flag:
 
 
 def threads() -> Flag:
-    return Flag("Running", "--threads", "Threads; results do not depend on them.",
+    return Flag("Running", "--threads", "Cores to use; results do not depend on them.",
                 shown="the cores allowed", metavar="N", type=click.IntRange(min=1))
 
 

@@ -37,6 +37,7 @@ _OWN = [
 
 @click.command(
     cls=Command,
+    first="--bfile --pheno --covar --regions --gene --from-scan --methods --engine --out",
     params=[
         *flags.data(transform="rint"),
         *flags.regions(),

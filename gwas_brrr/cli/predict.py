@@ -22,6 +22,7 @@ _FOR_SAVED_MODELS = {
 
 @click.command(
     cls=Command,
+    first="--model --bfile --covar --keep --out",
     params=[
         Flag("Saved model", "--model", "A .model.npz file from fit.", **flags.FILE),
         Flag(

@@ -12,9 +12,10 @@ _SECTION = "Rare variants"
 # fmt: off
 def rare_variant_flags() -> list[Flag]:
     return [
-        Flag(_SECTION, "--rare", "Test rare variants: weighted, the rarest pooled, and with a "
-             "burden test. This, --max-maf and --mac each make the default --maf 0.", is_flag=True),
-        Flag(_SECTION, "--max-maf", "Highest minor allele frequency; --rare takes several.",
+        Flag(_SECTION, "--rare", "Test the variants with a frequency up to 0.01: weighted, the "
+             "rarest pooled, and with a burden test.", is_flag=True),
+        Flag(_SECTION, "--max-maf", "Highest minor allele frequency; --rare takes several. This, "
+             "--rare and --mac each make the default --maf 0.",
              metavar="SHARE[,SHARE]", multiple=True, shown=f"{defaults.RARE_MAF} with --rare"),
         Flag(_SECTION, "--mac", "Fewest copies of the minor allele.", **COUNT),
         Flag(_SECTION, "--pool-mac", "Pool the variants with at most this many copies.",
