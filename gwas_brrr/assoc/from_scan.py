@@ -12,7 +12,7 @@ from gwas_brrr.io.journal import differences
 from gwas_brrr.results.merge import read_scan
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.table import PLACE, reported_test, threshold
+from gwas_brrr.results.table import PLACE, places, reported_test, threshold
 from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ def require_same_study(
             "scan's own inputs and options."
         )
     known, hits = set(map(Place.of, regions)), table[table["p_omnibus"] < threshold(table)]
-    if absent := [p[0] for p in hits[PLACE].itertuples(index=False) if Place(*p) not in known]:
+    if absent := [place.region for place in places(hits) if place not in known]:
         raise InputError(
             f"The significant region(s) {listing(absent)} of {path} are not among these regions. "
             "Give the scan's own --regions and --flank-kb, or neither, and no --chr or --gene."

@@ -9,9 +9,8 @@ from gwas_brrr.report.canvas import short, stamp, style
 from gwas_brrr.report.page import Page
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
-from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import N_PLOTTED, Signal
-from gwas_brrr.results.table import CONTROL, PLACE, reported_test, threshold
+from gwas_brrr.results.table import CONTROL, PLACE, places, reported_test, threshold
 from gwas_brrr.results.verdicts import inflation_note
 
 _SHOWN = [
@@ -100,10 +99,8 @@ def _labels(tested: pd.DataFrame, signals: list[Signal]) -> "pd.Series[str]":
     names = {}
     for signal in reversed(signals):
         place = signal.lead_region
-        is_window = place.region.endswith(f":{place.start}-{place.end}")
-        names[place] = signal.lead_snp if is_window else place.region
-    places = tested[PLACE].itertuples(index=False)
-    return pd.Series([names.get(Place(*cells)) for cells in places], tested.index, dtype=object)
+        names[place] = signal.lead_snp if place.is_window else place.region
+    return pd.Series([names.get(place) for place in places(tested)], tested.index, dtype=object)
 
 
 def _loci(result: ScanResult) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import short
 from gwas_brrr.results.signals import Signal
+from gwas_brrr.results.table import places
 
 MAX_SIGNALS, MAX_TRAITS = 40, 60  # in the heatmap
 _N_EFFECTS, _GENE_ROWS = 12, 4
@@ -90,10 +91,13 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
     rows: list[list[tuple[float, float]]] = [[] for _ in range(_GENE_ROWS)]
     letter = (span[1] - span[0]) / 85
     ordered = inside.sort_values("region", key=lambda names: names != lead, kind="stable")
-    for name, first, last in ordered[["region", "start", "end"]].head(200).to_numpy().tolist():
-        start, end = max(first / 1e6, span[0]), min(last / 1e6, span[1])
-        # A window's name only repeats the axis.
-        text = "" if name.endswith(f":{first}-{last}") else short(name, 18)
+    for place in places(ordered.head(200)):
+        name, start, end = (
+            place.region,
+            max(place.start / 1e6, span[0]),
+            min(place.end / 1e6, span[1]),
+        )
+        text = "" if place.is_window else short(name, 18)
         half = letter * (len(text) + 1) / 2 * bool(text)
         middle = min(max((start + end) / 2, span[0] + half), span[1] - half)
         low, high = min(start, middle - half), max(end, middle + half)

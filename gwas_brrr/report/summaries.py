@@ -6,9 +6,8 @@ import pandas as pd
 
 from gwas_brrr.checks import listing
 from gwas_brrr.results.record import ScanResult
-from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import loci_table
-from gwas_brrr.results.table import CONTROL, PLACE, reported_test, sorted_by, threshold
+from gwas_brrr.results.table import CONTROL, places, reported_test, sorted_by, threshold
 from gwas_brrr.results.verdicts import (
     carriers,
     contradicted,
@@ -59,8 +58,7 @@ def scan_finding(result: ScanResult) -> str:
 def signals_table(result: ScanResult) -> pd.DataFrame:
     """The loci table, with the test that carried each lead region and the credible set's size."""
     table, signals = result.table, result.record.signals or []
-    places = (Place(*cells) for cells in table[PLACE].itertuples(index=False))
-    carried = dict(zip(places, carriers(table), strict=True))
+    carried = dict(zip(places(table), carriers(table), strict=True))
     return loci_table(signals, result.record.traits).assign(
         carried_by=[carried[one.lead_region] for one in signals],
         n_credible=[len(one.credible_snps) for one in signals],

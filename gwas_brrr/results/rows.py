@@ -21,6 +21,11 @@ class Place(NamedTuple):
     def of(cls, region: Region) -> "Place":
         return cls(region.name, region.chrom, region.start, region.end)
 
+    @property
+    def is_window(self) -> bool:
+        """Whether its name only says where it lies."""
+        return self.region.endswith(f":{self.start}-{self.end}")
+
 
 @dataclass(kw_only=True)
 class ScanRow:

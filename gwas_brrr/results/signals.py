@@ -9,7 +9,7 @@ import pandas as pd
 from gwas_brrr.arrays import Floats
 from gwas_brrr.results.genes import GeneDetails
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.table import PLACE
+from gwas_brrr.results.table import places
 
 LOCI_COLUMNS = (
     "signal", "chrom", "start", "end", "lead_region", "lead_snp", "lead_pos", "p_omnibus",
@@ -112,8 +112,7 @@ def with_signals(table: pd.DataFrame, signals: list[Signal]) -> pd.DataFrame:
     """The table with its ``signal`` column filled. A shared lead region gets the stronger one."""
     numbers = {place: n for n, signal in enumerate(signals, 1) for place in signal.members}
     numbers |= {signal.lead_region: n for n, signal in reversed(list(enumerate(signals, 1)))}
-    places = table[PLACE].itertuples(index=False)
-    return table.assign(signal=np.array([numbers.get(Place(*p)) for p in places], dtype=float))
+    return table.assign(signal=np.array(list(map(numbers.get, places(table))), dtype=float))
 
 
 def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:

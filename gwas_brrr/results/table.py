@@ -123,4 +123,9 @@ def top_regions(table: pd.DataFrame) -> list[Place]:
     leaders = tested.index[:_N_TOP]
     for column in ("p_combined", "p_omnibus"):
         leaders = leaders.union(tested[column].dropna().nsmallest(_N_TOP).index)
-    return [Place(*cells) for cells in tested.loc[leaders, PLACE].itertuples(index=False)]
+    return places(tested.loc[leaders])
+
+
+def places(table: pd.DataFrame) -> list[Place]:
+    """Of each row."""
+    return [Place(*cells) for cells in table[PLACE].itertuples(index=False)]

@@ -10,6 +10,7 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.io.kinship_files import open_kinship
+from gwas_brrr.io.sparse_kinship import PairFile
 from gwas_brrr.io.summary_files import SummaryFile
 from gwas_brrr.io.summary_manifest import TraitFiles
 
@@ -31,7 +32,8 @@ def fingerprint(
     if flags["kinship"] not in (None, "auto"):
         genotypes = matched.dosages.genotypes
         file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
-        flags = flags | {"kinship": _digest(_file_digest(file.path), *file.ids.iids)}
+        paths = file.paths if isinstance(file, PairFile) else [file.path]
+        flags = flags | {"kinship": _digest(*map(_file_digest, paths), *file.ids.iids)}
     return parts | _of_flags(flags)
 
 

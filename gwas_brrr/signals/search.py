@@ -13,7 +13,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
-from gwas_brrr.results.table import PLACE
+from gwas_brrr.results.table import places
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
 from gwas_brrr.signals.selection import Selection, Surroundings
 from gwas_brrr.signals.summary import SummaryRegions
@@ -118,8 +118,7 @@ def _plot(near: Surroundings, lead: int, genotypes: Genotypes) -> LocalPlot:
 def signal_tasks(regions: Iterable[Region], table: pd.DataFrame, level: float) -> list[SignalTask]:
     """One for each chromosome with a significant region. ``regions`` are in the genome's order."""
     tested = table[table["status"] == "ok"]
-    places = (Place(*cells) for cells in tested[PLACE].itertuples(index=False))
-    p_values = dict(zip(places, tested["p_omnibus"].tolist(), strict=True))
+    p_values = dict(zip(places(tested), tested["p_omnibus"].tolist(), strict=True))
     by_chromosome = defaultdict(list)
     for region in regions:
         if (place := Place.of(region)) in p_values:

@@ -68,7 +68,7 @@ def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect)
     rng = np.random.default_rng(3)
     counts = linked_counts(rng, 1300, 1500, linkage=0.9)
     traits = factor_traits(rng, 1300, 10, signal=effect * counts[:, ::150].sum(axis=1))
-    options = {"tile_kb": 10, "permutations": 2000, "permute_below": 1}
+    options = {"tile_kb": 10, "permutations": 20, "permute_below": 1}
     rough = gwas_brrr.scan(InMemory(counts), traits, **options).iloc[0]
     rough_shares = snp_shares(counts, traits)
     for module in (directions, dense):

@@ -10,11 +10,14 @@ from scipy.linalg import block_diag
 import gwas_brrr
 from gwas_brrr import InputError, limits
 from gwas_brrr.defaults import TESTS
-from tests.support.data import InMemory, write_plink
+from gwas_brrr.model.compress import Compressed
+from tests.support.cli import run
+from tests.support.data import InMemory, write_plink, write_samples
 from tests.support.exomes import rare_counts
 
 OPTIONS = {"tile_kb": 0.01, "permutations": 0, "chains": 1, "iterations": 200}
 SIZES = [1] * 150 + [2] * 60 + [3] * 30 + [5] * 10 + [40]
+IIDS = [f"s{i:07}" for i in range(sum(SIZES))]
 
 
 @pytest.fixture(scope="module")
@@ -108,6 +111,20 @@ def test_kings_pairs_within_families_are_read_from_its_other_file(study, tmp_pat
     assert_close(ours, scan(study, write_grm(tmp_path, study[3]))[0], 1e-5)
 
 
+def test_a_shard_with_another_kin_file_is_refused(study, tmp_path):
+    prefix, is_close = write_plink(tmp_path / "g", study[0], iids=IIDS), study[3] > 0.3
+    data = ["--bfile", prefix, "--pheno", write_samples(tmp_path / "p.tsv", study[1], iids=IIDS)]
+    data += ["--kinship", write_pairs(tmp_path / "k.kin0", study[3] * ~is_close), "--no-report"]
+    for shard, scale in ((1, 1), (2, 0.9)):
+        close = study[3] * is_close * scale
+        write_pairs(tmp_path / "k.kin", close, "FID ID1 ID2 Kinship", "0 {} {} {}")
+        run(
+            "assoc", *data, "--tile-kb", 5, "--shard", f"{shard}/2", "--out", tmp_path / f"s{shard}"
+        )
+    shards = sorted(tmp_path.glob("s?.assoc.tsv"))
+    assert "--kinship" in run("merge", *shards, "--out", tmp_path / "m", status=2)
+
+
 def test_plink2s_table_serves_with_pcs_permutations_and_power(plink2, tmp_path, caplog):
     rng = np.random.default_rng(3)
     parents = np.repeat(rng.binomial(2, 0.4, (2, 60, 6000)), 3, axis=1)
@@ -154,7 +171,12 @@ def test_the_limit_is_on_a_family_and_not_on_the_samples(study, tmp_path, monkey
         scan(study, tmp_path / "k")
 
 
-def test_a_table_without_relatives_changes_nothing(study, tmp_path, caplog):
+def test_a_table_without_relatives_changes_nothing(study, tmp_path, caplog, monkeypatch):
+    """The chains amplify the last bit of their data, so both scans give them six decimals."""
+    monkeypatch.setattr(
+        "gwas_brrr.stats.null_model.Compressed",
+        lambda values, rows, dof: Compressed(values, rows.round(6), dof),
+    )
     ours = scan(study, write_pairs(tmp_path / "k.kin0", np.eye(450)))[0]
     assert "lists no relatives" in caplog.text
     assert_close(ours, scan(study, None)[0], 1e-3)
