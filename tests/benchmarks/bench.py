@@ -6,19 +6,35 @@ import subprocess
 import sys
 import tarfile
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tests.support.paths import EXAMPLE, ROOT
 
 RELEASE = "71a3418"  # 0.1.0
 # A small go-between, as a child's peak memory starts from that of its parent.
+# Forks share pages, so their proportional sizes are added up, where Linux gives those.
 _LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024))
+import os, resource, select, subprocess, sys, time
+
+def kilobytes(pid):
+    try:
+        tasks = os.listdir(f"/proc/{pid}/task")
+        forks = " ".join(open(f"/proc/{pid}/task/{t}/children").read() for t in tasks).split()
+        sizes = [open(f"/proc/{one}/smaps_rollup").read() for one in [pid, *forks] if forks]
+        return sum(int(text.split("Pss:")[1].split()[0]) for text in sizes)
+    except (OSError, IndexError):
+        return 0
+
+start, together, (ended, held) = time.perf_counter(), 0, os.pipe()
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL, pass_fds=[held])
+os.close(held)
+while not select.select([ended], [], [], 1)[0]:
+    together = max(together, 1024 * kilobytes(child.pid))
+if child.wait():
+    sys.exit(child.returncode)
+alone = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+print(time.perf_counter() - start, max(together, alone * (1 if sys.platform == "darwin" else 1024)))
 """
 PAPER = {"samples": 4702, "traits": 96, "snps_per_gene": 50}
 
@@ -28,8 +44,9 @@ class Cost:
     seconds: float
     megabytes: float
 
-    def __str__(self):
-        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
+    def figures(self, baseline=None):
+        beside = {"times as fast": baseline.seconds / self.seconds} if baseline else {}
+        return {"s": self.seconds, "MB": self.megabytes} | beside
 
 
 def process(*command, env=None):
@@ -43,6 +60,14 @@ def brrr(*arguments, env=None):
     return process(sys.executable, "-P", "-m", "gwas_brrr", *arguments, env=env)
 
 
+def cached(prefix):
+    """Read the genotypes through, so that no contestant waits for the disk."""
+    with Path(f"{prefix}.bed").open("rb") as file:
+        while file.read(2**24):
+            pass
+    return prefix
+
+
 def best_of(count, work):
     """The fastest of some calls, in seconds."""
     times = []
@@ -53,13 +78,12 @@ def best_of(count, work):
     return min(times)
 
 
-def show(label, value):
-    print(f"  {label}: {value}", flush=True)
-
-
 @dataclass(frozen=True)
 class Bench:
+    """A benchmark takes this, and yields pairs of a label and its figures by their unit."""
+
     folder: Path
+    _once: dict = field(default_factory=dict)
 
     def cohort(self, **design):
         """A simulated cohort of the paper's shape unless ``design`` says otherwise; made once."""
@@ -68,7 +92,7 @@ class Bench:
         if not Path(f"{prefix}.covar.tsv").exists():
             flags = [f"--{name.replace('_', '-')}={value}" for name, value in design.items()]
             brrr("simulate", *flags, "--quiet", "--out", prefix)
-        return prefix
+        return cached(prefix)
 
     @property
     def release(self):
@@ -90,8 +114,17 @@ class Bench:
         env.pop("PYTHONDONTWRITEBYTECODE", None)
         return brrr(command, *files, *more, *running, env=env)
 
+    def once(self, command, prefix, *more, **settings):
+        """Like ``run``, for what need not be repeated or takes minutes."""
+        if (key := str((command, prefix, more, settings))) not in self._once:
+            self._once[key] = self.run(command, prefix, *more, **settings)
+        return self._once[key]
+
     def warm(self, *flags):
         """Compile the kernels that a scan with these flags needs."""
-        small = self.cohort(design="exome", samples=2000, genes=9) if flags else EXAMPLE / "example"
-        self.run("assoc", small, *flags)
-        self.run("assoc", EXAMPLE / "example", old=True)
+        is_rare = "--rare" in flags
+        small = (
+            self.cohort(design="exome", samples=2000, genes=9) if is_rare else EXAMPLE / "example"
+        )
+        self.once("assoc", small, *flags)
+        self.once("assoc", EXAMPLE / "example", old=True)

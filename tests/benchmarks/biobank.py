@@ -9,35 +9,32 @@ from gwas_brrr.simulate.designs import Simulation
 from gwas_brrr.simulate.files import write_simulation
 from gwas_brrr.simulate.genotypes import Genome
 from gwas_brrr.simulate.panel import Panel
-from tests.benchmarks.bench import show
+from tests.benchmarks.bench import cached
 
 EXOME = {"design": "exome", "traits": 107, "snps_per_gene": 200, "missing_calls": 0.002}
 GENES_IN_A_GENOME = 20_000
 
 
-def compare(bench, prefix, ours=(), theirs=()):
-    """Today's code runs before and after, as the first run also loads the files from disk."""
-    first, old = bench.run("assoc", prefix, *ours), bench.run("assoc", prefix, *theirs, old=True)
+def compare(bench, prefix, ours=(), theirs=(), is_slow=True):
+    """Where release 0.1.0 takes minutes, it runs only once."""
     today = bench.run("assoc", prefix, *ours)
-    show("release 0.1.0", old)
-    show(
-        "today",
-        f"{today}; {old.seconds / today.seconds:.1f} times faster ({first.seconds:.1f} s before)",
-    )
+    old = (bench.once if is_slow else bench.run)("assoc", prefix, *theirs, old=True)
+    yield "release 0.1.0", old.figures()
+    yield "today", today.figures(old)
 
 
 def rare(bench):
     """--rare: 1,000 genes of 200 variants, 100,000 samples, 107 traits; 0.1.0 has --maf 0."""
     bench.warm("--rare")
     prefix = bench.cohort(**EXOME, samples=100_000, genes=1000, missing_cells=0.01)
-    compare(bench, prefix, ["--rare"], ["--maf", 0])
+    yield from compare(bench, prefix, ["--rare"], ["--maf", 0])
 
 
 def rare_500k(bench):
     """--rare: 300 such genes in 500,000 samples."""
     bench.warm("--rare")
     prefix = bench.cohort(**EXOME, samples=500_000, genes=300, missing_cells=0.01)
-    show("300 genes", bench.run("assoc", prefix, "--rare"))
+    yield "300 genes", bench.run("assoc", prefix, "--rare").figures()
 
 
 class _RealSpectrum(Genome):
@@ -57,13 +54,15 @@ def large_genes(bench):
             _RealSpectrum(20_000, (500,) * 400, 1), *tables, pd.DataFrame({"none": []})
         )
         write_simulation(str(prefix), study, 0, 0)
-    compare(bench, prefix)
+    yield from compare(bench, cached(prefix), is_slow=False)
 
 
 def dense_kinship(bench, samples=5000):
     """--kinship auto: 5,000 samples, 96 traits, 22,000 SNPs on 22 chromosomes."""
-    bench.warm()
-    compare(bench, bench.cohort(samples=samples, genes=440), *[["--kinship", "auto"]] * 2)
+    bench.warm("--kinship", "auto")
+    yield from compare(
+        bench, bench.cohort(samples=samples, genes=440), *[["--kinship", "auto"]] * 2
+    )
 
 
 def sparse_kinship(bench, samples=500_000, genes=200):
@@ -80,20 +79,15 @@ def sparse_kinship(bench, samples=500_000, genes=200):
         bench.run("assoc", prefix, *options, *more) for more in ([], ["--shard", f"1/{genes // 2}"])
     )
     each = (whole.seconds - two.seconds) / (genes - 2)
-    show(f"{genes} genes", whole)
+    yield f"{genes} genes", whole.figures()
     hours = (two.seconds + each * GENES_IN_A_GENOME) / 3600
-    show(
-        "derived",
-        f"{two.seconds:.0f} s and {each:.2f} s a gene: {hours:.1f} hours for 20,000 genes",
-    )
+    yield "derived", {"s to prepare": two.seconds, "s a gene": each, "hours a genome": hours}
 
 
 def many_traits(bench):
     """112 samples, 60 genes of 50 SNPs, and ever more traits."""
     bench.warm()
-    compare(bench, bench.cohort(samples=112, traits=5000, genes=60))
+    yield from compare(bench, bench.cohort(samples=112, traits=5000, genes=60))
     for traits in (15_000, 60_000):
-        show(
-            f"{traits:,} traits",
-            bench.run("assoc", bench.cohort(samples=112, traits=traits, genes=60)),
-        )
+        prefix = bench.cohort(samples=112, traits=traits, genes=60)
+        yield f"{traits:,} traits", bench.run("assoc", prefix).figures()

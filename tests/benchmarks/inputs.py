@@ -7,8 +7,8 @@ import numpy as np
 
 from gwas_brrr.io.genotype_files import read_bgen, read_plink
 from gwas_brrr.parallel import map_threads
-from tests.benchmarks.bench import best_of, process, show
-from tests.support.paths import EXAMPLE, ROOT
+from tests.benchmarks.bench import best_of, process
+from tests.support.paths import ROOT
 
 # The command as it is, stopped when it first asks for a gene's genotypes.
 _UNTIL_THE_FIRST_GENE = """
@@ -37,12 +37,10 @@ def first_gene(bench, samples=100_000):
         return process(*script, "assoc", *files, *running, env=env)
 
     prefix = bench.cohort(samples=samples, traits=107, genes=20, missing_cells=0.01)
-    for code in (release, ROOT):
-        cost(code, EXAMPLE / "example")  # Compiles the kernels.
-    turns = [[cost(code, prefix) for code in (release, ROOT)] for _ in range(3)]
-    old, new = (min(costs, key=lambda one: one.seconds) for costs in zip(*turns, strict=True))
-    show("release 0.1.0", old)
-    show("today", f"{new}; {old.seconds / new.seconds:.1f} times faster")
+    bench.warm()
+    old, new = (cost(code, prefix) for code in (release, ROOT))
+    yield "release 0.1.0", old.figures()
+    yield "today", new.figures(old)
 
 
 def bgen(bench, samples=50_000, genes=40):
@@ -65,12 +63,12 @@ def bgen(bench, samples=50_000, genes=40):
         def ours(threads, genotypes=genotypes, tasks=tasks, order=order):
             return sum(map_threads(lambda rows: len(genotypes.read(rows, order)), tasks, threads))
 
-        theirs = best_of(5, bare)
-        show(f"{compression}, the library", f"{theirs:.2f} s")
+        theirs = best_of(2, bare)
+        yield f"{compression}, the library", {"s": theirs}
         for threads in (1, 2):
-            seconds = best_of(5, lambda threads=threads: ours(threads))
+            seconds = best_of(2, lambda threads=threads: ours(threads))
             label = f"{compression}, {threads} thread(s)"
-            show(label, f"{seconds:.2f} s; {seconds / theirs:.2f} times the library's time")
+            yield label, {"s": seconds, "of the library's time": seconds / theirs}
 
 
 def _write_imputed(calls, path, compression):

@@ -8,7 +8,7 @@ from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.compress import Compressed
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.parallel import single_threaded_blas
-from tests.benchmarks.bench import best_of, show
+from tests.benchmarks.bench import best_of
 from tests.support import dense
 from tests.support.data import compressed, factor_traits, linked_counts
 from tests.support.paths import SHARED
@@ -39,17 +39,15 @@ def iteration(bench):
         if reference.exists():
             sample = runpy.run_path(str(reference))["sample"]
             theirs = best_of(3, lambda: sample(x, y, 10, 1 / 30, 100)) / 100
-            show(
-                "dense reference", f"{theirs * 1e3:.1f} ms; we are {theirs / ours:.0f} times faster"
-            )
-        show("N = 4,702", f"{ours * 1e6:.1f} us")
+            yield "dense reference", {"ms": theirs * 1e3, "times our time": theirs / ours}
+        yield "N = 4,702", {"us": ours * 1e6}
         for n_samples in (1000, 50_000, 500_000):
             other = _our_iteration(*_data(n_samples, 50, 96, 10), 10)
-            show(f"N = {n_samples:,}", f"{other * 1e6:.1f} us, {other / ours:.2f} of that")
+            yield f"N = {n_samples:,}", {"us": other * 1e6, "of that": other / ours}
         for n_traits in (5000, 60_000):
             rows = factor_traits(np.random.default_rng(1), 112, n_traits, 10)
             wide = _per_iteration(Compressed(np.empty(0), rows / rows.std(axis=0), 112), 10, 200, 2)
-            show(f"N = 112, K = {n_traits:,}, without genotypes", f"{wide * 1e3:.1f} ms")
+            yield f"N = 112, K = {n_traits:,}, without genotypes", {"ms": wide * 1e3}
 
 
 def naive(bench):
@@ -63,18 +61,19 @@ def naive(bench):
                 return best_of(2, lambda: dense.sample(x, y, *options)) / 100
 
             slow, fast, ours = twin(True), twin(False), _our_iteration(x, y, 2)
-            show(
+            yield (
                 f"P = {n_snps}",
-                f"naive {slow * 1e3:.1f} ms; Kronecker {fast * 1e3:.1f} ms ({slow / fast:.1f} "
-                f"times faster); compressed {ours * 1e6:.1f} us ({slow / ours:.0f} times)",
+                {"ms naive": slow * 1e3, "ms Kronecker": fast * 1e3, "us ours": ours * 1e6},
             )
 
 
 def power(bench):
     """One gene at the paper's size: 101 data sets x 10 chains x 1,000 iterations, two cores."""
-    show("power --methods latent", bench.run("power", bench.cohort(genes=1), "--methods", "latent"))
+    bench.warm()
+    yield "power", bench.run("power", bench.cohort(genes=1), "--methods", "latent").figures()
 
 
 def fit(bench):
     """N = 4,702, P = 101, K = 96; 27 grid points, 5 folds, two cores."""
-    show("fit", bench.run("fit", bench.cohort(genes=1, snps_per_gene=101)))
+    bench.warm()
+    yield "fit", bench.run("fit", bench.cohort(genes=1, snps_per_gene=101)).figures()

@@ -9,28 +9,26 @@ import numpy as np
 import gwas_brrr
 from gwas_brrr.assoc import scan
 from gwas_brrr.parallel import single_threaded_blas
-from tests.benchmarks.bench import best_of, brrr, process, show
+from tests.benchmarks.bench import best_of, brrr, process
 from tests.support.data import read_tsv
 
 
 def plink(bench):
     """4,702 samples, 96 traits, 400,000 SNPs in 8,000 genes; two cores; whole process."""
     bench.warm()
-    for missing in (0, 0.005):
-        prefix = bench.cohort(genes=8000, missing_calls=missing)
-        ours = bench.run("assoc", prefix)
-        show(f"{missing:.1%} missing calls, assoc", ours)
-        old = bench.run("assoc", prefix, old=True)
-        show("release 0.1.0", f"{old}; we take {ours.seconds / old.seconds:.2f} times as long")
-        if shutil.which("plink2") and not missing:
-            theirs = process(
-                *("plink2", "--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"),
-                *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
-                *("--threads", 2, "--out", bench.folder / "plink"),
-            )
-            show(
-                "plink2 --glm", f"{theirs}; we are {theirs.seconds / ours.seconds:.1f} times faster"
-            )
+    prefix = bench.cohort(genes=8000)
+    ours, old = (bench.run("assoc", prefix, old=old) for old in (False, True))
+    yield "release 0.1.0", old.figures()
+    yield "today", ours.figures(old)
+    if shutil.which("plink2"):
+        theirs = process(
+            *("plink2", "--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"),
+            *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
+            *("--threads", 2, "--out", bench.folder / "plink"),
+        )
+        yield "plink2 --glm", theirs.figures() | {"times our time": theirs.seconds / ours.seconds}
+    with_gaps = bench.cohort(genes=8000, missing_calls=0.005)
+    yield "today, 0.5% of calls missing", bench.run("assoc", with_gaps).figures()
 
 
 def cores(bench):
@@ -40,11 +38,11 @@ def cores(bench):
     x, y = rng.random((50, 4702), np.float32), rng.random((4702, 96), np.float32)
     with single_threaded_blas():
         bare = 8 * best_of(3, lambda: [(x @ y, x @ x.T) for _ in range(1000)])
-    show("bare products", f"{bare:.2f} s")
+    yield "bare products", {"s": bare}
     for label, more in (("with report", []), ("--no-report", ["--no-report"])):
         one, two = (bench.run("assoc", prefix, *more, threads=n) for n in (1, 2))
-        show(f"one thread, {label}", f"{one}; {one.seconds / bare:.2f} times the bare products")
-        show(f"two threads, {label}", f"{two}; {one.seconds / two.seconds:.2f} times faster")
+        yield f"one core, {label}", one.figures() | {"times the bare products": one.seconds / bare}
+        yield f"two cores, {label}", two.figures(one)
     # The difference from a scan of one gene leaves out loading and the null model.
     plain = ["--no-report", "--permutations", 0]
     one, two = (
@@ -52,11 +50,8 @@ def cores(bench):
         - bench.run("assoc", prefix, *plain, "--gene", "GENE0001", threads=n).seconds
         for n in (1, 2)
     )
-    show(
-        "the regions' tests alone, one thread",
-        f"{one:.2f} s; {one / bare:.2f} times the bare products",
-    )
-    show("two threads", f"{two:.2f} s; {one / two:.2f} times faster")
+    yield "the regions' tests alone, one core", {"s": one, "times the bare products": one / bare}
+    yield "two cores", {"s": two, "times as fast": one / two}
 
 
 def scaling(bench):
@@ -72,7 +67,7 @@ def scaling(bench):
     ):
         prefix = bench.cohort(samples=samples, traits=traits, genes=genes)
         cost = bench.run("assoc", prefix, "--permutations", 0)
-        show(f"{samples:,} samples, {traits} traits, {genes:,} genes", cost)
+        yield f"{samples:,} samples, {traits} traits, {genes:,} genes", cost.figures()
 
 
 def large(bench):
@@ -83,22 +78,21 @@ def large(bench):
     for genes, size in ((2000, 50), (20, 5000)):
         prefix = bench.cohort(genes=genes, snps_per_gene=size)
         costs.append(bench.run("assoc", prefix, *plain, threads=1))
-        show(f"{genes:,} regions of {size:,} SNPs", costs[-1])
-    show("ratio", f"{costs[1].seconds / costs[0].seconds:.1f}")
+        yield f"{genes:,} regions of {size:,} SNPs", costs[-1].figures(costs[0])
 
 
 def report(bench):
     """What the page adds to a scan of 20,000 genes."""
     bench.warm()
     prefix = bench.cohort(samples=1000, traits=30, genes=20_000, snps_per_gene=5)
-    bench.run("assoc", prefix, "--no-report")
+    bench.once("assoc", prefix, "--no-report")
     # merge writes the same page, without a long scan's noise in the difference.
     merge = ["merge", bench.folder / "out.assoc.tsv", "--quiet", "--out", bench.folder / "page"]
     without, with_page = (
-        best_of(3, lambda more=more: brrr(*merge, *more)) for more in (["--no-report"], [])
+        best_of(1, lambda more=more: brrr(*merge, *more)) for more in (["--no-report"], [])
     )
     size = (bench.folder / "page.html").stat().st_size / 1e6
-    show("page", f"{with_page - without:.1f} s more, {size:.1f} MB")
+    yield "page", {"s more": with_page - without, "MB": size}
 
 
 def signals(bench):
@@ -124,6 +118,4 @@ def signals(bench):
             genotypes, y, f"{prefix}.genes.txt", permutations=0, threads=2
         )
     rest = time.perf_counter() - start - seconds[0]
-    show(
-        f"{len(found.signals)} signals", f"{seconds[0]:.1f} s; {seconds[0] / rest:.2f} of the rest"
-    )
+    yield f"{len(found.signals)} signals", {"s": seconds[0], "of the rest": seconds[0] / rest}

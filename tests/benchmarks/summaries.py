@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 from scipy.special import ndtr
 
-from tests.benchmarks.bench import brrr, show
+from tests.benchmarks.bench import brrr
 
 PANEL_SAMPLES, STUDY_SAMPLES, GENE_SNPS, SPACING = 400, 50_000, 50, 2000
 
@@ -80,8 +80,8 @@ def sumstats(bench, n_files=100, n_rows=1_000_000):
     def scan(pattern):
         inputs = ["--sumstats", folder / pattern, "--bfile", folder / "panel"]
         running = ["--threads", 2, "--quiet", "--out", folder / "out"]
-        return brrr("assoc", *inputs, "--tile-kb", GENE_SNPS * SPACING / 1000, *running)
+        return brrr("assoc", *inputs, "--tile-kb", GENE_SNPS * SPACING / 1000, *running).figures()
 
-    show(f"2 files of {n_rows:,} rows", scan("trait[01].tsv.gz"))
-    show(f"the same with {10 * n_rows:,} more rows each, not in the panel", scan("long*.tsv.gz"))
-    show(f"{n_files} files of {n_rows:,} rows, all in the panel", scan("trait*.tsv.gz"))
+    yield f"2 files of {n_rows:,} rows", scan("trait[01].tsv.gz")
+    yield f"the same with {10 * n_rows:,} more rows each, not in the panel", scan("long*.tsv.gz")
+    yield f"{n_files} files of {n_rows:,} rows, all in the panel", scan("trait*.tsv.gz")
