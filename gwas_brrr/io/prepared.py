@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 Contents: TypeAlias = dict[str, Any]
 
 FOLDER_VARIABLE = "GWAS_BRRR_CACHE"
-_SUFFIX, _VERSION = ".gwas-brrr", 1
+_SUFFIX, _VERSION = ".gwas-brrr", 2
 _POINTER_BYTES, _SAMPLED_BYTES = 8, 2**16
 
 

@@ -20,7 +20,7 @@ from gwas_brrr.io.genotypes import Genotypes
 from gwas_brrr.io.plink_text import sample_frame, variant_frame
 from gwas_brrr.io.prepared import Contents, prepared
 from gwas_brrr.io.spans import read_spans
-from gwas_brrr.io.vcf_records import dosages, open_vcf, records, site
+from gwas_brrr.io.vcf_records import checked_records, dosages, open_vcf, records, site
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ def _survey(path: Path, copy: IO[bytes] | None) -> Contents:
         iids = list(reader.samples)
         if not iids:
             raise InputError(f"{path} has no samples. Give a file with their genotypes.")
-        for record in records(path, reader):
+        for record in checked_records(path, reader):
             found = dosages(path, record, len(iids))
             sites.append(site(record))
             if len(record.ALT) < 2:

@@ -1,6 +1,7 @@
 """The records of a VCF or BCF file, through cyvcf2, and each one's dosages of ALT."""
 
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Bools, Singles
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import binary_kind, first_bytes, require_whole_bgzip
+from gwas_brrr.io.vcf_lines import check_lines
 
 _DECLARED = {"GT": "String", "DS": "Float", "HDS": "Float", "GP": "Float"}
 _ERRORS_ONLY = 1  # htslib would warn of every name that the header does not declare.
@@ -56,6 +58,18 @@ def records(path: Path, reader: Any, region: str | None = None) -> Iterator[Any]
         raise InputError(f"{path} is damaged or cut short at {where}. {cure}.") from error
 
 
+def checked_records(path: Path, reader: Any) -> Iterator[Any]:
+    """All of them, from a file that has not been read before."""
+    lines = check_lines(path)
+    # At a chromosome that is new to it, cyvcf2 overlooks that parsing failed, and then crashes.
+    for name in lines.undeclared:
+        try:
+            reader.add_to_header(f"##contig=<ID={name}>")
+        except Exception as error:
+            raise InputError(f"{path} has the chromosome {name[:40]!r}. Rename it.") from error
+    return islice(records(path, reader), lines.n_records)
+
+
 def site(record: Any) -> tuple[str, str, int, str, str]:
     """Chromosome, ID, position, ALT and REF."""
     return record.CHROM, record.ID or ".", record.POS, ",".join(record.ALT) or ".", record.REF
@@ -69,6 +83,9 @@ def dosages(path: Path, record: Any, n_samples: int) -> Dosages:
     result, ploidy = Dosages(values, ""), np.full(n_samples, 2)
     if "GT" in fields:
         result, ploidy = _calls(path, record)
+    elif "DS" in fields and (other := next((f for f in ("HDS", "GP") if f in fields), None)):
+        told = _IMPUTED[other](_numbers(path, record, other), ploidy)[1]
+        ploidy = np.where(told > 0, told, ploidy)
     for field in (name for name in ("DS", "HDS", "GP") if name in fields):
         numbers = _numbers(path, record, field)
         if field == "DS" and not np.isnan(numbers[:, 1:]).all():
