@@ -31,7 +31,7 @@ def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path 
         log.info("%s: taking the sample IDs that it holds, as there is no .sample file.", bgen)
         return sample_frame(bgen, ["0"] * n_samples, held), None
     is_plink = path.suffix in (".fam", ".psam")
-    samples, sexes = read_samples(path) if is_plink else _read_sample_file(path, n_samples)
+    samples, sexes = read_samples(path) if is_plink else _read_sample_file(path)
     if len(samples) != n_samples:
         raise InputError(
             f"{path} lists {len(samples):,} samples, but {bgen} holds {n_samples:,}. {_CURE} To "
@@ -43,7 +43,7 @@ def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path 
     return samples, sexes
 
 
-def _read_sample_file(path: Path, n_samples: int) -> Samples:
+def _read_sample_file(path: Path) -> Samples:
     file = TableFile(path)
     headers = possible_headers(file.head) if file.head else []
     layout = next((one for one in headers if one.types or _id_columns(one.names)), None)
@@ -56,8 +56,8 @@ def _read_sample_file(path: Path, n_samples: int) -> Samples:
     has_two_ids = layout.types[1:2] == ("0",) and names[1] != "missing"
     fid, iid = _id_columns(layout.names) or ((0, 1) if has_two_ids else (None, 0))
     rows = list(file.whole_rows(layout))
-    # A line of types that the layout did not know for one; or a sample whose ID is 0.
-    if rows and not layout.types and as_number(rows[0][1][iid]) == 0 and len(rows) != n_samples:
+    # A line of types that the layout did not know for one. As a sample, it would shift the rest.
+    if rows and not layout.types and as_number(rows[0][1][iid]) == 0:
         del rows[0]
     if line := next((number for number, cells in rows if not cells[iid]), None):
         raise InputError(f"{path}, line {line}, has no sample ID. {_CURE}")

@@ -212,6 +212,8 @@ def test_sample_files_that_do_not_belong(tmp_path, caplog):
     for own_head, iids, message in [
         (head, sorted(IIDS), "another order.*sample 3 is s10, where the genotypes have s2"),
         (head, IIDS[1:], "lists 36 samples, but .* holds 37"),
+        ("ID_1 ID_2 missing\n0 0 NA\n", IIDS[1:], "lists 36 samples"),
+        ("FID IID missing\n0 0 0\n", IIDS[1:], "lists 36 samples"),
         ("", IIDS, "is not an Oxford .sample file"),
     ]:
         with pytest.raises(InputError, match=message):
