@@ -68,6 +68,8 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
         gap[(by_p == np.inf) & (size > _ROUNDED_TO_ZERO)] = 0
         base, slope = _CORRECTION if corrects_p else _CONTRADICTION
         is_contradicted = (gap > base + slope * size) | (given * beta < 0)
+        # An effect that was rounded to nothing has no sign to give its p-value.
+        is_contradicted |= np.isnan(t) & (beta == 0) & (by_p > _NOTABLE)
         is_corrected = (gap > _ROUNDING[0] + _ROUNDING[1] * size) & ~is_contradicted
         if not corrects_p:
             is_corrected &= (size > _NOTABLE) & (by_p < size)

@@ -1,6 +1,8 @@
 """From the columns that a format of summary statistics has, to those that all formats share."""
 
+import logging
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,12 +11,17 @@ import pyarrow.compute as pc
 from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
 
+log = logging.getLogger(__name__)
+
+TINY_P = "tiny_p"  # Beside the roles: -log10 p, where p is too small for a float.
 NO_PLACE = -1  # The position of a variant that has only an ID.
 _PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<pos>\d{1,10})(?:[:_].*)?$"
 _VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "SS": "n", "EZ": "z"}
 
 
-def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
+def standard_columns(
+    source: str, given: Mapping[str, pa.Array], n_samples: float | None = None
+) -> pa.Table:
     """The additive test's rows. ``given`` holds the columns by role.
 
     The result has chrom, pos, id, effect_allele and other_allele, with empty text where unknown;
@@ -37,6 +44,12 @@ def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
     if not {"chrom", "pos"} <= given.keys():
         texts["chrom"], numbers["pos"] = places_in_ids(given["id"])
 
+    odds = numbers.get("odds_ratio", unknown)
+    if len(negative := odds[odds < 0]):
+        raise InputError(
+            f"{source} has the odds ratio {negative[0]:g}, but none can be negative. If the column "
+            "holds logarithms, name it as beta in a manifest."
+        )
     with np.errstate(divide="ignore", invalid="ignore"):
         if "odds_ratio" in numbers:
             numbers["beta"] = _either(numbers.get("beta"), np.log(numbers["odds_ratio"]))
@@ -44,6 +57,8 @@ def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
             numbers["log10p"] = _either(numbers.get("log10p"), -np.log10(numbers["p"]))
     if "n" not in numbers and {"cases", "controls"} <= numbers.keys():
         numbers["n"] = numbers["cases"] + numbers["controls"]
+    if n_samples:
+        numbers["n"] = _either(numbers.get("n"), np.full(size, n_samples))
     if len(broken := numbers["pos"][np.floor(numbers["pos"]) < numbers["pos"]]):
         raise InputError(
             f"{source} has the position {broken[0]}. Give base pairs, in plain digits."
@@ -54,7 +69,24 @@ def standard_columns(source: str, given: Mapping[str, pa.Array]) -> pa.Table:
         columns[role] = texts[role].fill_null("") if role in texts else pa.repeat("", size)
     for role in ("beta", "se", "z", "log10p", "frequency", "n"):
         columns[role] = numbers.get(role, unknown)
+    columns["log10p"] = _without_underflow(source, columns, numbers.get(TINY_P, unknown))
     return pa.table(columns)
+
+
+def _without_underflow(source: str, columns: Mapping[str, Any], exact: Floats) -> Floats:
+    """-log10 p. Where a p-value of 0 is all that gives an effect's size, it takes ``exact``."""
+    log10p = columns["log10p"]
+    is_needed = (log10p == np.inf) & np.isnan(columns["se"]) & np.isnan(columns["z"])
+    if len(lost := np.flatnonzero(is_needed & np.isnan(exact) & ~np.isnan(columns["beta"]))):
+        row = int(lost[0])
+        log.warning(
+            "%s: dropped %d variant(s) with a p-value of 0 and no standard error, such as %s. They "
+            "may be its strongest: give their standard errors, or -log10 p.",
+            source,
+            len(lost),
+            columns["id"][row].as_py() or f"{columns['chrom'][row]}:{columns['pos'][row]}",
+        )
+    return np.where(is_needed, exact, log10p)
 
 
 def places_in_ids(ids: pa.Array) -> tuple[pa.Array, Floats]:

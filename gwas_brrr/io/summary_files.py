@@ -1,6 +1,7 @@
 """Stream one trait's summary statistics, as blocks with the same columns in every format."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.number_cells import MISSING_CODES, as_number
-from gwas_brrr.io.summary_columns import standard_columns
+from gwas_brrr.io.summary_columns import TINY_P, standard_columns
 from gwas_brrr.io.summary_formats import (
     TEXT_PARTS,
     TEXT_ROLES,
@@ -37,10 +38,12 @@ _SPACES = " "
 _MISSING = sorted(
     {
         spell(code)
-        for code in (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan", "-")
+        for code in (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan")
         for spell in (str, str.lower, str.upper, str.title)
     }
 )
+_DASH = "-"  # A missing number; but as an allele, the short side of an indel.
+_TINY = re.compile(r"\s*(\d{1,20}(?:[.,]\d{0,20})?)[eE](-\d{1,9})\s*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _MARKS = "\ufeff\u200b"
 
@@ -51,6 +54,7 @@ class SummaryFile:
     layout: SummaryLayout
     delimiter: str
     header_line: int
+    n_samples: float | None = None  # for rows that give none, if the trait's other files differ
 
     @classmethod
     def open(cls, path: Path, named: Mapping[str, str]) -> "SummaryFile":
@@ -80,7 +84,8 @@ class SummaryFile:
             rest = iter(lambda: file.read(_BLOCK_CHARACTERS) + next(lines, ""), "")
             for text in chain(["".join(head)], rest):
                 if text and not text.isspace():
-                    yield standard_columns(self.source, self._parsed(text, mark, offset))
+                    columns = self._parsed(text, mark, offset)
+                    yield standard_columns(self.source, columns, self.n_samples)
                 offset += len(text)
 
     def _decimal_mark(self, lines: list[str]) -> str:
@@ -112,19 +117,33 @@ class SummaryFile:
         roles, texts = self.layout.columns, (*TEXT_ROLES, *TEXT_PARTS)
         types = {str(at): pa.string() if r in texts else pa.float64() for r, at in roles.items()}
         names = list(map(str, range(len(self.layout.header))))
-        table = arrow_csv.read_csv(
-            pa.py_buffer(_single_spaced(data) if is_spaced else data),
-            arrow_csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
-            arrow_csv.ParseOptions(delimiter=self.delimiter),
-            arrow_csv.ConvertOptions(
-                check_utf8=False,
-                column_types=types,
-                null_values=_MISSING,
-                strings_can_be_null=True,
-                decimal_point=mark,
-                include_columns=list(types),
-            ),
-        )
+        content = pa.py_buffer(_single_spaced(data) if is_spaced else data)
+
+        def read(types: dict[str, pa.DataType]) -> pa.Table:
+            return arrow_csv.read_csv(
+                content,
+                arrow_csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=names
+                ),
+                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=types,
+                    null_values=_MISSING,
+                    strings_can_be_null=True,
+                    decimal_point=mark,
+                    include_columns=list(types),
+                ),
+            )
+
+        table = read(types)
+        if "p" in roles and pc.any(is_zero := pc.equal(table[str(roles["p"])], 0)).as_py():
+            spelt = read({str(roles["p"]): pa.string()}).column(0)
+            zeros = np.flatnonzero(is_zero.fill_null(False).to_numpy())
+            exact = np.full(len(table), np.nan)
+            exact[zeros] = list(map(_log10p, spelt.take(zeros).to_pylist()))
+            table = table.append_column(str(len(names)), pa.array(exact, from_pandas=True))
+            roles = {**roles, TINY_P: len(names)}
         if all(cells.null_count for cells in table.columns):  # Spreadsheets add empty rows.
             table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
         columns = {role: table[str(at)].combine_chunks() for role, at in roles.items()}
@@ -147,10 +166,12 @@ class SummaryFile:
             )
         row = ["NA"] * len(header)
         for role, at in () if fault else self.layout.columns.items():
-            row[at] = '"' + cells[at].replace('"', "") + '"'
-            if role not in (*TEXT_ROLES, *TEXT_PARTS) and cells[at] not in _MISSING:
+            if role in (*TEXT_ROLES, *TEXT_PARTS):
+                row[at] = '"' + cells[at].replace('"', "") + '"'
+            elif cells[at] not in _MISSING and cells[at] != _DASH:
                 number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
-                row[at] = repr(number).replace(".", mark)
+                spelt = cells[at] if number == 0 and _TINY.fullmatch(cells[at]) else repr(number)
+                row[at] = '"' + re.sub("[.,]", mark, spelt) + '"'
                 if number is None and cells[at].lower().lstrip("+-") not in ("inf", "infinity"):
                     fault = f"has {cells[at][:40]!r} as {header[at]}. Write a plain number, or NA"
         if fault:
@@ -198,6 +219,14 @@ class SummaryFrame:
                     "numbers, or NaN."
                 ) from error
         yield standard_columns(self.source, columns)
+
+
+def _log10p(cell: str) -> float:
+    """-log10 of a p-value that a float holds as 0, such as 1e-400; NaN if it is written as 0."""
+    parts = _TINY.fullmatch(cell)
+    if not parts or not (digits := float(parts[1].replace(",", "."))):
+        return math.nan
+    return -math.log10(digits) - int(parts[2])
 
 
 def _is_grouped(cell: str, mark: str) -> bool:

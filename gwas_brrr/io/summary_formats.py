@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 from gwas_brrr.checks import listing, suggest
 from gwas_brrr.errors import InputError
@@ -13,6 +14,7 @@ NUMBER_ROLES = ("pos", "beta", "odds_ratio", "se", "z", "p", "log10p", "frequenc
 ROLES = (*TEXT_ROLES, *NUMBER_ROLES)
 # Some formats spread a role over several columns, or hold rows of other tests.
 TEXT_PARTS = ("ref", "alt", "test", "keys", "values")
+_EFFECTS, _P_VALUES = {"beta", "odds_ratio", "z"}, {"p", "log10p"}
 
 
 @dataclass(frozen=True)
@@ -105,14 +107,16 @@ def find_layout(
     """None if this is no known header. ``named`` holds the columns that a manifest gives.
 
     A manifest that names the effect allele describes the file alone: a format's other columns
-    could belong to the other allele.
+    could belong to the other allele. Only its rows of other tests are still left out.
     """
     plain = [name.lstrip("#").lower() for name in header]
+    found = next((one for one in _FORMATS if _has_signature(one, plain)), None)
     if "effect_allele" in named:
         if find_column(list(header), [named["effect_allele"]]) is None:
             return None
-        known = SummaryFormat("columns from the manifest", "", {})
-    elif found := next((one for one in _FORMATS if _has_signature(one, plain)), None):
+        tests = {"test": "test"} if found and "test" in found.columns else {}
+        known = SummaryFormat("columns from the manifest", "", tests)
+    elif found:
         known = found
     elif _UNSIGNED.issubset(plain):
         raise InputError(
@@ -126,13 +130,21 @@ def find_layout(
         for role, names in known.columns.items()
         if (present := [name for name in names.split() if name in plain])
     }
+    chosen: dict[str, int] = {}
     for role, name in named.items():
         if (column := find_column(list(header), [name])) is None:
             raise InputError(
                 f"{source} has no column {name!r}, which the manifest gives as its {role}."
                 f"{suggest(name, header)} Its columns are {listing(header, 20)}."
             )
-        columns[role] = column
+        chosen[role] = column
+    columns = _overridden(columns, chosen)
+    for (role, at), (other, place) in combinations(columns.items(), 2):
+        if at == place and {role, other} <= set(ROLES):
+            raise InputError(
+                f"{source} would have {header[at]} as both its {role} and its {other}. Name "
+                "effect_allele in the manifest, and a column of its own for each heading."
+            )
     if twice := [header[at] for at in columns.values() if header.count(header[at]) > 1]:
         raise InputError(f"{source} has two columns named {twice[0]}. Rename or delete one.")
     if "keys" in columns:
@@ -145,6 +157,18 @@ def find_layout(
     layout = SummaryLayout(known.name, tuple(header), columns, known.corrects_p)
     _require_roles(source, layout)
     return layout
+
+
+def _overridden(own: dict[str, int], chosen: dict[str, int]) -> dict[str, int]:
+    """The format's columns, less those that outrank a chosen one or belong to another test."""
+    effects = {own[role] for role in own.keys() & _EFFECTS}
+    unfit = _P_VALUES if chosen.keys() & _P_VALUES else set()
+    if effects and any(chosen[role] not in effects for role in chosen.keys() & _EFFECTS):
+        unfit = {*_EFFECTS, "se", *_P_VALUES}
+    elif "se" in own and chosen.get("se", own["se"]) != own["se"]:
+        unfit = {"z", *_P_VALUES}
+    kept = {role: at for role, at in own.items() if role not in unfit}
+    return kept | chosen
 
 
 def _has_signature(known: SummaryFormat, plain: list[str]) -> bool:

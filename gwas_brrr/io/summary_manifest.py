@@ -39,6 +39,7 @@ _ENDINGS = re.compile(
     re.IGNORECASE,
 )
 _MANIFEST_BYTES, _TITLE_ROWS = 2**24, 10
+_LARGE_Z = 20
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,8 @@ def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
         log.warning(
             "%s: ignored the column(s) %s.%s", path, listing(unknown), suggest(unknown[0], known)
         )
-    traits: dict[str, TraitFiles] = {}
+    traits: dict[str, list[SummaryFile]] = {}
+    lines: dict[tuple[object, ...], int] = {}  # by file and columns
     for number, cells in rows[1:]:
         where, row = f"{path}, line {number},", dict(zip(headings, cells, strict=False))
         if not row.get("trait") or not row.get("file") or any(cells[len(headings) :]):
@@ -158,11 +160,23 @@ def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
         beside = str(Path(glob.escape(str(path.parent))) / row["file"])
         is_here = not glob.glob(beside) and glob.glob(row["file"])  # noqa: PTH207
         files = _without_companions(_expanded(row["file"] if is_here else beside))
-        parts = tuple(SummaryFile.open(file, named) for file in files)
-        earlier = traits.get(row["trait"], TraitFiles(row["trait"], (), n_samples))
-        traits[row["trait"]] = replace(earlier, parts=earlier.parts + parts)
+        for file in files:
+            part = replace(SummaryFile.open(file, named), n_samples=n_samples)
+            key = (file.resolve(), *sorted(part.layout.columns.items()))
+            if (first := lines.setdefault(key, number)) != number:
+                raise InputError(f"{where} names {file}, as line {first} does. Give it once.")
+            traits.setdefault(row["trait"], []).append(part)
     log.info("%s is a manifest of %d trait(s).", path, len(traits))
-    return list(traits.values())
+    return [_of_parts(trait, parts) for trait, parts in traits.items()]
+
+
+def _of_parts(trait: str, parts: list[SummaryFile]) -> TraitFiles:
+    """The files keep their own n only if it is not the same for the whole trait."""
+    sizes = [part.n_samples for part in parts if part.n_samples]
+    has_column = {"n" in part.layout.columns or "cases" in part.layout.columns for part in parts}
+    if len(set(sizes)) < 2 and len(has_column) < 2:
+        parts = [replace(part, n_samples=None) for part in parts]
+    return TraitFiles(trait, tuple(parts), sizes[0] if sizes else None)
 
 
 def _count(cell: str, where: str) -> float:
@@ -200,9 +214,21 @@ def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
     traits = [name for name in frame.columns if name not in named]
     if not traits:
         raise InputError("The table of z-scores has no trait. Give each trait a column.")
+    if counts := next((name for name in traits if _holds_counts(frame[name])), None):
+        raise InputError(
+            f"The table's column {counts} holds only positive whole numbers, which are no "
+            f"z-scores. Drop it, or name it as one of {', '.join(_VARIANT_COLUMNS)}."
+        )
     return [
         TraitFiles(
             name, (SummaryFrame.open(f"The z-scores of {name}", frame, named | {"z": name}),)
         )
         for name in traits
     ]
+
+
+def _holds_counts(column: "pd.Series[float]") -> bool:
+    """As sample sizes and positions do, which would pass for overwhelming associations."""
+    if not pd.api.types.is_numeric_dtype(column) or (known := column.dropna()).empty:
+        return False
+    return bool(known.min() > 0 and known.max() > _LARGE_Z and (known % 1 == 0).all())
