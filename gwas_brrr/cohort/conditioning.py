@@ -27,7 +27,7 @@ def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) ->
 def conditioning_snps(dosages: DosageReader, names: Names, id_list: IdList | None) -> DosageBlock:
     genotypes = dosages.genotypes
     named = split_names(names)
-    wanted = {*named, *(() if id_list is None else listed_ids(id_list))}
+    wanted = {*named, *(() if id_list is None else listed_ids(id_list, genotypes))}
     ids, labels = genotypes.variants["id"].to_numpy(), genotypes.labels
     rows = np.flatnonzero(pd.Index(ids).isin(wanted) | pd.Index(labels).isin(wanted))
     absent = wanted - {*ids[rows], *labels[rows]}

@@ -18,11 +18,12 @@ from gwas_brrr.io.cells import restore
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chromosome_map
 from gwas_brrr.io.column_names import find_column
 from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.text import numbered_lines
+from gwas_brrr.io.text import FilePath, numbered_lines
 
 log = logging.getLogger(__name__)
 
 _ID_NAMES = ["id", "snp", "rsid", "variant_id"]
+_COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
 
 
 @dataclass(frozen=True)
@@ -167,18 +168,38 @@ def _id_column(frame: pd.DataFrame) -> list[object]:
     return frame.iloc[:, column].tolist()
 
 
-def listed_ids(source: IdList) -> set[str]:
+def _ids_in_file(path: FilePath, genotypes: Genotypes) -> set[str]:
+    """Every word outside comments; or every cell, where a line starts as one of a CSV file does."""
+    words: set[str] = set()
+    joined: list[tuple[str, str]] = []  # each such line's first word, and the line
+    for _, line in numbered_lines(path):
+        own = (_COMMENT.sub("", line) if "#" in line else line).split()
+        if own and ("," in own[0] or ";" in own[0]):
+            joined.append((own[0].strip('",;'), " ".join(own)))
+        else:
+            words.update(own)
+    if joined:
+        # A VCF file's IDs may themselves hold semicolons.
+        ids = genotypes.variants["id"]
+        whole = set(ids[ids.isin({first for first, _ in joined})])
+        for first, line in joined:
+            mark = " " if first in whole else "," if "," in line.split()[0] else ";"
+            # A quoted cell stays whole: it may list the SNPs of a clump or a credible set.
+            words.update(re.findall(rf'"[^"]*"|[^"\s{mark}]+', line))
+    return {restore(word.strip('",;')) for word in words} - {""}
+
+
+def listed_ids(source: IdList, genotypes: Genotypes) -> set[str]:
     """The variant IDs in a file, a list or a DataFrame."""
     if isinstance(source, str | PathLike):
-        lines = numbered_lines(source)
-        ids = {restore(word.strip('",;')) for _, line in lines for word in line.split()}
+        ids = _ids_in_file(source, genotypes)
     else:
         ids = set(map(str, _id_column(source) if isinstance(source, pd.DataFrame) else source))
     return ids - {"."}
 
 
 def _listed(genotypes: Genotypes, source: IdList) -> Bools:
-    ids = listed_ids(source)
+    ids = listed_ids(source, genotypes)
     known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
     listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()
     log.log(

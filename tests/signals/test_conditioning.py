@@ -9,6 +9,7 @@ import statsmodels.api as sm
 
 import gwas_brrr
 from gwas_brrr import InputError
+from gwas_brrr.cohort.variants import listed_ids
 from gwas_brrr.sources import dense
 from gwas_brrr.stats import directions
 from tests.support.cli import run
@@ -52,6 +53,30 @@ def test_condition_equals_a_covariate(study, tmp_path):
 def test_a_snp_that_is_not_there_is_refused(study, flags, message):
     with pytest.raises(InputError, match=message):
         gwas_brrr.scan(InMemory(study[0]), study[1], **flags, **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# rs3 is left out\nrs1\n#rs4 rs3\nrs2 # in LD with rs3\n",
+        "rs1,rs2\n",
+        "rs1, rs2,\n",
+        "SNP;Remark\nrs1;seen twice\nrs2;\n",
+        '"","SNP","clump"\n"1","rs1","rs3,rs4"\n"2","rs2",""\n',
+        "#CHROM ID SP2\n1 rs1 rs3,rs4\n1 rs2 .\n",
+    ],
+)
+def test_forms_of_a_list(tmp_path, text):
+    genotypes = InMemory(np.zeros((2, 5)))
+    (tmp_path / "ids").write_text(text)
+    assert listed_ids(tmp_path / "ids", genotypes) & {*genotypes.labels} == {"rs1", "rs2"}
+
+
+def test_an_id_with_a_semicolon_stays_whole(tmp_path):
+    genotypes = InMemory(np.zeros((2, 3)))
+    genotypes.variants.loc[0, "id"] = "rs1;rs2"
+    (tmp_path / "ids").write_text("rs1;rs2\n")
+    assert listed_ids(tmp_path / "ids", genotypes) == {"rs1;rs2"}
 
 
 @pytest.mark.parametrize("is_large", [False, True])
