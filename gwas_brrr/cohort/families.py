@@ -76,7 +76,7 @@ def whiten_families(cohort: AdjustedCohort, relationship: Sparse, source: str) -
     values, vectors = _decompose(relationship)
     size = (values.sum() - np.vdot(basis, relationship @ basis)) / cohort.space.dof
     relatedness, n_negative = scaled_eigenvalues(values, size, source)
-    relatedness = _OFFSET * np.expm1(_STEP * np.rint(np.log1p(relatedness / _OFFSET) / _STEP))
+    relatedness = _rounded(relatedness)
     rows = EigenRows(relatedness, vectors @ basis)
     directions = rows.directions(vectors @ cohort.traits)
     rows.whiten(directions.rows, directions.heritabilities)
@@ -92,6 +92,12 @@ def whiten_families(cohort: AdjustedCohort, relationship: Sparse, source: str) -
     traits /= np.sqrt(column_squares(traits) / space.dof)
     rotation = FamilyRotation(root.astype(np.float32), space)
     return Whitened(rotation, traits, directions.of_traits, n_negative)
+
+
+def _rounded(relatedness: Floats) -> Floats:
+    """An unrelated sample keeps its 1, which no heritability rescales."""
+    steps = np.rint(np.log1p((relatedness - 1) / (1 + _OFFSET)) / _STEP)
+    return np.maximum(1 + (1 + _OFFSET) * np.expm1(_STEP * steps), 0)
 
 
 def _decompose(relationship: Sparse) -> tuple[Floats, Sparse]:

@@ -10,7 +10,6 @@ from scipy.linalg import block_diag
 import gwas_brrr
 from gwas_brrr import InputError, limits
 from gwas_brrr.defaults import TESTS
-from gwas_brrr.model.compress import Compressed
 from tests.support.cli import run
 from tests.support.data import InMemory, write_plink, write_samples
 from tests.support.exomes import rare_counts
@@ -171,12 +170,7 @@ def test_the_limit_is_on_a_family_and_not_on_the_samples(study, tmp_path, monkey
         scan(study, tmp_path / "k")
 
 
-def test_a_table_without_relatives_changes_nothing(study, tmp_path, caplog, monkeypatch):
-    """The chains amplify the last bit of their data, so both scans give them six decimals."""
-    monkeypatch.setattr(
-        "gwas_brrr.stats.null_model.Compressed",
-        lambda values, rows, dof: Compressed(values, rows.round(6), dof),
-    )
+def test_a_table_without_relatives_changes_nothing(study, tmp_path, caplog):
     ours = scan(study, write_pairs(tmp_path / "k.kin0", np.eye(450)))[0]
     assert "lists no relatives" in caplog.text
-    assert_close(ours, scan(study, None)[0], 1e-3)
+    assert_close(ours, scan(study, None)[0], 1e-4)
