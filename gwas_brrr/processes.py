@@ -56,8 +56,8 @@ def as_finished_in_forks(
         pool.shutdown()
     except BrokenProcessPool:
         raise MemoryError(
-            "A worker process was killed, most likely for lack of memory. Ask for more, or use "
-            "fewer --threads"
+            "A worker process was killed or crashed. The usual cause is lack of memory: ask for "
+            "more, or use fewer --threads"
         ) from None
     finally:
         for end in lifeline:

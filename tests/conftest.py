@@ -13,7 +13,16 @@ from tests.support.paths import EXAMPLE, SHARED
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run the statistical tests at full length")
+    parser.addoption("--slow", action="store_true", help="also run the slowest tests, as CI does")
     parser.addoption("--no-skips", action="store_true", help="a skipped test fails")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow") and not config.getoption("--full"):
+        config.hook.pytest_deselected(
+            items=[one for one in items if one.get_closest_marker("slow")]
+        )
+        items[:] = [one for one in items if not one.get_closest_marker("slow")]
 
 
 @pytest.hookimpl(wrapper=True)

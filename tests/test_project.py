@@ -30,6 +30,11 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
 def test_every_package_is_a_layer():
     packages = {path.parent.name for path in (ROOT / "gwas_brrr").glob("*/__init__.py")}
     assert packages == set(LAYERS)
@@ -77,11 +82,13 @@ def test_help_is_brief_and_the_fuller_one_has_every_flag(command):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_links_flags_and_examples(page, tmp_path, monkeypatch):
+def test_the_manuals_links_flags_and_examples(page, tmp_path, monkeypatch, capsys):
     """Runs the ``bash`` and ``python`` blocks in order; other recipes are ``sh`` or ``py``."""
     text = page.read_text(encoding="utf-8")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", text):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), (file, anchor)
     known = "\n".join(surface()) + " --help --version"
     for line in re.findall(r"gwas-brrr \w+ (.*)", text.replace("\\\n", "")):
         assert all(flag in known.split() for flag in re.findall(r"--[a-z-]+", line)), line
@@ -91,11 +98,18 @@ def test_the_manuals_links_flags_and_examples(page, tmp_path, monkeypatch):
     names = {}
     for language, block in re.findall(r"```(bash|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
+            capsys.readouterr()
             exec(block, names)
-        for line in re.findall(r"gwas-brrr (.*)", block.replace("\\\n", "")) * (language == "bash"):
+            if shown := re.search(re.escape(block) + r"```\n\n```text\n(.*?)```", text, re.DOTALL):
+                assert capsys.readouterr().out == shown[1]
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            if "gwas-brrr " not in line:
+                subprocess.run(line, shell=True, check=True)
+                continue
             words = [
                 match
-                for word in shlex.split(line)
+                for word in shlex.split(line.partition("gwas-brrr ")[2])
                 for match in (sorted(Path().glob(word)) if "*" in word else [word])
             ]
             printed = run(*words)

@@ -56,7 +56,7 @@ class TraitMatcher:
                 "--sample-size N, or give each trait its n in a manifest."
             )
         table = table if len(match.found) == len(table) else table.take(match.found)
-        scores = scores_of(table, usual, trait.parts[0].layout.corrects_p)
+        scores = scores_of(table, usual, any(part.layout.corrects_p for part in trait.parts))
         faults = {
             "without a result": np.isnan(scores.z),
             "that fit several rows of the panel": match.is_tied,

@@ -47,7 +47,7 @@ def summary_fingerprint(
         for part in one.parts:
             parts.append(sorted(part.layout.columns.items()))
             if isinstance(part, SummaryFile):
-                parts.append(_file_digest(part.path, _N_SUMMARY_PIECES))
+                parts += [_file_digest(part.path, _N_SUMMARY_PIECES), part.n_samples]
     return _of_genotypes(panel, regions) | {"traits": _digest(*parts)} | _of_flags(flags)
 
 

@@ -145,6 +145,7 @@ def test_the_fast_engine_scores_the_top_regions_as_the_scan_did(example, example
     )
 
 
+@pytest.mark.slow
 def test_every_noise_model_sees_a_plain_signal():
     rng = np.random.default_rng(4)
     counts = linked_counts(rng, 300, 4)

@@ -60,6 +60,7 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_omnibus_finds_more_windows_in_the_mice_than_any_earlier_test(mice, tmp_path):
     run("assoc", *mice, "--kinship", "auto", "--no-report", "--out", tmp_path / "m")
     table = read_tsv(tmp_path / "m.assoc.tsv")

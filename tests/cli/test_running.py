@@ -89,6 +89,7 @@ def test_a_full_disk_leaves_earlier_results_whole(example, example_scan, tmp_pat
         assert not list(tmp_path.glob(".*partial"))
 
 
+@pytest.mark.slow
 @posix
 def test_it_runs_where_nothing_can_be_cached(example, example_scan, tmp_path):
     """Files stand where the cache folders would go, which stops root too."""

@@ -115,6 +115,7 @@ def test_an_edited_table_is_refused(tmp_path, old, new):
     assert "t.tsv, line 2" in merge(tmp_path, tmp_path / "t.tsv", "--allow-missing", status=2)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_tables_although_a_worker_is_killed(example, tmp_path):
     distributed = pytest.importorskip("distributed")
     scan = ["assoc", *example, "--chr", "3-6", "--engine", "mcmc", "--chains", 2, "--no-report"]

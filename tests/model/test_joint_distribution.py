@@ -100,6 +100,7 @@ def test_sweeps_keep_the_joint_distribution(full, noise):
     assert largest_drift(noise, real_sweeps, 50_000 if full else 3000) < 4
 
 
+@pytest.mark.slow
 def test_the_check_fails_when_omega_is_drawn_after_gamma():
     assert largest_drift("latent", assembled_sweeps(is_stale=False), 600) < 4
     assert largest_drift("latent", assembled_sweeps(is_stale=True), 600) > 6

@@ -24,6 +24,7 @@ def polygenic_traits(rng, causal, n_traits=8):
     return parts[0] * np.sqrt(heritability) + parts[1] * np.sqrt(1 - heritability)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
 def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypatch):
     if decompositions == "one shared":

@@ -13,6 +13,7 @@ from tests.support.nulls import assert_level, assert_levels, inflation, messy_tr
 pytestmark = pytest.mark.statistical
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_traits", [20, 107])
 def test_every_test_holds_its_level_with_real_ld(shared, full, n_traits):
     genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")

@@ -55,6 +55,7 @@ def test_scans_with_covariates_and_missing_calls_and_cells(shared, full, name):
     assert_scans(scans, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*PANELS, "sums, ratios and zeros in 50,000"])
 def test_far_tails_by_drawing_the_carriers(shared, full, name):
     """In 50,000 samples the guard reads a sixth of them."""

@@ -29,6 +29,7 @@ def assert_share(label, successes, least):
     assert sum(successes) >= lowest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [80, 600])
 def test_one_snp_is_one_signal_whose_credible_set_holds_it(stretches, full, strength):
     rng, is_one, is_covered, sizes = np.random.default_rng(1), [], [], []
@@ -44,6 +45,7 @@ def test_one_snp_is_one_signal_whose_credible_set_holds_it(stretches, full, stre
     assert np.median(sizes) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_masked", "least"), [(False, 0.9), (True, 0.4)])
 def test_three_snps_are_three_signals_though_two_are_close(stretches, full, is_masked, least):
     """The close two are at most 12 SNPs apart, with an r-squared from 0.05 to 0.4.

@@ -42,6 +42,7 @@ def test_the_draws_show_the_fault_without_the_guard(shared, monkeypatch):
         assert_count(counts["cca"], 10, 1e-3, "unguarded")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["63 NMR traits in 120", "25 NMR traits in 120", "arabidopsis"])
 def test_scans_with_real_ld_covariates_and_missing_cells(shared, full, name):
     genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")
@@ -71,6 +72,7 @@ def test_genes_of_rare_alleles(shared, full, name):
     assert_levels(scans, f"{name}; genes of rare alleles")
 
 
+@pytest.mark.slow
 def test_the_mice_with_their_traits_shuffled(shared, full):
     files = [shared / "data/mice" / name for name in ("geno", "pheno.tsv", "covar.tsv")]
     options = {"covar": files[2], "tile_kb": 2000, "shuffle": True, **SCAN}
