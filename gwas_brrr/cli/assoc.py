@@ -16,7 +16,7 @@ _JOURNAL = ".assoc.progress"
 
 @click.command(
     cls=Command,
-    first="--bfile --pheno --covar --regions --flank-kb --kinship --rare --sumstats --out",
+    first="--bfile --pheno --covar --regions --flank-kb --kinship --pcs --rare --sumstats --out",
     params=[
         *flags.data(transform="rint", needs_pheno=False),
         Flag(
@@ -55,7 +55,7 @@ _JOURNAL = ".assoc.progress"
         Flag(
             "Signals",
             "--from-scan",
-            "Only find the signals of this merged .assoc.tsv file.",
+            "After merge: find the signals of this .assoc.tsv file, without scanning again.",
             **flags.FILE,
         ),
         Flag(

@@ -60,8 +60,8 @@ Example:
 def power(**params: Any) -> None:
     """Compare methods on a few genes, by permutation.
 
-    A method's power is the share of its scores on permuted traits that lie below its score on the
-    real ones. Writes PREFIX.power.tsv, PREFIX.null_scores.tsv and PREFIX.html.
+    A method's power is the share of its scores on permuted traits that are weaker than its score
+    on the real ones. Writes PREFIX.power.tsv, PREFIX.null_scores.tsv and PREFIX.html.
     """
     with running(params, [*_TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.io.output import write_table

@@ -44,7 +44,7 @@ class RelatednessMarkers:
             markers = cls.thinned(dosages, int(MAX_VARIANTS / max(share, 1 / _PROBED)))._common()
         which = f"one variant in every {markers.step}" if markers.step > 1 else "all variants"
         names = listing(markers.chromosomes, 30)
-        log.info("Relatedness is measured on %s of chromosomes %s.", which, names)
+        log.info("The genome-wide markers are %s of chromosomes %s.", which, names)
         return markers
 
     @classmethod
@@ -111,7 +111,8 @@ class RelatednessMarkers:
         if not values[count - 1] > 1e-5 * values[0]:
             raise InputError(
                 f"{self.dosages.genotypes.source} has too few common variants for {count} "
-                "principal components. Lower --pcs."
+                "principal components. Lower --pcs; or, if it holds only rare variants, compute "
+                "them from other genotypes and give them in --covar."
             )
         log.info("Added %d genotype principal components to the covariates.", count)
         return basis[:, :count]

@@ -68,7 +68,7 @@ def scan_page(result: ScanResult) -> Page:
         "n_traits": len(record.traits),
         "n_tested": len(tested),
         "n_untested": len(table) - len(tested),
-        "permutations": permutation_finding(table),
+        "permutations": permutation_finding(result),
         "signals": signals[:N_PLOTTED],
         "loci": _loci(result),
         "is_heatmap_cut": len(signals) > signal_figures.MAX_SIGNALS
@@ -86,6 +86,7 @@ def scan_page(result: ScanResult) -> Page:
         "genes": genes,
         "has_hits": bool(hits),
         "heritabilities": record.heritabilities,
+        "n_pcs": int(record.fingerprint.get("--pcs", 0)),
         "options": record.fingerprint,
         "table": _table_data(table) | {"sorted": f"p_{reported}"},
     }

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap, SymLogNorm
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from gwas_brrr.results.table import places
 
 MAX_SIGNALS, MAX_TRAITS = 40, 60  # in the heatmap
 _N_EFFECTS, _GENE_ROWS = 12, 4
+_LINEAR_Z = 15  # Beyond it, one strong signal would leave the others pale.
 _LD_COLOURS = ListedColormap([canvas.GREY, canvas.SKY, canvas.GREEN, canvas.ORANGE, canvas.RED])
 
 
@@ -33,7 +34,7 @@ def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
     figure = Figure((canvas.WIDE, height))
     axes = figure.add_axes((0.17, below / height, width / canvas.WIDE, rows / height))
     top = max(np.abs(z).max(), 5)
-    scale = SymLogNorm(5, 1, -top, top)
+    scale = SymLogNorm(5, 1, -top, top) if top > _LINEAR_Z else Normalize(-top, top)
     cells = axes.imshow(z[:, shown], cmap="RdBu_r", norm=scale, aspect="auto", interpolation="none")
     axes.set_xticks(range(len(shown)), names, rotation=90, size=7.5)
     labels = [f"{n}: {short(one.lead_snp, 18)}" for n, one in enumerate(signals[:MAX_SIGNALS], 1)]
@@ -42,7 +43,7 @@ def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
     axes.spines[:].set_visible(False)
     bar = min(rows, 1.6)
     place = 0.185 + width / canvas.WIDE, (below + rows - bar) / height, 0.012, bar / height
-    ticks = [-int(top), *[-5, 0, 5][slice(None) if top > 15 else slice(1, 2)], int(top)]
+    ticks = [-int(top), *[-5, 0, 5][slice(None) if top > _LINEAR_Z else slice(1, 2)], int(top)]
     figure.colorbar(
         cells, figure.add_axes(place), ticks=ticks, format="%d", label="z"
     ).minorticks_off()

@@ -36,6 +36,11 @@ def scan_finding(result: ScanResult) -> str:
     label = _CONTROL_LABEL if CONTROL in table else ""
     if not n_tested:
         return f"{label}No region could be tested; the status column says why."
+    if shard := result.record.shard:
+        return (
+            f"{label}This is shard {shard}, with {n_tested:,} tested region(s). Which of them are "
+            "significant depends on the whole scan: join the shards with merge."
+        )
     column = f"p_{reported_test(table)}"
     n_hits = int((table[column] < limit).sum())
     test = f"{column} below {limit:.2g}, Bonferroni at 0.05"
@@ -61,17 +66,18 @@ def signals_table(result: ScanResult) -> pd.DataFrame:
     carried = dict(zip(places(table), carriers(table), strict=True))
     return loci_table(signals, result.record.traits).assign(
         carried_by=[carried[one.lead_region] for one in signals],
-        n_credible=[len(one.credible_snps) for one in signals],
+        n_credible=pd.array([len(one.credible_snps) or None for one in signals], dtype="Int64"),
     )
 
 
-def permutation_finding(table: pd.DataFrame) -> str:
+def permutation_finding(result: ScanResult) -> str:
+    table, limit = result.table, "" if result.record.shard else permutation_limit(result.table)
     test = "omnibus" if reported_test(table) == "omnibus" else "brrr"
     if not (n_permuted := len(permuted(table, test))):
         return ""
     return (
         f"Permutations checked p_{test} in {n_permuted:,} region(s), and contradict it in "
-        f"{len(contradicted(table, test)) or 'none'}. {permutation_limit(table)}"
+        f"{len(contradicted(table, test)) or 'none'}. {limit}"
     ).strip()
 
 
@@ -94,13 +100,13 @@ def scan_summary(result: ScanResult) -> str:
         columns = ["signal", "lead_region", "lead_snp", "p_conditional", "carried_by", "n_regions"]
         columns += ["ld_mismatch"] * any(one.ld_mismatch for one in signals)
         top += f"Top signals:\n{_text(shown[[*columns, 'top_trait']])}\n\n"
-    findings = scan_finding(result), inflation_note(result), permutation_finding(table)
+    findings = scan_finding(result), inflation_note(result), permutation_finding(result)
     return f"\n{top}" + "\n".join(filter(None, findings))
 
 
 def power_summary(result: "PowerResult") -> str:
     shaped = result.by_method().to_string(float_format="{:.2f}".format, na_rep="NA")
-    return f"\nPower: the share of permuted scores below the observed one.\n{shaped}"
+    return f"\nPower: the share of permuted scores that are weaker than the observed.\n{shaped}"
 
 
 def fit_summary(result: "FitResult") -> str:
@@ -121,7 +127,10 @@ def comparison_finding(result: "Comparison") -> str:
         return (
             f"{finding} It is not clearly ahead of {listing(level, 20)} (paired p of 0.05 or more)."
         )
-    return f"{finding} It is ahead of every other method (paired p below 0.05)."
+    second, gap = table["method"].iloc[1], table["mse"].iloc[1] - best["mse"]
+    return (
+        f"{finding} It is ahead of every other (paired p below 0.05), and of {second} by {gap:.2g}."
+    )
 
 
 def comparison_summary(result: "Comparison") -> str:

@@ -42,7 +42,9 @@ def judge_inflation(
         return Inflation("There are too few regions to judge the inflation factor.")
     factor = f"inflation factor of {name} is {inflation_factor(tested['p']):.2f}"
     if not _is_high(tested["p"]):
-        return Inflation(f"The {factor}, no more than chance allows.")
+        if inflation_factor(tested["p"]) <= 1 + _HARMLESS:
+            return Inflation(f"The {factor}, which shows no inflation.")
+        return Inflation(f"The {factor}, which chance can give with {len(tested):,} regions.")
     if CONTROL in table:
         return Inflation(f"The {factor}. Shuffled traits have no structure: try another --seed.")
     away = _away_from_hits(tested, threshold(table))

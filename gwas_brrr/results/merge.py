@@ -34,7 +34,7 @@ def record_path(table: Path) -> Path:
 def read_scan(path: Path) -> ScanResult:
     """One whole scan. Without its record, only the table is known."""
     rows, record = read_scan_rows(path), _record_beside(path)
-    if record and _is_shard(record):
+    if record and record.shard:
         raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
     if record:
         _require_every_row(path, rows, record)
@@ -133,20 +133,16 @@ def _require_one_kind(paths: Sequence[Path], tables: list[list[ScanRow]]) -> Non
         )
 
 
-def _is_shard(record: ScanRecord) -> bool:
-    return record.fingerprint.get(SHARD, "1/1") != "1/1"
-
-
 def _require_one_study(records: dict[Path, ScanRecord]) -> None:
     """Whole scans may differ in regions and genotype files, as scans of chromosomes do."""
     pairs = list(records.items())
     for path, record in pairs[1:]:
         first_path, first = pairs[0]
         free = {SHARD, FILE_TIMES}
-        if not (_is_shard(first) or _is_shard(record)):
+        if not (first.shard or record.shard):
             free |= {REGIONS, "genotypes"}
         changed = [p for p in differences(first.fingerprint, record.fingerprint) if p not in free]
-        if len({parse_shard(r.fingerprint.get(SHARD, "1/1"))[1] for r in (first, record)}) > 1:
+        if len({parse_shard(r.shard or "1/1")[1] for r in (first, record)}) > 1:
             changed.append("numbers of shards")
         if changed:
             raise InputError(
@@ -156,7 +152,7 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
 
 
 def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) -> None:
-    shards = [parse_shard(r.fingerprint[SHARD]) for r in records.values() if _is_shard(r)]
+    shards = [parse_shard(record.shard) for record in records.values() if record.shard]
     if not shards:
         return
     present, total = {number for number, _ in shards}, shards[0][1]

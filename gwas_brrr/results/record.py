@@ -12,6 +12,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.signals import Signal
+from gwas_brrr.running.fingerprint import SHARD
 
 FORMAT_VERSION = 2  # Version 1 lacks the fields from ``signals`` on.
 
@@ -30,6 +31,12 @@ class ScanRecord:
     signals: list[Signal] | None = None  # in rank order; None where none were sought, as in a shard
     has_structure: bool | None = None  # None where that was not, or could not be, judged
     n_masks: int | None = None  # the rows of .masks.tsv, in a scan of rare variants
+
+    @property
+    def shard(self) -> str | None:
+        """``I/N``, unless the scan is whole."""
+        shard = self.fingerprint.get(SHARD, "1/1")
+        return None if shard == "1/1" else shard
 
     def write(self, path: Path) -> None:
         content = vars(self) | {"effects": [vars(one) for one in self.effects]}

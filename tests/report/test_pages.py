@@ -89,7 +89,7 @@ def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan
         )
         assert page.locator("h2").first.inner_text() == "Independent signals"
         assert page.locator("h3").count() == 3
-        assert "Found by brrr alone (1): GENE102" in page.inner_text("#only")
+        assert "only brrr finds (1): GENE102" in page.inner_text("#only")
         assert_shows(page, "regions", table[:25])
         page.click("#next")
         assert_shows(page, "regions", table[25:50])

@@ -126,7 +126,7 @@ def polygenic(rng, shift=0.0, n_chromosomes=6):
     [
         ({}, {}, "INFO", "share no structure, which points to many weak true effects"),
         ({"shift": 0.5}, {}, "WARNING", "points to relatives or population structure"),
-        ({"shift": 0.5}, {"pcs": 1}, "INFO", "no more than chance allows"),
+        ({"shift": 0.5}, {"pcs": 1}, "INFO", "which shows no inflation"),
         ({"n_chromosomes": 1}, {}, "WARNING", "cannot be told from many true signals"),
     ],
 )
