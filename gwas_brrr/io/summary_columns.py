@@ -64,7 +64,8 @@ def standard_columns(
             f"{source} has the position {broken[0]}. Give base pairs, in plain digits."
         )
     is_placed = (numbers["pos"] > 0) & (numbers["pos"] < 2**53)
-    columns = {"pos": np.where(is_placed, numbers["pos"], NO_PLACE).astype(np.int64)}
+    positions = np.where(is_placed, numbers["pos"], NO_PLACE).astype(np.int64)
+    columns: dict[str, Any] = {"pos": positions}
     for role in ("chrom", "id", "effect_allele", "other_allele"):
         columns[role] = texts[role].fill_null("") if role in texts else pa.repeat("", size)
     for role in ("beta", "se", "z", "log10p", "frequency", "n"):
