@@ -6,7 +6,7 @@ state to carry, so the loops vectorise. Values have single precision.
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Singles
 from gwas_brrr.jit import kernel
 
 _F = np.float32
@@ -28,10 +28,20 @@ def _uniform(bits: np.uint64) -> np.float32:
 
 
 @kernel
+def _uniform_pairs(rng: np.random.Generator, count: int) -> tuple[Singles, Singles]:
+    """In a loop of their own: beside 64-bit words, vectors would hold half as many floats."""
+    key, low, high = np.uint64(rng.random() * 2.0**63), np.empty(count, _F), np.empty(count, _F)
+    for i in range(count):
+        word = _word(key, i)
+        low[i], high[i] = _uniform(word), _uniform(word >> np.uint64(32))
+    return low, high
+
+
+@kernel
 def _minus_log(x: np.float32) -> np.float32:
     """For x in (0, 1]: x = 2^power m with m near 1, and log m = 2 atanh((m - 1) / (m + 1))."""
     bits = _F(x).view(np.int32)
-    power = np.int32((bits - 0x3F3504F3) >> 23)  # The constant is the root of one half.
+    power = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # The constant is the root of a half.
     m = np.int32(bits - (power << 23)).view(np.float32)
     s = (m - _F(1)) / (m + _F(1))
     t = s * s
@@ -42,14 +52,13 @@ def _minus_log(x: np.float32) -> np.float32:
 @kernel
 def normals(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
     """Standard normals, by Box and Muller's method."""
-    key, half = np.uint64(rng.random() * 2.0**63), (n_rows * n_columns + 1) // 2
-    out = np.empty(2 * half)
+    half = (n_rows * n_columns + 1) // 2
+    (lengths, angles), out = _uniform_pairs(rng, half), np.empty(2 * half)
     first, second = out[:half], out[half:]
     for i in range(half):
-        word = _word(key, i)
-        radius = np.sqrt(_F(2) * _minus_log(_uniform(word)))
+        radius = np.sqrt(_F(2) * _minus_log(lengths[i]))
         # A quarter of the angle is small enough for short series; two doublings restore it.
-        x = (_uniform(word >> np.uint64(32)) - _F(0.5)) * _F(np.pi / 2)
+        x = (angles[i] - _F(0.5)) * _F(np.pi / 2)
         t = x * x
         sine = x + x * t * (
             _F(-1 / 6) + t * (_F(1 / 120) + t * (_F(-1 / 5040) + t * _F(1 / 362880)))
@@ -66,8 +75,7 @@ def normals(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
 @kernel
 def gamma_twos(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
     """Gamma(2, 1): the sum of two exponentials."""
-    key, out = np.uint64(rng.random() * 2.0**63), np.empty(n_rows * n_columns)
+    (first, second), out = _uniform_pairs(rng, n_rows * n_columns), np.empty(n_rows * n_columns)
     for i in range(len(out)):
-        word = _word(key, i)
-        out[i] = _minus_log(_uniform(word) * _uniform(word >> np.uint64(32)))
+        out[i] = _minus_log(first[i] * second[i])
     return out.reshape(n_rows, n_columns)
