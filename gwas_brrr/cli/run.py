@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -86,6 +87,10 @@ class Run:
     def progress(self, done: float, total: float) -> None:
         self._bar = self._bar or self._stack.enter_context(progress_bar())
         self._bar(done, total)
+        # This thread only waits for the workers, so it loads the report's libraries meanwhile.
+        if total / 2 < done < total and not self.flags.get("no_report", True):
+            with suppress(Exception):  # ``report`` meets it again, and warns.
+                import_module("gwas_brrr.report.scan_page")
 
     def write_samples(self, ids: "pd.DataFrame") -> None:
         """Who was analysed, in a form that ``--keep`` takes here and in PLINK 2."""

@@ -107,6 +107,8 @@ class DosageReader:
         }
         failed = np.array(list(faults.values()))
         kept = np.asarray(~failed.any(axis=0))
+        if kept.all():
+            return kept, {}
         counts = np.bincount(failed.argmax(axis=0)[~kept]).tolist()  # by the first reason
         return kept, {reason: n for reason, n in zip(faults, counts, strict=False) if n}
 

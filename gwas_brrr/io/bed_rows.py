@@ -12,7 +12,7 @@ from gwas_brrr.io.text import BED_MAGIC
 
 def read_rows(path: Path, variants: Ints, width: int, out: NDArray[np.uint8]) -> None:
     """Put these rows of ``width`` bytes at the start of the flat ``out``, a run at a time."""
-    breaks = (np.flatnonzero(variants[1:] - variants[:-1] != 1) + 1).tolist()
+    breaks = ((variants[1:] - variants[:-1] != 1).nonzero()[0] + 1).tolist()
     with path.open("rb", buffering=0) as file:
         for start, stop in zip([0, *breaks], [*breaks, len(variants)], strict=True):
             done = start * width

@@ -24,7 +24,8 @@ def gram_of_calls(calls: Calls, means: Floats) -> Floats:
     if (has_gaps := calls.tallies.sum(axis=1) < calls.n_samples).any():
         _centre_with_gaps(calls.planes, shifts, has_gaps, calls.n_samples, gram)
         return gram
-    return gram - np.outer(shifts, shifts) * calls.n_samples
+    gram -= shifts[:, None] * shifts * calls.n_samples
+    return gram
 
 
 def cross_of_calls(calls: Calls, means: Floats, columns: Singles, totals: Floats) -> Floats:
@@ -33,7 +34,7 @@ def cross_of_calls(calls: Calls, means: Floats, columns: Singles, totals: Floats
     Only the samples that differ from a variant's commonest call are added up.
     """
     usual, width, n_words = calls.tallies.argmax(axis=1), columns.shape[1], calls.planes.shape[2]
-    cross, filled = np.outer(usual - means, totals), (means - usual).astype(np.float32)
+    cross, filled = (usual - means)[:, None] * totals, (means - usual).astype(np.float32)
     for start in range(0, n_words, _STRETCH):
         room = _aligned(WORD + len(means) * -(-width // SINGLES), SINGLES)
         tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // SINGLES) * SINGLES)

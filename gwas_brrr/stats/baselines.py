@@ -18,7 +18,7 @@ def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
     """Each SNP's squared partial correlation with each trait, (x'y)^2 / (x'x y'y): (..., P, K)."""
     pairs = region.cross @ traits.to_traits
     pairs *= pairs
-    pairs /= traits.dof * region.squares[:, None]
+    pairs *= 1 / (traits.dof * region.squares[:, None])
     return pairs
 
 

@@ -33,6 +33,8 @@ class QuadraticForm:
     def score(self, projected: Floats) -> Floats:
         """Of each data set in ``projected``, (..., D, R)."""
         u = projected if self.basis is None else projected @ self.basis
+        if u.ndim == 2:
+            return np.asarray(self.dof * np.vdot(u, self.apply(u)))
         return np.asarray(self.dof * np.einsum("...is,...is->...", u, self.apply(u)))
 
     def gradient(self, projected: Floats) -> Floats:

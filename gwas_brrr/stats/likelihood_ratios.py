@@ -32,7 +32,7 @@ def multi_snp_form(region: RegionStatistics, shares: Floats, dof: int) -> Quadra
     d_i is direction i's share of the region's genotype variance, and ``shares`` is g, (R,).
     """
     by_direction = region.eigenvalues / (region.eigenvalues @ region.dofs)
-    priors = np.outer(_MULTI_SIZE * by_direction, shares)
+    priors = (_MULTI_SIZE * by_direction)[:, None] * shares
     weights = priors / (1 + priors)
     has_fewer_traits = shares @ shares > by_direction**2 @ region.dofs
     return QuadraticForm(lambda u: weights * u, weights, region.dofs, dof, bool(has_fewer_traits))

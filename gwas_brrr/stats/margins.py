@@ -30,7 +30,7 @@ class Margin(NamedTuple):
         """With a mean of 0 and a variance of 1, in place."""
         rows = self.rows
         rows -= (rows @ self.shares)[:, None]
-        rows /= np.sqrt(np.maximum((rows * rows) @ self.shares, 1e-30))[:, None]
+        rows *= np.maximum((rows * rows) @ self.shares, 1e-30)[:, None] ** -0.5
         return self
 
     def shape(self) -> tuple[Floats, Floats]:

@@ -89,13 +89,11 @@ class Suite:
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
         forms = {name: self.form(name, region) for name in _FORMS}
-        outcomes = {
-            name: self._form_test(name, form, region, guard) for name, form in forms.items()
-        }
+        scores = {name: float(form.score(region.projected)) for name, form in forms.items()}
+        outcomes = {n: self._form_test(n, forms[n], scores[n], region, guard) for n in _FORMS}
         outcomes |= {name: self.test(name, region, guard) for name in ("one_snp", "lm", "cca")}
         floor = self.null.floor(region.eigenvalues, region.dofs)
-        ptve = floor + float(forms["brrr"].score(region.projected))
-        return self.joined(outcomes, ptve, floor + forms["brrr"].null_mean)
+        return self.joined(outcomes, floor + scores["brrr"], floor + forms["brrr"].null_mean)
 
     def joined(self, outcomes: dict[str, Outcome], ptve: float, ptve_null: float) -> RegionTests:
         """From each single test's outcome. Those of brrr and factor are NaN without ``null``."""
@@ -127,7 +125,8 @@ class Suite:
         if name in self.snp_tests:
             return self._snp_test(name, region, guard)
         if name in _FORMS:
-            return self._form_test(name, self.form(name, region), region, guard)
+            form = self.form(name, region)
+            return self._form_test(name, form, float(form.score(region.projected)), region, guard)
         return Outcome()
 
     def may_reach(self, name: str, level: float, batch: RegionStatistics) -> Bools:
@@ -159,9 +158,13 @@ class Suite:
         return self.null.form(name, region.eigenvalues, region.dofs)
 
     def _form_test(
-        self, name: str, form: QuadraticForm, region: RegionStatistics, guard: Guard | None
+        self,
+        name: str,
+        form: QuadraticForm,
+        score: float,
+        region: RegionStatistics,
+        guard: Guard | None,
     ) -> Outcome:
-        score = float(form.score(region.projected))
         p = form.tail(score)
         if guard is None or not p < GUARDED_BELOW:
             return Outcome(p)

@@ -12,6 +12,7 @@ SMALLEST_P = 1e-300
 
 # The saddlepoint formula is 0/0 at the mean; within this many standard deviations it is bridged.
 _NEAR_MEAN = 0.02
+_SMALL = 0.05  # Below it, five terms give log(1 - x) to double precision.
 
 
 @compact_kernel
@@ -61,12 +62,17 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
             point = (low + high) / 2
     cumulant = second = third = fourth = 0.0
     for i in range(len(weights)):
-        if dofs[i] > 0:
-            tilted = weights[i] / (1 - 2 * point * weights[i])
+        # Most of thousands of weights are small. A series for their logarithms vectorises.
+        x = 2 * point * weights[i] if dofs[i] > 0 else 0.0
+        tilted, s = weights[i] / (1 - x), x / (2 - x)
+        series = s * (1 + s**2 * (1 / 3 + s**2 * (1 / 5 + s**2 * (1 / 7 + s**2 / 9))))
+        cumulant += dofs[i] * series if abs(x) < _SMALL else 0.0
+        second += 2 * dofs[i] * tilted**2
+        third += 8 * dofs[i] * tilted**3
+        fourth += 48 * dofs[i] * tilted**4
+    for i in range(len(weights)):
+        if abs(2 * point * weights[i]) >= _SMALL and dofs[i] > 0:
             cumulant -= dofs[i] * math.log1p(-2 * point * weights[i]) / 2
-            second += 2 * dofs[i] * tilted**2
-            third += 8 * dofs[i] * tilted**3
-            fourth += 48 * dofs[i] * tilted**4
     w = math.copysign(math.sqrt(2 * (point * threshold - cumulant)), point)
     u = point * math.sqrt(second)
     skew, kurtosis = third / second**1.5, fourth / second**2
