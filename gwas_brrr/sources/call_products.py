@@ -34,7 +34,8 @@ def cross_of_calls(calls: Calls, means: Floats, columns: Singles, totals: Floats
     Only the samples that differ from a variant's commonest call are added up.
     """
     usual, width, n_words = calls.tallies.argmax(axis=1), columns.shape[1], calls.planes.shape[2]
-    cross, filled = (usual - means)[:, None] * totals, (means - usual).astype(np.float32)
+    cross: Floats = (usual - means)[:, None] * totals
+    filled = (means - usual).astype(np.float32)
     for start in range(0, n_words, _STRETCH):
         room = _aligned(WORD + len(means) * -(-width // SINGLES), SINGLES)
         tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // SINGLES) * SINGLES)
