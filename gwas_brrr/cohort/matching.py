@@ -138,10 +138,8 @@ def _other_id_column(genotypes: Genotypes, table: SampleTable) -> str:
     for name, column in table.columns.items():
         if len(iids.intersection(column.texts.values())) >= min(len(iids), len(table.iids)) / 2:
             return f" Its column {name} holds genotyped IDs: add --id-name '{name}'."
-    if any(
-        f"{fid}_{iid}" in iids
-        for fid, iid in zip(table.fids or table.iids, table.iids, strict=True)
-    ):
+    pairs = zip(table.fids or table.iids, table.iids, strict=True)
+    if any(f"{fid}_{iid}" in iids for fid, iid in pairs):
         return " plink2 has joined FID and IID in the VCF: export it again with id-paste=iid."
     return " If they are in another column, give --id-name."
 

@@ -38,7 +38,7 @@ class BedGenotypes(Genotypes):
                 "file, name it so and use --pfile."
             )
         (self.samples, self.sexes), self.variants = read_samples(fam), read_variants(bim)
-        self._size = n_samples, n_variants = self.shape
+        n_samples, n_variants = self.shape
         self._width = (n_samples + 3) // 4
         expected, size = 3 + self._width * n_variants, bed.stat().st_size
         if size != expected:
@@ -74,7 +74,7 @@ class BedGenotypes(Genotypes):
 
     def read_compact(self, variants: Ints, samples: Ints) -> Calls:
         variants, samples = np.asarray(variants, np.int64), np.asarray(samples, np.int64)
-        for rows, count in zip((samples, variants), self._size, strict=True):
+        for rows, count in zip((samples, variants), self.shape, strict=True):
             if rows.view(np.uint64).max(initial=0) >= count:  # Negative ones are huge.
                 raise IndexError("row out of range")
         packed = np.empty((len(variants), self._width), dtype=np.uint8)

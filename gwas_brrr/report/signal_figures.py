@@ -93,11 +93,8 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
     letter = (span[1] - span[0]) / 85
     ordered = inside.sort_values("region", key=lambda names: names != lead, kind="stable")
     for place in places(ordered.head(200)):
-        name, start, end = (
-            place.region,
-            max(place.start / 1e6, span[0]),
-            min(place.end / 1e6, span[1]),
-        )
+        name = place.region
+        start, end = max(place.start / 1e6, span[0]), min(place.end / 1e6, span[1])
         text = "" if place.is_window else short(name, 18)
         half = letter * (len(text) + 1) / 2 * bool(text)
         middle = min(max((start + end) / 2, span[0] + half), span[1] - half)

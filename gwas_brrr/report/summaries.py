@@ -71,10 +71,11 @@ def signals_table(result: ScanResult) -> pd.DataFrame:
 
 
 def permutation_finding(result: ScanResult) -> str:
-    table, limit = result.table, "" if result.record.shard else permutation_limit(result.table)
+    table = result.table
     test = "omnibus" if reported_test(table) == "omnibus" else "brrr"
     if not (n_permuted := len(permuted(table, test))):
         return ""
+    limit = "" if result.record.shard else permutation_limit(table)
     return (
         f"Permutations checked p_{test} in {n_permuted:,} region(s), and contradict it in "
         f"{len(contradicted(table, test)) or 'none'}. {limit}"
