@@ -1,6 +1,7 @@
 """X'X and X'Q of hard calls from their bits, several times as fast as by multiplying.
 
-X is the counts less their ``means``, with 0 where a call is missing.
+X is the counts less their ``means``, with 0 where a call is missing. That is t - c, for the shift
+c = mean - 1, and t = count - 1 or, without a call, c.
 """
 
 from typing import Any
@@ -11,14 +12,15 @@ from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.instructions import count_bits, lowest_bit, prefetch
 from gwas_brrr.io.calls import CALLED, HOMOZYGOUS, NONE, WORD, Calls, Planes
 from gwas_brrr.jit import compact_kernel, inlined, kernel
-from gwas_brrr.lanes import SINGLES, load, load_row, store
+from gwas_brrr.lanes import SINGLES, WIDTH, load, load_row, store
 
+_CONSTANT = -1  # in place of a base's number
 _STRETCH = 512  # words that are summed in single precision
 _PAIRED_ROWS = 32  # These meet every other variant while they are in the cache.
 
 
 def gram_of_calls(calls: Calls, means: Floats) -> Floats:
-    """X'X, exactly. With t = count - 1 and c = mean - 1, a column is t - c where it is called."""
+    """X'X, exactly."""
     gram, shifts = np.empty((len(means), len(means))), means - 1
     _signed_overlaps(calls.planes, gram)
     if (has_gaps := calls.tallies.sum(axis=1) < calls.n_samples).any():
@@ -28,20 +30,26 @@ def gram_of_calls(calls: Calls, means: Floats) -> Floats:
     return gram
 
 
-def cross_of_calls(calls: Calls, means: Floats, columns: Singles, totals: Floats) -> Floats:
-    """X'columns, (P, R), for ``columns`` of (N, R) whose sums are ``totals``.
+def cross_of_calls(
+    calls: Calls, means: Floats, gram: Floats, columns: Singles, totals: Floats
+) -> Floats:
+    """X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``.
 
-    Only the samples that differ from a variant's commonest call are added up.
+    Each variant starts from the sums of its base: its commonest call, or an earlier variant in LD
+    with it. Only the samples that differ from the base are added up.
     """
-    usual, width, n_words = calls.tallies.argmax(axis=1), columns.shape[1], calls.planes.shape[2]
-    cross: Floats = (usual - means)[:, None] * totals
-    filled = (means - usual).astype(np.float32)
+    shifts, width, n_words = means - 1, columns.shape[1], calls.planes.shape[2]
+    bases, signs = np.full(len(means), _CONSTANT), calls.tallies.argmax(axis=1) - 1
+    _choose_bases(gram, shifts, calls.n_samples, bases, signs)
+    cross: Floats = (signs * (bases == _CONSTANT))[:, None] * totals
     for start in range(0, n_words, _STRETCH):
         room = _aligned(WORD + len(means) * -(-width // SINGLES), SINGLES)
         tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // SINGLES) * SINGLES)
         words = start, min(start + _STRETCH, n_words)
-        _unusual_sums(calls.planes, *words, usual, filled, columns, tile, sums)
+        _sum_differences(calls.planes, *words, bases, signs, shifts, columns, tile, sums)
         cross += sums[:, :width]
+    _add_bases(bases, signs, cross)
+    cross -= shifts[:, None] * totals
     return cross
 
 
@@ -53,23 +61,44 @@ def _aligned(n_rows: int, width: int) -> Singles:
 
 
 @compact_kernel
-def _unusual_sums(
+def _choose_bases(gram: Floats, shifts: Floats, n_samples: int, bases: Ints, signs: Ints) -> None:
+    """Where t is nearer to plus or minus an earlier variant's than to the constant in ``signs``."""
+    for j in range(len(gram)):
+        least = n_samples * signs[j] * (signs[j] - 2 * shifts[j])  # Distances less |t|^2.
+        for k in range(j):
+            overlap = gram[j, k] + n_samples * shifts[j] * shifts[k]
+            distance = gram[k, k] + n_samples * shifts[k] * shifts[k] - 2 * abs(overlap)
+            if distance < least:
+                least, bases[j], signs[j] = distance, k, 1 if overlap > 0 else -1
+
+
+@compact_kernel
+def _add_bases(bases: Ints, signs: Ints, cross: Floats) -> None:
+    for j in range(len(cross)):
+        for first in range(0, cross.shape[1] if bases[j] != _CONSTANT else 0, WIDTH):
+            base = np.float64(signs[j]) * load(cross, bases[j], first)
+            store(cross, j, first, load(cross, j, first) + base)
+
+
+@compact_kernel
+def _sum_differences(
     planes: Planes,
     start: int,
     stop: int,
-    usual: Ints,
-    filled: Singles,
+    bases: Ints,
+    signs: Ints,
+    shifts: Floats,
     columns: Singles,
     tile: Singles,
     sums: Singles,
 ) -> None:
-    """Add (count - usual) x columns to ``sums``; for a missing call the factor is ``filled``.
+    """Add (t - sign x the base's t) x columns to ``sums``. A constant base has t = 1.
 
     One word's samples of some columns are copied to ``tile``, which stays in the nearest cache.
     """
     for word in range(start, stop):
         size = min(len(columns) - word * WORD, WORD)
-        present = ~np.uint64(0) >> np.uint64(WORD - size)
+        present, nobody = ~np.uint64(0) >> np.uint64(WORD - size), np.uint64(0)
         for first in range(0, columns.shape[1], SINGLES):
             for i in range(size):
                 store(tile, i, 0, load(columns, word * WORD + i, first))
@@ -78,17 +107,22 @@ def _unusual_sums(
                 if snp < WORD:
                     for line in range(first, first + SINGLES, 16):
                         prefetch(columns, (word + 1) * WORD + snp, line)
-                homozygous, none = planes[snp, HOMOZYGOUS, word], planes[snp, NONE, word]
-                called, two = planes[snp, CALLED, word], homozygous ^ none
-                if usual[snp] == 1:
-                    some, step, others, other_step = two, 1, none, -1
-                elif usual[snp] == 0:
-                    some, step, others, other_step = called ^ homozygous, 1, two, 2
-                else:
-                    some, step, others, other_step = called ^ homozygous, -1, none, -2
-                total = _added(zeros, tile, some, np.float32(step))
-                total = _added(total, tile, others, np.float32(other_step))
-                total = _added(total, tile, present & ~called, filled[snp])
+                base, sign = bases[snp], signs[snp]
+                ours, our_low = planes[snp, HOMOZYGOUS, word], planes[snp, NONE, word]
+                theirs, low, gaps = present if sign else nobody, nobody, nobody
+                if base != _CONSTANT:
+                    theirs, low = planes[base, HOMOZYGOUS, word], planes[base, NONE, word]
+                    gaps = present & ~planes[base, CALLED, word]
+                if sign < 0:
+                    low ^= theirs
+                one_apart, lower = ours ^ theirs, our_low | (theirs ^ low)
+                total = _added(zeros, tile, one_apart & ~lower, np.float32(1))
+                total = _added(total, tile, one_apart & lower, np.float32(-1))
+                total = _added(total, tile, (ours ^ our_low) & low, np.float32(2))
+                total = _added(total, tile, our_low & (theirs ^ low), np.float32(-2))
+                total = _added(total, tile, gaps, np.float32(-sign * shifts[base]))
+                gaps = present & ~planes[snp, CALLED, word]
+                total = _added(total, tile, gaps, np.float32(shifts[snp]))
                 store(sums, snp, first, load(sums, snp, first) + total)
 
 
@@ -102,7 +136,7 @@ def _added(total: Any, tile: Singles, samples: np.uint64, factor: np.float32) ->
 
 @kernel
 def _signed_overlaps(planes: Planes, gram: Floats) -> None:
-    """The sums of t t, two variants against two; the edge repeats the last."""
+    """The sums of t t over the calls, two variants against two; the edge repeats the last."""
     last = len(planes) - 1
     for start in range(0, len(planes), _PAIRED_ROWS):
         for a in range(start, len(planes), 2):

@@ -175,7 +175,7 @@ class DenseSource(Source):
         if not isinstance(calls := block.stored, Calls):
             return gram_matrix(block.values), (block.values @ self._columns).astype(np.float64)
         gram = gram_of_calls(calls, block.means)
-        both = cross_of_calls(calls, block.means, self._columns, self._totals)
+        both = cross_of_calls(calls, block.means, gram, self._columns, self._totals)
         if (weights := block.weights) is None:
             return gram, both
         return gram * np.outer(weights, weights), both * weights[:, None]

@@ -68,7 +68,8 @@ def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect)
     rng = np.random.default_rng(3)
     counts = linked_counts(rng, 1300, 1500, linkage=0.9)
     traits = factor_traits(rng, 1300, 10, signal=effect * counts[:, ::150].sum(axis=1))
-    options = {"tile_kb": 10, "permutations": 20, "permute_below": 1}
+    # A shard does without the search for signals, which is slow here.
+    options = {"tile_kb": 10, "permutations": 20, "permute_below": 1, "shard": "2/2"}
     rough = gwas_brrr.scan(InMemory(counts), traits, **options).iloc[0]
     rough_shares = snp_shares(counts, traits)
     for module in (directions, dense):
@@ -93,19 +94,24 @@ def test_the_gram_matrix_equals_numpys(shape):
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_counting_bits_gives_numpys_products_of_centred_calls(n_samples, n_snps, width, missing):
     """Each call is the commonest in some SNP. The first has a mean of 1, so that its missing calls
-    look like heterozygotes.
+    look like heterozygotes. The last four are each in LD with the one before, with either sign.
     """
     rng = np.random.default_rng(3)
     counts = rng.binomial(2, np.linspace(0.1, 0.9, n_snps), (n_samples, n_snps)).astype(float)
+    for snp in range(n_snps - 4, n_snps):
+        copies = rng.random(n_samples) < 0.9
+        counts[copies, snp] = abs(2 * (snp % 2) - counts[copies, snp - 1])
     counts[:, 3:][rng.random((n_samples, n_snps - 3)) < missing] = np.nan
     counts[:2] = [[0], [2]]
     counts[2:, 0] = [np.nan if missing else 1, *[1] * (n_samples - 3)]
     block = DosageReader(InMemory(counts), np.arange(n_samples), 0, 1).read(np.arange(n_snps))
     x = np.nan_to_num(counts - np.nanmean(counts, axis=0))
     np.testing.assert_allclose(block.values, x.T, atol=1e-6)
-    np.testing.assert_allclose(gram_of_calls(block.stored, block.means), x.T @ x, atol=1e-7)
+    gram = gram_of_calls(block.stored, block.means)
+    np.testing.assert_allclose(gram, x.T @ x, atol=1e-7)
     columns = rng.normal(0.1, 1, (n_samples, width)).astype("f4")
-    cross = cross_of_calls(block.stored, block.means, columns, columns.sum(axis=0, dtype=float))
+    totals = columns.sum(axis=0, dtype=float)
+    cross = cross_of_calls(block.stored, block.means, gram, columns, totals)
     np.testing.assert_allclose(cross, x.T @ columns, atol=2e-5 * np.sqrt(n_samples))
 
 
