@@ -1,8 +1,9 @@
 """Which samples, columns, variants and regions to use. Fields are named after the flags."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias, TypeVar
+from functools import cache
+from typing import Any, TypeAlias, TypeVar, cast
 
 import pandas as pd
 
@@ -60,11 +61,13 @@ class RegionOptions:
 
 def pick(kind: type[Options], given: Mapping[str, Any]) -> Options:
     """Build the dataclass ``kind`` from those entries of ``given`` that it has a field for."""
-    return kind(**{name: given[name] for name in field_names(kind) if given.get(name) is not None})
+    names = field_names(cast(Hashable, kind))
+    return kind(**{name: given[name] for name in names if given.get(name) is not None})
 
 
-def field_names(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind)]
+@cache
+def field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))
 
 
 def split_names(names: Names | int, known: Iterable[str] = ()) -> list[str]:

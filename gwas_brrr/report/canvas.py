@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -57,9 +57,11 @@ def single(
     return figure, figure.add_axes(box)
 
 
-def stamp(figure: Figure, text: str) -> None:
-    """A faint label across the figure, which stays with it when it is copied."""
+def stamped(draw: Callable[[], Figure], text: str) -> Figure:
+    """With a faint label across the figure, which stays with it when it is copied."""
+    figure = draw()
     figure.text(0.5, 0.55, text, color=RED, alpha=0.3, size=16, ha="center", va="center")
+    return figure
 
 
 def short(name: object, length: int = 24) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from gwas_brrr._version import __version__
 from gwas_brrr.io.output import atomic_file, write_text
 from gwas_brrr.processes import as_finished_in_forks
 from gwas_brrr.report.canvas import WIDE, style
+
+Drawing = Callable[[], Figure]  # is called in our style, and perhaps in another process
 
 _SCREEN_DPI, _PRINT_DPI = 120, 300
 
@@ -30,7 +33,7 @@ class Provenance:
 class Page:
     template: str
     content: dict[str, Any]
-    figures: dict[str, Figure]  # Names are ours, never a user's: they become file names.
+    figures: dict[str, Drawing]  # Names are ours, never a user's: they become file names.
 
     def write(self, path: Path, provenance: Provenance, processes: int = 1) -> None:
         """With several ``processes``, forks of this one draw the figures."""
@@ -44,33 +47,30 @@ class Page:
         environment.filters["number"] = _number
         environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
         figures, processes = list(self.figures.values()), min(processes, len(self.figures) // 2)
-        sources = dict(
+        embedded = dict(
             as_finished_in_forks(_embedded, figures, processes)
             if processes > 1
             else enumerate(map(_embedded, figures))
         )
-        images = {
-            name: {"source": sources[number], "is_wide": figure.get_figwidth() >= WIDE}
-            for number, (name, figure) in enumerate(self.figures.items())
-        }
+        images = {name: embedded[number] for number, name in enumerate(self.figures)}
         template = environment.get_template(self.template)
         html = template.render(self.content, images=images, run=provenance, version=__version__)
         write_text(path, html)
 
     def save_figures(self, folder: Path, format: str) -> None:
         folder.mkdir(exist_ok=True)
-        for name, figure in self.figures.items():
+        for name, draw in self.figures.items():
             with style(), atomic_file(folder / f"{name}.{format}") as file:
-                figure.savefig(file, format=format, dpi=_PRINT_DPI)
+                draw().savefig(file, format=format, dpi=_PRINT_DPI)
 
 
-def _embedded(figure: Figure) -> str:
+def _embedded(draw: Drawing) -> dict[str, Any]:
     buffer = io.BytesIO()
-    for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
+    with style():
+        figure = draw()
+        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
             if not axis.get_label_text():  # Even an empty label is placed by measuring every tick.
                 axis.set_label_coords(0, 0)
-    with style():
         figure.savefig(
             buffer,
             format="png",
@@ -78,7 +78,8 @@ def _embedded(figure: Figure) -> str:
             metadata={"Software": None},
             pil_kwargs={"compress_level": 3},  # A third faster, and a tenth larger.
         )
-    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return {"source": source, "is_wide": figure.get_figwidth() >= WIDE}
 
 
 def _number(value: Any, digits: int = 3) -> str:

@@ -1,5 +1,7 @@
 """The page of ``power``."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -7,8 +9,8 @@ from matplotlib.figure import Figure
 from gwas_brrr.defaults import P_VALUE_METHODS
 from gwas_brrr.power_experiment.result import PowerResult, Trial
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import single, style
-from gwas_brrr.report.page import Page
+from gwas_brrr.report.canvas import single
+from gwas_brrr.report.page import Drawing, Page
 
 _MAX_REGIONS = 10
 _LEVEL = 0.05
@@ -20,23 +22,21 @@ def power_page(result: PowerResult) -> Page:
     # Nulls and traces are drawn for the first draw of the largest sample.
     largest = tested[tested["n_samples"] == tested["n_samples"].max()]
     largest = largest.drop_duplicates(["region", "method"])
-    figures, sections = {}, []
-    with style():
-        for number, region in enumerate(largest["region"].unique()[:_MAX_REGIONS], 1):
-            own = largest[largest["region"] == region]
-            trials = dict(
-                zip(own["method"], (result.trials[row] for row in own.index), strict=True)
+    figures: dict[str, Drawing] = {}
+    sections = []
+    for number, region in enumerate(largest["region"].unique()[:_MAX_REGIONS], 1):
+        own = largest[largest["region"] == region]
+        trials = dict(zip(own["method"], (result.trials[row] for row in own.index), strict=True))
+        figures[f"nulls_{number}"] = partial(_nulls, trials)
+        curves = tested[tested["region"] == region]
+        if curves["n_samples"].nunique() > 1:
+            figures[f"power_{number}"] = partial(_power_curves, curves)
+        traced = [method for method, trial in trials.items() if trial.trace is not None]
+        for method in traced:
+            figures[f"trace_{number}_{method}"] = partial(
+                _traces, method, trials[method], result.burn_in
             )
-            figures[f"nulls_{number}"] = _nulls(trials)
-            curves = tested[tested["region"] == region]
-            if curves["n_samples"].nunique() > 1:
-                figures[f"power_{number}"] = _power_curves(curves)
-            traced = [method for method, trial in trials.items() if trial.trace is not None]
-            for method in traced:
-                figures[f"trace_{number}_{method}"] = _traces(
-                    method, trials[method], result.burn_in
-                )
-            sections.append({"region": region, "number": number, "traced": traced})
+        sections.append({"region": region, "number": number, "traced": traced})
     content = {
         "finding": _finding(largest),
         "shaped": result.by_method(),

@@ -1,5 +1,7 @@
 """The pages of ``fit`` and ``compare``."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -9,8 +11,8 @@ from gwas_brrr.predict.compare import Comparison
 from gwas_brrr.predict.fit import FitResult
 from gwas_brrr.predict.tuning import Search
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import short, single, style
-from gwas_brrr.report.page import Page
+from gwas_brrr.report.canvas import short, single
+from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import comparison_finding
 
 _MAX_NAMED = 60
@@ -18,11 +20,10 @@ _MAX_NAMED = 60
 
 def fit_page(result: FitResult) -> Page:
     traits = result.model.traits
-    with style():
-        figures = _grid_figures(result.searches)
-        figures["r2"] = _r2_by_trait({"this model": result.table["r2"].to_numpy()}, traits)
-        if len(result.loadings):
-            figures["loadings"] = _loadings(result.loadings, traits)
+    figures = _grid_figures(result.searches)
+    figures["r2"] = partial(_r2_by_trait, {"this model": result.table["r2"].to_numpy()}, traits)
+    if len(result.loadings):
+        figures["loadings"] = partial(_loadings, result.loadings, traits)
     content = {
         "finding": result.verdict,
         "about": result.model.about,
@@ -36,13 +37,12 @@ def fit_page(result: FitResult) -> Page:
 def comparison_page(result: Comparison, traits: list[str]) -> Page:
     table, pairs = result.table(), result.differences()
     leaders = [method for method in table["method"] if method != "mean"][:3]
-    with style():
-        figures = _grid_figures(result.searches)
-        figures["methods"] = _ranking(result, list(table["method"]))
-        if leaders:
-            figures["r2"] = _r2_by_trait(
-                {name: result.r2_by_trait(name) for name in leaders}, traits
-            )
+    figures = _grid_figures(result.searches)
+    figures["methods"] = partial(_ranking, result, list(table["method"]))
+    if leaders:
+        figures["r2"] = partial(
+            _r2_by_trait, {name: result.r2_by_trait(name) for name in leaders}, traits
+        )
     content = {
         "finding": comparison_finding(result),
         "table": table,
@@ -54,40 +54,41 @@ def comparison_page(result: Comparison, traits: list[str]) -> Page:
     return Page("compare.html", content, figures)
 
 
-def _grid_figures(searches: dict[str, Search]) -> dict[str, Figure]:
-    figures = {}
+def _grid_figures(searches: dict[str, Search]) -> dict[str, Drawing]:
+    figures: dict[str, Drawing] = {}
     for name, search in searches.items():
         grid = pd.DataFrame(search.points).assign(error=search.relative_errors)
-        if "snr" not in grid or len(grid) < 2:
-            continue
-        figure, axes = single(canvas.SMALL, 3.3, left=0.9)
-        if grid["snr"].nunique() > 1:
-            lines = grid.groupby("rank") if "rank" in grid else [("", grid)]
-            for (rank, own), colour, marker in zip(
-                lines, canvas.PALETTE, canvas.MARKERS, strict=False
-            ):
-                label = f"rank {rank!s}" if rank else "ridge"
-                axes.plot(
-                    np.log10(own["snr"]),
-                    own["error"],
-                    color=colour,
-                    marker=marker,
-                    ms=4,
-                    label=label,
-                )
-            axes.set_xlabel("log10 SNR")
-            axes.legend()
-        else:
-            axes.plot(grid["rank"], grid["error"], "o-", color=canvas.BLUE)
-            axes.set(xlabel="Rank", xticks=grid["rank"])
-        axes.axhline(1, color=canvas.GREY, ls="--", lw=0.8)
-        # Overfitting at the far end would otherwise flatten the part that matters.
-        best = grid["error"].min()
-        reach = max(abs(1 - best), grid["error"].quantile(0.4) - best, 1e-4)
-        axes.set(ylim=(min(best, 1) - 0.2 * reach, max(best, 1) + 0.4 * reach), title=name)
-        axes.set_ylabel("Error relative to the mean")
-        figures[f"grid_{name}"] = figure
+        if "snr" in grid and len(grid) > 1:
+            figures[f"grid_{name}"] = partial(_grid, name, grid)
     return figures
+
+
+def _grid(name: str, grid: pd.DataFrame) -> Figure:
+    figure, axes = single(canvas.SMALL, 3.3, left=0.9)
+    if grid["snr"].nunique() > 1:
+        lines = grid.groupby("rank") if "rank" in grid else [("", grid)]
+        for (rank, own), colour, marker in zip(lines, canvas.PALETTE, canvas.MARKERS, strict=False):
+            label = f"rank {rank!s}" if rank else "ridge"
+            axes.plot(
+                np.log10(own["snr"]),
+                own["error"],
+                color=colour,
+                marker=marker,
+                ms=4,
+                label=label,
+            )
+        axes.set_xlabel("log10 SNR")
+        axes.legend()
+    else:
+        axes.plot(grid["rank"], grid["error"], "o-", color=canvas.BLUE)
+        axes.set(xlabel="Rank", xticks=grid["rank"])
+    axes.axhline(1, color=canvas.GREY, ls="--", lw=0.8)
+    # Overfitting at the far end would otherwise flatten the part that matters.
+    best = grid["error"].min()
+    reach = max(abs(1 - best), grid["error"].quantile(0.4) - best, 1e-4)
+    axes.set(ylim=(min(best, 1) - 0.2 * reach, max(best, 1) + 0.4 * reach), title=name)
+    axes.set_ylabel("Error relative to the mean")
+    return figure
 
 
 def _name_traits(figure: Figure, names: list[str], otherwise: str) -> None:

@@ -1,12 +1,13 @@
 """The page of ``assoc`` and ``merge``."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from gwas_brrr.report import gene_figures, scan_figures, signal_figures
-from gwas_brrr.report.canvas import short, stamp, style
-from gwas_brrr.report.page import Page
+from gwas_brrr.report.canvas import short, stamped
+from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
@@ -37,27 +38,31 @@ def scan_page(result: ScanResult) -> Page:
     genes = [] if signals else hits or genes[:3]
     labels = _labels(tested, signals)
 
-    figures = {}
-    with style():
-        if len(tested):
-            for test in (reported, "brrr") if has_brrr else (reported,):
-                figures[f"manhattan_{test}"] = scan_figures.manhattan(tested, test, limit, labels)
-            figures["qq"] = scan_figures.quantiles(tested)
-        for rival in rivals if has_brrr else ():
-            figures[f"brrr_against_{rival}"] = scan_figures.against(tested, rival, limit, labels)
-        for number, (effects, _) in enumerate(genes, 1):
-            figures[f"top_region_{number}"] = scan_figures.drivers(effects, record.traits)
-        if signals:
-            figures["signals_by_traits"] = signal_figures.heatmap(signals, record.traits)
-        for number, signal in enumerate(signals[:N_PLOTTED], 1):
-            nearby = table[table["chrom"] == signal.lead_region.chrom]
-            figures[f"signal_{number}"] = (
-                gene_figures.gene(signal, record.traits)
-                if signal.gene
-                else signal_figures.locus(signal, nearby, record.traits)
+    figures: dict[str, Drawing] = {}
+    if len(tested):
+        for test in (reported, "brrr") if has_brrr else (reported,):
+            figures[f"manhattan_{test}"] = partial(
+                scan_figures.manhattan, tested, test, limit, labels
             )
-        for figure in figures.values() if CONTROL in table else ():
-            stamp(figure, "Shuffled traits: negative control")
+        figures["qq"] = partial(scan_figures.quantiles, tested)
+    for rival in rivals if has_brrr else ():
+        figures[f"brrr_against_{rival}"] = partial(
+            scan_figures.against, tested, rival, limit, labels
+        )
+    for number, (effects, _) in enumerate(genes, 1):
+        figures[f"top_region_{number}"] = partial(scan_figures.drivers, effects, record.traits)
+    if signals:
+        figures["signals_by_traits"] = partial(signal_figures.heatmap, signals, record.traits)
+    for number, signal in enumerate(signals[:N_PLOTTED], 1):
+        nearby = table[table["chrom"] == signal.lead_region.chrom]
+        figures[f"signal_{number}"] = (
+            partial(gene_figures.gene, signal, record.traits)
+            if signal.gene
+            else partial(signal_figures.locus, signal, nearby, record.traits)
+        )
+    if CONTROL in table:
+        mark = "Shuffled traits: negative control"
+        figures = {name: partial(stamped, draw, mark) for name, draw in figures.items()}
 
     found = {test: tested[f"p_{test}"] < limit for test in ("brrr", *rivals)}
     n_finders = sum(found.values())

@@ -128,4 +128,4 @@ def top_regions(table: pd.DataFrame) -> list[Place]:
 
 def places(table: pd.DataFrame) -> list[Place]:
     """Of each row."""
-    return [Place(*cells) for cells in table[PLACE].itertuples(index=False)]
+    return list(map(Place, *(table[column].tolist() for column in PLACE)))

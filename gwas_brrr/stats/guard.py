@@ -15,11 +15,11 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg.blas import dger
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Singles
 from gwas_brrr.stats.coupling import normal_equivalent
 from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.leading_snps import leading_combinations
 from gwas_brrr.stats.leverage import Leverage
 from gwas_brrr.stats.margins import Margin, thinned
 from gwas_brrr.stats.region import RegionStatistics
@@ -31,7 +31,6 @@ from gwas_brrr.stats.tails import exponential_tilt
 # as no verdict hangs on the digits of a smaller p-value.
 _TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
 _MAX_SPREAD = 3.0
-_MAX_PAIRS, _MIN_NEW_VARIANCE = 12, 0.01
 _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
@@ -151,7 +150,7 @@ class Guard:
         score, n_weights = float(form.score(region.projected)), form.weights.shape[1]
         tilt = exponential_tilt(form.weights.ravel(), np.repeat(form.dofs, n_weights), score)
         means = region.to_snps(tilt * np.sqrt(self.dof) * form.gradient(region.projected))
-        snps, mixing = _leading_combinations(region, means)
+        snps, mixing = leading_combinations(region, means)
         lengths = np.sqrt(region.squares[snps])[:, None]
         pairs = self._pairs(
             self._standardised.select(snps).mixed(mixing),
@@ -238,26 +237,3 @@ def _factor(evidence: float, loss: float, widening: float) -> float:
     loss = min(max(loss, 0.0), evidence)
     loss += min(_DISCRETENESS * loss, 1 + math.log1p(math.pi * (evidence - loss)) / 2)
     return max(1 - (loss + widening) / evidence, 0.0)
-
-
-def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints, Floats]:
-    """The SNPs that carry most of a tilt, and the (k, k) matrix that makes them uncorrelated.
-
-    Each is chosen by the tilt that the earlier ones leave it. Rare alleles thus stay apart, where
-    principal directions would blend them and hide their carriers. ``means`` is X'(tilt), (P, R).
-    """
-    lengths = np.sqrt(region.squares)[:, None]
-    left, loadings = means / lengths, region.loadings / lengths
-    variances, snps = np.ones(len(left)), list[int]()
-    factor = np.zeros((len(left), min(_MAX_PAIRS, len(left))))
-    while len(snps) < factor.shape[1] and variances.max() > _MIN_NEW_VARIANCE:
-        is_new = variances > _MIN_NEW_VARIANCE
-        strengths = np.einsum("js,js->j", left, left) / np.where(is_new, variances, np.inf)
-        snp = int(np.where(is_new, strengths, -1).argmax())
-        column = loadings @ loadings[snp] - factor @ factor[snp]
-        column[snps], column[snp] = 0.0, variances[snp]
-        column /= math.sqrt(variances[snp])
-        left = dger(-1 / column[snp], left[snp].copy(), column, a=left.T, overwrite_a=True).T
-        factor[:, len(snps)], variances = column, variances - column**2
-        snps.append(snp)
-    return np.array(snps), np.linalg.inv(factor[snps, : len(snps)]).astype(float)
