@@ -76,6 +76,7 @@ def scan(
     gene: Names = None,
     tile_kb: float | None = None,
     kinship: FilePath | None = None,
+    ignore_shared_environment: bool = False,
     pcs: int = 0,
     permutations: int = defaults.SCAN_PERMUTATIONS,
     permute_below: float = defaults.PERMUTE_BELOW,
@@ -148,6 +149,7 @@ def scan(
         gene: use only the regions with these names.
         tile_kb: use windows of this width instead of ``regions``.
         kinship: adjust for relatives: ``"auto"``, or a file from GCTA, PLINK or GEMMA.
+        ignore_shared_environment: with ``kinship``, warn of one instead of correcting for it.
         pcs: add this many genotype principal components to the covariates.
         permutations: at most this many for a region; 0 for none.
         permute_below: check ``p_omnibus`` and ``p_brrr`` by permutation where each is below this.
@@ -336,6 +338,7 @@ def power(
     gene: Names = None,
     tile_kb: float | None = None,
     kinship: FilePath | None = None,
+    ignore_shared_environment: bool = False,
     pcs: int = 0,
     engine: Engine = "mcmc",
     noise: Noise | None = None,
@@ -372,7 +375,8 @@ def power(
             keep_minus_nine, transform, keep, remove, extract, exclude, chr, maf, geno,
             max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
             shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
-            thin, seed, threads, scheduler, sample, id_name, below_limit, chr_map: as in ``scan``.
+            thin, seed, threads, scheduler, sample, id_name, below_limit, chr_map,
+            ignore_shared_environment: as in ``scan``.
 
     Returns:
         The rows and columns of the ``.power.tsv`` file.

@@ -35,6 +35,8 @@ class AssociationOptions(AdjustmentOptions):
         require_choice("--engine", self.engine, ("fast", "mcmc"))
         for name in ("pcs", "permutations", "seed"):
             require_count(f"--{name}", getattr(self, name), 0)
+        if self.ignore_shared_environment and self.kinship is None:
+            raise InputError("--ignore-shared-environment needs --kinship. Leave it out.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,6 @@ from gwas_brrr.arrays import Floats, Singles, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
 from gwas_brrr.cohort.heritability import Directions, EigenRows, variances
 from gwas_brrr.cohort.projection import CovariateSpace
-from gwas_brrr.cohort.relatives import Relatives
 from gwas_brrr.errors import InputError
 
 
@@ -42,7 +41,6 @@ class Whitened:
     traits: Floats  # (n, K), of unit variance
     heritabilities: Floats  # (K,)
     n_negative: int  # eigenvalues of the matrix that were raised to zero
-    relatives: Relatives | None = None
 
 
 @dataclass(frozen=True)

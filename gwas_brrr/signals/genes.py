@@ -15,7 +15,7 @@ from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, Signal
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.carriers import CarrierSource, GeneEvidence, MaskEvidence
-from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, least_squares, log_bayes_factors
+from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, log_bayes_factors
 from gwas_brrr.stats.masks import joined_tests
 from gwas_brrr.stats.rare_suite import RareSuite
 
@@ -168,13 +168,12 @@ class _GeneSearch:
 
     def _effects(self, mask: MaskEvidence, column: int) -> SnpEffects:
         """Per copy of a minor allele, from a regression on that column or the burden alone."""
-        traits, n_columns = self.source.traits, len(mask.columns)
+        n_columns = len(mask.columns)
         weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
         total = mask.statistics.summed(weights / mask.weight(column))
-        xy, yy = total.cross[0] @ traits.to_traits, traits.squares
-        effects = least_squares(xy, float(total.squares[0]), yy, traits.dof)
+        effects = self.source.dense.column_effects(total.cross[0], float(total.squares[0]))
         p_values = self.suite.trait_p_values(weights, mask.statistics, mask.guard)
-        return effects._replace(p_values=p_values)
+        return effects._replace(p_values=np.maximum(p_values, effects.p_values))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Of each column, and then of the burden."""

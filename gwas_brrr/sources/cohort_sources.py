@@ -17,6 +17,7 @@ from gwas_brrr.io.text import FilePath
 from gwas_brrr.sources.carriers import CarrierSource
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.facts import TraitFacts
+from gwas_brrr.sources.shared_environment import SharedEnvironment
 from gwas_brrr.sources.source import Source, Sources
 from gwas_brrr.sources.structure import has_structure
 from gwas_brrr.stats.traits import TraitSpectrum
@@ -30,6 +31,7 @@ class AdjustmentOptions:
 
     transform: str = "rint"
     kinship: FilePath | None = None
+    ignore_shared_environment: bool = False
     pcs: int = 0
     seed: int = defaults.SEED
 
@@ -39,6 +41,7 @@ class CohortSources(Sources):
     cohort: AdjustedCohort
     kinship: Kinship | None
     rules: MaskRules
+    environment: SharedEnvironment | None  # with ``kinship``
 
     @classmethod
     def prepare(
@@ -63,7 +66,11 @@ class CohortSources(Sources):
             log.info(
                 "Negative control (--shuffle): the adjusted traits are shuffled among samples."
             )
-        return cls(cohort, kinship and kinship.fitted_to(cohort), rules or MaskRules())
+        environment = None
+        if kinship:
+            kinship = kinship.fitted_to(cohort)
+            environment = SharedEnvironment.of(cohort, kinship, options.ignore_shared_environment)
+        return cls(cohort, kinship, rules or MaskRules(), environment)
 
     @property
     def n_samples(self) -> int:
@@ -86,10 +93,9 @@ class CohortSources(Sources):
 
     def source(self, group: int) -> tuple[Source, TraitFacts]:
         """Under a dense kinship this is costly."""
-        whitened = None
-        if kinship := self.kinship:
-            whitened = replace(kinship.whiten(self.cohort, group), relatives=kinship.relatives)
+        whitened = self.kinship.whiten(self.cohort, group) if self.kinship else None
         dense = DenseSource(self.cohort, self.rules, whitened)
+        ratio = self.environment.allow_for(dense) if self.environment else None
         source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
         traits = source.traits
         return source, TraitFacts(
@@ -97,7 +103,7 @@ class CohortSources(Sources):
             has_cca=traits.has_cca,
             heritabilities=whitened.heritabilities.tolist() if whitened else None,
             n_negative=whitened.n_negative if whitened else 0,
-            variance_ratio=float(ratio.ratios.mean()) if (ratio := dense.variance_ratio) else 1.0,
+            variance_ratio=float(ratio.ratios.mean()) if ratio else 1.0,
             is_shrunk=dense.shrunk_by is not None,
         )
 

@@ -13,8 +13,7 @@ from gwas_brrr.cohort.blocks import blocks, column_blocks
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.relatives import Relatives
-from gwas_brrr.cohort.whitening import Rotation, Whitened
+from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.io.calls import Calls
 from gwas_brrr.model.compress import decompose
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
@@ -38,8 +37,7 @@ _FEW_CALLS = 2**20
 class DenseSource(Source):
     """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
 
-    variance_ratio: VarianceRatio | None = None  # if it is beyond chance
-    shrunk_by: VarianceRatio | None = None  # the same, if it was corrected
+    shrunk_by: VarianceRatio | None = None
 
     def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
@@ -55,21 +53,17 @@ class DenseSource(Source):
             self._columns[:, rank:] = basis
         self._totals = self._columns.sum(axis=0, dtype=float)
         self._rank, self._basis = rank, np.ascontiguousarray(basis, dtype=np.float32)
-        if whitened and whitened.relatives:
-            self._allow_for(whitened.rotation, whitened.relatives)
 
-    def _allow_for(self, rotation: Rotation, relatives: Relatives) -> None:
-        """Shrink the traits' directions, if scores would otherwise vary too much by chance.
+    def variance_ratio(self, relatives: Sparse) -> VarianceRatio | None:
+        assert self._rotation is not None
+        return variance_ratio(self.sample_traits.rows, self._rotation, self.traits.dof, relatives)
 
-        Where everyone is related, the tested chromosome's true effects raise the ratio too.
-        """
-        by_sample = self.sample_traits.rows
-        self.variance_ratio = variance_ratio(by_sample, rotation, self.traits.dof, relatives.matrix)
-        if self.variance_ratio and relatives.is_complete:
-            self.shrunk_by, shrinkage = self.variance_ratio, self.variance_ratio.power(-0.5)
-            for columns in (self._columns, by_sample):
-                for rows in blocks(*columns.shape):
-                    columns[rows] = columns[rows] @ shrinkage
+    def shrink(self, ratio: VarianceRatio) -> None:
+        """Scale the traits' directions, so that scores vary no more than is promised."""
+        self.shrunk_by, shrinkage = ratio, ratio.power(-0.5)
+        for columns in (self._columns, self.sample_traits.rows):
+            for rows in blocks(*columns.shape):
+                columns[rows] = columns[rows] @ shrinkage
 
     @cached_property
     def sample_traits(self) -> SampleTraits:
@@ -132,9 +126,7 @@ class DenseSource(Source):
         x = np.where(called, counts - mean, 0.0).astype(float)
         if self._rotation is not None:
             x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
-            xy = (x.astype(np.float32) @ self._columns) @ self.traits.to_traits
-            effects = least_squares(xy, x @ x, self.traits.squares, len(x))
-            return mean / 2, effects
+            return mean / 2, self.column_effects(x.astype(np.float32) @ self._columns, x @ x)
         # The covariates are fitted again in the called samples, by taking the others' part away.
         basis, y = self._space.basis, self._y
         uncalled, lost = basis[~called], y[~called]
@@ -144,6 +136,15 @@ class DenseSource(Source):
         yy = self.traits.squares - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
         dof = int(called.sum()) - whiten.shape[1]
         return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
+
+    def column_effects(self, cross: Floats, square: float) -> SnpEffects:
+        """From x'Q, (R,), and x'x. Any shrinking leaves the effects, and widens their errors."""
+        traits, to_traits = self.traits, self.traits.to_traits
+        if self.shrunk_by is None:
+            return least_squares(cross @ to_traits, square, traits.squares, traits.dof)
+        unshrunk = self.shrunk_by.power(0.5) @ to_traits
+        inflation = np.sum(unshrunk**2, axis=0) / np.sum(to_traits**2, axis=0)
+        return least_squares(cross @ unshrunk, square, traits.squares, traits.dof, inflation)
 
     def individuals(self, genotypes: Singles) -> IndividualRows:
         """From centred genotypes, (P, N)."""

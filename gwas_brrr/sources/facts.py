@@ -7,7 +7,7 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-_DISAGREEMENT, _WORRYING_RATIO = 0.1, 1.05
+_DISAGREEMENT, _COSTLY_RATIO = 0.1, 1.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +55,18 @@ def log_facts(facts: list[TraitFacts], trait_names: tuple[str, ...]) -> dict[str
 
 def _log_variance_ratio(facts: list[TraitFacts]) -> None:
     ratio = np.mean([one.variance_ratio for one in facts])
-    finding = "Close relatives are more alike than the kinship explains, as when they share a home"
+    finding = (
+        "Close relatives are more alike than the kinship explains, as in a shared home or cage"
+    )
     if any(one.is_shrunk for one in facts):
-        log.info("%s. Scores were shrunk to allow for %.3f times their variance.", finding, ratio)
-    elif ratio > _WORRYING_RATIO:
+        cure = " The cage, litter or herd as a covariate may win back power."
+        log.info(
+            "%s. Scores were shrunk to allow for %.3f times their variance.%s",
+            *(finding, ratio, cure * bool(ratio > _COSTLY_RATIO)),
+        )
+    elif ratio != 1:
         log.warning(
-            "%s or a cage. Scores may vary %.2f times as much as the tests assume, so the weaker "
-            "hits may be false. As everyone here is related, that cannot be told from true "
-            "effects, and it is not corrected. Add the cage, litter or herd as a covariate.",
+            "%s. Scores vary %.2f times as much as the tests assume, so the weaker hits may be "
+            "false. Leave out --ignore-shared-environment to correct that.",
             *(finding, ratio),
         )

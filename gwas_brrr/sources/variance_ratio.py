@@ -23,15 +23,15 @@ _NEGLIGIBLE = 1e-3
 
 
 class VarianceRatio(NamedTuple):
-    """Of the scores' actual variance to the promised one, along R orthonormal directions."""
+    """Of the scores' actual variance to the promised one, along D orthonormal directions."""
 
-    ratios: Floats  # (R,)
-    directions: Floats  # (R, R), in columns
+    ratios: Floats  # (D,)
+    directions: Floats  # (R, D), in columns
 
     def power(self, exponent: float) -> Singles:
         """(R, R). The traits' directions times the power -1/2 vary no more than is promised."""
-        scales = np.maximum(self.ratios, 1) ** exponent
-        return (self.directions * scales @ self.directions.T).astype(np.float32)
+        changes = self.directions * (np.maximum(self.ratios, 1) ** exponent - 1)
+        return (np.eye(len(changes)) + changes @ self.directions.T).astype(np.float32)
 
 
 def variance_ratio(

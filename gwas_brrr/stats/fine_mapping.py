@@ -55,12 +55,15 @@ def credible_set(log_factors: Floats) -> Ints:
     return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])
 
 
-def least_squares(xy: Floats, xx: float, yy: Floats, dof: int) -> SnpEffects:
+def least_squares(
+    xy: Floats, xx: float, yy: Floats, dof: int, inflation: Floats | float = 1.0
+) -> SnpEffects:
     """beta = x'y / x'x with its t test, from products that are free of the covariates.
 
-    ``xy`` and ``yy`` are (K,), and ``dof`` is the samples less the covariates.
+    ``xy`` and ``yy`` are (K,), and ``dof`` is the samples less the covariates. ``inflation``
+    multiplies the variances.
     """
     betas = xy / xx
-    errors = np.sqrt(np.maximum(yy - betas * xy, 1e-12 * yy) / (dof - 1) / xx)
+    errors = np.sqrt(inflation * np.maximum(yy - betas * xy, 1e-12 * yy) / (dof - 1) / xx)
     p_values = np.maximum(2 * stdtr(dof - 1, -np.abs(betas / errors)), SMALLEST_P)
     return SnpEffects(betas, errors, p_values)

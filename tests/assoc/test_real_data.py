@@ -55,7 +55,7 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
         "rs13478010",
         "rs13476237",
     ]
-    assert "Warning: Close relatives are more alike than the kinship explains" in printed
+    assert "Scores were shrunk to allow for 1.1" in printed
     assert "Heritability: Albumin 0." in printed
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
 

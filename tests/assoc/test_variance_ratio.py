@@ -29,19 +29,20 @@ def with_a_home(rng, n_traits=20):
     return home + rng.normal(size=home.shape)
 
 
-def test_null_scores_have_no_more_than_their_nominal_variance(study, caplog, monkeypatch):
+def test_null_scores_have_no_more_than_their_nominal_variance(study, caplog):
     """With a variance of 1, p_cca is uniform, and -log p has a mean of 1 with an error of 0.02."""
     traits, options = with_a_home(np.random.default_rng(2)), {"tile_kb": 0.001, "permutations": 0}
 
-    def mean_surprise():
-        scan = gwas_brrr.scan(study[2], traits, kinship=study[1], chains=1, **options)
+    def mean_surprise(**more):
+        scan = gwas_brrr.scan(study[2], traits, kinship=study[1], chains=1, **options, **more)
         return -np.log(scan["p_cca"]).mean()
 
     with caplog.at_level(logging.INFO):
         assert 0.9 < mean_surprise() < 1.06
     assert "Scores were shrunk to allow for 1.1" in caplog.text
-    monkeypatch.setattr("gwas_brrr.sources.dense.variance_ratio", lambda *_: None)
-    assert mean_surprise() > 1.2
+    assert "weaker hits may be false" not in caplog.text
+    assert mean_surprise(ignore_shared_environment=True) > 1.2
+    assert "weaker hits may be false" in caplog.text
 
 
 def test_permutations_agree_with_the_shrunk_scores(study):
@@ -52,6 +53,29 @@ def test_permutations_agree_with_the_shrunk_scores(study):
         study[2], traits, kinship=study[1], extract=[f"rs{n}" for n in range(400)], **options
     )
     assert np.log(scan["p_perm"] / scan["p_brrr"]).mean() == pytest.approx(0, abs=0.1)
+
+
+def test_the_correction_widens_errors_and_leaves_effects(study):
+    """One trait has the effect, and its correlate the home. The plain mixed model is the twin."""
+    rng, genotypes = np.random.default_rng(5), study[2]
+    traits = with_a_home(rng, 4)
+    traits[:, 0] = 0.5 * traits[:, 1] + rng.normal(size=len(traits)) + np.asarray(genotypes)[:, 7]
+    options = {"kinship": study[1], "tile_kb": 0.05, "permutations": 0, "chains": 1}
+    corrected, plain = (
+        gwas_brrr.scan_signals(genotypes, traits, ignore_shared_environment=flag, **options)
+        .lead_effects.query("signal == 1")
+        .set_index("trait")
+        for flag in (False, True)
+    )
+    np.testing.assert_allclose(corrected["beta"], plain["beta"], atol=1e-5)
+    widening = corrected["se"] / plain["se"]
+    assert widening.min() >= 1
+    assert 1.03 < widening["PHENO2"] < 1.15  # The root of the variance ratio, about 1.15.
+
+
+def test_ignoring_the_environment_needs_kinship(study):
+    with pytest.raises(gwas_brrr.InputError, match="needs --kinship"):
+        gwas_brrr.scan(study[2], study[0][:, :2], tile_kb=1, ignore_shared_environment=True)
 
 
 def test_traits_that_follow_the_markers_are_left_alone(study, caplog):

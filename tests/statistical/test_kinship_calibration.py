@@ -6,7 +6,7 @@ import pytest
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
 from tests.support import ugly
-from tests.support.data import InMemory
+from tests.support.data import InMemory, read_tsv
 from tests.support.nulls import assert_level, assert_levels, inflation
 from tests.support.sibships import sibling_counts, write_sibships
 
@@ -54,6 +54,66 @@ def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypat
         assert_level([scan[f"p_{test}"] for scan in adjusted], 0.01, f"{decompositions}; {test}")
     assert 0.8 < with_kinship < 1.2
     assert without > 3
+
+
+def from_other_families(rng, families):
+    """The mice of families of about one size, and for each a donor from another of those."""
+    members = sorted((np.flatnonzero(families == name) for name in np.unique(families)), key=len)
+    own, donors = [], []
+    for start in range(len(members) % 4, len(members), 4):
+        group = np.array([one[: len(members[start])] for one in members[start : start + 4]])
+        own.append(group.ravel())
+        donors.append(rng.permuted(np.roll(group, rng.integers(1, 4), axis=0), axis=1).ravel())
+    return np.concatenate(own), np.concatenate(donors)
+
+
+@pytest.mark.slow
+def test_the_real_cages_of_the_mice(shared, full, tmp_path):
+    """Real traits and kinship. The tested genotypes are another family's, so they are null."""
+    folder, rng = shared / "data/mice", np.random.default_rng(8)
+    real, scans = gwas_brrr.read_plink(folder / "geno"), {False: [], True: []}
+    counts, families = np.asarray(real), real.samples["fid"].to_numpy()
+    own, _ = from_other_families(rng, families)
+    z = np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))[own]
+    np.savetxt(tmp_path / "k.txt", z @ z.T / z.shape[1], fmt="%.4f")
+    traits, covar = (
+        read_tsv(folder / f"{name}.tsv").iloc[own, 2:].to_numpy() for name in ("pheno", "covar")
+    )
+    options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "kinship": tmp_path / "k.txt"}
+    for _ in range(20 if full else 2):
+        genotypes = InMemory(counts[from_other_families(rng, families)[1]])
+        genotypes.variants = real.variants
+        for flag, done in scans.items():
+            options["ignore_shared_environment"] = flag
+            done.append(gwas_brrr.scan(genotypes, traits, covar=covar, **options))
+    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3))
+    for is_ignored, done in scans.items():
+        p = np.array([scan["p_omnibus"] for scan in done])
+        rates = [round(float(np.mean(p < alpha) / alpha), 2) for alpha in (0.05, 0.01, 1e-3)]
+        n_wrong = np.sum(p.min(axis=1) < 0.05 / p.shape[1])
+        print(f"ignored {is_ignored}: omnibus {rates}; hits in {n_wrong} of {len(p)} scans")
+        assert (rates[0] > 2) == is_ignored
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
+def test_litters_of_mice_and_left_out_chromosomes(shared, full, decompositions, monkeypatch):
+    """Half of the traits, mixed into the rest, owe a third of their variance to the family."""
+    if decompositions == "one shared":
+        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
+    genotypes, rng = gwas_brrr.read_plink(shared / "data/mice/geno"), np.random.default_rng(9)
+    counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
+    counts = np.nan_to_num(counts - np.nanmean(counts, axis=0))
+    litters, scans = np.unique(genotypes.samples["fid"], return_inverse=True)[1], []
+    options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
+    options["keep"] = None if full else list(genotypes.samples["iid"][::2])
+    for _ in range(30 if full else 3):
+        tested = rng.choice(np.arange(1, 20), 4, replace=False)
+        traits = polygenic_traits(rng, counts[:, ~np.isin(chrom, tested)], 16)
+        traits[:, ::2] += 0.7 * rng.standard_normal((litters.max() + 1, 8))[litters]
+        traits += 0.3 * traits @ rng.standard_normal((16, 16)) / 4
+        scans.append(gwas_brrr.scan(genotypes, traits, kinship="auto", chr=list(tested), **options))
+    assert_levels(scans, f"litters; {decompositions}", (0.05, 0.01))
 
 
 @pytest.mark.parametrize("route", ["sparse", "one for each chromosome", "one shared"])
