@@ -13,6 +13,7 @@ from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
 from gwas_brrr.results.table import CONTROL, PLACE, places, reported_test, threshold
 from gwas_brrr.results.verdicts import inflation_note
+from gwas_brrr.running.shards import parse_shard
 
 _SHOWN = [
     "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",
@@ -27,7 +28,8 @@ _CELL = 28  # characters
 
 def scan_page(result: ScanResult) -> Page:
     table, record, reported = ranked(result.table), result.record, reported_test(result.table)
-    tested, limit = table[table["status"] == "ok"], threshold(table)
+    tested = table[table["status"] == "ok"]
+    limit = threshold(table) / parse_shard(record.shard or "1/1")[1]
     rivals = [test for test in ("lm", "cca") if tested[f"p_{test}"].notna().any()]
     has_brrr = bool(tested["p_brrr"].notna().any())
     rows = tested.set_index(PLACE).sort_index()
@@ -81,6 +83,7 @@ def scan_page(result: ScanResult) -> Page:
         "reported": reported,
         "has_brrr": has_brrr,
         "is_summary": "--sumstats" in record.fingerprint,
+        "is_shard": bool(record.shard),
         "is_control": CONTROL in table,
         "carried": tested.loc[tested["p_omnibus"] < limit, "carried_by"].value_counts().to_dict(),
         "threshold": limit,

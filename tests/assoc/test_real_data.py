@@ -62,7 +62,9 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
 
 @pytest.mark.slow
 def test_the_omnibus_finds_more_windows_in_the_mice_than_any_earlier_test(mice, tmp_path):
-    run("assoc", *mice, "--kinship", "auto", "--no-report", "--out", tmp_path / "m")
+    """On the scores as release 0.1.0 had them, with no correction for the cages."""
+    flags = ["--kinship", "auto", "--ignore-shared-environment", "--no-report"]
+    run("assoc", *mice, *flags, "--out", tmp_path / "m")
     table = read_tsv(tmp_path / "m.assoc.tsv")
     found = (table.filter(regex="^p_") < 0.05 / len(table)).sum()
     assert found[["p_brrr", "p_lm", "p_cca", "p_combined"]].tolist() == [6, 23, 35, 41]  # As 0.1.0.

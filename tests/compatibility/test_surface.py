@@ -31,14 +31,16 @@ RELEASED_COLUMNS = {
 }
 
 
-def test_the_released_surface_is_a_subset_of_todays():
+@pytest.mark.parametrize(
+    ("release", "spelt_out"),
+    [("0.1.0", {"scan [3] options", "power [3] options"}), ("0.2.0", set())],
+)
+def test_the_released_surface_is_a_subset_of_todays(release, spelt_out):
     """0.1.0 took its keywords as ``**options``; its lines ``scan option NAME`` list them."""
-    released = set((DATA / "0.1.0/surface.txt").read_text().splitlines())
+    released = set((DATA / release / "surface.txt").read_text().splitlines())
+    # Gaining a default is safe.
     today = {text for line in surface() for text in (line, line.partition(" = ")[0])}
-    assert released - today == {
-        "scan [3] options",
-        "power [3] options",
-    }  # Gaining a default is safe.
+    assert released - today == spelt_out
 
 
 def test_todays_surface_is_recorded():

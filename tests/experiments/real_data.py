@@ -10,10 +10,14 @@ from tests.support.paths import SHARED
 DATA = SHARED / "data"
 
 
-def mice():
+def mice(**more):
     files = [DATA / "mice" / name for name in ("geno", "pheno.tsv", "covar.tsv")]
     options = {"covar": files[2], "kinship": "auto", "tile_kb": 2000, "permutations": 0}
-    return gwas_brrr.scan_signals(*files[:2], **options)
+    return gwas_brrr.scan_signals(*files[:2], **options, **more)
+
+
+def mice_uncorrected():
+    return mice(ignore_shared_environment=True)
 
 
 def arabidopsis():
@@ -50,6 +54,6 @@ def describe(found):
 
 
 if __name__ == "__main__":
-    for study in (mice, arabidopsis, smim1, height):
+    for study in (mice, mice_uncorrected, arabidopsis, smim1, height):
         print(f"\n{study.__name__}")
         describe(study())

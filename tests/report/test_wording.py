@@ -8,11 +8,14 @@ from tests.support.data import read_tsv
 
 
 def test_a_shard_declares_nothing_significant(example, tmp_path):
-    flags = ["--chr", "6,9,19", "--shard", "1/2", "--no-report", "--out", tmp_path / "o"]
+    flags = ["--chr", "6,9,19", "--shard", "1/2", "--permutations", 0, "--out", tmp_path / "o"]
     printed = run("assoc", *example, *flags)
     assert "This is shard 1/2" in printed
     assert "Bonferroni" not in printed
     assert "threshold" not in printed
+    for_both_shards = 0.05 / (2 * len(read_tsv(next(tmp_path.glob("*.assoc.tsv")))))
+    page = next(tmp_path.glob("*.html")).read_text()
+    assert f"about the whole scan\u2019s threshold, p = {for_both_shards:.2g}." in page
 
 
 def test_the_methods_have_a_space_after_each_sentence(example_scan):

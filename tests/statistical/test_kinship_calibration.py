@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.cluster.hierarchy import fcluster, linkage
 
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
@@ -56,6 +57,16 @@ def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypat
     assert without > 3
 
 
+def standardised(counts):
+    return np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))
+
+
+def sibships(z):
+    """The mice's family IDs are not sibships, so these come from a relationship above 0.3."""
+    distances = 1 - np.corrcoef(z)[np.triu_indices(len(z), 1)]
+    return fcluster(linkage(distances, "average"), 0.7, "distance") - 1
+
+
 def from_other_families(rng, families):
     """The mice of families of about one size, and for each a donor from another of those."""
     members = sorted((np.flatnonzero(families == name) for name in np.unique(families)), key=len)
@@ -69,13 +80,14 @@ def from_other_families(rng, families):
 
 @pytest.mark.slow
 def test_the_real_cages_of_the_mice(shared, full, tmp_path):
-    """Real traits and kinship. The tested genotypes are another family's, so they are null."""
+    """Real traits and kinship. The tested genotypes are another sibship's, so they are null."""
     folder, rng = shared / "data/mice", np.random.default_rng(8)
     real, scans = gwas_brrr.read_plink(folder / "geno"), {False: [], True: []}
-    counts, families = np.asarray(real), real.samples["fid"].to_numpy()
+    counts = np.asarray(real)
+    z = standardised(counts)
+    families = sibships(z)
     own, _ = from_other_families(rng, families)
-    z = np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))[own]
-    np.savetxt(tmp_path / "k.txt", z @ z.T / z.shape[1], fmt="%.4f")
+    np.savetxt(tmp_path / "k.txt", z[own] @ z[own].T / z.shape[1], fmt="%.4f")
     traits, covar = (
         read_tsv(folder / f"{name}.tsv").iloc[own, 2:].to_numpy() for name in ("pheno", "covar")
     )
@@ -86,25 +98,25 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
         for flag, done in scans.items():
             options["ignore_shared_environment"] = flag
             done.append(gwas_brrr.scan(genotypes, traits, covar=covar, **options))
-    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3))
     for is_ignored, done in scans.items():
         p = np.array([scan["p_omnibus"] for scan in done])
         rates = [round(float(np.mean(p < alpha) / alpha), 2) for alpha in (0.05, 0.01, 1e-3)]
         n_wrong = np.sum(p.min(axis=1) < 0.05 / p.shape[1])
         print(f"ignored {is_ignored}: omnibus {rates}; hits in {n_wrong} of {len(p)} scans")
         assert (rates[0] > 2) == is_ignored
+    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
 def test_litters_of_mice_and_left_out_chromosomes(shared, full, decompositions, monkeypatch):
-    """Half of the traits, mixed into the rest, owe a third of their variance to the family."""
+    """Half of the traits, mixed into the rest, owe a third of their variance to the litter."""
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
     genotypes, rng = gwas_brrr.read_plink(shared / "data/mice/geno"), np.random.default_rng(9)
     counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
+    litters, scans = sibships(standardised(counts)), []
     counts = np.nan_to_num(counts - np.nanmean(counts, axis=0))
-    litters, scans = np.unique(genotypes.samples["fid"], return_inverse=True)[1], []
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
     options["keep"] = None if full else list(genotypes.samples["iid"][::2])
     for _ in range(30 if full else 3):

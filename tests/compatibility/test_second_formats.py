@@ -1,0 +1,63 @@
+"""Tables, unfinished runs and the model that release 0.2.0 stored still open whole.
+
+The files in ``tests/data/0.2.0`` are the output of ``SCANS`` and ``FIT`` on the example.
+"""
+
+import shutil
+
+import pandas as pd
+import pytest
+
+from tests.support.cli import run
+from tests.support.data import read_tsv
+from tests.support.paths import ROOT
+
+STORED, PREFIX = ROOT / "tests/data/0.2.0", "example_data/example"
+GENES = ["--bfile", PREFIX, "--regions", f"{PREFIX}.genes.txt", "--no-report"]
+GENES += ["--gene", "GENE001,GENE066,GENE213"]
+TABLES = ["--pheno", f"{PREFIX}.pheno.tsv", "--covar", f"{PREFIX}.covar.tsv"]
+TABLES += ["--pheno-name", "met01,met02,met03,met15"]
+SCANS = {
+    "common": [*GENES, *TABLES],
+    "rare": [*GENES, *TABLES, "--rare", "--max-maf", "0.1,0.3"],
+    "summary": [*GENES, "--sumstats", "example_data/sumstats/*.glm.linear.gz"],
+}
+FIT = [*GENES, *TABLES, "--rank", 2, "--snr", 0.1]
+
+
+@pytest.fixture(autouse=True)
+def _in_the_checkout(monkeypatch):
+    monkeypatch.chdir(ROOT)
+
+
+def assert_begins_as_stored(ours, stored, **tolerance):
+    """Later releases may add columns."""
+    expected = read_tsv(stored)
+    assert len(expected)
+    pd.testing.assert_frame_equal(
+        read_tsv(ours).iloc[:, : expected.shape[1]], expected, **tolerance
+    )
+
+
+@pytest.mark.parametrize("kind", SCANS)
+def test_merge_gives_every_table_back(kind, tmp_path):
+    run("merge", STORED / f"{kind}.assoc.tsv", "--no-report", "--out", tmp_path / kind)
+    tables = list(STORED.glob(f"{kind}.*.tsv"))
+    assert len(tables) >= 3
+    for stored in tables:
+        assert_begins_as_stored(tmp_path / stored.name, stored, check_exact=True)
+
+
+@pytest.mark.parametrize("kind", SCANS)
+def test_a_run_that_was_killed_at_its_end_resumes_without_any_work(kind, tmp_path, monkeypatch):
+    monkeypatch.delattr("gwas_brrr.assoc.worker.ScanWorker.__call__")
+    shutil.copy(STORED / f"{kind}.assoc.progress", tmp_path)
+    run("assoc", *SCANS[kind], "--resume", "--out", tmp_path / kind)
+    for name in (f"{kind}.assoc.tsv", f"{kind}.loci.tsv", f"{kind}.lead_effects.tsv"):
+        assert_begins_as_stored(tmp_path / name, STORED / name, check_exact=True)
+
+
+def test_the_model_predicts_what_it_did(tmp_path):
+    model = ["--model", STORED / "fit.model.npz", "--keep", STORED / "fit.pred.tsv"]
+    run("predict", "--bfile", PREFIX, *TABLES[2:4], *model, "--out", tmp_path / "o")
+    assert_begins_as_stored(tmp_path / "o.pred.tsv", STORED / "fit.pred.tsv", rtol=1e-4)
