@@ -13,7 +13,7 @@ from tests.support.paths import EXAMPLE, SHARED
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="run the statistical tests at full length")
-    parser.addoption("--slow", action="store_true", help="also run the slowest tests, as CI does")
+    parser.addoption("--slow", action="store_true", help="also run the slow tests, as CI does")
     parser.addoption("--no-skips", action="store_true", help="a skipped test fails")
 
 

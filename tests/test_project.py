@@ -81,6 +81,7 @@ def test_help_is_brief_and_the_fuller_one_has_every_flag(command):
     assert flags - {"--no-report"} <= set(re.findall(r"^  (--[a-z-]+)", whole, re.MULTILINE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_flags_and_examples(page, tmp_path, monkeypatch, capsys):
     """Runs the ``bash`` and ``python`` blocks in order; other recipes are ``sh`` or ``py``."""

@@ -91,6 +91,7 @@ def test_too_few_samples_make_cca_na_and_the_rest_go_on(study, caplog):
     )
 
 
+@pytest.mark.slow
 def test_single_precision_does_not_move_p_values_in_500_000_samples():
     """Rare variants, from either allele, against the same formulas in double precision."""
     rng, n_samples = np.random.default_rng(3), 500_000

@@ -43,6 +43,7 @@ def test_shuffling_removes_the_planted_genes_and_is_labelled_everywhere(shuffled
     assert "<h1>Association scan of shuffled traits</h1>" in Path(f"{out}.html").read_text()
 
 
+@pytest.mark.slow
 def test_shuffled_shards_merge_with_each_other_only(example, shuffled, tmp_path):
     for name, flags in (("a", "1/2 --shuffle"), ("b", "2/2 --shuffle"), ("c", "2/2")):
         run("assoc", *example, "--shard", *flags.split(), "--no-report", "--out", tmp_path / name)
@@ -53,6 +54,7 @@ def test_shuffled_shards_merge_with_each_other_only(example, shuffled, tmp_path)
     assert "is a negative control" in run("merge", c, a, *merging, status=2)
 
 
+@pytest.mark.slow
 def test_sort_by_changes_the_order_alone(example, example_scan, tmp_path):
     default = read_tsv(f"{example_scan}.assoc.tsv")
     run(

@@ -158,6 +158,7 @@ def test_pcs_equal_the_dense_svd_and_act_as_covariates(families):
     )
 
 
+@pytest.mark.slow
 def test_one_trait_and_one_snp_agree_with_gemma(shared, gemma, tmp_path, caplog):
     mice = gwas_brrr.read_plink(shared / "data/mice/geno")
     hdl = mice.samples.merge(

@@ -48,6 +48,7 @@ def test_permutations_stop_at_the_exceedance_that_settles_the_answer():
     assert sequential_p(batches) == ((ENOUGH_EXCEEDANCES + 1) / (n_done + 1), n_done)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_number_of_permutations(full):
     rng = np.random.default_rng(2)
     counts = linked_counts(rng, 100, 5)

@@ -26,6 +26,7 @@ def mice(shared):
     return [*files, "--tile-kb", 2000, "--permutations", 0]
 
 
+@pytest.mark.slow
 def test_arabidopsis_loci(shared, caplog):
     files = shared / "data/arabidopsis/geno", shared / "data/arabidopsis/pheno.tsv"
     table, signals, *_ = gwas_brrr.scan_signals(*files, tile_kb=10_000)
@@ -38,12 +39,14 @@ def test_arabidopsis_loci(shared, caplog):
     assert power[["power", "n_perm"]].to_numpy().tolist() == [[1.0, 100]] * 3
 
 
+@pytest.mark.slow
 def test_mice_without_kinship_warn_of_inflation(mice, tmp_path):
     printed = run("assoc", *mice, "--chr", "18,19", "--no-report", "--out", tmp_path / "m")
     for words in ("Warning: The result is inflated", "--kinship auto", "--pcs", "long-range LD"):
         assert words in printed
 
 
+@pytest.mark.slow
 def test_mice_loci_survive_kinship(mice, tmp_path):
     printed = run("assoc", *mice, "--kinship", "auto", "--chr", "1,4", "--out", tmp_path / "m")
     table = read_tsv(tmp_path / "m.assoc.tsv")

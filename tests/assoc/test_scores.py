@@ -63,6 +63,7 @@ def test_ptve_null_is_the_mean_over_permutations():
     assert row["ptve_null"] == pytest.approx(expected, abs=4 * permuted.std() / np.sqrt(4000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [0.0, 0.5])
 def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect):
     rng = np.random.default_rng(3)
@@ -134,6 +135,7 @@ def test_the_quick_eigenvalues_of_a_large_region_give_the_same_tests(monkeypatch
         assert quick[column][0] == pytest.approx(exact[column][0], rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_many_more_traits_than_samples_need_no_matrix_of_them(monkeypatch):
     """The factors from subspace iteration, against those of the whole covariance."""
     rng = np.random.default_rng(5)

@@ -124,6 +124,7 @@ def test_a_shard_with_another_kin_file_is_refused(study, tmp_path):
     assert "--kinship" in run("merge", *shards, "--out", tmp_path / "m", status=2)
 
 
+@pytest.mark.slow
 def test_plink2s_table_serves_with_pcs_permutations_and_power(plink2, tmp_path, caplog):
     rng = np.random.default_rng(3)
     parents = np.repeat(rng.binomial(2, 0.4, (2, 60, 6000)), 3, axis=1)

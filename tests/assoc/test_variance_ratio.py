@@ -29,6 +29,7 @@ def with_a_home(rng, n_traits=20):
     return home + rng.normal(size=home.shape)
 
 
+@pytest.mark.slow
 def test_null_scores_have_no_more_than_their_nominal_variance(study, caplog):
     """With a variance of 1, p_cca is uniform, and -log p has a mean of 1 with an error of 0.02."""
     traits, options = with_a_home(np.random.default_rng(2)), {"tile_kb": 0.001, "permutations": 0}
@@ -45,6 +46,7 @@ def test_null_scores_have_no_more_than_their_nominal_variance(study, caplog):
     assert "weaker hits may be false" in caplog.text
 
 
+@pytest.mark.slow
 def test_permutations_agree_with_the_shrunk_scores(study):
     """Permuted rows have no relatives, so shrinking them too would give far smaller p-values."""
     traits = with_a_home(np.random.default_rng(3))

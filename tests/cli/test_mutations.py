@@ -65,6 +65,7 @@ def mutate(data, rng):
     return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_mutated_files(name, full, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests/data", tmp_path / "data"))

@@ -36,6 +36,7 @@ def is_running(pid):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("every_scan_forks")
 @pytest.mark.parametrize(
     ("flag", "export", "suffix"),
@@ -55,6 +56,7 @@ def test_forks_share_no_open_file(example, plink2, tmp_path, flag, export, suffi
         assert (tmp_path / f"t1.{table}").read_bytes() == (tmp_path / f"t3.{table}").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("every_scan_forks")
 def test_a_killed_worker_is_reported_and_the_scan_resumes(
     example, example_scan, tmp_path, monkeypatch

@@ -37,6 +37,7 @@ def interrupt(process, journal, how):
     return process.communicate()[0]
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(("command", "how"), [("assoc", "SIGKILL"), ("power", "SIGINT")])
 def test_an_interrupted_run_resumes_to_the_same_bytes(example, tmp_path, command, how):
@@ -71,6 +72,7 @@ def test_chains_never_run_on_the_thread_that_gets_ctrl_c():
     )
 
 
+@pytest.mark.slow
 @posix
 def test_a_full_disk_leaves_earlier_results_whole(example, example_scan, tmp_path):
     import resource

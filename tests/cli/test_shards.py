@@ -64,6 +64,7 @@ def test_scans_of_different_chromosomes_merge_too(example, example_scan, tmp_pat
     assert_merges_to(tmp_path / "m", example_scan)
 
 
+@pytest.mark.slow
 def test_more_shards_than_regions_and_kinship(example, tmp_path):
     arguments = [
         "assoc",

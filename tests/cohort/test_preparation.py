@@ -136,6 +136,7 @@ def test_filling_a_wide_table_equals_dense_em_that_adds_only_variances(monkeypat
     )
 
 
+@pytest.mark.slow
 def test_draws_for_a_wide_table_vary_as_the_full_models_do():
     """After one round both models are the same. A variance of 2,000 draws has an error of 3.2%."""
     traits, covariate = wide_traits()

@@ -95,6 +95,7 @@ def largest_drift(noise, sweeps, n_replicates):
     return np.abs(stats.ttest_1samp(changes, 0).statistic).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["latent", "independent", "both", "none"])
 def test_sweeps_keep_the_joint_distribution(full, noise):
     assert largest_drift(noise, real_sweeps, 50_000 if full else 3000) < 4

@@ -33,6 +33,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_gives_the_same_bits_whatever_was_compiled_or_loaded_before(tmp_path):
     script = tmp_path / "kernels.py"
     script.write_text(_KERNELS)

@@ -33,6 +33,7 @@ def _batch_error(draws):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "n_samples", "n_snps", "n_traits"),
     [

@@ -50,6 +50,7 @@ def test_the_planted_genes_are_found_in_the_masks_that_hold_them(exome):
     assert "sim0" not in page + Path(f"{prefix}.assoc.json").read_text()
 
 
+@pytest.mark.slow
 def test_shards_merge_to_the_whole_and_give_its_signals(exome, tmp_path):
     prefix, flags = exome
     for shard in (1, 2):
@@ -93,6 +94,7 @@ def test_dask_gives_the_same_bytes(exome, tmp_path):
     assert_same(prefix, tmp_path / "o")
 
 
+@pytest.mark.slow
 def test_chromosomes_merge_though_their_categories_differ(exome, tmp_path):
     prefix, _ = exome
     lines = Path(f"{prefix}.annotations").read_text().replace("GENE01\tLoF", "GENE01\tsplice")

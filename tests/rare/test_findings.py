@@ -123,6 +123,7 @@ def test_no_effect_is_given_for_fewer_than_three_carriers():
     assert result.record.effects == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_maf", [0.01, (0.01, 0.002)])
 def test_drawing_carriers_gives_the_p_values_of_normal_theory(max_maf):
     """A covariate tags a third of the carriers, which plain draws would not allow for."""

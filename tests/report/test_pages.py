@@ -166,6 +166,7 @@ def test_names_stay_text_in_markup_scripts_and_figures(visit, tmp_path):
             assert all(name in page.inner_text("main") for name in HOSTILE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_traits", "regions"), [(1, ["A"]), (600, ["A", "B"])])
 def test_pages_without_hits_for_one_trait_and_for_600(visit, tmp_path, n_traits, regions):
     rng = np.random.default_rng(3)
@@ -201,6 +202,7 @@ def random_signal(rng, place, n_traits):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows(visit, tmp_path):
     rng = np.random.default_rng(4)
     floats = ["ptve", "ptve_null", "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined"]
@@ -236,6 +238,7 @@ def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows
         assert shown(page, "regions")["region"].tolist() == sorted(table["region"])[:25]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("format", "magic"), [("png", b"\x89PNG"), ("pdf", b"%PDF")])
 def test_figures_are_saved_for_a_manuscript(tmp_path, format, magic):
     options = small_study(tmp_path, lambda x: x[:, :2] + np.arange(60)[:, None], regions=["A"])

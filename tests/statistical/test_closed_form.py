@@ -10,6 +10,7 @@ from tests.support.regions import data_sets, prepared
 pytestmark = pytest.mark.statistical
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [0.0, 0.12])
 def test_fast_ptve_follows_long_chains_over_permutations(full, effect):
     rng = np.random.default_rng(4)

@@ -128,6 +128,7 @@ def test_litters_of_mice_and_left_out_chromosomes(shared, full, decompositions, 
     assert_levels(scans, f"litters; {decompositions}", (0.05, 0.01))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["sparse", "one for each chromosome", "one shared"])
 def test_twins_and_a_shared_home(route, full, tmp_path, monkeypatch):
     """Siblings correlate by 0.75, which no heritability up to 1 gives; twins are little closer."""
@@ -149,6 +150,7 @@ def test_twins_and_a_shared_home(route, full, tmp_path, monkeypatch):
     assert_levels(scans, f"twins; {route}", (0.05, 0.01))
 
 
+@pytest.mark.slow
 def test_sparse_kinship_in_sibships_of_four(full, tmp_path):
     """Skewed traits with sums and ratios, from heritabilities of 0 to 0.8; genes of five SNPs."""
     rng, n_families, scans = np.random.default_rng(6), 10_000 if full else 500, []

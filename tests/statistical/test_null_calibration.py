@@ -31,6 +31,7 @@ def test_every_test_holds_its_level_with_real_ld(shared, full, n_traits):
     assert 0.95 - error < np.mean(factors) < 1.05 + error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["fast", "mcmc"])
 def test_permutation_p_values_are_uniform_with_covariates(full, engine):
     """Genotypes and traits both depend on eight covariates, in only 80 samples."""

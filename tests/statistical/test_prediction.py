@@ -29,6 +29,7 @@ def test_independent_noise_wins_where_it_is_true_and_auto_follows():
     assert shares["auto"] > shares["independent"] - 0.05
 
 
+@pytest.mark.slow
 def test_the_power_experiment_shows_each_tests_strength(shared):
     data = shared / "data"
     table = power_table(data / "human_ld/geno", data / "nmr/correlation.tsv", 1500, 4)

@@ -38,6 +38,7 @@ def assert_scans(scans, label):
     assert inflation(every) < 1.15 + 7 / np.sqrt(len(every))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PANELS)
 def test_scans_with_covariates_and_missing_calls_and_cells(shared, full, name):
     """Genes of 3 to 100 variants, at two cut-offs."""

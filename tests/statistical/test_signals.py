@@ -66,6 +66,7 @@ def test_three_snps_are_three_signals_though_two_are_close(stretches, full, is_m
     assert_share(f"three signals, masked {is_masked}", is_three, least)
 
 
+@pytest.mark.slow
 def test_a_gene_with_many_weak_snps_is_one_signal(stretches, full):
     """Ten SNPs of one window. Its lead SNP alone leaves it significant in many replicates."""
     rng, is_one, is_left = np.random.default_rng(3), [], []

@@ -174,6 +174,7 @@ def test_level_when_traits_lack_snps_or_samples(europeans, shared, full):
     assert_tails(tables, n_tests, "uneven samples")
 
 
+@pytest.mark.slow
 def test_level_on_ugly_traits(ugliness, shared, full):
     """Regressions of rank-normalised traits on SNPs of which half have a frequency under 5%."""
     name, in_sample = ugliness[0], ugliness[1] == "in-sample"

@@ -21,6 +21,7 @@ QUICK, FULL = {0.01: 60, 1e-3: 10}, {0.01: 1000, 1e-3: 300, 1e-4: 50, 1e-5: 25}
 SCAN = {"permutations": 0, "chains": 1, "iterations": 300, "threads": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ugly.PANELS)
 def test_one_allele_from_3_copies_up(shared, full, name):
     rng = np.random.default_rng(1)
@@ -58,6 +59,7 @@ def test_scans_with_real_ld_covariates_and_missing_cells(shared, full, name):
     assert_levels(scans, f"{name}; real LD")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["250 NMR traits in 1,887", "3 of 20 traits 97% zeros"])
 def test_genes_of_rare_alleles(shared, full, name):
     """Eight alleles of 3 to 40 copies in each gene."""
@@ -80,6 +82,7 @@ def test_the_mice_with_their_traits_shuffled(shared, full):
     assert_levels([gwas_brrr.scan(*files[:2], seed=s, **options) for s in seeds], "mice; shuffled")
 
 
+@pytest.mark.slow
 def test_rare_alleles_in_relatives(shared, full, tmp_path):
     """Heritable traits with sums, ratios and zeros, in the real mice; alleles of 3 to 60 copies."""
     rng, scans = np.random.default_rng(4), []

@@ -75,6 +75,7 @@ def test_an_allele_with_20_carriers_and_an_effect_of_2_sd_is_found(shared, name)
     assert (table["p_omnibus"] < 2.5e-6).sum() >= 8
 
 
+@pytest.mark.slow
 def test_common_snps_on_normal_traits_lose_no_power(monkeypatch):
     """300 SNPs with effects near the genome-wide threshold; frequencies from 0.05 to 0.5."""
     rng = np.random.default_rng(3)

@@ -38,6 +38,7 @@ def test_the_scores_are_the_dense_likelihood_ratios():
     np.testing.assert_allclose(suite.snp_tests["one_snp"].scores(region), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "n_snps", "n_traits"), [(200, 12, 6), (60, 4, 25), (30, 3, 80)])
 def test_tails_are_those_of_random_rotations(n, n_snps, n_traits):
     """Also with more traits than samples. Only multi_snp may be conservative, in few samples."""
@@ -60,6 +61,7 @@ def test_with_one_trait_the_table_is_the_t_test_to_its_far_end(n):
     np.testing.assert_allclose(test.tails(scores), expected, rtol=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.8])
 def test_the_omnibus_holds_its_level_however_its_tests_are_correlated(correlation):
     """Cauchy's rule alone rejects 1.17 times too often at 0.05 for a correlation of 0.5."""

@@ -131,6 +131,7 @@ def test_smim1_is_one_signal_at_the_known_snp(ld_in_sample, shared):
     assert signals["lead_snp"].tolist() == signals["credible_snps"].tolist() == ["1_3691528_A_G"]
 
 
+@pytest.mark.slow
 def test_height_runs_as_it_is(shared):
     """A lead's p-value and sign are those of the file."""
     folder = shared / "data/eur_chr22"
