@@ -61,6 +61,7 @@ def test_auto_leaves_out_the_tested_chromosome_whatever_else_runs(families, tmp_
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "suffix"),
     [

@@ -141,6 +141,7 @@ def test_progress_is_logged_without_a_terminal(tmp_path, monkeypatch):
     assert "25% done, about" in (tmp_path / "o.log").read_text()
 
 
+@pytest.mark.slow
 def test_a_worker_of_another_version_is_refused(monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}

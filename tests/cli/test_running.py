@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -113,6 +114,7 @@ def test_it_runs_where_nothing_can_be_cached(example, example_scan, tmp_path):
     assert (tmp_path / "o.assoc.tsv").read_bytes() == Path(f"{example_scan}.assoc.tsv").read_bytes()
 
 
+@pytest.mark.slow
 @posix
 def test_a_terminal_gets_a_progress_bar_with_time_left(example, tmp_path):
     import pty
@@ -120,14 +122,14 @@ def test_a_terminal_gets_a_progress_bar_with_time_left(example, tmp_path):
     screen, device = pty.openpty()
     arguments = ["assoc", *example, "--chr", 1, "--no-report", "--out", tmp_path / "o"]
     env = os.environ | {"TERM": "xterm"}
-    subprocess.run(
-        [sys.executable, "-m", "gwas_brrr", *map(str, arguments)],
-        stderr=device,
-        env=env,
-        check=True,
-    )
-    shown = os.read(screen, 2**16).decode(errors="replace")
-    os.close(screen), os.close(device)
+    command, drawn = [sys.executable, "-m", "gwas_brrr", *map(str, arguments)], b""
+    with subprocess.Popen(command, stderr=device, env=env) as scan, suppress(OSError):
+        os.close(device)
+        while more := os.read(screen, 4096):  # Linux ends a terminal with an error.
+            drawn += more
+    os.close(screen)
+    shown = drawn.decode(errors="replace")
+    assert scan.returncode == 0
     assert "100%" in shown
     assert "left" in shown
 

@@ -57,6 +57,7 @@ def test_merged_shards_equal_a_single_run(shards, example_scan, tmp_path):
     assert_merges_to(tmp_path / "m", example_scan)
 
 
+@pytest.mark.slow
 def test_scans_of_different_chromosomes_merge_too(example, example_scan, tmp_path):
     for name, chromosomes in (("a", "1-9"), ("b", "10-22")):
         run("assoc", *example, "--chr", chromosomes, "--no-report", "--out", tmp_path / name)
@@ -90,6 +91,7 @@ def test_missing_and_repeated_shards(shards, tmp_path):
     assert len(read_tsv(tmp_path / "m.assoc.tsv")) == 167
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "part"),
     [("--snr 0.1", "--snr"), ("--covar-name age", "covariates"), ("--flank-kb 1", "regions")],

@@ -69,6 +69,7 @@ def outcome(path, *options):
     return result, [call.args[0].getMessage() for call in handle.call_args_list]
 
 
+@pytest.mark.slow
 @settings(max_examples=200, deadline=None)
 @given(
     content=files(),

@@ -108,6 +108,7 @@ def test_a_sampled_rank_finds_the_simulated_one_from_either_side(noise, true_ran
         assert true_rank <= chain.noise_loadings.shape[1] <= true_rank + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("true_snr", [0.03, 1.0])
 def test_a_sampled_snr_finds_the_simulated_one(true_snr):
     rng = np.random.default_rng(3)

@@ -99,6 +99,7 @@ def test_the_table_on_errors_worked_out_by_hand():
     )
 
 
+@pytest.mark.slow
 def test_every_method_runs_and_the_linear_ones_find_a_strong_signal(dataset, tmp_path):
     files = [
         "--bfile",

@@ -119,6 +119,7 @@ def test_the_dense_route_gives_the_same_on_columns_made_by_hand(setting, tmp_pat
     assert 0.99 < rare["p_burden"] / cauchy < 1.17
 
 
+@pytest.mark.slow
 def test_skat_is_the_sum_of_squared_scores_of_the_best_trait():
     """The reference is 200,000 permutations of that trait."""
     rng = np.random.default_rng(9)

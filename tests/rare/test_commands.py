@@ -69,6 +69,7 @@ def test_shards_merge_to_the_whole_and_give_its_signals(exome, tmp_path):
     assert "different --weights" in run(*merging, status=2)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_off_resumes_to_the_same_bytes(exome, tmp_path, monkeypatch):
     prefix, flags = exome
     arguments, work = ["assoc", *flags, "--out", tmp_path / "o"], ScanWorker.__call__
@@ -86,6 +87,7 @@ def test_a_run_that_is_cut_off_resumes_to_the_same_bytes(exome, tmp_path, monkey
     assert_same(prefix, tmp_path / "o")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_bytes(exome, tmp_path):
     distributed = pytest.importorskip("distributed")
     prefix, flags = exome

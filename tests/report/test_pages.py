@@ -104,6 +104,7 @@ def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan
         assert page.inner_text("#count") == "No match"
 
 
+@pytest.mark.slow
 def test_the_merge_page(visit, example_scan, tmp_path):
     run("merge", f"{example_scan}.assoc.tsv", "--out", tmp_path / "m")
     with visit(tmp_path / "m") as page:
@@ -122,6 +123,7 @@ def test_the_power_page(visit, example, tmp_path):
         assert page.locator("img").count() == 4
 
 
+@pytest.mark.slow
 def test_the_fit_and_compare_pages(visit, example, tmp_path):
     options = [*example, *SHORT, "--gene", "GENE213", "--folds", 2]
     run("fit", *options, "--out", tmp_path / "f")
@@ -154,6 +156,7 @@ def small_study(folder, traits, names=None, regions=("A", "B")):
     ]
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_markup_scripts_and_figures(visit, tmp_path):
     rng = np.random.default_rng(2)
     options = small_study(

@@ -53,6 +53,7 @@ def related(tmp_path_factory):
     return files, folder / "whole"
 
 
+@pytest.mark.slow
 def test_from_scan_gives_a_merged_scan_the_signals_of_a_single_run(related, tmp_path, monkeypatch):
     files, whole = related
     assert read_tsv(f"{whole}.loci.tsv")["lead_snp"].tolist() == ["rs17", "rs55", "rs130"]
@@ -121,6 +122,7 @@ def polygenic(rng, shift=0.0, n_chromosomes=6):
     return genotypes, traits + shift * group + rng.normal(size=(1000, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "flags", "level", "words"),
     [

@@ -69,6 +69,7 @@ def test_permutations_agree_with_the_analytic_p_value(full):
     assert (abs(permuted - p) < 4 * np.sqrt(p * (1 - p) / n_permutations) + 0.03 * p).all()
 
 
+@pytest.mark.slow
 def test_a_trait_that_one_group_lacks_does_not_inflate_snps_that_vary_in_the_other(caplog):
     """With conditional means in its cells, 14% of these SNPs would be rejected at 0.05."""
     rng, lacks = np.random.default_rng(6), np.arange(400)[:, None] < 180

@@ -9,6 +9,7 @@ from tests.experiments.power_table import power_table
 pytestmark = pytest.mark.statistical
 
 
+@pytest.mark.slow
 def test_latent_noise_at_its_default_grid_beats_ridge_where_the_noise_is_latent(full):
     flags = {} if full else {"iterations": 300, "rank": 5}
     for n_samples in (500, 2000) if full else (2000,):

@@ -78,6 +78,7 @@ def test_far_tails_by_drawing_the_carriers(shared, full, name):
             assert_count(counts[test], expected, alpha, f"{name}; drawn; {test}")
 
 
+@pytest.mark.slow
 def test_alleles_that_run_in_families(full, tmp_path):
     """Sibships of four, with alleles from one parent. The traits have sums and ratios, and some of
     their combinations are more alike in siblings than genes could make them.

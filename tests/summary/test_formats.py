@@ -18,6 +18,7 @@ def rows_of(path):
     return pd.concat(block.to_pandas() for block in SummaryFile.open(path, {}).blocks())
 
 
+@pytest.mark.slow
 def test_one_cohort_in_every_format_gives_one_table(cohort, tmp_path, caplog):
     caplog.set_level(logging.INFO)
     rng, mixed = np.random.default_rng(1), {}

@@ -84,6 +84,7 @@ def test_a_covariance_matrix_stands_for_the_genotypes(cohort):
     np.testing.assert_allclose(found.lead_effects["beta"], expected.lead_effects["beta"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_shards_and_a_resumed_run_give_the_files_of_one_run(cohort, tmp_path, monkeypatch):
     cohort.write(tmp_path)
     command = ["assoc", "--sumstats", tmp_path / "t?.tsv", "--bfile", cohort.panel, "--threads", 1]
@@ -119,6 +120,7 @@ def test_shards_and_a_resumed_run_give_the_files_of_one_run(cohort, tmp_path, mo
     assert "different traits" in other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ld_in_sample", [False, True])
 def test_smim1_is_one_signal_at_the_known_snp(ld_in_sample, shared):
     """rs1175550 (Astle et al. 2016), from an LD matrix that is not positive semi-definite."""
