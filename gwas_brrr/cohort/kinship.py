@@ -2,7 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.families import whiten_families
 from gwas_brrr.cohort.kinship_samples import rows_of_all, sparse_matrix
 from gwas_brrr.cohort.left_out import whiten_without
+from gwas_brrr.cohort.litters import Litters, fit_litters
 from gwas_brrr.cohort.markers import RelatednessMarkers
 from gwas_brrr.cohort.relatives import Relatives
 from gwas_brrr.cohort.whitening import Decomposed, Whitened, whiten
@@ -35,12 +36,17 @@ class Kinship(ABC):
     # For each chromosome, the group that is left out with it; empty if none is left out.
     groups: dict[str, int] = field(default_factory=dict, kw_only=True)
     relatives: Relatives = field(kw_only=True)
+    litters: Litters | None = field(default=None, kw_only=True)
 
     def group(self, chromosome: str) -> int:
         return self.groups.get(chromosome, WHOLE_GENOME)
 
     def members(self, group: int) -> list[str]:
         return [key for key, number in self.groups.items() if number == group]
+
+    def with_litters(self, cohort: AdjustedCohort) -> "Kinship":
+        """With a term for the sibships, if everyone is related and the traits need it."""
+        return self
 
     def fitted_to(self, cohort: AdjustedCohort) -> "Kinship":
         """With any work done that all groups share."""
@@ -54,6 +60,14 @@ class Kinship(ABC):
 class MatrixKinship(Kinship):
     source: str
     matrix: Singles  # (N, N), on any scale
+
+    def with_litters(self, cohort: AdjustedCohort) -> Kinship:
+        if self.relatives.is_complete:
+            return self
+        litters = fit_litters(cohort, self.matrix, self.relatives.matrix, self.source)
+        if litters is None:
+            return self
+        return replace(self, matrix=litters.added_to(self.matrix), litters=litters)
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
         return whiten(cohort, self.matrix, self.source)
@@ -84,7 +98,9 @@ class MarkerKinship(MatrixKinship):
             return self
         log.info("Decomposing the kinship matrix once; heritabilities are the whole genome's.")
         whole = Decomposed.of(cohort, self.matrix, self.source)
-        return SharedKinship(whole, self.markers, groups=self.groups, relatives=self.relatives)
+        return SharedKinship(
+            whole, self.markers, groups=self.groups, relatives=self.relatives, litters=self.litters
+        )
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
         own, count = self.markers.relationship(self.members(group))

@@ -98,6 +98,15 @@ class Decomposed(NamedTuple):
         directions = rows.directions(np.ascontiguousarray(traits.T, dtype=float))
         return cls(np.ascontiguousarray(vectors), size, relatedness, n_negative, directions)
 
+    @property
+    def log_likelihood(self) -> float:
+        """Restricted, and up to a constant, at each direction's own heritability."""
+        rows, heritabilities, to_traits, _ = self.directions
+        spread = variances(self.relatedness, heritabilities)
+        white = rows / np.sqrt(spread)
+        volume = sum(np.linalg.slogdet(part.T @ part)[1] for part in (white, to_traits.T))
+        return -float(np.log(spread).sum() + len(rows) * volume) / 2
+
 
 def whiten(cohort: AdjustedCohort, relationship: Singles, source: str) -> Whitened:
     """Rotate onto the matrix's eigenvectors, and scale each direction of the traits apart."""

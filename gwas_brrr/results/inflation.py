@@ -56,6 +56,9 @@ def judge_inflation(
     if "--sumstats" in flags:
         causes = f"{many}, or structure that the GWAS left in; summary statistics cannot tell which"
         return Inflation(f"The result is inflated: the {factor}. That means {causes}.", True)
+    if flags.get("--ignore-shared-environment") == "True":
+        cure = "Leave out --ignore-shared-environment to tell which"
+        return Inflation(f"The {factor}. That means a shared environment or {many}. {cure}.", True)
     if flags.get("--kinship", "None") != "None":
         return Inflation(f"The {factor}. --kinship allows for relatives, so this points to {many}.")
     if has_structure is False:

@@ -68,6 +68,8 @@ class CohortSources(Sources):
             )
         environment = None
         if kinship:
+            if not options.ignore_shared_environment:
+                kinship = kinship.with_litters(cohort)
             kinship = kinship.fitted_to(cohort)
             environment = SharedEnvironment.of(cohort, kinship, options.ignore_shared_environment)
         return cls(cohort, kinship, rules or MaskRules(), environment)
@@ -93,18 +95,22 @@ class CohortSources(Sources):
 
     def source(self, group: int) -> tuple[Source, TraitFacts]:
         """Under a dense kinship this is costly."""
-        whitened = self.kinship.whiten(self.cohort, group) if self.kinship else None
+        whitened = None
+        if self.kinship:
+            whitened = self.kinship.whiten(self.cohort, group)
+            if litters := self.kinship.litters:
+                whitened = replace(whitened, heritabilities=litters.heritabilities)
         dense = DenseSource(self.cohort, self.rules, whitened)
         ratio = self.environment.allow_for(dense) if self.environment else None
         source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
-        traits = source.traits
+        traits, is_shrunk = source.traits, dense.shrunk_by is not None
         return source, TraitFacts(
             cca_rank=traits.cca_rank,
             has_cca=traits.has_cca,
             heritabilities=whitened.heritabilities.tolist() if whitened else None,
             n_negative=whitened.n_negative if whitened else 0,
-            variance_ratio=float(ratio.ratios.mean()) if ratio else 1.0,
-            is_shrunk=dense.shrunk_by is not None,
+            variance_ratio=ratio.mean(is_shrunk) if ratio else 1.0,
+            is_shrunk=is_shrunk,
         )
 
     def can_hold(self, n_snps: int) -> bool:

@@ -13,6 +13,7 @@ from gwas_brrr.cohort.blocks import blocks, column_blocks
 from gwas_brrr.cohort.dosages import DosageBlock
 from gwas_brrr.cohort.masks import MaskRules
 from gwas_brrr.cohort.regions import Region
+from gwas_brrr.cohort.sibships import Pedigree
 from gwas_brrr.cohort.whitening import Whitened
 from gwas_brrr.io.calls import Calls
 from gwas_brrr.model.compress import decompose
@@ -54,7 +55,7 @@ class DenseSource(Source):
         self._totals = self._columns.sum(axis=0, dtype=float)
         self._rank, self._basis = rank, np.ascontiguousarray(basis, dtype=np.float32)
 
-    def variance_ratio(self, relatives: Sparse) -> VarianceRatio | None:
+    def variance_ratio(self, relatives: Sparse | Pedigree) -> VarianceRatio | None:
         assert self._rotation is not None
         return variance_ratio(self.sample_traits.rows, self._rotation, self.traits.dof, relatives)
 

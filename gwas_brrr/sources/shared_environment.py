@@ -8,6 +8,7 @@ from gwas_brrr.arrays import Floats, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.kinship import WHOLE_GENOME, Kinship
 from gwas_brrr.cohort.masks import MaskRules
+from gwas_brrr.cohort.sibships import Pedigree
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.variance_ratio import VarianceRatio
 
@@ -17,26 +18,32 @@ class SharedEnvironment:
     """Measured on each source by itself."""
 
     relatives: Sparse
+    pedigree: Pedigree | None  # if the model has a term for litters
     is_ignored: bool
 
     @staticmethod
     def of(cohort: AdjustedCohort, kinship: Kinship, is_ignored: bool) -> "SharedEnvironment":
-        relatives = kinship.relatives.matrix
+        pedigree = kinship.litters.pedigree if kinship.litters else None
+        own = SharedEnvironment(kinship.relatives.matrix, pedigree, is_ignored)
         if kinship.relatives.is_complete or not kinship.groups:
-            return SharedEnvironment(relatives, is_ignored)
+            return own
         whole = DenseSource(cohort, MaskRules(), kinship.whiten(cohort, WHOLE_GENOME))
-        ratio = whole.variance_ratio(relatives)
-        return _GenomeWide(relatives, is_ignored, ratio, whole.traits.to_directions)
+        ratio, directions = own._ratio(whole), whole.traits.to_directions
+        return _GenomeWide(own.relatives, pedigree, is_ignored, ratio, directions)
 
     def allow_for(self, source: DenseSource) -> VarianceRatio | None:
-        """Shrink the source's scores. Returns their excess variance, if it is beyond chance."""
+        """Shrink the source's scores. Returns their excess variance, if they need it."""
         ratio = self._ratio(source)
         if ratio and not self.is_ignored:
             source.shrink(ratio)
         return ratio
 
     def _ratio(self, source: DenseSource) -> VarianceRatio | None:
-        return source.variance_ratio(self.relatives)
+        ratio = source.variance_ratio(self.relatives)
+        if ratio and ratio.is_beyond_chance:
+            return ratio
+        # An environment is then known to be there, and related litters may share it.
+        return source.variance_ratio(self.pedigree) if self.pedigree else None
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 Whitening assumes that relatives resemble each other as their genes do. A shared home makes them
 more alike than that, and a few percent of extra variance is enough to inflate a test of many
 traits. Given the traits, the covariance of a null SNP's scores is U'GU, where U is the traits'
-directions at the samples and G is the samples' relationship. Close relatives alone tell G, as the
-rest of a matrix from markers is mostly those markers' own noise.
+directions at the samples and G is the samples' relationship. Close relatives or a pedigree tell G,
+as the rest of a matrix from markers is mostly those markers' own noise.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Singles, Sparse
 from gwas_brrr.cohort.blocks import column_blocks
+from gwas_brrr.cohort.sibships import Pedigree
 from gwas_brrr.cohort.whitening import Rotation
 from gwas_brrr.stats.directions import row_squares
 
@@ -27,6 +28,11 @@ class VarianceRatio(NamedTuple):
 
     ratios: Floats  # (D,)
     directions: Floats  # (R, D), in columns
+    is_beyond_chance: bool
+
+    def mean(self, as_corrected: bool) -> float:
+        """The correction leaves the directions that vary less than is promised."""
+        return float(np.maximum(self.ratios, as_corrected).mean())
 
     def power(self, exponent: float) -> Singles:
         """(R, R). The traits' directions times the power -1/2 vary no more than is promised."""
@@ -35,9 +41,9 @@ class VarianceRatio(NamedTuple):
 
 
 def variance_ratio(
-    traits: Singles, rotation: Rotation, dof: int, relatives: Sparse
+    traits: Singles, rotation: Rotation, dof: int, relatives: Sparse | Pedigree
 ) -> VarianceRatio | None:
-    """None if chance explains it. ``traits`` is U, (N, R), from ``dof`` whitened rows."""
+    """``traits`` is U, (N, R), from ``dof`` whitened rows. None if ``relatives`` say nothing."""
     count = min(max(_PROBE_CELLS // dof, _FEWEST_PROBES), _MOST_PROBES)
     probes = np.random.default_rng(0).standard_normal((count, dof), np.float32)
     at_samples = rotation.to_samples(probes).T
@@ -52,5 +58,4 @@ def variance_ratio(
     sizes = np.arange(1, len(ratios) + 1)
     leading = np.cumsum(actual.diagonal() - 1) / np.sqrt(sizes * (1 + sizes / count))
     excess = max(leading.max(), ratios[-1] - 1 - error * math.sqrt(2 * len(ratios)))
-    is_high = excess > max(_BEYOND_CHANCE * error, _NEGLIGIBLE)
-    return VarianceRatio(ratios, directions) if is_high else None
+    return VarianceRatio(ratios, directions, excess > max(_BEYOND_CHANCE * error, _NEGLIGIBLE))

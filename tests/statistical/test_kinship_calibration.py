@@ -14,6 +14,13 @@ from tests.support.sibships import sibling_counts, write_sibships
 pytestmark = pytest.mark.statistical
 
 
+def centred_mice(shared):
+    """The genotypes, their centred counts, and each variant's chromosome."""
+    genotypes = gwas_brrr.read_plink(shared / "data/mice/geno")
+    counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
+    return genotypes, np.nan_to_num(counts - np.nanmean(counts, axis=0)), chrom
+
+
 def polygenic_traits(rng, causal, n_traits=8):
     """Heritabilities from 0 to 0.7, with correlated genetic and environmental parts."""
     parts = []
@@ -30,9 +37,7 @@ def polygenic_traits(rng, causal, n_traits=8):
 def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypatch):
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
-    genotypes = gwas_brrr.read_plink(shared / "data/mice/geno")
-    counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
-    counts = np.nan_to_num(counts - np.nanmean(counts, axis=0))
+    genotypes, counts, chrom = centred_mice(shared)
     keep = None if full else list(genotypes.samples["iid"][::2])
     rng, adjusted, plain = np.random.default_rng(5), [], []
     for _ in range(30 if full else 6):
@@ -61,10 +66,10 @@ def standardised(counts):
     return np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))
 
 
-def sibships(z):
-    """The mice's family IDs are not sibships, so these come from a relationship above 0.3."""
+def sibships(z, relationship=0.3):
+    """The mice's family IDs are not sibships, so these come from the genotypes."""
     distances = 1 - np.corrcoef(z)[np.triu_indices(len(z), 1)]
-    return fcluster(linkage(distances, "average"), 0.7, "distance") - 1
+    return fcluster(linkage(distances, "average"), 1 - relationship, "distance") - 1
 
 
 def from_other_families(rng, families):
@@ -108,24 +113,28 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
-def test_litters_of_mice_and_left_out_chromosomes(shared, full, decompositions, monkeypatch):
-    """Half of the traits, mixed into the rest, owe a third of their variance to the litter."""
+@pytest.mark.parametrize(
+    ("group", "decompositions"),
+    [("litter", "one for each chromosome"), ("litter", "one shared"), ("clan", "one shared")],
+)
+def test_groups_of_mice_and_left_out_chromosomes(shared, full, group, decompositions, monkeypatch):
+    """Half of the traits, mixed into the rest, owe a third of their variance to the group.
+
+    A clan is several related litters, which the model has no term for.
+    """
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
-    genotypes, rng = gwas_brrr.read_plink(shared / "data/mice/geno"), np.random.default_rng(9)
-    counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
-    litters, scans = sibships(standardised(counts)), []
-    counts = np.nan_to_num(counts - np.nanmean(counts, axis=0))
+    (genotypes, counts, chrom), rng, scans = centred_mice(shared), np.random.default_rng(9), []
+    groups = sibships(standardised(counts), 0.3 if group == "litter" else 0.12)
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
     options["keep"] = None if full else list(genotypes.samples["iid"][::2])
     for _ in range(30 if full else 3):
         tested = rng.choice(np.arange(1, 20), 4, replace=False)
         traits = polygenic_traits(rng, counts[:, ~np.isin(chrom, tested)], 16)
-        traits[:, ::2] += 0.7 * rng.standard_normal((litters.max() + 1, 8))[litters]
+        traits[:, ::2] += 0.7 * rng.standard_normal((groups.max() + 1, 8))[groups]
         traits += 0.3 * traits @ rng.standard_normal((16, 16)) / 4
         scans.append(gwas_brrr.scan(genotypes, traits, kinship="auto", chr=list(tested), **options))
-    assert_levels(scans, f"litters; {decompositions}", (0.05, 0.01))
+    assert_levels(scans, f"{groups.max() + 1} {group}s; {decompositions}", (0.05, 0.01))
 
 
 @pytest.mark.slow

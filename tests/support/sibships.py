@@ -1,4 +1,4 @@
-"""Simulated families of four siblings."""
+"""Simulated families of siblings."""
 
 import numpy as np
 
@@ -13,6 +13,22 @@ def sibling_counts(rng, n_families, n_snps):
             takes_first, parents[:, parent, :, None], parents[:, parent + 1, :, None]
         )
     return counts.reshape(n_snps, -1).T
+
+
+def herd_counts(rng, n_litters, size, n_snps):
+    """(samples, SNPs) for litters from eight founder strains, in blocks of ten SNPs.
+
+    Each sire has two litters.
+    """
+    n_blocks = n_snps // 10
+    strains = rng.random((8, n_blocks, 10)) < rng.uniform(0.2, 0.5, (n_blocks, 10))
+    counts = np.zeros((n_litters * size, n_blocks, 10), np.uint8)
+    for n_offspring in (size, 2 * size):
+        parents = rng.integers(8, size=(2, len(counts) // n_offspring, n_blocks))
+        first, second = np.repeat(parents, n_offspring, axis=1)
+        inherited = np.where(rng.integers(2, size=first.shape), first, second)
+        counts += strains[inherited, np.arange(n_blocks)]
+    return counts.reshape(len(counts), -1)
 
 
 def write_sibships(path, n_families, n_twins=0):

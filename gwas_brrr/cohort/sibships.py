@@ -1,0 +1,53 @@
+"""The sibships in a relationship matrix, and the pedigree that they imply."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import squareform
+
+from gwas_brrr.arrays import Ints, Singles, Sparse
+
+_FIRST_DEGREE = 2**-1.5  # Between siblings' 1/2 and half-siblings' 1/4.
+
+
+def find_sibships(relatives: Sparse) -> Ints:
+    """Number the clusters whose members are first-degree relatives on average; some are of one."""
+    close = relatives / relatives.diagonal().mean()
+    _, linked = connected_components(close >= _FIRST_DEGREE, directed=False)
+    within = np.zeros(len(linked), dtype=np.int64)
+    for number in np.flatnonzero(np.bincount(linked) > 1):
+        members = np.flatnonzero(linked == number)
+        related = squareform(close[members][:, members].toarray(), checks=False)
+        tree = linkage(1 - np.minimum(related, 1), "average")
+        within[members] = fcluster(tree, 1 - _FIRST_DEGREE, "distance")
+    return np.unique(within * len(linked) + linked, return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class Pedigree:
+    """A relationship matrix in which siblings are interchangeable, as they are before meiosis.
+
+    Averaging over siblings removes most of the markers' noise, and keeps the distant relationships.
+    """
+
+    sibships: Ints  # (N,)
+    averaging: Sparse  # (F, N)
+    between: Singles  # (F, F): the mean relationship of two sibships' members
+    within: float  # the variance of a sibling about the sibship's mean
+
+    @classmethod
+    def of(cls, kinship: Singles, sibships: Ints) -> "Pedigree":
+        sizes, samples = np.bincount(sibships), np.arange(len(sibships))
+        averaging = csr_array((1 / sizes[sibships], (sibships, samples)), dtype=np.float32)
+        between = averaging @ (averaging @ kinship).T
+        left = kinship.trace(dtype=float) - sizes @ between.diagonal()
+        return cls(sibships, averaging, between, float(left) / (len(samples) - len(sizes)))
+
+    def __matmul__(self, columns: Singles) -> Singles:
+        means = self.averaging @ columns
+        sums = means * np.bincount(self.sibships).astype(np.float32)[:, None]
+        shared = self.between @ sums - self.within * means
+        return np.asarray(shared[self.sibships] + self.within * columns)
