@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 TINY_P = "tiny_p"  # Beside the roles: -log10 p, where p is too small for a float.
 NO_PLACE = -1  # The position of a variant that has only an ID.
+_FEWEST_EFFECTS, _LOW_ODDS, _OFF_ONE = 100, 0.65, 0.15
 _PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<pos>\d{1,10})(?:[:_].*)?$"
 _VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "SS": "n", "EZ": "z"}
 
@@ -44,12 +45,7 @@ def standard_columns(
     if not {"chrom", "pos"} <= given.keys():
         texts["chrom"], numbers["pos"] = places_in_ids(given["id"])
 
-    odds = numbers.get("odds_ratio", unknown)
-    if len(negative := odds[odds < 0]):
-        raise InputError(
-            f"{source} has the odds ratio {negative[0]:g}, but none can be negative. If the column "
-            "holds logarithms, name it as beta in a manifest."
-        )
+    _check_scales(source, numbers.get("beta", unknown), numbers.get("odds_ratio", unknown))
     with np.errstate(divide="ignore", invalid="ignore"):
         if "odds_ratio" in numbers:
             numbers["beta"] = _either(numbers.get("beta"), np.log(numbers["odds_ratio"]))
@@ -72,6 +68,24 @@ def standard_columns(
         columns[role] = numbers.get(role, unknown)
     columns["log10p"] = _without_underflow(source, columns, numbers.get(TINY_P, unknown))
     return pa.table(columns)
+
+
+def _check_scales(source: str, betas: Floats, odds: Floats) -> None:
+    """Odds ratios and their logarithms must not be taken for each other."""
+    if len(negative := odds[odds < 0]):
+        raise InputError(
+            f"{source} has the odds ratio {negative[0]:g}, but none can be negative. If the column "
+            "holds logarithms, name it as beta in a manifest."
+        )
+    if (betas < 0).any() or len(known := betas[betas > 0]) < _FEWEST_EFFECTS:
+        return
+    # Effects of the increasing allele are positive too, but they crowd toward 0, not toward 1.
+    lower, median = np.quantile(known, [0.25, 0.5])
+    if lower > _LOW_ODDS and abs(median - 1) < _OFF_ONE:
+        raise InputError(
+            f"The effects of {source} are never negative, and centre on 1, so they look like odds "
+            "ratios. Name that column as odds_ratio in a manifest."
+        )
 
 
 def _without_underflow(source: str, columns: Mapping[str, Any], exact: Floats) -> Floats:

@@ -46,6 +46,19 @@ def test_an_effect_rounded_to_nothing_has_no_sign_for_a_small_p_value(tmp_path):
     assert found.is_contradicted.tolist() == [True, False]
 
 
+@pytest.mark.parametrize("size", ["p_value", "standard_error"])
+def test_an_odds_ratio_is_no_beta(tmp_path, size):
+    def rows(effects):
+        lines = (f"1 {n} A G {effect:.4f} 0.3\n" for n, effect in enumerate(effects, 1))
+        return f"{SSF}beta {size}\n{''.join(lines)}"
+
+    logarithms = np.random.default_rng(0).normal(0, 0.3, 200)
+    with pytest.raises(InputError, match=r"look like odds ratios.*odds_ratio"):
+        blocks(tmp_path, rows(np.exp(logarithms)))
+    increasing = np.abs(logarithms) / np.median(np.abs(logarithms))
+    assert (scores(tmp_path, rows(increasing)).z > 0).all()
+
+
 def test_a_logarithm_is_no_odds_ratio(tmp_path):
     with pytest.raises(InputError, match=r"odds ratio -0\.1.*beta"):
         blocks(tmp_path, f"{SSF}odds_ratio p_value\n1 5 A G 0.2 0.01\n1 6 A G -0.1 0.3\n")
