@@ -54,11 +54,11 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
         assert window(table, *locus)["p_combined"] < 1e-10
     assert "The result is inflated" not in printed
     assert "--kinship allows for relatives, so this points to many weak true effects" in printed
-    assert read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:2].tolist() == [
-        "rs13478010",
-        "rs13476237",
-    ]
-    assert "Scores were shrunk to allow for 1.1" in printed
+    assert window(table, 1, 171_701_395)["lead_snp"] == "rs13476237"
+    # Of all pairs of SNPs within 6 Mb of Apoa2, these two have the best multivariate likelihood.
+    leads = read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:3].tolist()
+    assert leads == ["rs13478010", "rs8245216", "rs13476239"]
+    assert "The mixed model has a term for the 143 sibships" in printed
     assert "Heritability: Albumin 0." in printed
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
 
