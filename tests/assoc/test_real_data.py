@@ -50,11 +50,11 @@ def test_mice_without_kinship_warn_of_inflation(mice, tmp_path):
 def test_mice_loci_survive_kinship(mice, tmp_path):
     printed = run("assoc", *mice, "--kinship", "auto", "--chr", "1,4", "--out", tmp_path / "m")
     table = read_tsv(tmp_path / "m.assoc.tsv")
-    for locus in ((1, 171_701_395), (4, 138_126_234)):
+    for marker, *locus in (("rs13476237", 1, 171_701_395), ("rs13478010", 4, 138_126_234)):
         assert window(table, *locus)["p_combined"] < 1e-10
+        assert window(table, *locus)["lead_snp"] == marker
     assert "The result is inflated" not in printed
     assert "--kinship allows for relatives, so this points to many weak true effects" in printed
-    assert window(table, 1, 171_701_395)["lead_snp"] == "rs13476237"
     # Of all pairs of SNPs within 6 Mb of Apoa2, these two have the best multivariate likelihood.
     leads = read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:3].tolist()
     assert leads == ["rs13478010", "rs8245216", "rs13476239"]
