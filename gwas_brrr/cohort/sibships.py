@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import squareform
 
 from gwas_brrr.arrays import Ints, Singles, Sparse
 
@@ -15,6 +13,10 @@ _FIRST_DEGREE = 2**-1.5  # Between siblings' 1/2 and half-siblings' 1/4.
 
 def find_sibships(relatives: Sparse) -> Ints:
     """Number the clusters whose members are first-degree relatives on average; some are of one."""
+    # Slow to load, and few scans get here.
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import squareform
+
     close = relatives / relatives.diagonal().mean()
     _, linked = connected_components(close >= _FIRST_DEGREE, directed=False)
     within = np.zeros(len(linked), dtype=np.int64)

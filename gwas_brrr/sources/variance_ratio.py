@@ -32,7 +32,7 @@ class VarianceRatio(NamedTuple):
 
     def mean(self, as_corrected: bool) -> float:
         """The correction leaves the directions that vary less than is promised."""
-        return float(np.maximum(self.ratios, as_corrected).mean())
+        return float(np.maximum(self.ratios, 1 if as_corrected else 0).mean())
 
     def power(self, exponent: float) -> Singles:
         """(R, R). The traits' directions times the power -1/2 vary no more than is promised."""
