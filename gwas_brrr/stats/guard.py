@@ -31,6 +31,10 @@ from gwas_brrr.stats.tails import exponential_tilt
 # as no verdict hangs on the digits of a smaller p-value.
 _TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
 _MAX_SPREAD = 3.0
+# Many rare alleles gather many samples that lie a little out, each in a direction of its own, which
+# no pair sees. So a form counts leverage further than one SNP's test does. Both are set by drawing
+# the carriers of up to 400 singletons; without the cap, true effects would be shrunk the most.
+_FORM_REACH, _MAX_WHOLE = 2.0, 1.5
 _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
@@ -149,7 +153,8 @@ class Guard:
         """A factor, at most 1, for the form's score, whose p-value is ``p`` for normal traits."""
         score, n_weights = float(form.score(region.projected)), form.weights.shape[1]
         tilt = exponential_tilt(form.weights.ravel(), np.repeat(form.dofs, n_weights), score)
-        means = region.to_snps(tilt * np.sqrt(self.dof) * form.gradient(region.projected))
+        by_direction = tilt * np.sqrt(self.dof) * form.gradient(region.projected)
+        means = region.to_snps(by_direction)
         snps, mixing = leading_combinations(region, means)
         lengths = np.sqrt(region.squares[snps])[:, None]
         pairs = self._pairs(
@@ -158,13 +163,16 @@ class Guard:
             mixing @ (np.sqrt(self.dof) * region.cross[snps] / lengths),
         )
         spreads = tilt * form.weights.sum(axis=1)
-        widening = float(leverage.loss(spreads @ form.dofs, self._unevenness(region, spreads)))
+        spread, unevenness = spreads @ form.dofs, self._unevenness(region, spreads)
         skew, kurtosis = pairs.skew_terms, pairs.kurtosis_terms
-        if not _is_off(skew @ skew / 2, kurtosis.sum() + widening, p, 1):
+        # The series goes as (mean^2 + spread)^2. The pairs have mean^4, and the leverage spread^2.
+        whole = 1 + 2 * float(np.vdot(by_direction, by_direction)) / spread
+        if not _is_off(skew @ skew / 2, kurtosis.sum() + whole * leverage.series(unevenness), p, 1):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
             losses[number] = self._loss(pairs, number)
+        widening = min(whole, _MAX_WHOLE) * float(leverage.loss(spread, unevenness, _FORM_REACH))
         return _factor(tilt * score / 2, float(losses.sum()), widening)
 
     @cached_property

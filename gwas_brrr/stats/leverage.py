@@ -38,15 +38,21 @@ class Leverage:
         shares, sums = (np.append(0.0, np.cumsum(part)) for part in (shares, shares * squares))
         return cls(squares, shares, sums, float(normal), count)
 
-    def loss(self, spreads: Floats, unevenness: Floats) -> Floats:
-        """The rise in the log tail, (k,): unevenness x the excess variance of leverage / 8 N.
+    def series(self, unevenness: Floats) -> Floats:
+        """The rise in the log tail by Edgeworth's series, with every sample counted in full."""
+        return self._rise(unevenness, self.sums[-1])
 
-        ``spreads`` is the mean of the same weighted sum over a sample's squared genotypes, times
-        the score's tilt, and ``unevenness`` is its excess variance. A sample counts no further than
-        where it tilts the score by 1; beyond that, the guard sees it as an outlier.
+    def loss(self, spreads: Floats, unevenness: Floats, reach: float = 1.0) -> Floats:
+        """The same rise, but a sample counts no further than where it tilts the score by ``reach``.
+
+        Beyond that, the guard sees it as an outlier. ``spreads`` is the mean of the same weighted
+        sum over a sample's squared genotypes, times the score's tilt, and ``unevenness`` is its
+        excess variance.
         """
-        count = self.count
-        furthest = (2 * count * spreads / np.maximum(unevenness, 1e-30)) ** 2
+        furthest = (2 * reach * self.count * spreads / np.maximum(unevenness, 1e-30)) ** 2
         n_within = np.searchsorted(self.squares, furthest)
         variance = self.sums[n_within] + (self.shares[-1] - self.shares[n_within]) * furthest
-        return np.asarray(unevenness * np.maximum(variance - self.normal, 0) / (8 * count))
+        return self._rise(unevenness, variance)
+
+    def _rise(self, unevenness: Floats, variance: Floats) -> Floats:
+        return np.asarray(unevenness * np.maximum(variance - self.normal, 0) / (8 * self.count))

@@ -26,15 +26,19 @@ def prior_shares(traits: TraitSpectrum, power: float = _MULTI_POWER) -> Floats:
     return np.asarray(shares / shares.sum())
 
 
+def multi_snp_weights(direction_shares: Floats | float, shares: Floats) -> Floats:
+    """a_s / (1 + a_s), (..., R), for directions with these shares of the genotype variance."""
+    priors = np.multiply.outer(_MULTI_SIZE * direction_shares, shares)
+    return np.asarray(priors / (1 + priors))
+
+
 def multi_snp_form(region: RegionStatistics, shares: Floats, dof: int) -> QuadraticForm:
     """sum_is U_is^2 a_is / (1 + a_is), with a_is = size d_i g_s: every SNP has an effect.
 
     d_i is direction i's share of the region's genotype variance, and ``shares`` is g, (R,).
     """
-    by_direction = region.eigenvalues / (region.eigenvalues @ region.dofs)
-    priors = (_MULTI_SIZE * by_direction)[:, None] * shares
-    weights = priors / (1 + priors)
-    has_fewer_traits = shares @ shares > by_direction**2 @ region.dofs
+    weights = multi_snp_weights(region.direction_shares, shares)
+    has_fewer_traits = shares @ shares > region.typical_share
     return QuadraticForm(lambda u: weights * u, weights, region.dofs, dof, bool(has_fewer_traits))
 
 

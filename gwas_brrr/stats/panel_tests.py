@@ -12,31 +12,24 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.likelihood_ratios import multi_snp_weights
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Outcome, RegionTests, Suite
 from gwas_brrr.stats.tails import chi_square_sum_tail
-
-_SIZE = 70.0  # of the prior, as in multi_snp
-
-
-def sum_weights(typical: Floats, shares: Floats) -> Floats:
-    """multi_snp's a_s / (1 + a_s) for a direction with the ``typical`` share, sum d_i^2."""
-    priors = _SIZE * typical * shares
-    return priors / (1 + priors)
 
 
 def sum_test(region: RegionStatistics, shares: Floats, dof: int) -> float:
     """The p-value of sum_js v_j w_s z_js^2, whose mean by chance does not depend on the LD.
 
-    v_j is SNP j's share of the genotype variance, and w is ``sum_weights`` for the traits' prior
-    ``shares``, (R,). The panel gives only the shape of the null: chi-squares weighted by d_i w_s.
+    v_j is SNP j's share of the genotype variance, and w is multi_snp's weights for a typical
+    direction and the traits' prior ``shares``, (R,). The panel gives only the shape of the null:
+    chi-squares weighted by d_i w_s.
     """
     total = region.squares.sum()
-    by_direction = region.eigenvalues / (region.eigenvalues @ region.dofs)
-    weights = sum_weights(by_direction**2 @ region.dofs, shares)
+    weights = multi_snp_weights(region.typical_share, shares)
     score = dof * np.einsum("js,js->s", region.cross, region.cross) @ weights / total
     degrees = np.repeat(region.dofs, len(weights))
-    return chi_square_sum_tail(np.outer(by_direction, weights).ravel(), degrees, score)
+    return chi_square_sum_tail(np.outer(region.direction_shares, weights).ravel(), degrees, score)
 
 
 class PanelSuite(Suite):

@@ -59,6 +59,16 @@ class RegionStatistics:
     def has_all_loadings(self) -> bool:
         return bool(self.loadings.shape[1] == len(self.dofs))
 
+    @property
+    def direction_shares(self) -> Floats:
+        """d_i, each direction's share of the genotype variance, (D,)."""
+        return np.asarray(self.eigenvalues / (self.eigenvalues @ self.dofs))
+
+    @property
+    def typical_share(self) -> float:
+        """sum d_i^2, which is 1 / D for directions of equal variance."""
+        return float(self.direction_shares**2 @ self.dofs)
+
     def to_snps(self, values: Floats) -> Floats:
         """X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
         split = self.loadings.shape[1]

@@ -13,7 +13,13 @@ from gwas_brrr.stats import omnibus
 from gwas_brrr.stats.baselines import CanonicalTest, PairTest
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.likelihood_ratios import OneSnpTest, multi_snp_form, prior_shares
+from gwas_brrr.stats.leverage import Leverage
+from gwas_brrr.stats.likelihood_ratios import (
+    OneSnpTest,
+    multi_snp_form,
+    multi_snp_weights,
+    prior_shares,
+)
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTest
@@ -168,9 +174,20 @@ class Suite:
         p = form.tail(score)
         if guard is None or not p < GUARDED_BELOW:
             return Outcome(p)
-        metric = self._shares if name == "multi_snp" else self.null.metric(name)
-        factor = guard.form_shrinkage(region, form, guard.traits.leverage(name, metric), p)
+        factor = guard.form_shrinkage(region, form, self._leverage(name, region, guard), p)
         return Outcome(form.tail(factor * score), is_shrunk=True) if factor < 1 else Outcome(p)
+
+    def _leverage(self, name: str, region: RegionStatistics, guard: Guard) -> Leverage:
+        """Of the samples' traits, as this form weighs them.
+
+        The fewer directions a region has, the more multi_snp weighs the traits' small ones, where
+        the outliers lie. Regions with about as many directions share one leverage.
+        """
+        if name != "multi_snp":
+            return guard.traits.leverage(name, self.null.metric(name))
+        n_directions = 2 ** round(-math.log2(region.typical_share))
+        weights = multi_snp_weights(1 / n_directions, self._shares)
+        return guard.traits.leverage(f"{name} {n_directions}", weights)
 
     def _snp_test(self, name: str, region: RegionStatistics, guard: Guard | None) -> Outcome:
         """The guard goes down from the top score, until Simes' rule rests on guarded ones."""

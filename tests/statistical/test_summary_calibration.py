@@ -13,8 +13,8 @@ from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.regions import Region
 from gwas_brrr.cohort.summaries import MatchedSummaries
 from gwas_brrr.sources.summary_sources import SummarySources
-from gwas_brrr.stats.likelihood_ratios import prior_shares
-from gwas_brrr.stats.panel_tests import PanelSuite, sum_weights
+from gwas_brrr.stats.likelihood_ratios import multi_snp_weights, prior_shares
+from gwas_brrr.stats.panel_tests import PanelSuite
 from tests.support import ugly
 from tests.support.data import InMemory, nmr_correlation
 from tests.support.nulls import assert_count
@@ -91,7 +91,7 @@ class NullGenes:
     def _may_reach(self, z):
         traits, one_snp = self.source.traits, self.suite.snp_tests["one_snp"]
         squares = (z @ traits.to_directions) ** 2 * traits.dof
-        weights = sum_weights(self.typical[:, None], prior_shares(traits))
+        weights = multi_snp_weights(self.typical, prior_shares(traits))
         by_gene = np.einsum("gj,gjs->gs", self.shares, squares.reshape(-1, GENE, z.shape[1]))
         spread = np.sqrt(2 * self.typical * np.sum(weights**2, axis=1))
         reaches = np.sum((by_gene - 1) * weights, axis=1) > 2.8 * spread  # Its skew is positive.

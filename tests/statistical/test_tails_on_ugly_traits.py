@@ -10,7 +10,7 @@ import pytest
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
 from tests.support import ugly
-from tests.support.carriers import CarrierDraws
+from tests.support.carriers import GENE_TESTS, CarrierDraws
 from tests.support.data import InMemory
 from tests.support.nulls import assert_count, assert_levels
 
@@ -18,6 +18,14 @@ pytestmark = pytest.mark.statistical
 
 # The rejections that are expected at each level.
 QUICK, FULL = {0.01: 60, 1e-3: 10}, {0.01: 1000, 1e-3: 300, 1e-4: 50, 1e-5: 25}
+GENES = {  # The copies of each allele.
+    "40 of 1": [1] * 40,
+    "8 of 8": [8] * 8,
+    "80 of 1": [1] * 80,
+    "16 of 2": [2] * 16,
+    "40 of 4": [4] * 40,
+    "8 of 1 to 20": np.geomspace(1, 20, 8).round(),
+}
 SCAN = {"permutations": 0, "chains": 1, "iterations": 300, "threads": 1}
 
 
@@ -32,6 +40,20 @@ def test_one_allele_from_3_copies_up(shared, full, name):
             counts = draws.rejections(rng, n_carriers, alpha, round(expected / alpha))
             for test in TESTS:
                 assert_count(counts[test], expected, alpha, f"{name}; {n_carriers} copies; {test}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in ugly.PANELS if not name.startswith("one")])
+def test_several_rare_alleles_by_drawing_their_carriers(shared, full, name):
+    """Even the short form expects so many rejections that chance cannot excuse a rate of 1.2."""
+    rng = np.random.default_rng(5)
+    draws = CarrierDraws(ugly.panel(name, shared, rng))
+    levels = {0.01: 1000, 1e-3: 200, 1e-4: 50} if full else {0.01: 500}
+    for gene, copies in list(GENES.items())[: None if full else 1]:
+        for alpha, expected in levels.items():
+            counts = draws.gene_rejections(rng, copies, alpha, round(expected / alpha))
+            for test in GENE_TESTS:
+                assert_count(counts[test], expected, alpha, f"{name}; {gene} copies; {test}")
 
 
 def test_the_draws_show_the_fault_without_the_guard(shared, monkeypatch):

@@ -1,4 +1,4 @@
-"""Millions of null tests of one rare allele: a permutation has only to draw its carriers."""
+"""Millions of null tests of rare alleles: a permutation has only to draw their carriers."""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,11 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from gwas_brrr.stats.guard import Guard, SampleTraits
+from gwas_brrr.stats.permutations import DataSets
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.sparse_products import drawn_cross
 from gwas_brrr.stats.suite import data_sets
 from tests.support.regions import prepared
 
 SINGLE_TESTS = ("multi_snp", "one_snp", "brrr", "factor", "lm", "cca")
+GENE_TESTS = ("multi_snp", "brrr", "factor")
 _BATCH = 20_000
 
 
@@ -42,6 +45,23 @@ class CarrierDraws:
             for draw in data_sets(batch, hits):  # Neither combination is below all of its parts.
                 tests = self.suite.run(draw, guard)
                 counts.update(omnibus=tests.p_omnibus < alpha, combined=tests.p_combined < alpha)
+        return counts
+
+    def gene_rejections(self, rng, copies, alpha, n_draws):
+        """By test of all SNPs, for a gene whose alleles have these numbers of ``copies``."""
+        n_samples, counts = len(self.rows), Counter()
+        x = np.array([rng.permutation(n_samples) < count for count in copies], np.float32)
+        carried = sparse.csr_array(x[:, x.any(axis=0)])
+        x -= x.mean(axis=1, keepdims=True)
+        guard = Guard(x, self.samples)
+        one = RegionStatistics.from_products((x @ x.T).astype(float), x @ self.rows.astype(float))
+        sets = DataSets(int(rng.integers(2**31)), ("gene", "1", 1, len(x)), 1, n_draws + 1)
+        for partners in sets.draws(n_samples, carried.shape[1]):
+            cross = drawn_cross(carried, self.rows, partners).astype(float)
+            batch = replace(one, cross=cross, projected=(one.loadings / one.eigenvalues).T @ cross)
+            for test in GENE_TESTS:
+                low = data_sets(batch, np.flatnonzero(self.suite.may_reach(test, alpha, batch)))
+                counts[test] += sum(self.suite.test(test, draw, guard).p < alpha for draw in low)
         return counts
 
     def _carrier_sums(self, rng, n_carriers, n_draws):
