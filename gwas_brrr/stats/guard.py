@@ -32,9 +32,9 @@ from gwas_brrr.stats.tails import exponential_tilt
 _TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
 _MAX_SPREAD = 3.0
 # Many rare alleles gather many samples that lie a little out, each in a direction of its own, which
-# no pair sees. So a form counts leverage further than one SNP's test does. Both are set by drawing
-# the carriers of up to 400 singletons; without the cap, true effects would be shrunk the most.
-_FORM_REACH, _MAX_WHOLE = 2.0, 1.5
+# no pair sees. So a form counts leverage further than one SNP's test does. Its product with the
+# tilt's mean is capped, as that grows with a true effect. Both rest on draws of 1 to 400 alleles.
+_FORM_REACH, _MAX_WITH_MEAN = 2.0, 1.5
 _NEGLIGIBLE = 0.003
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
@@ -166,14 +166,15 @@ class Guard:
         spread, unevenness = spreads @ form.dofs, self._unevenness(region, spreads)
         skew, kurtosis = pairs.skew_terms, pairs.kurtosis_terms
         # The series goes as (mean^2 + spread)^2. The pairs have mean^4, and the leverage spread^2.
-        whole = 1 + 2 * float(np.vdot(by_direction, by_direction)) / spread
-        if not _is_off(skew @ skew / 2, kurtosis.sum() + whole * leverage.series(unevenness), p, 1):
+        with_mean = 1 + 2 * float(np.vdot(by_direction, by_direction)) / spread
+        fourth = kurtosis.sum() + with_mean * leverage.series(unevenness)
+        if not _is_off(skew @ skew / 2, fourth, p, 1):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
             losses[number] = self._loss(pairs, number)
-        widening = min(whole, _MAX_WHOLE) * float(leverage.loss(spread, unevenness, _FORM_REACH))
-        return _factor(tilt * score / 2, float(losses.sum()), widening)
+        widening = leverage.loss(spread, unevenness, _FORM_REACH) * min(with_mean, _MAX_WITH_MEAN)
+        return _factor(tilt * score / 2, float(losses.sum()), float(widening))
 
     @cached_property
     def _standardised(self) -> Margin:

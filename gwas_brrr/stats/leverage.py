@@ -39,7 +39,7 @@ class Leverage:
         return cls(squares, shares, sums, float(normal), count)
 
     def series(self, unevenness: Floats) -> Floats:
-        """The rise in the log tail by Edgeworth's series, with every sample counted in full."""
+        """The rise in the log tail: unevenness x the excess variance of leverage / 8 N."""
         return self._rise(unevenness, self.sums[-1])
 
     def loss(self, spreads: Floats, unevenness: Floats, reach: float = 1.0) -> Floats:
