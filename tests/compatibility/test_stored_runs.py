@@ -1,4 +1,4 @@
-"""Tables, shards and unfinished runs that release 0.1.0 stored still open whole."""
+"""Tables, shards and unfinished runs that earlier releases stored still open whole."""
 
 import shutil
 
@@ -9,6 +9,7 @@ from gwas_brrr.results.table import FIRST_COLUMNS
 from tests.support.cli import run
 from tests.support.data import read_tsv
 from tests.support.paths import ROOT
+from tests.support.tables import assert_same_results
 
 DATA = ROOT / "tests/data"
 TINY = ["--bfile", DATA / "tiny", "--pheno", DATA / "tiny.pheno.tsv"]
@@ -61,5 +62,13 @@ def test_an_old_shard_merges_with_a_new_one(tmp_path):
     assert "1 region(s) were tested by release" in run("merge", *shards, "--out", tmp_path / "m")
     merged, whole = (read_tsv(tmp_path / f"{name}.assoc.tsv") for name in ("m", "whole"))
     old = list(FIRST_COLUMNS)
-    pd.testing.assert_frame_equal(merged[old], whole[old], rtol=2e-3)
+    pd.testing.assert_frame_equal(merged[old], whole[old], rtol=2e-3, atol=0)
     assert merged.loc[merged["p_omnibus"].isna(), "region"].tolist() == ["GENE1"]
+
+
+def test_a_shard_of_the_second_release_merges_with_a_new_one(tmp_path):
+    for shard, name in (("2/2", "new"), ("1/1", "whole")):
+        run("assoc", *TINY, "--shard", shard, "--no-report", "--out", tmp_path / name)
+    shards = DATA / "0.2.0/shard.assoc.tsv", tmp_path / "new.assoc.tsv"
+    run("merge", *shards, "--no-report", "--out", tmp_path / "m")
+    assert_same_results(*(read_tsv(tmp_path / f"{name}.assoc.tsv") for name in ("m", "whole")))
