@@ -11,7 +11,7 @@ from gwas_brrr.errors import InputError
 
 if TYPE_CHECKING:
     from gwas_brrr.api import power, scan, scan_signals, scan_summary
-    from gwas_brrr.io.genotype_files import read_bgen, read_plink, read_vcf
+    from gwas_brrr.io.genotypes.files import read_bgen, read_plink, read_vcf
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
 
@@ -34,9 +34,9 @@ _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
     "power": "api",
-    "read_bgen": "io.genotype_files",
-    "read_plink": "io.genotype_files",
-    "read_vcf": "io.genotype_files",
+    "read_bgen": "io.genotypes.files",
+    "read_plink": "io.genotypes.files",
+    "read_vcf": "io.genotypes.files",
     "scan": "api",
     "scan_signals": "api",
     "scan_summary": "api",

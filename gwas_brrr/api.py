@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr import defaults
-from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.scan import run_scan
-from gwas_brrr.cohort.options import IdList, Names, SampleList, pick
-from gwas_brrr.cohort.rare_options import Frequencies, Masks, Weights
+from gwas_brrr.checks import suggests_keywords, takes_arguments_of
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import ChromosomeMap
-from gwas_brrr.io.genotype_files import as_genotypes
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.ld_matrix import LdMatrix
-from gwas_brrr.io.named_matrix import MatrixSource
-from gwas_brrr.io.summary_manifest import Summaries
-from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.genotypes.files import as_genotypes
+from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
+from gwas_brrr.io.sumstats.manifest import Summaries
+from gwas_brrr.io.tables.matrices import MatrixSource
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.text import FilePath
-from gwas_brrr.keywords import suggests_keywords, takes_arguments_of
-from gwas_brrr.power_experiment.options import power_request
+from gwas_brrr.options.data import IdList, Names, SampleList, pick
+from gwas_brrr.options.power import power_request
+from gwas_brrr.options.rare import Frequencies, Masks, Weights
+from gwas_brrr.options.scan import scan_request
 from gwas_brrr.power_experiment.run import run_power
 from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
 from gwas_brrr.results.table import labelled, sort_column, sorted_by

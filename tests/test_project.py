@@ -15,10 +15,11 @@ from tests.support.paths import EXAMPLE, ROOT
 from tests.support.surface import surface
 
 LAYERS = [
-    "model", "io", "cohort", "stats", "sources", "running", "results", "signals", "assoc",
-    "power_experiment", "predict", "simulate", "report", "cli",
+    "kernels", "model", "stats", "io", "options", "variants", "cohort", "relatedness", "sumstats",
+    "sources", "running", "results", "signals", "assoc", "power_experiment", "predict", "simulate",
+    "report", "cli",
 ]  # fmt: skip
-ARRAYS_ONLY = ("model", "stats")
+SOURCE = ROOT / "gwas_brrr"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -36,20 +37,30 @@ def anchors(page):
 
 
 def test_every_package_is_a_layer():
-    packages = {path.parent.name for path in (ROOT / "gwas_brrr").glob("*/__init__.py")}
+    packages = {path.parent.name for path in SOURCE.glob("*/__init__.py")}
     assert packages == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     forbidden = [f"gwas_brrr.{name}" for name in ("api", *LAYERS[LAYERS.index(layer) + 1 :])]
-    if layer in ARRAYS_ONLY:
-        forbidden += ["gwas_brrr.io", "gwas_brrr.cohort"]
     if layer == "stats":
         forbidden += ["logging", "pandas", "pathlib", "threading", "concurrent"]
     starts = tuple(f"{name}." for name in forbidden)
-    for path in (ROOT / "gwas_brrr" / layer).glob("*.py"):
+    for path in (SOURCE / layer).rglob("*.py"):
         assert not [name for name in imports(path) if f"{name}.".startswith(starts)], path
+
+
+def test_no_folder_is_a_long_flat_list():
+    for package in SOURCE.rglob("__init__.py"):
+        assert len(list(package.parent.glob("*.py"))) <= 21, package.parent
+
+
+def test_only_the_documented_parts_of_numba_are_imported():
+    """Its guide to extensions uses ``numba.core.cgutils`` and ``numba.core.types``."""
+    names = {name for path in SOURCE.rglob("*.py") for name in imports(path)}
+    internal = {name for name in names if name.startswith("numba.") and "extending" not in name}
+    assert internal == {"numba.core.cgutils", "numba.core.types"}
 
 
 def test_help_loads_no_numerical_library():

@@ -4,16 +4,16 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from gwas_brrr.assoc.options import Request, ScanOptions
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.journal import differences
+from gwas_brrr.options.scan import Request, ScanOptions
 from gwas_brrr.results.merge import read_scan
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import PLACE, places, reported_test, threshold
 from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
+from gwas_brrr.running.journal import differences
+from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 

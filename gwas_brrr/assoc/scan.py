@@ -7,30 +7,28 @@ from dataclasses import replace
 import pandas as pd
 
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
-from gwas_brrr.assoc.options import Request, ScanOptions
-from gwas_brrr.assoc.study import cohort_study
-from gwas_brrr.assoc.summary_study import summary_study
+from gwas_brrr.assoc.study import cohort_study, summary_study
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.dosages import describe_dropped
-from gwas_brrr.cohort.kinship import WHOLE_GENOME
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
+from gwas_brrr.options.scan import Request, ScanOptions, parse_shard, shard_members
 from gwas_brrr.parallel import single_threaded_blas
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.inflation import is_inflated
-from gwas_brrr.results.masks import masks_table
+from gwas_brrr.results.mask_table import masks_table
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
 from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
-from gwas_brrr.running.shards import parse_shard, shard_members
 from gwas_brrr.signals.search import signal_tasks
 from gwas_brrr.sources.facts import log_facts
+from gwas_brrr.variants.dosages import describe_dropped
+from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +63,7 @@ def run_scan(
             require_same_study(earlier, options.from_scan, prints, regions)
         stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
         shared = None
-        if not sources.leaves_chromosomes_out:
+        if not sources.is_loco:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )

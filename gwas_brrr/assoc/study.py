@@ -1,21 +1,43 @@
-"""From the files of a cohort to what a scan needs of it."""
+"""Prepare a study for a scan, from a cohort's files or from summary statistics."""
 
+import logging
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from gwas_brrr.assoc.options import Request, ScanOptions
-from gwas_brrr.cohort.annotations import annotate
-from gwas_brrr.cohort.conditioning import conditioned
-from gwas_brrr.cohort.masks import log_rules
+from gwas_brrr import defaults
+from gwas_brrr.checks import listing
+from gwas_brrr.cohort.conditioning import conditioned, conditioning_snps
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import Region, resolve_regions
-from gwas_brrr.cohort.variants import select_variants
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import TableSource
-from gwas_brrr.running.fingerprint import fingerprint
-from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.cohort.sample_ids import canonical_order
+from gwas_brrr.cohort.tables import wanted_samples
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
+from gwas_brrr.io.sumstats.manifest import open_summaries
+from gwas_brrr.io.tables.samples import TableSource
+from gwas_brrr.options.data import DataOptions, field_names
+from gwas_brrr.options.rare import RareOptions
+from gwas_brrr.options.scan import Request, ScanOptions
+from gwas_brrr.running.fingerprint import fingerprint, summary_fingerprint
+from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.source import Sources
+from gwas_brrr.sources.summary import SummarySources
+from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
+from gwas_brrr.sumstats.null import given_correlation
+from gwas_brrr.variants.annotations import annotate
+from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.masks import log_rules
+from gwas_brrr.variants.regions import Region, resolve_regions
+
+log = logging.getLogger(__name__)
+
+_FEWEST_IN_PANEL, _SMALL_PANEL, _WHOLE_STUDY = 10, 200, 0.9
+_ADJUSTMENTS = ("covar", "covar_name", "covar_categorical", "kinship", "pcs")
+_FOR_TRAIT_TABLES = ("missing_code", "below_limit", "keep_minus_nine", "transform")
 
 
 class Study(NamedTuple):
@@ -38,3 +60,119 @@ def cohort_study(
     prints = fingerprint(matched, regions, request.flags) | rules.flags
     sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
     return Study(sources, regions, prints, matched.sample_ids)
+
+
+def summary_study(genotypes: Genotypes, request: Request[ScanOptions], threads: int) -> Study:
+    options, data, given = request.options, request.data, request.options.sumstats
+    assert given is not None
+    _check_options(request)
+    places = request.regions
+    if isinstance(genotypes, LdMatrix):
+        given = genotypes.z_scores
+        if places.regions is None and places.tile_kb is None:
+            places = replace(places, regions=genotypes.spans)
+    index = select_variants(genotypes, data)
+    regions, panel = resolve_regions(index, places), _panel(index.genotypes, data)
+    traits, correlation = chosen_traits(open_summaries(given), data), None
+    if options.trait_correlation is not None:
+        correlation = given_correlation(options.trait_correlation, [one.trait for one in traits])
+    conditions = None
+    if options.condition is not None or options.condition_list is not None:
+        conditions = conditioning_snps(panel, options.condition, options.condition_list)
+
+    summaries = match_summaries(panel, traits, options.sample_size, data.max_trait_missing, threads)
+    if conditions:
+        _require_results(conditions, summaries, genotypes)
+    _log_validity(summaries, panel, options.ld_in_sample)
+    sources = SummarySources.prepare(
+        summaries, panel, correlation, options.ld_in_sample, conditions
+    )
+    flags = request.flags | {
+        "sumstats": True,
+        "ld_in_sample": options.ld_in_sample,
+        "sample_size": options.sample_size,
+        "trait_correlation": None if correlation is None else correlation.to_numpy(),
+        "condition": conditions and listing(genotypes.labels[conditions.variants], 1000),
+        "max_trait_missing": data.max_trait_missing,
+    }
+    return Study(sources, regions, summary_fingerprint(panel, traits, regions, flags))
+
+
+def _check_options(request: Request[ScanOptions]) -> None:
+    options = request.options
+    values, usual = vars(request.data) | vars(options), vars(DataOptions()) | vars(ScanOptions())
+
+    def among(*names: str) -> str:
+        changed = (
+            n for n in names if type(values[n]) is not type(usual[n]) or values[n] != usual[n]
+        )
+        return listing(f"--{name.replace('_', '-')}" for name in changed)
+
+    for flags, cure in (
+        (among(*_ADJUSTMENTS), "Adjust in the GWAS that made the files, and leave this out."),
+        (among("shuffle", *field_names(RareOptions)), "Leave this out, or scan with --pheno."),
+    ):
+        if flags:
+            raise InputError(f"{flags} needs individuals' data, which --sumstats lacks. {cure}")
+    if flags := among(*_FOR_TRAIT_TABLES):
+        log.warning("%s: ignored, as there is no table of individuals' traits.", flags)
+    if options.engine == "mcmc":
+        log.warning("--engine mcmc needs individuals, so no chains are run on regions.")
+    is_asked = options.permutations not in (0, defaults.SCAN_PERMUTATIONS) or among("permute_below")
+    log.log(
+        logging.WARNING if is_asked else logging.INFO,
+        "Permutations and BRRR's fitted effects need individuals, so p_perm and p_perm_omnibus are "
+        "NA, and .snp_effects.tsv and .trait_effects.tsv have no rows.",
+    )
+
+
+def _panel(genotypes: Genotypes, data: DataOptions) -> DosageReader:
+    samples = canonical_order(genotypes, wanted_samples(genotypes, data))
+    if len(samples) < _FEWEST_IN_PANEL and not isinstance(genotypes, LdMatrix):
+        raise InputError(
+            f"The panel {genotypes.source} has {len(samples)} sample(s), too few to measure LD. "
+            f"Give one of {_SMALL_PANEL} or more."
+        )
+    return DosageReader(genotypes, samples, data.maf, data.geno)
+
+
+def _require_results(snps: DosageBlock, summaries: MatchedSummaries, panel: Genotypes) -> None:
+    if len(lacking := snps.variants[summaries.n_results[snps.variants] < len(summaries.z)]):
+        raise InputError(
+            f"Some traits have no result for {listing(panel.labels[lacking])}, so it cannot be "
+            "conditioned on. Choose a SNP in LD with it that every file has."
+        )
+
+
+def _log_validity(summaries: MatchedSummaries, panel: DosageReader, is_in_sample: bool) -> None:
+    n_panel, n_study = len(panel.samples), summaries.n_samples.max()
+    is_counted = not isinstance(panel.genotypes, LdMatrix)
+    if not is_in_sample:
+        log.info(
+            "The LD is taken as a panel's, with which BRRR's tests reject far too often. So ptve, "
+            "ptve_null, p_brrr and p_factor are NA, p_multi_snp is a weighted sum of squared "
+            "z-scores, and p_combined and p_omnibus join the tests that remain. If the genotypes "
+            "are the study's own, add --ld-in-sample."
+        )
+        if is_counted and n_panel < _SMALL_PANEL:
+            log.warning(
+                "The panel has only %d samples; the tests are checked from %d up.",
+                *(n_panel, _SMALL_PANEL),
+            )
+        if n_partial := np.count_nonzero(
+            summaries.is_used & (summaries.n_results < len(summaries.z))
+        ):
+            log.info(
+                "%s variants lack a result in some traits. Those z-scores take the value that the "
+                "other traits predict by chance, which adds no evidence.",
+                f"{n_partial:,}",
+            )
+    elif is_counted and n_panel < _WHOLE_STUDY * n_study:
+        log.warning(
+            "--ld-in-sample is given, but the genotypes have %s samples and the study %s. Unless "
+            "they are the very same people, p_brrr, p_factor, p_multi_snp, p_combined and "
+            "p_omnibus can be thousands of times too small. Leave out --ld-in-sample.",
+            *(f"{n_panel:,}", f"{n_study:,.0f}"),
+        )
+    else:
+        log.info("The LD is taken as the study's own (--ld-in-sample), so every test is run.")

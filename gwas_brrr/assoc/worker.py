@@ -9,29 +9,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.assoc.options import ScanOptions
-from gwas_brrr.cohort.options import pick
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.model.diagnostics import split_rhat
 from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.options.data import pick
+from gwas_brrr.options.scan import ScanOptions
 from gwas_brrr.parallel import stream
 from gwas_brrr.results.effects import RegionEffects
-from gwas_brrr.results.masks import mask_row
+from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
 from gwas_brrr.results.table import finish_table, top_regions
 from gwas_brrr.signals.genes import find_gene_signals
 from gwas_brrr.signals.search import SignalTask, find_signals, signal_tasks
-from gwas_brrr.sources.carriers import CarrierSource
-from gwas_brrr.sources.facts import TraitFacts
+from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.rare import CarrierSource
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
-from gwas_brrr.stats.baselines import pair_r2
-from gwas_brrr.stats.masks import joined_tests
 from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.permutations import DataSets, sequential_p
-from gwas_brrr.stats.rare_suite import RareSuite
-from gwas_brrr.stats.suite import RegionTests, Suite
+from gwas_brrr.stats.permutations import Permutations, sequential_p
+from gwas_brrr.stats.rare_tests import RareSuite
+from gwas_brrr.stats.snp_tests import pair_r2
+from gwas_brrr.stats.suite import RegionTests, Suite, joined_tests
+from gwas_brrr.variants.regions import Region
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
@@ -43,7 +42,7 @@ class FittedSource(NamedTuple):
 
     source: Source
     suite: Suite
-    facts: TraitFacts
+    facts: SourceFacts
 
 
 def fit_source(
@@ -73,7 +72,7 @@ class TaskResult:
     """``facts`` and ``effects`` are for a task that fitted its own source."""
 
     rows: list[ScanRow] = field(default_factory=list)
-    facts: TraitFacts | None = None
+    facts: SourceFacts | None = None
     effects: list[RegionEffects] = field(default_factory=list)
     signals: list[ChromosomeSignals] = field(default_factory=list)
 
@@ -89,7 +88,7 @@ class TaskResult:
     def from_json(cls, stored: dict[str, Any]) -> "TaskResult":
         return cls(
             [pick(ScanRow, row) for row in stored["rows"]],
-            pick(TraitFacts, stored["facts"]) if stored.get("facts") else None,
+            pick(SourceFacts, stored["facts"]) if stored.get("facts") else None,
             [RegionEffects(**one) for one in stored.get("effects", ())],
             list(map(ChromosomeSignals.from_json, stored.get("signals", ()))),
         )
@@ -197,7 +196,7 @@ class ScanWorker:
             return row
         tests, best = joined_tests(results)
         row = replace(row, status="ok", **self._cells(tests, parts[best]))
-        sets = DataSets(options.seed, region.identity, 0, options.permutations + 1)
+        sets = Permutations(options.seed, region.identity, 0, options.permutations + 1)
         if options.permutes(row.p_brrr) and (scores := evidence.permuted("brrr", suite, sets)):
             row.p_perm, row.n_perm = sequential_p(scores)
         if options.permutes(row.p_omnibus) and (
@@ -218,7 +217,9 @@ class ScanWorker:
             "top_trait": self.sources.trait_names[tests.top_trait],
         }
 
-    def _sample_ptve(self, row: ScanRow, individuals: IndividualRows, observed: DataSets) -> None:
+    def _sample_ptve(
+        self, row: ScanRow, individuals: IndividualRows, observed: Permutations
+    ) -> None:
         posterior = next(individuals.posteriors(self.model, observed))
         row.ptve, row.rhat = posterior.ptve, float(split_rhat(posterior.ptve_draws))
         if self.model.noise != "latent" or self.model.snr != self.model.fixed_snr:

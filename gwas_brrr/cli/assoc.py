@@ -7,7 +7,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.rare_flags import rare_variant_flags
+from gwas_brrr.cli.flags import rare_variant_flags
 from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
 
@@ -106,8 +106,8 @@ def assoc(**params: Any) -> None:
     if params["pheno"] is None and not params["sumstats"]:
         raise click.UsageError("Missing option '--pheno', or '--sumstats' in its place.")
     with running(params, [*TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
-        from gwas_brrr.assoc.options import scan_request
         from gwas_brrr.assoc.scan import run_scan
+        from gwas_brrr.options.scan import scan_request
 
         request = scan_request(run.flags)
         result = run_scan(run.genotypes(), run.flags.get("pheno"), request, run.execution(_JOURNAL))

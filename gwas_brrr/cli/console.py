@@ -58,7 +58,11 @@ class Transcript(logging.Handler):
         self._records: list[logging.LogRecord] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        is_chatter = record.name in ("gwas_brrr", "gwas_brrr.jit", "gwas_brrr.io.journal")
+        is_chatter = record.name in (
+            "gwas_brrr",
+            "gwas_brrr.kernels.cache",
+            "gwas_brrr.running.journal",
+        )
         if not is_chatter and not hasattr(record, "is_private"):
             self._records.append(record)
 

@@ -9,7 +9,7 @@ from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, Run, running
 
 if TYPE_CHECKING:
-    from gwas_brrr.io.genotypes import Genotypes
+    from gwas_brrr.io.genotypes.base import Genotypes
     from gwas_brrr.predict.fit import FitResult
     from gwas_brrr.report.page import Page
 

@@ -10,6 +10,9 @@ import click
 from gwas_brrr._version import __version__
 
 _COMMANDS = ("assoc", "power", "merge", "fit", "predict", "compare", "simulate")
+# Imports make 360,000 objects and next to no garbage. Searching them would take a tenth of a small
+# scan's time.
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 class _Commands(click.Group):
@@ -40,4 +43,5 @@ def main() -> None:
     """Find the genes that affect many correlated traits, and predict the traits."""
     # BLAS runs on one thread anyway; this spares starting the others, which spin as they wait.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)  # Collecting the libraries' objects at exit takes half a second.

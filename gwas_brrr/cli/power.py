@@ -65,8 +65,8 @@ def power(**params: Any) -> None:
     """
     with running(params, [*_TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.io.output import write_table
+        from gwas_brrr.options.power import power_request
         from gwas_brrr.power_experiment.from_scan import top_of_scan
-        from gwas_brrr.power_experiment.options import power_request
         from gwas_brrr.power_experiment.run import run_power
         from gwas_brrr.report.summaries import power_summary
 

@@ -49,9 +49,10 @@ def predict(**params: Any) -> None:
     PREFIX.pred.tsv, and each sample's share of called variants in PREFIX.call_rates.tsv.
     """
     with running(params, [*_TABLES, *([] if params["model"] else [USED_SAMPLES])]) as run:
-        from gwas_brrr.cohort.options import DataOptions, pick
+        from gwas_brrr.files import atomic_file
         from gwas_brrr.io.model_file import read_model
-        from gwas_brrr.io.output import PRINTED, append_table, atomic_file
+        from gwas_brrr.io.output import PRINTED, append_table
+        from gwas_brrr.options.data import DataOptions, pick
         from gwas_brrr.predict.apply import predict_blocks
         from gwas_brrr.report.summaries import fit_summary
 

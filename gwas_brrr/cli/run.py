@@ -1,7 +1,6 @@
 """What every command does around its work: the log, output checks, progress and exit status."""
 
 import errno
-import gc
 import logging
 import os
 import shlex
@@ -24,7 +23,7 @@ from gwas_brrr.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gwas_brrr.io.genotypes import Genotypes
+    from gwas_brrr.io.genotypes.base import Genotypes
     from gwas_brrr.report.page import Page
     from gwas_brrr.running.execution import Execution
 
@@ -32,7 +31,6 @@ log = logging.getLogger("gwas_brrr")
 
 USED_SAMPLES = ".used.id"
 GENOTYPE_FLAGS = ("bfile", "pfile", "bgen", "vcf")
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class Run:
@@ -57,7 +55,7 @@ class Run:
         return int(self.flags.get("threads") or allowed_cores())
 
     def genotypes(self) -> "Genotypes":
-        from gwas_brrr.io.genotype_files import open_genotypes, read_bgen, read_vcf
+        from gwas_brrr.io.genotypes.files import open_genotypes, read_bgen, read_vcf
 
         flags = self.flags
         given = [f"--{name}" for name in GENOTYPE_FLAGS if name in flags]
@@ -72,9 +70,9 @@ class Run:
         return open_genotypes(flags.get("bfile") or flags.get("pfile", ()), pgen="pfile" in flags)
 
     def execution(self, journal_suffix: str) -> "Execution":
-        from gwas_brrr.io.journal import Journal
-        from gwas_brrr.processes import can_fork
         from gwas_brrr.running.execution import Execution
+        from gwas_brrr.running.forks import can_fork
+        from gwas_brrr.running.journal import Journal
 
         return Execution(
             threads=self.threads,
@@ -112,8 +110,8 @@ class Run:
         try:
             if not wants_page and not figures:
                 return
-            from gwas_brrr.processes import can_fork
             from gwas_brrr.report.page import Provenance
+            from gwas_brrr.running.forks import can_fork
 
             page, (notes, warnings) = build(), self.transcript.contents()
             if wants_page:
@@ -138,9 +136,6 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
     words = ["gwas-brrr", str(context.info_name), *context.meta["arguments"]]
     with ExitStack() as stack:
         run = Run(given_flags(params), shlex.join(words), stack)
-        # Imports and lists of IDs make a million objects and no garbage; searching them is slow.
-        stack.callback(gc.set_threshold, *gc.get_threshold())
-        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         stack.callback(log.setLevel, log.level)
         log.setLevel(logging.DEBUG)
         _attach(stack, ConsoleHandler(run.flags["quiet"]))

@@ -6,10 +6,8 @@ from itertools import chain, compress
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.arrays import Bools, Floats, column_blocks, column_squares
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.blocks import column_blocks, column_squares
-from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.cohort.imputation import (
     Draws,
     fill_from_covariates,
@@ -18,10 +16,10 @@ from gwas_brrr.cohort.imputation import (
 )
 from gwas_brrr.cohort.matched import MatchedCohort, log_dropped_traits, require_samples
 from gwas_brrr.cohort.projection import CovariateSpace
-from gwas_brrr.cohort.trait_shapes import log_trait_shapes
-from gwas_brrr.cohort.transforms import rank_normalise
+from gwas_brrr.cohort.transforms import log_trait_shapes, rank_normalise
 from gwas_brrr.errors import InputError
 from gwas_brrr.parallel import map_threads, stream
+from gwas_brrr.variants.dosages import DosageReader
 
 log = logging.getLogger(__name__)
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.options import DataOptions, Names, split_names
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.number_cells import as_number
-from gwas_brrr.io.tables import Column, SampleTable
+from gwas_brrr.io.tables.numbers import as_number
+from gwas_brrr.io.tables.samples import Column, SampleTable
+from gwas_brrr.options.data import DataOptions, Names, split_names
 
 log = logging.getLogger(__name__)
 

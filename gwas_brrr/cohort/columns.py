@@ -7,11 +7,11 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing, suggest
 from gwas_brrr.cohort.cell_codes import is_below_limit
-from gwas_brrr.cohort.options import Names, split_names
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.column_names import column_kind
-from gwas_brrr.io.number_cells import as_number
-from gwas_brrr.io.tables import Column, SampleTable
+from gwas_brrr.io.tables.layout import column_kind
+from gwas_brrr.io.tables.numbers import as_number
+from gwas_brrr.io.tables.samples import Column, SampleTable
+from gwas_brrr.options.data import Names, split_names
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.checks import listing, suggest
-from gwas_brrr.cohort.dosages import DosageBlock, DosageReader
 from gwas_brrr.cohort.matched import MatchedCohort
-from gwas_brrr.cohort.options import IdList, Names, split_names
-from gwas_brrr.cohort.variants import listed_ids
 from gwas_brrr.errors import InputError
+from gwas_brrr.options.data import IdList, Names, split_names
+from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+from gwas_brrr.variants.index import listed_ids
 
 log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.cell_codes import as_days, holds_dates, holds_packed_dates, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_columns, numeric_column, stray_text
-from gwas_brrr.cohort.options import DataOptions, split_names
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.cells import cell_text
-from gwas_brrr.io.column_names import column_kind
-from gwas_brrr.io.tables import SampleTable
+from gwas_brrr.io.tables.cells import cell_text
+from gwas_brrr.io.tables.layout import column_kind
+from gwas_brrr.io.tables.samples import SampleTable
+from gwas_brrr.options.data import DataOptions, split_names
 
 log = logging.getLogger(__name__)
 

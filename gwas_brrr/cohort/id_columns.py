@@ -11,13 +11,20 @@ from functools import cached_property
 import pandas as pd
 
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.matching import are_families
+from gwas_brrr.cohort.sample_ids import are_families
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.column_names import column_kind, find_column, id_names, plain_name
-from gwas_brrr.io.number_cells import as_number, is_missing_code
-from gwas_brrr.io.table_layout import Layout, possible_headers, possible_layouts
-from gwas_brrr.io.tables import TableFile
-from gwas_brrr.io.transposed import TransposedLayout, is_bed_header
+from gwas_brrr.io.tables.layout import (
+    Layout,
+    column_kind,
+    find_column,
+    id_names,
+    plain_name,
+    possible_headers,
+    possible_layouts,
+)
+from gwas_brrr.io.tables.numbers import as_number, is_missing_code
+from gwas_brrr.io.tables.samples import TableFile
+from gwas_brrr.io.tables.transposed import TransposedLayout, is_bed_header
 
 log = logging.getLogger(__name__)
 

@@ -5,11 +5,9 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import betainc
 
-from gwas_brrr.arrays import Bools, Floats
-from gwas_brrr.cohort.blocks import blocks, column_blocks, column_squares
-from gwas_brrr.cohort.conditional_means import Gaps, TraitModel
+from gwas_brrr.arrays import Bools, Floats, blocks, column_blocks, column_squares
 from gwas_brrr.cohort.projection import CovariateSpace
-from gwas_brrr.cohort.wide_model import WideTraitModel
+from gwas_brrr.cohort.trait_models import MissingCells, TraitModel, WideTraitModel
 
 # The samples that get a draw from the conditional, which has the full variance, and its source.
 Draws: TypeAlias = tuple[Bools, np.random.Generator] | None
@@ -56,7 +54,7 @@ def missing_by_group(missing: Bools, space: CovariateSpace) -> Bools:
 
 def fill_missing(traits: Floats, space: CovariateSpace, draws: Draws = None) -> Floats:
     """Conditional means under a multivariate normal, fitted with the covariates by EM."""
-    gaps = Gaps(np.isnan(traits))
+    gaps = MissingCells(np.isnan(traits))
     if not len(gaps.rows):
         return traits
     filled = np.ascontiguousarray(fill_from_covariates(traits, space))
@@ -72,14 +70,14 @@ def to_residuals(filled: Floats, missing: Bools, space: CovariateSpace, draws: D
 
     Each trait is left on a scale of its own. It is fastest on an array that is stored by rows.
     """
-    gaps = Gaps(missing)
+    gaps = MissingCells(missing)
     if len(gaps.rows):
         _standardise(filled, gaps, space)
         _move_to_conditionals(filled, gaps, space, draws)
     space.remove(filled)
 
 
-def _standardise(filled: Floats, gaps: Gaps, space: CovariateSpace) -> Floats:
+def _standardise(filled: Floats, gaps: MissingCells, space: CovariateSpace) -> Floats:
     """Turn ``filled`` into residuals of unit variance, and return what they were divided by."""
     largest = np.maximum(filled.max(axis=0), -filled.min(axis=0))
     space.remove(filled)
@@ -90,7 +88,7 @@ def _standardise(filled: Floats, gaps: Gaps, space: CovariateSpace) -> Floats:
 
 
 def _move_to_conditionals(
-    residuals: Floats, gaps: Gaps, space: CovariateSpace, draws: Draws
+    residuals: Floats, gaps: MissingCells, space: CovariateSpace, draws: Draws
 ) -> Floats:
     """Change the missing cells of ``residuals``, and return by how much."""
     is_wide = residuals.shape[1] > max(2 * len(residuals), _MANY_TRAITS)

@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.blocks import blocks
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
-from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.matching import canonical_order, match_samples
-from gwas_brrr.cohort.options import DataOptions, split_names
+from gwas_brrr.cohort.sample_ids import canonical_order, match_samples
 from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
-from gwas_brrr.cohort.variants import with_chr_map
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import SampleTable, TableSource
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.samples import SampleTable, TableSource
+from gwas_brrr.options.data import DataOptions, split_names
+from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.variants.index import with_chr_map
 
 log = logging.getLogger(__name__)
 

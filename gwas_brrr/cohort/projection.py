@@ -5,8 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from gwas_brrr.arrays import Floats
-from gwas_brrr.cohort.blocks import blocks
+from gwas_brrr.arrays import Floats, blocks
 from gwas_brrr.cohort.covariates import independent_columns
 
 Array = TypeVar("Array", bound=NDArray[Any])

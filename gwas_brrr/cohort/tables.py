@@ -13,15 +13,15 @@ import pandas as pd
 from gwas_brrr.arrays import Bools
 from gwas_brrr.checks import listing, suggest
 from gwas_brrr.cohort.id_columns import choose_layout, require_one_id_name
-from gwas_brrr.cohort.matching import match_samples
-from gwas_brrr.cohort.options import DataOptions, Names, SampleList, split_names
+from gwas_brrr.cohort.sample_ids import match_samples
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.cells import cell_text
-from gwas_brrr.io.column_names import find_column
-from gwas_brrr.io.frames import frame_names, read_array, read_frame
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import SampleTable, TableFile, TableSource
-from gwas_brrr.io.transposed import TransposedLayout, read_transposed
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.cells import cell_text
+from gwas_brrr.io.tables.frames import frame_names, read_array, read_frame
+from gwas_brrr.io.tables.layout import find_column
+from gwas_brrr.io.tables.samples import SampleTable, TableFile, TableSource
+from gwas_brrr.io.tables.transposed import TransposedLayout, read_transposed
+from gwas_brrr.options.data import DataOptions, Names, SampleList, split_names
 
 log = logging.getLogger(__name__)
 

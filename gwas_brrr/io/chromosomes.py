@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.cells import read_rows
+from gwas_brrr.io.tables.cells import read_rows
 from gwas_brrr.io.text import FilePath
 
 ChromosomeMap: TypeAlias = FilePath | Sequence[FilePath] | Mapping[Any, Any]

@@ -13,8 +13,8 @@ from gwas_brrr import limits
 from gwas_brrr._version import __version__
 from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.output import atomic_file
-from gwas_brrr.io.plink_text import variant_frame
+from gwas_brrr.files import atomic_file
+from gwas_brrr.io.genotypes.plink_text import variant_frame
 from gwas_brrr.io.text import is_out_of_files, require_file
 
 FORMAT_VERSION = 1

@@ -2,36 +2,16 @@
 
 import csv
 import io
-import os
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
 
-from gwas_brrr.io.cells import neutralise
+from gwas_brrr.files import atomic_file
+from gwas_brrr.io.tables.cells import escape_formula
 
 PRINTED, EXACT = "%.6g", "%.17g"
 _BLOCK_ROWS = 4096
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """A binary file that replaces ``path`` only once it is complete and on disk."""
-    # Not the process ID, which jobs in containers share.
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -50,7 +30,7 @@ def append_table(file: IO[bytes], table: pd.DataFrame, float_format: str, header
         text = io.StringIO()
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         if header and not start:
-            writer.writerow(neutralise(str(name)) for name in table.columns)
+            writer.writerow(escape_formula(str(name)) for name in table.columns)
         block = table.iloc[start : start + _BLOCK_ROWS]
         # DataFrame.to_csv takes ten times as long over formatted numbers.
         writer.writerows(
@@ -63,4 +43,4 @@ def _cells(column: "pd.Series[Any]", float_format: str) -> list[str]:
     if pd.api.types.is_float_dtype(column):
         return [float_format % value if value == value else "NA" for value in column.tolist()]
     pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
-    return ["NA" if is_missing else neutralise(str(value)) for value, is_missing in pairs]
+    return ["NA" if is_missing else escape_formula(str(value)) for value, is_missing in pairs]

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Ints
-from gwas_brrr.jit import kernel
+from gwas_brrr.kernels.jit import kernel
 
 
 def as_text(cells: Any, trim: bool = False) -> pa.Array:

@@ -9,18 +9,20 @@ import math
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import compact_kernel
-from gwas_brrr.lanes import WIDTH, lane_sum, load, spread, store
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
 
 _MAX_SWEEPS = 60
 
 
-@compact_kernel
+@kernel
 def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
     """Return the eigenvalues, unsorted, and replace ``vectors`` (n, m) by V' vectors.
 
     ``matrix`` is overwritten. The eigenvalues are NaN if they do not converge.
     """
+    keep_compact()
     size = len(matrix)
     values, couplings = np.empty(size), np.zeros(size)
     _tridiagonalise(matrix, vectors, couplings)
@@ -61,9 +63,10 @@ def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
     return values
 
 
-@compact_kernel
+@kernel
 def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
     """Householder reflections, from the last row up; ``couplings[i]`` joins i and i + 1."""
+    keep_compact()
     mirror, image = np.empty((1, len(matrix))), np.empty((1, len(matrix)))
     for row in range(len(matrix) - 1, 0, -1):
         square = 0.0

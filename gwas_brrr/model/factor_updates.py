@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import compact_kernel
-from gwas_brrr.lanes import WIDTH, load, root, store
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.lanes import WIDTH, load, root, store
 from gwas_brrr.model.eigen import to_eigenbasis
 from gwas_brrr.model.products import (
     add_matrix,
@@ -37,8 +38,9 @@ class Evidence(NamedTuple):
     signal_scores: Floats  # (signal, r), rotated
 
 
-@compact_kernel
+@kernel
 def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
+    keep_compact()
     n_factors, n_traits = state.loadings.shape
     n_signal, first = state.n_signal, state.first_noisy
     n_noisy = n_factors - first
@@ -81,11 +83,12 @@ def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
     return Evidence(whitener, noise_scores, coupling, rotation, information, signal_scores)
 
 
-@compact_kernel
+@kernel
 def draw_signal(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """A draw of X Psi along X's directions, with the noise integrated out; and its rotated mean."""
+    keep_compact()
     shape = evidence.signal_scores.shape
     draw, mean = normals(rng, shape[0], shape[1]), np.empty(shape)
     row = eigenvalues.reshape(1, len(eigenvalues))
@@ -99,14 +102,15 @@ def draw_signal(
     return unrotated(evidence, draw), mean
 
 
-@compact_kernel
+@kernel
 def unrotated(evidence: Evidence, rotated: Floats) -> Floats:
+    keep_compact()
     out = np.zeros(rotated.shape)
     add_product(transposed(evidence.rotation, 1.0), rotated, out)
     return out
 
 
-@compact_kernel
+@kernel
 def draw_noise(
     state: State,
     evidence: Evidence,
@@ -120,6 +124,7 @@ def draw_noise(
     The ``n_empty`` directions without data matter only through their cross-products, so the columns
     past ``n_rows`` stand in for all of them with Bartlett's factor of a Wishart draw.
     """
+    keep_compact()
     n_noisy, n_columns = evidence.noise_scores.shape
     white = normals(rng, n_noisy, n_columns)
     add_matrix(evidence.noise_scores, white)  # They are zero past ``n_rows``.
@@ -134,11 +139,12 @@ def draw_noise(
     return noise
 
 
-@compact_kernel
+@kernel
 def draw_snr(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> float:
     """A Metropolis step on log SNR, with the effects and the noise integrated out."""
+    keep_compact()
     proposal = snr * np.exp(rng.standard_normal())
     if not SNR_BOUNDS[0] <= proposal <= SNR_BOUNDS[1]:
         return snr

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.instructions import prefetch
-from gwas_brrr.jit import compact_kernel, kernel
-from gwas_brrr.lanes import WIDTH, lane_sum, load, spread, store
+from gwas_brrr.kernels.instructions import keep_compact, prefetch
+from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
 
 _STRETCH = 160  # Rows of ``right`` at a time: a strip of them stays in the first cache.
 
@@ -47,25 +47,28 @@ def add_product(left: Floats, right: Floats, out: Floats) -> None:
                 store(out, i4, j, e)
 
 
-@compact_kernel
+@kernel
 def add_matrix(matrix: Floats, out: Floats) -> None:
     """Add ``matrix`` to the top left corner of ``out``."""
+    keep_compact()
     for i in range(len(matrix)):
         for j in range(0, matrix.shape[1], WIDTH):
             store(out, i, j, load(out, i, j) + load(matrix, i, j))
 
 
-@compact_kernel
+@kernel
 def copy_matrix(matrix: Floats, out: Floats) -> None:
     """Fill ``out`` from the top of ``matrix``."""
+    keep_compact()
     for i in range(len(out)):
         for j in range(0, out.shape[1], WIDTH):
             store(out, i, j, load(matrix, i, j))
 
 
-@compact_kernel
+@kernel
 def row_products(left: Floats, right: Floats) -> Floats:
     """``left @ right.T``."""
+    keep_compact()
     out, last = np.empty((len(left), len(right))), len(left) - 1
     for i in range(0, len(left), 5):
         i1, i2, i3, i4 = _next_four(i, last)
@@ -83,9 +86,10 @@ def row_products(left: Floats, right: Floats) -> Floats:
     return out
 
 
-@compact_kernel
+@kernel
 def transposed(matrix: Floats, factor: float) -> Floats:
     """``factor * matrix.T``, in C order."""
+    keep_compact()
     out = np.empty((matrix.shape[1], matrix.shape[0]))
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -93,9 +97,10 @@ def transposed(matrix: Floats, factor: float) -> Floats:
     return out
 
 
-@compact_kernel
+@kernel
 def inverse_cholesky(matrix: Floats) -> Floats:
     """The inverse of the lower Cholesky factor: ``out.T @ out`` is the inverse of ``matrix``."""
+    keep_compact()
     size = len(matrix)
     lower, out = np.zeros((size, size)), np.zeros((size, size))
     for i in range(size):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import compact_kernel
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.model.compress import Compressed
 from gwas_brrr.model.factor_updates import (
     draw_noise,
@@ -85,7 +86,7 @@ def sweep(
     return draws, gram
 
 
-@compact_kernel
+@kernel
 def _sweep(
     state: State,
     data: Columns,
@@ -96,6 +97,7 @@ def _sweep(
     sample_snr: bool | None,
     rng: np.random.Generator,
 ) -> Floats:
+    keep_compact()
     n_factors, n_traits = state.loadings.shape
     n_signal, n_directions = state.n_signal, len(data.eigenvalues)
     # With ``cross`` freed too, an iteration would hand its memory back and fault it in again.
@@ -138,8 +140,9 @@ def _sweep(
     return gram
 
 
-@compact_kernel
+@kernel
 def _explained(signal: Floats, loadings: Floats) -> float:
+    keep_compact()
     left, right = row_products(signal, signal), row_products(loadings, loadings)
     explained = 0.0
     for i in range(len(left)):

@@ -7,8 +7,9 @@ so that all of them are updated in vector instructions.
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import compact_kernel, inlined, kernel
-from gwas_brrr.lanes import WIDTH, lane_sum, load, root, spread, store
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import inlined, kernel
+from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, root, spread, store
 from gwas_brrr.model.products import add_product, inverse_cholesky, row_products, transposed
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
@@ -17,9 +18,10 @@ NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise prec
 _TILE = 4 * WIDTH  # Traits factorised side by side: enough to hide the wait for a square root.
 
 
-@compact_kernel
+@kernel
 def factor_precisions(state: State) -> Floats:
     """Each factor's prior precision: the squared running product of its group's steps."""
+    keep_compact()
     precisions = np.empty(len(state.shrinkage_steps))
     for factor in range(len(precisions)):
         before = 1.0 if factor == 0 or factor == state.n_signal else precisions[factor - 1]
@@ -27,11 +29,12 @@ def factor_precisions(state: State) -> Floats:
     return precisions
 
 
-@compact_kernel
+@kernel
 def draw_loadings(
     state: State, gram: Floats, cross: Floats, first: int, rng: np.random.Generator
 ) -> None:
     """Draw the loadings of the factors from ``first`` on: one Cholesky factorisation per trait."""
+    keep_compact()
     n_factors, n_traits = state.loadings.shape
     loadings, variances = state.loadings, state.noise_variances.reshape(1, n_traits)
     precisions, noise = factor_precisions(state), normals(rng, n_factors, n_traits)
@@ -85,11 +88,12 @@ def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int
     store(lower, row + j, 3 * WIDTH, d * load(lower, pivot_row + j, 3 * WIDTH))
 
 
-@compact_kernel
+@kernel
 def draw_noise_variances(
     state: State, gram: Floats, cross: Floats, totals: Floats, dof: int, rng: np.random.Generator
 ) -> None:
     """``totals`` holds each trait's sum of squares."""
+    keep_compact()
     n_factors, n_traits = state.loadings.shape
     fitted, change = np.zeros((n_factors, n_traits)), np.empty((1, n_traits))
     add_product(gram, state.loadings, fitted)
@@ -104,11 +108,12 @@ def draw_noise_variances(
         state.noise_variances[trait] = rate / rng.standard_gamma(NOISE_SHAPE + dof / 2)
 
 
-@compact_kernel
+@kernel
 def draw_local_precisions(
     state: State, first: int, energies: Floats, rng: np.random.Generator
 ) -> None:
     """Draw them for the factors from ``first`` on, and store their weighted squared loadings."""
+    keep_compact()
     precisions = factor_precisions(state)
     # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
     gammas = gamma_twos(rng, len(precisions), len(state.noise_variances))
@@ -123,11 +128,12 @@ def draw_local_precisions(
         energies[factor] = lane_sum(energy)
 
 
-@compact_kernel
+@kernel
 def draw_shrinkage(
     state: State, first: int, stop: int, energies: Floats, n_terms: int, rng: np.random.Generator
 ) -> None:
     """Draw the steps of one group of factors; each of ``energies`` sums ``n_terms`` squares."""
+    keep_compact()
     steps = state.shrinkage_steps
     before = 1.0
     for factor in range(first, stop):

@@ -6,8 +6,8 @@ state to carry, so the loops vectorise. Values have single precision.
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Singles
-from gwas_brrr.jit import kernel
+from gwas_brrr.arrays import Floats, Floats32
+from gwas_brrr.kernels.jit import kernel
 
 _F = np.float32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -28,7 +28,7 @@ def _uniform(bits: np.uint64) -> np.float32:
 
 
 @kernel
-def _uniform_pairs(rng: np.random.Generator, count: int) -> tuple[Singles, Singles]:
+def _uniform_pairs(rng: np.random.Generator, count: int) -> tuple[Floats32, Floats32]:
     """In a loop of their own: beside 64-bit words, vectors would hold half as many floats."""
     key, low, high = np.uint64(rng.random() * 2.0**63), np.empty(count, _F), np.empty(count, _F)
     for i in range(count):

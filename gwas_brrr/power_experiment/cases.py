@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gwas_brrr.assoc.options import Request
 from gwas_brrr.assoc.worker import fit_source
-from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.matched import MatchedCohort
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
+from gwas_brrr.options.power import PowerOptions
+from gwas_brrr.options.scan import Request
 from gwas_brrr.parallel import stream
-from gwas_brrr.power_experiment.options import PowerOptions
-from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.facts import log_facts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import Source
-from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.suite import Suite
+from gwas_brrr.variants.dosages import describe_dropped
+from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,18 @@ import pandas as pd
 
 from gwas_brrr import defaults, limits
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
-from gwas_brrr.results.reading import read_scan_rows
-from gwas_brrr.results.table import CONTROL, finish_table, sort_column, sorted_by, threshold
+from gwas_brrr.results.table import (
+    CONTROL,
+    finish_table,
+    read_scan_rows,
+    sort_column,
+    sorted_by,
+    threshold,
+)
 from gwas_brrr.results.verdicts import too_few_permutations
+from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 

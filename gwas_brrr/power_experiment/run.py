@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr import limits
-from gwas_brrr.assoc.options import Request
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT, effective_sample_size, split_rhat
+from gwas_brrr.options.power import PowerOptions
+from gwas_brrr.options.scan import Request
 from gwas_brrr.parallel import single_threaded_blas
 from gwas_brrr.power_experiment.cases import Case, build_cases
 from gwas_brrr.power_experiment.from_scan import compare_with_scan
-from gwas_brrr.power_experiment.options import PowerOptions
 from gwas_brrr.power_experiment.result import COLUMNS, PowerResult, PowerRow, Trial
 from gwas_brrr.power_experiment.worker import PowerTask, PowerWorker, TaskScores
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.fingerprint import fingerprint
 from gwas_brrr.stats.permutations import exceeds, permutation_p
+from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.regions import resolve_regions
 
 log = logging.getLogger(__name__)
 

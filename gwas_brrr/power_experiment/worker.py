@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gwas_brrr.arrays import row_squares
 from gwas_brrr.defaults import P_VALUE_METHODS
 from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.options.power import PowerOptions
 from gwas_brrr.power_experiment.cases import Case
-from gwas_brrr.power_experiment.options import PowerOptions
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.stats.directions import row_squares
-from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.permutations import Permutations
 
 
 class PowerTask(NamedTuple):
@@ -64,7 +64,7 @@ class PowerWorker:
         """``TaskScores`` as JSON, which goes into the journal."""
         case, method = self.cases[task.case], task.method
         assert case.rows is not None
-        sets = DataSets(self.options.seed, case.identity, task.start, task.stop)
+        sets = Permutations(self.options.seed, case.identity, task.start, task.stop)
         if self.options.is_sampled(method):
             posteriors = list(case.rows.posteriors(self.settings(method, case.rows), sets))
             trace = posteriors[0].ptve_trace.tolist() if task.start == 0 else None

@@ -9,18 +9,18 @@ import pandas as pd
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.alleles import AlleleMatch, VariantList, match_alleles
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest
 from gwas_brrr.cohort.columns import choose_columns
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable
-from gwas_brrr.cohort.matching import match_samples
-from gwas_brrr.cohort.options import DataOptions
+from gwas_brrr.cohort.sample_ids import match_samples
 from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
 from gwas_brrr.cohort.transforms import QuantileMap
-from gwas_brrr.cohort.variants import select_variants
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
+from gwas_brrr.options.data import DataOptions
 from gwas_brrr.predict.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
+from gwas_brrr.variants.alleles import AlleleMatch, VariantList, match_alleles
+from gwas_brrr.variants.index import select_variants
 
 log = logging.getLogger(__name__)
 

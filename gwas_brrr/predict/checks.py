@@ -7,11 +7,11 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.chromosomes import ChromosomeMatcher
 from gwas_brrr.cohort.covariates import Covariate
 from gwas_brrr.io.chromosomes import chromosome_key
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
+from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from scipy.special import stdtr
 from gwas_brrr import defaults
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.checks import require_choice
-from gwas_brrr.cohort.options import Names, split_names
+from gwas_brrr.options.data import Names, split_names
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
 from gwas_brrr.predict.folds import Fold, Split, Splitter
 from gwas_brrr.predict.options import AUTO_PARTS, PredictionRequest

@@ -8,15 +8,15 @@ import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Ints
-from gwas_brrr.cohort.dosages import describe_dropped
 from gwas_brrr.cohort.matched import MatchedCohort, match_cohort
-from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.variants import select_variants
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.predict.options import PredictionRequest
 from gwas_brrr.predict.training import Dataset
+from gwas_brrr.variants.dosages import describe_dropped
+from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.regions import resolve_regions
 
 log = logging.getLogger(__name__)
 

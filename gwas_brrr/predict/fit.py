@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
-from gwas_brrr.io.tables import TableSource
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.compress import decompose
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
 from gwas_brrr.predict.checks import covariate_ranges

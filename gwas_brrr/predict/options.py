@@ -6,9 +6,9 @@ from typing import Any
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_choice, require_count
-from gwas_brrr.cohort.options import DataOptions, RegionOptions, pick
 from gwas_brrr.errors import InputError
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
+from gwas_brrr.options.data import DataOptions, RegionOptions, pick
 from gwas_brrr.predict import rivals
 from gwas_brrr.predict.methods import Mean, Method, ReducedRank, Ridge
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints, Singles
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.cohort.covariates import independent_columns
 from gwas_brrr.cohort.imputation import fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
@@ -20,7 +20,7 @@ _NOTHING_LEFT = 1e-24  # Of a column's sum of squares, once the covariates are o
 class Dataset:
     """Raw values; NaN marks what is missing in ``x`` and ``y``."""
 
-    x: Floats | Singles  # (N, P)
+    x: Floats | Floats32  # (N, P)
     y: Floats  # (N, K)
     covariates: Floats  # (N, terms)
     groups: Ints | None = None  # Samples that folds keep together.

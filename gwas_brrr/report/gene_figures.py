@@ -9,8 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import short
 from gwas_brrr.report.signal_figures import draw_effects
-from gwas_brrr.results.genes import GeneDetails
-from gwas_brrr.results.signals import Signal
+from gwas_brrr.results.signals import GeneDetails, Signal
 
 _N_CATEGORIES = 4
 

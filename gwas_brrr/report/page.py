@@ -12,9 +12,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from gwas_brrr._version import __version__
-from gwas_brrr.io.output import atomic_file, write_text
-from gwas_brrr.processes import as_finished_in_forks
+from gwas_brrr.files import atomic_file
+from gwas_brrr.io.output import write_text
 from gwas_brrr.report.canvas import WIDE, style
+from gwas_brrr.running.forks import as_finished_in_forks
 
 Drawing = Callable[[], Figure]  # is called in our style, and perhaps in another process
 

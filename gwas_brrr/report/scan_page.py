@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.report import gene_figures, scan_figures, signal_figures
 from gwas_brrr.report.canvas import short, stamped
 from gwas_brrr.report.page import Drawing, Page
@@ -13,7 +14,6 @@ from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
 from gwas_brrr.results.table import CONTROL, PLACE, places, reported_test, threshold
 from gwas_brrr.results.verdicts import inflation_note
-from gwas_brrr.running.shards import parse_shard
 
 _SHOWN = [
     "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",

@@ -9,7 +9,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import top_regions
 from gwas_brrr.sources.source import Snp
-from gwas_brrr.stats.posterior_effects import PosteriorEffects
+from gwas_brrr.stats.null_model import PosteriorEffects
 
 
 @dataclass(frozen=True)

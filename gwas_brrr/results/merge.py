@@ -11,16 +11,15 @@ import pandas as pd
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.journal import differences
+from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.results.effects import leading_effects
-from gwas_brrr.results.masks import in_order, read_masks_table
-from gwas_brrr.results.reading import read_scan_rows
+from gwas_brrr.results.mask_table import in_order, read_masks_table
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import with_signals
-from gwas_brrr.results.table import finish_table
+from gwas_brrr.results.table import finish_table, read_scan_rows
 from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
-from gwas_brrr.running.shards import parse_shard
+from gwas_brrr.running.journal import differences
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 from typing import Any, NamedTuple
 
-from gwas_brrr.cohort.regions import Region
+from gwas_brrr.variants.regions import Region
 
 SHUFFLED = "shuffled"
 

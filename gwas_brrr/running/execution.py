@@ -13,11 +13,11 @@ from typing import Any, TypeVar
 from gwas_brrr.checks import require_count
 from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.journal import Journal
 from gwas_brrr.io.text import missing_extra
 from gwas_brrr.parallel import Progress, as_finished, map_threads, single_threaded_blas
-from gwas_brrr.processes import as_finished_in_forks
-from gwas_brrr.running.versions import own_version, require_same_versions, require_version
+from gwas_brrr.running.cluster import own_version, require_same_versions, require_version
+from gwas_brrr.running.forks import as_finished_in_forks
+from gwas_brrr.running.journal import Journal
 
 log = logging.getLogger(__name__)
 

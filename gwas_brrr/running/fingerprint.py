@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gwas_brrr.cohort.blocks import blocks
-from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.arrays import blocks
 from gwas_brrr.cohort.matched import MatchedCohort
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.io.kinship_files import open_kinship
-from gwas_brrr.io.sparse_kinship import PairFile
-from gwas_brrr.io.summary_files import SummaryFile
-from gwas_brrr.io.summary_manifest import TraitFiles
+from gwas_brrr.io.kinship.dense import open_kinship
+from gwas_brrr.io.kinship.sparse import PairFile
+from gwas_brrr.io.sumstats.files import SummaryFile
+from gwas_brrr.io.sumstats.manifest import TraitFiles
+from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.variants.regions import Region
 
 REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
 

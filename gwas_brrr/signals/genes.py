@@ -7,17 +7,16 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gwas_brrr.arrays import Floats, Sparse
-from gwas_brrr.cohort.masks import places_in
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.results.genes import GeneDetails
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.signals import ChromosomeSignals, Signal
+from gwas_brrr.results.signals import ChromosomeSignals, GeneDetails, Signal
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
-from gwas_brrr.sources.carriers import CarrierSource, GeneEvidence, MaskEvidence
+from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, log_bayes_factors
-from gwas_brrr.stats.masks import joined_tests
-from gwas_brrr.stats.rare_suite import RareSuite
+from gwas_brrr.stats.rare_tests import RareSuite
+from gwas_brrr.stats.suite import joined_tests
+from gwas_brrr.variants.masks import places_in
+from gwas_brrr.variants.regions import Region
 
 _MATTERS = 1.0  # A signal is given if it can lend a gene's column this much of a squared z-score.
 

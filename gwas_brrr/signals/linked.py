@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints, Singles
-from gwas_brrr.cohort.regions import Region
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import RegionTests, Suite
+from gwas_brrr.variants.regions import Region
 
 Given = tuple[int, ...]  # SNPs, as rows of the variant table
 
@@ -42,8 +42,8 @@ class Retest(NamedTuple):
 
 
 class _Snp(NamedTuple):
-    row: Singles  # (n,), as the tests see it
-    samples: Singles | None  # (N,), as the guard sees it
+    row: Floats32  # (n,), as the tests see it
+    samples: Floats32 | None  # (N,), as the guard sees it
     cross: Floats  # (R,)
     square: float
 
@@ -185,7 +185,7 @@ class LinkedRegions:
             self._known[number] = evidence.variants, evidence.statistics
         return self._known[number]
 
-    def _x(self, number: int) -> Singles:
+    def _x(self, number: int) -> Floats32:
         return self._rows(number).x
 
     def _rows(self, number: int) -> IndividualRows:

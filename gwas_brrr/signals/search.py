@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.cohort.regions import Region
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
 from gwas_brrr.results.table import places
@@ -21,6 +20,7 @@ from gwas_brrr.sources.source import Source
 from gwas_brrr.sources.summary import SummarySource
 from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
+from gwas_brrr.variants.regions import Region
 
 # A region that just missed the threshold, or lies next to one that passed, can hold the causal SNP.
 SUGGESTIVE = 0.01

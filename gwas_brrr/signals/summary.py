@@ -5,15 +5,15 @@ from collections.abc import Set
 import numpy as np
 from scipy.special import chdtrc
 
-from gwas_brrr.arrays import Floats, Singles
-from gwas_brrr.cohort.regions import Region
+from gwas_brrr.arrays import Floats, Floats32
 from gwas_brrr.signals.linked import Given, LinkedRegions, Retest
 from gwas_brrr.sources.source import Source
-from gwas_brrr.sources.summary import Remainder, SnpRows, SummaryEvidence, SummarySource
+from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.suite import Suite
-from gwas_brrr.stats.summary_products import statistics_with_ld
 from gwas_brrr.stats.tails import SMALLEST_P
+from gwas_brrr.sumstats.products import statistics_with_ld
+from gwas_brrr.variants.regions import Region
 
 # A SNP with this r2 to the lead must show the lead's effects. With the study's own LD, a second
 # causal SNP can be told from the first much closer up.
@@ -69,7 +69,7 @@ class SummaryRegions(LinkedRegions):
             given = (*given, int(snps.variants[best]))
         return True
 
-    def _p_values(self, left: Remainder, lead: int) -> Floats:
+    def _p_values(self, left: ConditionedSnps, lead: int) -> Floats:
         """Each SNP's least: over all directions of the traits, along the lead's, and by trait."""
         rank, z = left.traits.cca_rank, self._z_scores(left)
         by_trait = (z @ left.traits.to_traits) ** 2 / self.dof
@@ -89,7 +89,7 @@ class SummaryRegions(LinkedRegions):
         region = statistics_with_ld(snps.x, snps.cross, self._summaries.is_in_sample)
         return Retest.of(self._suite.with_pairs_of(left.traits).run(region), snps.variants)
 
-    def _z_scores(self, left: Remainder) -> Floats:
+    def _z_scores(self, left: ConditionedSnps) -> Floats:
         return np.asarray(left.snps.cross * np.sqrt(self.dof / left.squares)[:, None])
 
     def _given(self, given: Given) -> SnpRows:
@@ -103,7 +103,7 @@ class SummaryRegions(LinkedRegions):
             SnpRows._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
         )
 
-    def _x(self, number: int) -> Singles:
+    def _x(self, number: int) -> Floats32:
         return self._own(number).x
 
     def _own(self, number: int) -> SnpRows:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gwas_brrr.arrays import Ints, Singles
+from gwas_brrr.arrays import Floats32, Ints
 from gwas_brrr.parallel import stream
 from gwas_brrr.simulate.genotypes import Genome
 
@@ -30,7 +30,7 @@ class Exome(Genome):
         pairs = variants * self.n_samples + rng.integers(self.n_samples, size=len(variants))
         return np.divmod(np.unique(pairs), self.n_samples)
 
-    def counts(self, gene: int) -> Singles:
+    def counts(self, gene: int) -> Floats32:
         counts = np.zeros((self.sizes[gene], self.n_samples), dtype=np.float32)
         counts[self.carriers(gene)] = 1
         return counts

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.io.output import append_table, atomic_file, write_table
+from gwas_brrr.files import atomic_file
+from gwas_brrr.io.output import append_table, write_table
 from gwas_brrr.io.text import BED_MAGIC
 from gwas_brrr.parallel import stream
 from gwas_brrr.simulate.designs import Simulation

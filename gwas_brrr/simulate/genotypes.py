@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from gwas_brrr.arrays import Floats, Ints, Singles
-from gwas_brrr.io.bed import pack_calls
-from gwas_brrr.io.plink_text import variant_frame
+from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.io.genotypes.bed import pack_calls
+from gwas_brrr.io.genotypes.plink_text import variant_frame
 from gwas_brrr.parallel import stream
 
 _N_HAPLOTYPES, _N_CHROMOSOMES = 400, 22
@@ -31,7 +31,7 @@ class Genome:
         """(size, 1)."""
         return rng.uniform(self.rarest, 0.5, (size, 1))
 
-    def counts(self, gene: int) -> Singles:
+    def counts(self, gene: int) -> Floats32:
         """(SNPs, samples): each sample draws two haplotypes from the gene's pool."""
         rng, size = np.random.default_rng(stream(self.seed, "gene", gene)), self.sizes[gene]
         steps = rng.standard_normal((size, _N_HAPLOTYPES if self.linkage else 2 * self.n_samples))

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Ints, Singles
-from gwas_brrr.instructions import count_bits, lowest_bit, prefetch
-from gwas_brrr.io.calls import CALLED, HOMOZYGOUS, NONE, WORD, Calls, Planes
-from gwas_brrr.jit import compact_kernel, inlined, kernel
-from gwas_brrr.lanes import SINGLES, WIDTH, load, load_row, store
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
+from gwas_brrr.io.genotypes.calls import CALLED, HOMOZYGOUS, NONE, WORD, Calls, Planes
+from gwas_brrr.kernels.instructions import count_bits, keep_compact, lowest_bit, prefetch
+from gwas_brrr.kernels.jit import inlined, kernel
+from gwas_brrr.kernels.lanes import WIDTH, WIDTH32, load, load_row, store
 
 _CONSTANT = -1  # in place of a base's number
 _STRETCH = 512  # words that are summed in single precision
@@ -31,7 +31,7 @@ def gram_of_calls(calls: Calls, means: Floats) -> Floats:
 
 
 def cross_of_calls(
-    calls: Calls, means: Floats, gram: Floats, columns: Singles, totals: Floats
+    calls: Calls, means: Floats, gram: Floats, columns: Floats32, totals: Floats
 ) -> Floats:
     """X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``.
 
@@ -43,8 +43,8 @@ def cross_of_calls(
     _choose_bases(gram, shifts, calls.n_samples, bases, signs)
     cross: Floats = (signs * (bases == _CONSTANT))[:, None] * totals
     for start in range(0, n_words, _STRETCH):
-        room = _aligned(WORD + len(means) * -(-width // SINGLES), SINGLES)
-        tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // SINGLES) * SINGLES)
+        room = _aligned(WORD + len(means) * -(-width // WIDTH32), WIDTH32)
+        tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // WIDTH32) * WIDTH32)
         words = start, min(start + _STRETCH, n_words)
         _sum_differences(calls.planes, *words, bases, signs, shifts, columns, tile, sums)
         cross += sums[:, :width]
@@ -53,16 +53,17 @@ def cross_of_calls(
     return cross
 
 
-def _aligned(n_rows: int, width: int) -> Singles:
+def _aligned(n_rows: int, width: int) -> Floats32:
     """Zeros that start on a line of the processor's cache."""
     room = np.zeros(n_rows * width + 16, dtype=np.float32)
     start = -room.ctypes.data % 64 // 4
     return room[start : start + n_rows * width].reshape(n_rows, width)
 
 
-@compact_kernel
+@kernel
 def _choose_bases(gram: Floats, shifts: Floats, n_samples: int, bases: Ints, signs: Ints) -> None:
     """Where t is nearer to plus or minus an earlier variant's than to the constant in ``signs``."""
+    keep_compact()
     for j in range(len(gram)):
         least = n_samples * signs[j] * (signs[j] - 2 * shifts[j])  # Distances less |t|^2.
         for k in range(j):
@@ -72,15 +73,16 @@ def _choose_bases(gram: Floats, shifts: Floats, n_samples: int, bases: Ints, sig
                 least, bases[j], signs[j] = distance, k, 1 if overlap > 0 else -1
 
 
-@compact_kernel
+@kernel
 def _add_bases(bases: Ints, signs: Ints, cross: Floats) -> None:
+    keep_compact()
     for j in range(len(cross)):
         for first in range(0, cross.shape[1] if bases[j] != _CONSTANT else 0, WIDTH):
             base = np.float64(signs[j]) * load(cross, bases[j], first)
             store(cross, j, first, load(cross, j, first) + base)
 
 
-@compact_kernel
+@kernel
 def _sum_differences(
     planes: Planes,
     start: int,
@@ -88,24 +90,25 @@ def _sum_differences(
     bases: Ints,
     signs: Ints,
     shifts: Floats,
-    columns: Singles,
-    tile: Singles,
-    sums: Singles,
+    columns: Floats32,
+    tile: Floats32,
+    sums: Floats32,
 ) -> None:
     """Add (t - sign x the base's t) x columns to ``sums``. A constant base has t = 1.
 
     One word's samples of some columns are copied to ``tile``, which stays in the nearest cache.
     """
+    keep_compact()
     for word in range(start, stop):
         size = min(len(columns) - word * WORD, WORD)
         present, nobody = ~np.uint64(0) >> np.uint64(WORD - size), np.uint64(0)
-        for first in range(0, columns.shape[1], SINGLES):
+        for first in range(0, columns.shape[1], WIDTH32):
             for i in range(size):
                 store(tile, i, 0, load(columns, word * WORD + i, first))
             zeros = load_row(tile, 0) * np.float32(0)
             for snp in range(len(planes)):
                 if snp < WORD:
-                    for line in range(first, first + SINGLES, 16):
+                    for line in range(first, first + WIDTH32, 16):
                         prefetch(columns, (word + 1) * WORD + snp, line)
                 base, sign = bases[snp], signs[snp]
                 ours, our_low = planes[snp, HOMOZYGOUS, word], planes[snp, NONE, word]
@@ -127,7 +130,7 @@ def _sum_differences(
 
 
 @inlined
-def _added(total: Any, tile: Singles, samples: np.uint64, factor: np.float32) -> Any:
+def _added(total: Any, tile: Floats32, samples: np.uint64, factor: np.float32) -> Any:
     while samples:
         total += factor * load_row(tile, lowest_bit(samples))
         samples &= samples - np.uint64(1)

@@ -7,30 +7,26 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Singles, Sparse
+from gwas_brrr.arrays import Bools, Floats, Floats32, Sparse, blocks, column_blocks, row_squares
 from gwas_brrr.cohort.adjusted import AdjustedCohort
-from gwas_brrr.cohort.blocks import blocks, column_blocks
-from gwas_brrr.cohort.dosages import DosageBlock
-from gwas_brrr.cohort.masks import MaskRules
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.sibships import Pedigree
-from gwas_brrr.cohort.whitening import Whitened
-from gwas_brrr.io.calls import Calls
+from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.model.compress import decompose
+from gwas_brrr.relatedness.pedigree import Pedigree
+from gwas_brrr.relatedness.variance_ratio import VarianceRatio, variance_ratio
+from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
-from gwas_brrr.sources.gram import gram_matrix
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
-from gwas_brrr.sources.variance_ratio import VarianceRatio, variance_ratio
-from gwas_brrr.stats.directions import MAX_EXACT, row_squares
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
-from gwas_brrr.stats.guard import Guard, SampleTraits
-from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
-from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
-from gwas_brrr.stats.sparse_products import sparse_cross, sparse_gram
+from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
+from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
+from gwas_brrr.stats.products import gram_matrix, sparse_cross, sparse_gram
+from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
+from gwas_brrr.variants.dosages import DosageBlock
+from gwas_brrr.variants.masks import MaskRules
+from gwas_brrr.variants.regions import Region
 
 _FEW_CALLS = 2**20
 
@@ -75,14 +71,14 @@ class DenseSource(Source):
         return SampleTraits(rows, self._basis)
 
     @cached_property
-    def _trait_rows(self) -> Singles:
+    def _trait_rows(self) -> Floats32:
         """Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
             return self._columns
         return _by_columns(self._space.reduce, self._columns[:, : self._rank])
 
     @cached_property
-    def _unmixed_trait_rows(self) -> Singles:
+    def _unmixed_trait_rows(self) -> Floats32:
         assert self._rotation is not None
         return _by_columns(self._rotation.unmixed, self._columns)
 
@@ -147,7 +143,7 @@ class DenseSource(Source):
         inflation = np.sum(unshrunk**2, axis=0) / np.sum(to_traits**2, axis=0)
         return least_squares(cross @ unshrunk, square, traits.squares, traits.dof, inflation)
 
-    def individuals(self, genotypes: Singles) -> IndividualRows:
+    def individuals(self, genotypes: Floats32) -> IndividualRows:
         """From centred genotypes, (P, N)."""
         rows = self._rotation.rows if self._rotation else self._space.reduce
         return IndividualRows(rows(genotypes), self._trait_rows, self.traits, self.shrunk_by)
@@ -183,7 +179,7 @@ class DenseSource(Source):
         return gram * np.outer(weights, weights), both * weights[:, None]
 
 
-def _by_columns(convert: Callable[[Singles], Singles], columns: Singles) -> Singles:
+def _by_columns(convert: Callable[[Floats32], Floats32], columns: Floats32) -> Floats32:
     """Convert a few columns at a time, as rows, so that a biobank needs no whole copies."""
     converted = None
     for part in column_blocks(columns.shape):

@@ -11,7 +11,7 @@ _DISAGREEMENT, _COSTLY_RATIO = 0.1, 1.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class TraitFacts:
+class SourceFacts:
     """Of one source. Plain values, so that it is stored as JSON."""
 
     cca_rank: int
@@ -23,7 +23,7 @@ class TraitFacts:
     disagreement: float = 0.0  # between the null model's chains, if any were run
 
 
-def log_facts(facts: list[TraitFacts], trait_names: tuple[str, ...]) -> dict[str, float]:
+def log_facts(facts: list[SourceFacts], trait_names: tuple[str, ...]) -> dict[str, float]:
     """Say what the sources showed, and return each trait's heritability, if it was estimated."""
     if not facts:
         return {}
@@ -53,7 +53,7 @@ def log_facts(facts: list[TraitFacts], trait_names: tuple[str, ...]) -> dict[str
     return heritabilities
 
 
-def _log_variance_ratio(facts: list[TraitFacts]) -> None:
+def _log_variance_ratio(facts: list[SourceFacts]) -> None:
     ratio = np.mean([one.variance_ratio for one in facts])
     finding = (
         "Close relatives are more alike than the kinship explains, as in a shared home or cage"

@@ -6,39 +6,36 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Singles
+from gwas_brrr.arrays import Floats, Floats32, row_squares
 from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
-from gwas_brrr.sources.variance_ratio import VarianceRatio
-from gwas_brrr.stats.directions import Directions, find_directions, row_squares
-from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.masks import strengths
-from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.permutations import DataSets
-from gwas_brrr.stats.posterior_effects import PosteriorEffects, posterior_effects
-from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.suite import Outcome, Suite, data_sets
+from gwas_brrr.relatedness.variance_ratio import VarianceRatio
+from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
+from gwas_brrr.stats.permutations import Permutations
+from gwas_brrr.stats.region import LdDirections, RegionStatistics, find_directions
+from gwas_brrr.stats.suite import Outcome, Suite, data_sets, strengths
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_Multiply = Callable[[Singles, Singles], Iterator[Floats]]  # a method of DataSets
+_Multiply = Callable[[Floats32, Floats32], Iterator[Floats]]  # a method of Permutations
 
 
 @dataclass
 class IndividualRows:
     """One region's genotypes and the traits, on n rows that are exchangeable under the null."""
 
-    x: Singles  # (P, n): X'
-    trait_rows: Singles  # (n, R): Q
+    x: Floats32  # (P, n): X'
+    trait_rows: Floats32  # (n, R): Q
     traits: TraitSpectrum
     shrunk_by: VarianceRatio | None = None  # what ``trait_rows`` were corrected for
 
     @cached_property
-    def directions(self) -> Directions:
+    def directions(self) -> LdDirections:
         return find_directions(self.x)
 
     @cached_property
-    def exact_directions(self) -> Directions:
+    def exact_directions(self) -> LdDirections:
         rough = self.directions
         return rough if rough.n_exact == len(rough.dofs) else find_directions(self.x, exact=True)
 
@@ -65,14 +62,14 @@ class IndividualRows:
         """The part of PTVE that is the same in every data set."""
         return null.floor(self.directions.eigenvalues, self.directions.dofs)
 
-    def excess_ptve(self, null: NullModel, sets: DataSets) -> Iterator[Floats]:
+    def excess_ptve(self, null: NullModel, sets: Permutations) -> Iterator[Floats]:
         """The closed-form PTVE above its floor, for each data set, in batches."""
         gains = null.gains(self.directions.eigenvalues, self.directions.dofs)
         for scores in self._permuted(sets, sets.products, self.directions, null.to_factors):
             yield null.excess(gains, scores)
 
     def outcomes(
-        self, suite: Suite, test: str, guard: Guard | None, sets: DataSets
+        self, suite: Suite, test: str, guard: Guard | None, sets: Permutations
     ) -> Iterator[Outcome]:
         """One test's outcome in each data set."""
         for batch in self._batches(sets, sets.products):
@@ -80,13 +77,13 @@ class IndividualRows:
                 yield suite.test(test, region, guard)
 
     def omnibus_strengths(
-        self, suite: Suite, guard: Guard | None, sets: DataSets
+        self, suite: Suite, guard: Guard | None, sets: Permutations
     ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
         batches = ([batch] for batch in self._batches(sets, sets.rotated_products))
         return strengths("omnibus", suite, [(self.statistics, guard)], batches)
 
-    def posteriors(self, settings: ModelSettings, sets: DataSets) -> Iterator[Posterior]:
+    def posteriors(self, settings: ModelSettings, sets: Permutations) -> Iterator[Posterior]:
         """Full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
         batches = self._permuted(sets, sets.products, directions)
@@ -98,9 +95,9 @@ class IndividualRows:
 
     def _permuted(
         self,
-        sets: DataSets,
+        sets: Permutations,
         multiply: _Multiply,
-        directions: Directions,
+        directions: LdDirections,
         mixing: Floats | None = None,
     ) -> Iterator[Floats]:
         """The directions times each data set's traits, or times their ``mixing``, (R, S).
@@ -108,7 +105,7 @@ class IndividualRows:
         Permuting parts relatives, so only the observed data set needs its traits shrunk.
         """
 
-        def mixed(rows: Singles) -> Singles:
+        def mixed(rows: Floats32) -> Floats32:
             return rows if mixing is None else rows @ mixing.astype(np.float32)
 
         if self.shrunk_by is None:
@@ -120,7 +117,7 @@ class IndividualRows:
                 batch[:, 0] = mixed(directions.vectors @ self.trait_rows)
             yield batch
 
-    def _batches(self, sets: DataSets, multiply: _Multiply) -> Iterator[RegionStatistics]:
+    def _batches(self, sets: Permutations, multiply: _Multiply) -> Iterator[RegionStatistics]:
         observed = self.statistics
         for products in self._permuted(sets, multiply, self.directions):
             projected = np.ascontiguousarray(products.transpose(1, 0, 2))

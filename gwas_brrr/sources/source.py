@@ -6,20 +6,19 @@ from typing import NamedTuple
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Floats, Ints
-from gwas_brrr.cohort.kinship import WHOLE_GENOME
-from gwas_brrr.cohort.masks import MaskCounts
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.io.genotypes import Genotypes
-from gwas_brrr.sources.facts import TraitFacts
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME
+from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.stats.fine_mapping import SnpEffects
-from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.permutations import DataSets
-from gwas_brrr.stats.posterior_effects import PosteriorEffects
+from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.stats.null_model import NullModel, PosteriorEffects
+from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
+from gwas_brrr.variants.masks import MaskCounts
+from gwas_brrr.variants.regions import Region
 
 
 class Snp(NamedTuple):
@@ -79,7 +78,7 @@ class RegionEvidence(ABC):
     def effects(self, null: NullModel) -> PosteriorEffects | None:
         return self.individuals.effects(null) if self.individuals else None
 
-    def permuted(self, test: str, suite: Suite, sets: DataSets) -> Iterator[Floats] | None:
+    def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats] | None:
         """The scores of ``brrr`` or ``omnibus`` by data set, in batches; larger is stronger."""
         if test == "brrr":
             return self.individuals.excess_ptve(suite.null, sets) if self.individuals else None
@@ -123,10 +122,10 @@ class Sources(ABC):
     def genotypes(self) -> Genotypes: ...
 
     @abstractmethod
-    def source(self, group: int) -> tuple[Source, TraitFacts]: ...
+    def source(self, group: int) -> tuple[Source, SourceFacts]: ...
 
     @property
-    def leaves_chromosomes_out(self) -> bool:
+    def is_loco(self) -> bool:
         """If so, there are several groups."""
         return False
 

@@ -6,25 +6,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from gwas_brrr.arrays import Bools, Floats, Ints, Singles
-from gwas_brrr.cohort.dosages import DosageBlock, DosageReader
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.summaries import MatchedSummaries
-from gwas_brrr.cohort.summary_scores import USUAL, residual_dof
-from gwas_brrr.io.ld_matrix import LdMatrix
-from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr import limits
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, row_squares
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.sumstats.ld_matrix import ASSUMED_SAMPLES, LdMatrix
+from gwas_brrr.sources.facts import SourceFacts
+from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.conditioning import Conditioning
-from gwas_brrr.stats.directions import row_squares
-from gwas_brrr.stats.few_carriers import damped
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.panel_tests import PanelSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
-from gwas_brrr.stats.summary_products import cross_products, statistics_with_ld
 from gwas_brrr.stats.traits import TraitSpectrum
-from gwas_brrr.stats.uneven_samples import expected_z, relative_shares
+from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
+from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.sumstats.null import summary_null
+from gwas_brrr.sumstats.products import cross_products, statistics_with_ld
+from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
+from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+from gwas_brrr.variants.regions import Region
 
 # The in-sample tests compare SNPs in LD, which a z-score filled from other traits would upset.
 _NEARLY_EVEN = 0.9
@@ -33,11 +36,15 @@ _NEARLY_EVEN = 0.9
 _NOISE_MARGIN, _UNSEEN_HAPLOTYPES = 2.0, 4.0
 # Further apart, a panel's LD is mostly chance, and conditioning on it would only add noise.
 _LD_REACH, _FAR_R2, _CHANCE_LD = 1_000_000, 0.2, 40.0
+# Traits that share few samples lack the lighter tails of a finite study. With so many degrees of
+# freedom, the tests take the z-scores as normal, which holds for any overlap.
+_ENDLESS = 10**8
+_SAME_SIZE = 0.02
 
 
 class SnpRows(NamedTuple):
     variants: Ints  # (P,)
-    x: Singles  # (P, m): the panel's centred genotypes
+    x: Floats32  # (P, m): the panel's centred genotypes
     cross: Floats  # (P, R): X'Q
 
     def take(self, which: Ints | Bools) -> "SnpRows":
@@ -54,7 +61,7 @@ class SummaryEvidence(RegionEvidence):
         return statistics_with_ld(self.rows.x, self.rows.cross, self._is_in_sample)
 
 
-class Remainder(NamedTuple):
+class ConditionedSnps(NamedTuple):
     """What some given SNPs leave of others."""
 
     snps: SnpRows
@@ -126,7 +133,7 @@ class SummarySource(Source):
         is_along = np.isin(chromosomes[others.variants], chromosomes[snps.variants])
         return np.asarray(is_along & ((gaps <= _LD_REACH) | is_strong))
 
-    def remainder(self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0) -> Remainder:
+    def remainder(self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0) -> ConditionedSnps:
         """``snps`` with ``given`` as covariates, and with z-scores shrunk for the panel's error.
 
         ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
@@ -143,7 +150,7 @@ class SummarySource(Source):
             conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
         )
         is_kept = left > MIN_UNEXPLAINED * squares
-        return Remainder(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
+        return ConditionedSnps(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
 
     def _as_seen(self, cross: Floats, variants: Ints, given: Ints) -> Floats:
         """What ``cross`` would be in the samples and traits that have each SNP."""
@@ -170,3 +177,52 @@ class SummarySource(Source):
     def _places(self) -> tuple[Ints, Ints]:
         variants = self.panel.genotypes.variants
         return variants["chrom"].factorize()[0], variants["pos"].to_numpy()
+
+
+@dataclass(frozen=True)
+class SummarySources(Sources):
+    only: SummarySource
+
+    @classmethod
+    def prepare(
+        cls,
+        summaries: MatchedSummaries,
+        panel: DosageReader,
+        correlation: pd.DataFrame | None,
+        is_in_sample: bool,
+        conditions: DosageBlock | None,
+    ) -> "SummarySources":
+        fewest, most = float(summaries.n_samples.min()), float(summaries.n_samples.max())
+        n_panel: float = len(panel.samples)
+        if isinstance(panel.genotypes, LdMatrix):
+            n_panel = most if is_in_sample else ASSUMED_SAMPLES
+        dof, noise = _ENDLESS, 1 / n_panel + 1 / fewest
+        if is_in_sample:  # The smaller set of samples is part of the larger.
+            fewest, most = min(fewest, n_panel), max(most, n_panel)
+            dof, noise = round(most) - 1, (1 / fewest - 1 / most) * (1 - fewest / most > _SAME_SIZE)
+        if isinstance(panel.genotypes, LdMatrix) and panel.genotypes.was_mended:
+            noise = max(noise, 1 / ASSUMED_SAMPLES)  # No one set of samples has such an LD.
+        null = summary_null(summaries, panel, correlation, dof, is_in_sample)
+        return cls(SummarySource(summaries, panel, *null, is_in_sample, noise, conditions))
+
+    @property
+    def n_samples(self) -> int:
+        return round(self.only.summaries.most_samples)
+
+    @property
+    def trait_names(self) -> tuple[str, ...]:
+        return self.only.summaries.trait_names
+
+    @property
+    def genotypes(self) -> Genotypes:
+        return self.only.panel.genotypes
+
+    def source(self, group: int) -> tuple[SummarySource, SourceFacts]:
+        traits = self.only.traits
+        return self.only, SourceFacts(
+            cca_rank=traits.cca_rank, has_cca=traits.has_cca, n_negative=0
+        )
+
+    def can_hold(self, n_snps: int) -> bool:
+        n_calls = n_snps * len(self.only.panel.samples)
+        return super().can_hold(n_snps) and n_calls <= limits.REGION_CALLS

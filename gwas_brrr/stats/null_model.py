@@ -4,16 +4,19 @@ A gene explains so little that the loadings and noise variances are settled by t
 Given those, a region's posterior mean PTVE is a quadratic form in its projected traits.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import kernel
+from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.compress import Compressed, decompose
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
 # The null weights are tabulated over log eigenvalue, which saves an eigendecomposition per SNP.
@@ -151,3 +154,34 @@ def _interpolated(log_weights: Floats, places: Floats) -> Floats:
             left, right = log_weights[knot, factor], log_weights[knot + 1, factor]
             weights[i, factor] = np.exp(left + (right - left) * max(places[i] - knot, 0.0))
     return weights
+
+
+class PosteriorEffects(NamedTuple):
+    on_factors: Floats  # (P, S) per allele
+    snp_shares: Floats  # (P,) of the fitted variance; they sum to 1, and LD can make one negative
+    factor_shares: Floats  # (S,) of the same
+    variance_explained: Floats  # (K,) of each trait
+
+    def per_allele(self, weights: Floats) -> "PosteriorEffects":
+        """For SNPs whose counts were multiplied by ``weights``, (P,)."""
+        return self._replace(on_factors=self.on_factors * weights[:, None])
+
+
+def posterior_effects(
+    region: RegionStatistics, times_gram: Callable[[Floats], Floats], null: NullModel
+) -> PosteriorEffects:
+    """The posterior mean of the SNPs' effects on the factors, and how the fit is shared out.
+
+    Factor h has the ridge estimate (information_h X'X + I / scale)^-1 X' f_h, where f_h is its
+    score and scale is the prior variance of an effect. ``times_gram`` takes B, (P, S), to X'X B.
+    """
+    scale = null.genotype_scale(region.eigenvalues, region.dofs)
+    shrinkage = 1 / (1 + scale * np.outer(region.eigenvalues, null.information))
+    on_factors = scale * region.to_snps(shrinkage * (region.projected @ null.to_factors))
+    covariances = times_gram(on_factors)
+    fitted_gram = on_factors.T @ covariances
+    by_snp = np.sum((on_factors @ null.shares) * covariances, axis=1)
+    by_factor = np.sum(fitted_gram * null.shares, axis=1)
+    total = by_snp.sum() or 1.0
+    explained = np.sum((fitted_gram @ null.loadings) * null.loadings, axis=0) / null.dof
+    return PosteriorEffects(on_factors, by_snp / total, by_factor / total, explained)

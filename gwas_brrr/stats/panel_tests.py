@@ -11,7 +11,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.stats import omnibus
-from gwas_brrr.stats.guard import Guard
+from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.likelihood_ratios import multi_snp_weights
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Outcome, RegionTests, Suite

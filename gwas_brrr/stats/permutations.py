@@ -1,14 +1,17 @@
 """The one permutation engine. Data set 0 is the observed one; data set b has permutation b."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, rfft
 
-from gwas_brrr.arrays import Bools, Floats, Ints, Singles
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse
+from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.parallel import stream
+from gwas_brrr.stats.products import drawn_cross, sparse_gram
+from gwas_brrr.stats.region import RegionStatistics
 
 _PER_STREAM = 50  # Tasks can start at any multiple of this without replaying what came before.
 _BATCH_VALUES = 2**20
@@ -20,7 +23,7 @@ ENOUGH_EXCEEDANCES = 20
 
 
 @dataclass(frozen=True)
-class DataSets:
+class Permutations:
     """The data sets from ``start`` to before ``stop``. One seed and identity give one sequence."""
 
     seed: int
@@ -49,7 +52,7 @@ class DataSets:
             shapes = [(min(together, size - done), count) for done in range(0, size, together)]
             yield np.vstack([rng.choice(n_rows, shape, replace=False) for shape in shapes])
 
-    def products(self, left: Singles, right: Singles) -> Iterator[Floats]:
+    def products(self, left: Floats32, right: Floats32) -> Iterator[Floats]:
         """``left @ right[order]`` for each data set, in batches of (rows, data sets, columns)."""
         n_rows, n_columns = right.shape
         most = _BATCH_VALUES * (4 if len(left) > _MANY_ROWS else 1)
@@ -59,7 +62,7 @@ class DataSets:
             shuffled = right.take(np.array(batch).T, axis=0).reshape(n_rows, -1)
             yield (left @ shuffled).astype(np.float64).reshape(len(left), len(batch), n_columns)
 
-    def rotated_products(self, left: Singles, right: Singles) -> Iterator[Floats]:
+    def rotated_products(self, left: Floats32, right: Floats32) -> Iterator[Floats]:
         """Like ``products`` from data set 0, but ten times as fast, with other permutations.
 
         One random order is cut into blocks, and each rotation of the blocks is a data set. These
@@ -70,6 +73,8 @@ class DataSets:
         if n_rows < 30 * turns or n_left * n_columns > _BATCH_VALUES // 8:
             yield from self.products(left, right)
             return
+        from scipy.fft import irfft, rfft  # Slow to load, and small studies never get here.
+
         yield (left @ right).astype(np.float64)[:, None]
         cut = n_rows - n_rows % turns
         waves = np.ascontiguousarray(
@@ -112,3 +117,53 @@ def sequential_p(batches: Iterator[Floats]) -> tuple[float, int]:
             return permutation_p(ENOUGH_EXCEEDANCES, n_done), n_done
         n_exceeding, n_done = n_exceeding + len(hits), n_done + len(scores)
     return permutation_p(n_exceeding, n_done), n_done
+
+
+class CarrierDraws(NamedTuple):
+    """The traits that carriers are drawn from."""
+
+    rows: Floats32  # (N, R), with a mean of 0
+    scale: Floats  # (R, R): gives a random row uncorrelated entries with the variance 1 / n
+
+    @classmethod
+    def of(cls, rows: Floats32, dof: int) -> "CarrierDraws":
+        covariance = (rows.T @ rows).astype(float) / (len(rows) - 1)
+        return cls(np.ascontiguousarray(rows), _inverse_root(covariance) / np.sqrt(dof))
+
+    def along(self, directions: Floats) -> "CarrierDraws":
+        """Shorter rows, for a test that sees only the span of ``directions``, (R, S)."""
+        basis = np.linalg.qr(directions)[0]
+        return CarrierDraws(self.rows @ (self.scale @ basis).astype(np.float32), basis.T)
+
+
+def carrier_batches(
+    masks: Sequence[tuple[RegionStatistics, Sparse]], draws: CarrierDraws, sets: Permutations
+) -> Iterator[list[RegionStatistics]]:
+    """Every mask's statistics in each data set from the observed one on, in batches.
+
+    A mask is its observed statistics and its columns X, (P, N). Drawn traits are not free of the
+    covariates, so X'Y is whitened by X's own centred products, and then given the observed LD.
+    """
+    n_samples = len(draws.rows)
+    carriers = np.unique(np.concatenate([x.indices for _, x in masks]))
+    columns, turns = [x[:, carriers] for _, x in masks], []
+    for (region, _), x in zip(masks, columns, strict=True):
+        sums = np.asarray(x.sum(axis=1, dtype=float)).ravel()
+        gram = sparse_gram(x) - np.outer(sums, sums) / n_samples
+        turn = (region.loadings / np.sqrt(region.eigenvalues)).T @ _inverse_root(gram)
+        turns.append(turn.astype(np.float32))
+    yield [replace(one, cross=one.cross[None], projected=one.projected[None]) for one, _ in masks]
+    for partners in sets.draws(n_samples, len(carriers)):
+        drawn = (drawn_cross(x, draws.rows, partners) for x in columns)
+        projected = [
+            (turn @ own).astype(float) @ draws.scale for turn, own in zip(turns, drawn, strict=True)
+        ]
+        yield [
+            replace(region, cross=region.to_snps(own), projected=own)
+            for (region, _), own in zip(masks, projected, strict=True)
+        ]
+
+
+def _inverse_root(gram: Floats) -> Floats:
+    spectrum = decompose(gram, len(gram), SINGLE_TOLERANCE)
+    return spectrum.weights @ spectrum.basis.T

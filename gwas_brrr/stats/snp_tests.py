@@ -1,14 +1,18 @@
 """Tests that score single SNPs, and give the region Simes' p-value over them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.tails import exponential_tilt
+from gwas_brrr.stats.tails import beta_simes, exponential_tilt
 from gwas_brrr.stats.traits import TraitSpectrum
+
+_BATCH_PAIRS = 2**18
 
 
 class SnpTilts(NamedTuple):
@@ -42,3 +46,71 @@ class SnpTest(ABC):
         z, ones = region.z_scores(self.traits.dof)[numbers], np.ones(len(self.weights))
         tilts = np.array([exponential_tilt(self.weights, ones, s) for s in z**2 @ self.weights])
         return SnpTilts(numbers, tilts[:, None] * self.weights * z, tilts * self.weights.sum())
+
+
+def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
+    """Each SNP's squared partial correlation with each trait, (x'y)^2 / (x'x y'y): (..., P, K)."""
+    pairs = region.cross @ traits.to_traits
+    pairs *= pairs
+    pairs *= 1 / (traits.dof * region.squares[:, None])
+    return pairs
+
+
+class PairTest(SnpTest):
+    """lm: the t test of each of the P x K SNP-trait pairs, whose number is SNP x K + trait.
+
+    The score is the squared partial correlation, which is Beta(1/2, (n - 1) / 2) by chance.
+    """
+
+    def __init__(self, traits: TraitSpectrum) -> None:
+        self.traits, self.weights = traits, np.zeros(len(traits.to_traits))
+
+    def scores(self, region: RegionStatistics) -> Floats:
+        return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
+
+    def best_scores(self, batch: RegionStatistics) -> Floats:
+        rows = batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]
+        best = [np.maximum(r.max(axis=(1, 2)), -r.min(axis=(1, 2))) for r in self.by_trait(rows)]
+        return np.asarray(np.hstack(best) ** 2, dtype=np.float64)
+
+    def by_trait(self, batch: Floats) -> Iterator[Floats32]:
+        """From (data sets, P, R) to (some of them, P, K), as all at once can be very many."""
+        n_sets, n_rows, rank = batch.shape
+        size = max(_BATCH_PAIRS // (n_rows * len(self.traits.squares)), 1)
+        for first in range(0, n_sets, size):
+            rows = batch[first : first + size].astype(np.float32).reshape(-1, rank)
+            yield (rows @ self._to_traits).reshape(-1, n_rows, len(self.traits.squares))
+
+    @cached_property
+    def _to_traits(self) -> Floats32:
+        return np.ascontiguousarray(self.traits.to_traits, dtype=np.float32)
+
+    def simes(self, ascending: Floats) -> tuple[float, float, int]:
+        return beta_simes(ascending, 0.5, (self.traits.dof - 1) / 2)
+
+    def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
+        """Along the pair's trait alone, as far as its z-score."""
+        snps, traits = np.divmod(numbers, len(self.traits.squares))
+        along = self.traits.to_traits[:, traits].T / np.sqrt(self.traits.dof)
+        z = np.sum(region.z_scores(self.traits.dof)[snps] * along, axis=1, keepdims=True)
+        return SnpTilts(snps, z * along, np.zeros(len(snps)))
+
+
+class CanonicalTest(SnpTest):
+    """cca: the exact F test of each of the P SNPs regressed on all traits.
+
+    The score is the R-squared |Q'x|^2 / x'x, which is Beta(r / 2, (n - r) / 2) by chance, where r
+    is the traits' rank.
+    """
+
+    def __init__(self, traits: TraitSpectrum) -> None:
+        self.traits = traits
+        self.weights = (np.arange(len(traits.to_traits)) < traits.cca_rank).astype(float)
+
+    def scores(self, region: RegionStatistics) -> Floats:
+        live = region.cross[..., : self.traits.cca_rank]
+        return np.asarray(np.einsum("...k,...k->...", live, live) / region.squares)
+
+    def simes(self, ascending: Floats) -> tuple[float, float, int]:
+        rank = self.traits.cca_rank
+        return beta_simes(ascending, rank / 2, (self.traits.dof - rank) / 2)

@@ -1,7 +1,7 @@
 """Every test of one region."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,10 +10,9 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.stats import omnibus
-from gwas_brrr.stats.baselines import CanonicalTest, PairTest
 from gwas_brrr.stats.forms import QuadraticForm
-from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.leverage import Leverage
+from gwas_brrr.stats.guard.margins import Leverage
+from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.likelihood_ratios import (
     OneSnpTest,
     multi_snp_form,
@@ -22,13 +21,24 @@ from gwas_brrr.stats.likelihood_ratios import (
 )
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.snp_tests import SnpTest
+from gwas_brrr.stats.snp_tests import CanonicalTest, PairTest, SnpTest
 from gwas_brrr.stats.tails import simes
 from gwas_brrr.stats.traits import TraitSpectrum
 
 GUARDED_BELOW = 0.05  # Above this p-value, the guard could change no verdict.
 _FORMS = ("brrr", "factor", "multi_snp")
 _FIRST_BATCH, _LARGEST_BATCH = 4, 64
+_JOINED = (
+    "p_brrr",
+    "p_factor",
+    "p_lm",
+    "p_cca",
+    "p_multi_snp",
+    "p_one_snp",
+    "p_burden",
+    "p_skat",
+    "p_omnibus",
+)
 
 
 class Outcome(NamedTuple):
@@ -223,3 +233,45 @@ def reaching(form: QuadraticForm, scores: Floats, level: float) -> Bools:
 def data_sets(batch: RegionStatistics, numbers: Iterable[int]) -> Iterable[RegionStatistics]:
     """Those data sets of a batch, each on its own."""
     return (replace(batch, cross=batch.cross[n], projected=batch.projected[n]) for n in numbers)
+
+
+def joined_tests(masks: Sequence[RegionTests]) -> tuple[RegionTests, int]:
+    """The gene's result, and the number of the mask with the least p_omnibus.
+
+    Each test's p-values are joined by Simes' rule, which holds for masks that overlap and is
+    exact for those that do not. PTVE and the leading SNPs and trait are the best mask's.
+    """
+    best = min(range(len(masks)), key=lambda number: masks[number].p_omnibus)
+    if len(masks) == 1:
+        return masks[0], best
+    p = {name: simes([getattr(one, name) for one in masks]) for name in _JOINED}
+    tests = masks[best]._replace(
+        p_combined=simes([p["p_brrr"], p["p_factor"], p["p_lm"], p["p_cca"]]),
+        is_shrunk=any(one.is_shrunk for one in masks),
+        **p,  # type: ignore[arg-type]
+    )
+    return tests, best
+
+
+def strengths(
+    test: str,
+    suite: Suite,
+    masks: Sequence[tuple[RegionStatistics, Guard | None]],
+    batches: Iterable[Sequence[RegionStatistics]],
+) -> Iterator[Floats]:
+    """-log of the test's joined p-value in each data set; 0 where it is surely below the observed.
+
+    Each of ``batches`` holds the same data sets for every mask.
+    """
+    guards = [guard for _, guard in masks]
+
+    def p_value(regions: Iterable[RegionStatistics]) -> float:
+        return simes([suite.test(test, *mask).p for mask in zip(regions, guards, strict=True)])
+
+    level = 1.01 * p_value(region for region, _ in masks)
+    for batch in batches:
+        reaches = np.logical_or.reduce([suite.may_reach(test, level, own) for own in batch])
+        values, rivals = np.zeros(len(reaches)), np.flatnonzero(reaches)
+        sets = zip(*(data_sets(own, rivals) for own in batch), strict=True)
+        values[rivals] = [-math.log(p_value(regions)) for regions in sets]
+        yield values

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gwas_brrr.arrays import Floats
-from gwas_brrr.jit import compact_kernel, kernel, summing_kernel
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import kernel, summing_kernel
 
 # Smaller values are reported as this: other programs would read them as zero.
 SMALLEST_P = 1e-300
@@ -15,9 +16,10 @@ _NEAR_MEAN = 0.02
 _SMALL = 0.05  # Below it, five terms give log(1 - x) to double precision.
 
 
-@compact_kernel
+@kernel
 def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     """P(sum of weights x chi-square(dofs) > threshold), for weights of either sign."""
+    keep_compact()
     mean = variance = 0.0
     for i in range(len(weights)):
         mean += dofs[i] * weights[i]
@@ -83,7 +85,7 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     return min(max(tail, SMALLEST_P), 1.0)
 
 
-@compact_kernel
+@kernel
 def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed: float) -> float:
     """P(sum_ab weights_ab u_ab^2 > observed), where each u_a is a random vector of length^2 dof.
 
@@ -92,6 +94,7 @@ def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed
     its observed value when numerator - observed x denominator > 0: a sum of signed chi-squares.
     That is exact for one vector; with more, each takes its share of the denominator.
     """
+    keep_compact()
     n_rows, width = len(weights), weights.shape[1] + 1
     signed, degrees, means = np.empty(n_rows * width), np.empty(n_rows * width), np.zeros(n_rows)
     mean, unused = 0.0, float(dof)

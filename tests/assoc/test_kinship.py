@@ -9,8 +9,8 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError, limits
-from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.markers import RelatednessMarkers
+from gwas_brrr.relatedness.markers import RelatednessMarkers
+from gwas_brrr.variants.dosages import DosageReader
 from tests.support.data import read_tsv, write_plink, write_samples
 
 N = 240

@@ -8,10 +8,9 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import gwas_brrr
-from gwas_brrr.cohort.litters import _whole_sibships, fit_litters
-from gwas_brrr.cohort.relatives import Relatives
-from gwas_brrr.cohort.sibships import Pedigree, find_sibships
-from gwas_brrr.cohort.whitening import Decomposed
+from gwas_brrr.relatedness.litters import _whole_sibships, fit_litters
+from gwas_brrr.relatedness.pedigree import Pedigree, Relatives, find_sibships
+from gwas_brrr.relatedness.whitening import KinshipSpectrum
 from tests.support.data import InMemory
 from tests.support.regions import prepared
 from tests.support.sibships import herd_counts
@@ -79,7 +78,7 @@ def test_the_likelihood_is_that_of_a_dense_mixed_model(markers, kinship):
             return len(y) * np.log(left) + np.linalg.slogdet(covariance)[1]
 
         twin.append(-minimize_scalar(deviance, bounds=(0, 1)).fun / 2)
-        own.append(Decomposed.of(cohort, matrix, "k").log_likelihood)
+        own.append(KinshipSpectrum.of(cohort, matrix, "k").log_likelihood)
     np.testing.assert_allclose(own, twin, atol=0.01)
 
 
@@ -89,7 +88,7 @@ def test_the_planted_share_is_found(markers, kinship, share):
 
 
 def test_a_large_study_is_fitted_on_some_whole_litters(markers, kinship, monkeypatch):
-    monkeypatch.setattr("gwas_brrr.cohort.litters._FITTED_SAMPLES", 300)
+    monkeypatch.setattr("gwas_brrr.relatedness.litters._FITTED_SAMPLES", 300)
     traits = herd_traits(markers, 0.4)
     litters = fitted(kinship, traits)
     kept = _whole_sibships(litters.pedigree.sibships)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.stats.permutations import ENOUGH_EXCEEDANCES, DataSets, sequential_p
+from gwas_brrr.stats.permutations import ENOUGH_EXCEEDANCES, Permutations, sequential_p
 from tests.support.cli import run
 from tests.support.data import InMemory, factor_traits, linked_counts, read_tsv
 
@@ -17,20 +17,20 @@ QUICK = ("--permutations", 19, "--chains", 2, "--iterations", 100, "--no-report"
 def test_batches_equal_one_permutation_at_a_time_from_any_start():
     rng = np.random.default_rng(1)
     left, right = rng.normal(size=(3, 40)).astype("f4"), rng.normal(size=(40, 2)).astype("f4")
-    orders = list(DataSets(1, ("gene",), 0, 130).orders(40))
+    orders = list(Permutations(1, ("gene",), 0, 130).orders(40))
     assert orders[0].tolist() == list(range(40))
     assert all(sorted(order) == list(range(40)) for order in orders)
     assert len({tuple(order) for order in orders}) == 130
-    batched = np.concatenate(list(DataSets(1, ("gene",), 7, 130).products(left, right)), axis=1)
+    batched = np.concatenate(list(Permutations(1, ("gene",), 7, 130).products(left, right)), axis=1)
     expected = np.stack([left @ right[order] for order in orders[7:]], axis=1)
     np.testing.assert_allclose(batched, expected, atol=1e-4)
 
 
 def test_rotated_products_are_those_of_rotated_blocks_of_one_order():
-    rng, sets = np.random.default_rng(1), DataSets(1, ("gene",), 0, 81)
+    rng, sets = np.random.default_rng(1), Permutations(1, ("gene",), 0, 81)
     left, right = rng.normal(size=(3, 1607)).astype("f4"), rng.normal(size=(1607, 2)).astype("f4")
     orders = [np.arange(1607)]
-    for order in DataSets(1, ("gene",), 1, 3).orders(1607):
+    for order in Permutations(1, ("gene",), 1, 3).orders(1607):
         orders += [np.append(np.roll(order[:1600], -32 * k), order[1600:]) for k in range(50)]
     expected = np.stack([left @ right[order] for order in orders[:81]], axis=1)
     products = np.concatenate(list(sets.rotated_products(left, right)), axis=1)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import gwas_brrr
-from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.io.calls import Calls
+from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.sources import dense
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
-from gwas_brrr.sources.gram import gram_matrix
-from gwas_brrr.stats import directions
+from gwas_brrr.stats import region as directions
+from gwas_brrr.stats.products import gram_matrix
+from gwas_brrr.variants.dosages import DosageReader
 from tests.support.data import InMemory, factor_traits, linked_counts
 from tests.support.regions import data_sets, prepared
 

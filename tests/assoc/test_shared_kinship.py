@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.linalg import fractional_matrix_power
 
 import gwas_brrr
-from gwas_brrr.cohort import kinship
 from gwas_brrr.cohort.adjusted import adjust_cohort
-from gwas_brrr.cohort.left_out import inverse_root_times, whiten_without
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.whitening import Decomposed
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.relatedness import kinship
+from gwas_brrr.relatedness.loco import inverse_root_times, whiten_loco
+from gwas_brrr.relatedness.whitening import KinshipSpectrum
 from tests.support.data import InMemory, write_plink
 
 
@@ -41,7 +41,7 @@ def test_the_rows_give_generalised_least_squares_without_the_chromosome(sibships
     matched = match_cohort(InMemory(counts), traits[:, 2], DataOptions(covar=covar))
     cohort = adjust_cohort(matched, "none", 1)
     z = ((counts - counts.mean(axis=0)) / counts.std(axis=0)).T.astype("f4")
-    whitened = whiten_without(z[:200], Decomposed.of(cohort, z.T @ z, ""), cohort.space)
+    whitened = whiten_loco(z[:200], KinshipSpectrum.of(cohort, z.T @ z, ""), cohort.space)
 
     free = cohort.space.residuals(np.eye(500))
     rest, (heritability,) = free @ z[200:].T @ z[200:] @ free, whitened.heritabilities

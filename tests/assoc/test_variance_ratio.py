@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gwas_brrr
-from gwas_brrr.cohort.relatives import Relatives
+from gwas_brrr.relatedness.pedigree import Relatives
 from tests.support.data import InMemory
 from tests.support.sibships import sibling_counts
 

@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.simulate.designs import Simulation
+from gwas_brrr.simulate.designs import Panel, Simulation
 from gwas_brrr.simulate.files import write_simulation
 from gwas_brrr.simulate.genotypes import Genome
-from gwas_brrr.simulate.panel import Panel
 from tests.benchmarks.bench import cached
 
 EXOME = {"design": "exome", "traits": 107, "snps_per_gene": 200, "missing_calls": 0.002}

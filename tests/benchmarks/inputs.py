@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from gwas_brrr.io.genotype_files import read_bgen, read_plink
+from gwas_brrr.io.genotypes.files import read_bgen, read_plink
 from gwas_brrr.parallel import map_threads
 from tests.benchmarks.bench import best_of, process
 from tests.support.paths import ROOT
@@ -15,7 +15,7 @@ _UNTIL_THE_FIRST_GENE = """
 import os, sys
 sys.path.insert(0, sys.argv.pop(1))
 from gwas_brrr.cli.main import main
-from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr.variants.dosages import DosageReader
 DosageReader.read = lambda *_: os._exit(0)
 main(standalone_mode=False)
 sys.exit("No gene was read.")

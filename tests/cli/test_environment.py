@@ -2,7 +2,6 @@
 
 import errno
 import gzip
-import importlib.util
 import os
 import struct
 import time
@@ -15,7 +14,7 @@ import pytest
 
 from gwas_brrr import InputError, cores, read_plink
 from gwas_brrr.cli import console
-from gwas_brrr.io.handles import MAX_OPEN
+from gwas_brrr.io.genotypes.handles import MAX_OPEN
 from gwas_brrr.io.text import numbered_lines
 from gwas_brrr.running.execution import Execution
 from tests.support.cli import run
@@ -48,36 +47,6 @@ def test_cut_archives_are_errors(tmp_path):
         (tmp_path / "t").write_bytes(cut)
         with pytest.raises(InputError, match="cut short"):
             list(numbered_lines(tmp_path / "t"))
-
-
-@pytest.mark.parametrize(
-    ("suffix", "spoil"),
-    [
-        ("nbi", lambda data: b""),
-        ("nbc", lambda data: data[:100]),
-        ("nbc", lambda data: data[:900] + bytes(500) + data[1400:]),
-    ],
-)
-def test_a_damaged_compiler_cache_is_made_again(tmp_path, monkeypatch, suffix, spoil):
-    monkeypatch.setattr("numba.config.CACHE_DIR", "")
-    source = tmp_path / "twice.py"
-    source.write_text(
-        "from gwas_brrr.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
-    )
-
-    def is_cached():
-        module = importlib.util.module_from_spec(
-            importlib.util.spec_from_file_location("twice", source)
-        )
-        monkeypatch.setitem(importlib.sys.modules, "twice", module)
-        module.__spec__.loader.exec_module(module)
-        assert module.twice(21) == 42
-        return bool(module.twice.stats.cache_hits)
-
-    assert [is_cached(), is_cached()] == [False, True]
-    (path,) = tmp_path.rglob(f"*.{suffix}")
-    path.write_bytes(spoil(path.read_bytes()))
-    assert [is_cached(), is_cached()] == [False, True]
 
 
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="counts open files in /proc")

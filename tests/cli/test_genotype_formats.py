@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from gwas_brrr.io.prepared import FOLDER_VARIABLE
+from gwas_brrr.io.genotypes.cache import FOLDER_VARIABLE
 from tests.support.cli import run
 from tests.support.paths import ROOT
 from tests.support.programs import call

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pytest
 
-from gwas_brrr.processes import can_fork
+from gwas_brrr.running.forks import can_fork
 from tests.support.cli import run
 
 pytestmark = pytest.mark.skipif(not can_fork(), reason="only Linux forks")
 
 _SLEEPERS = """
 import os, time
-from gwas_brrr.processes import as_finished_in_forks
+from gwas_brrr.running.forks import as_finished_in_forks
 def work(_):
     os.write(1, f"{os.getpid()}\\n".encode())
     time.sleep(600)

@@ -10,7 +10,7 @@ import pytest
 
 from gwas_brrr import InputError
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions
+from gwas_brrr.options.data import DataOptions
 from tests.support.data import InMemory
 from tests.support.logs import warnings_in
 

@@ -6,11 +6,11 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError, read_plink
-from gwas_brrr.cohort.markers import RelatednessMarkers
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions, RegionOptions, pick
-from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.variants import select_variants
+from gwas_brrr.options.data import DataOptions, RegionOptions, pick
+from gwas_brrr.relatedness.markers import RelatednessMarkers
+from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.regions import resolve_regions
 from tests.support.data import write_plink
 from tests.support.logs import warnings_in
 

@@ -7,7 +7,7 @@ import pytest
 import gwas_brrr
 from gwas_brrr import InputError, limits, read_plink
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions
+from gwas_brrr.options.data import DataOptions
 from tests.support.data import InMemory, linked_counts, write_plink
 
 N = 30

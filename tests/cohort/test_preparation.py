@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gwas_brrr.cohort import blocks, imputation
-from gwas_brrr.cohort.conditional_means import Gaps, TraitModel
-from gwas_brrr.cohort.dosages import DosageReader
+from gwas_brrr import arrays as blocks
+from gwas_brrr.cohort import imputation
 from gwas_brrr.cohort.imputation import fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.cohort.trait_models import MissingCells, TraitModel, WideTraitModel
 from gwas_brrr.cohort.transforms import QuantileMap, rank_normalise
-from gwas_brrr.cohort.wide_model import WideTraitModel
+from gwas_brrr.variants.dosages import DosageReader
 from tests.support.data import InMemory
 
 
@@ -140,7 +140,11 @@ def test_filling_a_wide_table_equals_dense_em_that_adds_only_variances(monkeypat
 def test_draws_for_a_wide_table_vary_as_the_full_models_do():
     """After one round both models are the same. A variance of 2,000 draws has an error of 3.2%."""
     traits, covariate = wide_traits()
-    space, gaps, rng = CovariateSpace(covariate), Gaps(np.isnan(traits)), np.random.default_rng(7)
+    space, gaps, rng = (
+        CovariateSpace(covariate),
+        MissingCells(np.isnan(traits)),
+        np.random.default_rng(7),
+    )
     variances = []
     for kind in (TraitModel, WideTraitModel):
         model = kind(space.residuals(np.nan_to_num(traits)), gaps, space)

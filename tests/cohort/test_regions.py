@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gwas_brrr import InputError, read_plink
-from gwas_brrr.cohort.options import DataOptions, RegionOptions, pick
-from gwas_brrr.cohort.regions import resolve_regions
-from gwas_brrr.cohort.variants import select_variants
+from gwas_brrr.options.data import DataOptions, RegionOptions, pick
+from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.regions import resolve_regions
 from tests.support.data import InMemory, write_plink
 
 

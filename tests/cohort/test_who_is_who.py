@@ -6,8 +6,8 @@ import pytest
 
 from gwas_brrr import InputError, read_plink
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.variants import select_variants
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.index import select_variants
 from tests.support.data import write_plink
 from tests.support.logs import warnings_in
 

@@ -5,10 +5,10 @@ import inspect
 import pytest
 
 import gwas_brrr
-from gwas_brrr.assoc.options import ScanOptions, scan_request
-from gwas_brrr.cohort.options import DataOptions, RegionOptions, field_names
 from gwas_brrr.model.settings import FIELD_OF_FLAG
-from gwas_brrr.power_experiment.options import PowerOptions, power_request
+from gwas_brrr.options.data import DataOptions, RegionOptions, field_names
+from gwas_brrr.options.power import PowerOptions, power_request
+from gwas_brrr.options.scan import ScanOptions, scan_request
 from tests.support.cli import run
 from tests.support.paths import ROOT
 from tests.support.surface import surface

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from gwas_brrr import InputError, read_plink
-from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.variants import select_variants
-from gwas_brrr.io.genotype_files import as_genotypes, read_bgen
-from gwas_brrr.io.prepared import FOLDER_VARIABLE
+from gwas_brrr.io.genotypes.cache import FOLDER_VARIABLE
+from gwas_brrr.io.genotypes.files import as_genotypes, read_bgen
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.index import select_variants
 from tests.support.data import write_plink
 from tests.support.logs import warnings_in
 from tests.support.programs import call
@@ -244,13 +244,13 @@ def test_a_damaged_file_is_an_input_error_and_never_a_dosage_out_of_range(tmp_pa
 
 def test_the_library_leaves_the_root_logger_alone(tmp_path):
     script = (
-        "import logging, sys; from gwas_brrr.io.genotype_files import read_bgen; "
+        "import logging, sys; from gwas_brrr.io.genotypes.files import read_bgen; "
         "read_bgen(sys.argv[1]); assert not logging.getLogger().handlers"
     )
     subprocess.run([sys.executable, "-c", script, write(tmp_path / "g.bgen")], check=True)
 
 
 def test_without_the_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "gwas_brrr.io.bgen", None)
+    monkeypatch.setitem(sys.modules, "gwas_brrr.io.genotypes.bgen", None)
     with pytest.raises(InputError, match=r"'bgen' extra.*pip install \"bgen"):
         read_bgen(write(tmp_path / "g.bgen"))

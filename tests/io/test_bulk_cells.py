@@ -3,7 +3,6 @@
 import itertools
 import logging
 import random
-import sys
 from unittest import mock
 
 import numpy as np
@@ -14,8 +13,9 @@ from hypothesis import strategies as st
 
 from gwas_brrr import InputError
 from gwas_brrr.cohort.tables import load_table
-from gwas_brrr.io import cells, table_cells, tables
-from gwas_brrr.io.bulk_cells import CellBlock
+from gwas_brrr.io.tables import cells
+from gwas_brrr.io.tables import samples as tables
+from gwas_brrr.io.tables.bulk import CellBlock
 
 GENOTYPED = pd.DataFrame({"fid": "0", "iid": [f"s{number}" for number in range(12)]})
 ODD = st.one_of(
@@ -69,6 +69,11 @@ def outcome(path, *options):
     return result, [call.args[0].getMessage() for call in handle.call_args_list]
 
 
+def nothing_parsed(block, _):
+    shape = len(block.cells) // block.width, block.width
+    return np.full(shape, np.nan), np.ones(shape, dtype=bool)
+
+
 @pytest.mark.slow
 @settings(max_examples=200, deadline=None)
 @given(
@@ -77,7 +82,7 @@ def outcome(path, *options):
     categories=st.sampled_from([(), ("b",)]),
     block_cells=st.sampled_from([4, 12, 1000]),
 )
-def test_any_table_reads_as_it_does_without_pyarrow(
+def test_any_table_reads_as_it_does_cell_by_cell(
     tmp_path_factory, content, codes, categories, block_cells
 ):
     path = tmp_path_factory.getbasetemp() / "bulk.txt"
@@ -87,7 +92,10 @@ def test_any_table_reads_as_it_does_without_pyarrow(
         mock.patch.object(cells, "_SNIFFED_LINES", 3),
         mock.patch.object(logging.Logger, "isEnabledFor", return_value=True),
     ):
-        with mock.patch.object(table_cells, "bulk_reader", return_value=None):
+        with (
+            mock.patch.object(CellBlock, "of_lines", return_value=None),
+            mock.patch.object(CellBlock, "numbers", nothing_parsed),
+        ):
             careful = outcome(path, codes, categories)
         with mock.patch.object(tables, "_BLOCK_CELLS", block_cells):
             assert outcome(path, codes, categories, None, 2) == careful
@@ -114,13 +122,3 @@ def test_usual_lines_are_left_wholly_to_pyarrow(line, delimiter):
     values, is_left = block.numbers(np.array([False, True, True]))
     assert (block.column(0), is_left[0, 1:].tolist()) == (["a"], [False, False])
     np.testing.assert_array_equal(values[0, 1:], [1.5, np.nan])
-
-
-def test_a_pyarrow_that_does_not_load_only_costs_time(tmp_path, monkeypatch, caplog):
-    monkeypatch.setitem(sys.modules, "gwas_brrr.io.bulk_cells", None)
-    monkeypatch.setattr(table_cells, "bulk_reader", table_cells.bulk_reader.__wrapped__)
-    (tmp_path / "t").write_text("IID a\ns1 0.5\ns2 -nan\n")
-    with caplog.at_level(logging.INFO):
-        table = load_table(tmp_path / "t", GENOTYPED, "pheno")
-    np.testing.assert_array_equal(table.columns["a"].values, [0.5, np.nan])
-    assert "pyarrow does not load" in caplog.text

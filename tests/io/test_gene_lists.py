@@ -5,7 +5,7 @@ import gzip
 import pytest
 
 from gwas_brrr import InputError
-from gwas_brrr.io.regions import read_regions
+from gwas_brrr.io.regions.files import read_regions
 
 
 def spans(tmp_path, name, content):

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 from gwas_brrr import InputError, read_plink
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.variants import select_variants
-from gwas_brrr.io.bed import pack_calls
+from gwas_brrr.io.genotypes.bed import pack_calls
 from gwas_brrr.io.text import EXTRAS, missing_extra
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.index import select_variants
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_plink
 from tests.support.logs import warnings_in

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from gwas_brrr import InputError
-from gwas_brrr.io.kinship_files import open_kinship
+from gwas_brrr.io.kinship.dense import open_kinship
 
 ROOT = np.random.default_rng(1).normal(size=(5, 9))
 MATRIX = (ROOT @ ROOT.T).round(3)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.io.genotype_files import as_genotypes
+from gwas_brrr.io.genotypes.files import as_genotypes
 from tests.support.data import read_tsv
 from tests.support.paths import EXAMPLE
 

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from gwas_brrr import InputError, read_plink
-from gwas_brrr.cohort.options import DataOptions
-from gwas_brrr.cohort.variants import select_variants
-from gwas_brrr.io.genotype_files import as_genotypes, read_vcf
-from gwas_brrr.io.prepared import FOLDER_VARIABLE
+from gwas_brrr.io.genotypes.cache import FOLDER_VARIABLE
+from gwas_brrr.io.genotypes.files import as_genotypes, read_vcf
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.index import select_variants
 from tests.support.programs import call
 
 pytest.importorskip("cyvcf2")
@@ -197,6 +197,6 @@ def test_an_index_of_another_file_is_noticed(bcftools, tmp_path, suffix):
 
 
 def test_without_the_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "gwas_brrr.io.vcf", None)
+    monkeypatch.setitem(sys.modules, "gwas_brrr.io.genotypes.vcf", None)
     with pytest.raises(InputError, match=r"'vcf' extra.*pip install \"cyvcf2"):
         read_vcf(write(tmp_path, ""))

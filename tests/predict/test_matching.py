@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from gwas_brrr import read_plink
-from gwas_brrr.cohort.alleles import VariantList, match_alleles
-from gwas_brrr.cohort.variants import all_variants
-from gwas_brrr.io.plink_text import variant_frame
+from gwas_brrr.io.genotypes.plink_text import variant_frame
+from gwas_brrr.variants.alleles import VariantList, match_alleles
+from gwas_brrr.variants.index import all_variants
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_plink, write_samples
 from tests.support.logs import warnings_in

@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.cohort import markers
-from gwas_brrr.cohort.carriers import CarrierReader
-from gwas_brrr.cohort.dosages import DosageReader
 from gwas_brrr.defaults import TESTS
-from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.margins import thinned
+from gwas_brrr.relatedness import markers
+from gwas_brrr.stats.guard.margins import thinned
+from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.variants.carriers import CarrierReader
+from gwas_brrr.variants.dosages import DosageReader
 from tests.support import ugly
 from tests.support.data import InMemory, factor_traits, write_plink
 from tests.support.exomes import fitted, rare_counts
@@ -164,7 +164,7 @@ def test_in_a_large_study_the_guard_is_close_to_one_that_reads_every_sample(monk
     (region,), source, suite = fitted(InMemory(counts), traits, **options)
     mask = source.read(region).parts[0]
     ours, plain = suite.run(mask.statistics, mask.guard), suite.run(mask.statistics)
-    monkeypatch.setattr("gwas_brrr.stats.guard._TRAIT_SAMPLES", 40_000)
+    monkeypatch.setattr("gwas_brrr.stats.guard.shrinkage._TRAIT_SAMPLES", 40_000)
     everyone = fitted(InMemory(counts), traits, **options)[1].dense.sample_traits
     exact = suite.run(mask.statistics, Guard(mask.x.toarray(), everyone))
     assert exact.p_cca > 10 * plain.p_cca

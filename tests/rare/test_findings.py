@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.scan import run_scan
+from gwas_brrr.options.scan import scan_request
 from gwas_brrr.running.execution import Execution
 from tests.support.data import InMemory, factor_traits
 from tests.support.exomes import rare_counts

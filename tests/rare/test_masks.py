@@ -8,7 +8,7 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError
-from gwas_brrr.results.masks import MASK_TESTS
+from gwas_brrr.results.mask_table import MASK_TESTS
 from tests.support.data import InMemory, factor_traits
 from tests.support.exomes import rare_counts
 

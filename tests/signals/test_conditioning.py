@@ -9,9 +9,9 @@ import statsmodels.api as sm
 
 import gwas_brrr
 from gwas_brrr import InputError
-from gwas_brrr.cohort.variants import listed_ids
 from gwas_brrr.sources import dense
-from gwas_brrr.stats import directions
+from gwas_brrr.stats import region as directions
+from gwas_brrr.variants.index import listed_ids
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.planted import traits_of

@@ -36,7 +36,7 @@ def polygenic_traits(rng, causal, n_traits=8):
 @pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
 def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypatch):
     if decompositions == "one shared":
-        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
+        monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
     genotypes, counts, chrom = centred_mice(shared)
     keep = None if full else list(genotypes.samples["iid"][::2])
     rng, adjusted, plain = np.random.default_rng(5), [], []
@@ -123,7 +123,7 @@ def test_groups_of_mice_and_left_out_chromosomes(shared, full, group, decomposit
     A clan is several related litters, which the model has no term for.
     """
     if decompositions == "one shared":
-        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
+        monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
     (genotypes, counts, chrom), rng, scans = centred_mice(shared), np.random.default_rng(9), []
     groups = sibships(standardised(counts), 0.3 if group == "litter" else 0.12)
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
@@ -142,7 +142,7 @@ def test_groups_of_mice_and_left_out_chromosomes(shared, full, group, decomposit
 def test_twins_and_a_shared_home(route, full, tmp_path, monkeypatch):
     """Siblings correlate by 0.75, which no heritability up to 1 gives; twins are little closer."""
     if route == "one shared":
-        monkeypatch.setattr("gwas_brrr.cohort.kinship._SHARED_SAMPLES", 0)
+        monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
     rng, n_families, n_twins, scans = np.random.default_rng(7), 200, 10, []
     counts = sibling_counts(rng, n_families, 7200)
     counts[1 : 4 * n_twins : 4] = counts[: 4 * n_twins : 4]

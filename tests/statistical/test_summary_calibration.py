@@ -9,12 +9,12 @@ from scipy import stats
 from scipy.special import chdtri
 
 import gwas_brrr
-from gwas_brrr.cohort.dosages import DosageReader
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.cohort.summaries import MatchedSummaries
-from gwas_brrr.sources.summary_sources import SummarySources
+from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.stats.likelihood_ratios import multi_snp_weights, prior_shares
 from gwas_brrr.stats.panel_tests import PanelSuite
+from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.variants.regions import Region
 from tests.support import ugly
 from tests.support.data import InMemory, nmr_correlation
 from tests.support.nulls import assert_count

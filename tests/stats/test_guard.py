@@ -6,8 +6,8 @@ from scipy import stats
 
 import gwas_brrr
 from gwas_brrr.defaults import TESTS
-from gwas_brrr.stats.coupling import normal_equivalent
-from gwas_brrr.stats.margins import Margin
+from gwas_brrr.stats.guard.coupling import normal_equivalent
+from gwas_brrr.stats.guard.margins import Margin
 from tests.support import ugly
 from tests.support.data import InMemory, linked_counts
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import eigh
 
-from gwas_brrr.stats.few_carriers import needed_damping
-from gwas_brrr.stats.summary_products import FlooredSpectrum
-from gwas_brrr.stats.uneven_samples import expected_z
-from gwas_brrr.stats.z_covariance import calmer_half, null_covariance
+from gwas_brrr.sumstats.corrections import expected_z, needed_damping
+from gwas_brrr.sumstats.covariance import calmer_half, null_covariance
+from gwas_brrr.sumstats.products import FlooredSpectrum
 
 TRUTH = 0.97 ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
 STRETCHES = np.arange(20_000) // 100

@@ -9,8 +9,8 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError
-from gwas_brrr.io.summary_files import SummaryFile
-from gwas_brrr.io.summary_manifest import open_summaries
+from gwas_brrr.io.sumstats.files import SummaryFile
+from gwas_brrr.io.sumstats.manifest import open_summaries
 from tests.support.summaries import LAYOUTS, as_format, swapped, write_gwas
 
 

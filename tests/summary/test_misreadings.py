@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import norm
 
 from gwas_brrr import InputError
-from gwas_brrr.cohort.summary_scores import numbers, scores_of
-from gwas_brrr.io.summary_manifest import open_summaries
+from gwas_brrr.io.sumstats.manifest import open_summaries
+from gwas_brrr.sumstats.z_scores import numbers, scores_of
 from tests.support.logs import warnings_in
 
 SSF = "chromosome base_pair_location effect_allele other_allele "

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gwas_brrr.stats.guard import Guard, SampleTraits
-from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
+from gwas_brrr.stats.permutations import Permutations
+from gwas_brrr.stats.products import drawn_cross
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.sparse_products import drawn_cross
 from gwas_brrr.stats.suite import data_sets
 from tests.support.regions import prepared
 
@@ -55,7 +55,7 @@ class CarrierDraws:
         x -= x.mean(axis=1, keepdims=True)
         guard = Guard(x, self.samples)
         one = RegionStatistics.from_products((x @ x.T).astype(float), x @ self.rows.astype(float))
-        sets = DataSets(int(rng.integers(2**31)), ("gene", "1", 1, len(x)), 1, n_draws + 1)
+        sets = Permutations(int(rng.integers(2**31)), ("gene", "1", 1, len(x)), 1, n_draws + 1)
         for partners in sets.draws(n_samples, carried.shape[1]):
             cross = drawn_cross(carried, self.rows, partners).astype(float)
             batch = replace(one, cross=cross, projected=(one.loadings / one.eigenvalues).T @ cross)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.model.compress import compress, decompose_columns
 
 

@@ -4,15 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.study import cohort_study
 from gwas_brrr.assoc.worker import fit_source
-from gwas_brrr.cohort.kinship import WHOLE_GENOME
 from gwas_brrr.defaults import RARE_TESTS
-from gwas_brrr.stats.carrier_draws import carrier_batches
-from gwas_brrr.stats.masks import joined_tests
-from gwas_brrr.stats.permutations import DataSets
-from gwas_brrr.stats.suite import data_sets
+from gwas_brrr.options.scan import scan_request
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME
+from gwas_brrr.stats.permutations import Permutations, carrier_batches
+from gwas_brrr.stats.suite import data_sets, joined_tests
 
 
 def rare_counts(rng, n_samples, n_variants, highest=0.01):
@@ -40,7 +38,7 @@ def rejections(source, suite, region, alpha, n_draws):
     """
     gene, counts = source.read(region), Counter()
     masks = [(part.statistics, part.x) for part in gene.parts]
-    batches = carrier_batches(masks, source.draws, DataSets(2, region.identity, 0, n_draws + 1))
+    batches = carrier_batches(masks, source.draws, Permutations(2, region.identity, 0, n_draws + 1))
     next(batches)
     for batch in batches:
         low = [suite.may_reach(test, alpha, own) for own in batch for test in ("omnibus", "factor")]

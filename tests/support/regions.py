@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.assoc.options import scan_request
 from gwas_brrr.assoc.worker import fit_source
 from gwas_brrr.cohort.adjusted import AdjustedCohort
-from gwas_brrr.cohort.kinship import WHOLE_GENOME
 from gwas_brrr.cohort.matched import match_cohort
-from gwas_brrr.cohort.regions import Region
-from gwas_brrr.sources.cohort_sources import CohortSources
+from gwas_brrr.options.scan import scan_request
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME
+from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.stats.guard import Guard
-from gwas_brrr.stats.permutations import DataSets
+from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.suite import Suite
+from gwas_brrr.variants.regions import Region
 from tests.support.data import InMemory
 
 
@@ -37,4 +37,4 @@ def prepared(counts, traits, **flags):
 
 def data_sets(start, stop, n_snps):
     """Those that a scan would draw for the region of ``prepared``."""
-    return DataSets(1, ("gene", "1", 1, n_snps), start, stop)
+    return Permutations(1, ("gene", "1", 1, n_snps), start, stop)

@@ -6,7 +6,7 @@ import click
 
 import gwas_brrr
 from gwas_brrr.cli.main import main
-from gwas_brrr.io.genotypes import Genotypes
+from gwas_brrr.io.genotypes.base import Genotypes
 
 
 def _signature(function):

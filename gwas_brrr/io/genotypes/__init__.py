@@ -1,0 +1,1 @@
+"""Readers of PLINK, BGEN and VCF genotypes."""

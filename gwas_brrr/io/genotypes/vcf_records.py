@@ -1,0 +1,228 @@
+"""The records of a VCF or BCF file, through cyvcf2, and each one's dosages of ALT."""
+
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cyvcf2
+import numpy as np
+from numpy.typing import NDArray
+
+from gwas_brrr.arrays import Bools, Floats32
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.text import binary_kind, first_bytes, require_whole_bgzip
+
+_DECLARED = {"GT": "String", "DS": "Float", "HDS": "Float", "GP": "Float"}
+_ERRORS_ONLY = 1  # htslib would warn of every name that the header does not declare.
+_NO_ALLELE = -2  # Beyond a sample's ploidy; -1 is an allele that is missing.
+_ROUNDING = 0.02  # Dosages and probabilities are written with as few as two decimals.
+_CONTIG = re.compile(rb"##contig=<(?:.*,)?ID=([^,>]+)")
+_DOSAGE_FIELDS = {b"DS", b"HDS", b"GP"}
+_FORMAT = 8  # its column
+
+
+class Dosages(NamedTuple):
+    values: Floats32  # from 0 to 2 whatever the ploidy; NaN where missing
+    field: str  # where they come from, or nothing
+    is_diploid: bool = True
+    has_half_calls: bool = False
+
+
+def open_vcf(path: Path) -> Any:
+    if hasattr(cyvcf2.cyvcf2, "set_htslib_log_level"):  # The releases for NumPy 1 lack it.
+        cyvcf2.cyvcf2.set_htslib_log_level(_ERRORS_ONLY)
+    require_whole_bgzip(path, head := first_bytes(path))
+    try:
+        reader = cyvcf2.VCF(str(path.absolute()))  # htslib takes some relative names for URLs.
+        # Without a declaration, htslib reads numbers as text.
+        for name, kind in _DECLARED.items():
+            reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type={kind},Description="">')
+    except Exception as error:  # cyvcf2 raises the base class.
+        found = None if head.startswith(b"\x1f\x8b") else binary_kind(head)
+        raise InputError(
+            f"{path} seems to be {found}. Give --vcf a VCF or BCF file."
+            if found
+            else f"{path} does not start as a VCF or BCF file must: with ##fileformat, and then a "
+            "#CHROM line with tabs that names each sample once. Repair its header."
+        ) from error
+    return reader
+
+
+def records(path: Path, reader: Any, region: str | None = None) -> Iterator[Any]:
+    where = "its first record" if region is None else f"the region {region}"
+    try:
+        for record in reader if region is None else reader(region):
+            where = f"the record after {record.CHROM}:{record.POS}"
+            yield record
+    except Exception as error:
+        cure = "Repair it, or copy the file again" if region is None else "Make its index again"
+        raise InputError(f"{path} is damaged or cut short at {where}. {cure}.") from error
+
+
+def checked_records(path: Path, reader: Any) -> Iterator[Any]:
+    """All of them, from a file that has not been read before."""
+    lines = check_lines(path)
+    # At a chromosome that is new to it, cyvcf2 overlooks that parsing failed, and then crashes.
+    for name in lines.undeclared:
+        try:
+            reader.add_to_header(f"##contig=<ID={name}>")
+        except Exception as error:
+            raise InputError(f"{path} has the chromosome {name[:40]!r}. Rename it.") from error
+    return islice(records(path, reader), lines.n_records)
+
+
+def site(record: Any) -> tuple[str, str, int, str, str]:
+    """Chromosome, ID, position, ALT and REF."""
+    return record.CHROM, record.ID or ".", record.POS, ",".join(record.ALT) or ".", record.REF
+
+
+def dosages(path: Path, record: Any, n_samples: int) -> Dosages:
+    """From DS, HDS or GP, the first that is there, and from GT for samples that have none."""
+    fields, values = record.FORMAT, np.full(n_samples, np.nan, dtype=np.float32)
+    if len(record.ALT) > 1:
+        return Dosages(values, "")
+    result, ploidy = Dosages(values, ""), np.full(n_samples, 2)
+    if "GT" in fields:
+        result, ploidy = _calls(path, record)
+    elif "DS" in fields and (other := next((f for f in ("HDS", "GP") if f in fields), None)):
+        told = _IMPUTED[other](_numbers(path, record, other), ploidy)[1]
+        ploidy = np.where(told > 0, told, ploidy)
+    for field in (name for name in ("DS", "HDS", "GP") if name in fields):
+        numbers = _numbers(path, record, field)
+        if field == "DS" and not np.isnan(numbers[:, 1:]).all():
+            raise _bad(path, record, "DS has several values for one ALT allele")
+        imputed, own = _IMPUTED[field](numbers, ploidy)
+        is_known = ~np.isnan(imputed)
+        if not is_known.any():
+            continue
+        if np.any(np.abs(imputed[is_known] - 1) > 1 + _ROUNDING):
+            raise _bad(path, record, f"{field} is below 0 or above the sample's number of alleles")
+        values = np.where(is_known, np.clip(imputed, 0, 2), result.values).astype(np.float32)
+        is_diploid = result.is_diploid and bool(np.all(own[is_known] == 2))
+        return Dosages(values, field, is_diploid, result.has_half_calls)
+    return result
+
+
+def _calls(path: Path, record: Any) -> tuple[Dosages, NDArray[Any]]:
+    """With each sample's ploidy."""
+    try:
+        alleles = np.ascontiguousarray(record.genotype.array()[:, :-1].T)
+    except Exception as error:
+        raise _bad(path, record, "GT cannot be read") from error
+    if alleles.max() > len(record.ALT):
+        raise _bad(path, record, "GT names an allele that ALT lacks")
+    ploidy, n_called, copies = (
+        flags.sum(axis=0, dtype=np.int16)
+        for flags in (alleles != _NO_ALLELE, alleles >= 0, alleles == 1)
+    )
+    is_called = (n_called == ploidy) & (n_called > 0)
+    values = np.where(is_called, 2 * copies / np.maximum(ploidy, 1).astype(np.float32), np.nan)
+    # A lone dot is also how a missing diploid call is written.
+    is_vague: Bools = (n_called == 0) & (ploidy < 2)
+    ploidy[is_vague] = 1 if np.any(is_called & (ploidy == 1)) else 2
+    is_diploid, has_half_calls = np.all(ploidy[is_called] == 2), np.any(n_called[~is_called])
+    return Dosages(values.astype(np.float32), "GT", bool(is_diploid), bool(has_half_calls)), ploidy
+
+
+def _numbers(path: Path, record: Any, field: str) -> Floats32:
+    """(samples, values); NaN where a value is missing or beyond a sample's last."""
+    try:
+        numbers = record.format(field)
+        if numbers.dtype.kind == "i":
+            return np.where(numbers < -(2**30), np.nan, numbers).astype(np.float32)
+        if numbers.dtype.kind == "f":  # htslib's marks are signalling NaNs.
+            return np.where(np.isnan(numbers), np.float32(np.nan), numbers)
+    except Exception as error:
+        raise _bad(path, record, f"{field} cannot be read") from error
+    raise _bad(path, record, f"the header does not give {field} the type Float")
+
+
+def _from_ds(numbers: Floats32, ploidy: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    return numbers[:, 0] * (2 / ploidy).astype(np.float32), ploidy
+
+
+def _from_hds(numbers: Floats32, _: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    ploidy = np.count_nonzero(~np.isnan(numbers), axis=1)
+    return np.where(ploidy, 2 * np.nansum(numbers, axis=1) / np.maximum(ploidy, 1), np.nan), ploidy
+
+
+def _from_gp(numbers: Floats32, _: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Before version 4.3, GP may be on the Phred scale. Such values do not add up to 1."""
+    chances, ploidy = np.nan_to_num(numbers), np.count_nonzero(~np.isnan(numbers), axis=1) - 1
+    total, copies = chances.sum(axis=1), np.sum(chances * np.arange(numbers.shape[1]), axis=1)
+    is_known = (np.abs(total - 1) <= _ROUNDING) & (ploidy > 0) & np.all(total <= 1 + _ROUNDING)
+    return np.where(is_known, 2 * copies / np.where(is_known, total * ploidy, 1), np.nan), ploidy
+
+
+_IMPUTED = {"DS": _from_ds, "HDS": _from_hds, "GP": _from_gp}
+
+
+def _bad(path: Path, record: Any, fault: str) -> InputError:
+    return InputError(
+        f"{path}, at {record.CHROM}:{record.POS}: {fault}. Repair that, or remove the field with "
+        "bcftools annotate -x."
+    )
+
+
+class Lines(NamedTuple):
+    n_records: int | None = None  # Only blank lines follow them. A BCF file has no lines.
+    undeclared: tuple[str, ...] = ()  # the chromosomes that the header lacks
+
+
+def check_lines(path: Path) -> Lines:
+    """Of a file whose header htslib accepts."""
+    opener: Any = gzip.open if first_bytes(path).startswith(b"\x1f\x8b") else open
+    try:
+        with opener(path, "rb") as file:
+            if file.read(3) == b"BCF":
+                return Lines()
+            return _checked_lines(path, enumerate(map(bytes.rstrip, file), 1))
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path} is damaged or cut short ({error}). Copy or download it again."
+        ) from error
+
+
+def _checked_lines(path: Path, lines: Iterator[tuple[int, bytes]]) -> Lines:
+    declared, width, header = set(), 0, 0
+    for number, line in lines:
+        if contig := _CONTIG.match(line):
+            declared.add(contig[1])
+        if line.startswith(b"#CHROM"):
+            width, header = line.count(b"\t") + 1, number
+            break
+    last, used = header, set()
+    for number, line in lines:
+        if not line:
+            continue
+        if number > last + 1:
+            raise InputError(f"{path}, line {last + 1}, is blank. Delete it.")
+        if fault := _fault(line, width):
+            raise InputError(f"{path}, line {number}, {fault}.")
+        last = number
+        used.add(line[: line.index(b"\t")])
+    undeclared = sorted(name.decode(errors="replace") for name in used - declared)
+    return Lines(last - header, tuple(undeclared))
+
+
+def _fault(line: bytes, width: int) -> str | None:
+    if line.startswith(b"#"):
+        return "is a header or a comment among the records. Join files with bcftools concat"
+    letters = np.frombuffer(line, np.uint8)
+    is_tab = letters == ord("\t")
+    if (count := np.count_nonzero(is_tab) + 1) != width:
+        return (
+            f"has {count:,} column(s) between tabs, where the header has {width:,}. Repair it, or "
+            "copy the file again if it is cut short"
+        )
+    is_joint = is_tab | (letters == ord(":"))
+    if is_joint[-1] or (is_joint[1:] & is_joint[:-1]).any():
+        keys, *samples = (cell.split(b":") for cell in line.split(b"\t")[_FORMAT:])
+        for at, key in enumerate(keys):
+            if key in _DOSAGE_FIELDS and any(own[at : at + 1] == [b""] for own in samples):
+                return f"has an empty {key.decode()}. Write a dot for a missing value"
+    return None

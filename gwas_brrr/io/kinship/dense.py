@@ -1,0 +1,190 @@
+"""Read dense relationship matrices, as GCTA, PLINK, GEMMA, R, GAPIT and TASSEL write them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.kinship.sparse import PairFile, is_king_table, read_king_table, read_sparse_grm
+from gwas_brrr.io.tables.cells import Row, read_rows, restore
+from gwas_brrr.io.tables.layout import Layout, headed_layout
+from gwas_brrr.io.tables.numbers import as_number, is_missing_code
+from gwas_brrr.io.tables.samples import SampleTable, TableFile
+from gwas_brrr.io.text import FilePath, require_file
+
+
+@dataclass(frozen=True)
+class MatrixNames:
+    n_header_rows: int
+    n_name_columns: int
+    fids: list[str] | None
+    iids: list[str]
+    lines: list[int]
+    column_order: list[int] | None  # each row's own column, if the header has another order
+
+
+def matrix_rows(path: Path) -> Iterator[Row]:
+    for number, cells in read_rows(path):
+        if not cells[0].startswith(("##", "# ")) and cells[0] != "#":
+            while not cells[-1]:
+                cells.pop()
+            yield number, cells
+
+
+def find_names(path: Path) -> MatrixNames | None:
+    """Names may be numbers, so the shape tells: n + 1 rows or columns for n samples."""
+    rows = matrix_rows(path)
+    head = list(islice(rows, 2))
+    if len(head) < 2 or (_is_entry(head[0][1][0]) and _is_entry(head[1][1][0])):
+        return None
+    (_, first), (_, second) = head
+    starts = [(number, cells[:2]) for part in (head, rows) for number, cells in part]
+    n_rows, width = len(starts), len(second)
+    has_corner = len(first) == width == n_rows and as_number(first[0]) is None
+    has_header = (
+        has_corner
+        or first == [str(n_rows - 1)] * (width == n_rows)  # TASSEL's count of samples
+        or (len(first) == n_rows - 1 and width - len(first) in (0, 1))
+        or (len(first) == width == n_rows + 1 and all(as_number(x) is None for x in first[:3]))
+    )
+    size = n_rows - has_header
+    n_columns, starts = width - size, starts[has_header:]
+    header = list(map(restore, first[-size:])) if has_header and len(first) >= size else []
+    if n_columns not in (0, 1, 2) or not (n_columns or header):
+        return None
+    iids = [restore(cells[:n_columns][-1]) for _, cells in starts] if n_columns else header
+    fids = [restore(cells[0]) for _, cells in starts] if n_columns == 2 else None
+    are_entries = all(as_number(name) is not None or is_missing_code(name) for name in iids)
+    if are_entries and len(set(zip(fids or iids, iids, strict=True))) < size:
+        return None  # A plain matrix that has lost a row, or its values.
+    order = None
+    if header != iids and sorted(header) == sorted(iids):
+        place = {name: column for column, name in enumerate(header)}
+        order = [place[name] for name in iids]
+    return MatrixNames(has_header, n_columns, fids, iids, [number for number, _ in starts], order)
+
+
+def _is_entry(cell: str) -> bool:
+    return as_number(cell) is not None and not cell.isdecimal()
+
+
+@dataclass(frozen=True)
+class KinshipFile:
+    path: Path
+    ids: SampleTable  # Who the rows are.
+    names: MatrixNames | None = None  # if they stand in the matrix
+
+    def read(self, rows: Ints) -> Floats32:
+        """The matrix of these rows only, so that a larger cohort's file costs no more memory."""
+        size = len(self.ids.iids)
+        place = {int(row): index for index, row in enumerate(rows)}
+        matrix = np.zeros((len(rows), len(rows)), dtype=np.float32)
+        is_binary = self.path.suffix == ".bin"
+        n_rows, is_triangle = 0, False
+        for row, values in enumerate(self._binary_rows(size) if is_binary else self._text_rows()):
+            is_triangle = len(values) == 1 if row == 0 else is_triangle
+            if row == 0 and len(values) == 4 != size and values[0] == values[1] == 1:
+                raise InputError(
+                    f"{self.path} lists one pair on each line, a form that is not read. Write the "
+                    "matrix with --make-grm-bin instead."
+                )
+            if row >= size or len(values) != (row + 1 if is_triangle else size):
+                raise self._wrong_size(f"row {row + 1} has {len(values):,} entries")
+            if row in place:
+                present = rows < len(values)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    matrix[place[row], present] = values[rows[present]]
+            n_rows += 1
+        if n_rows != size:
+            raise self._wrong_size(f"it has {n_rows:,} rows")
+        if not np.isfinite(matrix).all() or np.abs(matrix).max() > 1e15:
+            raise InputError(f"{self.path} has missing or infinite entries. Compute it again.")
+        above = rows[:, None] < rows
+        if is_triangle or not matrix[above].any():  # PLINK's square0 pads a triangle with zeros.
+            return np.where(above, matrix.T, matrix)
+        if (gap := np.abs(matrix - matrix.T).max()) > 1e-4 * np.abs(matrix).max():
+            raise InputError(
+                f"{self.path} is not symmetric: mirrored entries differ by up to {gap:.3g}. "
+                "Compute the matrix again, or use --kinship auto."
+            )
+        return np.where(above, matrix.T, matrix)
+
+    def _wrong_size(self, fault: str) -> InputError:
+        return InputError(
+            f"{self.path} has the wrong size: {fault}, while {self.ids.source} lists "
+            f"{len(self.ids.iids):,} samples. Give the matrix that was made for these samples."
+        )
+
+    def _binary_rows(self, size: int) -> Iterator[Floats]:
+        n_bytes, triangle = self.path.stat().st_size, size * (size + 1) // 2
+        forms = {
+            n_entries * width: (f"<f{width}", n_entries == triangle)
+            for n_entries in (size * size, triangle)
+            for width in (8, 4)
+        }
+        if n_bytes not in forms:
+            raise self._wrong_size(f"it has {n_bytes:,} bytes")
+        dtype, is_triangle = forms[n_bytes]
+        with self.path.open("rb") as file:
+            for row in range(size):
+                yield np.fromfile(file, dtype, row + 1 if is_triangle else size)
+
+    def _text_rows(self) -> Iterator[Floats]:
+        names = self.names or MatrixNames(0, 0, None, [], [], None)
+        for number, cells in islice(matrix_rows(self.path), names.n_header_rows, None):
+            entries = cells[names.n_name_columns :]
+            try:
+                values = np.array(entries, dtype=np.float64)
+            except ValueError:
+                values = np.array([self._number(cell, number) for cell in entries])
+            order = names.column_order
+            yield values[order] if order and len(order) == len(values) else values
+
+    def _number(self, cell: str, line: int) -> float:
+        if (number := as_number(cell)) is None:
+            raise InputError(
+                f"{self.path}, line {line}, holds {cell[:40]!r} where a number belongs. Give a "
+                "square matrix of numbers, with at most one row and one column of sample names."
+            )
+        return number
+
+
+def _read_ids(path: Path) -> SampleTable:
+    """FID and IID, or IID alone. GCTA writes no header, so its first sample may have any name."""
+    file = TableFile(path)
+    if not file.head:
+        raise InputError(f"{path} is empty: it has no samples. Write the matrix again.")
+    first = file.head[0]
+    layout = headed_layout(file.head, 0, len(file.head[-1]))
+    if layout.iid is None or len(set(first)) < len(first):
+        fid, iid = (0, 1) if first[1:] else (None, 0)
+        layout = Layout(0, False, [""] * len(first), fid, iid)
+    return file.read(layout, "kinship", (), ())
+
+
+def open_kinship(
+    path: FilePath, genotyped: pd.DataFrame, genotype_source: str
+) -> KinshipFile | PairFile:
+    """``path`` may also be the prefix that GCTA or PLINK was given."""
+    spellings = [
+        Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel", ".grm.sp", ".kin0")
+    ]
+    file = require_file(next((name for name in spellings if name.is_file()), path))
+    stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
+    if stem.endswith(".grm.sp"):
+        return read_sparse_grm(file, _read_ids(Path(f"{stem.removesuffix('.sp')}.id")))
+    if stem.endswith((".kin0", ".kin")) or is_king_table(file):
+        return read_king_table(file)
+    if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
+        return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
+    if names := find_names(file) if file.suffix != ".bin" else None:
+        return KinshipFile(
+            file, SampleTable(str(file), names.fids, names.iids, {}, names.lines), names
+        )
+    ids = SampleTable.of_samples(genotype_source, genotyped, {})
+    return KinshipFile(file, ids)

@@ -1,0 +1,1 @@
+"""Readers of gene lists, variant sets and annotations."""

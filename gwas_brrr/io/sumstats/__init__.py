@@ -1,0 +1,1 @@
+"""Readers of GWAS summary statistics and LD matrices."""

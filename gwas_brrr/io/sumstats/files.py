@@ -1,0 +1,265 @@
+"""Stream one trait's summary statistics, as blocks with the same columns in every format."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+from numpy.typing import NDArray
+
+from gwas_brrr import limits
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.sumstats.columns import TINY_P, standard_columns
+from gwas_brrr.io.sumstats.formats import (
+    TEXT_PARTS,
+    TEXT_ROLES,
+    SummaryLayout,
+    find_layout,
+    unknown_format,
+)
+from gwas_brrr.io.tables.numbers import MISSING_CODES, as_number
+from gwas_brrr.io.text import open_text
+from gwas_brrr.io.text_arrays import as_text
+from gwas_brrr.kernels.jit import kernel
+
+_BLOCK_CHARACTERS = 2**22
+_HEAD_LINES, _SNIFFED_LINES = 10_000, 100  # A VCF header can list thousands of contigs.
+_SPACES = " "
+_MISSING = sorted(
+    {
+        spell(code)
+        for code in (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan")
+        for spell in (str, str.lower, str.upper, str.title)
+    }
+)
+_DASH = "-"  # A missing number; but as an allele, the short side of an indel.
+_TINY = re.compile(r"\s*(\d{1,20}(?:[.,]\d{0,20})?)[eE](-\d{1,9})\s*")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_MARKS = "\ufeff\u200b"
+
+
+@dataclass(frozen=True)
+class SummaryFile:
+    path: Path
+    layout: SummaryLayout
+    delimiter: str
+    header_line: int
+    n_samples: float | None = None  # for rows that give none, if the trait's other files differ
+
+    @classmethod
+    def open(cls, path: Path, named: Mapping[str, str]) -> "SummaryFile":
+        """Find the header, which may follow comments or a title."""
+        first: list[str] = []
+        with open_text(path) as file:
+            for number, line in enumerate(islice(_lines(file), _HEAD_LINES), 1):
+                if line.startswith("##") or not line.strip():
+                    continue
+                for delimiter in ("\t", ";", ",", "|", _SPACES):
+                    cells = _split(line, delimiter)
+                    if len(cells) > 2 and (layout := find_layout(str(path), cells, named)):
+                        return cls(path, layout, delimiter, number)
+                first = first or re.split(r"[\s,;]+", line.strip())
+        raise unknown_format(str(path), first, named)
+
+    @property
+    def source(self) -> str:
+        return str(self.path)
+
+    def blocks(self) -> Iterator[pa.Table]:
+        """With the columns of ``standard_columns``. Only one block is in memory at a time."""
+        with open_text(self.path) as file:
+            lines = _lines(file)
+            head = list(islice(lines, self.header_line + _SNIFFED_LINES))[self.header_line :]
+            mark, offset = self._decimal_mark(head), 0
+            rest = iter(lambda: file.read(_BLOCK_CHARACTERS) + next(lines, ""), "")
+            for text in chain(["".join(head)], rest):
+                if text and not text.isspace():
+                    columns = self._parsed(text, mark, offset)
+                    yield standard_columns(self.source, columns, self.n_samples)
+                offset += len(text)
+
+    def _decimal_mark(self, lines: list[str]) -> str:
+        if not any("," in line for line in lines):
+            return "."
+        roles = self.layout.columns.keys() & {"beta", "odds_ratio", "se", "z"}
+        columns = {self.layout.columns[role] for role in roles}
+        rows = (enumerate(_split(line, self.delimiter)) for line in lines)
+        cells = (cell for row in rows for at, cell in row if at in columns)
+        return "," if any(map(_DECIMAL_COMMA.fullmatch, cells)) else "."
+
+    def _parsed(self, text: str, mark: str, offset: int) -> dict[str, pa.Array]:
+        try:
+            return self._columns(text, mark)
+        except pa.ArrowInvalid:
+            pass
+        # Far slower, but it can pass over comments and padding, and name a faulty line.
+        rows = [self._mended(line, mark, text, offset) for line in text.split("\n")]
+        try:
+            return self._columns("\n".join(filter(None, rows)) + "\n", mark)
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"{self.path} cannot be parsed ({str(error)[:200]}). Copy or download it again."
+            ) from error
+
+    def _columns(self, text: str, mark: str) -> dict[str, pa.Array]:
+        data = np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)
+        is_spaced = self.delimiter == _SPACES
+        roles, texts = self.layout.columns, (*TEXT_ROLES, *TEXT_PARTS)
+        types = {str(at): pa.string() if r in texts else pa.float64() for r, at in roles.items()}
+        names = list(map(str, range(len(self.layout.header))))
+        content = pa.py_buffer(_single_spaced(data) if is_spaced else data)
+
+        def read(types: dict[str, pa.DataType]) -> pa.Table:
+            return arrow_csv.read_csv(
+                content,
+                arrow_csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=names
+                ),
+                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=types,
+                    null_values=_MISSING,
+                    strings_can_be_null=True,
+                    decimal_point=mark,
+                    include_columns=list(types),
+                ),
+            )
+
+        table = read(types)
+        if "p" in roles and pc.any(is_zero := pc.equal(table[str(roles["p"])], 0)).as_py():
+            spelt = read({str(roles["p"]): pa.string()}).column(0)
+            zeros = np.flatnonzero(is_zero.fill_null(False).to_numpy())
+            exact = np.full(len(table), np.nan)
+            exact[zeros] = list(map(_log10p, spelt.take(zeros).to_pylist()))
+            table = table.append_column(str(len(names)), pa.array(exact, from_pandas=True))
+            roles = {**roles, TINY_P: len(names)}
+        if all(cells.null_count for cells in table.columns):  # Spreadsheets add empty rows.
+            table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
+        columns = {role: table[str(at)].combine_chunks() for role, at in roles.items()}
+        if not is_spaced and (_SPACES in text or not text.isascii()):
+            columns |= {r: as_text(cells, trim=True) for r, cells in columns.items() if r in texts}
+        return columns
+
+    def _mended(self, line: str, mark: str, text: str, offset: int) -> str:
+        """The line as the fast parser takes it; nothing for a comment or an empty row."""
+        cells, header = _split(line, self.delimiter), self.layout.header
+        if not any(cells) or line.startswith("#") or tuple(cells) == header:
+            return ""
+        fault = ""
+        if len(cells) == 1 and self.layout.format == "LDSC":  # Merging leaves rows with only an ID.
+            cells += [""] * (len(header) - 1)
+        if len(cells) < len(header) or any(cells[len(header) :]):
+            fault = (
+                f"has {len(cells)} cells for {len(header)} columns. If the file is cut short, copy "
+                "it again; write NA for missing values"
+            )
+        row = ["NA"] * len(header)
+        for role, at in () if fault else self.layout.columns.items():
+            if role in (*TEXT_ROLES, *TEXT_PARTS):
+                row[at] = '"' + cells[at].replace('"', "") + '"'
+            elif cells[at] not in _MISSING and cells[at] != _DASH:
+                number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
+                spelt = cells[at] if number == 0 and _TINY.fullmatch(cells[at]) else repr(number)
+                row[at] = '"' + re.sub("[.,]", mark, spelt) + '"'
+                if number is None and cells[at].lower().lstrip("+-") not in ("inf", "infinity"):
+                    fault = f"has {cells[at][:40]!r} as {header[at]}. Write a plain number, or NA"
+        if fault:
+            number = self._line_number(offset + f"\n{text}\n".index(f"\n{line}\n"))
+            raise InputError(f"{self.path}, line {number}, {fault}.")
+        return self.delimiter.join(row)
+
+    def _line_number(self, offset: int) -> int:
+        """Of the character at this offset from the end of the header."""
+        with open_text(self.path) as file:
+            for number, line in enumerate(_lines(file), 1):
+                offset -= len(line) * (number > self.header_line)
+                if offset < 0:
+                    break
+        return number
+
+
+@dataclass(frozen=True)
+class SummaryFrame:
+    """A DataFrame with the columns of such a file."""
+
+    source: str
+    layout: SummaryLayout
+    frame: pd.DataFrame
+
+    @classmethod
+    def open(cls, source: str, frame: pd.DataFrame, named: Mapping[str, str]) -> "SummaryFrame":
+        header = list(map(str, frame.columns))
+        if not (layout := find_layout(source, header, named)):
+            raise unknown_format(source, header, named)
+        return cls(source, layout, frame)
+
+    def blocks(self) -> Iterator[pa.Table]:
+        columns = {}
+        for role, at in self.layout.columns.items():
+            cells = self.frame.iloc[:, at]
+            if role in (*TEXT_ROLES, *TEXT_PARTS):
+                columns[role] = as_text(cells.astype("string"))
+                continue
+            try:
+                columns[role] = pa.array(cells.to_numpy(dtype=float, na_value=np.nan))
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self.source} has text in {self.layout.name(role)!r} ({error}). Give "
+                    "numbers, or NaN."
+                ) from error
+        yield standard_columns(self.source, columns)
+
+
+def _log10p(cell: str) -> float:
+    """-log10 of a p-value that a float holds as 0, such as 1e-400; NaN if it is written as 0."""
+    parts = _TINY.fullmatch(cell)
+    if not parts or not (digits := float(parts[1].replace(",", "."))):
+        return math.nan
+    return -math.log10(digits) - int(parts[2])
+
+
+def _is_grouped(cell: str, mark: str) -> bool:
+    """Whether it may have a separator of thousands, given the file's decimal mark."""
+    return "," in cell if mark == "." else bool(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell))
+
+
+def _lines(file: IO[str]) -> Iterator[str]:
+    return iter(lambda: file.readline(limits.LINE_CHARACTERS), "")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    line = line.strip(_MARKS + "\n")
+    if delimiter == _SPACES:
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip().strip(_MARKS) for cell in cells]
+
+
+@kernel
+def _single_spaced(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """One space between a line's cells, and none around them."""
+    out, size, is_due = np.empty_like(data), 0, False
+    for byte in data:
+        if byte == 32 or byte == 9:
+            is_due = size > 0 and out[size - 1] != 10
+            continue
+        if is_due and byte != 10:
+            out[size] = 32
+            size += 1
+        out[size], is_due = byte, False
+        size += 1
+    return out[:size]

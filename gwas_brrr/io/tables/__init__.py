@@ -1,0 +1,1 @@
+"""Readers of delimited tables, workbooks and DataFrames."""

@@ -1,0 +1,221 @@
+"""Read delimited text and .xlsx workbooks as rows of trimmed cells."""
+
+import csv
+import logging
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from gwas_brrr import limits
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.tables.numbers import as_number
+from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, is_out_of_files, numbered_lines
+
+log = logging.getLogger(__name__)
+
+Row: TypeAlias = tuple[int, list[str]]  # The line number, and the cells.
+Line: TypeAlias = tuple[int, str]
+
+SPACES = " "
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_SNIFFED_LINES = 100
+_PLAIN_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ />]")
+
+
+def escape_formula(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    return f"'{name}" if _is_formula(name.lstrip("'")) else name
+
+
+def restore(name: str) -> str:
+    """Undo ``escape_formula``."""
+    return name[1:] if name.startswith("'") and _is_formula(name.lstrip("'")) else name
+
+
+def _is_formula(name: str) -> bool:
+    return len(name) > 1 and name[0] in "=+-@\t\r" and not _PLAIN_NUMBER.fullmatch(name)
+
+
+def read_rows(path: Path) -> Iterator[Row]:
+    """The rows that hold anything, whatever separates their cells."""
+    if is_workbook(path):
+        yield from _filled_rows(path, _workbook_rows(path))
+    else:
+        yield from split_lines(path, *delimited_lines(path))
+
+
+def is_workbook(path: Path) -> bool:
+    return first_bytes(path).startswith(ZIP_MAGIC)
+
+
+def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
+    """A text file's lines, and what separates their cells."""
+    lines = numbered_lines(path)
+    head = list(islice(lines, _SNIFFED_LINES))
+    if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
+        del head[0]
+    with _quotes_checked(path):
+        return chain(head, lines), _find_delimiter([line for _, line in head]) if head else SPACES
+
+
+def split_lines(path: Path, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything. No line is taken before its row is asked for."""
+    with _quotes_checked(path):
+        yield from _filled_rows(path, ((number, _split(line, delimiter)) for number, line in lines))
+
+
+def _filled_rows(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
+    for number, cells in rows:
+        if len(cells) > limits.TABLE_COLUMNS:
+            raise InputError(
+                f"{path}, line {number}, has {len(cells):,} columns; the limit is "
+                f"{limits.TABLE_COLUMNS:,}. Samples go in rows: transpose the table if need be."
+            )
+        if any(cells):
+            yield number, cells
+
+
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells; on a tie, that of the later rows."""
+    return Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
+
+
+@contextmanager
+def _quotes_checked(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except csv.Error as error:
+        raise InputError(f"{path} has a broken quoted cell ({error}). Fix its quotes.") from error
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    """The first delimiter that gives most lines the same number of cells, two or more."""
+    lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
+    by_spaces = [_split(line, SPACES) for line in lines]
+    spaced_width = usual_width(by_spaces)
+    spaces_fit_all = all(len(cells) == spaced_width for cells in by_spaces)
+    for delimiter in _DELIMITERS:
+        rows = [_split(line, delimiter) for line in lines]
+        width = usual_width(rows)
+        if width < 2:
+            continue
+        if spaces_fit_all and spaced_width > 1:
+            # PLINK lets tabs and spaces mix, and a spaced table may hold commas.
+            if delimiter == "\t":
+                if spaced_width > width or any(len(cells) != width for cells in rows):
+                    return SPACES if _spaces_separate(rows) else delimiter
+            elif len(rows[0]) == 1:
+                return SPACES
+        return delimiter
+    return SPACES
+
+
+def _spaces_separate(by_tabs: list[list[str]]) -> bool:
+    """False when spaces sit inside cells of a table whose tabs line up, as in names."""
+    if len({len(cells) for cells in by_tabs}) > 1:
+        return True
+    first = by_tabs[0][0].upper().lstrip("#").split()
+    pieces = [cell.split() for cell in by_tabs[-1] if " " in cell]
+    numbers = (
+        all(as_number(word) is not None or word == "NA" for word in words) for words in pieces
+    )
+    return first[:2] == ["FID", "IID"] or any(numbers)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        if delimiter == SPACES:
+            line = line.replace("\t", " ").strip()
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    elif delimiter == SPACES:
+        return line.split()
+    else:
+        cells = line.split(delimiter)
+        if line.isascii() and " " not in line and (delimiter == "\t" or "\t" not in line):
+            return cells
+    return list(map(str.strip, cells))
+
+
+def _workbook_rows(path: Path) -> Iterator[Row]:
+    width = 0
+    for number, values in enumerate(workbook_values(path), 1):
+        cells = [cell_text(value) for value in values]
+        width = max(width, len(cells))
+        yield number, cells + [""] * (width - len(cells))
+
+
+def cell_text(value: object) -> str:
+    """A value from a workbook or a DataFrame, as a text file would hold it."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return "" if value is None else str(value).strip()
+
+
+def workbook_values(path: Path) -> Iterator[list[object]]:
+    """Row by row. A formula gives the value that the spreadsheet program stored with it."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > limits.TEXT_BYTES:
+                raise ValueError(f"it unpacks to over {limits.TEXT_BYTES / 2**30:g} GiB, the limit")
+            has_formulas = _has_formulas(archive)
+            is_stale = (
+                b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") if has_formulas else False
+            )
+        with path.open("rb") as file:
+            sheets = _sheets(file, data_only=True)
+            if len(sheets) > 1:
+                log.warning("%s has %d sheets; only the first is read.", path, len(sheets))
+            if has_formulas:
+                _require_stored_values(path, sheets[0], _sheets(file, data_only=False)[0], is_stale)
+            yield from map(list, sheets[0].iter_rows(values_only=True))
+    except Exception as error:  # openpyxl lets many kinds through from its XML and zip readers.
+        if isinstance(error, InputError) or is_out_of_files(error):
+            raise
+        raise InputError(
+            f"{path} is not a readable .xlsx workbook ({error}). Save the table as text."
+        ) from error
+
+
+def _sheets(file: IO[bytes], data_only: bool) -> Any:
+    import openpyxl
+
+    sheets = openpyxl.load_workbook(file, read_only=True, data_only=data_only).worksheets
+    sheets[0].reset_dimensions()  # Some writers state a size that is too small.
+    return sheets
+
+
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    """A quick look, which spares most workbooks a second parse."""
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/"):
+            with archive.open(name) as member:
+                end = b""
+                while block := member.read(2**20):
+                    if _FORMULA_TAG.search(end + block):
+                        return True
+                    end = block[-20:]
+    return False
+
+
+def _require_stored_values(path: Path, values: Any, formulas: Any, is_stale: bool) -> None:
+    """Scripts compute nothing: they store no value, or 0 with a request to recalculate."""
+    stored = [
+        value
+        for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True)
+        for value, cell in zip(row, written, strict=True)
+        if cell.data_type == "f"
+    ]
+    # A formula whose result is empty text has no value either, but says that it is text.
+    empty = [cell for cell in stored if cell.value is None and cell.data_type != "str"]
+    are_placeholders = is_stale and all(cell.value == 0 for cell in stored)
+    if faulty := stored if are_placeholders else empty:
+        raise InputError(
+            f"{path}, cell {faulty[0].coordinate}, holds a formula whose value was never computed. "
+            "Open the workbook in a spreadsheet program, recalculate it, and save it again."
+        )

@@ -1,0 +1,1 @@
+"""Compiling numerical kernels with Numba, and the SIMD types that they use."""

@@ -1,0 +1,1 @@
+"""What each command is asked to do, as checked and typed values."""

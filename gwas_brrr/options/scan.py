@@ -1,0 +1,150 @@
+"""The options of a scan, some of which ``power`` shares. Fields are named after the flags."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from gwas_brrr import defaults
+from gwas_brrr.checks import require_between, require_choice, require_count
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.sumstats.manifest import Summaries
+from gwas_brrr.io.tables.matrices import MatrixSource
+from gwas_brrr.io.text import FilePath
+from gwas_brrr.model.settings import FIELD_OF_FLAG, SAMPLE, ModelSettings
+from gwas_brrr.options.data import DataOptions, IdList, Names, RegionOptions, field_names, pick
+from gwas_brrr.options.rare import RareOptions
+
+
+def parse_shard(shard: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", str(shard))
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise InputError(f"--shard must be I/N with I from 1 to N, such as 3/10, not {shard!r}.")
+    return int(match[1]), int(match[2])
+
+
+def shard_members(shard: str, n_regions: int) -> range:
+    """The numbers of the regions that the shard ``I/N`` tests."""
+    number, n_shards = parse_shard(shard)
+    return range(n_regions * (number - 1) // n_shards, n_regions * number // n_shards)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SummaryOptions:
+    sumstats: Summaries | None = None
+    ld_in_sample: bool = False
+    trait_correlation: MatrixSource | None = None
+    sample_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.sample_size is not None:
+            require_count("--sample-size", self.sample_size, 10)
+        given = {
+            "--ld-in-sample": self.ld_in_sample,
+            "--trait-correlation": self.trait_correlation is not None,
+            "--sample-size": self.sample_size is not None,
+        }
+        if self.sumstats is None and (stray := [flag for flag, is_on in given.items() if is_on]):
+            raise InputError(f"{stray[0]} is for --sumstats. Give those, or leave it out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdjustmentOptions:
+    """How the traits are made ready for testing. Fields are named after the flags."""
+
+    transform: str = "rint"
+    kinship: FilePath | None = None
+    ignore_shared_environment: bool = False
+    pcs: int = 0
+    seed: int = defaults.SEED
+
+
+@dataclass(frozen=True, kw_only=True)
+class AssociationOptions(AdjustmentOptions):
+    engine: str = "fast"
+    permutations: int = defaults.SCAN_PERMUTATIONS
+
+    def __post_init__(self) -> None:
+        require_choice("--transform", self.transform, defaults.TRANSFORMS)
+        require_choice("--engine", self.engine, ("fast", "mcmc"))
+        for name in ("pcs", "permutations", "seed"):
+            require_count(f"--{name}", getattr(self, name), 0)
+        if self.ignore_shared_environment and self.kinship is None:
+            raise InputError("--ignore-shared-environment needs --kinship. Leave it out.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
+    permute_below: float = defaults.PERMUTE_BELOW
+    shard: str = "1/1"
+    shuffle: bool = False
+    condition: Names = None
+    condition_list: IdList | None = None
+    from_scan: FilePath | None = None
+
+    def __post_init__(self) -> None:
+        AssociationOptions.__post_init__(self)
+        RareOptions.__post_init__(self)
+        SummaryOptions.__post_init__(self)
+        require_between("--permute-below", self.permute_below, 0, 1)
+        parse_shard(self.shard)
+
+    def permutes(self, p_value: float) -> bool:
+        """Whether a test with this p-value is checked by permutation."""
+        return self.permutations > 0 and (p_value < self.permute_below or self.permute_below == 1)
+
+
+Own = TypeVar("Own", bound=AssociationOptions, covariant=True)
+
+
+@dataclass(frozen=True)
+class Request(Generic[Own]):
+    data: DataOptions
+    regions: RegionOptions
+    model: ModelSettings
+    options: Own
+
+    @property
+    def flags(self) -> dict[str, object]:
+        """The settings that change a result, and that the matched data do not show."""
+        model = {flag: getattr(self.model, field) for flag, field in FIELD_OF_FLAG.items()}
+        options = {name: v for name, v in vars(self.options).items() if name not in _NO_SETTINGS}
+        return model | options | {"maf": self.data.maf, "geno": self.data.geno}
+
+
+def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:
+    request = build_request(ScanOptions, given)
+    if request.options.engine == "fast" and request.model.noise != "latent":
+        raise InputError(
+            f"--noise {request.model.noise} has no closed form, so it needs --engine mcmc."
+        )
+    if request.options.asks_for_rare_alleles and given.get("maf") is None:
+        request = replace(request, data=replace(request.data, maf=0.0))
+    if request.data.maf > (lowest := request.options.cut_offs[-1]):
+        raise InputError(
+            f"No variant can pass both --maf {request.data.maf:g} and --max-maf {lowest:g}. Lower "
+            "--maf, or leave it out."
+        )
+    return request
+
+
+def build_request(kind: type[Own], given: Mapping[str, Any]) -> Request[Own]:
+    if "cv" in (given.get("rank"), given.get("snr")):
+        raise InputError(
+            "--rank cv and --snr cv are for fit and predict: tuning a test on the genotypes that "
+            "it tests would invalidate its p-values. Give a number."
+        )
+    options, model = pick(kind, given), ModelSettings.from_flags(given)
+    if options.engine == "fast" and model.snr == SAMPLE:
+        raise InputError("--snr sample has no closed form, so it needs --engine mcmc.")
+    return Request(pick(DataOptions, given), pick(RegionOptions, given), model, options)
+
+
+# The SNPs to condition on show among the covariates, and a scan that is read is checked apart.
+# The options for rare variants count as they come out, in ``MaskRules.flags``.
+# Those for summary statistics do so in ``summary_study``.
+_NO_SETTINGS = (
+    *("condition", "condition_list", "from_scan"),
+    *field_names(RareOptions),
+    *field_names(SummaryOptions),
+)

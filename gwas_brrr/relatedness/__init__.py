@@ -1,0 +1,1 @@
+"""Kinship, the mixed model, and what relatives share beyond their genes."""

@@ -1,0 +1,246 @@
+"""The relationship matrix that applies to each chromosome."""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, identity
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Floats32, Ints, Sparse
+from gwas_brrr.checks import listing
+from gwas_brrr.cohort.adjusted import AdjustedCohort
+from gwas_brrr.cohort.sample_ids import match_samples
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.kinship.dense import KinshipFile, open_kinship
+from gwas_brrr.io.kinship.sparse import LEAST_KINSHIP, PairFile
+from gwas_brrr.io.text import FilePath
+from gwas_brrr.relatedness.families import family_numbers, whiten_families
+from gwas_brrr.relatedness.litters import Litters, fit_litters
+from gwas_brrr.relatedness.loco import whiten_loco
+from gwas_brrr.relatedness.markers import RelatednessMarkers
+from gwas_brrr.relatedness.pedigree import Relatives
+from gwas_brrr.relatedness.whitening import KinshipSpectrum, Whitened, whiten
+from gwas_brrr.variants.dosages import DosageReader
+
+log = logging.getLogger(__name__)
+
+# Each group costs time, so a genome of many scaffolds leaves out several at once.
+_MAX_GROUPS = 40
+# Below these, a decomposition for each group is about as quick as one that they share.
+_SHARED_SAMPLES, _SHARED_GROUPS = 2000, 6
+WHOLE_GENOME = -1
+
+
+@dataclass(frozen=True)
+class Kinship(ABC):
+    # For each chromosome, the group that is left out with it; empty if none is left out.
+    groups: dict[str, int] = field(default_factory=dict, kw_only=True)
+    relatives: Relatives = field(kw_only=True)
+    litters: Litters | None = field(default=None, kw_only=True)
+
+    def group(self, chromosome: str) -> int:
+        return self.groups.get(chromosome, WHOLE_GENOME)
+
+    def members(self, group: int) -> list[str]:
+        return [key for key, number in self.groups.items() if number == group]
+
+    def with_litters(self, cohort: AdjustedCohort) -> "Kinship":
+        """With a term for the sibships, if everyone is related and the traits need it."""
+        return self
+
+    def fitted_to(self, cohort: AdjustedCohort) -> "Kinship":
+        """With any work done that all groups share."""
+        return self
+
+    @abstractmethod
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened: ...
+
+
+@dataclass(frozen=True)
+class MatrixKinship(Kinship):
+    source: str
+    matrix: Floats32  # (N, N), on any scale
+
+    def with_litters(self, cohort: AdjustedCohort) -> Kinship:
+        if self.relatives.is_complete:
+            return self
+        litters = fit_litters(cohort, self.matrix, self.relatives.matrix, self.source)
+        if litters is None:
+            return self
+        return replace(self, matrix=litters.added_to(self.matrix), litters=litters)
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        return whiten(cohort, self.matrix, self.source)
+
+
+@dataclass(frozen=True)
+class FamilyKinship(Kinship):
+    source: str
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        return whiten_families(cohort, self.relatives.matrix, self.source)
+
+
+@dataclass(frozen=True)
+class MarkerKinship(MatrixKinship):
+    """Decomposes the matrix anew without each group."""
+
+    markers: RelatednessMarkers
+    n_variants: int
+
+    def fitted_to(self, cohort: AdjustedCohort) -> Kinship:
+        (n_samples, n_traits), n_groups = cohort.traits.shape, len(set(self.groups.values()))
+        is_large = n_samples > max(
+            _SHARED_SAMPLES, 10 * n_traits, 1.5 * self.n_variants / (n_groups or 1)
+        )
+        sizes = list(map(len, self.markers.chromosomes.values()))
+        if not is_large or n_groups < _SHARED_GROUPS or max(sizes) > sum(sizes) / 3:
+            return self
+        log.info("Decomposing the kinship matrix once; heritabilities are the whole genome's.")
+        whole = KinshipSpectrum.of(cohort, self.matrix, self.source)
+        return SharedKinship(
+            whole, self.markers, groups=self.groups, relatives=self.relatives, litters=self.litters
+        )
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        own, count = self.markers.relationship(self.members(group))
+        rest = np.subtract(self.matrix, own, out=own) if count < self.n_variants else self.matrix
+        return whiten(cohort, rest, self.source)
+
+
+@dataclass(frozen=True)
+class SharedKinship(Kinship):
+    """Takes each group out of one decomposition."""
+
+    whole: KinshipSpectrum
+    markers: RelatednessMarkers
+
+    def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
+        markers = self.markers.standardised(self.members(group))
+        return whiten_loco(markers, self.whole, cohort.space)
+
+
+def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinship:
+    """``source`` is ``auto`` or a file."""
+    genotypes = dosages.genotypes
+    file = None if source == "auto" else open_kinship(source, genotypes.samples, genotypes.source)
+    if isinstance(file, PairFile):
+        return FamilyKinship(str(file.path), relatives=Relatives(sparse_matrix(file, dosages)))
+    if len(dosages.samples) > limits.KINSHIP_SAMPLES:
+        raise InputError(
+            f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
+            f"study has {len(dosages.samples):,}. Give --kinship a sparse one, from GCTA (.grm.sp) "
+            "or from plink2 --make-king-table (.kin0), and adjust for ancestry with --pcs."
+        )
+    if file is None:
+        return _from_genotypes(dosages, threads)
+    rows = rows_of_all(file, dosages)
+    order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
+    log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)
+    matrix = file.read(rows)
+    return MatrixKinship(str(file.path), matrix, relatives=Relatives.of_dense(matrix))
+
+
+def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
+    markers = RelatednessMarkers.of(dosages)
+    total, n_variants = markers.relationship(markers.chromosomes, threads)
+    if not n_variants:
+        raise InputError(
+            f"{dosages.genotypes.source} has no common variants to measure kinship on. Give "
+            "--kinship a matrix computed from other markers."
+        )
+    groups = {key: number % _MAX_GROUPS for number, key in enumerate(markers.chromosomes)}
+    if len(groups) > 1:
+        log.info("Kinship from %s variants, leaving out the tested chromosome.", f"{n_variants:,}")
+    else:
+        groups = {}
+        log.warning(
+            "The genotypes have one chromosome, so it cannot be left out: kinship comes from all "
+            "%s variants, the tested ones included. That costs power. Give the whole genome and "
+            "choose the chromosome with --chr.",
+            f"{n_variants:,}",
+        )
+    return MarkerKinship(
+        "The kinship matrix",
+        total,
+        markers,
+        n_variants,
+        groups=groups,
+        relatives=Relatives.of_dense(total),
+    )
+
+
+def rows_of_all(file: KinshipFile | PairFile, dosages: DosageReader) -> Ints:
+    """Each of the study's samples' row in the file."""
+    genotypes = dosages.genotypes
+    rows = match_samples(genotypes, file.ids)[dosages.samples]
+    if (rows < 0).any():
+        example = genotypes.samples["iid"].iloc[dosages.samples[rows < 0][0]]
+        has_list = file.ids.source != str(file.path)
+        keep = f"Add --keep {file.ids.source}" if has_list else "Leave them out with --remove"
+        raise InputError(
+            f"{file.path} lacks {np.count_nonzero(rows < 0):,} of the study's samples, such as "
+            f"{example}. {keep}, or use --kinship auto."
+        )
+    return rows
+
+
+def sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
+    """The relationship matrix of the study's samples."""
+    rows = _rows_of_relatives(file, dosages) if file.is_king else rows_of_all(file, dosages)
+    n_samples, places = len(rows), np.full(len(file.ids.iids), -1)
+    places[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+    low, high = np.sort([places[file.first], places[file.second]], axis=0)
+    low, high, values = (part[(low >= 0) & (file.values != 0)] for part in (low, high, file.values))
+    _, first, same = np.unique(low * n_samples + high, return_index=True, return_inverse=True)
+    names = dosages.genotypes.samples["iid"].to_numpy()[dosages.samples]
+    if len(clashes := np.flatnonzero(np.abs(values - values[first][same]) > 1e-4)):
+        raise InputError(
+            f"{file.path} gives the pair {names[low[clashes[0]]]} and {names[high[clashes[0]]]} "
+            "two values. Keep one."
+        )
+    low, high, values = low[first], high[first], values[first]
+    half = coo_array((np.where(low == high, values / 2, values), (low, high)), (n_samples,) * 2)
+    matrix = csr_array(half + half.T + file.is_king * identity(n_samples))
+    families = family_numbers(matrix)
+    sizes = np.bincount(families)
+    if sizes.max() > limits.FAMILY_SAMPLES:
+        raise InputError(
+            f"{file.path} links {sizes.max():,} samples, such as "
+            f"{names[families == sizes.argmax()][0]}, into one family; at most "
+            f"{limits.FAMILY_SAMPLES:,} can be decomposed. Keep only close relatives (plink2 "
+            "--king-table-filter 0.0442, or GCTA's --make-bK-sparse 0.05 within one ancestry), "
+            "remove samples that seem related to very many, and adjust for ancestry with --pcs."
+        )
+    log.info(
+        "Sparse kinship from %s: %s related pairs; %s samples in %s families, the largest of %s.",
+        " and ".join(map(str, file.paths)),
+        *(
+            f"{n:,}"
+            for n in (np.sum(low < high), sizes[sizes > 1].sum(), np.sum(sizes > 1), sizes.max())
+        ),
+    )
+    return matrix
+
+
+def _rows_of_relatives(file: PairFile, dosages: DosageReader) -> Ints:
+    """Each of the study's samples' row in a table of relatives; -1 for one that has none."""
+    genotypes = dosages.genotypes
+    if file.n_distant:
+        log.info(
+            "%s: %s pairs with a kinship below %g count as unrelated.",
+            *(file.path, f"{file.n_distant:,}", LEAST_KINSHIP),
+        )
+    if not file.ids.iids:
+        log.warning("%s lists no relatives, so all samples count as unrelated.", file.path)
+        return np.full(len(dosages.samples), -1)
+    rows = match_samples(genotypes, file.ids, is_list=True)
+    if (rows < 0).all():
+        raise InputError(
+            f"{file.path} and {genotypes.source} have no sample in common. The first has "
+            f"{listing(file.ids.iids[:3])}; the second has "
+            f"{listing(genotypes.samples['iid'][:3])}. Make the IDs agree."
+        )
+    return rows[dosages.samples]

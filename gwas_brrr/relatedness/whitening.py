@@ -1,0 +1,138 @@
+"""Turn related samples into exchangeable rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from gwas_brrr.arrays import Floats, Floats32, Sparse
+from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
+from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.errors import InputError
+from gwas_brrr.relatedness.reml import MixedModel, TraitDirections, variances
+
+
+class Rotation(ABC):
+    """A linear map from the N samples to n rows that are uncorrelated and free of covariates."""
+
+    @abstractmethod
+    def rows(self, x: Floats32) -> Floats32:
+        """(m, N) to (m, n)."""
+
+    @abstractmethod
+    def to_samples(self, rows: Floats32) -> Floats32:
+        """The transpose of the map: (m, n) to (m, N)."""
+
+    @abstractmethod
+    def gram(self, x: Sparse) -> Floats:
+        """X'X on the rows, for columns that are lists of carriers, (P, N)."""
+
+    def unmixed(self, rows: Floats32) -> Floats32:
+        """On rows that are each close to one sample."""
+        return rows
+
+
+@dataclass(frozen=True)
+class Whitened:
+    rotation: Rotation  # makes genotypes match ``traits``
+    traits: Floats  # (n, K), of unit variance
+    heritabilities: Floats  # (K,)
+    n_negative: int  # eigenvalues of the matrix that were raised to zero
+
+
+@dataclass(frozen=True)
+class EigenRotation(Rotation):
+    """Takes out the covariates, turns onto a matrix's eigenvectors, and whitens there."""
+
+    space: CovariateSpace
+    vectors: Floats32  # (n, n)
+    scales: Floats32  # (n,)
+
+    def rows(self, x: Floats32) -> Floats32:
+        return self._whitened(self.space.reduce(x) @ self.vectors)
+
+    def to_samples(self, rows: Floats32) -> Floats32:
+        return self.space.expand(rows * self.scales @ self.vectors.T)
+
+    def gram(self, x: Sparse) -> Floats:
+        size, (mirror, shifted) = self.space.size, self._reflection
+        rows = self._whitened(x[:, size:] @ self.vectors - (x @ mirror) @ shifted).astype(float)
+        return np.asarray(rows @ rows.T)
+
+    def unmixed(self, rows: Floats32) -> Floats32:
+        """Each eigenvector blends all samples, so this turns them back."""
+        return rows @ self.vectors.T
+
+    def _whitened(self, rows: Floats32) -> Floats32:
+        rows *= self.scales
+        return rows
+
+    @cached_property
+    def _reflection(self) -> tuple[Floats32, Floats32]:
+        mirror, shift = (part.astype(np.float32) for part in self.space.reflection)
+        return mirror, shift.T @ self.vectors
+
+
+class KinshipSpectrum(NamedTuple):
+    """A relationship matrix beside the covariates, and the traits on its eigenvectors."""
+
+    vectors: Floats32  # (n, n)
+    size: float  # the mean eigenvalue
+    relatedness: Floats  # (n,): the eigenvalues over that
+    n_negative: int
+    directions: TraitDirections
+
+    @classmethod
+    def of(cls, cohort: AdjustedCohort, relationship: Floats32, source: str) -> "KinshipSpectrum":
+        reduced = cohort.space.reduce(cohort.space.reduce(relationship).T)
+        values, vectors = eigh(reduced.T, driver="evd", overwrite_a=True, check_finite=False)
+        size = float(values.mean())
+        if not size > 1e-6 * np.abs(np.diag(relationship)).mean() or values[0] < -0.5 * size:
+            raise not_a_kinship(source)
+        relatedness, n_negative = scaled_eigenvalues(values.astype(float), size, source)
+        traits = cohort.space.reduce(cohort.traits.T).astype(np.float32) @ vectors
+        rows = MixedModel(relatedness, np.empty((len(values), 0)))
+        directions = rows.directions(np.ascontiguousarray(traits.T, dtype=float))
+        return cls(np.ascontiguousarray(vectors), size, relatedness, n_negative, directions)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Restricted, and up to a constant, at each direction's own heritability."""
+        rows, heritabilities, to_traits, _ = self.directions
+        spread = variances(self.relatedness, heritabilities)
+        white = rows / np.sqrt(spread)
+        volume = sum(np.linalg.slogdet(part.T @ part)[1] for part in (white, to_traits.T))
+        return -float(np.log(spread).sum() + len(rows) * volume) / 2
+
+
+def whiten(cohort: AdjustedCohort, relationship: Floats32, source: str) -> Whitened:
+    """Rotate onto the matrix's eigenvectors, and scale each direction of the traits apart."""
+    vectors, _, relatedness, n_negative, directions = KinshipSpectrum.of(
+        cohort, relationship, source
+    )
+    white = directions.rows / np.sqrt(variances(relatedness, directions.heritabilities))
+    scales = variances(relatedness, np.array([directions.common]))[:, 0] ** -0.5
+    return Whitened(
+        EigenRotation(cohort.space, vectors, scales.astype(np.float32)),
+        unit_variance(white @ directions.to_traits, len(white)),
+        directions.of_traits,
+        n_negative,
+    )
+
+
+def scaled_eigenvalues(values: Floats, size: float, source: str) -> tuple[Floats, int]:
+    """Over ``size`` and at least 0; and how many were raised to that by more than rounding."""
+    if not size > 0 or -values[values < 0].sum() > 0.05 * size * len(values):
+        raise not_a_kinship(source)
+    return np.maximum(values / size, 0), int(np.count_nonzero(values < -1e-3 * size))
+
+
+def not_a_kinship(source: str) -> InputError:
+    return InputError(
+        f"{source} is far from positive semi-definite, or says nothing beyond the covariates, so "
+        "it cannot be a relationship matrix. Give a GRM, not distances or a matrix of KING "
+        "coefficients, or use --kinship auto."
+    )

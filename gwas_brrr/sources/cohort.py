@@ -1,0 +1,163 @@
+"""Prepare a cohort's sources: a single one, or one for each LOCO group."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Floats, Sparse
+from gwas_brrr.cohort.adjusted import AdjustedCohort, adjust_cohort
+from gwas_brrr.cohort.matched import MatchedCohort, require_samples
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.options.scan import AdjustmentOptions
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME, Kinship, load_kinship
+from gwas_brrr.relatedness.markers import RelatednessMarkers, has_structure
+from gwas_brrr.relatedness.pedigree import Pedigree
+from gwas_brrr.relatedness.variance_ratio import VarianceRatio
+from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.sources.facts import SourceFacts
+from gwas_brrr.sources.rare import CarrierSource
+from gwas_brrr.sources.source import Source, Sources
+from gwas_brrr.stats.traits import TraitSpectrum
+from gwas_brrr.variants.masks import MaskRules
+from gwas_brrr.variants.regions import Region
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class SharedEnvironment:
+    """Measured on each source by itself."""
+
+    relatives: Sparse
+    pedigree: Pedigree | None  # if the model has a term for litters
+    is_ignored: bool
+
+    @staticmethod
+    def of(cohort: AdjustedCohort, kinship: Kinship, is_ignored: bool) -> "SharedEnvironment":
+        pedigree = kinship.litters.pedigree if kinship.litters else None
+        own = SharedEnvironment(kinship.relatives.matrix, pedigree, is_ignored)
+        if kinship.relatives.is_complete or not kinship.groups:
+            return own
+        whole = DenseSource(cohort, MaskRules(), kinship.whiten(cohort, WHOLE_GENOME))
+        ratio, directions = own._ratio(whole), whole.traits.to_directions
+        return _GenomeWide(own.relatives, pedigree, is_ignored, ratio, directions)
+
+    def allow_for(self, source: DenseSource) -> VarianceRatio | None:
+        """Shrink the source's scores. Returns their excess variance, if they need it."""
+        ratio = self._ratio(source)
+        if ratio and not self.is_ignored:
+            source.shrink(ratio)
+        return ratio
+
+    def _ratio(self, source: DenseSource) -> VarianceRatio | None:
+        ratio = source.variance_ratio(self.relatives)
+        if ratio and ratio.is_beyond_chance:
+            return ratio
+        # An environment is then known to be there, and related litters may share it.
+        return source.variance_ratio(self.pedigree) if self.pedigree else None
+
+
+@dataclass(frozen=True)
+class _GenomeWide(SharedEnvironment):
+    """Measured once, under the whole genome's kinship.
+
+    Where everyone is related, a left-out chromosome's true effects would pass for an environment.
+    """
+
+    ratio: VarianceRatio | None
+    to_directions: Floats  # (K, R): the directions that ``ratio`` is in
+
+    def _ratio(self, source: DenseSource) -> VarianceRatio | None:
+        if self.ratio is None:
+            return None
+        # The two whitenings differ little, so the nearest rotation matches their directions.
+        overlap = source.traits.to_traits @ self.to_directions
+        left, _, right = np.linalg.svd(overlap, full_matrices=False)
+        return self.ratio._replace(directions=left @ right @ self.ratio.directions)
+
+
+@dataclass(frozen=True)
+class CohortSources(Sources):
+    cohort: AdjustedCohort
+    kinship: Kinship | None
+    rules: MaskRules
+    environment: SharedEnvironment | None  # with ``kinship``
+
+    @classmethod
+    def prepare(
+        cls,
+        matched: MatchedCohort,
+        options: AdjustmentOptions,
+        threads: int,
+        rules: MaskRules | None = None,
+        shuffle: bool = False,
+    ) -> "CohortSources":
+        kinship = None
+        if options.kinship is not None:
+            kinship = load_kinship(options.kinship, matched.dosages, threads)
+        if options.pcs:
+            require_samples(matched.n_samples, 1 + options.pcs, matched.source)
+            markers = RelatednessMarkers.of(matched.dosages)
+            components = markers.principal_components(options.pcs, threads)
+            matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
+        cohort = adjust_cohort(matched, options.transform, options.seed, threads)
+        if shuffle:
+            cohort = cohort.shuffled(options.seed)
+            log.info(
+                "Negative control (--shuffle): the adjusted traits are shuffled among samples."
+            )
+        environment = None
+        if kinship:
+            if not options.ignore_shared_environment:
+                kinship = kinship.with_litters(cohort)
+            kinship = kinship.fitted_to(cohort)
+            environment = SharedEnvironment.of(cohort, kinship, options.ignore_shared_environment)
+        return cls(cohort, kinship, rules or MaskRules(), environment)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.cohort.traits)
+
+    @property
+    def trait_names(self) -> tuple[str, ...]:
+        return self.cohort.trait_names
+
+    @property
+    def genotypes(self) -> Genotypes:
+        return self.cohort.dosages.genotypes
+
+    @property
+    def is_loco(self) -> bool:
+        return bool(self.kinship and self.kinship.groups)
+
+    def group(self, region: Region) -> int:
+        return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
+
+    def source(self, group: int) -> tuple[Source, SourceFacts]:
+        """Under a dense kinship this is costly."""
+        whitened = None
+        if self.kinship:
+            whitened = self.kinship.whiten(self.cohort, group)
+            if litters := self.kinship.litters:
+                whitened = replace(whitened, heritabilities=litters.heritabilities)
+        dense = DenseSource(self.cohort, self.rules, whitened)
+        ratio = self.environment.allow_for(dense) if self.environment else None
+        source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
+        traits, is_shrunk = source.traits, dense.shrunk_by is not None
+        return source, SourceFacts(
+            cca_rank=traits.cca_rank,
+            has_cca=traits.has_cca,
+            heritabilities=whitened.heritabilities.tolist() if whitened else None,
+            n_negative=whitened.n_negative if whitened else 0,
+            variance_ratio=ratio.mean(is_shrunk) if ratio else 1.0,
+            is_shrunk=is_shrunk,
+        )
+
+    def can_hold(self, n_snps: int) -> bool:
+        fits = super().can_hold(n_snps) and n_snps * self.n_samples <= limits.REGION_CALLS
+        return fits or self.rules.is_rare
+
+    def has_structure(self, traits: TraitSpectrum) -> bool | None:
+        return has_structure(self.cohort, traits)

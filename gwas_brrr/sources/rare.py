@@ -1,0 +1,197 @@
+"""A gene's statistics from lists of its carriers, at a cost that does not grow with the samples."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from gwas_brrr.arrays import Floats, Ints, Sparse
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
+from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.source import RegionEvidence, Snp, Source
+from gwas_brrr.stats.fine_mapping import SnpEffects
+from gwas_brrr.stats.guard.sparse import CarrierGuard
+from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
+from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_batches
+from gwas_brrr.stats.rare_tests import RareSuite
+from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.suite import Suite, strengths
+from gwas_brrr.variants.carriers import CarrierBlock, CarrierReader
+from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet
+from gwas_brrr.variants.regions import Region
+
+POOLED, BURDEN = "pooled", "burden"
+_ALLELES = "minor", "major"  # of a column of several variants
+
+
+class CarrierSource(Source):
+    """Takes the traits, the covariates and any kinship from ``dense``."""
+
+    def __init__(self, dense: DenseSource, rules: MaskRules) -> None:
+        self.dense, self.traits, self._rules = dense, dense.traits, rules
+        self._reader = CarrierReader(dense.dosages)
+        self._factor_draws: CarrierDraws | None = None
+
+    @cached_property
+    def draws(self) -> CarrierDraws:
+        return CarrierDraws.of(self.dense.sample_traits.rows, self.traits.dof)
+
+    def factor_draws(self, null: NullModel) -> CarrierDraws:
+        """A source has one null model."""
+        self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
+        return self._factor_draws
+
+    def suite(self, fit_null: Callable[[], NullModel]) -> RareSuite:
+        return RareSuite(self.traits, fit_null())
+
+    def prepare(self, suite: Suite) -> None:
+        _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
+
+    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
+        return self.dense.snp_effects(variant)
+
+    def read(self, region: Region, given: Sequence[Sparse] = ()) -> "GeneEvidence":
+        """``given`` holds further columns, (C, N), to take out of the gene's own."""
+        wanted, dropped = self._rules.wanted(region)
+        block = self._reader.read(wanted)
+        sets, masks = self._rules.variant_sets(region, block)
+        parts = [MaskEvidence(self, region.name, block, one, given) for one in sets]
+        numbers = np.cumsum([len(part.columns) > 0 for part in parts]) - 1
+        gene = GeneEvidence(self, block, [part for part in parts if part.columns])
+        gene.masks = [
+            (counts, int(numbers[n]) if n is not None and parts[n].columns else None)
+            for counts, n in masks
+        ]
+        n_in_sets = len({member for one in sets for member in one.members.tolist()})
+        more = {
+            f"in no mask with {MIN_CARRIERS} carriers": len(block.variants) - n_in_sets,
+            "explained by the covariates": n_in_sets - len(gene.variants),
+        }
+        gene.dropped = dropped | block.dropped | {why: n for why, n in more.items() if n}
+        return gene
+
+
+class MaskEvidence(RegionEvidence):
+    """One set of a gene's variants, as those of its columns that the covariates do not explain."""
+
+    is_small = True
+
+    def __init__(
+        self,
+        source: CarrierSource,
+        gene: str,
+        block: CarrierBlock,
+        variants: VariantSet,
+        given: Sequence[Sparse],
+    ) -> None:
+        self._source, self._gene, self.block, self.weights = source, gene, block, variants.weights
+        mixing = variants.mixing
+        x = mixing @ block.imputed
+        raw_squares = np.add.reduceat(x.data.astype(float) ** 2, x.indptr[:-1])
+        if given:
+            x = self._free_of(csr_array(vstack(given)), x)
+        gram, cross = source.dense.sparse_products(x)
+        kept = gram.diagonal() > MIN_UNEXPLAINED * raw_squares
+        if not kept.all():
+            x, mixing, gram, cross = x[kept], mixing[kept], gram[np.ix_(kept, kept)], cross[kept]
+        self.x: Sparse = x  # (P, N), not centred
+        self.mixing, self._gram, self._cross = mixing, gram, cross
+        # Each column's variants, by their number in the block.
+        self.columns: list[Ints] = [
+            c for c, keep in zip(variants.columns, kept, strict=True) if keep
+        ]
+        self.variants, self.dropped = block.variants[mixing.indices], {}
+
+    def _free_of(self, others: Sparse, x: Sparse) -> Sparse:
+        gram, split = (
+            self._source.dense.sparse_products(csr_array(vstack([others, x])))[0],
+            others.shape[0],
+        )
+        lengths = np.sqrt(gram.diagonal()[:split])[:, None]
+        whiten = decompose(gram[:split, :split] / lengths / lengths.T, split, SINGLE_TOLERANCE)
+        to_basis = whiten.weights / lengths
+        slopes = gram[split:, :split] @ to_basis @ to_basis.T
+        return x - csr_array(slopes.astype(np.float32)) @ others
+
+    @cached_property
+    def statistics(self) -> RegionStatistics:
+        return RegionStatistics.from_products(self._gram, self._cross)
+
+    @cached_property
+    def guard(self) -> CarrierGuard:
+        return CarrierGuard(self.x, self._source.dense.sample_traits)
+
+    @cached_property
+    def individuals(self) -> IndividualRows:
+        rows = self.x.toarray()
+        return self._source.dense.individuals(rows - rows.mean(axis=1, keepdims=True))
+
+    def name(self, column: int, genotypes: Genotypes) -> str:
+        """One past the last column is the burden."""
+        if column < len(self.columns) and len(self.columns[column]) == 1:
+            return str(genotypes.labels[self.block.variants[self.columns[column][0]]])
+        return f"{self._gene}:{POOLED if column < len(self.columns) else BURDEN}"
+
+    def snps(self, genotypes: Genotypes) -> list[Snp]:
+        return [self.snp(column, genotypes) for column in range(len(self.columns))]
+
+    def snp(self, column: int, genotypes: Genotypes) -> Snp:
+        """With the minor allele as the effect allele. Several variants are at their middle one."""
+        members = self.members(column)
+        middle = members[len(members) // 2]
+        _, position, *alleles = Snp.listed(genotypes, self.block.variants[[middle]])[0]
+        minor, major = alleles[:: -1 if self.block.is_minor_other[middle] else 1]
+        own = (minor, major) if len(members) == 1 else _ALLELES
+        return Snp(self.name(column, genotypes), position, *own)
+
+    def members(self, column: int) -> Ints:
+        """Of a column or of the burden, by their number in the block."""
+        is_burden = column == len(self.columns)
+        return np.sort(self.mixing.indices).astype(int) if is_burden else self.columns[column]
+
+    def weight(self, column: int) -> float:
+        """The mean weight of a copy."""
+        members = self.members(column)
+        return float(np.average(self.weights[members], weights=self.block.copies[members]))
+
+    def is_private(self, column: int) -> bool:
+        """Whether its effects would show individuals' values."""
+        return self.block.n_carriers(self.members(column)) < MIN_CARRIERS
+
+    def effects(self, null: NullModel) -> PosteriorEffects | None:
+        columns = range(len(self.columns))
+        if any(map(self.is_private, columns)):
+            return None
+        effects = posterior_effects(self.statistics, self._gram.__matmul__, null)
+        return effects.per_allele(np.array([self.weight(column) for column in columns]))
+
+
+class GeneEvidence(RegionEvidence):
+    """A gene's distinct masks."""
+
+    def __init__(
+        self, source: CarrierSource, block: CarrierBlock, parts: list[MaskEvidence]
+    ) -> None:
+        self._source, self.block, self._parts = source, block, parts
+        self.variants = np.unique(
+            np.concatenate([block.variants[:0], *(p.variants for p in parts)])
+        )
+
+    @property
+    def parts(self) -> list[MaskEvidence]:
+        return self._parts
+
+    @property
+    def statistics(self) -> RegionStatistics:
+        """Those of the largest mask."""
+        return max(self._parts, key=lambda part: len(part.variants)).statistics
+
+    def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats]:
+        masks = [(part.statistics, part.mixing @ self.block.called) for part in self._parts]
+        source = self._source
+        draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
+        batches = carrier_batches(masks, draws, sets)
+        return strengths(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)

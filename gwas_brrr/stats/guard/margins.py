@@ -1,0 +1,107 @@
+"""How values are distributed over the samples, without saying who has which."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Floats32, Ints
+
+
+class Margin(NamedTuple):
+    """k variables at M samples, each of which stands for a share of all samples."""
+
+    rows: Floats32  # (k, M)
+    shares: Floats32  # (M,), which sum to 1
+
+    @classmethod
+    def of(cls, rows: Floats32, counts: Floats | None = None) -> "Margin":
+        """``counts`` says how many samples each stands for; by default, itself."""
+        counts = np.ones(rows.shape[1]) if counts is None else counts
+        return cls(rows, (counts / counts.sum()).astype(np.float32))
+
+    def select(self, numbers: Ints) -> "Margin":
+        return Margin(self.rows[numbers], self.shares)
+
+    def mixed(self, mixing: Floats) -> "Margin":
+        """The combinations of the variables that ``mixing``, (new, k), gives."""
+        return Margin(mixing.astype(np.float32) @ self.rows, self.shares)
+
+    def standardised(self) -> "Margin":
+        """With a mean of 0 and a variance of 1, in place."""
+        rows = self.rows
+        rows -= (rows @ self.shares)[:, None]
+        rows *= np.maximum((rows * rows) @ self.shares, 1e-30)[:, None] ** -0.5
+        return self
+
+    def shape(self) -> tuple[Floats, Floats]:
+        """The skewness and excess kurtosis of standardised rows."""
+        squares = self.rows * self.rows
+        third, fourth = ((squares * part) @ self.shares for part in (self.rows, squares))
+        return third.astype(float), fourth.astype(float) - 3
+
+
+def thinned(leverages: Floats, size: int) -> tuple[Ints, Floats]:
+    """At most ``size`` samples that stand for all, and how many each stands for.
+
+    The quarter that lie furthest out stand for themselves. The rest are cut by ``leverages`` into
+    ever wider strata, and each stratum is given by its middle sample.
+    """
+    if len(leverages) <= size:
+        return np.arange(len(leverages)), np.ones(len(leverages))
+    growth = np.cumsum(np.maximum(np.arange(size + 1) - size // 4, 0.0))
+    edges = np.arange(size + 1) + np.rint(growth / growth[-1] * (len(leverages) - size)).astype(int)
+    order = np.argsort(-leverages, kind="stable")
+    return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
+
+
+# Samples that lie further from the traits' centre than others, and what that does to a score.
+#
+# A score that sums squared z-scores has a term for each carrier alone: its leverage, the weighted
+# sum of its own squared traits. If leverages vary more than they do for normal traits, so does the
+# score of a rare allele, in every direction at once.
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """The samples' squared deviations from the mean leverage, in units of that mean."""
+
+    squares: Floats  # (M,), ascending
+    shares: Floats  # (M + 1,): of all samples, that the first so many stand for
+    sums: Floats  # (M + 1,): their part of the mean
+    normal: float  # the mean for normal traits
+    count: int  # N
+
+    @classmethod
+    def of(cls, traits: Margin, metric: Floats, count: int) -> "Leverage":
+        """Leverage is sum_s metric_s y_s^2 for each sample's y, or |y metric|^2 for a matrix."""
+        if metric.ndim == 2:
+            weights = np.linalg.eigvalsh(metric.T @ metric)
+            leverage = np.sum(traits.mixed(metric.T).rows ** 2, axis=0, dtype=float)
+        else:
+            weights, leverage = metric, (metric.astype("f4") @ traits.rows**2).astype(float)
+        squares = (leverage / (leverage @ traits.shares) - 1) ** 2
+        order = np.argsort(squares, kind="stable")
+        squares, shares = squares[order], traits.shares[order].astype(float)
+        normal = 2 * max(weights @ weights / weights.sum() ** 2 - 1 / count, 0.0)
+        shares, sums = (np.append(0.0, np.cumsum(part)) for part in (shares, shares * squares))
+        return cls(squares, shares, sums, float(normal), count)
+
+    def series(self, unevenness: Floats) -> Floats:
+        """The rise in the log tail: unevenness x the excess variance of leverage / 8 N."""
+        return self._rise(unevenness, self.sums[-1])
+
+    def loss(self, spreads: Floats, unevenness: Floats, reach: float = 1.0) -> Floats:
+        """The same rise, but a sample counts no further than where it tilts the score by ``reach``.
+
+        Beyond that, the guard sees it as an outlier. ``spreads`` is the mean of the same weighted
+        sum over a sample's squared genotypes, times the score's tilt, and ``unevenness`` is its
+        excess variance.
+        """
+        furthest = (2 * reach * self.count * spreads / np.maximum(unevenness, 1e-30)) ** 2
+        n_within = np.searchsorted(self.squares, furthest)
+        variance = self.sums[n_within] + (self.shares[-1] - self.shares[n_within]) * furthest
+        return self._rise(unevenness, variance)
+
+    def _rise(self, unevenness: Floats, variance: Floats) -> Floats:
+        return np.asarray(unevenness * np.maximum(variance - self.normal, 0) / (8 * self.count))

@@ -1,0 +1,97 @@
+"""Compute X'X and X'Y for a gene's dense or sparse genotypes."""
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
+from gwas_brrr.kernels.instructions import prefetch
+from gwas_brrr.kernels.jit import kernel, summing_kernel
+
+_MAX_ROWS = 128  # From here on BLAS is as fast.
+_STRETCH = 2048  # Samples summed in single precision at a time; all rows' stretches stay in cache.
+_AHEAD = 12  # entries
+
+
+def gram_matrix(x: Floats32) -> Floats:
+    """``x @ x.T``."""
+    if len(x) > _MAX_ROWS:
+        return (x @ x.T).astype(np.float64)
+    return _in_blocks(x)
+
+
+@summing_kernel
+def _in_blocks(x: Floats32) -> Floats:
+    """Four rows against four, which keeps 16 sums in registers; the edge repeats the last row."""
+    last, out = len(x) - 1, np.zeros((len(x), len(x)))
+    for start in range(0, x.shape[1], _STRETCH):
+        part = slice(start, start + _STRETCH)
+        for i in range(0, len(x), 4):
+            a, b = x[i, part], x[min(i + 1, last), part]
+            c, d = x[min(i + 2, last), part], x[min(i + 3, last), part]
+            for j in range(0, i + 1, 4):
+                p, q = x[j, part], x[min(j + 1, last), part]
+                r, t = x[min(j + 2, last), part], x[min(j + 3, last), part]
+                ap = aq = ar = at = bp = bq = br = bt = np.float32(0)
+                cp = cq = cr = ct = dp = dq = dr = dt = np.float32(0)
+                for k in range(len(a)):
+                    ap, bp = ap + a[k] * p[k], bp + b[k] * p[k]
+                    cp, dp = cp + c[k] * p[k], dp + d[k] * p[k]
+                    aq, bq = aq + a[k] * q[k], bq + b[k] * q[k]
+                    cq, dq = cq + c[k] * q[k], dq + d[k] * q[k]
+                    ar, br = ar + a[k] * r[k], br + b[k] * r[k]
+                    cr, dr = cr + c[k] * r[k], dr + d[k] * r[k]
+                    at, bt = at + a[k] * t[k], bt + b[k] * t[k]
+                    ct, dt = ct + c[k] * t[k], dt + d[k] * t[k]
+                sums = (ap, aq, ar, at, bp, bq, br, bt, cp, cq, cr, ct, dp, dq, dr, dt)
+                for entry in range(16):
+                    row, column = i + entry // 4, j + entry % 4
+                    if column <= row <= last:
+                        out[column, row] = out[row, column] = out[row, column] + sums[entry]
+    return out
+
+
+def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
+    """X'rows, (P, R), for ``rows`` of (N, R)."""
+    samples = x.indices.astype(np.int64)[None]
+    return np.asarray(_cross(x.indptr.astype(np.int64), samples, x.data, rows)[0], dtype=float)
+
+
+def drawn_cross(x: Sparse, rows: Floats32, partners: Ints) -> Floats32:
+    """X'rows[partners[b]] for each data set b, (B, P, R)."""
+    return _cross(x.indptr.astype(np.int64), partners.take(x.indices, axis=1), x.data, rows)
+
+
+def sparse_gram(x: Sparse) -> Floats:
+    """X'X, (P, P)."""
+    return _gram(x.indptr.astype(np.int64), x.indices.astype(np.int64), x.data, x.shape[1])
+
+
+@kernel
+def _cross(starts: Ints, samples: Ints, values: Floats32, rows: Floats32) -> Floats32:
+    products = np.zeros((len(samples), len(starts) - 1, rows.shape[1]), dtype=np.float32)
+    for b in range(len(samples)):
+        for column in range(len(starts) - 1):
+            for entry in range(starts[column], starts[column + 1]):
+                later = samples[b, min(entry + _AHEAD, len(values) - 1)]
+                for s in range(0, rows.shape[1] + 15, 16):  # Memory is what it waits for.
+                    prefetch(rows, later, s)
+                sample, value = np.uint32(samples[b, entry]), values[entry]
+                for s in range(rows.shape[1]):
+                    products[b, column, s] += value * rows[sample, s]
+    return products
+
+
+@kernel
+def _gram(starts: Ints, samples: Ints, values: Floats32, n_samples: int) -> Floats:
+    """Each entry meets the earlier ones of its sample, which are linked from the latest back."""
+    gram, latest = np.zeros((len(starts) - 1, len(starts) - 1)), np.zeros(n_samples, np.int32)
+    earlier, columns = np.empty(len(samples), np.int32), np.empty(len(samples), np.int32)
+    for column in range(len(gram)):
+        for entry in range(starts[column], starts[column + 1]):
+            value, other = np.float64(values[entry]), latest[samples[entry]] - 1
+            earlier[entry], columns[entry], latest[samples[entry]] = other, column, entry + 1
+            gram[column, column] += value * value
+            while other >= 0:
+                gram[column, columns[other]] += value * values[other]
+                gram[columns[other], column] += value * values[other]
+                other = earlier[other]
+    return gram

@@ -1,0 +1,1 @@
+"""From GWAS results to matched z-scores and their null distribution."""

@@ -1,0 +1,198 @@
+"""How the traits' z-scores behave by chance: their covariance, and the tails of rare alleles."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.checks import listing, suggest
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.tables.matrices import MatrixSource, read_named_matrix
+from gwas_brrr.sumstats.corrections import expected_z, needed_damping
+from gwas_brrr.sumstats.covariance import (
+    NullCovariance,
+    calmer_half,
+    null_covariance,
+    reconciled,
+    with_margin,
+)
+from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.sumstats.products import FlooredSpectrum, with_floor
+from gwas_brrr.variants.dosages import DosageReader
+
+log = logging.getLogger(__name__)
+
+# Rounding, missing cells and outliers fill a direction of the traits with less variance than this.
+_FLOOR, _EXACT_FLOOR = 0.01, 1e-6
+_LOOSE_FIT = 1.5
+_LEAST_DAMPING = 6.0
+_MOST_SNPS, _MOST_SNPS_PER_TRAIT = 60_000, 100
+_MOST_FILLED = 20_000
+_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT = 200, 10
+_STRETCH_BASES, _STRETCH_SNPS = 500_000, 200
+_INFLATED, _POLYGENIC, _SAME_TRAIT = 1.05, 1.2, 0.9999
+
+
+class SummaryNull(NamedTuple):
+    traits: FlooredSpectrum
+    damping: float  # of the z-scores of alleles with few carriers
+
+
+def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
+    """``--trait-correlation``, for these traits. A covariance is scaled to a correlation."""
+    source, matrix = read_named_matrix(given, "The trait_correlation")
+    if absent := [name for name in names if name not in matrix]:
+        raise InputError(
+            f"{source} lacks the trait(s) {listing(absent)}.{suggest(absent[0], matrix.columns)} "
+            f"It has {listing(matrix.columns)}. Name the traits alike, in it or in a manifest."
+        )
+    matrix = matrix.loc[names, names]
+    scales = np.sqrt(np.diag(matrix))
+    is_covariance = not np.allclose(scales, 1, atol=1e-3)
+    log.info(
+        "%s gives the traits' %s.",
+        *(
+            source,
+            "covariance, which is scaled to a correlation" if is_covariance else "correlation",
+        ),
+    )
+    return pd.DataFrame(matrix.to_numpy() / np.outer(scales, scales), names, names)
+
+
+def summary_null(
+    summaries: MatchedSummaries,
+    panel: DosageReader,
+    given: pd.DataFrame | None,
+    dof: int,
+    is_in_sample: bool,
+) -> SummaryNull:
+    """``given`` is the user's correlation. Only for traits of the same samples is it exact."""
+    names, sizes = list(summaries.trait_names), summaries.n_samples
+    variants, stretches = _sample(summaries, panel)
+    z, shares = summaries.at(variants)
+    seen = null_covariance(z, shares > 0, stretches)
+    if len(names) > 1 and seen.matrix.diagonal().mean() > _INFLATED:
+        calm = calmer_half(z, stretches)
+        better = null_covariance(z[calm], shares[calm] > 0, stretches[calm])
+        seen = better if better.n_independent >= _needed_snps(len(names)) else seen
+    if len(names) == 1:
+        covariance, floor = np.eye(1), _FLOOR
+    elif given is None:
+        covariance, floor = _estimated(seen, names), _FLOOR
+    else:
+        matrix = given.loc[names, names].to_numpy()
+        is_exact = is_in_sample and sizes.min() == sizes.max() and _fits_closely(matrix, z)
+        covariance, floor = _checked(matrix, seen, is_exact)
+    traits = FlooredSpectrum.above(covariance, floor, dof)
+    if traits.cca_rank < len(names):
+        log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
+
+    # Missing cells are 0 here, which would look like an outlier among correlated traits.
+    is_whole = np.count_nonzero(shares, axis=1) == len(names)
+    whole = np.flatnonzero(is_whole)
+    if len(whole) < min(len(z), _MOST_FILLED):
+        whole = np.union1d(whole, np.arange(0, len(z), 1 + len(z) // _MOST_FILLED))
+    z = expected_z(z[whole], np.sign(shares[whole]), traits.gram / dof)
+    z[summaries.frequencies[variants[whole]] > 0.5] *= -1
+    copies = summaries.allele_counts(variants[whole]).min(axis=1)
+    if damping := needed_damping(z, copies, stretches[whole], traits):
+        log.warning(
+            "The z-scores of rarer alleles have heavy tails, as they do when a trait is skewed, or "
+            "samples are outliers in the traits' combinations. They are damped, which costs power."
+        )
+    # A scan that can equal the individuals' is damped only on evidence.
+    can_be_exact = is_in_sample and (given is not None or len(names) == 1)
+    if damping := max(damping, 0.0 if can_be_exact else _LEAST_DAMPING):
+        log.info(
+            "To allow for outlying samples, each squared z-score is divided by 1 + %g / (the "
+            "copies of the minor allele in the study).",
+            damping,
+        )
+    return SummaryNull(traits, damping)
+
+
+def _needed_snps(n_traits: int) -> int:
+    return max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * n_traits)
+
+
+def _fits_closely(given: Floats, z: Floats) -> bool:
+    """Whether the z-scores vary as little as it says in the directions below the floor."""
+    values, vectors = np.linalg.eigh(given)
+    is_minor = (values < _FLOOR) & (values > _EXACT_FLOOR)
+    if not is_minor.any() or not len(z):
+        return True
+    return bool(np.mean((z @ vectors[:, is_minor]) ** 2 / values[is_minor]) < _LOOSE_FIT)
+
+
+def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Floats, float]:
+    """The covariance to use, and the floor of its eigenvalues."""
+    floor = _EXACT_FLOOR if is_exact else _FLOOR
+    if (lowest := float(np.linalg.eigvalsh(given)[0])) < -_EXACT_FLOOR:
+        floor = max(_FLOOR, -lowest)
+        log.info("The correlation is not positive semi-definite: one eigenvalue is %.2g.", lowest)
+    if seen.n_independent < _needed_snps(len(given)):
+        log.info("The files have too few SNPs away from signals to check that correlation.")
+        return given, floor
+    raised = with_floor(given, floor)
+    widened, ratio = reconciled(raised, seen)
+    if ratio == 1:
+        return given, floor
+    log.warning(
+        "The z-scores contradict --trait-correlation: one combination of traits varies %.3g times "
+        "as much as it implies. It is widened to fit them. It must be the traits' correlation "
+        "after covariates, times the overlap of their samples; leave it out to have it estimated.",
+        ratio,
+    )
+    # What the floor added stays out, so that those directions still get no weight.
+    return widened - (raised - given), max(floor, _FLOOR)
+
+
+def _sample(summaries: MatchedSummaries, panel: DosageReader) -> tuple[Ints, Ints]:
+    """SNPs from all over the genome, in its order, and the stretch that each lies in."""
+    minor = 0.5 - np.abs(summaries.frequencies - 0.5)
+    rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
+    table = panel.genotypes.variants
+    chromosomes = pd.factorize(table["chrom"].to_numpy()[rows])[0]
+    positions = table["pos"].to_numpy()[rows]
+    most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
+    order = np.lexsort((positions, chromosomes))[:: 1 + len(rows) // most]
+    parts = (
+        chromosomes[order],
+        positions[order] // _STRETCH_BASES,
+        np.arange(len(order)) // _STRETCH_SNPS,
+    )
+    return rows[order], np.cumsum(np.diff(parts, prepend=-1).any(axis=0))
+
+
+def _estimated(seen: NullCovariance, names: list[str]) -> Floats:
+    if seen.n_independent < (needed := _needed_snps(len(names))):
+        raise InputError(
+            f"There are too few SNPs to estimate the correlation of {len(names)} traits: the files "
+            f"and the panel share {seen.n_snps:,} away from signals, worth about "
+            f"{seen.n_independent:,.0f} independent ones, and {needed:,} are needed. Give files "
+            "and a panel for more of the genome (--chr and --gene still narrow the scan), or give "
+            "--trait-correlation."
+        )
+    variances = seen.matrix.diagonal()
+    pairs = np.triu(seen.matrix / np.sqrt(np.outer(variances, variances)), 1)
+    first, second = divmod(int(np.abs(pairs).argmax()), len(names))
+    log.info(
+        "Estimated the traits' correlation from %s SNPs away from signals, worth %s independent "
+        "ones. The strongest is %.2f, of %s and %s. The z-scores have a variance of %.2f to %.2f.",
+        *(f"{seen.n_snps:,}", f"{seen.n_independent:,.0f}", pairs[first, second]),
+        *(names[first], names[second], variances.min(), variances.max()),
+    )
+    if abs(pairs[first, second]) > _SAME_TRAIT:
+        log.warning(
+            "%s and %s have the same results. Check the files.", names[first], names[second]
+        )
+    if wide := [name for name, one in zip(names, variances, strict=True) if one > _POLYGENIC]:
+        log.warning(
+            "Even away from signals, the z-scores of %s have a variance above %g, from polygenic "
+            "effects or confounding. All tests but lm take that as noise, which costs power. "
+            "--trait-correlation turns this off.",
+            *(listing(wide), _POLYGENIC),
+        )
+    return with_margin(seen)

@@ -1,0 +1,99 @@
+"""A file's effects as z-scores on one scale, checked against its p-values and sample sizes."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from scipy.special import ndtri_exp
+
+from gwas_brrr.arrays import Bools, Floats, Floats32
+
+USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
+LOW_SHARE = 0.5
+# How far the z-score of a p-value may lie from the effect's: this much, and a share of its size.
+_ROUNDING, _CONTRADICTION, _CORRECTION = (0.02, 0.02), (0.5, 0.1), (0.5, 0.3)
+_CLAMPED = 8.0  # Some programs give no p-value below 1e-16, which is a z-score of 8.3.
+_ROUNDED_TO_ZERO, _NOTABLE = 2.8, 3.0
+_LARGEST = 1e4
+_BLOCK_ROWS = 2**15
+_FEWEST, _COMMON = 20, 0.01
+
+
+class Scores(NamedTuple):
+    """For each row of a file."""
+
+    z: Floats32  # the correlation with the trait, times the root of N - 1; NaN where there is none
+    shares: NDArray[np.uint8]  # of the usual sample size, in whole percent
+    is_contradicted: Bools
+    is_low: Bools
+    is_corrected: Bools  # whether its size follows a corrected p-value
+
+
+def numbers(rows: pa.Table, name: str) -> Floats:
+    return np.asarray(rows[name].to_numpy())
+
+
+def usual_size(rows: pa.Table) -> float | None:
+    """The median sample size, if the file gives any."""
+    sizes = numbers(rows, "n")
+    return float(np.median(known)) if len(known := sizes[sizes > 0]) else None
+
+
+def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
+    """``rows`` has the standard columns. A t statistic becomes the score test's z, which is linear
+    in the trait and so keeps the relations between traits and between SNPs.
+    """
+    starts = range(0, len(rows), _BLOCK_ROWS)
+    blocks = [_scores(rows.slice(start, _BLOCK_ROWS), usual, corrects_p) for start in starts]
+    scores = Scores._make(map(np.concatenate, zip(*blocks, strict=True)))
+    if np.isnan(numbers(rows, "n")).all():
+        is_low = _has_little_information(numbers(rows, "se"), numbers(rows, "frequency"))
+        return scores._replace(is_low=is_low)
+    return scores
+
+
+def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
+    beta, se, given, log10p, sizes = (numbers(rows, k) for k in ("beta", "se", "z", "log10p", "n"))
+    shares = np.clip(np.rint(np.where(np.isnan(sizes), 1, sizes / usual) * USUAL), 1, 255)
+    dof = residual_dof(shares, usual)
+    with np.errstate(all="ignore"):
+        t = np.where(np.isnan(given), beta / np.where(se > 0, se, np.nan), given)
+        size, by_p = np.abs(t), -ndtri_exp(-np.log(10) * log10p - np.log(2))
+        by_p[log10p < 0] = -np.inf  # A p-value above 1 fits no effect.
+        # A p-value may come from the normal or from Student's distribution; the latter by Wallace.
+        by_student = np.sqrt((dof - 0.5) * np.log1p(size**2 / dof))
+        gap = np.maximum(by_p - size, by_student - by_p)
+        gap[(np.minimum(size, by_p) > _CLAMPED) & (by_p < size)] = 0
+        gap[(by_p == np.inf) & (size > _ROUNDED_TO_ZERO)] = 0
+        base, slope = _CORRECTION if corrects_p else _CONTRADICTION
+        is_contradicted = (gap > base + slope * size) | (given * beta < 0)
+        # An effect that was rounded to nothing has no sign to give its p-value.
+        is_contradicted |= np.isnan(t) & (beta == 0) & (by_p > _NOTABLE)
+        is_corrected = (gap > _ROUNDING[0] + _ROUNDING[1] * size) & ~is_contradicted
+        if not corrects_p:
+            is_corrected &= (size > _NOTABLE) & (by_p < size)
+        if (from_p := is_corrected | (np.isnan(se) & np.isnan(given))).any():
+            squares = dof * np.expm1(np.minimum(by_p**2 / (dof - 0.5), 50))
+            signs = np.where(np.isfinite(by_p), np.sign(np.where(np.isnan(t), beta, t)), np.nan)
+            t = np.where(from_p, signs * np.sqrt(squares), t)
+        z = t * np.sqrt((dof + 1) / (dof + t**2))
+    z[~(np.abs(z) < _LARGEST)] = np.nan
+    is_low = shares < LOW_SHARE * USUAL
+    return Scores(
+        z.astype(np.float32), shares.astype(np.uint8), is_contradicted, is_low, is_corrected
+    )
+
+
+def residual_dof(shares: Floats, usual: float | Floats) -> Floats:
+    return np.asarray(np.maximum(shares * usual / USUAL - 2, 1.0))
+
+
+def _has_little_information(se: Floats, frequencies: Floats) -> Bools:
+    """Without a column of N: it is in proportion to 1 / (se^2 f (1 - f))."""
+    with np.errstate(all="ignore"):
+        information = 1 / (se**2 * frequencies * (1 - frequencies))
+    is_known = np.isfinite(information) & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)
+    if is_known.sum() < _FEWEST:
+        return np.zeros(len(se), dtype=bool)
+    return np.asarray(is_known & (information < LOW_SHARE * np.median(information[is_known])))

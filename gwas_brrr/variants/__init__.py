@@ -1,0 +1,1 @@
+"""Choosing, matching, filtering and grouping variants."""

@@ -1,0 +1,297 @@
+"""The one matcher of variants: finds a list's variants, and their alleles, in a genotype file."""
+
+import logging
+import re
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.variants.index import VariantIndex
+from gwas_brrr.variants.lookup import WAYS, Readings, VariantLookup
+
+log = logging.getLogger(__name__)
+
+# Frequency tells two readings apart only this far from one half.
+_CLEAR_FREQUENCY, _MIN_SAMPLES = 0.1, 50
+_SAME_FREQUENCY, _TWIN_FREQUENCY = 0.1, 0.02
+_OTHER_FREQUENCY = 0.2  # Populations of one continent seldom differ by more.
+_MAX_SAMPLES, _BLOCK_VARIANTS = 5000, 512
+_PLACE_AS_ID = re.compile(r"[^:_]+[:_]\d+")
+
+
+@dataclass(frozen=True)
+class VariantList:
+    """Variants from elsewhere, such as a model's."""
+
+    source: str  # for messages, as in "the model"
+    variants: pd.DataFrame  # with the columns of ``Genotypes.variants``
+    frequencies: Floats  # of the effect allele; NaN where unknown
+    n_samples: float = np.inf  # behind those frequencies
+
+    def examples(self, numbers: Ints) -> str:
+        rows = self.variants.iloc[numbers[:3]].to_dict("records")
+        places = (v["id"] if v["pos"] < 0 else f"{v['chrom']}:{v['pos']}" for v in rows)
+        alleles = (f"{v['effect_allele']}/{v['other_allele'] or '?'}" for v in rows)
+        return listing(map(" ".join, zip(places, alleles, strict=True)))
+
+
+@dataclass(frozen=True)
+class Strands:
+    """What became of the A/T and C/G pairs, which read the same on both strands."""
+
+    n_pairs: int = 0
+    n_clear: int = 0  # whose frequency is far enough from one half to tell
+    n_opposed: int = 0  # of those, with the frequency of the other strand
+    n_unsettled: int = 0  # which count as absent
+    some_changed: bool = False  # among the other variants
+    all_changed: bool = False
+
+
+@dataclass(frozen=True)
+class AlleleMatch:
+    found: Ints  # rows of the list
+    rows: Ints  # their rows in the genotype file
+    ways: Ints  # indexes of WAYS
+    frequencies: Floats  # of the list's effect allele, in the genotypes
+    n_called: Floats  # the samples behind those
+    is_far: Bools  # whether the list's frequency is too far from that
+    is_tied: Bools  # whether another row of the file fits as well
+    is_mirrored: bool  # whether the list's frequencies are mostly those of the other allele
+    strands: Strands
+    doubtful_indels: Ints  # rows of the list that count as absent
+    n_moved: int  # to another position, so that all were matched by rsID
+    n_unlike: int  # at a genotyped place, but with other alleles
+    n_repeats: int  # of an earlier variant of the list, which count as absent
+    n_twins: int  # repeats that share their row
+
+    @property
+    def swapped(self) -> Bools:
+        """True where the file counts the list's other allele."""
+        return np.asarray(self.ways % 2 == 1)
+
+    @property
+    def tally(self) -> str:
+        counts = zip(WAYS, np.bincount(self.ways).tolist(), strict=False)
+        return ", ".join(f"{count:,} {way}" for way, count in counts if count)
+
+
+class _Counts:
+    """Allele frequencies in up to a few thousand samples. Each row is read once, when needed."""
+
+    def __init__(self, genotypes: Genotypes, samples: Ints) -> None:
+        self._genotypes, self._lock = genotypes, threading.Lock()
+        self._samples = samples[:: 1 + len(samples) // _MAX_SAMPLES]
+        self._n_called, self.shares = np.full((2, len(genotypes.variants)), np.nan)
+
+    def of(self, rows: Ints, ways: Ints) -> tuple[Floats, Floats]:
+        """The frequency of the list's effect allele under these readings, and the calls behind."""
+        with self._lock:
+            new = np.unique(rows[np.isnan(self._n_called[rows])])
+            for start in range(0, len(new), _BLOCK_VARIANTS):
+                block = new[start : start + _BLOCK_VARIANTS]
+                counts = self._genotypes.read(block, self._samples)
+                self._n_called[block] = n_called = np.isfinite(counts).sum(axis=1)
+                sums = np.nansum(counts, axis=1)
+                self.shares[block] = sums / np.where(n_called, 2 * n_called, np.nan)
+        shares = self.shares[rows]
+        return np.where(ways % 2, 1 - shares, shares), self._n_called[rows]
+
+
+class AlleleMatcher:
+    """Matches any number of lists, from any threads. Frequencies are those in ``samples``."""
+
+    def __init__(self, index: VariantIndex, samples: Ints | None = None) -> None:
+        self._genotypes, self.lookup = index.genotypes, VariantLookup(index)
+        everyone = np.arange(len(index.genotypes.samples))
+        self._counts = _Counts(index.genotypes, everyone if samples is None else samples)
+
+    @property
+    def frequencies(self) -> Floats:
+        """Of each row's counted allele; NaN for rows that no list has met."""
+        return np.asarray(self._counts.shares)
+
+    def match(self, wanted: VariantList) -> AlleleMatch:
+        readings, n_moved, n_unlike = self.lookup.candidates(wanted.variants)
+        readings, doubtful = self._without_doubtful_indels(readings, wanted)
+        chosen, is_tied, n_twins = _assign(readings, wanted)
+        n_repeats = np.count_nonzero(np.bincount(readings.numbers)) - len(chosen.numbers)
+        ways, strands = self._settle_strands(chosen, wanted)
+        kept = ways >= 0
+        found, rows, ways = chosen.numbers[kept], chosen.rows[kept], ways[kept]
+        ours, (theirs, n_called) = wanted.frequencies[found], self._counts.of(rows, ways)
+        # In a few samples no one variant can tell, but together they can.
+        sides = ((ours - 0.5) * (theirs - 0.5))[np.abs(ours - 0.5) > _OTHER_FREQUENCY]
+        return AlleleMatch(
+            *(found, rows, ways, theirs, n_called),
+            is_far=_is_far(ours, theirs, n_called, wanted.n_samples),
+            is_tied=is_tied[kept],
+            is_mirrored=bool(np.sum(sides < 0) > 3 * np.sum(sides > 0) + 10),
+            strands=strands,
+            doubtful_indels=doubtful,
+            n_moved=n_moved,
+            n_unlike=n_unlike,
+            n_repeats=int(n_repeats),
+            n_twins=n_twins,
+        )
+
+    def _without_doubtful_indels(
+        self, readings: Readings, wanted: VariantList
+    ) -> tuple[Readings, Ints]:
+        """A>AT with its alleles swapped spells AT>A, which is another variant."""
+        doubtful = readings.take(readings.is_swapped_indel)
+        if not len(doubtful.numbers):
+            return readings, doubtful.numbers
+        ours = wanted.frequencies[doubtful.numbers]
+        theirs, n_called = self._counts.of(doubtful.rows, doubtful.ways)
+        is_clear = _is_clear(ours, theirs, n_called)
+        is_opposed = is_clear & ((ours - 0.5) * (theirs - 0.5) < 0)
+        ids = self._genotypes.variants["id"].to_numpy()[doubtful.rows]
+        has_id = doubtful.has_same_id & [not _PLACE_AS_ID.fullmatch(name) for name in ids]
+        is_kept = ~readings.is_swapped_indel
+        is_close = is_clear & (np.abs(ours - theirs) < _SAME_FREQUENCY)
+        is_kept[readings.is_swapped_indel] = ~is_opposed & (has_id | is_close)
+        lost = doubtful.numbers[~np.isin(doubtful.numbers, readings.numbers[is_kept], kind="table")]
+        return readings.take(is_kept), np.unique(lost)
+
+    def _settle_strands(self, chosen: Readings, wanted: VariantList) -> tuple[Ints, Strands]:
+        """The ways, with -1 for a pair whose strand no other evidence can tell."""
+        ways, pairs = chosen.ways.copy(), np.flatnonzero(chosen.is_palindrome)
+        changed = ways[chosen.has_strand & ~chosen.is_palindrome] >= 2
+        ours = wanted.frequencies[chosen.numbers[pairs]]
+        theirs, n_called = self._counts.of(chosen.rows[pairs], ways[pairs])
+        clear = _is_clear(ours, theirs, n_called)
+        opposed = clear & ((ours - 0.5) * (theirs - 0.5) < 0)
+        counts = len(pairs), int(clear.sum()), int(opposed.sum())
+        if not changed.any():
+            return ways, Strands(*counts)
+        flipped, unsettled = opposed | (~clear & changed.all()), ~clear & ~changed.all()
+        ways[pairs[flipped]] = 3 - ways[pairs[flipped]]
+        ways[pairs[unsettled]] = -1
+        return ways, Strands(*counts, int(unsettled.sum()), True, bool(changed.all()))
+
+
+def _assign(readings: Readings, wanted: VariantList) -> tuple[Readings, Bools, int]:
+    """Each variant's surest reading, in the list's order; whether it has a tie; and the twins.
+
+    A row serves once.
+    """
+    numbers, rows = readings.numbers, readings.rows
+    is_chosen = (np.bincount(numbers)[numbers] == 1) & (np.bincount(rows)[rows] == 1)
+    contested, is_tied = np.flatnonzero(~is_chosen), np.zeros(len(numbers), dtype=bool)
+    rivals, n_twins = readings.take(contested), 0
+    owners: dict[int, int] = {}  # by row, the variant
+    choices: dict[int, tuple[int, int]] = {}  # by variant, its reading and that one's doubts
+    ranked = np.array([rivals.doubts, rivals.ways, rivals.numbers, rivals.rows, contested])
+    for doubts, _, number, row, reading in sorted(ranked.T.tolist()):
+        if number in choices:
+            is_tied[choices[number][0]] |= row not in owners and choices[number][1] == doubts
+        elif row not in owners or _are_twins([owners[row], number], wanted):
+            n_twins += row in owners
+            choices[number], is_chosen[reading] = (reading, doubts), True
+            owners.setdefault(row, number)
+    order = np.flatnonzero(is_chosen)[np.argsort(numbers[is_chosen], kind="stable")]
+    return readings.take(order), is_tied[order], n_twins
+
+
+def _are_twins(pair: list[int], wanted: VariantList) -> bool:
+    """Two probes of one variant, whose weight a model has split between them."""
+    alleles = (wanted.variants[name] for name in ("effect_allele", "other_allele"))
+    is_alike = np.ptp(wanted.frequencies[pair]) < _TWIN_FREQUENCY
+    return bool(is_alike and all(one.iloc[pair[0]] == one.iloc[pair[1]] for one in alleles))
+
+
+def _is_clear(ours: Floats, theirs: Floats, n_called: Floats) -> Bools:
+    is_far = np.minimum(np.abs(ours - 0.5), np.abs(theirs - 0.5)) > _CLEAR_FREQUENCY
+    return np.asarray(is_far & (n_called >= _MIN_SAMPLES))
+
+
+def _is_far(ours: Floats, theirs: Floats, n_called: Floats, n_samples: float) -> Bools:
+    is_far: Bools = np.abs(ours - theirs) > _OTHER_FREQUENCY
+    pooled, gap = (ours[is_far] + theirs[is_far]) / 2, np.abs(ours[is_far] - theirs[is_far])
+    variance = pooled * (1 - pooled) / 2 * (1 / np.maximum(n_called[is_far], 1) + 1 / n_samples)
+    # One file in 10,000 passes this by chance, if its samples are outbred and unrelated.
+    is_far[is_far.copy()] = gap**2 > ndtri(5e-5 / max(len(ours), 1)) ** 2 * variance
+    return is_far
+
+
+def match_alleles(wanted: VariantList, index: VariantIndex, min_share: float) -> AlleleMatch:
+    """Match one list, and log how that went."""
+    match, source = AlleleMatcher(index).match(wanted), index.genotypes.source
+    _warn_of_readings(match, wanted, source)
+    n_found, n_wanted = len(match.found), len(wanted.variants)
+    if not n_found or n_found < min_share * n_wanted:
+        absent = wanted.examples(np.setdiff1d(np.arange(n_wanted), match.found))
+        raise InputError(
+            f"Only {n_found:,} of {wanted.source}'s {n_wanted:,} variants are in {source}, by "
+            f"alleles and position or rsID; absent are {absent}. "
+            "Check that both use one genome build and one coding of alleles, or lower --min-match."
+        )
+    log.info(
+        "Matched %s of %s's %s variants: %s.",
+        *(f"{n_found:,}", wanted.source, f"{n_wanted:,}", match.tally),
+    )
+    if match.is_mirrored:
+        log.warning(
+            "Allele frequencies in %s mostly mirror %s's, so its alleles seem to be the wrong way "
+            "round, and so would be every result. Check how the file was converted.",
+            *(source, wanted.source),
+        )
+    elif match.is_far.any():
+        ours, theirs = wanted.frequencies[match.found], match.frequencies
+        first = np.argmax(np.where(match.is_far, np.abs(ours - theirs), 0))
+        log.warning(
+            "%s of the %s matched variants have an allele frequency far from %s's, such as %s with "
+            "%.2f for %.2f. Unless the population differs, they are other variants, or their "
+            "alleles are mixed up: leave them out with --exclude.",
+            *(f"{match.is_far.sum():,}", f"{n_found:,}", wanted.source),
+            *(wanted.examples(match.found[[first]]), theirs[first], ours[first]),
+        )
+    return match
+
+
+def _warn_of_readings(match: AlleleMatch, wanted: VariantList, source: str) -> None:
+    if match.n_moved:
+        log.warning(
+            "%s of %s's variants lie elsewhere in %s, which seems to be on another genome build. "
+            "Variants are matched by rsID and alleles instead.",
+            *(f"{match.n_moved:,}", wanted.source, source),
+        )
+    if len(lost := match.doubtful_indels):
+        log.warning(
+            "%s insertion(s) or deletion(s), such as %s, are in %s only with swapped alleles, "
+            "which may be the opposite change. Neither ID nor frequency confirms them, so they "
+            "count as absent.",
+            *(f"{len(lost):,}", wanted.examples(lost), source),
+        )
+    if match.is_tied.any():
+        log.warning(
+            "%d variant(s) occur more than once in %s, and no ID tells the copies apart; the first "
+            "is used. Choose the copies with --exclude.",
+            *(match.is_tied.sum(), source),
+        )
+    if match.n_twins:
+        message = "%s lists %d variant(s) twice, at one frequency; one row of %s serves both."
+        log.warning(message, wanted.source.capitalize(), match.n_twins, source)
+    strands = match.strands
+    if strands.n_pairs and not strands.some_changed:
+        log.warning(
+            "%d variant(s) are A/T or C/G pairs, whose strand cannot be seen. No other variant "
+            "changed strand, so they are read as written; %d of them then have an allele frequency "
+            "on the other side of one half from %s's.",
+            *(strands.n_pairs, strands.n_opposed, wanted.source),
+        )
+    elif strands.n_pairs:
+        log.warning(
+            "%d variant(s) are A/T or C/G pairs, in a file where strands changed. Allele frequency "
+            "settles %d of them; the rest %s.",
+            strands.n_pairs,
+            strands.n_clear,
+            "follow the other variants" if strands.all_changed else "count as absent",
+        )

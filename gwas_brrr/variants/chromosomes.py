@@ -1,0 +1,190 @@
+"""The one matcher of chromosome labels, for regions, filters, kinship and other variant lists."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gwas_brrr.arrays import Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.io.chromosomes import REFSEQ_NAMES, chromosome_key
+from gwas_brrr.io.genotypes.base import FEMALE, MALE, Genotypes
+
+log = logging.getLogger(__name__)
+
+_PSEUDO_AUTOSOMAL = ("XY", "PAR1", "PAR2")  # These use the coordinates of X.
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
+_NOT_AUTOSOMES = ("X", "Y", "MT", "0", *_PSEUDO_AUTOSOMAL)
+_MAX_VARIANTS, _MAX_SAMPLES = 200, 2000
+# Where human variants with these codes lie, on any build. Arrays count a block at 90 Mb as XY.
+_HUMAN_SPANS = {"25": ((0, 3e6), (88e6, 93.5e6), (153e6, 157e6)), "26": ((0, 17_000),)}
+_MIN_PLACED = 20
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """Whether the genotypes' 23 to 26 are PLINK's codes for human X, Y, XY and MT."""
+
+    are_codes: bool | None  # None where nothing tells
+    reason: str = ""
+
+
+class ChromosomeMatcher:
+    """Says which genotyped chromosomes, named by their keys, another file's labels mean."""
+
+    def __init__(self, genotypes: Genotypes, labels: Iterable[str]) -> None:
+        self._genotypes = genotypes
+        self._meanings = {chromosome_key(label): self.meaning(label) for label in labels}
+
+    def meaning(self, label: str) -> str:
+        """The label's key, after ``--chr-map`` and RefSeq's accessions."""
+        key = chromosome_key(label)
+        return self._genotypes.chr_map.get(key) or REFSEQ_NAMES.get(key.partition(".")[0], key)
+
+    def match(
+        self, labels: Iterable[str], aliases: Mapping[str, str] | None = None
+    ) -> dict[str, tuple[str, ...]]:
+        """The keys for each label that has any: several for X, if its PAR is labelled apart.
+
+        Give all of a file's labels, as together they tell the species. ``aliases`` holds second
+        names that the file itself gives them.
+        """
+        asked, ours = {label: self.meaning(label) for label in labels}, {*self._meanings.values()}
+        for label, alias in (aliases or {}).items():
+            if label in asked and asked[label] not in ours:
+                asked[label] = self.meaning(alias)
+        literal, theirs = self._match(asked, {}), set(asked.values())
+        if not _may_be_human(theirs) or self._is_other_species:
+            return literal
+        codes = dict(_HUMAN_CODES)
+        if "25" in theirs and "X" not in map(_carrier, ours) and not self._evidence.are_codes:
+            del codes["25"]  # Two files that only count their chromosomes may have an autosome 25.
+        coded = self._match(asked, codes)
+        guesses = {
+            f"{code} as {codes[code]}": code
+            for label, keys in coded.items()
+            for key in set(keys) - set(literal.get(label, ()))
+            for code in (asked[label], self._meanings[key])
+            if code in codes
+        }
+        if not guesses:
+            return literal
+        if self._evidence.are_codes is False:
+            if coded.keys() - literal.keys():
+                log.warning(
+                    "Chromosomes 23 to 26 of %s are not read as human X, Y, XY and MT, because %s. "
+                    "If they are, say so, as in --chr-map 23=X.",
+                    *(self._genotypes.source, self._evidence.reason),
+                )
+            return literal
+        is_sure = self._evidence.are_codes and "23" in theirs
+        self._log_guess(sorted(guesses.values()), "to match the files' labels", bool(is_sure))
+        return coded
+
+    def has_code_of(self, label: str) -> bool:
+        """Whether the genotypes have the number that PLINK would give this label in humans."""
+        return self.meaning(label) in map(_HUMAN_CODES.get, self._meanings.values())
+
+    def is_pseudo_autosomal(self, label: str) -> bool:
+        """For a label that ``match`` has joined with X."""
+        return self.meaning(label) in ("25", *_PSEUDO_AUTOSOMAL)
+
+    def autosomes(self) -> list[str]:
+        """The keys of the genotyped chromosomes that both sexes carry twice."""
+        codes = [name for name in self._meanings.values() if name in self._codes]
+        if codes:
+            is_sure = bool(self._evidence.are_codes)
+            self._log_guess(codes, "and so left out of kinship and components", is_sure)
+        return [key for key in self._meanings if self.plain_name(key) not in _NOT_AUTOSOMES]
+
+    def plain_name(self, key: str) -> str:
+        """X, Y or MT, however the genotypes label them; for any other chromosome, its key."""
+        name = self._meanings[key]
+        name = _carrier(self._codes.get(name, name) if name in _HUMAN_CODES else name)
+        return name if name in _NOT_AUTOSOMES else key
+
+    def _match(self, asked: dict[str, str], codes: dict[str, str]) -> dict[str, tuple[str, ...]]:
+        carried: dict[str, list[str]] = {}
+        for key, name in self._meanings.items():
+            carried.setdefault(_carrier(codes.get(name, name)), []).append(key)
+        letters = {key: codes.get(name, name) for key, name in self._meanings.items()}
+        matched = {}
+        for label, name in asked.items():
+            letter = codes.get(name, name)
+            ranked = [(letters[key] != letter, key) for key in carried.get(_carrier(letter), ())]
+            if ranked:
+                matched[label] = tuple(key for _, key in sorted(ranked))
+        return matched
+
+    def _log_guess(self, codes: list[str], purpose: str, is_sure: bool) -> None:
+        log.log(
+            logging.INFO if is_sure else logging.WARNING,
+            "Chromosome %s, as PLINK numbers human ones, %s. --chr-map %s confirms that; "
+            "--chr-map 23=23 keeps 23 to 26 as autosomes.",
+            listing(f"{code} is read as {_HUMAN_CODES[code]}" for code in codes),
+            purpose,
+            ",".join(f"{code}={_HUMAN_CODES[code]}" for code in codes),
+        )
+
+    @property
+    def _codes(self) -> dict[str, str]:
+        return {} if self._is_other_species or self._evidence.are_codes is False else _HUMAN_CODES
+
+    @cached_property
+    def _is_other_species(self) -> bool:
+        is_pinned = any(self._genotypes.chr_map.get(code) == code for code in _HUMAN_CODES)
+        return is_pinned or not _may_be_human(set(self._meanings.values()))
+
+    @cached_property
+    def _evidence(self) -> _Evidence:
+        genotypes, rows = self._genotypes, self._rows_by_code()
+        if "23" in rows and genotypes.sexes is not None:
+            males, females = (
+                _heterozygosity(genotypes, rows["23"], np.flatnonzero(genotypes.sexes == sex))
+                for sex in (MALE, FEMALE)
+            )
+            if males > 0.5:
+                return _Evidence(False, "males are heterozygous on 23")
+            if males < 0.2 and females > 0.5:
+                return _Evidence(True)
+        for code in ("24", "26"):
+            everyone = np.arange(len(genotypes.samples))
+            if code in rows and _heterozygosity(genotypes, rows[code], everyone) > 0.5:
+                return _Evidence(False, f"samples are heterozygous on {code}")
+        for code, spans in _HUMAN_SPANS.items():
+            at = genotypes.variants["pos"].to_numpy()[rows.get(code, [])]
+            n_inside = sum(np.count_nonzero((low <= at) & (at <= high)) for low, high in spans)
+            if len(at) >= _MIN_PLACED and n_inside < len(at) / 2:
+                return _Evidence(False, f"the positions on {code} do not fit {_HUMAN_CODES[code]}")
+        return _Evidence(None)
+
+    def _rows_by_code(self) -> dict[str, Ints]:
+        if not _HUMAN_CODES.keys() & self._meanings.values():
+            return {}
+        chrom = self._genotypes.variants["chrom"]
+        names = chrom.map({label: self.meaning(label) for label in chrom.unique()})
+        rows = {code: np.flatnonzero(names == code) for code in _HUMAN_CODES}
+        return {code: found for code, found in rows.items() if len(found)}
+
+
+def _carrier(name: str) -> str:
+    return "X" if name in _PSEUDO_AUTOSOMAL else name
+
+
+def _may_be_human(names: set[str]) -> bool:
+    """Sheep, cattle and dogs have autosomes with the numbers of the human codes."""
+    return not ({"23", "X"} <= names or {"27", "28", "29"} & names)
+
+
+def _heterozygosity(genotypes: Genotypes, variants: Ints, samples: Ints) -> float:
+    """Heterozygotes as a share of Hardy and Weinberg's number; NaN if the data cannot tell."""
+    variants = variants[:: 1 + len(variants) // _MAX_VARIANTS]
+    if not len(samples):
+        return np.nan
+    calls = np.rint(genotypes.read(variants, samples[:: 1 + len(samples) // _MAX_SAMPLES]))
+    none, one, two = (np.count_nonzero(calls == count, axis=1) for count in range(3))
+    expected = ((2 * none + one) * (2 * two + one) / np.maximum(2 * (none + one + two), 1)).sum()
+    # Some files count a single copy as 0 or 1, which looks heterozygous but never shows both ends.
+    return float(one.sum() / expected) if expected >= 5 and (none * two).any() else np.nan

@@ -1,0 +1,212 @@
+"""Choose variants by chromosome and ID, and index them by position."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.arrays import Bools, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chromosome_map
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.cells import restore
+from gwas_brrr.io.tables.layout import find_column
+from gwas_brrr.io.text import FilePath, numbered_lines
+from gwas_brrr.options.data import DataOptions, IdList, split_names
+from gwas_brrr.variants.chromosomes import ChromosomeMatcher
+
+log = logging.getLogger(__name__)
+
+_ID_NAMES = ["id", "snp", "rsid", "variant_id"]
+_COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
+
+
+@dataclass(frozen=True)
+class Chromosome:
+    label: str  # as the genotype file writes it
+    rows: Ints  # of the genotype file, by position
+    positions: Ints
+
+    def between(self, start: int, end: int) -> Ints:
+        first, stop = np.searchsorted(self.positions, [start, end + 1])
+        return self.rows[first:stop]
+
+
+@dataclass(frozen=True)
+class VariantIndex:
+    """The chosen variants. A chromosome that ``--chr`` leaves out has no entry."""
+
+    genotypes: Genotypes
+    chromosomes: dict[str, Chromosome]  # by key, in natural order
+    labels: tuple[str, ...]  # every chromosome of the file
+    matcher: ChromosomeMatcher
+    is_restricted: bool = False  # by --chr
+
+    @property
+    def rows(self) -> Ints:
+        return np.concatenate([chromosome.rows for chromosome in self.chromosomes.values()])
+
+    def between(self, keys: Sequence[str], start: int, end: int) -> Ints:
+        """The rows in this span, by position, on chromosomes that share their coordinates."""
+        parts = [
+            self.chromosomes[key].between(start, end) for key in keys if key in self.chromosomes
+        ]
+        if len(parts) < 2:
+            return parts[0] if parts else np.empty(0, dtype=np.int64)
+        rows = np.concatenate(parts)
+        return rows[np.argsort(self.genotypes.variants["pos"].to_numpy()[rows], kind="stable")]
+
+
+def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
+    """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops."""
+    genotypes = with_chr_map(genotypes, options)
+    if genotypes.chr_map:
+        pairs = (f"{old} as {new}" for old, new in genotypes.chr_map.items())
+        log.info("--chr-map reads %s.", listing(pairs))
+    wanted = np.ones(len(genotypes.variants), dtype=bool)
+    faults = _unusable(genotypes)
+    if options.extract is not None:
+        faults["are not listed in --extract"] = ~_listed(genotypes, options.extract)
+    if options.exclude is not None:
+        faults["are listed in --exclude"] = _listed(genotypes, options.exclude)
+    for reason, faulty in faults.items():
+        if count := np.count_nonzero(wanted & faulty):
+            log.info("Dropped %s variants that %s.", f"{count:,}", reason)
+        wanted &= ~faulty
+    index = _index(genotypes, wanted)
+    if asked := _chromosome_list(options, index.labels):
+        matched = _chosen_chromosomes(asked, index.matcher)
+        if absent := [label for label in asked if label not in matched]:
+            problem = (
+                f"{genotypes.source} has no chromosome {listing(absent)} (--chr); it has "
+                f"{listing(index.labels, 30)}."
+            )
+            if not matched:
+                raise InputError(f"{problem} Choose among those.")
+            log.warning("%s", problem)
+        keys = {key for own in matched.values() for key in own}
+        kept = {key: value for key, value in index.chromosomes.items() if key in keys}
+        index = replace(index, chromosomes=kept, is_restricted=True)
+        log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
+    if not len(index.rows):
+        raise InputError(
+            f"No variant of {genotypes.source} is left after --chr, --extract and --exclude. Its "
+            f"IDs look like {listing(genotypes.labels[:3])}. Check the lists against them."
+        )
+    return index
+
+
+def with_chr_map(genotypes: Genotypes, options: DataOptions) -> Genotypes:
+    if not options.chr_map:
+        return genotypes
+    return genotypes.with_chr_map(read_chromosome_map(options.chr_map))
+
+
+def all_variants(genotypes: Genotypes) -> VariantIndex:
+    """Every usable variant, whatever the filters."""
+    return _index(genotypes, ~np.logical_or.reduce(list(_unusable(genotypes).values())))
+
+
+def _unusable(genotypes: Genotypes) -> dict[str, Bools]:
+    alleles = genotypes.variants["effect_allele"]
+    several = [allele for allele in alleles.unique() if "," in allele]
+    return {
+        "have a negative position": genotypes.variants["pos"].to_numpy() < 0,
+        "have more than two alleles": alleles.isin(several).to_numpy(),
+    }
+
+
+def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
+    codes, labels = pd.factorize(genotypes.variants["chrom"])
+    first_label = {chromosome_key(label): label for label in reversed(labels)}
+    numbers = {key: n for n, key in enumerate(sorted(first_label, key=chromosome_order))}
+    order = np.array([numbers[chromosome_key(label)] for label in labels])[codes]
+    positions, rows = genotypes.variants["pos"].to_numpy(), np.flatnonzero(wanted)
+    rows = rows[np.lexsort((positions[rows], order[rows]))]
+    parts = np.split(rows, np.searchsorted(order[rows], np.arange(1, len(numbers))))
+    chromosomes = {
+        key: Chromosome(first_label[key], part, positions[part])
+        for key, part in zip(numbers, parts, strict=True)
+    }
+    ordered = tuple(first_label[key] for key in numbers)
+    return VariantIndex(genotypes, chromosomes, ordered, ChromosomeMatcher(genotypes, ordered))
+
+
+def _chosen_chromosomes(asked: list[str], matcher: ChromosomeMatcher) -> dict[str, tuple[str, ...]]:
+    """X brings its pseudo-autosomal parts along, but they do not bring X."""
+    matched = matcher.match(asked)
+    for label, keys in list(matched.items()):
+        if matcher.is_pseudo_autosomal(label):
+            parts = tuple(filter(matcher.is_pseudo_autosomal, keys))
+            matched[label] = parts[:1] if chromosome_key(label) in parts else parts
+    return {label: keys for label, keys in matched.items() if keys}
+
+
+def _chromosome_list(options: DataOptions, labels: tuple[str, ...]) -> list[str]:
+    asked: list[str] = []
+    for word in split_names(options.chr):
+        span = re.fullmatch(r"(?:chr)?(\d{1,4})-(?:chr)?(\d{1,4})", word)
+        if span and word not in labels and int(span[1]) <= int(span[2]):
+            asked += map(str, range(int(span[1]), int(span[2]) + 1))
+        else:
+            asked.append(word)
+    return asked
+
+
+def _id_column(frame: pd.DataFrame) -> list[object]:
+    column = 0 if frame.shape[1] == 1 else find_column(list(map(str, frame.columns)), _ID_NAMES)
+    if column is None:
+        raise InputError(
+            f"The table of variants has no column named {listing(_ID_NAMES)}. Pass its "
+            "column of IDs."
+        )
+    return frame.iloc[:, column].tolist()
+
+
+def _ids_in_file(path: FilePath, genotypes: Genotypes) -> set[str]:
+    """Every word outside comments; or every cell, where a line starts as one of a CSV file does."""
+    words: set[str] = set()
+    joined: list[tuple[str, str]] = []  # each such line's first word, and the line
+    for _, line in numbered_lines(path):
+        own = (_COMMENT.sub("", line) if "#" in line else line).split()
+        if own and ("," in own[0] or ";" in own[0]):
+            joined.append((own[0].strip('",;'), " ".join(own)))
+        else:
+            words.update(own)
+    if joined:
+        # A VCF file's IDs may themselves hold semicolons.
+        ids = genotypes.variants["id"]
+        whole = set(ids[ids.isin({first for first, _ in joined})])
+        for first, line in joined:
+            mark = " " if first in whole else "," if "," in line.split()[0] else ";"
+            # A quoted cell stays whole: it may list the SNPs of a clump or a credible set.
+            words.update(re.findall(rf'"[^"]*"|[^"\s{mark}]+', line))
+    return {restore(word.strip('",;')) for word in words} - {""}
+
+
+def listed_ids(source: IdList, genotypes: Genotypes) -> set[str]:
+    """The variant IDs in a file, a list or a DataFrame."""
+    if isinstance(source, str | PathLike):
+        ids = _ids_in_file(source, genotypes)
+    else:
+        ids = set(map(str, _id_column(source) if isinstance(source, pd.DataFrame) else source))
+    return ids - {"."}
+
+
+def _listed(genotypes: Genotypes, source: IdList) -> Bools:
+    ids = listed_ids(source, genotypes)
+    known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
+    listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()
+    log.log(
+        logging.INFO if listed.any() else logging.WARNING,
+        "%s: its %s IDs name %s genotyped variants.",
+        source if isinstance(source, str | PathLike) else "The list of variants",
+        f"{len(ids):,}",
+        f"{listed.sum():,}",
+    )
+    return listed

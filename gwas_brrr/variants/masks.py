@@ -1,0 +1,190 @@
+"""Weight a gene's variants, choose those of each mask, and pool the rarest."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gwas_brrr import defaults
+from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
+from gwas_brrr.checks import listing
+from gwas_brrr.options.rare import RareOptions
+from gwas_brrr.variants.carriers import CarrierBlock
+from gwas_brrr.variants.dosages import is_at_most
+from gwas_brrr.variants.regions import Region
+
+log = logging.getLogger(__name__)
+
+ALL = "all"
+# With fewer, a test is one of outlying individuals, and an effect is little but their values.
+MIN_CARRIERS = 3
+_LEAST_VARIANCE, _LEAST_WEIGHT = 1e-5, 0.01  # as shares of the region's, and of the largest
+_ROUNDING = 1e-3  # of dosages, in copies
+
+
+class MaskCounts(NamedTuple):
+    """Of one mask at one frequency cut-off. Named after the columns of ``.masks.tsv``."""
+
+    mask: str
+    max_maf: float
+    n_variants: int
+    n_pooled: int
+    n_carriers: int
+    mac: float
+
+
+@dataclass(frozen=True)
+class VariantSet:
+    """Variants, by their number in a block, as P weighted columns. Pooled ones share the last."""
+
+    own: Ints
+    pooled: Ints
+    weights: Floats  # of every variant of the block
+
+    @property
+    def members(self) -> Ints:
+        return np.append(self.own, self.pooled)
+
+    @property
+    def columns(self) -> list[Ints]:
+        return [*self.own[:, None], *[self.pooled][: len(self.pooled)]]
+
+    @property
+    def mixing(self) -> Sparse:
+        """(P, V)."""
+        members = self.members.astype(np.int32)
+        starts = np.unique([*range(len(self.own) + 1), len(members)]).astype(np.int32)
+        values = self.weights[members].astype(np.float32)
+        return csr_array((values, members, starts), (len(starts) - 1, len(self.weights)))
+
+
+@dataclass(frozen=True)
+class MaskRules:
+    """What the options ask of every region, with the defaults filled in."""
+
+    # Each mask's categories; None takes every variant.
+    masks: dict[str, frozenset[str] | None] = field(default_factory=lambda: {ALL: None})
+    cut_offs: tuple[float, ...] = (0.5,)  # falling
+    mac: int = 0
+    pool_mac: int | None = None  # None without --rare
+    shapes: tuple[float, float] | None = None
+    has_own_weights: bool = False  # whether the regions bring them
+
+    @classmethod
+    def of(
+        cls,
+        options: RareOptions,
+        masks: dict[str, frozenset[str] | None],
+        shapes: tuple[float, float] | None,
+        has_own_weights: bool,
+    ) -> "MaskRules":
+        pool_mac = defaults.POOL_MAC if options.pool_mac is None else options.pool_mac
+        pooling = pool_mac if options.is_rare else None
+        return cls(masks, options.cut_offs, options.mac or 0, pooling, shapes, has_own_weights)
+
+    @property
+    def is_rare(self) -> bool:
+        return self.pool_mac is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.has_own_weights or self.shapes is not None
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Those in use, for a run's fingerprint."""
+        beta = self.shapes and "Beta({:g}, {:g})".format(*self.shapes)
+        masks = (f"{name}={','.join(sorted(own))}" for name, own in self.masks.items() if own)
+        flags = {
+            "--rare": self.is_rare,
+            "--max-maf": self.cut_offs != (0.5,) and ", ".join(f"{x:g}" for x in self.cut_offs),
+            "--mac": self.mac,
+            "--pool-mac": self.pool_mac,
+            "--weights": "from a table" if self.has_own_weights else beta,
+            # Masks that nobody named follow the categories, which can differ between chromosomes.
+            "--masks": None not in self.masks.values() and " ".join(masks),
+        }
+        return {flag: str(value) for flag, value in flags.items() if value}
+
+    def wanted(self, region: Region) -> tuple[Ints, dict[str, int]]:
+        """The region's variants that are worth reading, and the number of the others by reason."""
+        kept, dropped = np.ones(len(region.variants), dtype=bool), {}
+        faults = {"in no mask": ~np.any(self._in_masks(region, slice(None)), axis=0)}
+        if region.weights is not None:
+            faults["with no weight, or one of 0"] = ~(region.weights > 0)
+        for reason, failed in faults.items():
+            if count := int(np.count_nonzero(kept & failed)):
+                dropped[reason] = count
+            kept &= ~failed
+        return region.variants[kept], dropped
+
+    def weights(self, region: Region, variants: Ints, frequencies: Floats) -> Floats:
+        """Of some of the region's variants; the largest is 1, as their scale does not matter."""
+        logs = np.zeros(len(variants))
+        if region.weights is not None:
+            logs = np.log(region.weights[places_in(region, variants)])
+        elif self.shapes:
+            first, second = self.shapes
+            logs = (first - 1) * np.log(frequencies) + (second - 1) * np.log1p(-frequencies)
+        weights = np.exp(logs - logs.max(initial=-np.inf))
+        # A far smaller column would be lost in rounding. Raised to this it still counts for nothing
+        # in a weighted test, and the tests of single variants can lead with it.
+        least = np.sqrt(_LEAST_VARIANCE * (weights**2 @ frequencies) / frequencies)
+        return np.asarray(np.maximum(weights, np.minimum(least, _LEAST_WEIGHT)))
+
+    def variant_sets(
+        self, region: Region, block: CarrierBlock
+    ) -> tuple[list[VariantSet], list[tuple[MaskCounts, int | None]]]:
+        """The distinct sets to test; and for each mask and cut-off, the number of its set."""
+        weights = self.weights(region, block.variants, block.frequencies)
+        is_pooled = block.copies <= (self.pool_mac or -1) + _ROUNDING
+        sets: list[VariantSet] = []
+        known: dict[bytes, tuple[int, int | None]] = {}
+        masks = []
+        in_masks = self._in_masks(region, places_in(region, block.variants))
+        for name, in_mask in zip(self.masks, in_masks, strict=True):
+            for cut_off in self.cut_offs:
+                is_member = in_mask & is_at_most(block.frequencies, cut_off)
+                members, pooled = np.flatnonzero(is_member), np.flatnonzero(is_member & is_pooled)
+                own = np.flatnonzero(is_member & ~is_pooled)
+                if len(pooled) == 1:
+                    own, pooled = members, pooled[:0]
+                if (key := is_member.tobytes()) not in known:
+                    n_carriers = block.n_carriers(members)
+                    known[key] = n_carriers, len(sets) if n_carriers >= MIN_CARRIERS else None
+                    if n_carriers >= MIN_CARRIERS:
+                        sets.append(VariantSet(own, pooled, weights))
+                n_carriers, number = known[key]
+                copies = round(float(block.copies[members].sum()), 2)
+                counts = MaskCounts(name, cut_off, len(members), len(pooled), n_carriers, copies)
+                masks.append((counts, number))
+        return sets, masks
+
+    def _in_masks(self, region: Region, places: Ints | slice) -> list[Bools]:
+        if region.categories is None:
+            return [np.ones(len(region.variants), dtype=bool)[places]] * len(self.masks)
+        return [
+            np.array([own is None or name in own for name in region.categories], dtype=bool)[places]
+            for own in self.masks.values()
+        ]
+
+
+def log_rules(rules: MaskRules, maf: float) -> None:
+    if not (flags := rules.flags):
+        return
+    highest = " or ".join(f"{cut_off:g}" for cut_off in rules.cut_offs)
+    parts = [f"a minor allele frequency from {maf:g} to {highest}"]
+    parts += [f"at least {rules.mac} copies"] * bool(rules.mac)
+    parts += [f"weights {flags.get('--weights', 'flat')}"]
+    parts += [f"those with at most {rules.pool_mac} copies pooled"] * bool(rules.pool_mac)
+    parts += [f"the masks {listing(rules.masks, 20)}"] * (list(rules.masks) != [ALL])
+    log.info(
+        "%s are tested with %s.", "Rare variants" if rules.is_rare else "Variants", "; ".join(parts)
+    )
+
+
+def places_in(region: Region, variants: Ints) -> Ints:
+    """Where these of its variants are in the region, given that they keep its order."""
+    return np.flatnonzero(np.isin(region.variants, variants))
