@@ -48,10 +48,10 @@ def compare(**params: Any) -> None:
     """
     with running(params, [*_TABLES, USED_SAMPLES, ".html"]) as run:
         from gwas_brrr.io.output import write_table
+        from gwas_brrr.options.prediction import PredictionRequest
         from gwas_brrr.predict.compare import compare_methods, method_list
         from gwas_brrr.predict.dataset import load_dataset
         from gwas_brrr.predict.folds import random_folds
-        from gwas_brrr.predict.options import PredictionRequest
         from gwas_brrr.report.summaries import comparison_summary
 
         request, names = PredictionRequest.from_flags(run.flags), method_list(params["methods"])

@@ -31,8 +31,8 @@ def training_flags(needs_pheno: bool) -> list[Flag]:
 
 
 def train(run: Run, genotypes: "Genotypes") -> "FitResult":
+    from gwas_brrr.options.prediction import PredictionRequest, chosen_method
     from gwas_brrr.predict.fit import run_fit
-    from gwas_brrr.predict.options import PredictionRequest, chosen_method
 
     request, method = PredictionRequest.from_flags(run.flags), chosen_method(run.flags)
     return run_fit(genotypes, run.flags["pheno"], request, method, run.threads, run.progress)

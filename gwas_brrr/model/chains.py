@@ -1,4 +1,4 @@
-"""Run chains, and hold their draws."""
+"""Run the Gibbs chains of BRRR, and hold their posterior draws."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,14 @@ from gwas_brrr.model.state import State, adapt_ranks, initial_state
 from gwas_brrr.model.sweep import as_columns, sweep
 from gwas_brrr.parallel import map_threads
 
-_ADAPT_EVERY = 20
-_MOST_TRAITS, _SUBSPACE_STEPS = 1000, 4
+_ADAPT_EVERY = 20  # iterations; a judgement: time for a new factor to find its size
+_MOST_TRAITS = 1000  # A judgement: beyond it, subspace iteration is cheaper than a K x K matrix.
+_SUBSPACE_STEPS = 4  # A judgement: the start, a posterior draw, is already close.
 
 
 @dataclass(frozen=True)
 class Chain:
-    """``ptve`` has every iteration; the other arrays have the thinned draws after burn-in."""
+    """One chain: ``ptve`` at every iteration, and the rest at the thinned draws after burn-in."""
 
     ptve: Floats  # (iterations,)
     signal: Floats  # (draws, rank, r): X Psi along X's directions
@@ -30,7 +31,7 @@ class Chain:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Chains may differ in rank and rotation, so only their products are pooled."""
+    """The draws of all chains. They may differ in rank and rotation, so products are pooled."""
 
     chains: tuple[Chain, ...]
     burn_in: int
@@ -38,13 +39,13 @@ class Posterior:
 
     @property
     def kept(self) -> Ints:
-        """Where the thinned draws lie in ``ptve_draws``."""
+        """The positions of the thinned draws in ``ptve_draws``."""
         length = len(self.chains[0].ptve) - self.burn_in
         return np.minimum(np.arange(0, length, self.thin) + self.thin, length) - 1
 
     @property
     def ptve_trace(self) -> Floats:
-        """(chains, iterations), burn-in included."""
+        """The PTVE of each iteration, (chains, iterations), burn-in included."""
         return np.array([chain.ptve for chain in self.chains])
 
     @property
@@ -57,29 +58,29 @@ class Posterior:
 
     @property
     def noise_variances(self) -> Floats:
-        """(chains, draws, K)."""
+        """The traits' residual variances, (chains, draws, K)."""
         return np.array([chain.noise_variances for chain in self.chains])
 
     def mean_fit(self) -> Floats:
-        """The mean of X Psi Gamma along X's directions, (r, K).
+        """Return the posterior mean of X Psi Gamma along X's directions, (r, K).
 
         Averaging conditional means leaves far less Monte Carlo error than averaging draws.
         """
         return _mean_product([(chain.signal_mean, chain.loadings) for chain in self.chains])
 
     def mean_noise_covariance(self) -> Floats:
-        """The part of the traits' covariance that the factors' noise explains, (K, K)."""
+        """Return the part of the traits' covariance that the factors' noise explains, (K, K)."""
         return _mean_product([(chain.noise_loadings,) * 2 for chain in self.chains])
 
     def noise_factors(self, rank: int) -> Spectrum:
-        """The leading eigenvectors of that covariance; for many traits, without forming it."""
+        """Return the noise covariance's leading eigenvectors; for many traits, never forming it."""
         draws = [chain.noise_loadings for chain in self.chains]
         if draws[0].shape[2] <= _MOST_TRAITS:
             return decompose(self.mean_noise_covariance(), rank)
-        image = np.vstack([own[-1] for own in draws]).T
+        image = np.vstack([chain[-1] for chain in draws]).T
         for _ in range(_SUBSPACE_STEPS):
             basis = np.linalg.qr(image)[0]
-            roots = ((own.reshape(-1, len(basis)), len(own) * len(draws)) for own in draws)
+            roots = ((chain.reshape(-1, len(basis)), len(chain) * len(draws)) for chain in draws)
             image = np.sum([root.T @ (root @ basis) / count for root, count in roots], axis=0)
         small = decompose(basis.T @ image, rank)
         return Spectrum(small.eigenvalues, basis @ small.basis)
@@ -97,8 +98,8 @@ def run_chains(
     components = decompose_columns(data.rows / np.sqrt(data.dof), data.dof)
 
     def run(number: int) -> Chain:
-        own = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
-        return _run_chain(data, settings, components, np.random.Generator(np.random.SFC64(own)))
+        key = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
+        return _run_chain(data, settings, components, np.random.Generator(np.random.SFC64(key)))
 
     chains = tuple(map_threads(run, range(settings.n_chains), threads))
     if not all(np.isfinite(chain.ptve).all() for chain in chains):
@@ -120,7 +121,7 @@ def _run_chain(
 def _burn_in(
     data: Compressed, settings: ModelSettings, state: State, ptve: Floats, rng: np.random.Generator
 ) -> State:
-    """Ranks change in the first four fifths only, so the kept draws come from one fixed model."""
+    """Run the burn-in. Ranks adapt in its first four fifths, so kept draws are of one model."""
     adapts = settings.rank == SAMPLE or (
         settings.has_hidden_factors and settings.hidden_rank == SAMPLE
     )

@@ -7,21 +7,20 @@ from scipy.linalg import eigh
 
 from gwas_brrr.arrays import Floats
 
-# Eigenvalues below this share of the largest are rounding error.
-DOUBLE_TOLERANCE = 1e-11
-SINGLE_TOLERANCE = 2e-6
+DOUBLE_TOLERANCE = 1e-11  # Eigenvalues below this share of the largest are rounding error.
+SINGLE_TOLERANCE = 2e-6  # That share for products in single precision.
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """X'X = basis diag(eigenvalues) basis', without its null space; largest first."""
+    """The eigendecomposition of X'X, without its null space; largest first."""
 
     eigenvalues: Floats  # (r,)
     basis: Floats  # (P, r)
 
     @property
     def weights(self) -> Floats:
-        """(P, r): X times these gives its orthonormal directions."""
+        """The (P, r) matrix that takes X to its orthonormal directions."""
         return self.basis / np.sqrt(self.eigenvalues)
 
     def project(self, cross: Floats) -> Floats:
@@ -30,7 +29,7 @@ class Spectrum:
 
 
 def decompose(gram: Floats, max_rank: int, tolerance: float = DOUBLE_TOLERANCE) -> Spectrum:
-    """The positive part of a symmetric matrix, with each vector's largest entry positive."""
+    """Return a symmetric matrix's positive eigenpairs, each vector's largest entry positive."""
     if not gram.size:
         return Spectrum(np.empty(0), np.empty((0, 0)))
     values, vectors = np.linalg.eigh(gram) if len(gram) < 400 else eigh(gram, driver="evd")
@@ -41,7 +40,7 @@ def decompose(gram: Floats, max_rank: int, tolerance: float = DOUBLE_TOLERANCE) 
 
 
 def decompose_columns(x: Floats, max_rank: int, tolerance: float = DOUBLE_TOLERANCE) -> Spectrum:
-    """The spectrum of X'X, by way of XX' when that is smaller."""
+    """Return the spectrum of X'X, by way of XX' when that is smaller."""
     if x.shape[1] <= x.shape[0]:
         return decompose(np.asarray(x.T @ x, dtype=np.float64), max_rank, tolerance)
     left = decompose(np.asarray(x @ x.T, dtype=np.float64), max_rank, tolerance)
@@ -50,7 +49,7 @@ def decompose_columns(x: Floats, max_rank: int, tolerance: float = DOUBLE_TOLERA
 
 @dataclass(frozen=True)
 class Compressed:
-    """All that the sampler needs to know of a data set."""
+    """The sufficient statistics of a data set for the sampler."""
 
     eigenvalues: Floats  # (r,) of X'X, with X scaled so that they sum to ``dof``
     rows: Floats  # (at most r + K, K); row i < r is Y along X's direction i

@@ -5,11 +5,11 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 
 RHAT_LIMIT = 1.1  # The paper's.
-_MIN_DRAWS = 4
+_MIN_DRAWS = 4  # Each half of a chain needs two for a variance.
 
 
 def split_rhat(draws: Floats) -> Floats:
-    """NaN for a constant, or for too few draws."""
+    """Return split R-hat; NaN for a constant, or for too few draws."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2:], np.nan)
     within, pooled = _variances(_halves(draws))
@@ -18,7 +18,7 @@ def split_rhat(draws: Floats) -> Floats:
 
 
 def effective_sample_size(draws: Floats) -> Floats:
-    """Of the mean, by Geyer's initial monotone sequence over split chains."""
+    """Estimate the mean's ESS by Geyer's initial monotone sequence over split chains."""
     if draws.shape[1] < _MIN_DRAWS:
         return np.full(draws.shape[2:], np.nan)
     halves = _halves(draws)

@@ -13,7 +13,7 @@ from gwas_brrr.kernels.instructions import keep_compact
 from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
 
-_MAX_SWEEPS = 60
+_MAX_SWEEPS = 60  # A judgement: an eigenvalue takes two or three, unless the input is not finite.
 
 
 @kernel
@@ -65,7 +65,7 @@ def to_eigenbasis(matrix: Floats, vectors: Floats) -> Floats:
 
 @kernel
 def _tridiagonalise(matrix: Floats, vectors: Floats, couplings: Floats) -> None:
-    """Householder reflections, from the last row up; ``couplings[i]`` joins i and i + 1."""
+    """Apply Householder reflections, from the last row up; ``couplings[i]`` joins i and i + 1."""
     keep_compact()
     mirror, image = np.empty((1, len(matrix))), np.empty((1, len(matrix)))
     for row in range(len(matrix) - 1, 0, -1):

@@ -28,7 +28,7 @@ SNR_BOUNDS = (1e-6, 1e4)
 
 
 class Evidence(NamedTuple):
-    """What the traits say about the factors, given the loadings and noise variances."""
+    """The likelihood of the factors, given the loadings and noise variances."""
 
     whitener: Floats  # (noisy, noisy); whitener.T @ whitener is the noise's posterior covariance
     noise_scores: Floats  # (noisy, columns), whitened
@@ -87,7 +87,7 @@ def weigh_evidence(state: State, traits: Floats, n_directions: int) -> Evidence:
 def draw_signal(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """A draw of X Psi along X's directions, with the noise integrated out; and its rotated mean."""
+    """Draw X Psi along X's directions, with the noise integrated out; add its rotated mean."""
     keep_compact()
     shape = evidence.signal_scores.shape
     draw, mean = normals(rng, shape[0], shape[1]), np.empty(shape)
@@ -119,7 +119,7 @@ def draw_noise(
     n_empty: int,
     rng: np.random.Generator,
 ) -> Floats:
-    """The noise of every factor, (factors, columns), given the signal.
+    """Draw the noise of every factor, (factors, columns), given the signal.
 
     The ``n_empty`` directions without data matter only through their cross-products, so the columns
     past ``n_rows`` stand in for all of them with Bartlett's factor of a Wishart draw.
@@ -143,7 +143,7 @@ def draw_noise(
 def draw_snr(
     evidence: Evidence, eigenvalues: Floats, snr: float, rng: np.random.Generator
 ) -> float:
-    """A Metropolis step on log SNR, with the effects and the noise integrated out."""
+    """Take a Metropolis step on log SNR, with the effects and the noise integrated out."""
     keep_compact()
     proposal = snr * np.exp(rng.standard_normal())
     if not SNR_BOUNDS[0] <= proposal <= SNR_BOUNDS[1]:

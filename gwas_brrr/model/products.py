@@ -12,13 +12,13 @@ _STRETCH = 160  # Rows of ``right`` at a time: a strip of them stays in the firs
 
 @kernel
 def _next_four(row: int, last: int) -> tuple[int, int, int, int]:
-    """Five rows fill the registers. A block that overhangs the edge repeats the last row."""
+    """Return the next four rows, as five fill the registers; the edge repeats the last row."""
     return min(row + 1, last), min(row + 2, last), min(row + 3, last), min(row + 4, last)
 
 
 @kernel
 def add_product(left: Floats, right: Floats, out: Floats) -> None:
-    """``out += left @ right``, over the columns that ``right`` and ``out`` both have.
+    """Add ``left @ right`` to ``out``, over the columns that ``right`` and ``out`` both have.
 
     Columns of ``left`` beyond the rows of ``right`` are ignored.
     """
@@ -67,7 +67,7 @@ def copy_matrix(matrix: Floats, out: Floats) -> None:
 
 @kernel
 def row_products(left: Floats, right: Floats) -> Floats:
-    """``left @ right.T``."""
+    """Return ``left @ right.T``."""
     keep_compact()
     out, last = np.empty((len(left), len(right))), len(left) - 1
     for i in range(0, len(left), 5):
@@ -88,7 +88,7 @@ def row_products(left: Floats, right: Floats) -> Floats:
 
 @kernel
 def transposed(matrix: Floats, factor: float) -> Floats:
-    """``factor * matrix.T``, in C order."""
+    """Return ``factor * matrix.T``, in C order."""
     keep_compact()
     out = np.empty((matrix.shape[1], matrix.shape[0]))
     for i in range(matrix.shape[0]):
@@ -99,7 +99,7 @@ def transposed(matrix: Floats, factor: float) -> Floats:
 
 @kernel
 def inverse_cholesky(matrix: Floats) -> Floats:
-    """The inverse of the lower Cholesky factor: ``out.T @ out`` is the inverse of ``matrix``."""
+    """Invert the lower Cholesky factor: ``out.T @ out`` is the inverse of ``matrix``."""
     keep_compact()
     size = len(matrix)
     lower, out = np.zeros((size, size)), np.zeros((size, size))

@@ -13,14 +13,13 @@ from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.model.compress import Compressed, Spectrum
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 
-MAX_SAMPLED_RANK = 50
-# Shares of the traits' variance below which a sampled rank drops a factor. A factor without noise
-# holds only what a gene explains, which is far less.
-_NOISY_CUTOFF, _SIGNAL_CUTOFF = 1e-3, 1e-5
+MAX_SAMPLED_RANK = 50  # A judgement: an iteration costs the cube of the rank.
+_NOISY_CUTOFF = 1e-3  # A judgement: a sampled rank drops a factor with less of the variance.
+_SIGNAL_CUTOFF = 1e-5  # Far less for a factor without noise, which holds only a gene's effect.
 
 
 class State(NamedTuple):
-    """The kernels change these arrays in place."""
+    """A chain's current parameters, which the kernels change in place."""
 
     loadings: Floats  # (factors, K)
     local_precisions: Floats  # (factors, K)
@@ -36,7 +35,7 @@ class State(NamedTuple):
 def assemble_state(
     settings: ModelSettings, loadings: Floats, n_signal: int, noise_variances: Floats, snr: float
 ) -> State:
-    """A state with these loadings, and shrinkage that suits their sizes."""
+    """Build a state with these loadings, and shrinkage that suits their sizes."""
     n_factors = len(loadings)
     shapes, steps = np.empty((2, n_factors))
     scales = 1 / np.sqrt(np.mean(loadings**2, axis=1))
@@ -65,10 +64,7 @@ def assemble_state(
 def initial_state(
     settings: ModelSettings, data: Compressed, components: Spectrum, rng: np.random.Generator
 ) -> State:
-    """An overdispersed copy of the principal-component solution.
-
-    ``components`` is the spectrum of the traits' covariance.
-    """
+    """Draw an overdispersed start around ``components``, the traits' principal components."""
     n_traits = data.rows.shape[1]
     n_signal = _starting_rank(settings.rank, n_traits)
     n_hidden = _starting_rank(settings.hidden_rank, n_traits) if settings.has_hidden_factors else 0

@@ -40,7 +40,7 @@ class Columns(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """From the kept iterations. A signal and its mean are conditional on these very loadings."""
+    """The kept iterations. A signal and its mean are conditional on these very loadings."""
 
     signal: Floats  # (draws, rank, r): X Psi along X's directions
     signal_mean: Floats

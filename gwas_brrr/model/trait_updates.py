@@ -14,13 +14,14 @@ from gwas_brrr.model.products import add_product, inverse_cholesky, row_products
 from gwas_brrr.model.state import State
 from gwas_brrr.model.variates import gamma_twos, normals
 
-NOISE_SHAPE, NOISE_RATE = 2.2, 0.5  # The Gamma prior of each trait's noise precision.
+NOISE_SHAPE = 2.2  # Of the Gamma prior on each trait's noise precision.
+NOISE_RATE = 0.5  # Of that prior.
 _TILE = 4 * WIDTH  # Traits factorised side by side: enough to hide the wait for a square root.
 
 
 @kernel
 def factor_precisions(state: State) -> Floats:
-    """Each factor's prior precision: the squared running product of its group's steps."""
+    """Return each factor's prior precision: the squared running product of its group's steps."""
     keep_compact()
     precisions = np.empty(len(state.shrinkage_steps))
     for factor in range(len(precisions)):
@@ -75,7 +76,7 @@ def draw_loadings(
 
 @inlined
 def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int, j: int) -> None:
-    """Column ``j`` of a row of the Cholesky factors, for a whole tile."""
+    """Compute column ``j`` of a row of the Cholesky factors, for a whole tile."""
     a = b = c = d = spread(entry)
     for k in range(first, j):
         a -= load(lower, row + k, 0) * load(lower, pivot_row + k, 0)
@@ -92,7 +93,7 @@ def _eliminate(lower: Floats, entry: float, row: int, pivot_row: int, first: int
 def draw_noise_variances(
     state: State, gram: Floats, cross: Floats, totals: Floats, dof: int, rng: np.random.Generator
 ) -> None:
-    """``totals`` holds each trait's sum of squares."""
+    """Draw each trait's residual variance; ``totals`` holds its sum of squares."""
     keep_compact()
     n_factors, n_traits = state.loadings.shape
     fitted, change = np.zeros((n_factors, n_traits)), np.empty((1, n_traits))
@@ -112,7 +113,7 @@ def draw_noise_variances(
 def draw_local_precisions(
     state: State, first: int, energies: Floats, rng: np.random.Generator
 ) -> None:
-    """Draw them for the factors from ``first`` on, and store their weighted squared loadings."""
+    """Draw local precisions from factor ``first`` on, and store the weighted squared loadings."""
     keep_compact()
     precisions = factor_precisions(state)
     # The prior has three degrees of freedom, which makes the conditional a Gamma(2).
@@ -148,7 +149,7 @@ def draw_shrinkage(
 
 @kernel
 def draw_step(shape: float, energy: float, rng: np.random.Generator) -> float:
-    """An exact draw from x^(shape - 1) exp(-x - energy x^2 / 2).
+    """Draw exactly from x^(shape - 1) exp(-x - energy x^2 / 2).
 
     The envelope replaces x^2 by its tangent, and accepts over two thirds of its proposals.
     """
@@ -206,9 +207,9 @@ def draw_correlated_loadings(
         add_product(mix, patterns, centre)
         energies[factor] = row_products(mix, mix)[0, 0]
         for trait in range(n_traits):
-            own, noise = prior / unique[trait], state.noise_variances[trait]
-            variance = 1.0 / (own + size / noise)
-            mean = variance * (own * centre[0, trait] + scores[0, trait] / noise)
+            specific, noise = prior / unique[trait], state.noise_variances[trait]
+            variance = 1.0 / (specific + size / noise)
+            mean = variance * (specific * centre[0, trait] + scores[0, trait] / noise)
             state.loadings[factor, trait] = mean + np.sqrt(variance) * rng.standard_normal()
             deviation = state.loadings[factor, trait] - centre[0, trait]
             energies[factor] += deviation**2 / unique[trait]

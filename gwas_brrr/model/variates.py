@@ -23,13 +23,13 @@ def _word(key: np.uint64, index: int) -> np.uint64:
 
 @kernel
 def _uniform(bits: np.uint64) -> np.float32:
-    """In (0, 1], from the lowest 31 bits."""
+    """Return a uniform in (0, 1], from the lowest 31 bits."""
     return (_F(np.int32(bits & np.uint64(0x7FFFFFFF))) + _F(0.5)) * _F(2.0**-31)
 
 
 @kernel
 def _uniform_pairs(rng: np.random.Generator, count: int) -> tuple[Floats32, Floats32]:
-    """In a loop of their own: beside 64-bit words, vectors would hold half as many floats."""
+    """Draw uniforms in a loop of their own: beside 64-bit words, half as many fit a vector."""
     key, low, high = np.uint64(rng.random() * 2.0**63), np.empty(count, _F), np.empty(count, _F)
     for i in range(count):
         word = _word(key, i)
@@ -39,7 +39,7 @@ def _uniform_pairs(rng: np.random.Generator, count: int) -> tuple[Floats32, Floa
 
 @kernel
 def _minus_log(x: np.float32) -> np.float32:
-    """For x in (0, 1]: x = 2^power m with m near 1, and log m = 2 atanh((m - 1) / (m + 1))."""
+    """Return -log x in (0, 1]: x = 2^power m, and log m = 2 atanh((m - 1) / (m + 1))."""
     bits = _F(x).view(np.int32)
     power = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # The constant is the root of a half.
     m = np.int32(bits - (power << 23)).view(np.float32)
@@ -51,7 +51,7 @@ def _minus_log(x: np.float32) -> np.float32:
 
 @kernel
 def normals(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
-    """Standard normals, by Box and Muller's method."""
+    """Draw standard normals, by Box and Muller's method."""
     half = (n_rows * n_columns + 1) // 2
     (lengths, angles), out = _uniform_pairs(rng, half), np.empty(2 * half)
     first, second = out[:half], out[half:]
@@ -74,7 +74,7 @@ def normals(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
 
 @kernel
 def gamma_twos(rng: np.random.Generator, n_rows: int, n_columns: int) -> Floats:
-    """Gamma(2, 1): the sum of two exponentials."""
+    """Draw Gamma(2, 1) variates, each the sum of two exponentials."""
     (first, second), out = _uniform_pairs(rng, n_rows * n_columns), np.empty(n_rows * n_columns)
     for i in range(len(out)):
         out[i] = _minus_log(first[i] * second[i])

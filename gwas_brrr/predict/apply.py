@@ -24,12 +24,13 @@ from gwas_brrr.variants.index import select_variants
 
 log = logging.getLogger(__name__)
 
-_BLOCK_SAMPLES, _BLOCK_VARIANTS = 8192, 512
+_BLOCK_SAMPLES = 8192
+_BLOCK_VARIANTS = 512  # With the samples, 32 MB of dosages at a time.
 
 
 @dataclass(frozen=True)
 class PredictedBlock:
-    """Two tables that start with FID and IID."""
+    """Predictions and call rates, in tables that start with FID and IID."""
 
     traits: pd.DataFrame
     call_rates: pd.DataFrame  # the share of the model's variants at which a sample has a call
@@ -38,7 +39,7 @@ class PredictedBlock:
 def predict_blocks(
     model: SavedModel, genotypes: Genotypes, options: DataOptions, min_match: float, is_saved: bool
 ) -> Iterator[PredictedBlock]:
-    """In the order of the genotype file, on which an unsaved model has just been trained."""
+    """Predict the samples in file order. An unsaved model has just been trained on this file."""
     n_trained = model.about.get("n_samples", np.inf)
     wanted = VariantList("the model", model.variants, model.frequencies, n_trained)
     match = match_alleles(wanted, select_variants(genotypes, options), min_match)
@@ -71,7 +72,7 @@ def predict_blocks(
 def _genetic_part(
     model: SavedModel, genotypes: Genotypes, match: AlleleMatch, samples: Ints
 ) -> tuple[Floats, Ints]:
-    """With each sample's number of calls."""
+    """Return the polygenic scores, and each sample's number of calls."""
     total = np.zeros((len(samples), len(model.traits)))
     n_called = np.full(len(samples), len(match.found))
     for start in range(0, len(match.found), _BLOCK_VARIANTS):
@@ -89,7 +90,7 @@ def _genetic_part(
 def _covariates(
     model: SavedModel, genotypes: Genotypes, options: DataOptions, samples: Ints, is_saved: bool
 ) -> Floats | None:
-    """(samples, terms), with NaN for a sample whose covariates are not all known."""
+    """Encode the covariates, (samples, terms); NaN for a sample that lacks one."""
     coding = tuple(Covariate(*one) for one in model.covariates)
     names = [one.name for one in coding]
     if options.covar is None:

@@ -16,12 +16,12 @@ from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 log = logging.getLogger(__name__)
 
 _RANGES = "covariate_ranges"
-_MIN_SAMPLES = 20
-_FEW_CALLS = 0.75
+_MIN_SAMPLES = 20  # A judgement: fewer may lie on one side of a mean by chance.
+_FEW_CALLS = 0.75  # A judgement: below this call rate, a score shrinks noticeably.
 
 
 def covariate_ranges(coding: Sequence[Covariate], design: Floats) -> dict[str, object]:
-    """An entry for a model's ``about``, which ``warn_of_covariates`` reads."""
+    """Record the numeric covariates' ranges, for ``warn_of_covariates`` to read in ``about``."""
     columns = _numeric_columns(coding)
     return {
         _RANGES: {name: [design[:, i].min(), design[:, i].max()] for name, i in columns.items()}
@@ -81,7 +81,7 @@ def warn_of_few_calls(n_called: Ints, n_matched: int) -> None:
 
 
 def warn_of_plink_score(model: SavedModel, genotypes: Genotypes) -> None:
-    """Where ``plink2 --score`` on the weights would not give the predictions."""
+    """Warn where ``plink2 --score`` on the weights would not give the predictions."""
     names, chroms = model.variants["id"], model.variants["chrom"]
     if len(made_up := names[~names.isin(genotypes.variants["id"])]):
         log.warning(

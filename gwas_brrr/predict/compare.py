@@ -1,4 +1,4 @@
-"""Prediction methods side by side, on the same folds."""
+"""Compare prediction methods by cross-validation on the same folds."""
 
 import time
 from collections.abc import Sequence
@@ -13,9 +13,10 @@ from gwas_brrr import defaults
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.checks import require_choice
 from gwas_brrr.options.data import Names, split_names
+from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
+from gwas_brrr.predict.catalogue import AUTO_PARTS, method_named
 from gwas_brrr.predict.folds import Fold, Split, Splitter
-from gwas_brrr.predict.options import AUTO_PARTS, PredictionRequest
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.predict.tuning import Search, Tuner
 
@@ -30,12 +31,12 @@ class Comparison:
 
     @property
     def predictable(self) -> Bools:
-        """The paper's definition: the traits that some method predicts better than the mean."""
+        """The traits that some method predicts better than the mean, as the paper defines it."""
         best = np.min([errors.sum(axis=0) for errors in self.errors.values()], axis=0)
         return np.asarray(best < self.errors["mean"].sum(axis=0))
 
     def by_fold(self, method: str) -> Floats:
-        """Each fold's error relative to predicting the mean."""
+        """Return each fold's error relative to predicting the mean."""
         return np.asarray(self.errors[method].sum(axis=1) / self.errors["mean"].sum(axis=1))
 
     def r2_by_trait(self, method: str) -> Floats:
@@ -58,7 +59,7 @@ class Comparison:
         return table.sort_values("mse", kind="stable", ignore_index=True)
 
     def differences(self) -> pd.DataFrame:
-        """For each pair, the better method's error less the other's, paired over folds."""
+        """Tabulate each pair's difference in error, the better method first, paired over folds."""
         rows, scale = [], self.errors["mean"].sum(axis=1).mean()
         for method, other in combinations(self.table()["method"], 2):
             gaps = (self.errors[method] - self.errors[other]).sum(axis=1) / scale
@@ -69,7 +70,7 @@ class Comparison:
 
 
 def method_list(names: Names) -> list[str]:
-    """The mean always runs, as everything is measured against it."""
+    """List the methods asked for, and the mean, as everything is measured against it."""
     every = (*defaults.QUICK_METHODS, *defaults.SLOW_METHODS)
     asked = split_names(names) or list(defaults.QUICK_METHODS)
     for name in asked:
@@ -86,9 +87,9 @@ def compare_methods(
     threads: int,
     progress: Progress = lambda done, total: None,
 ) -> Comparison:
-    """Nested cross-validation: ``inner`` tunes each method within each split's training rows."""
+    """Cross-validate the methods; ``inner`` tunes each within each split's training rows."""
     needed = dict.fromkeys([*names, *(AUTO_PARTS if "auto" in names else ())])
-    methods = {name: request.method(name) for name in needed if name != "auto"}
+    methods = {name: method_named(name, request) for name in needed if name != "auto"}
     keep_rows, seed = any(method.needs_rows for method in methods.values()), request.options.seed
     errors: dict[str, list[Floats]] = {name: [] for name in needed}
     seconds = dict.fromkeys(needed, 0.0)

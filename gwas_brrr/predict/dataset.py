@@ -12,7 +12,7 @@ from gwas_brrr.cohort.matched import MatchedCohort, match_cohort
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.tables.samples import TableSource
-from gwas_brrr.predict.options import PredictionRequest
+from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.variants.dosages import describe_dropped
 from gwas_brrr.variants.index import select_variants
@@ -26,7 +26,7 @@ _BLOCK_VARIANTS = 1000
 def load_dataset(
     genotypes: Genotypes, pheno: TableSource, request: PredictionRequest
 ) -> tuple[Dataset, MatchedCohort, Ints]:
-    """The data set, its cohort, and the rows of its variants in the genotype file."""
+    """Load the data set, and return it with its cohort and its variants' rows in the file."""
     variants = _chosen_variants(genotypes, request)
     matched = match_cohort(genotypes, pheno, request.data)
     if len(variants) * matched.n_samples > limits.FIT_CALLS:
@@ -70,7 +70,7 @@ def _chosen_variants(genotypes: Genotypes, request: PredictionRequest) -> Ints:
 
 
 def _families(matched: MatchedCohort) -> Ints:
-    """FID 0 means that a sample has no family, so each such sample stands alone."""
+    """Number the families. FID 0 means no family, so each such sample stands alone."""
     fids = matched.dosages.genotypes.samples["fid"].to_numpy()[matched.dosages.samples]
     groups = np.where(fids == "0", -1 - np.arange(len(fids)), pd.factorize(fids)[0])
     log.info("Folds keep each of %s families (FID) together.", f"{len(np.unique(groups)):,}")

@@ -29,19 +29,19 @@ _NUMERIC = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """What ``BRRR`` and ``BRRRCV`` share."""
+    """The base class of ``BRRR`` and ``BRRRCV``."""
 
     random_state: Any
     n_jobs: int | None
 
     def predict(self, X: ArrayLike) -> Floats:
-        """The posterior mean of the traits, in their own units."""
+        """Predict the traits by their posterior mean, in their own units."""
         return self._filled(X) @ self.coef_.T + self.intercept_
 
     def predict_interval(
         self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
     ) -> tuple[Floats, Floats]:
-        """Lower and upper bounds, from a normal with the posterior's mean and variance.
+        """Return lower and upper bounds, from a normal with the posterior's mean and variance.
 
         With ``include_noise`` they cover a new sample's traits; without, their expected values.
         """
@@ -52,7 +52,7 @@ class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return mean - margin, mean + margin
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The mean over traits of R-squared, each on the samples where it is observed."""
+        """Return the mean over traits of R-squared, each on the samples where it is observed."""
         predicted = self.predict(X)
         truth = check_array(y, ensure_2d=False, input_name="y", **_NUMERIC)
         check_consistent_length(predicted, truth)
@@ -68,7 +68,7 @@ class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return float(np.mean(scores)) if scores else float("nan")
 
     def to_arviz(self) -> Any:
-        """The thinned draws of PTVE, SNR, noise variances and 200 coefficients, for ArviZ."""
+        """Export thinned draws of PTVE, SNR, noise variances and 200 coefficients, for ArviZ."""
         check_is_fitted(self)
         try:
             import arviz
@@ -120,8 +120,8 @@ class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return Dataset.plain(features, traits)
 
     def _settings(self, **chosen: Any) -> ModelSettings:
-        own = {name: getattr(self, name) for name in FIELD_OF_FLAG.values() if name not in chosen}
-        return ModelSettings(**own, **chosen)
+        given = {name: getattr(self, name) for name in FIELD_OF_FLAG.values() if name not in chosen}
+        return ModelSettings(**given, **chosen)
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31))
@@ -207,7 +207,7 @@ class BRRR(PosteriorRegressor):
         self._store(locals())
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """X is (samples, features); y is (samples, traits) or (samples,)."""
+        """Fit the model. X is (samples, features); y is (samples, traits) or (samples,)."""
         settings, dataset = self._settings(), self._dataset(X, y)
         with single_threaded_blas():
             self._sample(dataset, settings, self._seed())

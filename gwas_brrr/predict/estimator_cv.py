@@ -60,7 +60,7 @@ class BRRRCV(PosteriorRegressor):
         self._store(locals())
 
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Samples with the same label in ``groups``, such as a family, share a fold."""
+        """Tune and fit. Samples with the same label in ``groups``, as a family, share a fold."""
         if not len(self.snrs) or not len(self.ranks):
             raise InputError("snrs and ranks each need at least one value.")
         settings = self._settings(rank=self.ranks[0], snr=self.snrs[0])

@@ -13,19 +13,20 @@ from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.compress import decompose
+from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
+from gwas_brrr.predict.catalogue import AUTO_PARTS, method_named
 from gwas_brrr.predict.checks import covariate_ranges
 from gwas_brrr.predict.dataset import load_dataset
 from gwas_brrr.predict.folds import random_folds
 from gwas_brrr.predict.methods import LinearMethod, ReducedRank
-from gwas_brrr.predict.options import AUTO_PARTS, PredictionRequest
 from gwas_brrr.predict.posterior import Diagnostics, FittedPosterior
 from gwas_brrr.predict.training import Training
 from gwas_brrr.predict.tuning import Search, Tuner
 
 log = logging.getLogger(__name__)
 
-_N_PATTERNS = 5
+_N_PATTERNS = 5  # As many as the report can show.
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def run_fit(
     progress: Progress,
 ) -> FitResult:
     options = request.options
-    parts = {name: request.method(name) for name in (AUTO_PARTS if method == "auto" else [method])}
+    parts = {
+        name: method_named(name, request) for name in (AUTO_PARTS if method == "auto" else [method])
+    }
     dataset, matched, variants = load_dataset(genotypes, pheno, request)
     n_traits, ticks = len(matched.trait_names), count(1)
     total = options.folds * sum(len(part.grid(n_traits)) for part in parts.values())
@@ -83,11 +86,8 @@ def run_fit(
             elif weights[name] and isinstance(part, LinearMethod):
                 fit += weights[name] * part.fit(data, point, seed, False)
 
-    effects, genetic, traits = (
-        training.coefficients(fit),
-        training.x_adjustment,
-        training.y_adjustment,
-    )
+    effects = training.coefficients(fit)
+    genetic, traits = training.x_adjustment, training.y_adjustment
     model = SavedModel(
         variants=genotypes.variants.iloc[variants].assign(id=genotypes.labels[variants]),
         frequencies=genetic.means / 2,
@@ -152,11 +152,11 @@ def _diagnose(name: str, fitted: FittedPosterior) -> Diagnostics:
 
 
 def _judge(errors: Floats, baseline: Floats, has_covariates: bool) -> tuple[float, bool, str]:
-    """Better means that a one-sided paired t test over the folds passes at 0.05."""
+    """Test the model against the mean, by a one-sided paired t test over the folds at 0.05."""
     gains = (baseline - errors).sum(axis=1) / (baseline.sum(axis=1).mean() or 1.0)
     r2, error = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
     is_better = bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
-    rival = "predicting the mean" + " from the covariates alone" * has_covariates
+    rival = "predicting the mean" + (" from the covariates alone" if has_covariates else "")
     verdict = (
         f"The model is {'better' if is_better else 'no better'} than {rival}: held-out R2 is "
         f"{r2:.4f} (standard error {error:.4f}) over all traits, where the mean scores 0."

@@ -17,7 +17,7 @@ Splitter: TypeAlias = Callable[[Dataset], list[Split]]
 
 
 def random_folds(n_folds: int, seed: int) -> Splitter:
-    """Shuffled folds, which keep the data set's groups together if it has any."""
+    """Make shuffled folds, which keep the data set's groups together if it has any."""
 
     def split(dataset: Dataset) -> list[Split]:
         groups, kind = dataset.groups, "sample(s)" if dataset.groups is None else "families"
@@ -54,5 +54,5 @@ class Fold:
         return cls(training.compressed(), test_x @ training.spectrum.weights, test_y, rows)
 
     def errors(self, predictions: Floats | float) -> Floats:
-        """Each trait's sum of squared errors. Predicting 0 is predicting the mean."""
+        """Return each trait's sum of squared errors. Predicting 0 is predicting the mean."""
         return np.asarray(np.nansum((self.test_y - predictions) ** 2, axis=0))

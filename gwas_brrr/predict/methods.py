@@ -22,18 +22,18 @@ class Method(ABC):
     needs_rows: ClassVar[bool] = False
 
     def grid(self, n_traits: int) -> list[Point]:
-        """The settings that cross-validation chooses from."""
+        """List the settings that cross-validation chooses from."""
         return [{}]
 
     @abstractmethod
     def predict(self, fold: Fold, point: Point, seed: Seed, is_tuning: bool) -> Floats:
-        """The fold's held-out traits."""
+        """Predict the fold's held-out traits."""
 
 
 class LinearMethod(Method):
     @abstractmethod
     def fit(self, data: Compressed, point: Point, seed: Seed, is_tuning: bool) -> Floats:
-        """The fitted traits along X's directions, (r, K)."""
+        """Return the fitted traits along X's directions, (r, K)."""
 
     def predict(self, fold: Fold, point: Point, seed: Seed, is_tuning: bool) -> Floats:
         return fold.test_directions @ self.fit(fold.data, point, seed, is_tuning)
@@ -45,7 +45,7 @@ class Mean(LinearMethod):
 
 
 class Ridge(LinearMethod):
-    """The penalty is trace(X'X) / (dof x snr); one spectrum serves the whole grid."""
+    """Ridge regression (GBLUP), with the penalty trace(X'X) / (dof x snr)."""
 
     def grid(self, n_traits: int) -> list[Point]:
         return [{"snr": snr} for snr in np.logspace(-4, 3, 29).tolist()]
@@ -76,11 +76,10 @@ class ReducedRank(LinearMethod):
 
     def fit(self, data: Compressed, point: Point, seed: Seed, is_tuning: bool) -> Floats:
         if is_tuning:  # One chain of half the length ranks a grid well enough.
-            own = self.settings
             point = point | {
                 "n_chains": 1,
-                "n_iter": (own.n_iter + 1) // 2,
-                "burn_in": own.n_burn_in // 2,
-                "thin": (own.thin + 1) // 2,
+                "n_iter": (self.settings.n_iter + 1) // 2,
+                "burn_in": self.settings.n_burn_in // 2,
+                "thin": (self.settings.thin + 1) // 2,
             }
         return self.sample(data, point, seed).mean_fit()

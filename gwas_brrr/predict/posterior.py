@@ -21,7 +21,7 @@ class Diagnostics:
 
     @property
     def coef_rhat_high(self) -> float:
-        """The 95th percentile: the largest of 200 noisy values passes 1.1 by chance."""
+        """The 95th percentile of R-hat, as the largest of 200 values passes 1.1 by chance."""
         return _percentile(self.coef_rhat, 95)
 
     @property
@@ -51,13 +51,13 @@ class FittedPosterior:
     dof: int
 
     def watched(self) -> tuple[Ints, Ints]:
-        """The features and traits of a fixed random choice of coefficients."""
+        """Return the features and traits of a fixed random choice of coefficients."""
         total = len(self.spectrum.basis) * len(self.y_scale)
         chosen = np.random.default_rng(0).choice(total, min(_N_WATCHED, total), replace=False)
         return np.divmod(np.sort(chosen), len(self.y_scale))
 
     def coefficient_draws(self) -> Floats:
-        """(chains, draws, watched coefficients), of their part that the training X can see."""
+        """Return the watched coefficients in the training X's span, (chains, draws, watched)."""
         features, traits = self.watched()
         weights = self.spectrum.weights[features].T
         draws = [
@@ -76,7 +76,7 @@ class FittedPosterior:
         )
 
     def predictive_variance(self, centred: Floats, with_noise: bool) -> Floats:
-        """(samples, K), for features less their training means."""
+        """Return the predictive variance, (samples, K), for features less their training means."""
         chains, along = self.posterior.chains, centred @ self.spectrum.weights
         mean = along @ self.posterior.mean_fit()
         variance = np.zeros(mean.shape)

@@ -1,4 +1,4 @@
-"""The paper's other prediction methods, on scikit-learn."""
+"""The paper's other prediction methods: from scikit-learn, and the graph-guided fused lasso."""
 
 import warnings
 from abc import abstractmethod
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 from sklearn.decomposition import FactorAnalysis
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.kernel_ridge import KernelRidge
@@ -13,10 +14,10 @@ from sklearn.linear_model import BayesianRidge, MultiTaskElasticNet
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.predict.folds import Fold, Rows
-from gwas_brrr.predict.gflasso import fit_gflasso
 from gwas_brrr.predict.methods import Method, Point, Seed
 
 _HIDDEN_FACTORS = 15  # The paper's.
+_EDGE_CORRELATION = 0.8  # The paper's.
 _SPARSITIES = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)  # Of the smallest penalty that selects nothing.
 
 # These fits stop at an iteration limit by design, and are judged by held-out error alone.
@@ -36,11 +37,11 @@ class RowMethod(Method):
 
     @abstractmethod
     def predict_rows(self, rows: Rows, point: Point) -> Floats:
-        """The held-out traits."""
+        """Predict the held-out traits."""
 
 
 class BayesianLinear(RowMethod):
-    """One trait at a time, with the two variances that maximise the evidence."""
+    """Bayesian ridge on each trait, with the two variances that maximise the evidence."""
 
     def predict_rows(self, rows: Rows, point: Point) -> Floats:
         train_x, test_x = rows.train_x, rows.test_x
@@ -53,7 +54,7 @@ class BayesianLinear(RowMethod):
 
 
 class MultiTask(RowMethod):
-    """An L1/L2 penalty, which selects a SNP for all traits or none."""
+    """The multi-task elastic net, which selects a SNP for all traits or none."""
 
     def grid(self, n_traits: int) -> list[Point]:
         return [{"mix": mix, "sparsity": s} for mix, s in product((0.1, 1.0), _SPARSITIES)]
@@ -101,3 +102,38 @@ class GraphFusedLasso(RowMethod):
     def predict_rows(self, rows: Rows, point: Point) -> Floats:
         lasso = point["sparsity"] * np.abs(rows.train_x.T @ rows.train_y).max()
         return rows.test_x @ fit_gflasso(rows.train_x, rows.train_y, lasso, point["fusion"] * lasso)
+
+
+def trait_graph(y: Floats) -> sparse.csr_array:
+    """Build the graph, (edges, K): traits m and l, correlated at r: r^2 (e_m - sign(r) e_l)."""
+    lengths = np.linalg.norm(y, axis=0)
+    correlation = y.T @ y / np.maximum(np.outer(lengths, lengths), 1e-300)
+    first, second = np.nonzero(np.triu(np.abs(correlation) > _EDGE_CORRELATION, 1))
+    r, edges = correlation[first, second], np.arange(len(first))
+    entries = np.append(r**2, -r * np.abs(r)), (np.tile(edges, 2), np.append(first, second))
+    return sparse.csr_array(entries, shape=(len(edges), y.shape[1]))
+
+
+def fit_gflasso(
+    x: Floats, y: Floats, lasso: float, fusion: float, max_iter: int = 500, tolerance: float = 1e-4
+) -> Floats:
+    """Minimise |Y - XB|^2 / 2 + lasso |B|_1 + fusion |B graph'|_1, for centred X and Y.
+
+    Condat and Vu's primal-dual splitting needs only products, and no smoothing of the penalties.
+    """
+    graph, cross = trait_graph(y), x.T @ y
+    is_wide = x.shape[1] > len(x)
+    gram = x @ x.T if is_wide else x.T @ x
+    curvature = np.linalg.eigvalsh(gram)[-1]
+    graph_norm = np.linalg.eigvalsh((graph.T @ graph).toarray())[-1]
+    step, dual_step = 0.99 / curvature, curvature / (2 * max(graph_norm, 1.0))
+    effects, dual = np.zeros(cross.shape), np.zeros((len(cross), graph.shape[0]))
+    for _ in range(max_iter):
+        slope = (x.T @ (x @ effects) if is_wide else gram @ effects) - cross + dual @ graph
+        moved = effects - step * slope
+        change = np.sign(moved) * np.maximum(np.abs(moved) - step * lasso, 0) - effects
+        dual = np.clip(dual + dual_step * ((effects + 2 * change) @ graph.T), -fusion, fusion)
+        effects += change
+        if np.linalg.norm(change) <= tolerance * np.linalg.norm(effects):
+            break
+    return effects

@@ -13,12 +13,12 @@ from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.errors import InputError
 from gwas_brrr.model.compress import Compressed, Spectrum, compress, decompose_columns
 
-_NOTHING_LEFT = 1e-24  # Of a column's sum of squares, once the covariates are out.
+_NOTHING_LEFT = 1e-24  # Rounding's share of a column's sum of squares, once covariates are out.
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Raw values; NaN marks what is missing in ``x`` and ``y``."""
+    """Raw genotypes, traits and covariates; NaN marks what is missing in ``x`` and ``y``."""
 
     x: Floats | Floats32  # (N, P)
     y: Floats  # (N, K)
@@ -60,7 +60,7 @@ class Adjustment:
 
 
 class Training:
-    """``x`` and ``y`` are complete and free of the covariates, and ``y`` has unit variances."""
+    """A training set, imputed and adjusted for covariates; ``y`` has unit variances."""
 
     def __init__(self, dataset: Dataset) -> None:
         covariates, space = dataset.covariates, CovariateSpace(dataset.covariates)
@@ -93,14 +93,14 @@ class Training:
         return compress(self.spectrum.eigenvalues, projected, self.y.T @ self.y, self.dof)
 
     def adjust(self, new: Dataset) -> tuple[Floats, Floats]:
-        """New samples on the scales of ``x`` and ``y``; their missing traits stay NaN."""
+        """Put new samples on the scales of ``x`` and ``y``; their missing traits stay NaN."""
         x = np.where(np.isnan(new.x), self.x_adjustment.means, new.x)
         y = self.y_adjustment.remove(self._transformed(new.y), new.covariates)
         scale = np.where(self.y_scale > 0, self.y_scale, np.nan)
         return self.x_adjustment.remove(x, new.covariates), y / scale
 
     def coefficients(self, fit: Floats) -> Floats:
-        """From a fit along X's directions (r, K) to effects in the traits' units (P, K)."""
+        """Turn a fit along X's directions (r, K) into effects in the traits' units (P, K)."""
         return self.spectrum.weights @ fit * self.y_scale
 
     def _transformed(self, y: Floats) -> Floats:

@@ -13,7 +13,7 @@ from gwas_brrr.predict.folds import Fold, Splitter
 from gwas_brrr.predict.methods import Method, Point
 from gwas_brrr.predict.training import Dataset
 
-_BLEND_STEPS = 10
+_BLEND_STEPS = 10  # A judgement: finer weights than tenths would fit the folds' noise.
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Search:
 
     @property
     def relative_errors(self) -> Floats:
-        """(points,)."""
+        """Each point's error, relative to predicting the mean."""
         return np.asarray(self.errors.sum(axis=(1, 2)) / (self.baseline.sum() or 1.0))
 
     @property
@@ -32,7 +32,7 @@ class Search:
         return self.points[int(self.relative_errors.argmin())]
 
     def held_out_errors(self) -> Floats:
-        """(folds, K), each fold at the point that the other folds prefer.
+        """Return the errors, (folds, K), each fold at the point that the other folds prefer.
 
         The best point's own errors would flatter it.
         """
@@ -41,7 +41,7 @@ class Search:
         return np.asarray(self.errors[choices, np.arange(len(choices))])
 
     def edge_warning(self, n_traits: int) -> str | None:
-        """Says so if a wider grid might do better."""
+        """Return a warning if a wider grid might do better."""
         best, edges = self.best, []
         snrs = {p["snr"] for p in self.points if not isinstance(p.get("snr", ""), str)}
         if len(snrs) > 1 and best["snr"] in (min(snrs), max(snrs)):
@@ -58,7 +58,7 @@ class Search:
 
 
 class Tuner:
-    """Builds the folds once, for all methods and grid points."""
+    """Cross-validation on folds that are built once, for all methods and grid points."""
 
     def __init__(
         self, dataset: Dataset, splitter: Splitter, seed: int, threads: int, keep_rows: bool = False

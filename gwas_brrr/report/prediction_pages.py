@@ -15,7 +15,7 @@ from gwas_brrr.report.canvas import short, single
 from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import comparison_finding
 
-_MAX_NAMED = 60
+_MAX_NAMED = 60  # traits whose names fit under a wide figure
 
 
 def fit_page(result: FitResult) -> Page:
@@ -67,16 +67,12 @@ def _grid(name: str, grid: pd.DataFrame) -> Figure:
     figure, axes = single(canvas.SMALL, 3.3, left=0.9)
     if grid["snr"].nunique() > 1:
         lines = grid.groupby("rank") if "rank" in grid else [("", grid)]
-        for (rank, own), colour, marker in zip(lines, canvas.PALETTE, canvas.MARKERS, strict=False):
+        for (rank, line), colour, marker in zip(
+            lines, canvas.PALETTE, canvas.MARKERS, strict=False
+        ):
             label = f"rank {rank!s}" if rank else "ridge"
-            axes.plot(
-                np.log10(own["snr"]),
-                own["error"],
-                color=colour,
-                marker=marker,
-                ms=4,
-                label=label,
-            )
+            snrs = np.log10(line["snr"])
+            axes.plot(snrs, line["error"], color=colour, marker=marker, ms=4, label=label)
         axes.set_xlabel("log10 SNR")
         axes.legend()
     else:
@@ -99,7 +95,7 @@ def _name_traits(figure: Figure, names: list[str], otherwise: str) -> None:
 
 
 def _room_for(names: list[str]) -> float:
-    return 0.5 + 0.075 * min(max(map(len, names)), 20) * (len(names) <= _MAX_NAMED)
+    return 0.5 + (0.075 * min(max(map(len, names)), 20) if len(names) <= _MAX_NAMED else 0)
 
 
 def _r2_by_trait(r2: dict[str, Floats], traits: list[str]) -> Figure:
@@ -133,7 +129,8 @@ def _ranking(result: Comparison, methods: list[str]) -> Figure:
     figure, axes = single(canvas.WIDE, 1.2 + 0.28 * len(methods), left=1.5)
     for row, method in enumerate(methods):
         folds = result.by_fold(method)
-        axes.plot(folds, [-row] * len(folds), ".", color=canvas.GREY, label="one fold" * (not row))
+        label = "" if row else "one fold"
+        axes.plot(folds, [-row] * len(folds), ".", color=canvas.GREY, label=label)
     pooled, rows = result.table(), -np.arange(len(methods))
     label = "all folds, \u00b1 one SD"
     axes.errorbar(

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.predict.compare import compare_methods
-from gwas_brrr.predict.options import PredictionRequest
 from gwas_brrr.predict.training import Dataset
 
 METHODS = ("mean", "latent", "independent", "none", "ridge", "auto")

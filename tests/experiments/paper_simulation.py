@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.predict.compare import compare_methods
 from gwas_brrr.predict.folds import Fold, random_folds
-from gwas_brrr.predict.options import PredictionRequest
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.report import canvas
 from gwas_brrr.simulate.designs import PAPER_RANK, PAPER_SNPS, PAPER_TRAITS, paper_design

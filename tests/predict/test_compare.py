@@ -10,8 +10,8 @@ from sklearn import linear_model
 from gwas_brrr import defaults
 from gwas_brrr.predict.compare import Comparison
 from gwas_brrr.predict.folds import Fold, random_folds
-from gwas_brrr.predict.gflasso import fit_gflasso
 from gwas_brrr.predict.methods import Ridge
+from gwas_brrr.predict.rivals import fit_gflasso
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.predict.tuning import Search
 from tests.support.cli import run

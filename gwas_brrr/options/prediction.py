@@ -1,29 +1,14 @@
-"""What ``fit``, ``predict`` and ``compare`` are asked to do, and the methods by name."""
+"""The options of ``fit``, ``predict`` and ``compare``."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_choice, require_count
 from gwas_brrr.errors import InputError
-from gwas_brrr.model.settings import SAMPLE, ModelSettings
+from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.options.data import DataOptions, RegionOptions, pick
-from gwas_brrr.predict import rivals
-from gwas_brrr.predict.methods import Mean, Method, ReducedRank, Ridge
-
-# The model without structured noise wins between the two extremes once samples are many.
-AUTO_PARTS = ("latent", "independent", "none", "ridge")
-
-_FIXED: dict[str, Method] = {
-    "mean": Mean(),
-    "ridge": Ridge(),
-    "blm": rivals.BayesianLinear(),
-    "multitask": rivals.MultiTask(),
-    "krr-linear": rivals.KernelAfterFactors(is_gaussian=False),
-    "krr-gaussian": rivals.KernelAfterFactors(is_gaussian=True),
-    "gflasso": rivals.GraphFusedLasso(),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,21 +40,9 @@ class PredictionRequest:
         options = pick(PredictionOptions, given)
         return cls(pick(DataOptions, given), pick(RegionOptions, given), model, options)
 
-    def method(self, name: str) -> Method:
-        if name in _FIXED:
-            return _FIXED[name]
-        rank, snr = self.options.rank, self.options.snr
-        if name == "latent-sampled-rank":
-            name, rank = "latent", SAMPLE
-        return ReducedRank(
-            replace(self.model, noise=name),
-            defaults.SNR_GRID if snr == "cv" else [snr],
-            defaults.RANK_GRID if rank == "cv" else [rank],
-        )
-
 
 def chosen_method(given: Mapping[str, Any]) -> str:
-    """``--noise`` and ``--method`` are two ways to name a BRRR variant."""
+    """Return the method's name; ``--noise`` and ``--method`` can both name a BRRR variant."""
     method, noise = given.get("method"), given.get("noise")
     if method and noise and method != noise:
         raise InputError(f"--method {method} and --noise {noise} disagree. Give one of them.")
