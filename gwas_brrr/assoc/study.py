@@ -9,8 +9,7 @@ import pandas as pd
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.conditioning import conditioned, conditioning_snps
-from gwas_brrr.cohort.matched import match_cohort
+from gwas_brrr.cohort.matched import conditioned, conditioning_snps, match_cohort
 from gwas_brrr.cohort.sample_ids import canonical_order
 from gwas_brrr.cohort.tables import wanted_samples
 from gwas_brrr.errors import InputError

@@ -54,7 +54,6 @@ def simulate(**params: Any) -> None:
     files = (*_EXOME_FILES * (params["design"] == "exome"), *_FILES)
     with running(params, files) as run:
         from gwas_brrr.simulate import designs
-        from gwas_brrr.simulate.files import write_simulation
 
         get, design, seed = run.flags.get, run.flags["design"], run.flags["seed"]
         for name in run.flags.keys() & _OTHER_DESIGNS_FLAGS[design]:
@@ -73,7 +72,7 @@ def simulate(**params: Any) -> None:
                 n_samples, get("traits", 30), get("genes", 250), n_snps, get("planted", 3), seed
             )
             missing = get("missing_calls", 0.002), get("missing_cells", 0.03)
-        write_simulation(run.flags["out"], simulation, *missing)
+        designs.write_simulation(run.flags["out"], simulation, *missing)
         run.wrote(*(files[:-1] if simulation.covariates is None else files))
         run.summarise(
             f"Simulated {n_samples:,} samples, {sum(simulation.genome.sizes):,} SNPs and "

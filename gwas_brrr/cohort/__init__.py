@@ -1,1 +1,1 @@
-"""From matched samples to arrays that are ready for a model."""
+"""Match samples across genotypes, traits and covariates, and prepare the traits for testing."""

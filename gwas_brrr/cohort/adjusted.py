@@ -1,19 +1,15 @@
-"""Make a matched cohort's traits ready for association tests."""
+"""Transform, impute and residualise a matched cohort's traits for association tests."""
 
 import logging
 from dataclasses import dataclass, replace
 from itertools import chain, compress
+from typing import NamedTuple
 
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, column_blocks, column_squares
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.imputation import (
-    Draws,
-    fill_from_covariates,
-    missing_by_group,
-    to_residuals,
-)
+from gwas_brrr.cohort.imputation import Draws, fill_from_covariates, missing_by_group, to_residuals
 from gwas_brrr.cohort.matched import MatchedCohort, log_dropped_traits, require_samples
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.transforms import log_trait_shapes, rank_normalise
@@ -23,7 +19,7 @@ from gwas_brrr.variants.dosages import DosageReader
 
 log = logging.getLogger(__name__)
 
-_EXPLAINED = 1e-10
+_EXPLAINED = 1e-10  # A residual share of variance under this is rounding error.
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ class AdjustedCohort:
     trait_names: tuple[str, ...]
 
     def shuffled(self, seed: int) -> "AdjustedCohort":
-        """Each sample gets all the traits of another, so that no association is left."""
+        """Permute whole rows of traits among the samples, so that no association is left."""
         order = np.random.default_rng(stream(seed, "shuffle")).permutation(len(self.traits))
         residuals = self.space.residuals(self.traits[order])
         return replace(self, traits=unit_variance(residuals, self.space.dof))
@@ -54,7 +50,7 @@ def adjust_cohort(
             f"The covariates explain every trait of {matched.source} completely. If one file holds "
             "both, separate them with --pheno-name and --covar-name."
         )
-    names = tuple(name for name, keep in zip(matched.trait_names, kept, strict=True) if keep)
+    names = tuple(compress(matched.trait_names, kept))
     missing = np.isnan(matched.traits)
     if not kept.all():
         traits, missing = traits.compress(kept, axis=1), missing[:, kept]
@@ -64,10 +60,14 @@ def adjust_cohort(
     return AdjustedCohort(matched.dosages, space, traits, names)
 
 
-def _transformed(
-    raw: Floats, transform: str, space: CovariateSpace, threads: int
-) -> tuple[Floats, Bools, Bools]:
-    """The traits, filled from the covariates; those that repeat; and those that are explained."""
+class _Transformed(NamedTuple):
+    traits: Floats
+    is_repeated: Bools  # equal to an earlier trait
+    is_explained: Bools  # by the covariates
+
+
+def _transformed(raw: Floats, transform: str, space: CovariateSpace, threads: int) -> _Transformed:
+    """Transform the traits, fill them from the covariates, and flag those to drop."""
     traits, explained = np.empty(raw.shape), np.empty(raw.shape[1], dtype=bool)
 
     def prepare(block: slice) -> list[int]:
@@ -81,12 +81,14 @@ def _transformed(
     digests = chain.from_iterable(map_threads(prepare, column_blocks(raw.shape), threads))
     first: dict[int, int] = {}
     repeated = np.array([first.setdefault(digest, k) != k for k, digest in enumerate(digests)])
-    return traits, repeated, explained
+    return _Transformed(traits, repeated, explained)
 
 
 def _draws(missing: Bools, names: tuple[str, ...], space: CovariateSpace, seed: int) -> Draws:
-    """Means vary less than real values. Where they gather in one group of samples, a SNP that
-    varies more in the other groups gets too small a p-value; draws keep the variance even.
+    """Choose the samples whose missing cells get random draws, not conditional means.
+
+    Means vary less than real values. Where they gather in one group of samples, a SNP that varies
+    more in the other groups gets too small a p-value; draws keep the variance even.
     """
     uneven = missing_by_group(missing, space)
     if not uneven.any():
@@ -110,7 +112,7 @@ def _deviations(residuals: Floats, dof: int) -> Floats:
 
 
 def _is_explained(filled: Floats, space: CovariateSpace) -> Bools:
-    """Centres ``filled`` in place."""
+    """Whether the covariates explain each trait completely. Centres ``filled`` in place."""
     filled -= filled.mean(axis=0)
     fitted, total = column_squares(space.basis.T @ filled), column_squares(filled)
     return np.asarray(total - fitted <= _EXPLAINED * total)

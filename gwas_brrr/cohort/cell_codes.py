@@ -1,4 +1,4 @@
-"""Cells that stand for something other than they spell: missing codes, limits and dates."""
+"""Interpret special cells of a table: missing codes, values below a detection limit, and dates."""
 
 import logging
 import re
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _LIMIT = re.compile(r"[<\u2264].*|below.*|b?l?lo[dq]|b[dq]l|bl[dq]|n\.?d\.?", re.IGNORECASE)
 _SENTINEL = re.compile(r"-?(9{2,}[5-8]?|8{2,}|7{2,}|6{3,})(\.9+)?")
-_MAX_SENTINELS = 6
+_MAX_SENTINELS = 6  # Extreme values checked at each end. A judgement: codes come a few at most.
 _ISO_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?([ T]\d\d?:\d\d.*)?")
 _OTHER_DATE = re.compile(
     r"(\d\d?([-/. ])(\d\d?|[a-z]{3,9})\2(\d\d|\d{4})|\d\d?[a-z]{3}\d{4}|[a-z]{3,9} \d\d?, \d{4})"
@@ -35,7 +35,7 @@ def is_below_limit(cell: str) -> bool:
 
 
 def split_codes(codes: Names) -> list[str]:
-    """As ``split_names``, but the comma of ``<0,5`` is a decimal mark."""
+    """Split a list of codes, keeping the decimal comma of ``<0,5``."""
     words = [codes] if isinstance(codes, str) else codes if isinstance(codes, Iterable) else ()
     return split_names(codes, (w for w in map(str, words) if re.fullmatch(r"< ?\d+,\d+", w)))
 
@@ -95,12 +95,12 @@ def _value_below(measured: Floats) -> float:
 
 
 def warn_of_sentinels(source: str, columns: Mapping[str, Floats]) -> None:
-    """Codes such as -999 are numbers to the reader, so only their place gives them away."""
-    holders = defaultdict(list)
+    """Warn of undeclared missing codes such as -999, which show only as outliers."""
+    columns_with = defaultdict(list)
     for name, values in columns.items():
         for code in _sentinels(values):
-            holders[f"{code:.15g}"].append(name)
-    for spelt, names in holders.items():
+            columns_with[f"{code:.15g}"].append(name)
+    for spelt, names in columns_with.items():
         log.warning(
             "%s: %s lies far outside the other values of %s, and is used as a number. If it means "
             "missing, add --missing-code %s.",
@@ -110,13 +110,13 @@ def warn_of_sentinels(source: str, columns: Mapping[str, Floats]) -> None:
 
 def _sentinels(column: Floats) -> list[float]:
     ends = np.fmin.reduce(column, initial=np.inf), np.fmax.reduce(column, initial=-np.inf)
-    if not any(_is_spelt_as_code(end) or (end and float(end).is_integer()) for end in ends):
+    if not any(_looks_like_code(end) or (end and float(end).is_integer()) for end in ends):
         return []
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     outer = {*range(len(values))[:_MAX_SENTINELS], *range(len(values))[-_MAX_SENTINELS:]}
-    spelt = sorted(index for index in outer if _is_spelt_as_code(values[index]))
+    spelt = sorted(index for index in outer if _looks_like_code(values[index]))
     rest = np.delete(values, spelt)
-    found = [values[i] for i in spelt if len(rest) > 1 and _is_apart(values[i], counts[i], rest)]
+    found = [values[i] for i in spelt if len(rest) > 1 and _is_outlying(values[i], counts[i], rest)]
     # Any other whole number is suspect when it repeats, and is much further out.
     for code, others in ((rest[0], rest[1:]), (rest[-1], rest[:-1])) if len(rest) > 10 else ():
         is_repeated = code and code.is_integer() and counts[values == code] >= 3
@@ -125,11 +125,11 @@ def _sentinels(column: Floats) -> list[float]:
     return found
 
 
-def _is_spelt_as_code(value: float) -> bool:
+def _looks_like_code(value: float) -> bool:
     return bool(_SENTINEL.fullmatch(f"{value:.15g}"))
 
 
-def _is_apart(code: float, count: int, rest: Floats) -> bool:
+def _is_outlying(code: float, count: int, rest: Floats) -> bool:
     ranges_away = 0.25 if count >= 3 and abs(code) > 100 else 1.0
     return bool(code < 0 <= rest[0] or _gap(code, rest) > ranges_away * np.ptp(rest))
 
@@ -139,14 +139,14 @@ def _gap(value: float, ordered: Floats) -> float:
 
 
 def holds_dates(column: Column) -> bool:
-    """Whether its text is mostly dates, in any usual spelling."""
+    """Whether a column's text is mostly dates, in any usual spelling."""
     cells = set(column.texts.values())
     n_dates = sum(bool(_ISO_DATE.fullmatch(cell) or _OTHER_DATE.fullmatch(cell)) for cell in cells)
     return 2 * n_dates > len(cells)
 
 
 def as_days(column: Column) -> Column:
-    """Dates that start with the year, as days since 1970; 01/02/2020 could be either month."""
+    """Convert year-first dates to days since 1970. Others, like 01/02/2020, are ambiguous."""
     dates = {row: cell for row, cell in column.texts.items() if _ISO_DATE.fullmatch(cell)}
     if not dates or not np.isnan(column.values[column.values != -9]).all():
         return column
@@ -157,7 +157,7 @@ def as_days(column: Column) -> Column:
 
 
 def holds_packed_dates(values: Floats) -> bool:
-    """As in 20080131, where a new year counts for 8,870 days."""
+    """Whether the values are dates like 20080131, in which New Year is a jump of 8,870."""
     known = values[~np.isnan(values)]
     if not len(known) or not 19000101 <= known.min() < known.max() <= 21001231:
         return False

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
-    """The named columns in the table's order, or all that the table does not set aside."""
+    """Return the named columns in the table's order; by default, all that are not set aside."""
     chosen = [name for word in split_names(names, table.columns) for name in _span(table, word)]
     for name in chosen:
         if name not in table.columns:
@@ -39,13 +39,13 @@ def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
 
 
 def choose_traits(table: SampleTable, names: Names) -> list[str]:
-    """Unless ``names`` asks for them, plots and the columns of a pedigree are no traits."""
+    """Choose the trait columns, skipping plot and pedigree columns unless they are named."""
     chosen = choose_columns(table, names, "--pheno-name")
     if split_names(names):
         return chosen
     kinds = {name: kind for name, column in table.columns.items() if (kind := _label(name, column))}
     is_pedigree = {"father", "mother"} <= set(kinds.values())
-    no_traits = ("father", "mother", "plot", *["sex"] * is_pedigree)
+    no_traits = ("father", "mother", "plot") + (("sex",) if is_pedigree else ())
     labels = [name for name in chosen if name in kinds]
     skipped = [name for name in labels if kinds[name] in no_traits]
     if skipped and skipped != chosen:
@@ -65,18 +65,14 @@ def choose_traits(table: SampleTable, names: Names) -> list[str]:
 
 
 def _label(name: str, column: Column) -> str | None:
-    """What the column is, if its name and its lack of fractions say that it measures nothing."""
+    """Return the kind of a label column, told by its name and whole values; else None."""
     kind = column_kind(name)
-    if (
-        kind in ("father", "mother", "plot", "sex", "individual")
-        and not (column.values % 1 > 0).any()
-    ):
-        return kind
-    return None
+    is_label = kind in ("father", "mother", "plot", "sex", "individual")
+    return kind if is_label and not (column.values % 1 > 0).any() else None
 
 
 def _span(table: SampleTable, word: str) -> list[str]:
-    """``PC1-PC4`` means the columns from the first to the second, as in PLINK."""
+    """Expand a range of columns such as ``PC1-PC4``, as in PLINK."""
     names = [name for name in table.columns if name not in table.set_aside or name == word]
     for at in (i for i, letter in enumerate(word) if letter == "-" and word not in names):
         first, last = word[:at], word[at + 1 :]
@@ -100,7 +96,7 @@ def stray_text(table: SampleTable, name: str, other_cure: str) -> InputError:
 
 
 def numeric_column(table: SampleTable, name: str, keep_minus_nine: bool) -> Floats:
-    """The column's numbers, where -9 is missing as in PLINK."""
+    """Return the column's numbers, with -9 as missing, as in PLINK."""
     values = table.columns[name].values
     coded = values == -9
     if keep_minus_nine or not coded.any():

@@ -1,4 +1,4 @@
-"""Covariate columns to a design matrix of full rank."""
+"""Encode covariate columns as a design matrix of full rank."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -18,14 +18,14 @@ from gwas_brrr.options.data import DataOptions, split_names
 
 log = logging.getLogger(__name__)
 
-_COLLINEAR = 1e-10  # The share of a column's variance that earlier columns must leave.
-_MAX_BATCH_DATES = 30
+_COLLINEAR = 1e-10  # A residual share of variance under this is rounding error.
+_MAX_BATCH_DATES = 30  # A judgement: more distinct dates are likelier a trend than batches.
 _MARK = "add --covar-categorical "
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A number; or a category, which gives a 0/1 column for each level after the first."""
+    """A numeric covariate, or a category with a 0/1 column for each level after the first."""
 
     name: str
     levels: tuple[str, ...] | None = None
@@ -73,27 +73,26 @@ class CovariateTable:
 
     @classmethod
     def chosen(cls, table: SampleTable, options: DataOptions) -> "CovariateTable":
-        """A column is a category if it is marked as one, or if it is mostly text."""
+        """Read the chosen columns; those that are marked so, or mostly text, are categories."""
         names = choose_columns(table, options.covar_name, "--covar-name")
         categories = set(table.categories)
         if split_names(options.covar_categorical):
-            categories |= set(
-                choose_columns(table, options.covar_categorical, "--covar-categorical")
-            )
-        categories |= {
-            name for name in names if name not in categories and _is_category(table, name)
-        }
+            marked = choose_columns(table, options.covar_categorical, "--covar-categorical")
+            categories.update(marked)
+        unmarked = [name for name in names if name not in categories]
+        categories.update(name for name in unmarked if _is_category(table, name))
         return cls(table, names, categories, options.keep_minus_nine)
 
     def log_missing(self, rows: Ints) -> None:
         for name, known in self._known.items():
             if count := np.count_nonzero(~known[rows]):
                 level = logging.WARNING if count > len(rows) / 10 else logging.INFO
-                hint = " A level spelt None or NA counts as missing." * (name in self._labels)
+                is_category = name in self._labels
+                hint = " A level spelt None or NA counts as missing." if is_category else ""
                 log.log(level, "Covariate %s is missing in %s samples.%s", name, f"{count:,}", hint)
 
     def learn(self, rows: Ints) -> tuple[Covariate, ...]:
-        """The coding that suits these rows."""
+        """Find each category's levels in these rows."""
         coding = []
         for name in self._names:
             levels = tuple(sorted(set(self._labels[name][rows]))) if name in self._labels else None
@@ -113,7 +112,7 @@ class CovariateTable:
         return tuple(coding)
 
     def encode(self, coding: tuple[Covariate, ...], rows: Ints) -> Floats:
-        """(rows, terms); NaN for a level that ``coding`` does not know."""
+        """Return the design matrix, (rows, terms), with NaN for a level that ``coding`` lacks."""
         blocks = [np.empty((len(rows), 0))]
         for covariate in coding:
             if covariate.levels is None:
@@ -154,13 +153,13 @@ def _is_category(table: SampleTable, name: str) -> bool:
 
 
 def independent_columns(design: Floats) -> Bools:
-    """The columns that are neither constant nor a combination of earlier ones."""
+    """Flag the columns that are neither constant nor a combination of earlier ones."""
     centred = design - design.mean(axis=0)
     kept: Bools = np.ptp(design, axis=0) > 0
     centred /= np.where(kept, np.linalg.norm(centred, axis=0), 1)
-    left = centred.T @ centred
+    residual = centred.T @ centred
     for column in np.flatnonzero(kept):
-        kept[column] = left[column, column] > _COLLINEAR
+        kept[column] = residual[column, column] > _COLLINEAR
         if kept[column]:
-            left -= np.outer(left[column], left[column]) / left[column, column]
+            residual -= np.outer(residual[column], residual[column]) / residual[column, column]
     return kept

@@ -1,4 +1,4 @@
-"""Choose, among the possible readings of a table, the one that identifies its samples.
+"""Find the sample ID column of a table, and whether its samples are rows or columns.
 
 Where IDs are numbers, plots, dams and row numbers match the genotypes too. The number of matches
 therefore only rules readings out. Among those left, the header decides or the table is refused.
@@ -28,9 +28,10 @@ from gwas_brrr.io.tables.transposed import TransposedLayout, is_bed_header
 
 log = logging.getLogger(__name__)
 
-_CHANCE = 0.25  # A reading with under this share of another's matches has them by chance.
-_MIN_SAMPLES_ACROSS = 5
-_NO_INDIVIDUALS = ("family", "row", "father", "mother", "plot")
+_CHANCE = 0.25  # A judgement: a column with under this share of another's matches is chance.
+_DISTINCT = 0.9  # A judgement: the share of IDs that must be distinct, allowing a few repeats.
+_MIN_SAMPLES_ACROSS = 5  # A judgement: fewer IDs in a header could be traits' names.
+_NON_ID_KINDS = ("family", "row", "father", "mother", "plot")
 
 
 @dataclass(frozen=True)
@@ -49,31 +50,31 @@ class _Candidate:
 
     @property
     def is_distinct(self) -> bool:
-        return self.n_matched > 0.9 * len(self.matches)
+        return self.n_matched > _DISTINCT * len(self.matches)
 
     def __str__(self) -> str:
-        return f"column {self.column + 1}" + f" ({self.name})" * bool(self.name)
+        return f"column {self.column + 1}" + (f" ({self.name})" if self.name else "")
 
 
 def choose_layout(
     file: TableFile, genotyped: pd.DataFrame, wanted: list[str]
 ) -> Layout | TransposedLayout:
-    """``wanted`` holds the names given to ``--id-name``."""
+    """Choose the header and ID columns. ``wanted`` holds the names given to ``--id-name``."""
     iids = set(genotyped["iid"].tolist())
     headers = possible_headers(file.head)
     for header in reversed(headers) if wanted else ():
         column = find_column(header.names, wanted)
         if column is not None and not _has_sample(file.head[: header.n_titles], header, iids):
-            return _as_asked(file, header, column, genotyped)
+            return _named_id_layout(file, header, column, genotyped)
     layout = next(one for one in possible_layouts(file.head) if _keeps_samples(file, one, iids))
     candidates = _candidates(file, layout, iids)
-    across = _samples_across(headers, iids)
+    across = _transposed_layout(headers, iids)
     if across and _is_transposed(file, candidates, across):
         return across
     if layout.iid is not None:
         require_one_id_name(str(file.path), layout.names)
         return layout
-    return _unnamed_ids(file, layout, candidates, genotyped)
+    return _guessed_id_layout(file, layout, candidates, genotyped)
 
 
 def require_one_id_name(source: str, names: list[str]) -> None:
@@ -86,7 +87,7 @@ def require_one_id_name(source: str, names: list[str]) -> None:
 
 
 def _keeps_samples(file: TableFile, layout: Layout, iids: set[str]) -> bool:
-    """False if a row that it takes as a title or a header starts with a genotyped sample."""
+    """Whether no row that the layout skips as title or header starts with a genotyped sample."""
     titles = file.head[: layout.n_titles]
     if layout.iid is not None:
         return not _has_sample(titles, layout, iids)
@@ -99,7 +100,9 @@ def _has_sample(rows: list[list[str]], layout: Layout, iids: set[str]) -> bool:
     return any(iids.intersection(cells[:2]) for cells in rows if len(cells) == len(layout.names))
 
 
-def _as_asked(file: TableFile, layout: Layout, column: int, genotyped: pd.DataFrame) -> Layout:
+def _named_id_layout(
+    file: TableFile, layout: Layout, column: int, genotyped: pd.DataFrame
+) -> Layout:
     fid = None if layout.fid == column else layout.fid
     if fid is None and column == 1:
         first, second = file.columns(layout, [0, 1])
@@ -125,13 +128,13 @@ def _candidates(file: TableFile, layout: Layout, iids: set[str]) -> list[_Candid
     ]
 
 
-def _samples_across(headers: list[Layout], iids: set[str]) -> TransposedLayout | None:
-    """The first header whose names are genotyped samples."""
+def _transposed_layout(headers: list[Layout], iids: set[str]) -> TransposedLayout | None:
+    """Return a transposed layout for the first header whose names are genotyped samples."""
     for number, header in enumerate(headers):
         names = header.names
         columns = [column for column, name in enumerate(names) if name in iids]
         found = {names[column] for column in columns}
-        is_many = len(found) >= max(_MIN_SAMPLES_ACROSS, 0.9 * len(columns))
+        is_many = len(found) >= max(_MIN_SAMPLES_ACROSS, _DISTINCT * len(columns))
         if plain_name(names[0]) == "fid":
             continue
         is_numeric = all(as_number(name) is not None for name in found)
@@ -182,14 +185,14 @@ def _require_some_ids(
 
 
 def _could_be_ids(cells: list[str]) -> bool:
-    return not _is_measured(cells) and len(set(cells)) > 0.9 * len(cells)
+    return not _has_fractions(cells) and len(set(cells)) > _DISTINCT * len(cells)
 
 
-def _is_measured(cells: list[str]) -> bool:
+def _has_fractions(cells: list[str]) -> bool:
     return any((as_number(cell) or 0) % 1 for cell in cells)
 
 
-def _unnamed_ids(
+def _guessed_id_layout(
     file: TableFile, layout: Layout, candidates: list[_Candidate], genotyped: pd.DataFrame
 ) -> Layout:
     first = candidates[0]
@@ -203,7 +206,7 @@ def _unnamed_ids(
     also = "" if fid is None else ", and column 1 as FID"
     log.info("%s names no ID column; reading %s as IID%s.", file.path, chosen, also)
     is_label = first.kind in ("family", "row") or (
-        chosen.column == 1 and not _is_measured(first.cells)
+        chosen.column == 1 and not _has_fractions(first.cells)
     )
     return replace(layout, fid=fid, iid=chosen.column, unused=(0,) if is_label else ())
 
@@ -252,10 +255,8 @@ def _plausible(candidates: list[_Candidate]) -> list[_Candidate]:
     n_least = 2 if n_best > 1 else 1
     rivals: list[_Candidate] = []
     for one in candidates:
-        is_many, is_named = (
-            one.n_matched >= max(_CHANCE * n_best, n_least),
-            one.kind == "individual",
-        )
+        is_many = one.n_matched >= max(_CHANCE * n_best, n_least)
+        is_named = one.kind == "individual"
         if one.is_distinct:
             is_plausible = is_many or is_named
         else:  # Repeats are replicates in the first or a named column; elsewhere, values.
@@ -270,7 +271,7 @@ def _by_header(file: TableFile, layout: Layout, rivals: list[_Candidate]) -> _Ca
         return rivals[1]  # PLINK's FID and IID, since families repeat and samples do not.
     named = [one for one in rivals if one.kind == "individual"]
     # An unnamed column holds R's row names, which may be IDs as well as row numbers.
-    left = [one for one in rivals if one.kind not in _NO_INDIVIDUALS or not one.name]
+    left = [one for one in rivals if one.kind not in _NON_ID_KINDS or not one.name]
     if len(named or left) == 1:
         return (named or left)[0]
     cure = "Choose with --id-name, or name the right column IID"
@@ -281,7 +282,7 @@ def _by_header(file: TableFile, layout: Layout, rivals: list[_Candidate]) -> _Ca
 
 
 def _is_doubtful(chosen: _Candidate, candidates: list[_Candidate]) -> bool:
-    if chosen.kind in _NO_INDIVIDUALS and chosen.name:
+    if chosen.kind in _NON_ID_KINDS and chosen.name:
         return chosen.column > 0 or any(one.kind == "individual" for one in candidates)
     is_numbered = all(map(str.isdecimal, chosen.matches))
     follows_a_label = candidates[0].kind in ("family", "row") or not chosen.name

@@ -1,4 +1,4 @@
-"""Bring genotypes, traits and covariates together on one list of samples."""
+"""Match genotypes, traits and covariates on one list of samples, and add conditioning SNPs."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints, blocks
-from gwas_brrr.checks import listing
+from gwas_brrr.checks import listing, suggest
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
@@ -18,18 +18,18 @@ from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.tables.samples import SampleTable, TableSource
-from gwas_brrr.options.data import DataOptions, split_names
-from gwas_brrr.variants.dosages import DosageReader
-from gwas_brrr.variants.index import with_chr_map
+from gwas_brrr.options.data import DataOptions, IdList, Names, split_names
+from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+from gwas_brrr.variants.index import listed_ids, with_chr_map
 
 log = logging.getLogger(__name__)
 
-MIN_DOF = 5
+MIN_DOF = 5  # Residual degrees of freedom. A judgement: fewer support no test.
 
 
 @dataclass(frozen=True)
 class MatchedCohort:
-    """Row i of each array is the genotyped sample ``dosages.samples[i]``."""
+    """The samples in the analysis. Row i of each array is the sample ``dosages.samples[i]``."""
 
     dosages: DosageReader
     traits: Floats  # (N, K) in their own units; NaN where missing
@@ -65,7 +65,7 @@ def match_cohort(
     threads: int = 1,
     takes_wide: bool = False,
 ) -> MatchedCohort:
-    """``takes_wide`` is for a caller whose work is linear in traits that outnumber the samples."""
+    """Read and match the tables. ``takes_wide`` allows more traits if they outnumber samples."""
     codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
     table = load_table(pheno, genotypes.samples, "pheno", codes, (), options.id_name, threads)
@@ -109,7 +109,7 @@ def match_cohort(
     matched = MatchedCohort(
         DosageReader(with_chr_map(genotypes, options), samples, options.maf, options.geno),
         _gathered(traits, trait_rows[samples]),
-        tuple(name for name, kept in zip(names, usable, strict=True) if kept),
+        tuple(compress(names, usable)),
         design,
         coding,
         table.source,
@@ -119,7 +119,7 @@ def match_cohort(
 
 
 def require_samples(n_samples: int, n_terms: int, source: str) -> None:
-    """``n_terms`` counts the covariate columns and the intercept."""
+    """Refuse too few samples for ``n_terms`` covariate columns, the intercept among them."""
     if n_samples - n_terms < MIN_DOF:
         raise InputError(
             f"Only {n_samples} samples of {source} are left, for {n_terms} covariate column(s) "
@@ -131,9 +131,9 @@ def require_samples(n_samples: int, n_terms: int, source: str) -> None:
 def _require_few_traits(n_traits: int, n_samples: int, takes_wide: bool, source: str) -> None:
     limit = limits.WIDE_TRAITS if takes_wide and n_traits > n_samples else limits.TRAITS
     if n_traits > limit:
-        other = f", or {limits.WIDE_TRAITS:,} where they outnumber the samples" * takes_wide
+        wide = f", or {limits.WIDE_TRAITS:,} where they outnumber the samples" if takes_wide else ""
         raise InputError(
-            f"{source} has {n_traits:,} traits; the limit is {limits.TRAITS:,}{other}. Choose "
+            f"{source} has {n_traits:,} traits; the limit is {limits.TRAITS:,}{wide}. Choose "
             "some with --pheno-name, or split the table."
         )
 
@@ -156,7 +156,7 @@ def _is_empty(traits: list[Floats]) -> Bools:
 
 
 def _gathered(traits: list[Floats], rows: Ints) -> Floats:
-    """(rows, traits), stored trait by trait, as most of the steps that follow take them."""
+    """Gather (rows, traits) in column-major order, as most later steps go trait by trait."""
     gathered = np.empty((len(rows), len(traits)), order="F")
     for column, out in zip(traits, gathered.T, strict=True):
         out[:] = column[rows]
@@ -177,29 +177,24 @@ def _usable_traits(
         values = _gathered(traits[block], rows)
         sparse[block] = np.isnan(values).sum(axis=0) / len(rows) > options.max_trait_missing
         constant[block] = ~(np.fmax.reduce(values) > np.fmin.reduce(values)) & ~sparse[block]
-    for faulty, reason in (
-        (sparse, f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"),
-        (constant, "constant"),
-    ):
-        log_dropped_traits(names, faulty, reason)
+    reason = f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"
+    log_dropped_traits(names, sparse, reason)
+    log_dropped_traits(names, constant, "constant")
     if (sparse | constant).all():
         raise InputError(
             f"{source} has no usable trait: each is constant or mostly missing in the matched "
             "samples. Check the table, or raise --max-trait-missing."
         )
-    usable: Bools = ~(sparse | constant)
-    return usable
+    return np.asarray(~(sparse | constant))
 
 
 def log_dropped_traits(names: list[str] | tuple[str, ...], faulty: Bools, reason: str) -> None:
-    if dropped := [name for name, bad in zip(names, faulty, strict=True) if bad]:
+    if dropped := list(compress(names, faulty)):
         log.warning("Dropped %d trait(s), %s: %s.", len(dropped), reason, listing(dropped, 200))
 
 
 def _log_cohort(matched: MatchedCohort) -> None:
-    terms = np.array(
-        [term for covariate in matched.coding for term in covariate.terms], dtype=object
-    )
+    terms = np.array([term for covariate in matched.coding for term in covariate.terms], object)
     kept = independent_columns(matched.covariates)
     require_samples(matched.n_samples, 1 + int(kept.sum()), matched.source)
     if not kept.all():
@@ -216,3 +211,46 @@ def _log_cohort(matched: MatchedCohort) -> None:
         f": {listing(terms[kept])}" if kept.any() else "",
     )
     log.info("Traits: %s.", listing(matched.trait_names, 300))
+
+
+def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) -> MatchedCohort:
+    """Add the ``--condition`` SNPs to the covariates, whatever the variant filters.
+
+    Missing calls take the mean.
+    """
+    if names is None and id_list is None:
+        return matched
+    block = conditioning_snps(matched.dosages, names, id_list)
+    return replace(matched, covariates=np.hstack([matched.covariates, block.values.T]))
+
+
+def conditioning_snps(dosages: DosageReader, names: Names, id_list: IdList | None) -> DosageBlock:
+    genotypes = dosages.genotypes
+    named = split_names(names)
+    wanted = {*named, *(() if id_list is None else listed_ids(id_list, genotypes))}
+    ids, labels = genotypes.variants["id"].to_numpy(), genotypes.labels
+    rows = np.flatnonzero(pd.Index(ids).isin(wanted) | pd.Index(labels).isin(wanted))
+    absent = wanted - {*ids[rows], *labels[rows]}
+    if fatal := [name for name in named if name in absent] or ([] if len(rows) else sorted(absent)):
+        raise InputError(
+            f"{genotypes.source} has no variant {listing(fatal, 3)} to condition on."
+            f"{suggest(fatal[0], labels[:5000])} Its IDs look like {listing(labels[:3])}."
+        )
+    if not wanted:
+        raise InputError("--condition and --condition-list name no variant. List one ID a line.")
+    if ambiguous := [row for row in rows if labels[row] not in wanted]:
+        raise InputError(
+            f"{ids[ambiguous[0]]} names several variants of {genotypes.source}, so it cannot be "
+            f"conditioned on. Name the one that you mean, such as {labels[ambiguous[0]]}."
+        )
+    if absent:
+        log.warning("Not genotyped, so not conditioned on: %s.", listing(sorted(absent), 20))
+    block = replace(dosages, maf=0.0, geno=1.0).read(rows)
+    if constant := sorted(set(rows) - set(block.variants)):
+        log.warning(
+            "Constant in these samples, so not conditioned on: %s.", listing(labels[constant])
+        )
+    log.info(
+        "Conditioning on %d SNP(s): %s.", len(block.variants), listing(labels[block.variants], 50)
+    )
+    return block

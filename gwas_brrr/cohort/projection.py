@@ -1,4 +1,4 @@
-"""Remove covariates from vectors over the samples."""
+"""Project the covariates out of genotypes and traits."""
 
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ Array = TypeVar("Array", bound=NDArray[Any])
 
 
 class CovariateSpace:
-    """The span of the intercept and the covariates, and the ``dof`` dimensions left beside it."""
+    """The span of the intercept and covariates, which leaves ``dof`` residual dimensions."""
 
     def __init__(self, covariates: Floats) -> None:
         design = covariates[:, independent_columns(covariates)]
@@ -21,14 +21,14 @@ class CovariateSpace:
 
     @classmethod
     def spanned_by(cls, columns: Floats) -> "CovariateSpace":
-        """Of these independent columns alone, with no intercept added."""
+        """Build the span of these independent columns, adding no intercept."""
         space = object.__new__(cls)
         space._span(columns)
         return space
 
     @property
     def reflection(self) -> tuple[Floats, Floats]:
-        """M and S, such that ``reduce`` gives x[:, size:] - x M S'."""
+        """The matrices M and S for which ``reduce`` gives x[:, size:] - x M S'."""
         return self._mirror, self._shift
 
     def _span(self, design: Floats) -> None:
@@ -42,17 +42,17 @@ class CovariateSpace:
         self._shift = (self.basis[self.size :] @ right.T / (1 + cosines)) @ right
 
     def residuals(self, columns: Floats) -> Floats:
-        """(N, m) to (N, m)."""
+        """Return the least-squares residuals of ``columns``, (N, m)."""
         return columns - self.basis @ (self.basis.T @ columns)
 
     def remove(self, columns: Floats) -> None:
-        """Turn ``columns``, (N, m), into their residuals."""
+        """Replace ``columns``, (N, m), by their residuals, in place."""
         effects = self.basis.T @ columns
         for rows in blocks(*columns.shape):
             columns[rows] -= self.basis[rows] @ effects
 
     def reduce(self, rows: Array) -> Array:
-        """(m, N) to (m, dof), with the residuals' cross-products.
+        """Map (m, N) to (m, dof) coordinates that have the residuals' cross-products.
 
         Each coordinate stays close to one sample's residual. Unlike residuals, the coordinates are
         uncorrelated and have equal variances, so they can be permuted.
@@ -63,7 +63,7 @@ class CovariateSpace:
         return reduced
 
     def expand(self, rows: Array) -> Array:
-        """(m, dof) to (m, N): the residuals that ``reduce`` takes to these coordinates."""
+        """Invert ``reduce``: map (m, dof) coordinates to (m, N) residuals."""
         mirror, shift = self._mirror.astype(rows.dtype), self._shift.astype(rows.dtype)
         residuals: Array = -(rows @ shift) @ mirror.T
         residuals[:, self.size :] += rows

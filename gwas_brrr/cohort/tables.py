@@ -1,4 +1,4 @@
-"""Load a table of samples for one set of genotypes, whatever form it comes in."""
+"""Load trait and covariate tables and sample lists, from files, DataFrames or arrays."""
 
 import logging
 from collections.abc import Collection, Sequence
@@ -25,7 +25,7 @@ from gwas_brrr.options.data import DataOptions, Names, SampleList, split_names
 
 log = logging.getLogger(__name__)
 
-_MAX_FILES = 100  # A long list of IDs is not looked for on disk to its end.
+_MAX_FILES = 100  # A judgement: only so many items of a list are tried as file names.
 
 
 def load_table(
@@ -63,7 +63,7 @@ def load_table(
 
 
 def require_id_names(id_name: Names, tables: Sequence[SampleTable]) -> None:
-    """A table may lack the column that ``--id-name`` gives, but not every table."""
+    """Refuse an ``--id-name`` that no table has; some tables may lack it."""
     wanted = split_names(id_name)
     if wanted and find_column([table.id_name for table in tables], wanted) is None:
         known = [name for table in tables for name in (table.id_name, *table.columns) if name]
@@ -84,7 +84,7 @@ def _in_genotype_order(table: SampleTable, genotyped: pd.DataFrame) -> SampleTab
 
 
 def wanted_samples(genotypes: Genotypes, options: DataOptions) -> Bools:
-    """Which genotyped samples pass ``--keep`` and ``--remove``. Several lists are joined."""
+    """Flag the genotyped samples that pass ``--keep`` and ``--remove``, joining several lists."""
     wanted = np.ones(len(genotypes.samples), dtype=bool)
     for name, source in (("keep", options.keep), ("remove", options.remove)):
         if source is None:

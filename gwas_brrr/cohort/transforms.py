@@ -12,23 +12,18 @@ from gwas_brrr.checks import listing
 
 log = logging.getLogger(__name__)
 
-_MAX_KNOTS = 500
-_MOSTLY = 0.75
-_HEAVY_KURTOSIS = 5.0
-
-
-def normal_scores(observed: Floats) -> tuple[Floats, Floats]:
-    """The distinct values in order, and the normal quantile of each one's mid-rank."""
-    values, counts = np.unique(observed, return_counts=True)
-    return values, _quantiles(counts)
+_MAX_KNOTS = 500  # A judgement: a model file's size against the accuracy of its quantile map.
+_MOSTLY = 0.75  # A judgement: the share of ties that earns a line in the log.
+_HEAVY_KURTOSIS = 5.0  # A judgement: the excess kurtosis that earns a line in the log.
 
 
 def _quantiles(counts: Ints) -> Floats:
+    """Return the normal quantile of the mid-rank of each group of ties."""
     return np.asarray(ndtri((np.cumsum(counts) - counts / 2) / counts.sum()))
 
 
 def rank_normalise(traits: Floats) -> Floats:
-    """Each column over its observed values; ties share a rank, and NaN stays."""
+    """Apply the rank inverse normal transform to each column; ties share a rank, and NaN stays."""
     scores = np.full(traits.shape, np.nan, order="F")
     for column, out in zip(traits.T, scores.T, strict=True):
         order, ordered = _sorted(column)
@@ -40,7 +35,7 @@ def rank_normalise(traits: Floats) -> Floats:
 
 
 def _sorted(column: Floats) -> tuple[Ints, Floats]:
-    """The rows of the observed values in rising order, and those values.
+    """Return the rows of the observed values in ascending order, and those values.
 
     NumPy sorts 16-bit integers by counting, far faster than floats. Two such passes sort the
     values in single precision, and a third mends the few that differ only beyond it.
@@ -60,16 +55,17 @@ def _sorted(column: Floats) -> tuple[Ints, Floats]:
 
 @dataclass(frozen=True)
 class QuantileMap:
-    """A training set's rank normalisation, for new values and for the way back."""
+    """A training set's rank normalisation, to apply to new values and to invert."""
 
     values: Floats
     scores: Floats
 
     @classmethod
     def fit(cls, trait: Floats) -> "QuantileMap":
-        values, scores = normal_scores(trait[~np.isnan(trait)])
+        values, counts = np.unique(trait[~np.isnan(trait)], return_counts=True)
         if not len(values):
             return cls(np.zeros(1), np.zeros(1))
+        scores = _quantiles(counts)
         knots = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], _MAX_KNOTS)))
         return cls(values[knots], scores[knots])
 
@@ -83,7 +79,10 @@ class QuantileMap:
 def log_trait_shapes(
     names: tuple[str, ...], raw: Sequence[Floats], tested: Floats, transform: str
 ) -> None:
-    """``raw`` lists K columns, and ``tested`` is (N, K). Notes, not warnings: p-values hold."""
+    """Log the traits that are mostly one value or heavy-tailed; p-values hold for both.
+
+    ``raw`` lists K columns, and ``tested`` is (N, K).
+    """
     is_lumped = np.array([_is_mostly_one_value(column) for column in raw])
     if is_lumped.any():
         log.info(
@@ -106,7 +105,7 @@ def log_trait_shapes(
 
 
 def _is_mostly_one_value(column: Floats) -> bool:
-    """Such a value is the median of any large enough part of the column."""
+    """Whether one value dominates. It would be the median of any large subsample."""
     known = column[~np.isnan(column)]
     part = np.sort(known[:: 1 + len(known) // 1000])
     return bool(np.count_nonzero(known == part[len(part) // 2]) > _MOSTLY * len(known))

@@ -1,1 +1,1 @@
-"""Kinship, the mixed model, and what relatives share beyond their genes."""
+"""Kinship, the linear mixed model, and corrections for relatives' shared environment."""

@@ -1,4 +1,4 @@
-"""Whiten with a sparse relationship matrix, one family at a time."""
+"""Fit the mixed model and whiten under a sparse GRM, one family at a time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,12 +15,13 @@ from gwas_brrr.relatedness.reml import MixedModel, variances
 from gwas_brrr.relatedness.whitening import Rotation, Whitened, scaled_eigenvalues
 
 # Eigenvalues are rounded so that variances change by a thousandth at most, and few are distinct.
-_STEP, _OFFSET = 0.002, 0.01
+_STEP = 0.002  # on the log scale, so the error is at most half of this
+_OFFSET = 0.01  # 1 - HIGHEST: the least residual variance
 
 
 @dataclass(frozen=True)
 class FamilyRotation(Rotation):
-    """Whitens each family by the inverse root of its covariance, then takes out the covariates.
+    """Whitening by each family's inverse root covariance, followed by removing the covariates.
 
     In the other order the matrix would turn dense.
     """
@@ -50,7 +51,7 @@ class FamilyRotation(Rotation):
 
 @kernel
 def _times_symmetric(x: Floats32, starts: Ints, others: Ints, values: Floats32) -> Floats32:
-    """Four rows at a time, which share the work of walking the matrix."""
+    """Multiply by a symmetric CSR matrix, four rows at a time to share the walk through it."""
     product, last = np.empty_like(x), len(x) - 1
     for first in range(0, len(x), 4):
         b, c, d = min(first + 1, last), min(first + 2, last), min(first + 3, last)
@@ -66,7 +67,7 @@ def _times_symmetric(x: Floats32, starts: Ints, others: Ints, values: Floats32) 
 
 
 def family_numbers(relationship: Sparse) -> Ints:
-    """For each sample. A family is all who are linked by a chain of relatives."""
+    """Number each sample's family: all who are linked by a chain of relatives."""
     return np.asarray(connected_components(relationship, directed=False)[1], dtype=np.int64)
 
 
@@ -76,48 +77,46 @@ def whiten_families(cohort: AdjustedCohort, relationship: Sparse, source: str) -
     size = (values.sum() - np.vdot(basis, relationship @ basis)) / cohort.space.dof
     relatedness, n_negative = scaled_eigenvalues(values, size, source)
     relatedness = _rounded(relatedness)
-    rows = MixedModel(relatedness, vectors @ basis)
-    directions = rows.directions(vectors @ cohort.traits)
-    rows.whiten(directions.rows, directions.heritabilities)
+    model = MixedModel(relatedness, vectors @ basis)
+    directions = model.directions(vectors @ cohort.traits)
+    model.whiten(directions.rows, directions.heritabilities)
     scales = variances(relatedness, np.array([directions.common])) ** -0.5
     root = csr_array(vectors.T @ vectors.multiply(scales).tocsr())
     space = CovariateSpace.spanned_by(root @ basis)
 
     traits = np.empty((space.dof, directions.to_traits.shape[1]))
     for part in column_blocks(traits.shape):
-        traits[:, part] = space.reduce(
-            (vectors.T @ (directions.rows @ directions.to_traits[:, part])).T
-        ).T
+        at_samples = vectors.T @ (directions.rows @ directions.to_traits[:, part])
+        traits[:, part] = space.reduce(at_samples.T).T
     traits /= np.sqrt(column_squares(traits) / space.dof)
     rotation = FamilyRotation(root.astype(np.float32), space)
     return Whitened(rotation, traits, directions.of_traits, n_negative)
 
 
 def _rounded(relatedness: Floats) -> Floats:
-    """An unrelated sample keeps its 1, which no heritability rescales."""
+    """Round eigenvalues on a log scale. An unrelated sample's stays exactly 1."""
     steps = np.rint(np.log1p((relatedness - 1) / (1 + _OFFSET)) / _STEP)
     return np.maximum(1 + (1 + _OFFSET) * np.expm1(_STEP * steps), 0)
 
 
 def _decompose(relationship: Sparse) -> tuple[Floats, Sparse]:
-    """The eigenvalues, ascending, and an eigenvector in each row. Equal sizes go together."""
+    """Return ascending eigenvalues and eigenvectors in rows, batching families of equal size."""
     families, pairs = family_numbers(relationship), relationship.tocoo()
     sizes = np.bincount(families)[families]
     order = np.lexsort((families, sizes))
     places = np.argsort(order)
     values, entries, samples = [], [], []
     for size, start, count in zip(*np.unique(sizes[order], True, return_counts=True), strict=True):
-        own = sizes[pairs.row] == size
-        (family, row), column = divmod(places[pairs.row[own]] - start, size), places[pairs.col[own]]
+        of_size = sizes[pairs.row] == size
+        family, row = divmod(places[pairs.row[of_size]] - start, size)
+        column = places[pairs.col[of_size]]
         matrices = np.zeros((count // size, size, size))
-        matrices[family, row, (column - start) % size] = pairs.data[own]
-        own_values, vectors = np.linalg.eigh(matrices)
-        values.append(own_values.ravel())
+        matrices[family, row, (column - start) % size] = pairs.data[of_size]
+        eigenvalues, vectors = np.linalg.eigh(matrices)
+        values.append(eigenvalues.ravel())
         entries.append(vectors.transpose(0, 2, 1).ravel())
         samples.append(np.repeat(order[start : start + count].reshape(-1, size), size, 0).ravel())
     starts = np.append(0, np.cumsum(sizes[order]))
-    every = csr_array(
-        (np.concatenate(entries), np.concatenate(samples), starts), relationship.shape
-    )
+    parts = np.concatenate(entries), np.concatenate(samples), starts
     ascending = np.argsort(np.concatenate(values), kind="stable")
-    return np.concatenate(values)[ascending], every[ascending]
+    return np.concatenate(values)[ascending], csr_array(parts, relationship.shape)[ascending]

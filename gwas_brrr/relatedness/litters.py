@@ -1,7 +1,7 @@
-"""A second random effect, for what the members of a sibship share beyond their genes.
+"""Fit a litter effect: a second random effect, for the environment that a sibship shares.
 
-A cross or a herd has a few large sibships, and a haplotype may differ mainly between them or
-mainly within them. No one factor on the scores suits both kinds, but the right covariance does.
+A cross or a herd has a few large sibships, and a haplotype may differ mainly between them or mainly
+within them. No one variance ratio suits both kinds, but the right covariance does.
 """
 
 import logging
@@ -18,33 +18,37 @@ from gwas_brrr.relatedness.whitening import KinshipSpectrum
 
 log = logging.getLogger(__name__)
 
-_SHARES = (0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
+_SHARES = (0.0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)  # A judgement: a coarse grid, then a parabola.
 _BEYOND_CHANCE = 4.0  # in the log likelihood: p = 0.002
-_FITTED_SAMPLES, _SAMPLES_PER_DIRECTION = 2000, 10
+_FITTED_SAMPLES = 2000  # A judgement: enough for one parameter, and quick to decompose.
+_SAMPLES_PER_DIRECTION = 10  # A judgement: enough to estimate the components' covariance.
 
 
 @dataclass(frozen=True)
 class Litters:
     pedigree: Pedigree
     share: float  # of the variance of the two random effects; the same for all traits
-    own: float  # a sample's relationship to itself
+    diagonal: float  # the GRM's mean diagonal
     heritabilities: Floats  # (K,), under the kinship alone, as a trait's own share is not known
 
     def added_to(self, kinship: Floats32) -> Floats32:
-        return _with_term(kinship, self.pedigree.sibships, self.share, self.own)
+        return _with_litters(kinship, self.pedigree.sibships, self.share, self.diagonal)
 
 
 def fit_litters(
     cohort: AdjustedCohort, kinship: Floats32, relatives: Sparse, source: str
 ) -> Litters | None:
-    """None if chance explains what siblings share."""
-    sibships, own = find_sibships(relatives), float(relatives.diagonal().mean())
+    """Estimate the litter effect's share of variance by REML; None if chance explains it."""
+    sibships, diagonal = find_sibships(relatives), float(relatives.diagonal().mean())
     kept = _whole_sibships(sibships)
-    if _count(sibships[kept]) < 2 or (leading := _leading_directions(cohort, kept)) is None:
+    if (
+        _count_sibships(sibships[kept]) < 2
+        or (leading := _leading_directions(cohort, kept)) is None
+    ):
         return None
     part, fits = kinship[np.ix_(kept, kept)], []
     for share in _SHARES:
-        matrix = _with_term(part, sibships[kept], share, own)
+        matrix = _with_litters(part, sibships[kept], share, diagonal)
         fits.append(KinshipSpectrum.of(leading, matrix, source).log_likelihood)
         if fits[-1] < max(fits):
             break
@@ -54,23 +58,23 @@ def fit_litters(
     log.info(
         "Siblings are more alike than the kinship explains, as in a shared litter or cage. The "
         "mixed model has a term for the %s sibships, with %.0f%% of its random effects' variance.",
-        *(f"{_count(sibships):,}", 100 * share),
+        *(f"{_count_sibships(sibships):,}", 100 * share),
     )
     heritabilities = KinshipSpectrum.of(cohort, kinship, source).directions.of_traits
-    return Litters(Pedigree.of(kinship, sibships), share, own, heritabilities)
+    return Litters(Pedigree.of(kinship, sibships), share, diagonal, heritabilities)
 
 
-def _with_term(kinship: Floats32, sibships: Ints, share: float, own: float) -> Floats32:
-    weight = np.float32(own * share / (1 - share))
+def _with_litters(kinship: Floats32, sibships: Ints, share: float, diagonal: float) -> Floats32:
+    weight = np.float32(diagonal * share / (1 - share))
     return np.add(kinship, weight, out=kinship.copy(), where=sibships[:, None] == sibships)
 
 
-def _count(sibships: Ints) -> int:
+def _count_sibships(sibships: Ints) -> int:
     return int(np.count_nonzero(np.bincount(sibships) > 1))
 
 
 def _peak(fits: list[float]) -> float:
-    """The share at the top of a parabola through the last three fits, if the very last fell."""
+    """Return the best share, from a parabola through the last three fits if the last one fell."""
     if fits[-1] == max(fits):
         return _SHARES[-1]
     curvature, slope, _ = np.polyfit(_SHARES[len(fits) - 3 : len(fits)], fits[-3:], 2)
@@ -78,13 +82,13 @@ def _peak(fits: list[float]) -> float:
 
 
 def _whole_sibships(sibships: Ints) -> Ints:
-    """The samples to fit on. One number needs few, and each trial decomposes their matrix."""
+    """Choose a subsample of whole sibships, as each trial share costs an eigendecomposition."""
     places = np.random.default_rng(0).permutation(sibships.max() + 1)
     return np.sort(np.argsort(places[sibships], kind="stable")[:_FITTED_SAMPLES])
 
 
 def _leading_directions(cohort: AdjustedCohort, kept: Ints) -> AdjustedCohort | None:
-    """Of the ``kept`` samples' traits; as many as those samples can tell the covariance of."""
+    """Reduce the ``kept`` samples' traits to as many principal components as they can support."""
     space = CovariateSpace(cohort.space.basis[kept, 1:])
     if not (count := space.dof // _SAMPLES_PER_DIRECTION):
         return None

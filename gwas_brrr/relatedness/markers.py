@@ -19,14 +19,20 @@ from gwas_brrr.variants.index import all_variants
 
 log = logging.getLogger(__name__)
 
-MAX_VARIANTS = 50_000
-_MIN_MAF = 0.01  # Standardising gives rarer variants too much weight.
-_PROBED = 2000
-_BLOCK_CALLS = 2**24
-_EXTRA_COMPONENTS, _MAX_PASSES = 10, 20
-_SNPS, _BLOCK_SNPS, _DIRECTIONS = 4000, 100, 50
-_FEWEST_SNPS = 20
-_MIN_Z, _MIN_CORRELATION = 4.5, 0.02
+MAX_VARIANTS = 50_000  # A judgement: time against the GRM's noise.
+_MIN_MAF = 0.01  # The usual cut-off, as standardising gives rarer variants too much weight.
+_PROBED = 2000  # A judgement: enough variants to estimate the share that is common.
+_MIN_COMMON = 0.25  # A judgement: below this share, as in an exome, common variants are sought out.
+_BLOCK_CALLS = 2**24  # 64 MB of float32
+_EXTRA_COMPONENTS = 10  # A judgement: oversampling, for fewer but costlier passes.
+_MAX_PASSES = 20  # A judgement: time against the accuracy of the weakest components.
+# The check for structure. All are judgements: time against power, unless noted.
+_STRUCTURE_SNPS = 4000
+_BLOCK_SNPS = 100
+_MAX_DIRECTIONS = 50
+_MIN_SNPS = 20  # in each half of the chromosomes
+_MIN_Z = 4.5  # keeps false alarms rare over all directions
+_MIN_CORRELATION = 0.02  # ignores slight structure in a large study
 
 
 @dataclass(frozen=True)
@@ -40,12 +46,8 @@ class RelatednessMarkers:
     @classmethod
     def of(cls, dosages: DosageReader) -> "RelatednessMarkers":
         markers = cls.thinned(dosages, MAX_VARIANTS)
-        if (
-            markers.step > 1
-            and dosages.maf < _MIN_MAF
-            and (share := markers._common_share()) < 0.25
-        ):
-            # An exome's thinned variants would hold few that are common.
+        may_be_rare = markers.step > 1 and dosages.maf < _MIN_MAF
+        if may_be_rare and (share := markers._common_share()) < _MIN_COMMON:
             markers = cls.thinned(dosages, int(MAX_VARIANTS / max(share, 1 / _PROBED)))._common()
         which = f"one variant in every {markers.step}" if markers.step > 1 else "all variants"
         names = listing(markers.chromosomes, 30)
@@ -72,12 +74,12 @@ class RelatednessMarkers:
         return replace(self, chromosomes={key: rows for key, rows in kept.items() if len(rows)})
 
     def _passing(self, rows: Ints) -> Ints:
-        """Those that pass the filters, found without a row for each sample."""
+        """Return the variants that pass the filters, reading only their carriers."""
         reader = CarrierReader(self.dosages)
         return np.concatenate([reader.read(part).variants for part in in_blocks(rows, 1, 256)])
 
     def relationship(self, chromosomes: Iterable[str], threads: int = 1) -> tuple[Floats32, int]:
-        """ZZ' over these chromosomes' standardised variants, and their number."""
+        """Return the unscaled GRM ZZ' of these chromosomes, and their number of variants."""
 
         def product(variants: Ints) -> tuple[Floats32, int]:
             block = self._standardised(variants)
@@ -90,12 +92,12 @@ class RelatednessMarkers:
         return total, count
 
     def standardised(self, chromosomes: Iterable[str]) -> Floats32:
-        """Z', (variants, N), for the same variants."""
+        """Return these chromosomes' standardised genotypes Z', (variants, N)."""
         none = np.empty((0, len(self.dosages.samples)), dtype=np.float32)
         return np.vstack([none, *map(self._standardised, self._blocks(chromosomes))])
 
     def principal_components(self, count: int, threads: int) -> Floats:
-        """(N, count), by randomised subspace iteration that streams the file."""
+        """Compute (N, count) components by randomised subspace iteration, streaming the file."""
         n_samples = len(self.dosages.samples)
         width = min(2 * count + _EXTRA_COMPONENTS, n_samples)
         basis = np.linalg.qr(np.random.default_rng(0).standard_normal((n_samples, width)))[0]
@@ -135,24 +137,24 @@ class RelatednessMarkers:
 
 
 def has_structure(cohort: AdjustedCohort, spectrum: TraitSpectrum) -> bool | None:
-    """None if the genotypes cannot tell, as with one chromosome.
+    """Whether ancestry or relatives affect the traits; None if unknown, as with one chromosome.
 
-    Each half of the chromosomes gives a score for each direction of the traits: its SNPs weighted
-    by their z-scores. Beyond the traits themselves, true effects leave the two halves' scores
-    uncorrelated. Structure that moves the traits is seen by both, and correlates them.
+    Each half of the chromosomes gives a polygenic score for each principal component of the traits.
+    Given the traits, true effects leave the two halves' scores uncorrelated. Structure that moves
+    the traits is seen by both, and correlates them.
     """
-    n_directions = min(_DIRECTIONS, spectrum.cca_rank, max(cohort.space.dof // 10, 1))
+    n_directions = min(_MAX_DIRECTIONS, spectrum.cca_rank, max(cohort.space.dof // 10, 1))
     traits = cohort.traits @ spectrum.to_directions[:, :n_directions]
     known = np.hstack([cohort.space.basis, traits])
     scores, counts = np.zeros((2, *traits.shape)), [0, 0]
-    markers = RelatednessMarkers.thinned(cohort.dosages, _SNPS)
+    markers = RelatednessMarkers.thinned(cohort.dosages, _STRUCTURE_SNPS)
     for number, rows in enumerate(markers.chromosomes.values()):
         for start in range(0, len(rows), _BLOCK_SNPS):
             block = markers.dosages.read(rows[start : start + _BLOCK_SNPS])
             weights = block.values @ traits.astype(np.float32) / block.sums_of_squares[:, None]
             scores[number % 2] += block.values.T @ weights.astype(np.float32)
             counts[number % 2] += len(weights)
-    if min(counts) < _FEWEST_SNPS:
+    if min(counts) < _MIN_SNPS:
         return None
     scores -= known @ (known.T @ scores)
     scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-30)

@@ -9,10 +9,12 @@ from scipy.sparse.csgraph import connected_components
 
 from gwas_brrr.arrays import Floats32, Ints, Sparse, blocks
 
-_CLOSE = 0.1  # Cousins have 0.125.
-_NOISE_DEVIATIONS, _MAD_TO_SD = 4, 1.48
-_MOST_RELATIVES, _SAMPLED_ROWS = 200, 500
-_FIRST_DEGREE = 2**-1.5  # Between siblings' 1/2 and half-siblings' 1/4.
+_CLOSE = 0.1  # Just under first cousins' 0.125.
+_NOISE_DEVIATIONS = 4  # A judgement: few unrelated pairs lie further out.
+_MAD_TO_SD = 1.48  # for a normal distribution
+_MOST_RELATIVES = 200  # for the average sample. A judgement: it keeps the matrix sparse.
+_SAMPLED_ROWS = 500  # A judgement: enough for the entries' median and spread.
+_FIRST_DEGREE = 2**-1.5  # The geometric mean of siblings' 1/2 and half-siblings' 1/4.
 
 
 class Relatives(NamedTuple):
@@ -21,25 +23,25 @@ class Relatives(NamedTuple):
 
     @classmethod
     def of_dense(cls, matrix: Floats32) -> "Relatives":
-        """The entries that stand out of the rest. Scale and offset do not matter."""
-        some = matrix[:: 1 + len(matrix) // _SAMPLED_ROWS]
-        usual = np.median(some)
-        own = max(matrix.diagonal().mean() - usual, 0)
+        """Keep the pairs that stand out of a dense GRM's noise, whatever its scale and offset."""
+        sampled = matrix[:: 1 + len(matrix) // _SAMPLED_ROWS]
+        median = np.median(sampled)
+        diagonal = max(matrix.diagonal().mean() - median, 0)
         noise = max(
-            _NOISE_DEVIATIONS * _MAD_TO_SD * np.median(np.abs(some - usual)),
-            np.quantile(some, max(1 - _MOST_RELATIVES / len(matrix), 0)) - usual,
+            _NOISE_DEVIATIONS * _MAD_TO_SD * np.median(np.abs(sampled - median)),
+            np.quantile(sampled, max(1 - _MOST_RELATIVES / len(matrix), 0)) - median,
         )
         parts = []
         for rows in blocks(*matrix.shape):
-            part = matrix[rows] - usual
-            is_kept = part >= max(_CLOSE * own, noise)
+            part = matrix[rows] - median
+            is_kept = part >= max(_CLOSE * diagonal, noise)
             np.fill_diagonal(is_kept[:, rows], True)
             parts.append(csr_array(part * is_kept))
-        return cls(csr_array(vstack(parts)), bool(noise <= _CLOSE * own))
+        return cls(csr_array(vstack(parts)), bool(noise <= _CLOSE * diagonal))
 
 
 def find_sibships(relatives: Sparse) -> Ints:
-    """Number the clusters whose members are first-degree relatives on average; some are of one."""
+    """Number each sample's sibship: a cluster of first-degree relatives on average, or itself."""
     # Slow to load, and few scans get here.
     from scipy.cluster.hierarchy import fcluster, linkage
     from scipy.spatial.distance import squareform
@@ -57,9 +59,9 @@ def find_sibships(relatives: Sparse) -> Ints:
 
 @dataclass(frozen=True)
 class Pedigree:
-    """A relationship matrix in which siblings are interchangeable, as they are before meiosis.
+    """A GRM averaged within sibships, so that siblings are exchangeable as in a pedigree.
 
-    Averaging over siblings removes most of the markers' noise, and keeps the distant relationships.
+    Averaging removes most of the markers' noise, and keeps the distant relationships.
     """
 
     sibships: Ints  # (N,)

@@ -1,4 +1,4 @@
-"""How much more the scores vary by chance than whitening promises, and the cure.
+"""Estimate and correct the inflation of scores by a shared environment.
 
 Whitening assumes that relatives resemble each other as their genes do. A shared home makes them
 more alike than that, and a few percent of extra variance is enough to inflate a test of many
@@ -16,24 +16,26 @@ from gwas_brrr.arrays import Floats, Floats32, Sparse, column_blocks, row_square
 from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.whitening import Rotation
 
-_PROBE_CELLS, _FEWEST_PROBES, _MOST_PROBES = 600_000, 32, 1024
-_BEYOND_CHANCE = 3.5  # standard errors
-_NEGLIGIBLE = 1e-3
+_PROBE_CELLS = 600_000  # Random probes x rows. A judgement, as are the bounds: time against noise.
+_MIN_PROBES = 32
+_MAX_PROBES = 1024
+_BEYOND_CHANCE = 3.5  # standard errors. A judgement: needless corrections against missed ones.
+_NEGLIGIBLE = 1e-3  # A judgement: an excess variance too small to matter.
 
 
 class VarianceRatio(NamedTuple):
-    """Of the scores' actual variance to the promised one, along D orthonormal directions."""
+    """The ratio of the scores' actual to nominal variance, along D orthonormal directions."""
 
     ratios: Floats  # (D,)
     directions: Floats  # (R, D), in columns
     is_beyond_chance: bool
 
     def mean(self, as_corrected: bool) -> float:
-        """The correction leaves the directions that vary less than is promised."""
+        """Average the ratios; with ``as_corrected``, those under 1 count as 1."""
         return float(np.maximum(self.ratios, 1 if as_corrected else 0).mean())
 
     def power(self, exponent: float) -> Floats32:
-        """(R, R). The traits' directions times the power -1/2 vary no more than is promised."""
+        """Return a power of the ratio, (R, R). Power -1/2 shrinks inflated scores to nominal."""
         changes = self.directions * (np.maximum(self.ratios, 1) ** exponent - 1)
         return (np.eye(len(changes)) + changes @ self.directions.T).astype(np.float32)
 
@@ -41,16 +43,19 @@ class VarianceRatio(NamedTuple):
 def variance_ratio(
     traits: Floats32, rotation: Rotation, dof: int, relatives: Sparse | Pedigree
 ) -> VarianceRatio | None:
-    """``traits`` is U, (N, R), from ``dof`` whitened rows. None if ``relatives`` say nothing."""
-    count = min(max(_PROBE_CELLS // dof, _FEWEST_PROBES), _MOST_PROBES)
+    """Estimate the ratio for ``traits``, which is U, (N, R), from ``dof`` whitened rows.
+
+    Returns None if ``relatives`` hold no information.
+    """
+    count = min(max(_PROBE_CELLS // dof, _MIN_PROBES), _MAX_PROBES)
     probes = np.random.default_rng(0).standard_normal((count, dof), np.float32)
     at_samples = rotation.to_samples(probes).T
     by_chance = np.einsum("ib,ib->b", at_samples, relatives @ at_samples, dtype=float)
     by_chance /= row_squares(probes)
-    if (promised := by_chance.mean()) <= 0:
+    if (nominal := by_chance.mean()) <= 0:
         return None
     parts = [traits.T @ (relatives @ traits[:, part]) for part in column_blocks(traits.shape)]
-    actual, error = np.hstack(parts).astype(float) / promised, by_chance.std() / promised
+    actual, error = np.hstack(parts).astype(float) / nominal, by_chance.std() / nominal
     ratios, directions = np.linalg.eigh(actual)
     # Either the first so many directions are high on average, or some one stands out of them all.
     sizes = np.arange(1, len(ratios) + 1)

@@ -1,4 +1,4 @@
-"""Turn related samples into exchangeable rows."""
+"""Whiten genotypes and traits under a mixed model, so that related samples become exchangeable."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,24 +14,26 @@ from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.errors import InputError
 from gwas_brrr.relatedness.reml import MixedModel, TraitDirections, variances
 
+_MAX_NEGATIVE = 0.05  # A judgement: a GRM's negative eigenvalues sum to less of its trace.
+
 
 class Rotation(ABC):
     """A linear map from the N samples to n rows that are uncorrelated and free of covariates."""
 
     @abstractmethod
     def rows(self, x: Floats32) -> Floats32:
-        """(m, N) to (m, n)."""
+        """Whiten ``x``, from (m, N) to (m, n)."""
 
     @abstractmethod
     def to_samples(self, rows: Floats32) -> Floats32:
-        """The transpose of the map: (m, n) to (m, N)."""
+        """Apply the transpose of the map, from (m, n) to (m, N)."""
 
     @abstractmethod
     def gram(self, x: Sparse) -> Floats:
-        """X'X on the rows, for columns that are lists of carriers, (P, N)."""
+        """Return X'X after whitening, for sparse genotypes, (P, N)."""
 
     def unmixed(self, rows: Floats32) -> Floats32:
-        """On rows that are each close to one sample."""
+        """Rotate whitened rows so that each is close to one sample."""
         return rows
 
 
@@ -45,7 +47,7 @@ class Whitened:
 
 @dataclass(frozen=True)
 class EigenRotation(Rotation):
-    """Takes out the covariates, turns onto a matrix's eigenvectors, and whitens there."""
+    """Whitening on a dense GRM's eigenvectors, after removing the covariates."""
 
     space: CovariateSpace
     vectors: Floats32  # (n, n)
@@ -63,7 +65,7 @@ class EigenRotation(Rotation):
         return np.asarray(rows @ rows.T)
 
     def unmixed(self, rows: Floats32) -> Floats32:
-        """Each eigenvector blends all samples, so this turns them back."""
+        """Rotate back from the eigenvectors, each of which blends all samples."""
         return rows @ self.vectors.T
 
     def _whitened(self, rows: Floats32) -> Floats32:
@@ -77,7 +79,7 @@ class EigenRotation(Rotation):
 
 
 class KinshipSpectrum(NamedTuple):
-    """A relationship matrix beside the covariates, and the traits on its eigenvectors."""
+    """A GRM's eigendecomposition after removing the covariates, and the traits in that basis."""
 
     vectors: Floats32  # (n, n)
     size: float  # the mean eigenvalue
@@ -94,25 +96,24 @@ class KinshipSpectrum(NamedTuple):
             raise not_a_kinship(source)
         relatedness, n_negative = scaled_eigenvalues(values.astype(float), size, source)
         traits = cohort.space.reduce(cohort.traits.T).astype(np.float32) @ vectors
-        rows = MixedModel(relatedness, np.empty((len(values), 0)))
-        directions = rows.directions(np.ascontiguousarray(traits.T, dtype=float))
+        model = MixedModel(relatedness, np.empty((len(values), 0)))
+        directions = model.directions(np.ascontiguousarray(traits.T, dtype=float))
         return cls(np.ascontiguousarray(vectors), size, relatedness, n_negative, directions)
 
     @property
     def log_likelihood(self) -> float:
-        """Restricted, and up to a constant, at each direction's own heritability."""
+        """The REML log likelihood, up to a constant, at each component's own heritability."""
         rows, heritabilities, to_traits, _ = self.directions
-        spread = variances(self.relatedness, heritabilities)
-        white = rows / np.sqrt(spread)
+        variance = variances(self.relatedness, heritabilities)
+        white = rows / np.sqrt(variance)
         volume = sum(np.linalg.slogdet(part.T @ part)[1] for part in (white, to_traits.T))
-        return -float(np.log(spread).sum() + len(rows) * volume) / 2
+        return -float(np.log(variance).sum() + len(rows) * volume) / 2
 
 
 def whiten(cohort: AdjustedCohort, relationship: Floats32, source: str) -> Whitened:
-    """Rotate onto the matrix's eigenvectors, and scale each direction of the traits apart."""
-    vectors, _, relatedness, n_negative, directions = KinshipSpectrum.of(
-        cohort, relationship, source
-    )
+    """Whiten under a dense GRM, each component of the traits at its own heritability."""
+    spectrum = KinshipSpectrum.of(cohort, relationship, source)
+    vectors, _, relatedness, n_negative, directions = spectrum
     white = directions.rows / np.sqrt(variances(relatedness, directions.heritabilities))
     scales = variances(relatedness, np.array([directions.common]))[:, 0] ** -0.5
     return Whitened(
@@ -124,8 +125,8 @@ def whiten(cohort: AdjustedCohort, relationship: Floats32, source: str) -> White
 
 
 def scaled_eigenvalues(values: Floats, size: float, source: str) -> tuple[Floats, int]:
-    """Over ``size`` and at least 0; and how many were raised to that by more than rounding."""
-    if not size > 0 or -values[values < 0].sum() > 0.05 * size * len(values):
+    """Divide by ``size`` and clip at 0; also count those negative by more than rounding."""
+    if not size > 0 or -values[values < 0].sum() > _MAX_NEGATIVE * size * len(values):
         raise not_a_kinship(source)
     return np.maximum(values / size, 0), int(np.count_nonzero(values < -1e-3 * size))
 

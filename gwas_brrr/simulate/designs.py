@@ -1,24 +1,33 @@
-"""Traits with known causes: planted genes of common or of rare variants, and the paper's design."""
+"""Simulate and write cohorts with known causes: planted genes, and the paper's design."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
+from gwas_brrr.files import atomic_file
+from gwas_brrr.io.output import append_table, write_table
+from gwas_brrr.io.text import BED_MAGIC
 from gwas_brrr.parallel import stream
-from gwas_brrr.simulate.exome import Exome
-from gwas_brrr.simulate.genotypes import Genome
+from gwas_brrr.simulate.genotypes import Exome, Genome
 
 # kind: (causal SNPs, share of the variance of the factor or trait that they act on)
 _PLANTED = {"strong": (1, 0.08), "weak_many_snps": (8, 0.04), "single_trait": (1, 0.025)}
 # kind: N times that share, so that the genes are as easy to find in any number of samples
 _PLANTED_RARE = {"burden": 90, "mixed_signs": 130, "one_variant": 70}
 
-PAPER_SNPS, PAPER_TRAITS, PAPER_RANK = 30, 60, 3
-_SIGNAL, _STRUCTURED, _DIAGONAL = 0.03, 0.77, 0.20
-_N_FACTORS = 6
+# The paper's simulation: its sizes, then its shares of the traits' variance.
+PAPER_SNPS = 30
+PAPER_TRAITS = 60
+PAPER_RANK = 3
+_SIGNAL = 0.03
+_STRUCTURED = 0.77
+_DIAGONAL = 0.20
+
+_N_FACTORS = 6  # of the metabolites; an arbitrary choice
 TRUTH_COLUMNS = ["region", "kind", "acts_on", "variance_share", "causal_snps"]
 
 
@@ -31,16 +40,11 @@ class Simulation:
 
 
 def metabolite_panel(
-    n_samples: int,
-    n_traits: int,
-    n_genes: int,
-    snps_per_gene: int | None,
-    n_planted: int,
-    seed: int,
+    n_samples: int, n_traits: int, n_genes: int, gene_size: int | None, n_planted: int, seed: int
 ) -> Simulation:
-    """Genes of common variants."""
+    """Simulate metabolites, with effects planted in genes of common variants."""
     rng = np.random.default_rng(stream(seed, "traits"))
-    sizes = np.full(n_genes, snps_per_gene) if snps_per_gene else rng.integers(8, 29, n_genes)
+    sizes = np.full(n_genes, gene_size) if gene_size else rng.integers(8, 29, n_genes)
     genome = Genome(n_samples, tuple(sizes.tolist()), seed)
     panel = Panel(n_samples, n_traits, rng)
     truth, genes, snps = [], genome.genes()["name"], genome.variants()["id"].to_numpy()
@@ -57,20 +61,15 @@ def metabolite_panel(
 
 
 def exome_panel(
-    n_samples: int,
-    n_traits: int,
-    n_genes: int,
-    snps_per_gene: int | None,
-    n_planted: int,
-    seed: int,
+    n_samples: int, n_traits: int, n_genes: int, gene_size: int | None, n_planted: int, seed: int
 ) -> Simulation:
-    """Genes of rare variants, of which the synonymous ones have no effect.
+    """Simulate metabolites, with effects planted in rare variants that are not synonymous.
 
-    In one gene all others raise the broad factor, in one they move it either way, and in one the
+    In one gene they all raise the broad factor, in one they move it either way, and in one the
     commonest of them raises a single trait.
     """
     rng = np.random.default_rng(stream(seed, "traits"))
-    sizes = np.full(n_genes, snps_per_gene) if snps_per_gene else rng.integers(30, 121, n_genes)
+    sizes = np.full(n_genes, gene_size) if gene_size else rng.integers(30, 121, n_genes)
     exome = Exome(n_samples, tuple(sizes.tolist()), seed)
     panel = Panel(n_samples, n_traits, rng)
     truth, genes, snps = [], exome.genes()["name"], exome.variants()["id"].to_numpy()
@@ -89,9 +88,9 @@ def exome_panel(
 
 
 def paper_design(n_samples: int, n_traits: int, n_snps: int, alpha: float, seed: int) -> Simulation:
-    """Y = (X Psi + alpha Omega) Gamma + (1 - alpha) H Lambda + E, with Lambda orthogonal to Gamma.
+    """Simulate Y = (X Psi + alpha Omega) Gamma + (1 - alpha) H Lambda + E, as in the paper.
 
-    At alpha 1 the structured noise is all latent, and at 0 it is all independent of the signal.
+    Lambda is orthogonal to Gamma: the structured noise is latent at alpha 1, independent at 0.
     """
     if n_traits < 2 * PAPER_RANK:
         raise InputError(f"The paper's design needs at least {2 * PAPER_RANK} --traits.")
@@ -117,7 +116,7 @@ def paper_design(n_samples: int, n_traits: int, n_snps: int, alpha: float, seed:
 
 
 class Panel:
-    """One broad factor, and smaller ones that each move a class of metabolites."""
+    """Metabolites with one broad factor, and smaller ones that each move a class of them."""
 
     def __init__(self, n_samples: int, n_traits: int, rng: np.random.Generator) -> None:
         self._rng = rng
@@ -131,7 +130,7 @@ class Panel:
         self._traits = rng.standard_normal((n_samples, n_traits)) * self._noise_sd
 
     def plant(self, score: Floats, share: float, on_one_trait: bool) -> str:
-        """Let ``score`` explain this share of a trait or of the broad factor, and name that."""
+        """Make ``score`` explain this share of a trait or the broad factor; return its name."""
         effect = (score - score.mean()) / (score.std() or 1) * np.sqrt(share / (1 - share))
         if not on_one_trait:
             self._factors[:, 0] += effect
@@ -142,7 +141,7 @@ class Panel:
         return self._names[trait]
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The traits and the covariates."""
+        """Draw the covariates, and return the log-normal traits and the covariates."""
         rng, (n_samples, n_traits) = self._rng, self._traits.shape
         age, sex = rng.integers(25, 76, n_samples), rng.integers(1, 3, n_samples)
         batch = rng.integers(3, size=n_samples)
@@ -153,3 +152,30 @@ class Panel:
             pd.DataFrame(np.exp(logs + rng.normal(0, 1, n_traits)), columns=self._names),
             pd.DataFrame({"age": age, "sex": sex, "batch": np.array(["A", "B", "C"])[batch]}),
         )
+
+
+def write_simulation(
+    prefix: str, simulation: Simulation, missing_calls: float, missing_cells: float
+) -> None:
+    genome = simulation.genome
+    rng = np.random.default_rng(stream(genome.seed, "missing"))
+    # The truth comes first: it marks the other files as simulated, and so as safe to replace.
+    write_table(Path(prefix + ".truth.tsv"), simulation.truth, "%.10g")
+    with atomic_file(Path(prefix + ".bed")) as file:
+        file.write(BED_MAGIC)
+        for gene, size in enumerate(genome.sizes):
+            n_calls = size * genome.n_samples
+            missing = rng.choice(n_calls, rng.binomial(n_calls, missing_calls), replace=False)
+            file.write(genome.packed(gene, missing))
+
+    names = [f"sim{n + 1:0{len(str(genome.n_samples))}}" for n in range(genome.n_samples)]
+    ids = pd.DataFrame({"FID": names, "IID": names})
+    sex = 0 if simulation.covariates is None else simulation.covariates["sex"]
+    fam = ids.assign(father=0, mother=0, sex=sex, trait=-9)
+    for suffix, table in (genome.tables() | {".fam": fam}).items():
+        with atomic_file(Path(prefix + suffix)) as file:
+            append_table(file, table, "%g", header=False)
+    traits = simulation.traits.mask(rng.random(simulation.traits.shape) < missing_cells)
+    write_table(Path(prefix + ".pheno.tsv"), pd.concat([ids, traits], axis=1), "%.5g")
+    if simulation.covariates is not None:
+        write_table(Path(prefix + ".covar.tsv"), pd.concat([ids, simulation.covariates], axis=1))

@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.simulate.designs import Panel, Simulation
-from gwas_brrr.simulate.files import write_simulation
+from gwas_brrr.simulate.designs import Panel, Simulation, write_simulation
 from gwas_brrr.simulate.genotypes import Genome
 from tests.benchmarks.bench import cached
 

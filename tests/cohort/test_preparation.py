@@ -6,9 +6,8 @@ from scipy import stats
 
 from gwas_brrr import arrays as blocks
 from gwas_brrr.cohort import imputation
-from gwas_brrr.cohort.imputation import fill_missing
+from gwas_brrr.cohort.imputation import MissingCells, TraitModel, WideTraitModel, fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
-from gwas_brrr.cohort.trait_models import MissingCells, TraitModel, WideTraitModel
 from gwas_brrr.cohort.transforms import QuantileMap, rank_normalise
 from gwas_brrr.variants.dosages import DosageReader
 from tests.support.data import InMemory
