@@ -1,4 +1,4 @@
-"""Text files in any compression, encoding and line ending, as numbered lines."""
+"""Read text files in any compression, encoding and line ending, as numbered lines."""
 
 import codecs
 import errno
@@ -22,19 +22,20 @@ FilePath: TypeAlias = str | PathLike[str]
 
 BED_MAGIC = b"\x6c\x1b\x01"
 ZIP_MAGIC = b"PK\x03\x04"
-_GZIP_MAGIC, _ZSTD_MAGIC = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
+GZIP_MAGIC = b"\x1f\x8b"
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 _KINDS = {
     BED_MAGIC: "a PLINK genotype .bed file",
     b"\x6c\x1b\x00": "a sample-major PLINK .bed file",
     b"\x6c\x1b": "a PLINK 2 .pgen file",
     ZIP_MAGIC: "a zip archive or an Excel workbook",
     b"\xd0\xcf\x11\xe0": "an old Excel .xls workbook",
-    _GZIP_MAGIC: "a gzip archive",
+    GZIP_MAGIC: "a gzip archive",
     b"BZh91AY": "a bzip2 archive",
     b"\xfd7zXZ": "an xz archive",
     b"%PDF": "a PDF document",
 }
-_BLOCK_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**20  # a judgement: fewer reads against less text in memory
 # As in pyproject.toml. Naming the packages works however gwas-brrr itself was installed.
 EXTRAS = {
     "arviz": ("arviz>=0.18,<1",),
@@ -66,6 +67,10 @@ def unreadable(path: Path, error: OSError) -> Exception:
     return InputError(f"{path} cannot be read ({error.strerror}). Check its path and permissions.")
 
 
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path} is damaged or cut short ({cause}). Copy or download it again.")
+
+
 def is_out_of_files(error: Exception) -> bool:
     """Whether the system refused one more open file, which says nothing about the file."""
     return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
@@ -80,12 +85,12 @@ def first_bytes(path: Path, count: int = 4096) -> bytes:
 
 
 def binary_kind(head: bytes) -> str | None:
-    """What a file that starts with ``head`` seems to be, if it is not text."""
+    """Name the binary format of a file that starts with ``head``; None if it is no known one."""
     return next((kind for magic, kind in _KINDS.items() if head.startswith(magic)), None)
 
 
 def numbered_lines(path: FilePath) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their 1-based numbers."""
+    """Yield the lines that are not blank, with their 1-based numbers."""
     for first, lines in line_blocks(path):
         for number, line in enumerate(lines, first):
             if line and not line.isspace():
@@ -93,9 +98,9 @@ def numbered_lines(path: FilePath) -> Iterator[tuple[int, str]]:
 
 
 def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
-    """Blocks of whole lines, each with the number of its first line."""
+    """Yield blocks of whole lines, each with the number of its first line."""
     path = Path(path)
-    number, size, pending, told = 1, 0, "", False
+    number, size, pending, has_warned = 1, 0, "", False
     with open_text(path) as file:
         while block := file.read(_BLOCK_CHARACTERS):
             size += len(block)
@@ -108,10 +113,10 @@ def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
                 raise InputError(f"{path} holds binary data. Give a text file, or save it as one.")
             if not block.isascii():
                 block, was_legacy = _repair(block)
-                if was_legacy and not told:
+                if was_legacy and not has_warned:
                     advice = "If names look wrong, save it as UTF-8."
                     log.warning("%s is not UTF-8, so it is read as Latin-1. %s", path, advice)
-                    told = True
+                    has_warned = True
             lines = (pending + block).split("\n")
             if len(lines[0]) > limits.LINE_CHARACTERS:
                 raise InputError(
@@ -138,7 +143,7 @@ def _repair(text: str) -> tuple[str, bool]:
 def open_text(path: Path) -> Iterator[IO[str]]:
     head = first_bytes(path)
     require_whole_bgzip(path, head)
-    opener: Any = gzip.open if head.startswith(_GZIP_MAGIC) else open
+    opener: Any = gzip.open if head.startswith(GZIP_MAGIC) else open
     if head.startswith(_ZSTD_MAGIC):
         try:
             from gwas_brrr.io.zstd import open_zstd
@@ -158,14 +163,12 @@ def open_text(path: Path) -> Iterator[IO[str]]:
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         if is_out_of_files(error):
             raise
-        raise InputError(
-            f"{path} is damaged or cut short ({error}). Copy or download it again."
-        ) from error
+        raise damaged(path, error) from error
 
 
 def require_whole_bgzip(path: Path, head: bytes) -> None:
-    """Each block of bgzip is a whole gzip file, so only its empty last one marks the end."""
-    if not head.startswith(_GZIP_MAGIC) or head[12:14] != b"BC":
+    """Refuse a truncated bgzip file. It is valid gzip, so only the empty last block tells."""
+    if not head.startswith(GZIP_MAGIC) or head[12:14] != b"BC":
         return
     with path.open("rb") as file:
         file.seek(-4, io.SEEK_END)

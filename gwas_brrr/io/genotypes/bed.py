@@ -19,13 +19,14 @@ from gwas_brrr.kernels.jit import inlined, kernel
 
 log = logging.getLogger(__name__)
 
-_CHECKED_VARIANTS, _MIN_SIGNS = 100, 30
-_BLOCK_BYTES = 2**20  # These stay in the processor's cache.
-_SPAN = 16  # words, which are passed over together if they hold no carrier
+_CHECKED_VARIANTS = 100  # a judgement: evidence on the padding against a seek for each
+_MIN_NONZERO = 30  # codes of the first sample; a judgement: false warnings against misses
+_BLOCK_BYTES = 2**20  # a judgement: small enough to stay in the processor's cache
+_SPAN = 16  # words skipped at once if none has a carrier; a judgement: long against frequent skips
 
 
 class BedGenotypes(Genotypes):
-    """Counts the allele in column 5 of the .bim file."""
+    """Hard calls that count the allele in column 5 of the .bim file."""
 
     def __init__(self, prefix: str) -> None:
         self.paths = bed, bim, fam = tuple(
@@ -53,7 +54,7 @@ class BedGenotypes(Genotypes):
         self._check_last_byte()
 
     def _check_last_byte(self) -> None:
-        """A byte holds four samples, so the size cannot show that a line or two are off."""
+        """Warn if the .fam file is a line or two off, which the size hides at 4 calls a byte."""
         n_samples, n_variants = self.shape
         rows = range(0, n_variants, 1 + n_variants // _CHECKED_VARIANTS)
         with self.paths[0].open("rb", buffering=0) as file:
@@ -62,7 +63,7 @@ class BedGenotypes(Genotypes):
         last = (n_samples - 1) % 4
         if any(len(set(padding)) > 1 for padding in calls.T[last + 1 :].tolist()):
             fault = "holds calls beyond the last sample of"
-        elif last and not calls[:, last].any() and np.count_nonzero(calls[:, 0]) >= _MIN_SIGNS:
+        elif last and not calls[:, last].any() and np.count_nonzero(calls[:, 0]) >= _MIN_NONZERO:
             fault = "seems to hold no calls for the last sample of"
         else:
             return
@@ -85,11 +86,17 @@ class BedGenotypes(Genotypes):
         return Calls.of_bed(packed, samples)
 
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
-        return read_bed_carriers(self.paths[0], variants, places)
+        width, used = (len(places) + 3) // 4, _used_bits(places)
+        blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
+        packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
+        for block in blocks:
+            read_rows(self.paths[0], block, width, packed)
+            parts.append(_list_carriers(packed, len(block), used, places))
+        return Carriers.joined(parts)
 
 
 def pack_calls(counts: NDArray[Any]) -> bytes:
-    """The .bed bytes of (variants, samples) hard calls, NaN where missing; no magic bytes."""
+    """Pack (variants, samples) hard calls, NaN where missing, as .bed rows; no magic bytes."""
     codes = np.zeros((len(counts), -(-counts.shape[1] // 4) * 4), dtype=np.uint8)
     calls = np.where(np.isnan(counts), 3, counts).astype(np.uint8)
     codes[:, : counts.shape[1]] = np.array([3, 2, 0, 1], dtype=np.uint8)[calls]
@@ -98,7 +105,7 @@ def pack_calls(counts: NDArray[Any]) -> bytes:
 
 
 def read_rows(path: Path, variants: Ints, width: int, out: NDArray[np.uint8]) -> None:
-    """Put these rows of ``width`` bytes at the start of the flat ``out``, a run at a time."""
+    """Read rows of ``width`` bytes into the start of the flat ``out``, neighbours together."""
     breaks = ((variants[1:] - variants[:-1] != 1).nonzero()[0] + 1).tolist()
     with path.open("rb", buffering=0) as file:
         for start, stop in zip([0, *breaks], [*breaks, len(variants)], strict=True):
@@ -111,29 +118,20 @@ def read_rows(path: Path, variants: Ints, width: int, out: NDArray[np.uint8]) ->
                 done += count
 
 
-def read_bed_carriers(path: Path, variants: Ints, places: SampleColumns) -> Carriers:
-    width, used = (len(places) + 3) // 4, _used_bits(places)
-    blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
-    packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
-    for block in blocks:
-        read_rows(path, block, width, packed)
-        parts.append(_listed(packed, len(block), used, places))
-    return Carriers.joined(parts)
-
-
 def _used_bits(places: SampleColumns) -> NDArray[np.uint64]:
-    """The lower of each used sample's two bits, in whole spans."""
+    """Mask the lower of each used sample's two bits, padded to whole spans."""
     bits = np.zeros(-(-len(places) // (32 * _SPAN)) * 32 * _SPAN, dtype="<u2")
     bits[: len(places)] = places >= 0
     return np.packbits(bits.view(np.uint8), bitorder="little").view(np.uint64)
 
 
 @kernel
-def _listed(
+def _list_carriers(
     packed: NDArray[np.uint8], n_variants: int, used: NDArray[np.uint64], places: SampleColumns
 ) -> tuple[Ints, NDArray[np.int32], Floats32, Bools, Ints]:
-    """The fields of ``Carriers``. As a number, a call is 0 for two effect alleles, 2 for one, 3 for
-    none and 1 if it is missing.
+    """List the carriers in packed .bed rows, as the fields of ``Carriers``.
+
+    A call's code is 0 for two effect alleles, 2 for one, 3 for none, and 1 if it is missing.
     """
     lengths, n_missing = np.zeros(n_variants, np.int64), np.zeros(n_variants, np.int64)
     lists_other = np.zeros(n_variants, np.bool_)
@@ -141,10 +139,10 @@ def _listed(
     width, one, n_used = (len(places) + 3) // 4, np.uint64(1), 0
     for word in used:
         n_used += count_bits(word)
-    marks, busy = np.empty(len(used), np.uint64), np.empty(len(used) + 1, np.uint32)
+    marks, nonzero = np.empty(len(used), np.uint64), np.empty(len(used) + 1, np.uint32)
     for variant in range(n_variants):
         row = packed[variant * width : variant * width + 8 * len(used)].view(np.uint64)
-        balance, first, absent = 0, size, 0
+        balance, first, n_absent = 0, size, 0
         for sample in range(0, len(places), 1 + len(places) // 32):
             code = row[sample // 32] >> np.uint64(2 * (sample % 32)) & np.uint64(3)
             balance += (code == 0) - (code == 3)
@@ -156,16 +154,16 @@ def _listed(
             changes = row[i] ^ usual
             marks[i] = changes >> carried & used[i]
             n_carriers += count_bits(marks[i])
-            absent += count_bits(changes >> other & used[i] & ~marks[i])
-        n_missing[variant] = absent
-        if absent and 2 * n_carriers * absent >= NEGLIGIBLE * n_used * (n_used - absent):
-            n_carriers += absent
+            n_absent += count_bits(changes >> other & used[i] & ~marks[i])
+        n_missing[variant] = n_absent
+        if n_absent and 2 * n_carriers * n_absent >= NEGLIGIBLE * n_used * (n_used - n_absent):
+            n_carriers += n_absent
             for i in range(len(used)):
                 marks[i] |= (row[i] ^ usual) >> other & used[i]
         if size + n_carriers > len(samples):
             samples, counts = _longer(samples, n_carriers), _longer(counts, n_carriers)
-        for number in range(_find_busy(marks, busy, n_carriers)):
-            i = busy[number]
+        for number in range(_find_nonzero(marks, nonzero, n_carriers)):
+            i = nonzero[number]
             changes, bits = row[i] ^ usual, marks[i]
             while bits:
                 rest = bits & (bits - one)
@@ -178,8 +176,8 @@ def _listed(
 
 
 @inlined
-def _find_busy(marks: NDArray[np.uint64], busy: NDArray[np.uint32], n_marks: int) -> int:
-    """Put the numbers of the words that are not 0 into ``busy``, and count them."""
+def _find_nonzero(marks: NDArray[np.uint64], nonzero: NDArray[np.uint32], n_marks: int) -> int:
+    """Put the indices of the non-zero words into ``nonzero``, and count them."""
     count, is_sparse = np.uint32(0), n_marks * _SPAN < len(marks) // 4
     for start in range(0, len(marks), _SPAN):
         if is_sparse:
@@ -189,7 +187,7 @@ def _find_busy(marks: NDArray[np.uint64], busy: NDArray[np.uint32], n_marks: int
             if not found:
                 continue
         for i in range(_SPAN):  # No branch, as none could be foreseen.
-            busy[count] = start + i
+            nonzero[count] = start + i
             count = np.uint32(count + (marks[np.uint32(start + i)] != 0))
     return int(count)
 

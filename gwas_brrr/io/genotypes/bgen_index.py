@@ -1,4 +1,4 @@
-"""A BGEN file's header, and the list of its variants with their places in the file."""
+"""Read a BGEN file's header, and index its variants by their byte offsets."""
 
 import logging
 import sqlite3
@@ -16,7 +16,7 @@ from gwas_brrr.arrays import Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.cache import Contents, prepared
 from gwas_brrr.io.genotypes.plink_text import variant_frame
-from gwas_brrr.io.text import binary_kind, first_bytes
+from gwas_brrr.io.text import binary_kind, damaged, first_bytes
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +33,11 @@ class Header:
     n_variants: int
     layout: int  # 1 in version 1.1; 2 in versions 1.2 and 1.3
     compression: str | None  # zlib or zstd
-    first_variant: int  # its place in the file
-
-
-def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path} is damaged or cut short ({cause}). Copy or download it again.")
+    first_variant: int  # its byte offset
 
 
 def read_header(path: Path) -> tuple[Header, list[str] | None]:
-    """With the sample IDs, if the file holds them."""
+    """Read the header, and the sample IDs if the file holds them."""
     head = first_bytes(path)
     if head[16:20] not in (b"bgen", bytes(4)):
         text = "text" if head.isascii() else "another kind of file"
@@ -50,20 +46,21 @@ def read_header(path: Path) -> tuple[Header, list[str] | None]:
             f"{binary_kind(head) or (text if head else 'empty')}. Give --bgen a .bgen file."
         )
     with _opened(path) as reader:
-        own = reader.header
-        if own.layout not in (1, 2):
+        raw = reader.header
+        if raw.layout not in (1, 2):
             raise InputError(
                 f"{path} is not in version 1.1 to 1.3 of BGEN. Write it again with qctool."
             )
-        if not own.nsamples or not own.nvariants:
+        if not raw.nsamples or not raw.nvariants:
             raise InputError(f"{path} is empty. Write the genotypes again.")
-        header = Header(own.nsamples, own.nvariants, own.layout, own.compression, own.offset + 4)
-        return header, list(reader.samples) if own.has_sample_ids else None
+        header = Header(raw.nsamples, raw.nvariants, raw.layout, raw.compression, raw.offset + 4)
+        return header, list(reader.samples) if raw.has_sample_ids else None
 
 
 def read_index(path: Path, header: Header) -> tuple[pd.DataFrame, Ints]:
-    """The variants, and the bounds of their blocks. The second allele is the effect allele."""
-    columns = _from_bgi(path, header) or prepared(path, "index", lambda _: _walk(path, header))[1]
+    """Read the variants and their blocks' byte bounds. The second allele is the effect allele."""
+    columns = _from_bgi(path, header)
+    columns = columns or prepared(path, "index", lambda _: _build_index(path, header))[1]
     chrom, ids, pos, first, second, counts, starts, sizes = (columns[name] for name in _COLUMNS)
     # A comma marks several alleles, as in a .pvar file. A .bgi file names only the first two.
     effect = [
@@ -99,26 +96,31 @@ def _has_same_start(database: sqlite3.Connection, path: Path) -> bool:
     if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'Metadata'").fetchone():
         return True  # Early releases of bgenix keep no record of the file.
     starts = database.execute("SELECT first_1000_bytes FROM Metadata").fetchall()
-    return all(
-        first_bytes(path).startswith(start) for (start,) in starts if isinstance(start, bytes)
-    )
+    recorded = (start for (start,) in starts if isinstance(start, bytes))
+    return all(first_bytes(path).startswith(start) for start in recorded)
 
 
 def _covers(columns: Contents, path: Path, header: Header) -> bool:
-    """Whether these are as many variants as the header says, end to end, up to the file's end."""
+    """Whether the index has the header's number of variants, end to end, up to the file's end."""
     starts, sizes = (np.array(columns[name], dtype=np.int64) for name in _COLUMNS[-2:])
     ends = np.append(header.first_variant, starts + sizes)
     is_whole = np.array_equal(ends, np.append(starts, path.stat().st_size))
     return is_whole and len(starts) == header.n_variants
 
 
-def _walk(path: Path, header: Header) -> Contents:
+def _build_index(path: Path, header: Header) -> Contents:
     rows = []
     with _opened(path) as reader:
-        for one in reader:
-            alleles, start = one.alleles, one.fileoffset
-            named = one.chrom, one.rsid, one.pos, *[*alleles, ".", "."][:2], len(alleles)
-            rows.append((*named, start, one.next_variant_offset - start))
+        for variant in reader:
+            alleles, start = variant.alleles, variant.fileoffset
+            named = (
+                variant.chrom,
+                variant.rsid,
+                variant.pos,
+                *[*alleles, ".", "."][:2],
+                len(alleles),
+            )
+            rows.append((*named, start, variant.next_variant_offset - start))
     if not _covers(columns := _as_columns(rows), path, header):
         raise damaged(path, f"it does not end with the last of its {header.n_variants:,} variants")
     return columns

@@ -1,6 +1,6 @@
-"""What is made from a genotype file once and kept for later runs: an index, or a conversion.
+"""Cache a genotype file's index or converted copy for later runs.
 
-Such a file holds any blocks of data, then its contents as compressed JSON, then where those start.
+A cache file holds any blocks of data, then its contents as compressed JSON, then where those start.
 """
 
 import hashlib
@@ -22,21 +22,23 @@ log = logging.getLogger(__name__)
 Contents: TypeAlias = dict[str, Any]
 
 FOLDER_VARIABLE = "GWAS_BRRR_CACHE"
-_SUFFIX, _VERSION = ".gwas-brrr", 2
-_POINTER_BYTES, _SAMPLED_BYTES = 8, 2**16
+_SUFFIX = ".gwas-brrr"
+_VERSION = 2
+_POINTER_BYTES = 8
+_SAMPLED_BYTES = 2**16  # hashed at each end; a judgement: noticing a changed file against time
 
 
 def prepared(
     source: Path, kind: str, make: Callable[[IO[bytes]], Contents]
 ) -> tuple[Path, Contents]:
-    """The file of this ``kind`` for ``source`` as it is now, and its contents.
+    """Return the path and contents of the up-to-date cache of this ``kind`` for ``source``.
 
     If there is none, ``make`` writes the blocks and returns the contents. Runs that do so at the
     same time write the same bytes, so either may replace the other's file.
     """
-    stamp, places = _stamp(source, kind), _places(source)
+    stamp, places = _stamp(source, kind), _cache_paths(source)
     for place in places:
-        if (contents := _stored(place)) and contents.get("stamp") == stamp:
+        if (contents := _read_contents(place)) and contents.get("stamp") == stamp:
             log.info("%s: using its %s in %s.", source, kind, place)
             return place.absolute(), contents
     path = next(filter(can_write, places), None)
@@ -66,15 +68,16 @@ def _stamp(source: Path, kind: str) -> list[object]:
     return [_VERSION, kind, status.st_size, status.st_mtime_ns, hashlib.sha256(ends).hexdigest()]
 
 
-def _places(source: Path) -> list[Path]:
-    """Beside the genotypes there is room, cluster workers can see it, and their rules apply."""
+def _cache_paths(source: Path) -> list[Path]:
+    """List where the cache may go, the best first."""
     name = f"{source.name}.{hashlib.sha256(bytes(source.resolve())).hexdigest()[:12]}{_SUFFIX}"
     if chosen := os.environ.get(FOLDER_VARIABLE):
         return [Path(chosen, name)]
+    # Beside the genotypes there is room, cluster workers can see it, and their access rules apply.
     return [source.with_name(source.name + _SUFFIX), *(folder / name for folder in user_cache())]
 
 
-def _stored(path: Path) -> Contents | None:
+def _read_contents(path: Path) -> Contents | None:
     try:
         with path.open("rb") as file:
             end = file.seek(-_POINTER_BYTES, os.SEEK_END)

@@ -1,4 +1,4 @@
-"""Hard calls as planes of bits, from which counts and products come far faster than from floats."""
+"""Hard calls as bit planes, which give allele counts and products far faster than floats do."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,21 +21,21 @@ _TWO, _MISSING, _ONE, _ZERO = range(4)  # the codes of a .bed file
 
 @dataclass(frozen=True)
 class Calls:
-    """Sample i is bit i % 64 of word i // 64. The bits after the last sample are 0."""
+    """Bit-packed hard calls. Sample i is bit i % 64 of word i // 64; padding bits are 0."""
 
     planes: Planes  # (variants, 3, words)
     n_samples: int
 
     @classmethod
     def of_bed(cls, packed: Bytes, samples: Ints) -> "Calls":
-        """From a row of a .bed file for each variant; ``samples`` must lie within it."""
+        """Convert .bed rows, one for each variant. ``samples`` must lie within a row."""
         calls = cls.empty(len(packed), len(samples))
         _from_bed(packed, samples.astype(np.uint32), calls.planes)
         return calls
 
     @classmethod
     def of_counts(cls, counts: Floats32) -> "Calls | None":
-        """From (variants, samples), with NaN where missing. None if any is a dosage."""
+        """Pack (variants, samples) counts, NaN where missing. None if any is a dosage."""
         calls = cls.empty(*counts.shape)
         return calls if _from_counts(counts, calls.planes) else None
 
@@ -52,13 +52,13 @@ class Calls:
 
     @cached_property
     def tallies(self) -> Ints:
-        """(variants, 3): the calls with 0, 1 and 2 effect alleles."""
+        """The numbers of calls with 0, 1 and 2 effect alleles, (variants, 3)."""
         tallies = np.empty((len(self.planes), 3), dtype=np.int64)
         _tally(self.planes, tallies)
         return tallies
 
     def as_values(self, levels: Floats32) -> Floats32:
-        """(variants, samples), given each variant's values for 0, 1, 2 and missing, (V, 4)."""
+        """Expand to (variants, samples), given (variants, 4) values for 0, 1, 2 and missing."""
         values = np.empty(self.shape, dtype=np.float32)
         _to_values(self.planes.view(np.uint32), levels, values)
         return values
@@ -70,7 +70,7 @@ class Calls:
 
 @kernel
 def _from_bed(packed: Bytes, samples: NDArray[np.uint32], planes: Planes) -> None:
-    """Four variants share a byte for each sample, as choosing the samples is the slow part."""
+    """Fill the planes from .bed rows, four variants a byte, as choosing the samples is slow."""
     words = np.empty(packed.shape[1], dtype=np.uint32)
     codes, chosen = words.view(np.uint8), np.empty(planes.shape[2] * WORD, dtype=np.uint8)
     for i in range(len(samples), len(chosen)):

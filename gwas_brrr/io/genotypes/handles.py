@@ -13,25 +13,26 @@ import numpy as np
 
 from gwas_brrr.arrays import Ints
 
-_BYTES_AT_ONCE = 2**20
+_BYTES_AT_ONCE = 2**20  # a judgement: fewer reads against memory
+_POOL_SIZE = 16  # a judgement: threads that read at once against open files
 
 
-def _most_open() -> int:
-    """A quarter of what the system allows leaves room for the log, the tables and the libraries."""
+def _max_open() -> int:
+    """Limit the pool to a quarter of the allowed files, leaving room for logs and libraries."""
     if sys.platform == "win32":
-        return 16
+        return _POOL_SIZE
     import resource
 
     allowed = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return max(1, allowed // 4) if 0 <= allowed < 64 else 16
+    return max(1, allowed // 4) if 0 <= allowed < 4 * _POOL_SIZE else _POOL_SIZE
 
 
-MAX_OPEN = _most_open()
+MAX_OPEN = _max_open()
 
 _slots = threading.BoundedSemaphore(MAX_OPEN)
 _lock = threading.RLock()  # A reader may be collected while this thread holds the lock.
 _idle: list[tuple["Handles", Any]] = []  # the longest unused first
-_n_lent = 0
+_n_in_use = 0
 
 
 class Handles:
@@ -42,21 +43,21 @@ class Handles:
 
     @contextmanager
     def lend(self, open_one: Callable[[], Any]) -> Iterator[Any]:
-        global _n_lent
+        global _n_in_use
         with _slots:
             with _lock:
-                _n_lent += 1
+                _n_in_use += 1
                 entry = next((entry for entry in reversed(_idle) if entry[0] is self), None)
                 if entry:
                     _idle.remove(entry)
-                while _idle and len(_idle) + _n_lent > MAX_OPEN:
+                while _idle and len(_idle) + _n_in_use > MAX_OPEN:
                     _idle.pop(0)[1].close()
             try:
                 entry = entry or (self, open_one())
                 yield entry[1]
             finally:
                 with _lock:
-                    _n_lent -= 1
+                    _n_in_use -= 1
                     _idle.extend([entry] if entry else [])
 
     def _close_idle(self) -> None:
@@ -67,7 +68,7 @@ class Handles:
 
 
 def _close_all_idle() -> None:
-    """A forked process would share each open file's position with the others."""
+    """Close all idle files, whose positions a forked process would share with the others."""
     with _lock:
         while _idle:
             _idle.pop()[1].close()
@@ -78,7 +79,7 @@ if sys.platform != "win32":
 
 
 def read_spans(handles: Handles, path: Path, bounds: Ints, rows: Ints) -> Iterator[memoryview]:
-    """Row i lies from ``bounds[i]`` to ``bounds[i + 1]``. Neighbours are read together."""
+    """Yield the bytes ``bounds[i]:bounds[i + 1]`` of each row i, reading neighbours together."""
     starts, stops = bounds[:-1][rows], bounds[1:][rows]
     is_apart = (starts[1:] != stops[:-1]) | (np.diff(starts // _BYTES_AT_ONCE) != 0)
     for run in np.split(np.arange(len(rows)), 1 + np.flatnonzero(is_apart)) if len(rows) else ():

@@ -1,4 +1,4 @@
-"""The samples of a BGEN file: from an Oxford .sample file, or from the IDs that it holds."""
+"""Read a BGEN file's samples, from an Oxford .sample file or from the IDs embedded in it."""
 
 import logging
 from itertools import chain
@@ -22,13 +22,15 @@ Samples: TypeAlias = tuple[pd.DataFrame, NDArray[np.int8] | None]  # IDs and sex
 _CURE = "Give --sample the file that came with these genotypes."
 
 
-def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path | None) -> Samples:
-    """``held`` are the IDs inside ``bgen``, and ``path`` is its .sample file."""
+def bgen_samples(
+    bgen: Path, n_samples: int, embedded: list[str] | None, path: Path | None
+) -> Samples:
+    """Return the IDs and sexes from the .sample file ``path``, or else the ``embedded`` IDs."""
     if path is None:
-        if held is None:
+        if embedded is None:
             raise InputError(f"{bgen} holds no sample IDs. Give its .sample file with --sample.")
         log.info("%s: taking the sample IDs that it holds, as there is no .sample file.", bgen)
-        return sample_frame(bgen, ["0"] * n_samples, held), None
+        return sample_frame(bgen, ["0"] * n_samples, embedded), None
     is_plink = path.suffix in (".fam", ".psam")
     samples, sexes = read_samples(path) if is_plink else _read_sample_file(path)
     if len(samples) != n_samples:
@@ -37,15 +39,15 @@ def bgen_samples(bgen: Path, n_samples: int, held: list[str] | None, path: Path 
             "leave samples out, use --remove."
         )
     log.info("%s: taking the sample IDs from %s.", bgen, path)
-    if held is not None:
-        _compare(bgen, held, path, samples)
+    if embedded is not None:
+        _require_same_order(bgen, embedded, path, samples)
     return samples, sexes
 
 
 def _read_sample_file(path: Path) -> Samples:
     file = TableFile(path)
     headers = possible_headers(file.head) if file.head else []
-    layout = next((one for one in headers if one.types or _id_columns(one.names)), None)
+    layout = next((found for found in headers if found.types or _id_columns(found.names)), None)
     if layout is None:
         raise InputError(
             f"{path} is not an Oxford .sample file, which starts with a line such as 'ID_1 ID_2 "
@@ -68,7 +70,7 @@ def _read_sample_file(path: Path) -> Samples:
 
 
 def _id_columns(names: list[str]) -> tuple[int | None, int] | None:
-    """Where the FID and the IID are, if the names say."""
+    """Find the FID and IID columns, if the names say."""
     plain = list(map(plain_name, names))
     if "id1" in plain:
         first = plain.index("id1")
@@ -77,20 +79,19 @@ def _id_columns(names: list[str]) -> tuple[int | None, int] | None:
     return None if iid is None else (fid, iid)
 
 
-def _compare(bgen: Path, held: list[str], path: Path, samples: pd.DataFrame) -> None:
-    """A .sample file names the genotypes by its order alone, so a sorted one misnames everyone."""
+def _require_same_order(bgen: Path, embedded: list[str], path: Path, samples: pd.DataFrame) -> None:
+    """Refuse a reordered .sample file: it names genotypes by order, so it would misname them."""
     fids, iids = samples["fid"].tolist(), samples["iid"].tolist()
     joined = [list(map(joint.join, zip(fids, iids, strict=True))) for joint in "_ "]
-    known = set(held)
-    ours = max(chain([iids, fids], joined), key=lambda ids: len(known.intersection(ids)))
-    differing = [
-        row for row, (one, other) in enumerate(zip(ours, held, strict=True)) if one != other
-    ]
-    moved = next((row for row in differing if ours[row] in known), None)
-    if moved is not None and 2 * len(known.intersection(ours)) >= len(held):
+    known = set(embedded)
+    listed = max(chain([iids, fids], joined), key=lambda ids: len(known.intersection(ids)))
+    pairs = enumerate(zip(listed, embedded, strict=True))
+    differing = [row for row, (name, inside) in pairs if name != inside]
+    moved = next((row for row in differing if listed[row] in known), None)
+    if moved is not None and 2 * len(known.intersection(listed)) >= len(embedded):
         raise InputError(
             f"{path} lists the samples in another order than {bgen}: its sample {moved + 1:,} is "
-            f"{ours[moved]}, where the genotypes have {held[moved]}. {_CURE}"
+            f"{listed[moved]}, where the genotypes have {embedded[moved]}. {_CURE}"
         )
     if differing:
         log.warning(

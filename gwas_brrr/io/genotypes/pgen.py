@@ -1,4 +1,4 @@
-"""PLINK 2 genotypes and dosages, through pgenlib."""
+"""Read PLINK 2 genotypes and dosages, through pgenlib."""
 
 import os
 from pathlib import Path
@@ -15,7 +15,7 @@ from gwas_brrr.io.text import missing_extra, require_file
 
 
 class PgenGenotypes(Genotypes):
-    """Counts the ALT allele, which ``plink2 --make-bed`` puts in column 5 of the .bim file."""
+    """Dosages of ALT, the allele that ``plink2 --make-bed`` puts in column 5 of the .bim file."""
 
     def __init__(self, prefix: str) -> None:
         pvar = _first_present(prefix, ".pvar", ".pvar.zst", ".pvar.gz", ".bim")
@@ -80,7 +80,7 @@ class PgenGenotypes(Genotypes):
 
 
 def _carriers(reader: Any, variant: int, n_samples: int) -> tuple[Any, Floats32, Any]:
-    """The samples of the file, their counts, and whether those are of the other allele.
+    """Read a variant's carriers: their file rows, their counts, and whether those are of REF.
 
     The file holds most rare alleles as such lists, which newer versions of pgenlib hand on.
     """
@@ -96,6 +96,6 @@ def _carriers(reader: Any, variant: int, n_samples: int) -> tuple[Any, Floats32,
 
 
 def _first_present(prefix: str, *suffixes: str) -> Path:
-    """``plink2 --make-bpgen`` writes a .bim and a .fam file beside its .pgen."""
+    """Choose the first suffix that exists: ``plink2 --make-bpgen`` writes .bim and .fam files."""
     paths = [Path(prefix + suffix) for suffix in suffixes]
     return next((path for path in paths if path.exists()), paths[0])

@@ -1,4 +1,4 @@
-"""The text halves of PLINK file sets: .bim, .fam, .pvar and .psam."""
+"""Read the variants and samples of PLINK file sets: .bim, .fam, .pvar and .psam."""
 
 import logging
 import re
@@ -26,8 +26,8 @@ _BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 _FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 _OPTIONAL = ("FID", "SID", "SEX")
 _SEXES = {"1": MALE, "M": MALE, "2": FEMALE, "F": FEMALE}
-_HEAD_LINES = 100
-MAX_POSITION = 2**40
+_HEAD_LINES = 100  # a judgement: enough for the data to outvote titles and comments
+MAX_POSITION = 2**40  # a judgement: far beyond any chromosome's length
 _GROUPED = re.compile(r"\d{1,3}(,\d{3})+")
 
 
@@ -50,7 +50,7 @@ def variant_frame(
 def sample_frame(
     source: object, fids: Sequence[str], iids: Sequence[str], sids: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """``sids`` are kept only where they tell samples apart."""
+    """Make the table of sample IDs, keeping ``sids`` only if they tell samples apart."""
     frame = pd.DataFrame({"fid": fids, "iid": iids}, dtype=object)
     if len(set(iids)) == len(iids):
         return frame
@@ -65,13 +65,13 @@ def sample_frame(
 
 
 def read_variants(path: Path) -> pd.DataFrame:
-    """A .bim or .pvar file. The counted allele is column 5 of the first, ALT of the second."""
+    """Read a .bim or .pvar file. The effect allele is column 5 of a .bim, and ALT of a .pvar."""
     chrom, ids, pos, effect, other = _read_columns(path, _BIM, ("CHROM", "ID", "POS", "ALT", "REF"))
     return variant_frame(list(map(sys.intern, chrom)), ids, _positions(path, pos), effect, other)
 
 
 def read_samples(path: Path) -> tuple[pd.DataFrame, NDArray[np.int8] | None]:
-    """A .fam or .psam file's IDs and sexes. Without a FID column every FID is 0, as in PLINK 2."""
+    """Read a .fam or .psam file's IDs and sexes. Absent FIDs are 0, as in PLINK 2."""
     fids, sids, sexes, iids = _read_columns(path, _FAM, (*_OPTIONAL, "IID"))
     codes = sex_codes(sexes)
     return sample_frame(path, fids or ["0"] * len(iids), iids, sids), codes if sexes else None
@@ -91,7 +91,7 @@ def _positions(path: Path, cells: list[str]) -> Ints | list[int]:
 
 
 def parse_position(cell: str, where: str) -> int:
-    """Also reads ``1e+05`` from R and ``100,000`` from a browser, but not ``100.000``."""
+    """Parse a position, also as R's ``1e+05`` or a browser's ``100,000``, but not ``100.000``."""
     try:
         value = float(cell.replace(",", "") if _GROUPED.fullmatch(cell) else cell)
         if value.is_integer() and abs(value) < MAX_POSITION and not re.search(r"\.000$", cell):
@@ -103,9 +103,9 @@ def parse_position(cell: str, where: str) -> int:
     )
 
 
-def _read_columns(path: Path, plain: Sequence[str], wanted: Sequence[str]) -> list[list[str]]:
-    """The ``wanted`` columns, named by a ``#`` header line or else by ``plain``."""
-    names, n_skipped, is_named = _read_header(path, plain)
+def _read_columns(path: Path, defaults: Sequence[str], wanted: Sequence[str]) -> list[list[str]]:
+    """Read the ``wanted`` columns, named by a ``#`` header line or else by ``defaults``."""
+    names, n_skipped, is_named = _read_header(path, defaults)
     if absent := [name for name in wanted if name not in names and name not in _OPTIONAL]:
         raise InputError(f"{path} has no {absent[0]} column. Write it again with PLINK 2.")
     width, columns = len(names), {name: list[str]() for name in wanted}
@@ -134,8 +134,8 @@ def _read_columns(path: Path, plain: Sequence[str], wanted: Sequence[str]) -> li
     return list(columns.values())
 
 
-def _read_header(path: Path, plain: Sequence[str]) -> tuple[list[str], int, bool]:
-    """The column names, the last line above the data or 0, and whether the file gave the names."""
+def _read_header(path: Path, defaults: Sequence[str]) -> tuple[list[str], int, bool]:
+    """Find the column names, how many lines precede the data, and whether the file names them."""
     lines, remarks = numbered_lines(path), []
     for number, line in lines:
         if line.startswith(("#CHROM", "#FID", "#IID")):
@@ -147,21 +147,23 @@ def _read_header(path: Path, plain: Sequence[str]) -> tuple[list[str], int, bool
     head = list(chain(remarks, islice(lines, _HEAD_LINES)))
     rows = [line.replace('"', "").split() for _, line in head]
     if not rows:
-        return list(plain), sys.maxsize, False
-    width = usual_width([*rows, list(plain)])
+        return list(defaults), sys.maxsize, False
+    width = usual_width([*rows, list(defaults)])
     n_titles = 0
     while rows[n_titles + 1 :] and _is_title(rows[n_titles], rows[-1], width):
         log.info("%s: skipped line %d, as a header.", path, head[n_titles][0])
         n_titles += 1
-    names = [name for name in plain if width != len(plain) - 1 or name not in ("CM", "PHENO1")]
+    names = [
+        name for name in defaults if width != len(defaults) - 1 or name not in ("CM", "PHENO1")
+    ]
     # GEMMA keeps more traits after the sixth column. A space inside an ID would look the same.
-    if plain == _FAM and not any(_has_spaced_id(line) for _, line in head[n_titles:]):
+    if defaults == _FAM and not any(_has_spaced_id(line) for _, line in head[n_titles:]):
         names += [""] * (width - len(names))
     return names, head[n_titles][0] - 1, False
 
 
 def _is_title(cells: list[str], data: list[str], width: int) -> bool:
-    """A comment, or a row of column names, in a file whose format has neither."""
+    """Whether a row is a comment or column names, in a file whose format has neither."""
     has_numbers = [
         any(as_number(cell) is not None or is_missing_code(cell) for cell in row[2:])
         for row in (cells, data)

@@ -1,4 +1,4 @@
-"""The records of a VCF or BCF file, through cyvcf2, and each one's dosages of ALT."""
+"""Read and check the records of a VCF or BCF file through cyvcf2, and compute dosages of ALT."""
 
 import gzip
 import re
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Floats32
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.text import binary_kind, first_bytes, require_whole_bgzip
+from gwas_brrr.io.text import GZIP_MAGIC, binary_kind, damaged, first_bytes, require_whole_bgzip
 
 _DECLARED = {"GT": "String", "DS": "Float", "HDS": "Float", "GP": "Float"}
 _ERRORS_ONLY = 1  # htslib would warn of every name that the header does not declare.
@@ -22,12 +22,25 @@ _NO_ALLELE = -2  # Beyond a sample's ploidy; -1 is an allele that is missing.
 _ROUNDING = 0.02  # Dosages and probabilities are written with as few as two decimals.
 _CONTIG = re.compile(rb"##contig=<(?:.*,)?ID=([^,>]+)")
 _DOSAGE_FIELDS = {b"DS", b"HDS", b"GP"}
-_FORMAT = 8  # its column
+_FORMAT_COLUMN = 8  # from 0, after VCF's eight fixed columns
+
+
+class Site(NamedTuple):
+    chrom: str
+    id: str
+    pos: int
+    effect_allele: str
+    other_allele: str
+
+    @classmethod
+    def of(cls, record: Any) -> "Site":
+        alt = ",".join(record.ALT) or "."
+        return cls(record.CHROM, record.ID or ".", record.POS, alt, record.REF)
 
 
 class Dosages(NamedTuple):
     values: Floats32  # from 0 to 2 whatever the ploidy; NaN where missing
-    field: str  # where they come from, or nothing
+    field: str  # the FORMAT field that gave them; empty if none did
     is_diploid: bool = True
     has_half_calls: bool = False
 
@@ -42,7 +55,7 @@ def open_vcf(path: Path) -> Any:
         for name, kind in _DECLARED.items():
             reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type={kind},Description="">')
     except Exception as error:  # cyvcf2 raises the base class.
-        found = None if head.startswith(b"\x1f\x8b") else binary_kind(head)
+        found = None if head.startswith(GZIP_MAGIC) else binary_kind(head)
         raise InputError(
             f"{path} seems to be {found}. Give --vcf a VCF or BCF file."
             if found
@@ -64,7 +77,7 @@ def records(path: Path, reader: Any, region: str | None = None) -> Iterator[Any]
 
 
 def checked_records(path: Path, reader: Any) -> Iterator[Any]:
-    """All of them, from a file that has not been read before."""
+    """Check the lines of a file that has not been read before, and return all its records."""
     lines = check_lines(path)
     # At a chromosome that is new to it, cyvcf2 overlooks that parsing failed, and then crashes.
     for name in lines.undeclared:
@@ -75,13 +88,8 @@ def checked_records(path: Path, reader: Any) -> Iterator[Any]:
     return islice(records(path, reader), lines.n_records)
 
 
-def site(record: Any) -> tuple[str, str, int, str, str]:
-    """Chromosome, ID, position, ALT and REF."""
-    return record.CHROM, record.ID or ".", record.POS, ",".join(record.ALT) or ".", record.REF
-
-
 def dosages(path: Path, record: Any, n_samples: int) -> Dosages:
-    """From DS, HDS or GP, the first that is there, and from GT for samples that have none."""
+    """Compute dosages from the first of DS, HDS and GP; from GT for samples that have none."""
     fields, values = record.FORMAT, np.full(n_samples, np.nan, dtype=np.float32)
     if len(record.ALT) > 1:
         return Dosages(values, "")
@@ -89,32 +97,34 @@ def dosages(path: Path, record: Any, n_samples: int) -> Dosages:
     if "GT" in fields:
         result, ploidy = _calls(path, record)
     elif "DS" in fields and (other := next((f for f in ("HDS", "GP") if f in fields), None)):
-        told = _IMPUTED[other](_numbers(path, record, other), ploidy)[1]
-        ploidy = np.where(told > 0, told, ploidy)
+        implied = _IMPUTED[other](_numbers(path, record, other), ploidy)[1]
+        ploidy = np.where(implied > 0, implied, ploidy)
     for field in (name for name in ("DS", "HDS", "GP") if name in fields):
         numbers = _numbers(path, record, field)
         if field == "DS" and not np.isnan(numbers[:, 1:]).all():
-            raise _bad(path, record, "DS has several values for one ALT allele")
-        imputed, own = _IMPUTED[field](numbers, ploidy)
+            raise _bad_record(path, record, "DS has several values for one ALT allele")
+        imputed, ploidies = _IMPUTED[field](numbers, ploidy)
         is_known = ~np.isnan(imputed)
         if not is_known.any():
             continue
         if np.any(np.abs(imputed[is_known] - 1) > 1 + _ROUNDING):
-            raise _bad(path, record, f"{field} is below 0 or above the sample's number of alleles")
+            raise _bad_record(
+                path, record, f"{field} is below 0 or above the sample's number of alleles"
+            )
         values = np.where(is_known, np.clip(imputed, 0, 2), result.values).astype(np.float32)
-        is_diploid = result.is_diploid and bool(np.all(own[is_known] == 2))
+        is_diploid = result.is_diploid and bool(np.all(ploidies[is_known] == 2))
         return Dosages(values, field, is_diploid, result.has_half_calls)
     return result
 
 
 def _calls(path: Path, record: Any) -> tuple[Dosages, NDArray[Any]]:
-    """With each sample's ploidy."""
+    """Read GT as dosages, with each sample's ploidy."""
     try:
         alleles = np.ascontiguousarray(record.genotype.array()[:, :-1].T)
     except Exception as error:
-        raise _bad(path, record, "GT cannot be read") from error
+        raise _bad_record(path, record, "GT cannot be read") from error
     if alleles.max() > len(record.ALT):
-        raise _bad(path, record, "GT names an allele that ALT lacks")
+        raise _bad_record(path, record, "GT names an allele that ALT lacks")
     ploidy, n_called, copies = (
         flags.sum(axis=0, dtype=np.int16)
         for flags in (alleles != _NO_ALLELE, alleles >= 0, alleles == 1)
@@ -129,7 +139,7 @@ def _calls(path: Path, record: Any) -> tuple[Dosages, NDArray[Any]]:
 
 
 def _numbers(path: Path, record: Any, field: str) -> Floats32:
-    """(samples, values); NaN where a value is missing or beyond a sample's last."""
+    """Read a FORMAT field as (samples, values); NaN where missing or beyond a sample's last."""
     try:
         numbers = record.format(field)
         if numbers.dtype.kind == "i":
@@ -137,8 +147,8 @@ def _numbers(path: Path, record: Any, field: str) -> Floats32:
         if numbers.dtype.kind == "f":  # htslib's marks are signalling NaNs.
             return np.where(np.isnan(numbers), np.float32(np.nan), numbers)
     except Exception as error:
-        raise _bad(path, record, f"{field} cannot be read") from error
-    raise _bad(path, record, f"the header does not give {field} the type Float")
+        raise _bad_record(path, record, f"{field} cannot be read") from error
+    raise _bad_record(path, record, f"the header does not give {field} the type Float")
 
 
 def _from_ds(numbers: Floats32, ploidy: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -151,9 +161,9 @@ def _from_hds(numbers: Floats32, _: NDArray[Any]) -> tuple[NDArray[Any], NDArray
 
 
 def _from_gp(numbers: Floats32, _: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Before version 4.3, GP may be on the Phred scale. Such values do not add up to 1."""
-    chances, ploidy = np.nan_to_num(numbers), np.count_nonzero(~np.isnan(numbers), axis=1) - 1
-    total, copies = chances.sum(axis=1), np.sum(chances * np.arange(numbers.shape[1]), axis=1)
+    """Convert GP to dosages. Phred-scaled GP (before VCF 4.3) does not sum to 1: it is NaN."""
+    probs, ploidy = np.nan_to_num(numbers), np.count_nonzero(~np.isnan(numbers), axis=1) - 1
+    total, copies = probs.sum(axis=1), np.sum(probs * np.arange(numbers.shape[1]), axis=1)
     is_known = (np.abs(total - 1) <= _ROUNDING) & (ploidy > 0) & np.all(total <= 1 + _ROUNDING)
     return np.where(is_known, 2 * copies / np.where(is_known, total * ploidy, 1), np.nan), ploidy
 
@@ -161,7 +171,7 @@ def _from_gp(numbers: Floats32, _: NDArray[Any]) -> tuple[NDArray[Any], NDArray[
 _IMPUTED = {"DS": _from_ds, "HDS": _from_hds, "GP": _from_gp}
 
 
-def _bad(path: Path, record: Any, fault: str) -> InputError:
+def _bad_record(path: Path, record: Any, fault: str) -> InputError:
     return InputError(
         f"{path}, at {record.CHROM}:{record.POS}: {fault}. Repair that, or remove the field with "
         "bcftools annotate -x."
@@ -174,17 +184,15 @@ class Lines(NamedTuple):
 
 
 def check_lines(path: Path) -> Lines:
-    """Of a file whose header htslib accepts."""
-    opener: Any = gzip.open if first_bytes(path).startswith(b"\x1f\x8b") else open
+    """Check the text of a VCF file whose header htslib accepts."""
+    opener: Any = gzip.open if first_bytes(path).startswith(GZIP_MAGIC) else open
     try:
         with opener(path, "rb") as file:
             if file.read(3) == b"BCF":
                 return Lines()
             return _checked_lines(path, enumerate(map(bytes.rstrip, file), 1))
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(
-            f"{path} is damaged or cut short ({error}). Copy or download it again."
-        ) from error
+        raise damaged(path, error) from error
 
 
 def _checked_lines(path: Path, lines: Iterator[tuple[int, bytes]]) -> Lines:
@@ -201,7 +209,7 @@ def _checked_lines(path: Path, lines: Iterator[tuple[int, bytes]]) -> Lines:
             continue
         if number > last + 1:
             raise InputError(f"{path}, line {last + 1}, is blank. Delete it.")
-        if fault := _fault(line, width):
+        if fault := _line_fault(line, width):
             raise InputError(f"{path}, line {number}, {fault}.")
         last = number
         used.add(line[: line.index(b"\t")])
@@ -209,7 +217,7 @@ def _checked_lines(path: Path, lines: Iterator[tuple[int, bytes]]) -> Lines:
     return Lines(last - header, tuple(undeclared))
 
 
-def _fault(line: bytes, width: int) -> str | None:
+def _line_fault(line: bytes, width: int) -> str | None:
     if line.startswith(b"#"):
         return "is a header or a comment among the records. Join files with bcftools concat"
     letters = np.frombuffer(line, np.uint8)
@@ -219,10 +227,10 @@ def _fault(line: bytes, width: int) -> str | None:
             f"has {count:,} column(s) between tabs, where the header has {width:,}. Repair it, or "
             "copy the file again if it is cut short"
         )
-    is_joint = is_tab | (letters == ord(":"))
-    if is_joint[-1] or (is_joint[1:] & is_joint[:-1]).any():
-        keys, *samples = (cell.split(b":") for cell in line.split(b"\t")[_FORMAT:])
+    is_mark = is_tab | (letters == ord(":"))
+    if is_mark[-1] or (is_mark[1:] & is_mark[:-1]).any():
+        keys, *samples = (cell.split(b":") for cell in line.split(b"\t")[_FORMAT_COLUMN:])
         for at, key in enumerate(keys):
-            if key in _DOSAGE_FIELDS and any(own[at : at + 1] == [b""] for own in samples):
+            if key in _DOSAGE_FIELDS and any(cells[at : at + 1] == [b""] for cells in samples):
                 return f"has an empty {key.decode()}. Write a dot for a missing value"
     return None
