@@ -1,1 +1,1 @@
-"""Files to arrays and back."""
+"""Readers and writers of genotypes, phenotypes, regions, kinship and summary statistics."""

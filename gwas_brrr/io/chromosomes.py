@@ -1,4 +1,4 @@
-"""Chromosome labels: their spellings, their order, and the user's map of them."""
+"""Normalise and sort chromosome labels, and read ``--chr-map``."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,12 +19,12 @@ def _accessions(first: int, n_autosomes: int, mitochondrion: str) -> dict[str, s
     return {f"NC_{n:06}": name for n, name in enumerate(names, first)} | {mitochondrion: "MT"}
 
 
-# Human and mouse, without the version. NCBI's GTF files have no line that would tell.
+# Human and mouse RefSeq accessions, without the version. NCBI's GTF files do not translate them.
 REFSEQ_NAMES = _accessions(1, 22, "NC_012920") | _accessions(67, 19, "NC_005089")
 
 
 def chromosome_key(label: str) -> str:
-    """The same for ``chr1``, ``01`` and ``1``, and for ``M`` and ``MT``."""
+    """Normalise a label, so that ``chr1``, ``01`` and ``1`` match, as do ``M`` and ``MT``."""
     key = label.upper()
     key = key.removeprefix("CHR") or key
     # pandas writes 1.0 where a column has gaps, and NumPy 1.0e+00.
@@ -34,14 +34,14 @@ def chromosome_key(label: str) -> str:
 
 
 def chromosome_order(label: str) -> tuple[bool, list[tuple[int, str]]]:
-    """Sorts numbers first, then names, with ``scaffold_9`` before ``scaffold_10``."""
+    """Return a sort key: numbers first, then names, with ``scaffold_9`` before ``scaffold_10``."""
     key = chromosome_key(label)
     parts = re.findall(r"\d+|\D+", key)
     return not key.isdecimal(), [(len(part) if part.isdecimal() else 0, part) for part in parts]
 
 
 def read_chromosome_map(given: ChromosomeMap) -> dict[str, str]:
-    """Keys to keys, from a mapping, files of two columns, or text such as ``23=X,24=Y``."""
+    """Read old -> new chromosome keys from a mapping, two-column files, or text like ``23=X``."""
     if isinstance(given, Mapping):
         pairs = [("--chr-map", [str(old), str(new)]) for old, new in given.items()]
     else:

@@ -1,4 +1,4 @@
-"""The saved model: a NumPy archive of plain arrays and one JSON text, without pickles."""
+"""Read and write saved models: NumPy archives of plain arrays and a JSON text, no pickles."""
 
 import json
 import zipfile
@@ -24,7 +24,9 @@ _NUMBERS = ("frequencies", "effects", "trait_means", "covariate_means", "covaria
 
 @dataclass(frozen=True, kw_only=True)
 class SavedModel:
-    """trait_means + (x - 2 frequencies) @ effects + (c - covariate_means) @ covariate_effects."""
+    """A fitted linear predictor of the traits from dosages x and covariates c:
+    trait_means + (x - 2 frequencies) @ effects + (c - covariate_means) @ covariate_effects.
+    """
 
     variants: pd.DataFrame  # as in ``Genotypes``
     frequencies: Floats  # (P,) of the effect allele in training
@@ -43,7 +45,7 @@ class SavedModel:
         return self.trait_means - 2 * self.frequencies @ self.effects
 
     def weights_table(self) -> pd.DataFrame:
-        """In the column order that ``plink2 --score`` expects by default."""
+        """Return the SNP weights in the column order that ``plink2 --score`` expects by default."""
         names = self.variants[["id", "effect_allele"]].rename(columns={"id": "snp"})
         weights = pd.DataFrame(self.effects, columns=self.traits)
         return pd.concat([names.reset_index(drop=True), weights], axis=1)
@@ -78,7 +80,7 @@ def read_model(path: Path) -> SavedModel:
         with np.load(path, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                return _version_1(archive)
+                return _read_version_1(archive)
     except Exception as error:  # Damage surfaces as many kinds, from zip, zlib, JSON and NumPy.
         if is_out_of_files(error):
             raise
@@ -92,7 +94,7 @@ def read_model(path: Path) -> SavedModel:
     )
 
 
-def _version_1(archive: Any) -> SavedModel:
+def _read_version_1(archive: Any) -> SavedModel:
     description = json.loads(archive["description"].tobytes())
     chrom, ids, effect, other = (description["variants"][name] for name in _TEXTS)
     traits = description["traits"]

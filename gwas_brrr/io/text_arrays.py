@@ -1,4 +1,4 @@
-"""Columns of millions of names, handled without a Python object for each."""
+"""Convert, encode and hash columns of millions of strings, without a Python object for each."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from gwas_brrr.kernels.jit import kernel
 
 
 def as_text(cells: Any, trim: bool = False) -> pa.Array:
-    """One Arrow array of strings, from a Series or any array."""
+    """Convert a Series or any array to one Arrow array of strings."""
     texts = cells if isinstance(cells, pa.Array | pa.ChunkedArray) else pa.array(cells)
     texts = texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
     texts = texts.cast(pa.string())
@@ -20,13 +20,13 @@ def as_text(cells: Any, trim: bool = False) -> pa.Array:
 
 
 def coded(texts: pa.Array) -> tuple[Ints, list[str]]:
-    """Each text's place in the list of the distinct ones."""
+    """Factorise strings: return each one's index among the distinct values, and those values."""
     encoded = texts.dictionary_encode()
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
 
 def text_keys(texts: pa.Array) -> Ints:
-    """A 64-bit hash of each text. Among a billion names, two are unlikely to share one."""
+    """Hash each string to 64 bits (FNV-1a). Among a billion, two are unlikely to collide."""
     _, offsets, data = texts.buffers()
     bounds = np.frombuffer(offsets or b"", np.int32)[texts.offset : texts.offset + len(texts) + 1]
     return _fowler_noll_vo(bounds, np.frombuffer(data or b"", np.uint8))

@@ -1,4 +1,4 @@
-"""A .zst stream that notices a missing end, which zstandard's own reader passes over."""
+"""Read .zst files, and detect the truncation that zstandard's own reader passes over."""
 
 import io
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import zstandard
 
-_PIECE = 4096  # Small, as a few bytes can unpack to megabytes.
+_READ_BYTES = 4096  # a judgement: small, as a few bytes can unpack to megabytes
 
 
 def open_zstd(path: Path, mode: str) -> IO[bytes]:
@@ -34,7 +34,7 @@ class _Stream(io.RawIOBase):
 
 def _unpacked(file: IO[bytes]) -> Iterator[bytes]:
     frame = None
-    while packed := file.read(_PIECE):
+    while packed := file.read(_READ_BYTES):
         while packed:
             frame = frame or zstandard.ZstdDecompressor().decompressobj()
             try:

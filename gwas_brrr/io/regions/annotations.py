@@ -1,4 +1,4 @@
-"""Files that say what variants are: annotations, masks, SAIGE's groups, and weights."""
+"""Read variant annotations, mask definitions, SAIGE group files and variant weights."""
 
 import logging
 import math
@@ -19,12 +19,12 @@ log = logging.getLogger(__name__)
 
 UNANNOTATED = "NULL"  # regenie's name for it
 _ID_HEADERS = ["id", "snp", "rsid", "variant", "variant_id", "markerid"]
-_GROUP_LINES = ("var", "anno", "weight")
+SAIGE_LINES = ("var", "anno", "weight")
 
 
 @dataclass
 class Annotations:
-    """An entry for each variant of each gene, in parallel lists."""
+    """The variants of each gene with their categories and weights, in parallel lists."""
 
     variants: list[str] = field(default_factory=list)
     genes: list[str] = field(default_factory=list)
@@ -33,12 +33,12 @@ class Annotations:
 
 
 def is_group_file(path: FilePath) -> bool:
-    """Whether it starts as SAIGE's group files do."""
+    """Whether a file starts as SAIGE's group files do."""
     return any(line.split()[1:2] == ["var"] for _, line in islice(numbered_lines(path), 5))
 
 
 def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
-    """The entries of these genes, from regenie's annotation file or SAIGE's group file."""
+    """Read these genes' entries from regenie's annotation file or SAIGE's group file."""
     if is_group_file(path):
         return _read_groups(Path(path), genes)
     found, column, width = Annotations(categories=[]), 2, 0
@@ -62,7 +62,7 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
 
 
 def _category_column(path: FilePath, cells: list[str]) -> int:
-    """regenie allows a domain before the category, and columns of weights after it."""
+    """Find the category's column: regenie allows a domain before it, and weights after it."""
     has_domain = len(cells) > 3 and as_number(cells[3]) is None and not is_missing_code(cells[3])
     if has_domain:
         log.info(
@@ -74,7 +74,7 @@ def _category_column(path: FilePath, cells: list[str]) -> int:
 
 
 def _read_groups(path: Path, genes: Container[str]) -> Annotations:
-    lines: dict[str, dict[str, tuple[int, list[str]]]] = {kind: {} for kind in _GROUP_LINES}
+    lines: dict[str, dict[str, tuple[int, list[str]]]] = {kind: {} for kind in SAIGE_LINES}
     for number, line in numbered_lines(path):
         gene, *words = line.split()
         kind, cells = "".join(words[:1]), words[1:]
@@ -106,14 +106,12 @@ def _read_groups(path: Path, genes: Container[str]) -> Annotations:
 
 
 def read_masks(path: FilePath) -> dict[str, list[str]]:
-    """regenie's mask file: a name, then its categories, with commas between them."""
+    """Read regenie's mask file: on each line a name, then its comma-separated categories."""
     masks: dict[str, list[str]] = {}
     for number, line in numbered_lines(path):
         if line.startswith("#"):
             continue
-        name, *categories = [
-            word.strip('"') for word in re.split(r"[\s,;]+", line) if word.strip('"')
-        ]
+        name, *categories = filter(None, (word.strip('"') for word in re.split(r"[\s,;]+", line)))
         if not categories or name in masks:
             raise InputError(
                 f"{path}, line {number}, {'repeats the mask' if categories else 'holds only'} "
@@ -127,7 +125,7 @@ def read_masks(path: FilePath) -> dict[str, list[str]]:
 
 
 def read_weights(path: FilePath) -> dict[str, float]:
-    """Two columns, of variants and weights; or more, if a header calls one ``weight``."""
+    """Read variant weights from two columns; or from more, if a header calls one ``weight``."""
     weights: dict[str, float] = {}
     columns, width = (0, 1), 0
     for number, cells in read_rows(Path(path)):

@@ -1,4 +1,4 @@
-"""Region files: BED, PLINK ranges, MAGMA, gene models, and sets of variants."""
+"""Read region files: BED, PLINK ranges, MAGMA, gene models, and sets of variants."""
 
 import logging
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 from gwas_brrr.checks import listing, require_choice
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_key
+from gwas_brrr.io.regions.annotations import SAIGE_LINES
 from gwas_brrr.io.regions.gene_models import (
     join_transcripts,
     read_features,
@@ -22,7 +23,6 @@ from gwas_brrr.io.tables.numbers import as_number
 from gwas_brrr.io.text import BED_MAGIC, FilePath, first_bytes, numbered_lines
 
 log = logging.getLogger(__name__)
-
 
 _DESCRIPTIONS = {
     "bed": "UCSC BED (chrom start end [name]; 0-based, end excluded)",
@@ -53,15 +53,15 @@ _HEADERS = (
     ("end", "stop", "chromend", "endposition", "geneendbp", "txend"),
     ("name", "genename", "symbol", "hgncsymbol", "gene", "region", "geneid", "id"),
 )
-_PLACE = re.compile(r"(.+):(\d+):(\d+)")
+_LOCUS = re.compile(r"(.+):(\d+):(\d+)")
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#[A-Z/0]+[!?]")
 _ZERO_BASED_STARTS = ("chromstart", "txstart")
-_SAIGE_LINES = ("var", "anno", "weight")
-_MAX_HEADER_LINES = 6
+_SNIFFED_LINES = 200  # a judgement: enough that the later half is all data
+_MAX_HEADER_LINES = 6  # a judgement: room for titles, against skipping faulty data
 
 
 def read_regions(path: FilePath, format: str | None, genotyped: Iterable[str]) -> list[RegionSpec]:
-    """The ``genotyped`` chromosome labels help to tell the format, if it is not given."""
+    """Read a region file. The ``genotyped`` chromosomes help to guess a format not given."""
     path = Path(path)
     if first_bytes(path).startswith(BED_MAGIC):
         raise InputError(
@@ -91,7 +91,7 @@ def read_regions(path: FilePath, format: str | None, genotyped: Iterable[str]) -
 def _choose_format(
     path: Path, given: str | None, genotyped: Iterable[str]
 ) -> tuple[str, list[int] | None]:
-    """The format; and the columns of chromosome, start, end and name, if a header names them."""
+    """Choose the format, and the chromosome, start, end and name columns if a header has them."""
     if given:
         require_choice("--regions-format", given, list(_DESCRIPTIONS))
     suffixes = [suffix for suffix in Path(path.name.lower()).suffixes if suffix not in _WRAPPERS]
@@ -120,18 +120,16 @@ def _choose_format(
     return format, None
 
 
-def _is_remark(first_cell: str) -> bool:
+def _is_comment(first_cell: str) -> bool:
     is_comment = first_cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(first_cell)
     return is_comment or first_cell.split(" ")[0] in ("track", "browser")
 
 
 def _header_order(rows: list[list[str]]) -> tuple[list[int] | None, bool]:
-    """The columns that a header names, and whether it names them as UCSC does."""
+    """Find the columns that a header names, and whether its starts are 0-based, as UCSC's are."""
     for cells in rows:
         names = [re.sub(r"[^a-z]", "", cell.lower()) for cell in cells]
-        found = [
-            next((names.index(n) for n in spellings if n in names), -1) for spellings in _HEADERS
-        ]
+        found = [next((names.index(n) for n in known if n in names), -1) for known in _HEADERS]
         if min(found[:3]) >= 0:
             others = [i for i, name in enumerate(names) if i not in found and name != "strand"]
             order = found if found[3] >= 0 else found[:3] + others[:1]
@@ -144,10 +142,10 @@ def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple
         for number, line in numbered_lines(path):
             cells = line.split()
             is_note = format == "saige-group" and cells[1:2] in (["anno"], ["weight"])
-            if not _is_remark(cells[0]) and not is_note:
+            if not _is_comment(cells[0]) and not is_note:
                 yield number, cells
         return
-    rows = ((number, cells) for number, cells in read_rows(path) if not _is_remark(cells[0]))
+    rows = ((number, cells) for number, cells in read_rows(path) if not _is_comment(cells[0]))
     if order:
         rows = ((number, [cells[i] if cells[i:] else "" for i in order]) for number, cells in rows)
     span = {"magma-loc": slice(2, 4), "refflat": slice(4, 6)}.get(format, slice(1, 3))
@@ -163,33 +161,35 @@ def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple
 
 
 def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
-    """For a file whose extension does not tell. BED is never guessed: it looks like PLINK's."""
-    lines = [line.split() for _, line in islice(numbered_lines(path), 200)]
-    rows = [cells for cells in lines if len(cells) > 1 and not _is_remark(cells[0])]
+    """Guess the format from the content. BED is never guessed: it looks like PLINK's ranges."""
+    lines = [line.split() for _, line in islice(numbered_lines(path), _SNIFFED_LINES)]
+    rows = [cells for cells in lines if len(cells) > 1 and not _is_comment(cells[0])]
     rows = rows[len(rows) // 2 :]  # Past any title and header.
     known = {*map(chromosome_key, genotyped), *map(str, range(1, 27)), "X", "Y", "MT"}
 
-    def holds(test: Callable[[list[str]], object]) -> bool:
+    def all_rows(test: Callable[[list[str]], object]) -> bool:
         return bool(rows) and all(test(cells) for cells in rows)
 
-    def rises(cells: list[str]) -> bool:
+    def is_span(cells: list[str]) -> bool:
         numbers = [number for cell in cells if (number := as_number(cell)) is not None]
         return len(numbers) == 2 and numbers[0] <= numbers[1]
 
     def names_chromosomes(column: int) -> bool:
         return any(chromosome_key(cells[column]) in known for cells in rows)
 
-    if holds(lambda cells: cells[1] in _SAIGE_LINES):
+    if all_rows(lambda cells: cells[1] in SAIGE_LINES):
         return "saige-group"
-    if holds(lambda cells: _PLACE.fullmatch(cells[1])):
+    if all_rows(lambda cells: _LOCUS.fullmatch(cells[1])):
         return "magma-annot"
-    if holds(lambda cells: len(cells) > 8 and rises(cells[3:5]) and as_number(cells[2]) is None):
+    if all_rows(
+        lambda cells: len(cells) > 8 and is_span(cells[3:5]) and as_number(cells[2]) is None
+    ):
         return "gtf"
-    if holds(lambda cells: rises(cells[2:4]) and cells[4:5] in (["+"], ["-"])):
+    if all_rows(lambda cells: is_span(cells[2:4]) and cells[4:5] in (["+"], ["-"])):
         return "magma-loc"
-    if holds(lambda cells: len(cells) == 4 and rises(cells[2:4])) and names_chromosomes(1):
+    if all_rows(lambda cells: len(cells) == 4 and is_span(cells[2:4])) and names_chromosomes(1):
         return "magma-loc"
-    if holds(lambda cells: len(cells) == 4) and not names_chromosomes(0):
+    if all_rows(lambda cells: len(cells) == 4) and not names_chromosomes(0):
         if any("," in cells[3] for cells in rows):
             return "set-list"
         if names_chromosomes(1) and len({cells[0] for cells in rows}) == len(rows):
@@ -206,7 +206,7 @@ def _magma_location(cells: list[str], where: str) -> RegionSpec:
 
 
 def _magma_annotation(cells: list[str], where: str) -> RegionSpec:
-    place = _PLACE.fullmatch(cells[1])
+    place = _LOCUS.fullmatch(cells[1])
     if not place:
         raise InputError(f"{where}: {cells[1][:40]!r} is not chrom:start:end. Repair the line.")
     span = span_region(cells[0], place[1], place[2], place[3], where)
@@ -219,7 +219,7 @@ def _variant_set(cells: list[str], where: str) -> RegionSpec:
 
 
 def _saige_group(cells: list[str], where: str) -> RegionSpec:
-    """Before SAIGE-GENE+, a line held the name and the variants alone."""
+    """Parse a SAIGE group. Before SAIGE-GENE+, a line held the name and the variants alone."""
     return RegionSpec(cells[0], "", 0, 0, tuple(cells[2:] if cells[1] == "var" else cells[1:]))
 
 

@@ -1,4 +1,4 @@
-"""Genes from files of gene models: GTF, GFF3, and UCSC's refFlat and genePred tables."""
+"""Read genes from GTF, GFF3, and UCSC's refFlat and genePred tables."""
 
 import logging
 import re
@@ -19,15 +19,15 @@ _NAMES = ("gene_name", "Name", "gene_id", "ID")
 _PARENT_NAMES = ("gene_name", "gene", "gene_id", "geneID", "Parent", "Name", "ID")
 _TRANSCRIPT_PARTS = ("exon", "CDS")
 # UCSC gives one name to the copies of a gene, which may lie a chromosome's length apart.
-_MAX_GAP = 500_000
+_MAX_GAP = 500_000  # a judgement: splitting one gene against joining its copies
 
 
 def read_features(path: Path, description: str) -> list[RegionSpec]:
-    """Each gene line of a GTF or GFF3 file; a gene without one spans its other lines."""
+    """Read the genes of a GTF or GFF3 file. One without a gene line spans its other lines."""
     genes: list[RegionSpec] = []
     kinds, aliases = Counter[str](), {}
     parts: dict[tuple[str, str, str], RegionSpec] = {}  # by chromosome, gene and transcript
-    gene_ids, own_lines, is_gff3 = set(), "\0", False
+    gene_ids, gene_prefix, is_gff3 = set(), "\0", False
     for number, line in numbered_lines(path):
         if line.startswith(("#", "track ", "browser ")):
             if line.startswith("##FASTA"):
@@ -38,7 +38,7 @@ def read_features(path: Path, description: str) -> list[RegionSpec]:
         if not is_gene and len(cells) > 2 and cells[2] != "region":
             # Most lines belong to the gene above them, which is quick to see.
             attributes = cells[8] if len(cells) > 8 else ""
-            if attributes.startswith(own_lines) or (genes and "gene_id " not in attributes):
+            if attributes.startswith(gene_prefix) or (genes and "gene_id " not in attributes):
                 continue
         where = f"{path}, line {number}, read as {description}"
         require_columns(cells[:9] if is_gene else [cell or "." for cell in cells], 9, where)
@@ -48,17 +48,14 @@ def read_features(path: Path, description: str) -> list[RegionSpec]:
             genes.append(span_region(_attribute(attributes, *_NAMES), chrom, start, end, where))
             kinds[kind] += 1
             gene_ids.add(gene_id)
-            own_lines, is_gff3 = f'gene_id "{gene_id}"', "gene_id " not in attributes
+            gene_prefix, is_gff3 = f'gene_id "{gene_id}"', "gene_id " not in attributes
         elif kind == "region":
             aliases[chrom] = _chromosome_of(attributes)
         elif gene_id or "RNA" in kind or kind in ("transcript", *_TRANSCRIPT_PARTS):
             name = _attribute(attributes, *_PARENT_NAMES)
             part = span_region(name, chrom, start, end, where)
-            key = (
-                chrom,
-                gene_id or name,
-                _attribute(attributes, "transcript_id") or ("" if gene_id else kind),
-            )
+            transcript = _attribute(attributes, "transcript_id") or ("" if gene_id else kind)
+            key = (chrom, gene_id or name, transcript)
             parts[key] = _joined(parts.get(key, part), part)
     orphans = [] if genes and is_gff3 else _orphans(parts, gene_ids)
     if orphans:
@@ -71,20 +68,18 @@ def read_features(path: Path, description: str) -> list[RegionSpec]:
 def _orphans(parts: dict[tuple[str, str, str], RegionSpec], gene_ids: set[str]) -> list[RegionSpec]:
     # In GFF3 an exon names its transcript, not its gene, so exons count only where they are all.
     wholes = {key: part for key, part in parts.items() if key[2] not in _TRANSCRIPT_PARTS}
-    chosen = wholes or parts
-    return join_transcripts(
-        (key[1], part) for key, part in chosen.items() if key[1] not in gene_ids
-    )
+    chosen = (wholes or parts).items()
+    return join_transcripts((gene, part) for (_, gene, _), part in chosen if gene not in gene_ids)
 
 
 def _is_gene(kind: str, attributes: str) -> bool:
-    """Ensembl has ncRNA_gene and pseudogene too, and once used those words for transcripts."""
+    """Whether a feature is a gene. Ensembl's ncRNA_gene and pseudogene once meant transcripts."""
     is_named_so = kind.endswith("gene") or attributes.startswith("ID=gene:")
     return kind == "gene" or (is_named_so and "Parent=" not in attributes)
 
 
 def _chromosome_of(attributes: str) -> str:
-    """RefSeq gives an unplaced scaffold its chromosome too, but its positions are its own."""
+    """Name a RefSeq region's chromosome; empty for a scaffold, whose positions are its own."""
     genome = _attribute(attributes, "genome")
     if genome == "mitochondrion":
         return "MT"
@@ -98,13 +93,13 @@ def _pattern(key: str) -> re.Pattern[str]:
 
 
 def _attribute(attributes: str, *keys: str) -> str:
-    """The value of the first of ``keys`` that is there."""
+    """Return the value of the first of ``keys`` that is there."""
     found = (_pattern(key).search(attributes) for key in keys if key in attributes)
     return next((unquote(match[1].strip()) for match in found if match), "")
 
 
 def strand_column(cells: list[str]) -> int | None:
-    """Where a row of refFlat or genePred has its strand, before four positions and a count."""
+    """Find the strand in a row of refFlat or genePred, before four positions and a count."""
     for column in (2, 3):
         numbers = cells[column + 1 : column + 6]
         if len(numbers) == 5 and cells[column] in ("+", "-") and all(map(str.isdecimal, numbers)):
@@ -113,7 +108,7 @@ def strand_column(cells: list[str]) -> int | None:
 
 
 def transcript_region(cells: list[str], where: str) -> RegionSpec:
-    """refFlat starts with the gene; genePred has the transcript or a bin there, and name2 later."""
+    """Parse refFlat, which starts with the gene, or genePred: transcript or bin, later name2."""
     strand = 2 if cells[2] in ("+", "-") else 3
     start, end = cells[strand + 1 : strand + 3]
     name = cells[strand + 9] if cells[strand + 9 :] else cells[0]
@@ -123,7 +118,7 @@ def transcript_region(cells: list[str], where: str) -> RegionSpec:
 
 
 def join_transcripts(transcripts: Iterable[tuple[str, RegionSpec]]) -> list[RegionSpec]:
-    """One span for each gene, given as an ID beside each of its transcripts."""
+    """Merge (gene ID, transcript) pairs into one span for each copy of a gene."""
     by_gene = defaultdict(list)
     for gene, transcript in transcripts:
         by_gene[gene, transcript.chrom].append(transcript)
@@ -131,7 +126,7 @@ def join_transcripts(transcripts: Iterable[tuple[str, RegionSpec]]) -> list[Regi
 
 
 def _copies(transcripts: list[RegionSpec]) -> Iterator[RegionSpec]:
-    copy, *rest = sorted(transcripts, key=lambda one: one.start)
+    copy, *rest = sorted(transcripts, key=lambda span: span.start)
     for transcript in rest:
         if transcript.start > copy.end + _MAX_GAP:
             yield copy
@@ -140,5 +135,5 @@ def _copies(transcripts: list[RegionSpec]) -> Iterator[RegionSpec]:
     yield copy
 
 
-def _joined(one: RegionSpec, other: RegionSpec) -> RegionSpec:
-    return replace(one, start=min(one.start, other.start), end=max(one.end, other.end))
+def _joined(span: RegionSpec, other: RegionSpec) -> RegionSpec:
+    return replace(span, start=min(span.start, other.start), end=max(span.end, other.end))

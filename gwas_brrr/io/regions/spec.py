@@ -1,4 +1,4 @@
-"""A region as a file states it."""
+"""A genomic region or variant set, as its file states it."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ class RegionSpec:
 def span_region(
     name: str, chrom: str, start: str, end: str, where: str, is_bed: bool = False
 ) -> RegionSpec:
-    """``is_bed`` means that the start counts from 0. ``where`` begins any error."""
+    """Parse a span, whose start counts from 0 if ``is_bed``. ``where`` begins any error."""
     first, last = parse_position(start, where), parse_position(end, where)
     if first + is_bed < 0 or last < first:  # BED allows an empty interval.
         raise InputError(f"{where}: the start is negative or past the end. Correct them.")

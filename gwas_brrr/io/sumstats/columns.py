@@ -1,4 +1,4 @@
-"""From the columns that a format of summary statistics has, to those that all formats share."""
+"""Convert any format's columns of summary statistics to the standard ones."""
 
 import logging
 from collections.abc import Mapping
@@ -15,7 +15,10 @@ log = logging.getLogger(__name__)
 
 TINY_P = "tiny_p"  # Beside the roles: -log10 p, where p is too small for a float.
 NO_PLACE = -1  # The position of a variant that has only an ID.
-_FEWEST_EFFECTS, _LOW_ODDS, _OFF_ONE = 100, 0.65, 0.15
+# When positive effects look like odds ratios. Judgements: refusing true betas against missing ORs.
+_MIN_EFFECTS = 100
+_MIN_LOWER_QUARTILE = 0.65
+_MAX_MEDIAN_FROM_ONE = 0.15
 _PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<pos>\d{1,10})(?:[:_].*)?$"
 _VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "SS": "n", "EZ": "z"}
 
@@ -23,13 +26,15 @@ _VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "SS"
 def standard_columns(
     source: str, given: Mapping[str, pa.Array], n_samples: float | None = None
 ) -> pa.Table:
-    """The additive test's rows. ``given`` holds the columns by role.
+    """Standardise the additive test's rows. ``given`` holds the columns by role.
 
     The result has chrom, pos, id, effect_allele and other_allele, with empty text where unknown;
     and beta, se, z, log10p, frequency and n, with NaN.
     """
-    if "test" in given and not pc.all(is_additive := _is_additive(given["test"])).as_py():
-        given = {role: cells.filter(is_additive) for role, cells in given.items()}
+    if "test" in given:
+        is_additive = pc.equal(given["test"], "ADD").fill_null(False)
+        if not pc.all(is_additive).as_py():
+            given = {role: cells.filter(is_additive) for role, cells in given.items()}
     size = len(given["effect_allele"])
     numbers = {
         role: cells.to_numpy(zero_copy_only=False)
@@ -48,13 +53,13 @@ def standard_columns(
     _check_scales(source, numbers.get("beta", unknown), numbers.get("odds_ratio", unknown))
     with np.errstate(divide="ignore", invalid="ignore"):
         if "odds_ratio" in numbers:
-            numbers["beta"] = _either(numbers.get("beta"), np.log(numbers["odds_ratio"]))
+            numbers["beta"] = _coalesce(numbers.get("beta"), np.log(numbers["odds_ratio"]))
         if "p" in numbers:
-            numbers["log10p"] = _either(numbers.get("log10p"), -np.log10(numbers["p"]))
+            numbers["log10p"] = _coalesce(numbers.get("log10p"), -np.log10(numbers["p"]))
     if "n" not in numbers and {"cases", "controls"} <= numbers.keys():
         numbers["n"] = numbers["cases"] + numbers["controls"]
     if n_samples:
-        numbers["n"] = _either(numbers.get("n"), np.full(size, n_samples))
+        numbers["n"] = _coalesce(numbers.get("n"), np.full(size, n_samples))
     if len(broken := numbers["pos"][np.floor(numbers["pos"]) < numbers["pos"]]):
         raise InputError(
             f"{source} has the position {broken[0]}. Give base pairs, in plain digits."
@@ -71,17 +76,17 @@ def standard_columns(
 
 
 def _check_scales(source: str, betas: Floats, odds: Floats) -> None:
-    """Odds ratios and their logarithms must not be taken for each other."""
+    """Refuse log odds ratios that are named as odds ratios, and the reverse."""
     if len(negative := odds[odds < 0]):
         raise InputError(
             f"{source} has the odds ratio {negative[0]:g}, but none can be negative. If the column "
             "holds logarithms, name it as beta in a manifest."
         )
-    if (betas < 0).any() or len(known := betas[betas > 0]) < _FEWEST_EFFECTS:
+    if (betas < 0).any() or len(known := betas[betas > 0]) < _MIN_EFFECTS:
         return
     # Effects of the increasing allele are positive too, but they crowd toward 0, not toward 1.
     lower, median = np.quantile(known, [0.25, 0.5])
-    if lower > _LOW_ODDS and abs(median - 1) < _OFF_ONE:
+    if lower > _MIN_LOWER_QUARTILE and abs(median - 1) < _MAX_MEDIAN_FROM_ONE:
         raise InputError(
             f"The effects of {source} are never negative, and centre on 1, so they look like odds "
             "ratios. Name that column as odds_ratio in a manifest."
@@ -89,7 +94,7 @@ def _check_scales(source: str, betas: Floats, odds: Floats) -> None:
 
 
 def _without_underflow(source: str, columns: Mapping[str, Any], exact: Floats) -> Floats:
-    """-log10 p. Where a p-value of 0 is all that gives an effect's size, it takes ``exact``."""
+    """Return -log10 p, from ``exact`` where a p-value of 0 is all that gives an effect's size."""
     log10p = columns["log10p"]
     is_needed = (log10p == np.inf) & np.isnan(columns["se"]) & np.isnan(columns["z"])
     if len(lost := np.flatnonzero(is_needed & np.isnan(exact) & ~np.isnan(columns["beta"]))):
@@ -105,23 +110,19 @@ def _without_underflow(source: str, columns: Mapping[str, Any], exact: Floats) -
 
 
 def places_in_ids(ids: pa.Array) -> tuple[pa.Array, Floats]:
-    """The chromosome and position in IDs such as ``1:12345`` and ``1_12345_A_G``, or none."""
+    """Extract chromosome and position from IDs like ``1:12345`` or ``1_12345_A_G``, if any."""
     if pc.all(pc.starts_with(ids, "rs"), min_count=0).as_py():
         return pa.repeat("", len(ids)), np.full(len(ids), np.nan)
     chroms, positions = pc.extract_regex(ids, _PLACE_IN_ID).flatten()
     return chroms, positions.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def _is_additive(tests: pa.Array) -> pa.Array:
-    return pc.equal(tests, "ADD").fill_null(False)
-
-
-def _either(first: Floats | None, second: Floats) -> Floats:
+def _coalesce(first: Floats | None, second: Floats) -> Floats:
     return second if first is None else np.where(np.isnan(first), second, first)
 
 
 def _vcf_fields(source: str, keys: pa.Array, values: pa.Array) -> dict[str, Floats]:
-    """Each row's FORMAT says which fields it has. A field with several alleles is unknown."""
+    """Read the GWAS-VCF fields that each row's FORMAT names. Multiallelic values are NaN."""
     numbers = {role: np.full(len(keys), np.nan) for role in _VCF_FIELDS.values()}
     cells = pc.split_pattern(values.fill_null("."), ":")
     lengths = pc.list_value_length(cells).to_numpy()

@@ -20,32 +20,23 @@ from numpy.typing import NDArray
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.columns import TINY_P, standard_columns
-from gwas_brrr.io.sumstats.formats import (
-    TEXT_PARTS,
-    TEXT_ROLES,
-    SummaryLayout,
-    find_layout,
-    unknown_format,
-)
+from gwas_brrr.io.sumstats.formats import TEXT_COLUMNS, SummaryLayout, find_layout, unknown_format
+from gwas_brrr.io.tables.cells import DELIMITERS, SPACES
 from gwas_brrr.io.tables.numbers import MISSING_CODES, as_number
 from gwas_brrr.io.text import open_text
 from gwas_brrr.io.text_arrays import as_text
 from gwas_brrr.kernels.jit import kernel
 
-_BLOCK_CHARACTERS = 2**22
-_HEAD_LINES, _SNIFFED_LINES = 10_000, 100  # A VCF header can list thousands of contigs.
-_SPACES = " "
-_MISSING = sorted(
-    {
-        spell(code)
-        for code in (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan")
-        for spell in (str, str.lower, str.upper, str.title)
-    }
-)
+_BLOCK_CHARACTERS = 2**22  # a judgement: fewer calls to pyarrow against less text in memory
+_HEAD_LINES = 10_000  # a judgement: a VCF header can list thousands of contigs
+_SNIFFED_LINES = 100  # a judgement: enough to see a decimal comma
+_CODES = (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan")
+_CASES = (str, str.lower, str.upper, str.title)
+_MISSING = sorted({case(code) for code in _CODES for case in _CASES})
 _DASH = "-"  # A missing number; but as an allele, the short side of an indel.
 _TINY = re.compile(r"\s*(\d{1,20}(?:[.,]\d{0,20})?)[eE](-\d{1,9})\s*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
-_MARKS = "\ufeff\u200b"
+_INVISIBLE = "\ufeff\u200b"
 
 
 @dataclass(frozen=True)
@@ -64,7 +55,7 @@ class SummaryFile:
             for number, line in enumerate(islice(_lines(file), _HEAD_LINES), 1):
                 if line.startswith("##") or not line.strip():
                     continue
-                for delimiter in ("\t", ";", ",", "|", _SPACES):
+                for delimiter in DELIMITERS:
                     cells = _split(line, delimiter)
                     if len(cells) > 2 and (layout := find_layout(str(path), cells, named)):
                         return cls(path, layout, delimiter, number)
@@ -76,7 +67,7 @@ class SummaryFile:
         return str(self.path)
 
     def blocks(self) -> Iterator[pa.Table]:
-        """With the columns of ``standard_columns``. Only one block is in memory at a time."""
+        """Yield blocks with the ``standard_columns``. Only one is in memory at a time."""
         with open_text(self.path) as file:
             lines = _lines(file)
             head = list(islice(lines, self.header_line + _SNIFFED_LINES))[self.header_line :]
@@ -103,7 +94,7 @@ class SummaryFile:
         except pa.ArrowInvalid:
             pass
         # Far slower, but it can pass over comments and padding, and name a faulty line.
-        rows = [self._mended(line, mark, text, offset) for line in text.split("\n")]
+        rows = [self._normalised(line, mark, text, offset) for line in text.split("\n")]
         try:
             return self._columns("\n".join(filter(None, rows)) + "\n", mark)
         except pa.ArrowInvalid as error:
@@ -113,18 +104,19 @@ class SummaryFile:
 
     def _columns(self, text: str, mark: str) -> dict[str, pa.Array]:
         data = np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)
-        is_spaced = self.delimiter == _SPACES
-        roles, texts = self.layout.columns, (*TEXT_ROLES, *TEXT_PARTS)
+        is_spaced = self.delimiter == SPACES
+        roles, texts = self.layout.columns, TEXT_COLUMNS
         types = {str(at): pa.string() if r in texts else pa.float64() for r, at in roles.items()}
         names = list(map(str, range(len(self.layout.header))))
         content = pa.py_buffer(_single_spaced(data) if is_spaced else data)
+        whole = arrow_csv.ReadOptions(
+            use_threads=False, block_size=len(data) + 1, column_names=names
+        )
 
         def read(types: dict[str, pa.DataType]) -> pa.Table:
             return arrow_csv.read_csv(
                 content,
-                arrow_csv.ReadOptions(
-                    use_threads=False, block_size=len(data) + 1, column_names=names
-                ),
+                whole,
                 arrow_csv.ParseOptions(delimiter=self.delimiter),
                 arrow_csv.ConvertOptions(
                     check_utf8=False,
@@ -147,12 +139,12 @@ class SummaryFile:
         if all(cells.null_count for cells in table.columns):  # Spreadsheets add empty rows.
             table = table.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
         columns = {role: table[str(at)].combine_chunks() for role, at in roles.items()}
-        if not is_spaced and (_SPACES in text or not text.isascii()):
+        if not is_spaced and (SPACES in text or not text.isascii()):
             columns |= {r: as_text(cells, trim=True) for r, cells in columns.items() if r in texts}
         return columns
 
-    def _mended(self, line: str, mark: str, text: str, offset: int) -> str:
-        """The line as the fast parser takes it; nothing for a comment or an empty row."""
+    def _normalised(self, line: str, mark: str, text: str, offset: int) -> str:
+        """Rewrite a line for the fast parser; empty for a comment or an empty row."""
         cells, header = _split(line, self.delimiter), self.layout.header
         if not any(cells) or line.startswith("#") or tuple(cells) == header:
             return ""
@@ -166,7 +158,7 @@ class SummaryFile:
             )
         row = ["NA"] * len(header)
         for role, at in () if fault else self.layout.columns.items():
-            if role in (*TEXT_ROLES, *TEXT_PARTS):
+            if role in TEXT_COLUMNS:
                 row[at] = '"' + cells[at].replace('"', "") + '"'
             elif cells[at] not in _MISSING and cells[at] != _DASH:
                 number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
@@ -180,10 +172,10 @@ class SummaryFile:
         return self.delimiter.join(row)
 
     def _line_number(self, offset: int) -> int:
-        """Of the character at this offset from the end of the header."""
+        """Find the line of the character at this offset from the end of the header."""
         with open_text(self.path) as file:
             for number, line in enumerate(_lines(file), 1):
-                offset -= len(line) * (number > self.header_line)
+                offset -= len(line) if number > self.header_line else 0
                 if offset < 0:
                     break
         return number
@@ -191,7 +183,7 @@ class SummaryFile:
 
 @dataclass(frozen=True)
 class SummaryFrame:
-    """A DataFrame with the columns of such a file."""
+    """One trait's summary statistics in a DataFrame, with the columns of such a file."""
 
     source: str
     layout: SummaryLayout
@@ -208,7 +200,7 @@ class SummaryFrame:
         columns = {}
         for role, at in self.layout.columns.items():
             cells = self.frame.iloc[:, at]
-            if role in (*TEXT_ROLES, *TEXT_PARTS):
+            if role in TEXT_COLUMNS:
                 columns[role] = as_text(cells.astype("string"))
                 continue
             try:
@@ -222,7 +214,7 @@ class SummaryFrame:
 
 
 def _log10p(cell: str) -> float:
-    """-log10 of a p-value that a float holds as 0, such as 1e-400; NaN if it is written as 0."""
+    """Compute -log10 of a p-value that underflows, such as 1e-400; NaN if it is written as 0."""
     parts = _TINY.fullmatch(cell)
     if not parts or not (digits := float(parts[1].replace(",", "."))):
         return math.nan
@@ -230,7 +222,7 @@ def _log10p(cell: str) -> float:
 
 
 def _is_grouped(cell: str, mark: str) -> bool:
-    """Whether it may have a separator of thousands, given the file's decimal mark."""
+    """Whether a cell may have a thousands separator, given the file's decimal mark."""
     return "," in cell if mark == "." else bool(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell))
 
 
@@ -239,27 +231,27 @@ def _lines(file: IO[str]) -> Iterator[str]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip(_MARKS + "\n")
-    if delimiter == _SPACES:
+    line = line.strip(_INVISIBLE + "\n")
+    if delimiter == SPACES:
         line = " ".join(line.split())
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return [line]
-    return [cell.strip().strip(_MARKS) for cell in cells]
+    return [cell.strip().strip(_INVISIBLE) for cell in cells]
 
 
 @kernel
 def _single_spaced(data: NDArray[np.uint8]) -> NDArray[np.uint8]:
-    """One space between a line's cells, and none around them."""
-    out, size, is_due = np.empty_like(data), 0, False
+    """Leave one space between a line's cells, and none around them."""
+    out, size, needs_space = np.empty_like(data), 0, False
     for byte in data:
         if byte == 32 or byte == 9:
-            is_due = size > 0 and out[size - 1] != 10
+            needs_space = size > 0 and out[size - 1] != 10
             continue
-        if is_due and byte != 10:
+        if needs_space and byte != 10:
             out[size] = 32
             size += 1
-        out[size], is_due = byte, False
+        out[size], needs_space = byte, False
         size += 1
     return out[:size]

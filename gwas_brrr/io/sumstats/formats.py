@@ -1,4 +1,4 @@
-"""The formats of GWAS summary statistics, and which of a header's columns holds what."""
+"""Recognise a format of GWAS summary statistics by its header, and find each column's role."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,14 +12,15 @@ from gwas_brrr.io.tables.layout import find_column
 TEXT_ROLES = ("chrom", "id", "effect_allele", "other_allele")
 NUMBER_ROLES = ("pos", "beta", "odds_ratio", "se", "z", "p", "log10p", "frequency", "n")
 ROLES = (*TEXT_ROLES, *NUMBER_ROLES)
-# Some formats spread a role over several columns, or hold rows of other tests.
-TEXT_PARTS = ("ref", "alt", "test", "keys", "values")
-_EFFECTS, _P_VALUES = {"beta", "odds_ratio", "z"}, {"p", "log10p"}
+# Besides the roles: some formats spread one over several columns, or hold rows of other tests.
+TEXT_COLUMNS = (*TEXT_ROLES, "ref", "alt", "test", "keys", "values")
+_EFFECTS = {"beta", "odds_ratio", "z"}
+_P_VALUES = {"p", "log10p"}
 
 
 @dataclass(frozen=True)
 class SummaryFormat:
-    """``signature`` and ``columns`` are lower-case names; of those for a role, the first counts."""
+    """A format's identifying columns and each role's names (the first counts), in lower case."""
 
     name: str
     signature: str
@@ -104,13 +105,13 @@ class SummaryLayout:
 def find_layout(
     source: str, header: Sequence[str], named: Mapping[str, str]
 ) -> SummaryLayout | None:
-    """None if this is no known header. ``named`` holds the columns that a manifest gives.
+    """Find each role's column; None for an unknown header. ``named`` has a manifest's columns.
 
     A manifest that names the effect allele describes the file alone: a format's other columns
     could belong to the other allele. Only its rows of other tests are still left out.
     """
     plain = [name.lstrip("#").lower() for name in header]
-    found = next((one for one in _FORMATS if _has_signature(one, plain)), None)
+    found = next((form for form in _FORMATS if _has_signature(form, plain)), None)
     if "effect_allele" in named:
         if find_column(list(header), [named["effect_allele"]]) is None:
             return None
@@ -159,16 +160,15 @@ def find_layout(
     return layout
 
 
-def _overridden(own: dict[str, int], chosen: dict[str, int]) -> dict[str, int]:
-    """The format's columns, less those that outrank a chosen one or belong to another test."""
-    effects = {own[role] for role in own.keys() & _EFFECTS}
+def _overridden(default: dict[str, int], chosen: dict[str, int]) -> dict[str, int]:
+    """Apply the chosen columns, dropping those that outrank one or belong to another test."""
+    effects = {default[role] for role in default.keys() & _EFFECTS}
     unfit = _P_VALUES if chosen.keys() & _P_VALUES else set()
     if effects and any(chosen[role] not in effects for role in chosen.keys() & _EFFECTS):
         unfit = {*_EFFECTS, "se", *_P_VALUES}
-    elif "se" in own and chosen.get("se", own["se"]) != own["se"]:
+    elif "se" in default and chosen.get("se", default["se"]) != default["se"]:
         unfit = {"z", *_P_VALUES}
-    kept = {role: at for role, at in own.items() if role not in unfit}
-    return kept | chosen
+    return {role: at for role, at in default.items() if role not in unfit} | chosen
 
 
 def _has_signature(known: SummaryFormat, plain: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""What ``--sumstats`` names: each trait's files, from paths, patterns, a manifest or DataFrames."""
+"""Resolve ``--sumstats`` to each trait's files, from paths, patterns, a manifest or DataFrames."""
 
 import glob
 import logging
@@ -38,13 +38,15 @@ _ENDINGS = re.compile(
     r"fastgwa|ma|mlma|sumstats|tbl))+$",
     re.IGNORECASE,
 )
-_MANIFEST_BYTES, _TITLE_ROWS = 2**24, 10
-_LARGE_Z = 20
+_MANIFEST_BYTES = 2**24  # a judgement: a larger file holds results, and is not searched
+_TITLE_ROWS = 10  # a judgement: room for comments above the header
+_MIN_N = 10  # a judgement: a smaller n is a slip, not a study
+_LARGE_Z = 20  # a judgement: above rounded z-scores, and below sample sizes and positions
 
 
 @dataclass(frozen=True)
 class TraitFiles:
-    """One trait's results; in several parts if they are split by chromosome."""
+    """One trait's summary statistics; in several parts if they are split by chromosome."""
 
     trait: str
     parts: tuple[SummaryFile | SummaryFrame, ...]
@@ -57,11 +59,11 @@ class TraitFiles:
 
 
 def open_summaries(given: Summaries) -> list[TraitFiles]:
-    """Reads only headers, so that a fault in any file shows at once."""
+    """Open each trait's files, reading only headers, so that a fault in any shows at once."""
     if isinstance(given, pd.DataFrame):
         return _from_z_scores(given)
     if isinstance(given, Mapping):
-        traits = [TraitFiles(str(name), (_part(str(name), one),)) for name, one in given.items()]
+        traits = [TraitFiles(str(name), (_part(str(name), src),)) for name, src in given.items()]
     else:
         words = [given] if isinstance(given, str | os.PathLike) else list(given)
         if not all(isinstance(word, str | os.PathLike) for word in words):
@@ -74,7 +76,7 @@ def open_summaries(given: Summaries) -> list[TraitFiles]:
             traits = [TraitFiles(name, (SummaryFile.open(path, {}),)) for name, path in names]
     if not traits:
         raise InputError("--sumstats names no file. Give one for each trait, or a manifest.")
-    return [_with_metadata(one) for one in traits]
+    return [_with_metadata(trait) for trait in traits]
 
 
 def _part(trait: str, given: FilePath | pd.DataFrame) -> SummaryFile | SummaryFrame:
@@ -98,7 +100,7 @@ def _expanded(word: str) -> list[Path]:
 
 
 def _without_companions(paths: list[Path]) -> list[Path]:
-    """A pattern also catches indexes, logs and metadata."""
+    """Drop the indexes, logs and metadata that a pattern also catches."""
     others = [path for path in paths if path.suffix in _COMPANIONS]
     if not others or len(others) == len(paths):
         return paths
@@ -107,16 +109,16 @@ def _without_companions(paths: list[Path]) -> list[Path]:
 
 
 def _trait_names(paths: list[Path]) -> list[str]:
-    """The files' names without endings, and without the prefix that plink2 or regenie adds."""
+    """Name traits after their files, less endings and plink2's or regenie's prefix."""
     if twice := [path for path, count in Counter(map(Path.resolve, paths)).items() if count > 1]:
         raise InputError(f"--sumstats has {twice[0]} twice. Give each file once.")
     stems = [_ENDINGS.sub("", path.name) or path.name for path in paths]
     short = list(stems)
-    for ending, joint in ((".glm.", "."), (".regenie", "_")):
-        own = [number for number, path in enumerate(paths) if ending in path.name]
-        shared = os.path.commonprefix([stems[number] for number in own])  # noqa: RUF071
-        for number in own if len(own) > 1 or joint == "." else ():
-            short[number] = stems[number][shared.rfind(joint) + 1 :]
+    for ending, separator in ((".glm.", "."), (".regenie", "_")):
+        matching = [number for number, path in enumerate(paths) if ending in path.name]
+        shared = os.path.commonprefix([stems[number] for number in matching])  # noqa: RUF071
+        for number in matching if len(matching) > 1 or separator == "." else ():
+            short[number] = stems[number][shared.rfind(separator) + 1 :]
     folders = [path.resolve().parent.name for path in paths]
     for names in (short, stems, folders, [path.name for path in paths]):
         if len(set(names)) == len(names) and all(names):
@@ -125,7 +127,7 @@ def _trait_names(paths: list[Path]) -> list[str]:
 
 
 def _manifest_rows(path: Path) -> list[Row]:
-    """From the header on; none if the file is no manifest."""
+    """Read a manifest from its header on; no rows if the file is not one."""
     if path.stat().st_size > _MANIFEST_BYTES:
         return []
     with closing(read_rows(path)) as rows:  # type: ignore[type-var]
@@ -156,7 +158,7 @@ def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
         named = {role: row[role] for role in ROLES if not is_missing_code(row.get(role, ""))}
         n_samples = None
         if named.get("n", "x")[0] in "0123456789-":
-            n_samples = _count(named.pop("n"), where)
+            n_samples = _sample_size(named.pop("n"), where)
         beside = str(Path(glob.escape(str(path.parent))) / row["file"])
         is_here = not glob.glob(beside) and glob.glob(row["file"])  # noqa: PTH207
         files = _without_companions(_expanded(row["file"] if is_here else beside))
@@ -171,7 +173,7 @@ def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
 
 
 def _of_parts(trait: str, parts: list[SummaryFile]) -> TraitFiles:
-    """The files keep their own n only if it is not the same for the whole trait."""
+    """Group a trait's files. They keep their own n only if it is not the same for all."""
     sizes = [part.n_samples for part in parts if part.n_samples]
     has_column = {"n" in part.layout.columns or "cases" in part.layout.columns for part in parts}
     if len(set(sizes)) < 2 and len(has_column) < 2:
@@ -179,17 +181,18 @@ def _of_parts(trait: str, parts: list[SummaryFile]) -> TraitFiles:
     return TraitFiles(trait, tuple(parts), sizes[0] if sizes else None)
 
 
-def _count(cell: str, where: str) -> float:
+def _sample_size(cell: str, where: str) -> float:
     number = as_number(cell)
-    if number is None or number < 10 or re.fullmatch(r"\d{1,3}[.,]\d{3}", cell):
+    if number is None or number < _MIN_N or re.fullmatch(r"\d{1,3}[.,]\d{3}", cell):
         raise InputError(
-            f"{where} has {cell!r} as n. Give the number of samples, 10 or more, in plain digits."
+            f"{where} has {cell!r} as n. Give the number of samples, {_MIN_N} or more, in plain "
+            "digits."
         )
     return number
 
 
 def _with_metadata(trait: TraitFiles) -> TraitFiles:
-    """The GWAS Catalog keeps the sample sizes in a YAML file beside the results."""
+    """Fill in n from the YAML file that the GWAS Catalog keeps beside the results."""
     part = trait.parts[0]
     if trait.n_samples or not isinstance(part, SummaryFile):
         return trait
@@ -200,7 +203,7 @@ def _with_metadata(trait: TraitFiles) -> TraitFiles:
 
 
 def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
-    """A column for each trait, beside those that say which variant and allele a row is."""
+    """Open a table with a column of z-scores for each trait, beside variants and alleles."""
     frame = frame.rename(columns=str)
     require_distinct_names("The table of z-scores", list(frame.columns))
     if "id" not in frame:
@@ -219,16 +222,12 @@ def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
             f"The table's column {counts} holds only positive whole numbers, which are no "
             f"z-scores. Drop it, or name it as one of {', '.join(_VARIANT_COLUMNS)}."
         )
-    return [
-        TraitFiles(
-            name, (SummaryFrame.open(f"The z-scores of {name}", frame, named | {"z": name}),)
-        )
-        for name in traits
-    ]
+    parts = (SummaryFrame.open(f"The z-scores of {z}", frame, named | {"z": z}) for z in traits)
+    return [TraitFiles(name, (part,)) for name, part in zip(traits, parts, strict=True)]
 
 
 def _holds_counts(column: "pd.Series[float]") -> bool:
-    """As sample sizes and positions do, which would pass for overwhelming associations."""
+    """Whether a column looks like sample sizes or positions, which would pass for huge z."""
     if not pd.api.types.is_numeric_dtype(column) or (known := column.dropna()).empty:
         return False
     return bool(known.min() > 0 and known.max() > _LARGE_Z and (known % 1 == 0).all())

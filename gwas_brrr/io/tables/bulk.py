@@ -1,13 +1,13 @@
-"""Blocks of a table's cells, split and parsed by pyarrow.
+"""Split and parse blocks of a table's cells with pyarrow.
 
-It takes on only what has one possible reading. The rest is handed back, to ``cells`` and
+Only cells with one possible reading are parsed here. The rest go to ``cells`` and
 ``numbers``, which alone hold the rules and the messages.
 """
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,12 +22,16 @@ _CONTROLS = "\v\f\r\x1c\x1d\x1e\x1f"
 _NUMBER = r"^-?(\d{1,40}(\.\d{1,40})?|\.\d{1,40})([eE][-+]?\d\d?)?$"
 _QUOTED = r'^"[^"]*"$'
 
-Parsed: TypeAlias = tuple["CellBlock", Floats, Bools]  # With what its ``numbers`` returns.
+
+class ParsedBlock(NamedTuple):
+    block: "CellBlock"
+    values: Floats  # as ``CellBlock.numbers`` returns them
+    is_left: Bools
 
 
 @dataclass(frozen=True)
 class CellBlock:
-    """Whole rows of ``width`` cells, one row after another. A cell's place counts along them."""
+    """Whole rows of ``width`` cells in one flat array, row by row; a place is an index in it."""
 
     cells: Any  # pyarrow's array of strings
     width: int
@@ -38,7 +42,7 @@ class CellBlock:
 
     @classmethod
     def of_lines(cls, lines: Sequence[str], delimiter: str, width: int) -> "CellBlock | None":
-        """None unless each line plainly holds ``width`` cells, of which some are filled."""
+        """Split lines; None unless each plainly holds ``width`` cells, not all of them empty."""
         text = "".join(lines)
         if not text.isascii() or any(control in text for control in _CONTROLS):
             return None
@@ -59,7 +63,7 @@ class CellBlock:
 
     @property
     def _bounds(self) -> "np.ndarray[Any, np.dtype[np.int32]]":
-        """Where each cell starts among the bytes, and where the last one ends."""
+        """The byte offset of each cell's start, and of the last one's end."""
         cells = self.cells
         return np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
 
@@ -69,12 +73,12 @@ class CellBlock:
     def column(self, index: int) -> list[str]:
         return self.texts(np.arange(index, len(self.cells), self.width))
 
-    def hold_points(self, places: Ints) -> Bools:
+    def have_decimal_point(self, places: Ints) -> Bools:
         found = pc.match_substring(self.cells.take(places), ".")
         return np.asarray(found.to_numpy(zero_copy_only=False))
 
     def numbers(self, is_numeric: Bools) -> tuple[Floats, Bools]:
-        """The plain numbers of the ``is_numeric`` columns, and which cells are left to be read.
+        """Parse the plain numbers of the ``is_numeric`` columns, and flag the cells left over.
 
         Both are (rows, width). A cell that is NaN and not left holds a usual missing code.
         """
@@ -84,17 +88,17 @@ class CellBlock:
         is_plain &= bounds[1:] > bounds[:-1]
         is_plain = (is_plain.reshape(-1, self.width) & is_numeric).ravel()
         try:
-            values = self._parsed(is_plain)
+            values = self._as_floats(is_plain)
         except pa.ArrowInvalid:
             is_plain &= pc.match_substring_regex(self.cells, _NUMBER).to_numpy(zero_copy_only=False)
-            values = self._parsed(is_plain)
+            values = self._as_floats(is_plain)
         is_left = ~(np.abs(values) < LARGEST)
         places = np.flatnonzero(is_left)
         is_missing = pc.is_in(self.cells.take(places), pa.array(MISSING_CODES))
         is_left[places[is_missing.to_numpy(zero_copy_only=False)]] = False
         return values.reshape(-1, self.width), is_left.reshape(-1, self.width)
 
-    def _parsed(self, is_chosen: Bools) -> Floats:
+    def _as_floats(self, is_chosen: Bools) -> Floats:
         flags = np.concatenate([np.zeros(self.cells.offset, dtype=bool), is_chosen])
         buffers = [pa.py_buffer(np.packbits(flags, bitorder="little")), *self.cells.buffers()[1:]]
         chosen = pa.Array.from_buffers(pa.string(), len(is_chosen), buffers, -1, self.cells.offset)
@@ -102,7 +106,7 @@ class CellBlock:
 
 
 def _unquoted(cells: Any) -> Any:
-    """None unless every quote is one of a pair around a whole cell."""
+    """Strip the quotes around whole cells; None if there is any other quote."""
     has_quote = pc.match_substring(cells, '"')
     if not pc.all(pc.match_substring_regex(cells.filter(has_quote), _QUOTED)).as_py():
         return None
@@ -110,7 +114,7 @@ def _unquoted(cells: Any) -> Any:
 
 
 class TableCells:
-    """Each column is among ``id_columns`` or has one of the ``parsers``."""
+    """A table's IDs and values, gathered in blocks. Each column is an ID or has a parser."""
 
     def __init__(self, id_columns: Collection[int], parsers: Mapping[int, ColumnParser]) -> None:
         self.ids: dict[int, list[str]] = {index: [] for index in id_columns}
@@ -122,13 +126,12 @@ class TableCells:
             self._is_parsed[index], self._is_numeric[index] = True, not parser.is_category
         self._lacks_point = self._is_numeric.copy()
 
-    def parse_lines(self, lines: Sequence[Line], delimiter: str) -> Parsed | None:
-        """For ``add``; None if they have to be split one by one. Safe to call from threads."""
-        texts = [line for _, line in lines]
-        block = CellBlock.of_lines(texts, delimiter, self._width)
+    def parse_lines(self, lines: Sequence[Line], delimiter: str) -> ParsedBlock | None:
+        """Parse lines for ``add``; None if they must be split one by one. Thread-safe."""
+        block = CellBlock.of_lines([line for _, line in lines], delimiter, self._width)
         return self._parsed(block) if block else None
 
-    def add(self, parsed: Parsed) -> None:
+    def add(self, parsed: ParsedBlock) -> None:
         block, values, is_left = parsed
         for index, ids in self.ids.items():
             cells = block.column(index)
@@ -145,7 +148,7 @@ class TableCells:
         self.add(self._parsed(CellBlock.of_rows(rows)))
 
     def values(self, missing_codes: Sequence[str]) -> Floats:
-        """(columns, rows), and NaN where a cell is missing or text. Call it once, at the end."""
+        """Return (columns, rows), NaN where a cell is missing or text. Call once, at the end."""
         values, stop = np.empty((self._width, self._n_rows)), self._n_rows
         while self._blocks:
             block = blank_codes(self._blocks.pop(), missing_codes)
@@ -155,14 +158,14 @@ class TableCells:
             parser.n_rows = self._n_rows
         return values
 
-    def _parsed(self, block: CellBlock) -> Parsed:
-        return block, *block.numbers(self._is_numeric)
+    def _parsed(self, block: CellBlock) -> ParsedBlock:
+        return ParsedBlock(block, *block.numbers(self._is_numeric))
 
     def _note_points(self, block: CellBlock, values: Floats) -> None:
         """Show each parser its first plain number with a decimal point."""
         columns = np.flatnonzero(self._lacks_point)
         places = np.arange(len(values))[:, None] * self._width + columns
-        has_point = block.hold_points(places.ravel()).reshape(places.shape)
+        has_point = block.have_decimal_point(places.ravel()).reshape(places.shape)
         has_point &= np.abs(values[:, columns]) < LARGEST
         while len(found := np.flatnonzero(has_point.any(axis=0))):
             rows = has_point[:, found].argmax(axis=0)

@@ -22,8 +22,8 @@ Row: TypeAlias = tuple[int, list[str]]  # The line number, and the cells.
 Line: TypeAlias = tuple[int, str]
 
 SPACES = " "
-_DELIMITERS = ("\t", ";", ",", "|", SPACES)
-_SNIFFED_LINES = 100
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_SNIFFED_LINES = 100  # a judgement: enough for the data to outvote titles and comments
 _PLAIN_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _FORMULA_TAG = re.compile(rb"<(\w+:)?f[ />]")
 
@@ -43,7 +43,7 @@ def _is_formula(name: str) -> bool:
 
 
 def read_rows(path: Path) -> Iterator[Row]:
-    """The rows that hold anything, whatever separates their cells."""
+    """Yield the non-empty rows of a workbook or a text file, whatever its delimiter."""
     if is_workbook(path):
         yield from _filled_rows(path, _workbook_rows(path))
     else:
@@ -55,7 +55,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
-    """A text file's lines, and what separates their cells."""
+    """Return a text file's lines, and the delimiter that they seem to use."""
     lines = numbered_lines(path)
     head = list(islice(lines, _SNIFFED_LINES))
     if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
@@ -65,7 +65,7 @@ def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
 
 
 def split_lines(path: Path, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything. No line is taken before its row is asked for."""
+    """Split lines into non-empty rows, taking no line before its row is asked for."""
     with _quotes_checked(path):
         yield from _filled_rows(path, ((number, _split(line, delimiter)) for number, line in lines))
 
@@ -82,7 +82,7 @@ def _filled_rows(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def usual_width(rows: list[list[str]]) -> int:
-    """The commonest number of cells; on a tie, that of the later rows."""
+    """Return the commonest number of cells in a row; on a tie, that of the later rows."""
     return Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
 
 
@@ -95,12 +95,12 @@ def _quotes_checked(path: Path) -> Iterator[None]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The first delimiter that gives most lines the same number of cells, two or more."""
+    """Find the first delimiter that gives most lines the same number of cells, two or more."""
     lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
     by_spaces = [_split(line, SPACES) for line in lines]
     spaced_width = usual_width(by_spaces)
     spaces_fit_all = all(len(cells) == spaced_width for cells in by_spaces)
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         rows = [_split(line, delimiter) for line in lines]
         width = usual_width(rows)
         if width < 2:
@@ -117,7 +117,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _spaces_separate(by_tabs: list[list[str]]) -> bool:
-    """False when spaces sit inside cells of a table whose tabs line up, as in names."""
+    """Whether spaces are delimiters too, and not parts of names in a tab-separated table."""
     if len({len(cells) for cells in by_tabs}) > 1:
         return True
     first = by_tabs[0][0].upper().lstrip("#").split()
@@ -151,22 +151,20 @@ def _workbook_rows(path: Path) -> Iterator[Row]:
 
 
 def cell_text(value: object) -> str:
-    """A value from a workbook or a DataFrame, as a text file would hold it."""
+    """Format a value from a workbook or a DataFrame as a text file would hold it."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return "" if value is None else str(value).strip()
 
 
 def workbook_values(path: Path) -> Iterator[list[object]]:
-    """Row by row. A formula gives the value that the spreadsheet program stored with it."""
+    """Yield the first sheet's rows. A formula gives the value that was stored with it."""
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.TEXT_BYTES:
                 raise ValueError(f"it unpacks to over {limits.TEXT_BYTES / 2**30:g} GiB, the limit")
             has_formulas = _has_formulas(archive)
-            is_stale = (
-                b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml") if has_formulas else False
-            )
+            is_stale = has_formulas and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
         with path.open("rb") as file:
             sheets = _sheets(file, data_only=True)
             if len(sheets) > 1:
@@ -191,7 +189,7 @@ def _sheets(file: IO[bytes], data_only: bool) -> Any:
 
 
 def _has_formulas(archive: zipfile.ZipFile) -> bool:
-    """A quick look, which spares most workbooks a second parse."""
+    """Whether any sheet has a formula. This quick look spares most workbooks a second parse."""
     for name in archive.namelist():
         if name.startswith("xl/worksheets/"):
             with archive.open(name) as member:
@@ -204,7 +202,7 @@ def _has_formulas(archive: zipfile.ZipFile) -> bool:
 
 
 def _require_stored_values(path: Path, values: Any, formulas: Any, is_stale: bool) -> None:
-    """Scripts compute nothing: they store no value, or 0 with a request to recalculate."""
+    """Refuse uncomputed formulas: scripts store no value, or 0 and a request to recalculate."""
     stored = [
         value
         for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True)

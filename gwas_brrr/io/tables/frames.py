@@ -1,4 +1,4 @@
-"""DataFrames and arrays as tables of samples."""
+"""Read DataFrames and arrays as tables of samples."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -17,13 +17,13 @@ from gwas_brrr.io.tables.samples import PLINK_LABELS, Column, SampleTable, requi
 def read_array(
     array: NDArray[Any], role: str, missing_codes: Sequence[str], categories: Collection[str]
 ) -> SampleTable:
-    """An array has no IDs, so its rows are named by their numbers."""
+    """Read an array as a table. It has no sample IDs, so its rows are named by their numbers."""
     frame = pd.DataFrame(array).rename(columns=lambda number: f"{role.upper()}{number + 1}")
     return read_frame(frame.rename_axis("row"), role, missing_codes, categories)
 
 
 def frame_names(frame: pd.DataFrame) -> list[str]:
-    """Of its index and its columns."""
+    """Return the names of a DataFrame's index levels and columns."""
     return [str(name) for name in (*frame.index.names, *frame.columns) if name is not None]
 
 
@@ -34,7 +34,7 @@ def read_frame(
     categories: Collection[str],
     wanted_ids: Sequence[str] = (),
 ) -> SampleTable:
-    """``wanted_ids`` are names for the column of IIDs, which go before the usual ones."""
+    """Read a DataFrame as a table. Its IID column is sought among ``wanted_ids`` first."""
     label, levels = f"The {role} table", [str(name) for name in frame.index.names]
     if id_columns(levels)[1] is not None or find_column(levels, list(wanted_ids)) is not None:
         frame = frame.reset_index(drop=set(levels) <= set(frame.columns))

@@ -16,36 +16,32 @@ _INDIVIDUAL = {
     "line", "accession", "genotype", "geno", "gid", "strain", "cultivar", "variety", "clone",
     "ecotype", "name", "progeny", "offspring", "child",
 }  # fmt: skip
-_FAMILY = {"fid", "id1", "fam", "family", "ped", "pedigree", "litter"}
-_ROW_NUMBER = {"", "unnamed:0", "index", "row", "obs", "record", "no"}
-_FATHER = {"pat", "fatid", "father", "paternal", "dad", "sire"}
-_MOTHER = {"mat", "matid", "mother", "maternal", "mom", "mum", "dam"}
 _KINDS = {
     "individual": _INDIVIDUAL,
-    "family": _FAMILY,
-    "row": _ROW_NUMBER,
-    "father": _FATHER,
-    "mother": _MOTHER,
+    "family": {"fid", "id1", "fam", "family", "ped", "pedigree", "litter"},
+    "row": {"", "unnamed:0", "index", "row", "obs", "record", "no"},
+    "father": {"pat", "fatid", "father", "paternal", "dad", "sire"},
+    "mother": {"mat", "matid", "mother", "maternal", "mom", "mum", "dam"},
     "plot": {"plot"},
     "sex": {"sex", "gender"},
 }
-_MAX_TITLE_LINES = 30
+_MAX_TITLE_LINES = 30  # a judgement: room for a preamble, against taking data for a header
 
 
 def plain_name(name: str) -> str:
-    """The same for ``#Sample_ID`` and ``sample id``."""
+    """Normalise a column name, so that ``#Sample_ID`` and ``sample id`` match."""
     return re.sub(r"[#\s_.<>-]", "", name.lower())
 
 
 def column_kind(name: str) -> str | None:
-    """individual, family, row, father, mother, plot or sex, where the name suggests one."""
+    """Guess a column's kind from its name: individual, family, row, father, mother, plot, sex."""
     plain = plain_name(name)
     stem = re.sub(r"(?<=...)(id|no|nr|num|number|name|code)$", "", plain)
     return next((kind for kind, names in _KINDS.items() if names & {plain, stem}), None)
 
 
 def id_columns(names: list[str]) -> tuple[int | None, int | None]:
-    """Where the names put the FID and the IID."""
+    """Find the FID and IID columns by name; None for one that is absent."""
     # No such name ends in a digit, and a row of numbers may be very long.
     plain = [name if name[-1:].isdigit() else plain_name(name) for name in names]
     fid = next((plain.index(name) for name in ("fid", "familyid") if name in plain), None)
@@ -57,12 +53,12 @@ def id_columns(names: list[str]) -> tuple[int | None, int | None]:
 
 
 def id_names(names: list[str]) -> list[str]:
-    """The names that could each mean the IID."""
+    """Return the names that could each mean the IID."""
     return [name for name in names if plain_name(name) in _IID + _FIRST_COLUMN_IID]
 
 
 def find_column(names: list[str], wanted: list[str]) -> int | None:
-    """The column of the first wanted name that is there; case and a leading # may differ."""
+    """Find the column of the first wanted name that is there; case and a leading # may differ."""
     for spell in (str, lambda name: name.lstrip("#").lower()):
         spelt = list(map(spell, names))
         if found := [spelt.index(spell(name)) for name in wanted if spell(name) in spelt]:
@@ -72,7 +68,7 @@ def find_column(names: list[str], wanted: list[str]) -> int | None:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a table starts, and which columns identify its samples."""
+    """The position of a table's header, and of the columns that identify its samples."""
 
     n_titles: int  # rows above the header, or above the data if there is no header
     has_header: bool
@@ -88,14 +84,14 @@ class Layout:
 
 
 def possible_headers(rows: list[list[str]]) -> list[Layout]:
-    """Each of the first rows that is as wide as the table, read as its header."""
+    """Return a layout for each of the first rows that is wide enough to be the header."""
     width = usual_width(rows)
     fitting = (i for i, cells in enumerate(rows[:_MAX_TITLE_LINES]) if _fits(cells, width))
     return [headed_layout(rows, index, width) for index in fitting]
 
 
 def possible_layouts(rows: list[list[str]]) -> list[Layout]:
-    """The likeliest first. The last one takes every row as data."""
+    """Return the possible layouts, the likeliest first. The last takes every row as data."""
     width, leading = usual_width(rows), rows[:_MAX_TITLE_LINES]
     # A title may itself mention an ID, so the candidate nearest to the data comes first.
     named = [
@@ -110,7 +106,7 @@ def possible_layouts(rows: list[list[str]]) -> list[Layout]:
             headers.insert(0, index)
         if _is_type_line(rows[index], rows[index + 1 :]):
             break
-        if not _has_no_numbers(rows[index][1:]) or not _is_header_at(rows, index + 1):
+        if not _is_mostly_text(rows[index][1:]) or not _is_header_at(rows, index + 1):
             break
     above = rows[n_titles - 1] if n_titles else []
     if width == 2 and len(above) == 1 and not above[0].startswith("#"):
@@ -132,7 +128,7 @@ def headed_layout(rows: list[list[str]], index: int, width: int) -> Layout:
 
 
 def _is_type_line(names: list[str], data: list[list[str]]) -> bool:
-    """Oxford .sample files give each column's type below its name."""
+    """Whether the first row of data gives each column's type, as in an Oxford .sample file."""
     if not data or data[0][0] != "0" or not set(data[0]) <= set("0DCPB"):
         return False
     pairs = zip(data[0], data[1] if data[1:] else (), strict=False)
@@ -149,7 +145,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     return is_remark or sum(map(bool, cells)) == 1 < width
 
 
-def _has_no_numbers(cells: list[str]) -> bool:
+def _is_mostly_text(cells: list[str]) -> bool:
     return sum(as_number(cell) is not None for cell in cells) <= len(cells) / 2
 
 
@@ -160,11 +156,9 @@ def _is_header_at(rows: list[list[str]], index: int) -> bool:
 def _is_header(cells: list[str], below: list[list[str]]) -> bool:
     if not below:
         return False
-    if (
-        not cells[0]
-        or _is_type_line(cells, below)
-        or (len(cells) < usual_width(below) and _has_no_numbers(cells))
-    ):
+    if not cells[0] or _is_type_line(cells, below):
+        return True
+    if len(cells) < usual_width(below) and _is_mostly_text(cells):
         return True
     # As in ``Taxa 2019 2020``: a name without digits, where every ID below has some.
     if not _has_digits(cells[0]) and all(_has_digits(row[0]) for row in below):

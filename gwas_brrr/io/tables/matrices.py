@@ -1,4 +1,4 @@
-"""A symmetric matrix whose rows and columns have names, such as the traits' correlations."""
+"""Read a symmetric matrix with named rows and columns, such as the traits' correlations."""
 
 from itertools import dropwhile
 from pathlib import Path
@@ -16,11 +16,11 @@ from gwas_brrr.io.text import FilePath
 
 MatrixSource: TypeAlias = FilePath | pd.DataFrame
 
-_ROUNDING = 0.011  # of a correlation with two decimals
+_ROUNDING = 0.011  # just over the last digit of a correlation with two decimals
 
 
 def read_named_matrix(given: MatrixSource, what: str) -> tuple[str, pd.DataFrame]:
-    """Its name for messages, and the correlations or covariances. ``what`` names a DataFrame."""
+    """Read correlations or covariances, and their source's name: ``what`` for a DataFrame."""
     if isinstance(given, pd.DataFrame):
         source, frame = what, given.rename(index=str, columns=str)
     elif isinstance(given, np.ndarray):
@@ -58,7 +58,7 @@ def read_named_matrix(given: MatrixSource, what: str) -> tuple[str, pd.DataFrame
 
 
 def _from_file(path: Path) -> pd.DataFrame:
-    """The header may lack a cell above the row names, and the rows may have no names."""
+    """Read a matrix file. The row names, or the header's cell above them, may be absent."""
     rows = [(number, _trimmed(cells)) for number, cells in read_rows(path)]
     rows = rows[:1] + [row for row in rows[1:] if not row[1][0].startswith("# ")]
     width = usual_width([cells for _, cells in rows]) if rows else 0

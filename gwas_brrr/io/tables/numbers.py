@@ -1,4 +1,4 @@
-"""Cells to numbers: missing codes, decimal commas, and the text that is neither."""
+"""Parse cells as numbers, allowing for missing codes, decimal commas and text."""
 
 import logging
 import math
@@ -29,7 +29,7 @@ def is_missing_code(cell: str) -> bool:
 
 
 def as_number(cell: str) -> float | None:
-    """The finite number that a cell spells with a decimal point or comma, or None."""
+    """Parse a finite number with a decimal point or comma; None if the cell is not one."""
     cell = cell.replace("\u2212", "-")
     if _COMMA_DECIMAL.fullmatch(cell):
         cell = cell.replace(",", ".")
@@ -42,7 +42,7 @@ def as_number(cell: str) -> float | None:
 
 @dataclass
 class ColumnParser:
-    """Takes one column's cells a block at a time, so that a large table never sits as text."""
+    """A parser of one column, fed in blocks so that a large table is never held as text."""
 
     missing_codes: Sequence[str] = ()
     is_category: bool = False
@@ -58,17 +58,15 @@ class ColumnParser:
         self.n_rows += len(cells)
 
     def values(self) -> Floats:
-        """Of the cells that were added; NaN where the cell is missing or text."""
+        """Return the values of the cells added so far; NaN where a cell is missing or text."""
         return blank_codes(np.concatenate([np.empty(0), *self.blocks]), self.missing_codes)
 
     def parse(self, cells: Sequence[str], rows: Sequence[int]) -> Floats:
-        """The values of the cells in these rising ``rows``. No cell affects another's reading."""
+        """Parse the cells of these ascending ``rows``. No cell affects another's reading."""
         joined = "".join(cells)
         try:
             values = np.array([_FAST_CODES.get(cell, cell) for cell in cells], dtype=np.float64)
-            plain = (
-                not self.is_category and "_" not in joined and not (np.abs(values) >= LARGEST).any()
-            )
+            plain = not (self.is_category or "_" in joined or (np.abs(values) >= LARGEST).any())
         except ValueError:
             plain = False
         if not plain:
@@ -80,27 +78,27 @@ class ColumnParser:
         return values
 
     def note_point(self, row: int, cell: str) -> bool:
-        """Take note of a number with a decimal point; False if it is a missing code."""
-        if self._is_declared(cell):
+        """Record a number with a decimal point. Return False if it is a missing code."""
+        if self._is_user_code(cell):
             return False
         self.point = min(self.point or (row, cell), (row, cell))
         return True
 
-    def _is_declared(self, cell: str) -> bool:
+    def _is_user_code(self, cell: str) -> bool:
         return bool(self.missing_codes) and cell.upper() in map(str.upper, self.missing_codes)
 
     def _parse_each(self, cells: Sequence[str], rows: Sequence[int]) -> Floats:
-        meanings: dict[str, float | None] = {}
+        parsed: dict[str, float | None] = {}
         for row, cell in zip(rows, cells, strict=True):
-            if cell not in meanings:
-                meanings[cell] = self._meaning(row, cell)
-            if meanings[cell] is None:
+            if cell not in parsed:
+                parsed[cell] = self._parse_cell(row, cell)
+            if parsed[cell] is None:
                 self.texts[row] = cell
-        return np.array([meanings[cell] for cell in cells], dtype=np.float64)
+        return np.array([parsed[cell] for cell in cells], dtype=np.float64)
 
-    def _meaning(self, row: int, cell: str) -> float | None:
-        """NaN for a missing value, and None for text."""
-        if is_missing_code(cell) or self._is_declared(cell) or _SIGNED_NAN.fullmatch(cell):
+    def _parse_cell(self, row: int, cell: str) -> float | None:
+        """Parse one cell: NaN if it is missing, and None if it is text."""
+        if is_missing_code(cell) or self._is_user_code(cell) or _SIGNED_NAN.fullmatch(cell):
             return math.nan
         number = as_number(cell)
         # In a category, whole numbers stay numbers: 1 and 1.0 are one level, and -9 is missing.
@@ -113,7 +111,7 @@ class ColumnParser:
 
 
 def blank_codes(values: Floats, missing_codes: Sequence[str]) -> Floats:
-    """Put NaN, in place, for the codes that are numbers, however the cells spelt them."""
+    """Replace numeric missing codes by NaN, in place, however the cells spelt them."""
     for number in map(as_number, missing_codes):
         if number is not None:
             values[values == number] = np.nan
@@ -123,16 +121,16 @@ def blank_codes(values: Floats, missing_codes: Sequence[str]) -> Floats:
 def check_decimal_marks(
     source: object, parsers: Mapping[int, ColumnParser], line_of: Callable[[int, int], int]
 ) -> None:
-    """``line_of`` gives a cell's line from its parser's key and its place in that parser."""
-    numeric = [(key, one) for key, one in parsers.items() if len(one.texts) <= one.n_rows / 2]
-    commas = [(line_of(key, one.comma[0]), one.comma[1]) for key, one in numeric if one.comma]
-    points = [(line_of(key, one.point[0]), one.point[1]) for key, one in numeric if one.point]
+    """Refuse mixed or ambiguous decimal marks. ``line_of`` maps a key and a row to a line."""
+    numeric = [(key, col) for key, col in parsers.items() if len(col.texts) <= col.n_rows / 2]
+    commas = [(line_of(key, col.comma[0]), col.comma[1]) for key, col in numeric if col.comma]
+    points = [(line_of(key, col.point[0]), col.point[1]) for key, col in numeric if col.point]
     if not commas:
         return
     where = f"{source}, line {commas[0][0]}, has {commas[0][1]!r}"
     cure = "Save the table with one decimal mark and without thousands separators."
     if points:
         raise InputError(f"{where} while line {points[0][0]} has {points[0][1]!r}. {cure}")
-    if not any(one.has_comma_decimal for _, one in numeric):
+    if not any(col.has_comma_decimal for _, col in numeric):
         raise InputError(f"{where}, whose comma could mark decimals or thousands. {cure}")
     log.info("%s: reading commas as decimal marks.", source)

@@ -1,4 +1,4 @@
-"""The one reader of tables with a row per sample: traits, covariates and lists of samples."""
+"""Read tables with a row per sample: phenotypes, covariates and lists of samples."""
 
 import logging
 from collections import Counter
@@ -34,10 +34,12 @@ log = logging.getLogger(__name__)
 
 TableSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
-_HEAD_ROWS = 1000
-_BLOCK_CELLS, _BLOCKS_AT_ONCE = 200_000, 12
+_HEAD_ROWS = 1000  # a judgement: enough to find the header and the ID columns
+_BLOCK_CELLS = 200_000  # a judgement: fewer calls to pyarrow against less text in memory
+_BLOCKS_AT_ONCE = 12  # a judgement: work for the threads against memory
 PLINK_LABELS = ("SID", "PAT", "MAT")
-_OXFORD_TRAITS, _OXFORD_COVARIATES = {"P", "B"}, {"C", "D"}
+_OXFORD_TRAITS = {"P", "B"}  # a .sample file's types: continuous and binary phenotypes
+_OXFORD_COVARIATES = {"C", "D"}  # continuous and discrete covariates
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class SampleTable:
     def of_samples(
         cls, source: str, samples: pd.DataFrame, columns: dict[str, Column]
     ) -> "SampleTable":
-        """A table with a row for each of the genotypes' ``samples``."""
+        """Make a table with a row for each of the genotypes' ``samples``."""
         sids = list(samples["sid"]) if "sid" in samples else None
         return cls(source, list(samples["fid"]), list(samples["iid"]), columns, sids=sids)
 
@@ -73,13 +75,13 @@ class SampleTable:
         return f"{'column' if self.is_transposed else 'line'} {self.lines[row]}"
 
     def cell(self, row: int, name: str) -> str:
-        """Where a value is, for a message."""
+        """Describe where a cell is, for a message."""
         across = "row" if self.is_transposed else "column"
         return f"{self.source}, {self.place(row)}, {across} {name!r}"
 
 
 class TableFile:
-    """A table's first rows, from which the caller chooses a layout; and then, once, all of it."""
+    """An open table. The caller chooses a layout from ``head``, then reads all rows once."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -91,7 +93,7 @@ class TableFile:
     def columns(
         self, layout: Layout, columns: list[int], to_the_end: bool = False
     ) -> list[list[str]]:
-        """These columns' cells in the first rows of data, or in all."""
+        """Return these columns' cells in the first rows of data, or in all rows."""
         rows: Iterable[list[str]] = self.head
         if to_the_end and len(self.head) == _HEAD_ROWS:
             rows = (cells for _, cells in read_rows(self.path))
@@ -100,10 +102,10 @@ class TableFile:
         return [[cells[place] for cells in picked] for place in range(len(columns))]
 
     def whole_rows(self, layout: Layout) -> Iterator[Row]:
-        """The rows of data, each as wide as the header."""
-        return self._widened(chain(self._numbered[layout.first_row :], self._rest), layout)
+        """Yield the rows of data, each padded or trimmed to the header's width."""
+        return self._fit_to_header(chain(self._numbered[layout.first_row :], self._rest), layout)
 
-    def _widened(self, rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
+    def _fit_to_header(self, rows: Iterable[Row], layout: Layout) -> Iterator[Row]:
         width, path = len(layout.names), self.path
         named = max([layout.iid or 0, *(i for i, name in enumerate(layout.names) if name)]) + 1
         for number, cells in rows:
@@ -128,7 +130,7 @@ class TableFile:
         categories: Collection[str],
         threads: int = 1,
     ) -> SampleTable:
-        """Columns without a header are named after ``role``, as in PHENO1."""
+        """Read all rows. Columns without a header are named after ``role``, as in PHENO1."""
         path, names, iid = self.path, list(layout.names), layout.iid
         assert iid is not None
         if layout.n_titles:
@@ -150,7 +152,7 @@ class TableFile:
             line = lines[ids[iid].index("")]
             raise InputError(f"{path}, line {line}, has no sample ID. Add it or delete the row.")
         aside = self._set_aside(layout, names, role) & parsers.keys()
-        numeric = {i: one for i, one in parsers.items() if i not in layout.unused}
+        numeric = {i: parser for i, parser in parsers.items() if i not in layout.unused}
         check_decimal_marks(path, numeric, lambda _, row: lines[row])
         types = dict(zip(names, layout.types, strict=False))
         return SampleTable(
@@ -166,11 +168,11 @@ class TableFile:
         )
 
     def _read_into(self, cells: TableCells, layout: Layout, threads: int) -> list[int]:
-        """Returns each row's line. Lines that are plain enough skip the splitting in Python."""
+        """Parse all rows, the plain ones by pyarrow, and return their line numbers."""
         size, numbers = max(1, _BLOCK_CELLS // len(layout.names)), list[int]()
 
         def add(rows: Iterable[Row]) -> None:
-            whole = self._widened(rows, layout)
+            whole = self._fit_to_header(rows, layout)
             while block := list(islice(whole, size)):
                 numbers.extend(number for number, _ in block)
                 cells.add_rows([row for _, row in block])
@@ -193,10 +195,10 @@ class TableFile:
 
     def _set_aside(self, layout: Layout, names: list[str], role: str) -> set[int]:
         aside = {*layout.unused, *(i for i, name in enumerate(names) if name in PLINK_LABELS)}
-        own = _OXFORD_TRAITS if role == "pheno" else _OXFORD_COVARIATES
-        if not own.intersection(layout.types):
-            own = {"C", "P", "B"}
-        aside |= {index for index, kind in enumerate(layout.types) if kind not in own}
+        wanted = _OXFORD_TRAITS if role == "pheno" else _OXFORD_COVARIATES
+        if not wanted.intersection(layout.types):
+            wanted = {"C", "P", "B"}
+        aside |= {index for index, kind in enumerate(layout.types) if kind not in wanted}
         if not layout.has_header and layout.iid == 1 and len(names) >= 6:
             fathers, mothers, sexes = self.columns(layout, [2, 3, 4])
             are_ids = all(cell == "0" or as_number(cell) is None for cell in fathers + mothers)

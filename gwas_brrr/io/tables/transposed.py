@@ -1,4 +1,4 @@
-"""Tables with a column per sample, as in expression BED files and metabolomics exports."""
+"""Read tables with a column per sample, such as expression BED files and metabolomics exports."""
 
 import logging
 from collections.abc import Collection, Sequence
@@ -12,7 +12,7 @@ from gwas_brrr.io.tables.samples import Column, SampleTable, TableFile
 
 log = logging.getLogger(__name__)
 
-_BED_NAME_COLUMN = 3
+_BED_NAME_COLUMN = 3  # after chrom, start and end
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
@@ -76,7 +76,7 @@ def read_transposed(
 
 
 def _name_column(file: TableFile, layout: TransposedLayout) -> int | None:
-    """Among the columns before the samples, the first that tells the rows apart, words first."""
+    """Find the column of row names: the first unique one before the samples, words preferred."""
     header, n_leading = layout.header, layout.samples[0]
     if is_bed_header(header.names) and n_leading > _BED_NAME_COLUMN:
         return _BED_NAME_COLUMN
