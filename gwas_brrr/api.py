@@ -14,12 +14,13 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.files import as_genotypes
+from gwas_brrr.io.kinship.dense import KinshipSource
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.sumstats.manifest import Summaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.text import FilePath
-from gwas_brrr.options.data import IdList, Names, SampleList, pick
+from gwas_brrr.options.data import IdList, Names, SampleList, pick, plain_values
 from gwas_brrr.options.power import power_request
 from gwas_brrr.options.rare import Frequencies, Masks, Weights
 from gwas_brrr.options.scan import scan_request
@@ -75,7 +76,7 @@ def scan(
     flank_kb: float = 0.0,
     gene: Names = None,
     tile_kb: float | None = None,
-    kinship: FilePath | None = None,
+    kinship: KinshipSource | None = None,
     ignore_shared_environment: bool = False,
     pcs: int = 0,
     permutations: int = defaults.SCAN_PERMUTATIONS,
@@ -148,7 +149,8 @@ def scan(
         flank_kb: widen each region by this much on both sides.
         gene: use only the regions with these names.
         tile_kb: use windows of this width instead of ``regions``.
-        kinship: adjust for relatives: ``"auto"``, or a file from GCTA, PLINK or GEMMA.
+        kinship: adjust for relatives: ``"auto"``; a file from GCTA, PLINK or GEMMA; a square
+            DataFrame with sample IDs on its axes; or an array in the order of the genotypes.
         ignore_shared_environment: with ``kinship``, warn of one instead of correcting for it.
         pcs: add this many genotype principal components to the covariates.
         permutations: at most this many for a region; 0 for none.
@@ -274,7 +276,7 @@ def scan_summary(
     return _findings(dict(locals(), genotypes=panel, pheno=None)).table
 
 
-def _genotypes(given: dict[str, Any]) -> Genotypes:
+def _genotypes(given: dict[str, Any]) -> Genotypes | LdMatrix:
     source, sumstats = given["genotypes"], given["sumstats"]
     if sumstats is None or not isinstance(source, pd.DataFrame | np.ndarray):
         return as_genotypes(source, given["sample"])
@@ -287,6 +289,7 @@ def _genotypes(given: dict[str, Any]) -> Genotypes:
 
 
 def _findings(given: dict[str, Any]) -> Findings:
+    given = plain_values(given)
     request, column = scan_request(given), sort_column(given["sort_by"])
     result = run_scan(_genotypes(given), given["pheno"], request, pick(Execution, given))
     table, record = result.table, result.record
@@ -337,7 +340,7 @@ def power(
     flank_kb: float = 0.0,
     gene: Names = None,
     tile_kb: float | None = None,
-    kinship: FilePath | None = None,
+    kinship: KinshipSource | None = None,
     ignore_shared_environment: bool = False,
     pcs: int = 0,
     engine: Engine = "mcmc",
@@ -384,7 +387,7 @@ def power(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    given = dict(locals())
+    given = plain_values(locals())
     request = power_request(given)
     return run_power(
         as_genotypes(genotypes, sample), pheno, request, pick(Execution, given), regions

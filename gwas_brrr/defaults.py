@@ -30,8 +30,6 @@ REGION_FORMATS: Final = (
     "saige-group",
 )
 
-TESTS: Final = ("omnibus", "multi_snp", "one_snp", "brrr", "factor", "lm", "cca", "combined")
-RARE_TESTS: Final = (*TESTS, "burden", "skat")
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3
 

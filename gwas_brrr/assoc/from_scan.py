@@ -11,8 +11,7 @@ from gwas_brrr.results.merge import read_scan
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import PLACE, places, reported_test, threshold
-from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
-from gwas_brrr.running.journal import differences
+from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD, differences
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)

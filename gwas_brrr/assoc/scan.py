@@ -12,6 +12,7 @@ from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.options.scan import Request, ScanOptions, parse_shard, shard_members
@@ -37,7 +38,7 @@ _TASK_SNPS, _TASK_REGIONS, _TASK_MCMC_REGIONS = 2000, 40, 2
 
 
 def run_scan(
-    genotypes: Genotypes,
+    genotypes: Genotypes | LdMatrix,
     pheno: TableSource | None,
     request: Request[ScanOptions],
     execution: Execution,
@@ -54,20 +55,22 @@ def run_scan(
     is_whole = parse_shard(options.shard)[1] == 1
 
     with single_threaded_blas():
-        if pheno is None:
+        if pheno is None or isinstance(genotypes, LdMatrix):
             study = summary_study(genotypes, request, execution.threads)
         else:
             study = cohort_study(genotypes, pheno, request, execution.threads)
-        sources, regions, prints, sample_ids = study
+        sources, regions, search, fingerprint, settings, sample_ids = study
         if earlier:
-            require_same_study(earlier, options.from_scan, prints, regions)
-        stored, outdated = _resumed([TaskResult.from_json(one) for one in execution.begin(prints)])
+            require_same_study(earlier, options.from_scan, fingerprint, regions)
+        stored, outdated = _resumed(
+            [TaskResult.from_json(one) for one in execution.begin(fingerprint)]
+        )
         shared = None
         if not sources.is_loco:
             shared = fit_source(
                 sources, WHOLE_GENOME, request.model, options.seed, execution.threads
             )
-        worker = ScanWorker(sources, request.model, options, shared, outdated)
+        worker = ScanWorker(sources, search, request.model, options, shared, outdated)
         if earlier:
             table, masks = earlier.table, earlier.masks
             record = replace(earlier.record, traits=list(sources.trait_names))
@@ -76,7 +79,7 @@ def run_scan(
             rows = [row for result in stored for row in result.rows]
             masks = masks_table(rows, table) if options.is_rare else None
             n_masks = None if masks is None else len(masks)
-            record = replace(record, fingerprint=prints, n_masks=n_masks)
+            record = replace(record, fingerprint=fingerprint, settings=settings, n_masks=n_masks)
         if is_whole:
             signals = _signals(worker, regions, table, stored, execution)
             table, record = with_signals(table, signals), replace(record, signals=signals)

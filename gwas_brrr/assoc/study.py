@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,32 +10,38 @@ import pandas as pd
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.matched import conditioned, conditioning_snps, match_cohort
-from gwas_brrr.cohort.sample_ids import canonical_order
-from gwas_brrr.cohort.tables import wanted_samples
+from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.sumstats.manifest import open_summaries
 from gwas_brrr.io.tables.samples import TableSource
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.options.data import DataOptions, field_names
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import Request, ScanOptions
-from gwas_brrr.running.fingerprint import fingerprint, summary_fingerprint
+from gwas_brrr.results.record import ScanSettings
+from gwas_brrr.running.fingerprint import SCAN_OPTIONS, cohort_fingerprint, summary_fingerprint
+from gwas_brrr.signals.genes import find_gene_signals
+from gwas_brrr.signals.linked import LinkedRegions
+from gwas_brrr.signals.search import SignalSearch, find_signals
+from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.source import Sources
 from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
 from gwas_brrr.sumstats.null import given_correlation
+from gwas_brrr.sumstats.panel import SMALL_PANEL, GenotypePanel, MatrixPanel, Panel
 from gwas_brrr.variants.annotations import annotate
-from gwas_brrr.variants.dosages import DosageBlock, DosageReader
-from gwas_brrr.variants.index import select_variants
-from gwas_brrr.variants.masks import log_rules
+from gwas_brrr.variants.conditioning import conditioning_snps
+from gwas_brrr.variants.dosages import DosageBlock
+from gwas_brrr.variants.index import select_variants, with_chr_map
+from gwas_brrr.variants.masks import MaskRules, log_rules
 from gwas_brrr.variants.regions import Region, resolve_regions
 
 log = logging.getLogger(__name__)
 
-_FEWEST_IN_PANEL, _SMALL_PANEL, _WHOLE_STUDY = 10, 200, 0.9
+_WHOLE_STUDY = 0.9
 _ADJUSTMENTS = ("covar", "covar_name", "covar_categorical", "kinship", "pcs")
 _FOR_TRAIT_TABLES = ("missing_code", "below_limit", "keep_minus_nine", "transform")
 
@@ -42,7 +49,9 @@ _FOR_TRAIT_TABLES = ("missing_code", "below_limit", "keep_minus_nine", "transfor
 class Study(NamedTuple):
     sources: Sources
     regions: list[Region]
+    search: SignalSearch
     fingerprint: dict[str, str]
+    settings: ScanSettings
     sample_ids: pd.DataFrame | None = None  # who is analysed, if that is known
 
 
@@ -55,46 +64,58 @@ def cohort_study(
     log_rules(rules, request.data.maf)
     takes_wide = options.engine == "fast"  # Chains on a region need Y'Y.
     matched = match_cohort(genotypes, pheno, request.data, threads=threads, takes_wide=takes_wide)
-    matched = conditioned(matched, options.condition, options.condition_list)
-    prints = fingerprint(matched, regions, request.flags) | rules.flags
+    if snps := conditioning_snps(genotypes, matched.dosages.unfiltered().read, options):
+        matched = replace(matched, covariates=np.hstack([matched.covariates, snps.values.T]))
+    fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
     sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
-    return Study(sources, regions, prints, matched.sample_ids)
+    search: SignalSearch = (
+        find_gene_signals if rules.is_rare else partial(find_signals, LinkedRegions)
+    )
+    settings = _settings(options, rules)
+    return Study(sources, regions, search, fingerprint, settings, matched.sample_ids)
 
 
-def summary_study(genotypes: Genotypes, request: Request[ScanOptions], threads: int) -> Study:
+def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threads: int) -> Study:
     options, data, given = request.options, request.data, request.options.sumstats
     assert given is not None
     _check_options(request)
-    places = request.regions
-    if isinstance(genotypes, LdMatrix):
-        given = genotypes.z_scores
+    ld, places = with_chr_map(ld, data), request.regions
+    panel = MatrixPanel(ld, data) if isinstance(ld, LdMatrix) else GenotypePanel(ld, data)
+    if isinstance(ld, LdMatrix):
+        given = ld.z_scores
         if places.regions is None and places.tile_kb is None:
-            places = replace(places, regions=genotypes.spans)
-    index = select_variants(genotypes, data)
-    regions, panel = resolve_regions(index, places), _panel(index.genotypes, data)
+            places = replace(places, regions=ld.spans)
+    regions = resolve_regions(select_variants(ld, data), places)
     traits, correlation = chosen_traits(open_summaries(given), data), None
     if options.trait_correlation is not None:
         correlation = given_correlation(options.trait_correlation, [one.trait for one in traits])
-    conditions = None
-    if options.condition is not None or options.condition_list is not None:
-        conditions = conditioning_snps(panel, options.condition, options.condition_list)
-
+    snps = conditioning_snps(ld, partial(panel.read, is_filtered=False), options)
     summaries = match_summaries(panel, traits, options.sample_size, data.max_trait_missing, threads)
-    if conditions:
-        _require_results(conditions, summaries, genotypes)
+    if snps:
+        _require_results(snps, summaries, ld)
     _log_validity(summaries, panel, options.ld_in_sample)
-    sources = SummarySources.prepare(
-        summaries, panel, correlation, options.ld_in_sample, conditions
+    sources = SummarySources.prepare(summaries, panel, correlation, options.ld_in_sample, snps)
+    conditions = listing(ld.labels[snps.variants], 1000) if snps else None
+    fingerprint = summary_fingerprint(panel, traits, regions, request, correlation, conditions)
+    search = partial(find_signals, SummaryRegions)
+    return Study(sources, regions, search, fingerprint, _settings(options, MaskRules()))
+
+
+def _settings(options: ScanOptions, rules: MaskRules) -> ScanSettings:
+    return ScanSettings(
+        seed=options.seed,
+        shard=None if options.shard == "1/1" else options.shard,
+        transform=options.transform,
+        pcs=options.pcs,
+        has_kinship=options.kinship is not None,
+        ignores_shared_environment=options.ignore_shared_environment,
+        is_summary=options.sumstats is not None,
+        has_trait_correlation=options.trait_correlation is not None,
+        is_rare=rules.is_rare,
+        max_maf=rules.cut_offs,
+        weights=rules.weights_text,
+        pool_mac=rules.pool_mac or 0,
     )
-    flags = request.flags | {
-        "sumstats": True,
-        "ld_in_sample": options.ld_in_sample,
-        "sample_size": options.sample_size,
-        "trait_correlation": None if correlation is None else correlation.to_numpy(),
-        "condition": conditions and listing(genotypes.labels[conditions.variants], 1000),
-        "max_trait_missing": data.max_trait_missing,
-    }
-    return Study(sources, regions, summary_fingerprint(panel, traits, regions, flags))
 
 
 def _check_options(request: Request[ScanOptions]) -> None:
@@ -125,17 +146,7 @@ def _check_options(request: Request[ScanOptions]) -> None:
     )
 
 
-def _panel(genotypes: Genotypes, data: DataOptions) -> DosageReader:
-    samples = canonical_order(genotypes, wanted_samples(genotypes, data))
-    if len(samples) < _FEWEST_IN_PANEL and not isinstance(genotypes, LdMatrix):
-        raise InputError(
-            f"The panel {genotypes.source} has {len(samples)} sample(s), too few to measure LD. "
-            f"Give one of {_SMALL_PANEL} or more."
-        )
-    return DosageReader(genotypes, samples, data.maf, data.geno)
-
-
-def _require_results(snps: DosageBlock, summaries: MatchedSummaries, panel: Genotypes) -> None:
+def _require_results(snps: DosageBlock, summaries: MatchedSummaries, panel: VariantTable) -> None:
     if len(lacking := snps.variants[summaries.n_results[snps.variants] < len(summaries.z)]):
         raise InputError(
             f"Some traits have no result for {listing(panel.labels[lacking])}, so it cannot be "
@@ -143,9 +154,9 @@ def _require_results(snps: DosageBlock, summaries: MatchedSummaries, panel: Geno
         )
 
 
-def _log_validity(summaries: MatchedSummaries, panel: DosageReader, is_in_sample: bool) -> None:
-    n_panel, n_study = len(panel.samples), summaries.n_samples.max()
-    is_counted = not isinstance(panel.genotypes, LdMatrix)
+def _log_validity(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool) -> None:
+    n_panel, n_study = panel.size, summaries.n_samples.max()
+    is_counted = panel.samples is not None
     if not is_in_sample:
         log.info(
             "The LD is taken as a panel's, with which BRRR's tests reject far too often. So ptve, "
@@ -153,10 +164,10 @@ def _log_validity(summaries: MatchedSummaries, panel: DosageReader, is_in_sample
             "z-scores, and p_combined and p_omnibus join the tests that remain. If the genotypes "
             "are the study's own, add --ld-in-sample."
         )
-        if is_counted and n_panel < _SMALL_PANEL:
+        if is_counted and n_panel < SMALL_PANEL:
             log.warning(
                 "The panel has only %d samples; the tests are checked from %d up.",
-                *(n_panel, _SMALL_PANEL),
+                *(n_panel, SMALL_PANEL),
             )
         if n_partial := np.count_nonzero(
             summaries.is_used & (summaries.n_results < len(summaries.z))

@@ -19,17 +19,14 @@ from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
 from gwas_brrr.results.table import finish_table, top_regions
-from gwas_brrr.signals.genes import find_gene_signals
-from gwas_brrr.signals.search import SignalTask, find_signals, signal_tasks
+from gwas_brrr.signals.search import SignalSearch, SignalTask, signal_tasks
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.sources.rare import CarrierSource
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import Permutations, sequential_p
-from gwas_brrr.stats.rare_tests import RareSuite
 from gwas_brrr.stats.snp_tests import pair_r2
-from gwas_brrr.stats.suite import RegionTests, Suite, joined_tests
+from gwas_brrr.stats.suite import RegionTests, Suite, join_masks
 from gwas_brrr.variants.regions import Region
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
@@ -78,7 +75,7 @@ class TaskResult:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            "rows": [vars(row) for row in self.rows],
+            "rows": [row.cells for row in self.rows],
             "facts": self.facts and asdict(self.facts),
             "effects": [vars(one) for one in self.effects],
             "signals": [one.to_json() for one in self.signals],
@@ -87,7 +84,7 @@ class TaskResult:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TaskResult":
         return cls(
-            [pick(ScanRow, row) for row in stored["rows"]],
+            list(map(ScanRow.from_cells, stored["rows"])),
             pick(SourceFacts, stored["facts"]) if stored.get("facts") else None,
             [RegionEffects(**one) for one in stored.get("effects", ())],
             list(map(ChromosomeSignals.from_json, stored.get("signals", ()))),
@@ -105,6 +102,7 @@ class ScanWorker:
     """
 
     sources: Sources
+    search: SignalSearch
     model: ModelSettings
     options: ScanOptions
     shared: FittedSource | None = field(repr=False)
@@ -131,7 +129,7 @@ class ScanWorker:
 
     def prepare(self) -> None:
         """Make now what is large, and would otherwise be made by each process that needs it."""
-        _ = self.sources.genotypes.labels
+        _ = self.sources.table.labels
         if self.shared:
             self.shared.source.prepare(self.shared.suite)
 
@@ -150,7 +148,7 @@ class ScanWorker:
                 )
             if own := best.effects(suite.null):
                 r2 = pair_r2(best.statistics, fitted.source.traits).max(axis=0)
-                snps = best.snps(self.sources.genotypes)
+                snps = best.snps(self.sources.table)
                 effects.append(RegionEffects.of(place, snps, own, suite.null.loadings, r2))
         return effects
 
@@ -169,10 +167,7 @@ class ScanWorker:
         )
 
     def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
-        source, suite, genotypes = fitted.source, fitted.suite, self.sources.genotypes
-        if isinstance(source, CarrierSource) and isinstance(suite, RareSuite):
-            return find_gene_signals(task, source, suite, genotypes)
-        return find_signals(task, source, suite, genotypes)
+        return self.search(task, fitted.source, fitted.suite, self.sources.table)
 
     def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
         try:
@@ -194,12 +189,12 @@ class ScanWorker:
         ]
         if not parts:
             return row
-        tests, best = joined_tests(results)
+        tests, best = join_masks(results)
         row = replace(row, status="ok", **self._cells(tests, parts[best]))
         sets = Permutations(options.seed, region.identity, 0, options.permutations + 1)
-        if options.permutes(row.p_brrr) and (scores := evidence.permuted("brrr", suite, sets)):
+        if options.permutes(row.p["brrr"]) and (scores := evidence.permuted("brrr", suite, sets)):
             row.p_perm, row.n_perm = sequential_p(scores)
-        if options.permutes(row.p_omnibus) and (
+        if options.permutes(row.p["omnibus"]) and (
             scores := evidence.permuted("omnibus", suite, sets)
         ):
             row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(scores)
@@ -212,8 +207,8 @@ class ScanWorker:
     def _cells(self, tests: RegionTests, evidence: RegionEvidence) -> dict[str, Any]:
         """The results by the names of their columns, with names for the SNPs and the trait."""
         return tests._asdict() | {
-            "top_snp": evidence.name(tests.top_snp, self.sources.genotypes),
-            "lead_snp": evidence.name(tests.lead_snp, self.sources.genotypes),
+            "top_snp": evidence.name(tests.top_snp, self.sources.table),
+            "lead_snp": evidence.name(tests.lead_snp, self.sources.table),
             "top_trait": self.sources.trait_names[tests.top_trait],
         }
 

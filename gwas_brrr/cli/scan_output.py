@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gwas_brrr import defaults
 from gwas_brrr.cli.command import Flag
 from gwas_brrr.cli.run import Run, log
+from gwas_brrr.stats.registry import P_VALUES
 
 if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
@@ -25,10 +25,8 @@ class _Test(click.Choice):  # type: ignore[type-arg,unused-ignore]
 
 
 def sort_by(section: str, help: str) -> Flag:
-    choices = f"{help} One of {', '.join(defaults.RARE_TESTS)}."
-    return Flag(
-        section, "--sort-by", choices, metavar="TEST", type=_Test(defaults.RARE_TESTS), shown="brrr"
-    )
+    choices = f"{help} One of {', '.join(P_VALUES)}."
+    return Flag(section, "--sort-by", choices, metavar="TEST", type=_Test(P_VALUES), shown="brrr")
 
 
 def write_scan(run: Run, result: "ScanResult") -> None:
@@ -71,5 +69,5 @@ def write_scan(run: Run, result: "ScanResult") -> None:
 
         return scan_page(result)
 
-    run.report(page, record.fingerprint.get("--seed"))
+    run.report(page, record.settings.seed)
     run.summarise(scan_summary(result))

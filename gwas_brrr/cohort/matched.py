@@ -1,4 +1,4 @@
-"""Match genotypes, traits and covariates on one list of samples, and add conditioning SNPs."""
+"""Match genotypes, traits and covariates on one list of samples."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints, blocks
-from gwas_brrr.checks import listing, suggest
+from gwas_brrr.checks import listing
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
@@ -18,9 +18,9 @@ from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.tables.samples import SampleTable, TableSource
-from gwas_brrr.options.data import DataOptions, IdList, Names, split_names
-from gwas_brrr.variants.dosages import DosageBlock, DosageReader
-from gwas_brrr.variants.index import listed_ids, with_chr_map
+from gwas_brrr.options.data import DataOptions, split_names
+from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.variants.index import with_chr_map
 
 log = logging.getLogger(__name__)
 
@@ -211,46 +211,3 @@ def _log_cohort(matched: MatchedCohort) -> None:
         f": {listing(terms[kept])}" if kept.any() else "",
     )
     log.info("Traits: %s.", listing(matched.trait_names, 300))
-
-
-def conditioned(matched: MatchedCohort, names: Names, id_list: IdList | None) -> MatchedCohort:
-    """Add the ``--condition`` SNPs to the covariates, whatever the variant filters.
-
-    Missing calls take the mean.
-    """
-    if names is None and id_list is None:
-        return matched
-    block = conditioning_snps(matched.dosages, names, id_list)
-    return replace(matched, covariates=np.hstack([matched.covariates, block.values.T]))
-
-
-def conditioning_snps(dosages: DosageReader, names: Names, id_list: IdList | None) -> DosageBlock:
-    genotypes = dosages.genotypes
-    named = split_names(names)
-    wanted = {*named, *(() if id_list is None else listed_ids(id_list, genotypes))}
-    ids, labels = genotypes.variants["id"].to_numpy(), genotypes.labels
-    rows = np.flatnonzero(pd.Index(ids).isin(wanted) | pd.Index(labels).isin(wanted))
-    absent = wanted - {*ids[rows], *labels[rows]}
-    if fatal := [name for name in named if name in absent] or ([] if len(rows) else sorted(absent)):
-        raise InputError(
-            f"{genotypes.source} has no variant {listing(fatal, 3)} to condition on."
-            f"{suggest(fatal[0], labels[:5000])} Its IDs look like {listing(labels[:3])}."
-        )
-    if not wanted:
-        raise InputError("--condition and --condition-list name no variant. List one ID a line.")
-    if ambiguous := [row for row in rows if labels[row] not in wanted]:
-        raise InputError(
-            f"{ids[ambiguous[0]]} names several variants of {genotypes.source}, so it cannot be "
-            f"conditioned on. Name the one that you mean, such as {labels[ambiguous[0]]}."
-        )
-    if absent:
-        log.warning("Not genotyped, so not conditioned on: %s.", listing(sorted(absent), 20))
-    block = replace(dosages, maf=0.0, geno=1.0).read(rows)
-    if constant := sorted(set(rows) - set(block.variants)):
-        log.warning(
-            "Constant in these samples, so not conditioned on: %s.", listing(labels[constant])
-        )
-    log.info(
-        "Conditioning on %d SNP(s): %s.", len(block.variants), listing(labels[block.variants], 50)
-    )
-    return block

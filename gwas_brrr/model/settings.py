@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_choice, require_count, require_positive
 from gwas_brrr.errors import InputError
@@ -40,7 +42,14 @@ class ModelSettings:
         if self.snr != SAMPLE:
             require_positive("snr (unless 'sample')", self.snr)
         require_positive("hidden_variance", self.hidden_variance)
-        for first, later in (self.shrinkage, self.hidden_shrinkage):
+        for name in ("shrinkage", "hidden_shrinkage"):
+            try:
+                first, later = map(float, np.array(shapes := getattr(self, name), dtype=float))
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{name} must be two numbers, such as (10, 4), not {shapes!r}."
+                ) from None
+            object.__setattr__(self, name, (first, later))
             if not (first > 2 and later > 3):
                 raise InputError(
                     f"The shrinkage shapes ({first:g}, {later:g}) give the traits an infinite "

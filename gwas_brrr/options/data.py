@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any, TypeAlias, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from gwas_brrr import defaults
@@ -78,3 +79,12 @@ def split_names(names: Names | int, known: Iterable[str] = ()) -> list[str]:
     whole = set(known)
     parts = [[word] if word in whole else word.split(",") for word in map(str, words)]
     return list(dict.fromkeys(name.strip() for part in parts for name in part if name.strip()))
+
+
+def plain_values(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn NumPy's scalars into Python's, so that ``np.float32(0.01)`` is 0.01."""
+    plain = dict(given)
+    for name, value in given.items():
+        if isinstance(value, np.generic | np.ndarray) and not value.ndim:
+            plain[name] = float(str(value)) if value.dtype.kind == "f" else value.item()
+    return plain

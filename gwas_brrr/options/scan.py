@@ -8,11 +8,12 @@ from typing import Any, Generic, TypeVar
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.kinship.dense import KinshipSource
 from gwas_brrr.io.sumstats.manifest import Summaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.text import FilePath
-from gwas_brrr.model.settings import FIELD_OF_FLAG, SAMPLE, ModelSettings
-from gwas_brrr.options.data import DataOptions, IdList, Names, RegionOptions, field_names, pick
+from gwas_brrr.model.settings import SAMPLE, ModelSettings
+from gwas_brrr.options.data import DataOptions, IdList, Names, RegionOptions, pick
 from gwas_brrr.options.rare import RareOptions
 
 
@@ -53,7 +54,7 @@ class AdjustmentOptions:
     """How the traits are made ready for testing. Fields are named after the flags."""
 
     transform: str = "rint"
-    kinship: FilePath | None = None
+    kinship: KinshipSource | None = None
     ignore_shared_environment: bool = False
     pcs: int = 0
     seed: int = defaults.SEED
@@ -104,13 +105,6 @@ class Request(Generic[Own]):
     model: ModelSettings
     options: Own
 
-    @property
-    def flags(self) -> dict[str, object]:
-        """The settings that change a result, and that the matched data do not show."""
-        model = {flag: getattr(self.model, field) for flag, field in FIELD_OF_FLAG.items()}
-        options = {name: v for name, v in vars(self.options).items() if name not in _NO_SETTINGS}
-        return model | options | {"maf": self.data.maf, "geno": self.data.geno}
-
 
 def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:
     request = build_request(ScanOptions, given)
@@ -138,13 +132,3 @@ def build_request(kind: type[Own], given: Mapping[str, Any]) -> Request[Own]:
     if options.engine == "fast" and model.snr == SAMPLE:
         raise InputError("--snr sample has no closed form, so it needs --engine mcmc.")
     return Request(pick(DataOptions, given), pick(RegionOptions, given), model, options)
-
-
-# The SNPs to condition on show among the covariates, and a scan that is read is checked apart.
-# The options for rare variants count as they come out, in ``MaskRules.flags``.
-# Those for summary statistics do so in ``summary_study``.
-_NO_SETTINGS = (
-    *("condition", "condition_list", "from_scan"),
-    *field_names(RareOptions),
-    *field_names(SummaryOptions),
-)

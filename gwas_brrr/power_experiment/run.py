@@ -23,7 +23,7 @@ from gwas_brrr.power_experiment.from_scan import compare_with_scan
 from gwas_brrr.power_experiment.result import COLUMNS, PowerResult, PowerRow, Trial
 from gwas_brrr.power_experiment.worker import PowerTask, PowerWorker, TaskScores
 from gwas_brrr.running.execution import Execution
-from gwas_brrr.running.fingerprint import fingerprint
+from gwas_brrr.running.fingerprint import POWER_OPTIONS, cohort_fingerprint
 from gwas_brrr.stats.permutations import exceeds, permutation_p
 from gwas_brrr.variants.index import select_variants
 from gwas_brrr.variants.regions import resolve_regions
@@ -55,7 +55,7 @@ def run_power(
         if isinstance(scanned, pd.DataFrame) and {"region", "n_snps"} <= set(scanned):
             compare_with_scan(matched.dosages, regions, scanned)
         cases, heritabilities = build_cases(matched, regions, request, execution.threads)
-        stored = execution.begin(fingerprint(matched, regions, request.flags))
+        stored = execution.begin(cohort_fingerprint(matched, regions, request, POWER_OPTIONS))
         results = [one for result in stored if not (one := TaskScores(**result)).is_outdated]
         worker = PowerWorker(cases, request.model, options)
         sampled = [method for method in options.method_list if options.is_sampled(method)]

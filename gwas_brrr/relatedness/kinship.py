@@ -13,9 +13,8 @@ from gwas_brrr.checks import listing
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.sample_ids import match_samples
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.kinship.dense import KinshipFile, open_kinship
+from gwas_brrr.io.kinship.dense import KinshipFile, KinshipSource, is_auto, open_kinship
 from gwas_brrr.io.kinship.sparse import LEAST_KINSHIP, PairFile
-from gwas_brrr.io.text import FilePath
 from gwas_brrr.relatedness.families import family_numbers, whiten_families
 from gwas_brrr.relatedness.litters import Litters, fit_litters
 from gwas_brrr.relatedness.loco import whiten_loco
@@ -122,12 +121,12 @@ class SharedKinship(Kinship):
         return whiten_loco(markers, self.whole, cohort.space)
 
 
-def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinship:
-    """``source`` is ``auto`` or a file."""
+def load_kinship(source: KinshipSource, dosages: DosageReader, threads: int) -> Kinship:
+    """Read a relationship matrix, or compute it from the genotypes if ``source`` is ``auto``."""
     genotypes = dosages.genotypes
-    file = None if source == "auto" else open_kinship(source, genotypes.samples, genotypes.source)
+    file = None if is_auto(source) else open_kinship(source, genotypes.samples, genotypes.source)
     if isinstance(file, PairFile):
-        return FamilyKinship(str(file.path), relatives=Relatives(sparse_matrix(file, dosages)))
+        return FamilyKinship(file.source, relatives=Relatives(sparse_matrix(file, dosages)))
     if len(dosages.samples) > limits.KINSHIP_SAMPLES:
         raise InputError(
             f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
@@ -138,9 +137,9 @@ def load_kinship(source: FilePath, dosages: DosageReader, threads: int) -> Kinsh
         return _from_genotypes(dosages, threads)
     rows = rows_of_all(file, dosages)
     order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
-    log.info("Kinship from %s, the same for every chromosome.%s", file.path, order)
+    log.info("Kinship from %s, the same for every chromosome.%s", file.source, order)
     matrix = file.read(rows)
-    return MatrixKinship(str(file.path), matrix, relatives=Relatives.of_dense(matrix))
+    return MatrixKinship(file.source, matrix, relatives=Relatives.of_dense(matrix))
 
 
 def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
@@ -178,10 +177,10 @@ def rows_of_all(file: KinshipFile | PairFile, dosages: DosageReader) -> Ints:
     rows = match_samples(genotypes, file.ids)[dosages.samples]
     if (rows < 0).any():
         example = genotypes.samples["iid"].iloc[dosages.samples[rows < 0][0]]
-        has_list = file.ids.source != str(file.path)
+        has_list = file.ids.source != file.source
         keep = f"Add --keep {file.ids.source}" if has_list else "Leave them out with --remove"
         raise InputError(
-            f"{file.path} lacks {np.count_nonzero(rows < 0):,} of the study's samples, such as "
+            f"{file.source} lacks {np.count_nonzero(rows < 0):,} of the study's samples, such as "
             f"{example}. {keep}, or use --kinship auto."
         )
     return rows
@@ -198,7 +197,7 @@ def sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
     names = dosages.genotypes.samples["iid"].to_numpy()[dosages.samples]
     if len(clashes := np.flatnonzero(np.abs(values - values[first][same]) > 1e-4)):
         raise InputError(
-            f"{file.path} gives the pair {names[low[clashes[0]]]} and {names[high[clashes[0]]]} "
+            f"{file.source} gives the pair {names[low[clashes[0]]]} and {names[high[clashes[0]]]} "
             "two values. Keep one."
         )
     low, high, values = low[first], high[first], values[first]
@@ -208,7 +207,7 @@ def sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
     sizes = np.bincount(families)
     if sizes.max() > limits.FAMILY_SAMPLES:
         raise InputError(
-            f"{file.path} links {sizes.max():,} samples, such as "
+            f"{file.source} links {sizes.max():,} samples, such as "
             f"{names[families == sizes.argmax()][0]}, into one family; at most "
             f"{limits.FAMILY_SAMPLES:,} can be decomposed. Keep only close relatives (plink2 "
             "--king-table-filter 0.0442, or GCTA's --make-bK-sparse 0.05 within one ancestry), "
@@ -231,15 +230,15 @@ def _rows_of_relatives(file: PairFile, dosages: DosageReader) -> Ints:
     if file.n_distant:
         log.info(
             "%s: %s pairs with a kinship below %g count as unrelated.",
-            *(file.path, f"{file.n_distant:,}", LEAST_KINSHIP),
+            *(file.source, f"{file.n_distant:,}", LEAST_KINSHIP),
         )
     if not file.ids.iids:
-        log.warning("%s lists no relatives, so all samples count as unrelated.", file.path)
+        log.warning("%s lists no relatives, so all samples count as unrelated.", file.source)
         return np.full(len(dosages.samples), -1)
     rows = match_samples(genotypes, file.ids, is_list=True)
     if (rows < 0).all():
         raise InputError(
-            f"{file.path} and {genotypes.source} have no sample in common. The first has "
+            f"{file.source} and {genotypes.source} have no sample in common. The first has "
             f"{listing(file.ids.iids[:3])}; the second has "
             f"{listing(genotypes.samples['iid'][:3])}. Make the IDs agree."
         )

@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from gwas_brrr.defaults import RARE_TESTS
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.inflation import inflation_factor
+from gwas_brrr.stats.registry import P_VALUES
 
 _N_LABELS, _N_TRAITS = 12, 10
 
@@ -58,7 +58,7 @@ def manhattan(
 
 def quantiles(tested: pd.DataFrame) -> Figure:
     figure = Figure((canvas.WIDE, 4.4))
-    tests = [test for test in RARE_TESTS if tested[f"p_{test}"].notna().any()]
+    tests = [test for test in P_VALUES if tested[f"p_{test}"].notna().any()]
     across = -(-len(tests) // 2)
     step = 0.96 / across
     for number, test in enumerate(tests):

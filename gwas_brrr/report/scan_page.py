@@ -14,13 +14,14 @@ from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
 from gwas_brrr.results.table import CONTROL, PLACE, places, reported_test, threshold
 from gwas_brrr.results.verdicts import inflation_note
+from gwas_brrr.stats.registry import TESTS, with_new_tests
 
-_SHOWN = [
+_SHOWN = with_new_tests([
     "region", "chrom", "start", "end", "n_snps", "signal", "p_omnibus", "q_omnibus", "carried_by",
     "lead_snp", "top_trait", "p_multi_snp", "p_one_snp", "p_burden", "p_skat", "ptve",
     "ptve_null", "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined", "rank_brrr", "rank_lm",
     "rank_cca", "p_perm_omnibus", "status",
-]  # fmt: skip
+])  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
 _NOT_WITH_A_PANEL = ("ptve", "ptve_null", "p_brrr", "p_factor", "rank_brrr", "p_perm_omnibus")
 _CELL = 28  # characters
@@ -29,7 +30,7 @@ _CELL = 28  # characters
 def scan_page(result: ScanResult) -> Page:
     table, record, reported = ranked(result.table), result.record, reported_test(result.table)
     tested = table[table["status"] == "ok"]
-    limit = threshold(table) / parse_shard(record.shard or "1/1")[1]
+    limit = threshold(table) / parse_shard(record.settings.shard or "1/1")[1]
     rivals = [test for test in ("lm", "cca") if tested[f"p_{test}"].notna().any()]
     has_brrr = bool(tested["p_brrr"].notna().any())
     rows = tested.set_index(PLACE).sort_index()
@@ -82,8 +83,6 @@ def scan_page(result: ScanResult) -> Page:
         or len(record.traits) > signal_figures.MAX_TRAITS,
         "reported": reported,
         "has_brrr": has_brrr,
-        "is_summary": "--sumstats" in record.fingerprint,
-        "is_shard": bool(record.shard),
         "is_control": CONTROL in table,
         "carried": tested.loc[tested["p_omnibus"] < limit, "carried_by"].value_counts().to_dict(),
         "threshold": limit,
@@ -94,8 +93,7 @@ def scan_page(result: ScanResult) -> Page:
         "genes": genes,
         "has_hits": bool(hits),
         "heritabilities": record.heritabilities,
-        "n_pcs": int(record.fingerprint.get("--pcs", 0)),
-        "options": record.fingerprint,
+        "settings": record.settings,
         "table": _table_data(table) | {"sorted": f"p_{reported}"},
     }
     return Page("scan.html", content, figures)
@@ -129,7 +127,7 @@ def _in_brief(names: list[str]) -> str:
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:
     columns, labels = {}, {}
-    absent = ["p_burden", "p_skat"] * bool(table["p_burden"].isna().all())
+    absent = [f"p_{t.name}" for t in TESTS if t.is_rare and table[f"p_{t.name}"].isna().all()]
     if table["p_brrr"].isna().all() and table["p_lm"].notna().any():
         absent += _NOT_WITH_A_PANEL
     shown = [name for name in _SHOWN if name not in absent]

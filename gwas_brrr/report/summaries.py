@@ -9,9 +9,9 @@ from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import loci_table
 from gwas_brrr.results.table import CONTROL, places, reported_test, sorted_by, threshold
 from gwas_brrr.results.verdicts import (
-    carriers,
     contradicted,
     inflation_note,
+    leading_tests,
     permutation_limit,
     permuted,
 )
@@ -27,7 +27,7 @@ _CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
     """Best first by the test to report, with the test that carried each row as ``carried_by``."""
-    return sorted_by(table.assign(carried_by=carriers(table)), f"p_{reported_test(table)}")
+    return sorted_by(table.assign(carried_by=leading_tests(table)), f"p_{reported_test(table)}")
 
 
 def scan_finding(result: ScanResult) -> str:
@@ -36,7 +36,7 @@ def scan_finding(result: ScanResult) -> str:
     label = _CONTROL_LABEL if CONTROL in table else ""
     if not n_tested:
         return f"{label}No region could be tested; the status column says why."
-    if shard := result.record.shard:
+    if shard := result.record.settings.shard:
         return (
             f"{label}This is shard {shard}, with {n_tested:,} tested region(s). Which of them are "
             "significant depends on the whole scan: join the shards with merge."
@@ -63,7 +63,7 @@ def scan_finding(result: ScanResult) -> str:
 def signals_table(result: ScanResult) -> pd.DataFrame:
     """The loci table, with the test that carried each lead region and the credible set's size."""
     table, signals = result.table, result.record.signals or []
-    carried = dict(zip(places(table), carriers(table), strict=True))
+    carried = dict(zip(places(table), leading_tests(table), strict=True))
     return loci_table(signals, result.record.traits).assign(
         carried_by=[carried[one.lead_region] for one in signals],
         n_credible=pd.array([len(one.credible_snps) or None for one in signals], dtype="Int64"),
@@ -75,7 +75,7 @@ def permutation_finding(result: ScanResult) -> str:
     test = "omnibus" if reported_test(table) == "omnibus" else "brrr"
     if not (n_permuted := len(permuted(table, test))):
         return ""
-    limit = "" if result.record.shard else permutation_limit(table)
+    limit = "" if result.record.settings.shard else permutation_limit(table)
     return (
         f"Permutations checked p_{test} in {n_permuted:,} region(s), and contradict it in "
         f"{len(contradicted(table, test)) or 'none'}. {limit}"

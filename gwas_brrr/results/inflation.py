@@ -1,7 +1,6 @@
 """A scan's inflation factor, and which reading of it the evidence supports."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtri
 
 from gwas_brrr.io.chromosomes import chromosome_key
+from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.table import CONTROL, reported_test, threshold
 
 _FEWEST = 10
@@ -33,10 +33,9 @@ def is_inflated(table: pd.DataFrame) -> bool:
     return _is_high(_along_genome(table)["p"])
 
 
-def judge_inflation(
-    table: pd.DataFrame, flags: Mapping[str, str], has_structure: bool | None
-) -> Inflation:
-    """``flags`` is the scan's fingerprint, so that no advice names what is already on."""
+def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
+    """Interpret the inflation factor. No advice names an option that is already on."""
+    settings, has_structure = record.settings, record.has_structure
     tested, name = _along_genome(table), f"p_{reported_test(table)}"
     if len(tested) < _FEWEST:
         return Inflation("There are too few regions to judge the inflation factor.")
@@ -53,19 +52,19 @@ def judge_inflation(
         if not _is_high(away) and not has_structure:
             return Inflation(f"The {factor}, so the excess comes from those and their LD.")
     many = "many weak true effects, spread by LD"
-    if "--sumstats" in flags:
+    if settings.is_summary:
         causes = f"{many}, or structure that the GWAS left in; summary statistics cannot tell which"
         return Inflation(f"The result is inflated: the {factor}. That means {causes}.", True)
-    if flags.get("--ignore-shared-environment") == "True":
+    if settings.ignores_shared_environment:
         cure = "Leave out --ignore-shared-environment to tell which"
         return Inflation(f"The {factor}. That means a shared environment or {many}. {cure}.", True)
-    if flags.get("--kinship", "None") != "None":
+    if settings.has_kinship:
         return Inflation(f"The {factor}. --kinship allows for relatives, so this points to {many}.")
     if has_structure is False:
         return Inflation(
             f"The {factor}. The chromosomes share no structure, which points to {many}."
         )
-    cures = "--kinship auto" + " or --pcs" * (flags.get("--pcs", "0") == "0")
+    cures = "--kinship auto" if settings.pcs else "--kinship auto or --pcs"
     reading = (
         "Different chromosomes predict the traits alike, which points to relatives or population "
         "structure, and not only to true signals in long-range LD"

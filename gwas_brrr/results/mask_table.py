@@ -10,17 +10,17 @@ import pandas as pd
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.cells import read_rows, restore
-from gwas_brrr.results.rows import ScanRow
+from gwas_brrr.results.rows import ScanRow, p_columns
 from gwas_brrr.results.table import PLACE, as_printed, labelled
+from gwas_brrr.stats.registry import with_new_tests
 from gwas_brrr.variants.masks import MIN_CARRIERS, MaskCounts
 
 log = logging.getLogger(__name__)
 
-MASK_TESTS = (
-    "p_omnibus", "p_burden", "p_skat", "p_multi_snp", "p_one_snp", "p_brrr", "p_factor", "p_lm",
-    "p_cca", "p_combined",
-)  # fmt: skip
-MASK_COLUMNS = (*PLACE, *MaskCounts._fields, *MASK_TESTS, "lead_snp", "top_trait", "status")
+MASK_COLUMNS = with_new_tests((
+    *PLACE, *MaskCounts._fields, "p_omnibus", "p_burden", "p_skat", "p_multi_snp", "p_one_snp",
+    "p_brrr", "p_factor", "p_lm", "p_cca", "p_combined", "lead_snp", "top_trait", "status",
+))  # fmt: skip
 _TEXTS = ("region", "chrom", "mask", "lead_snp", "top_trait", "status")
 _STATUSES = ("ok", "no_variants", "too_few_carriers")
 _COUNTS = ("start", "end", "n_variants", "n_pooled", "n_carriers")
@@ -29,8 +29,8 @@ _COUNTS = ("start", "end", "n_variants", "n_pooled", "n_carriers")
 def mask_row(counts: MaskCounts, tests: dict[str, Any] | None) -> dict[str, Any]:
     """``tests`` holds the mask's results by the names of their columns, if it was tested."""
     if tests:
-        own = {name: tests[name] for name in (*MASK_TESTS, "lead_snp", "top_trait")}
-        return counts._asdict() | own | {"status": "ok"}
+        names = {name: tests[name] for name in ("lead_snp", "top_trait")}
+        return counts._asdict() | p_columns(tests["p"]) | names | {"status": "ok"}
     status = "too_few_carriers" if counts.n_carriers < MIN_CARRIERS else "all_variants_filtered"
     return counts._asdict() | {"status": status if counts.n_variants else "no_variants"}
 

@@ -18,8 +18,7 @@ from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import with_signals
 from gwas_brrr.results.table import finish_table, read_scan_rows
-from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD
-from gwas_brrr.running.journal import differences
+from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD, differences
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +32,7 @@ def record_path(table: Path) -> Path:
 def read_scan(path: Path) -> ScanResult:
     """One whole scan. Without its record, only the table is known."""
     rows, record = read_scan_rows(path), _record_beside(path)
-    if record and record.shard:
+    if record and record.settings.shard:
         raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
     if record:
         _require_every_row(path, rows, record)
@@ -138,10 +137,10 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
     for path, record in pairs[1:]:
         first_path, first = pairs[0]
         free = {SHARD, FILE_TIMES}
-        if not (first.shard or record.shard):
+        if not (first.settings.shard or record.settings.shard):
             free |= {REGIONS, "genotypes"}
         changed = [p for p in differences(first.fingerprint, record.fingerprint) if p not in free]
-        if len({parse_shard(r.shard or "1/1")[1] for r in (first, record)}) > 1:
+        if len({parse_shard(r.settings.shard or "1/1")[1] for r in (first, record)}) > 1:
             changed.append("numbers of shards")
         if changed:
             raise InputError(
@@ -151,7 +150,9 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
 
 
 def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) -> None:
-    shards = [parse_shard(record.shard) for record in records.values() if record.shard]
+    shards = [
+        parse_shard(record.settings.shard) for record in records.values() if record.settings.shard
+    ]
     if not shards:
         return
     present, total = {number for number, _ in shards}, shards[0][1]
@@ -187,4 +188,5 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
         },
         leading_effects([one for record in records for one in record.effects], table),
         has_structure=any(structure) if structure else None,
+        settings=replace(first.settings, shard=None),
     )

@@ -1,8 +1,10 @@
 """A finished scan, and the record beside its table that ``merge`` reads."""
 
 import json
+import math
 import zlib
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,46 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.signals import Signal
-from gwas_brrr.running.fingerprint import SHARD
 
-FORMAT_VERSION = 2  # Version 1 lacks the fields from ``signals`` on.
+# Version 1 ends before ``signals``. Version 2 ends before ``settings``, and has NaN for null.
+FORMAT_VERSION = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanSettings:
+    """What the verdicts and the report say of a scan. A new field needs a default."""
+
+    seed: int | None = None
+    shard: str | None = None  # I/N, unless the scan is whole
+    transform: str | None = None
+    pcs: int = 0
+    has_kinship: bool = False
+    ignores_shared_environment: bool | None = None
+    is_summary: bool = False
+    has_trait_correlation: bool = False
+    is_rare: bool = False
+    max_maf: tuple[float, ...] = (0.5,)
+    weights: str = "flat"  # in words
+    pool_mac: int = 0
+
+    @classmethod
+    def from_fingerprint(cls, parts: Mapping[str, str]) -> "ScanSettings":
+        """Recover them for a record of format 1 or 2, which held them only as text."""
+        ignores = parts.get("--ignore-shared-environment")
+        return cls(
+            seed=int(parts["--seed"]) if "--seed" in parts else None,
+            shard=None if parts.get("--shard") == "1/1" else parts.get("--shard"),
+            transform=parts.get("--transform"),
+            pcs=int(parts.get("--pcs", 0)),
+            has_kinship=parts.get("--kinship", "None") != "None",
+            ignores_shared_environment=None if ignores is None else ignores == "True",
+            is_summary="--sumstats" in parts,
+            has_trait_correlation=parts.get("--trait-correlation", "None") != "None",
+            is_rare="--rare" in parts,
+            max_maf=tuple(map(float, parts.get("--max-maf", "0.5").split(","))),
+            weights=parts.get("--weights", "flat"),
+            pool_mac=int(parts.get("--pool-mac", 0)),
+        )
 
 
 @dataclass(frozen=True)
@@ -31,18 +70,12 @@ class ScanRecord:
     signals: list[Signal] | None = None  # in rank order; None where none were sought, as in a shard
     has_structure: bool | None = None  # None where that was not, or could not be, judged
     n_masks: int | None = None  # the rows of .masks.tsv, in a scan of rare variants
-
-    @property
-    def shard(self) -> str | None:
-        """``I/N``, unless the scan is whole."""
-        shard = self.fingerprint.get(SHARD, "1/1")
-        return None if shard == "1/1" else shard
+    settings: ScanSettings = ScanSettings()
 
     def write(self, path: Path) -> None:
-        content = vars(self) | {"effects": [vars(one) for one in self.effects]}
-        content["signals"] = self.signals and [one.to_json() for one in self.signals]
+        content = _as_json(self)
         header = {"format": FORMAT_VERSION, "checksum": _checksum(content)}
-        write_text(path, json.dumps(header | content, separators=(",", ":")))
+        write_text(path, json.dumps(header | content, separators=(",", ":"), allow_nan=False))
 
     @classmethod
     def read(cls, path: Path) -> "ScanRecord":
@@ -54,7 +87,11 @@ class ScanRecord:
                 content["effects"] = [RegionEffects(**one) for one in content["effects"]]
                 if content.get("signals"):
                     content["signals"] = list(map(Signal.from_json, content["signals"]))
-                return cls(**content)
+                if stored := content.get("settings"):
+                    settings = ScanSettings(**stored | {"max_maf": tuple(stored["max_maf"])})
+                else:
+                    settings = ScanSettings.from_fingerprint(content["fingerprint"])
+                return cls(**content | {"settings": settings})
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is damaged. Copy it again, or repeat that scan.") from error
         raise InputError(f"{path} comes from a newer gwas-brrr. Upgrade to merge it.")
@@ -70,3 +107,14 @@ class ScanResult:
 
 def _checksum(content: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+
+
+def _as_json(value: Any) -> Any:
+    """Convert to lists and dicts, with null for the NaN that strict parsers refuse."""
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_as_json, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

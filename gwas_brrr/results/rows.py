@@ -1,9 +1,12 @@
 """One region's result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import isnan, nan
 from typing import Any, NamedTuple
 
+from gwas_brrr.options.data import pick
+from gwas_brrr.stats.registry import P_VALUES
 from gwas_brrr.variants.regions import Region
 
 SHUFFLED = "shuffled"
@@ -41,27 +44,18 @@ class ScanRow:
     n_snps: int
     n_samples: int
     status: str
+    p: dict[str, float] = field(default_factory=lambda: dict.fromkeys(P_VALUES, nan))  # by test
     ptve: float = nan
     ptve_null: float = nan
-    p_brrr: float = nan
-    p_factor: float = nan
-    p_lm: float = nan
-    p_cca: float = nan
-    p_combined: float = nan
     lm_min_p: float = nan
     cca_min_p: float = nan
     top_snp: str | None = None
     top_trait: str | None = None
     p_perm: float = nan
     n_perm: int = 0
-    p_multi_snp: float = nan
-    p_one_snp: float = nan
-    p_burden: float = nan
-    p_omnibus: float = nan
     lead_snp: str | None = None
     p_perm_omnibus: float = nan
     n_perm_omnibus: int | None = None
-    p_skat: float = nan
     control: str | None = None  # SHUFFLED in a negative control
 
     # For the run and its log, not for the table.
@@ -71,6 +65,17 @@ class ScanRow:
     rhat: float = nan
     masks: list[dict[str, Any]] = field(default_factory=list)  # rows of .masks.tsv
 
+    @classmethod
+    def from_cells(cls, cells: Mapping[str, Any]) -> "ScanRow":
+        p = {name: cells.get(f"p_{name}") or nan for name in P_VALUES}
+        return pick(cls, {**cells, "p": p})
+
+    @property
+    def cells(self) -> dict[str, Any]:
+        """The row by the names of its columns, as tables and progress files hold it."""
+        fields = {name: value for name, value in vars(self).items() if name != "p"}
+        return fields | p_columns(self.p)
+
     @property
     def place(self) -> Place:
         return Place(self.region, self.chrom, self.start, self.end)
@@ -78,4 +83,8 @@ class ScanRow:
     @property
     def is_outdated(self) -> bool:
         """Whether release 0.1.0 tested it, with fewer tests and no guard."""
-        return self.status == "ok" and isnan(self.p_omnibus)
+        return self.status == "ok" and isnan(self.p["omnibus"])
+
+
+def p_columns(p_values: Mapping[str, float]) -> dict[str, float]:
+    return {f"p_{test}": p for test, p in p_values.items()}

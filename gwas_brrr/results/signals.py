@@ -92,6 +92,9 @@ class Signal:
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
             "gene": stored.get("gene") and GeneDetails(**stored["gene"]),
         }
+        # JSON has null for the frequency or the effects that summary statistics lack.
+        for name in ("frequency", "log_bayes_factor", "betas", "errors", "p_values"):
+            typed[name] = np.array(stored[name], dtype=float).tolist()
         return cls(**(stored | typed))
 
     @property

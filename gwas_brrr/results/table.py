@@ -2,14 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gwas_brrr import defaults
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing, require_choice
 from gwas_brrr.errors import InputError
@@ -19,6 +17,7 @@ from gwas_brrr.io.output import PRINTED
 from gwas_brrr.io.tables.cells import read_rows, restore
 from gwas_brrr.io.tables.numbers import as_number
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
+from gwas_brrr.stats.registry import P_VALUES, with_new_tests
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +28,11 @@ FIRST_COLUMNS = (
     "rank_brrr", "rank_lm", "rank_cca", "lm_min_p", "cca_min_p", "top_snp", "top_trait",
     "p_perm", "n_perm", "status",
 )  # fmt: skip
-COLUMNS = (
+COLUMNS = with_new_tests((
     *FIRST_COLUMNS,
     "p_multi_snp", "p_one_snp", "p_burden", "p_omnibus", "q_omnibus", "rank_omnibus", "lead_snp",
     "signal", "p_perm_omnibus", "n_perm_omnibus", "p_skat",
-)  # fmt: skip
+))  # fmt: skip
 CONTROL = "control"  # A last column, in the tables of a negative control only.
 PLACE = list(Place._fields)
 TEXTS = ("region", "chrom", "top_snp", "top_trait", "status", "lead_snp", CONTROL)
@@ -49,8 +48,9 @@ def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
     table of a single run.
     """
     columns: dict[str, Any] = {}
+    by_name = [row.cells for row in rows]
     for name in (*COLUMNS, CONTROL) if any(row.control for row in rows) else COLUMNS:
-        cells = [getattr(row, name, None) for row in rows]  # The rest is filled in later.
+        cells = [row.get(name) for row in by_name]  # The rest is filled in later.
         if name in TEXTS:
             columns[name] = pd.Series(cells, dtype=object)
         elif name in COUNTS:
@@ -98,7 +98,7 @@ def labelled(other: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
 def sort_column(sort_by: str | None) -> str:
     """The column that ``--sort-by`` names, with or without its ``p_``."""
     test = "brrr" if sort_by is None else str(sort_by).removeprefix("p_")
-    require_choice("--sort-by", test, defaults.RARE_TESTS)
+    require_choice("--sort-by", test, P_VALUES)
     return f"p_{test}"
 
 
@@ -147,7 +147,6 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
             "gwas-brrr assoc wrote it."
         )
     known = [name for name in (*COLUMNS, CONTROL) if name in header]
-    stored = [field.name for field in fields(ScanRow) if field.name in known]
     rows = []
     for number, cells in lines:
         where = f"{path}, line {number},"
@@ -173,7 +172,7 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
         unnamed += ["lead_snp"] * (as_number(named.get("p_omnibus", "NA")) is None)
         values = {name: _parse(name, named[name], is_tested, where) for name in known}
         values |= dict.fromkeys(unnamed)
-        rows.append(ScanRow(**{name: values[name] for name in stored if values[name] is not None}))
+        rows.append(ScanRow.from_cells(values))
     return rows
 
 

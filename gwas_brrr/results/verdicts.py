@@ -11,7 +11,7 @@ from gwas_brrr.checks import listing
 from gwas_brrr.results.inflation import judge_inflation
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.table import reported_test, threshold
-from gwas_brrr.stats import omnibus
+from gwas_brrr.stats.registry import WEIGHTS
 from gwas_brrr.stats.tails import SMALLEST_P
 
 log = logging.getLogger(__name__)
@@ -19,10 +19,10 @@ log = logging.getLogger(__name__)
 _PERMUTED = {"omnibus": ("p_perm_omnibus", "n_perm_omnibus"), "brrr": ("p_perm", "n_perm")}
 
 
-def carriers(table: pd.DataFrame) -> "pd.Series[str]":
+def leading_tests(table: pd.DataFrame) -> "pd.Series[str]":
     """For each row, the test that adds most to p_omnibus: the one with the least p / weight."""
     known = table[table["p_omnibus"].notna()]
-    shares = pd.DataFrame({test: known[f"p_{test}"] / w for test, w in omnibus.WEIGHTS.items()})
+    shares = pd.DataFrame({test: known[f"p_{test}"] / w for test, w in WEIGHTS.items()})
     return shares.idxmin(axis=1).astype(object).reindex(table.index)
 
 
@@ -62,14 +62,12 @@ def permutation_limit(table: pd.DataFrame) -> str:
 
 def inflation_note(result: ScanResult) -> str:
     """The inflation factor and its reading, unless a warning gives those."""
-    record = result.record
-    inflation = judge_inflation(result.table, record.fingerprint, record.has_structure)
+    inflation = judge_inflation(result.table, result.record)
     return "" if inflation.is_doubt else inflation.text
 
 
 def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
     """No advice names an option that is already on."""
-    flags = record.fingerprint
     untested = table.loc[table["status"] != "ok", "status"].value_counts().sort_index()
     if len(untested):
         is_trouble = any(
@@ -86,7 +84,7 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
             "many zeros. Repeat that scan.",
             f"{table['p_brrr'].count() - table['p_omnibus'].count():,}",
         )
-    if (inflation := judge_inflation(table, flags, record.has_structure)).is_doubt:
+    if (inflation := judge_inflation(table, record)).is_doubt:
         log.warning("%s", inflation.text)
     if doubted_signals := [one.lead_snp for one in record.signals or [] if one.ld_mismatch]:
         log.warning(
@@ -105,5 +103,5 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
                 listing(doubted["region"]),
                 column,
                 listing(doubted["top_trait"].unique()),
-                " --transform rint tames them." * (flags.get("--transform") == "none"),
+                " --transform rint tames them." if record.settings.transform == "none" else "",
             )

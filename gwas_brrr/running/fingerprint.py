@@ -1,75 +1,116 @@
-"""Digests of a run's inputs and options, by which shards and resumed runs are matched."""
+"""Digests of a run's inputs and options, by which shards and resumed runs are matched.
+
+The keys are worded for messages. Stored runs rely on them, and on how each value is computed.
+"""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gwas_brrr.arrays import blocks
 from gwas_brrr.cohort.matched import MatchedCohort
-from gwas_brrr.io.kinship.dense import open_kinship
-from gwas_brrr.io.kinship.sparse import PairFile
+from gwas_brrr.io.kinship.dense import is_auto, open_kinship
 from gwas_brrr.io.sumstats.files import SummaryFile
 from gwas_brrr.io.sumstats.manifest import TraitFiles
-from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.model.settings import FIELD_OF_FLAG
+from gwas_brrr.options.scan import Request
+from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.regions import Region
 
 REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
+# The options that change a result, and that the matched data do not show.
+_MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
+_COMMON = f"{_MODEL} chains iterations transform kinship ignore_shared_environment pcs seed engine"
+SCAN_OPTIONS = (
+    *_COMMON.split(),
+    "permutations",
+    "permute_below",
+    "shard",
+    "shuffle",
+    "maf",
+    "geno",
+)
+SUMMARY_OPTIONS = (*SCAN_OPTIONS, "ld_in_sample", "sample_size", "max_trait_missing")
+POWER_OPTIONS = (
+    *_COMMON.split(),
+    "permutations",
+    "methods",
+    "sample_sizes",
+    "repeats",
+    "maf",
+    "geno",
+)
+# What a run that was stored before an option existed had in its place, if not None.
+_IMPLIED = {"--ignore-shared-environment": False, "--shuffle": False, "--ld-in-sample": False}
+# A file beyond 32 MB is sampled: reading a biobank twice would double the cost of a scan.
+_PIECE_BYTES = 2**16
+_N_PIECES = 512
+_N_SUMMARY_PIECES = 64  # fewer, as there is a file for each trait
 
-# A larger file is sampled: reading a biobank twice would double the cost of a scan.
-_PIECE, _N_PIECES = 2**16, 512
-_N_SUMMARY_PIECES = 64
+
+def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
+    """List the parts in which two fingerprints differ."""
+    implied = {part: str(_IMPLIED.get(part)) for part in saved | current}
+    return [part for part, old in implied.items() if saved.get(part, old) != current.get(part, old)]
 
 
-def fingerprint(
-    matched: MatchedCohort, regions: list[Region], flags: dict[str, object]
+def cohort_fingerprint(
+    matched: MatchedCohort, regions: list[Region], request: Request[Any], names: tuple[str, ...]
 ) -> dict[str, str]:
-    """Keys are worded for messages. Stored runs rely on them and on how each value is computed."""
-    parts = _of_genotypes(matched.dosages, regions) | {
-        "traits": _traits_digest(matched),
-        "covariates": _digest(matched.covariates),
-    }
-    if flags["kinship"] not in (None, "auto"):
-        genotypes = matched.dosages.genotypes
-        file = open_kinship(str(flags["kinship"]), genotypes.samples, genotypes.source)
-        paths = file.paths if isinstance(file, PairFile) else [file.path]
-        flags = flags | {"kinship": _digest(*map(_file_digest, paths), *file.ids.iids)}
-    return parts | _of_flags(flags)
+    genotypes, kinship = matched.dosages.genotypes, request.options.kinship
+    if kinship is not None and not is_auto(kinship):
+        file = open_kinship(kinship, genotypes.samples, genotypes.source)
+        kinship = _digest(*map(_file_digest, file.paths), *file.ids.iids)
+    data = {"traits": _traits_digest(matched), "covariates": _digest(matched.covariates)}
+    options = _of_options(request, names) | {"--kinship": str(kinship)}
+    return _of_variants(genotypes, matched.dosages.id_list, regions) | data | options
 
 
 def summary_fingerprint(
-    panel: DosageReader, traits: list[TraitFiles], regions: list[Region], flags: dict[str, object]
+    panel: Panel,
+    traits: list[TraitFiles],
+    regions: list[Region],
+    request: Request[Any],
+    correlation: pd.DataFrame | None,
+    conditions: str | None,
 ) -> dict[str, str]:
-    """Of the files as they are, so that scans with each chromosome's panel can be merged."""
+    """Digest the files as they are, so that scans with each chromosome's panel can be merged."""
     parts: list[object] = []
-    for one in traits:
-        parts += [one.trait, one.n_samples]
-        for part in one.parts:
+    for trait in traits:
+        parts += [trait.trait, trait.n_samples]
+        for part in trait.parts:
             parts.append(sorted(part.layout.columns.items()))
             if isinstance(part, SummaryFile):
                 parts += [_file_digest(part.path, _N_SUMMARY_PIECES), part.n_samples]
-    return _of_genotypes(panel, regions) | {"traits": _digest(*parts)} | _of_flags(flags)
-
-
-def _of_genotypes(dosages: DosageReader, regions: list[Region]) -> dict[str, str]:
-    genotypes = dosages.genotypes
-    samples = genotypes.samples.iloc[dosages.samples]
-    large = [path for path in genotypes.paths if path.stat().st_size > _PIECE * _N_PIECES]
     return {
-        "genotypes": _digest(*map(_file_digest, genotypes.paths)),
+        **_of_variants(panel.table, panel.id_list, regions),
+        "traits": _digest(*parts),
+        **_of_options(request, SUMMARY_OPTIONS),
+        "--sumstats": "True",
+        "--trait-correlation": "None" if correlation is None else _digest(correlation.to_numpy()),
+        "--condition": str(conditions),
+    }
+
+
+def _of_variants(table: VariantTable, ids: Sequence[str], regions: list[Region]) -> dict[str, str]:
+    large = [path for path in table.paths if path.stat().st_size > _PIECE_BYTES * _N_PIECES]
+    return {
+        "genotypes": _digest(*map(_file_digest, table.paths)),
         FILE_TIMES: _digest(*(path.stat().st_mtime_ns for path in large)),
-        "samples": _digest("\0".join([*samples["fid"].tolist(), *samples["iid"].tolist()])),
+        "samples": _digest("\0".join(ids)),
         REGIONS: _digest(*(part for region in regions for part in _region_parts(region))),
     }
 
 
-def _of_flags(flags: dict[str, object]) -> dict[str, str]:
-    return {
-        f"--{flag.replace('_', '-')}": _digest(value)
-        if isinstance(value, np.ndarray)
-        else str(value)
-        for flag, value in flags.items()
-    }
+def _of_options(request: Request[Any], names: tuple[str, ...]) -> dict[str, str]:
+    model = {flag: getattr(request.model, field) for flag, field in FIELD_OF_FLAG.items()}
+    values = model | vars(request.data) | vars(request.options)
+    return {f"--{name.replace('_', '-')}": str(values[name]) for name in names}
 
 
 def _region_parts(region: Region) -> list[object]:
@@ -99,7 +140,7 @@ def _traits_digest(matched: MatchedCohort) -> str:
 def _file_digest(path: Path, n_pieces: int = _N_PIECES) -> str:
     size, digest = path.stat().st_size, hashlib.sha256()
     with path.open("rb") as file:
-        for start in range(0, size, max(_PIECE, size // n_pieces)):
+        for start in range(0, size, max(_PIECE_BYTES, size // n_pieces)):
             file.seek(start)
-            digest.update(file.read(_PIECE))
+            digest.update(file.read(_PIECE_BYTES))
     return f"{size}:{digest.hexdigest()}"

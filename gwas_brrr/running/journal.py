@@ -13,11 +13,11 @@ from typing import Any
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
+from gwas_brrr.running.fingerprint import differences
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2  # Version 1 has the same lines; the results in them lack fields.
-_NOT_IN_USE = ({None, "None"}, {None, "False"})
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,6 @@ class Journal:
         # A kill can tear the last line; its task is simply done again.
         whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]
         return [json.loads(line) for line in whole if line]
-
-
-def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
-    """The parts in which two fingerprints differ. An option that a release lacked was off."""
-    pairs = {part: {saved.get(part), current.get(part)} for part in saved | current}
-    return [part for part, pair in pairs.items() if len(pair) > 1 and pair not in _NOT_IN_USE]
 
 
 def _line(result: Any) -> str:

@@ -1,20 +1,20 @@
 """One chromosome's signals in a scan of rare variants, where a signal is a whole gene."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gwas_brrr.arrays import Floats, Sparse
-from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, GeneDetails, Signal
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, log_bayes_factors
-from gwas_brrr.stats.rare_tests import RareSuite
-from gwas_brrr.stats.suite import joined_tests
+from gwas_brrr.stats.rare_tests import BurdenTest
+from gwas_brrr.stats.suite import Suite, join_masks
 from gwas_brrr.variants.masks import places_in
 from gwas_brrr.variants.regions import Region
 
@@ -46,7 +46,7 @@ class _Choice:
 
 
 def find_gene_signals(
-    task: SignalTask, source: CarrierSource, suite: RareSuite, genotypes: Genotypes
+    task: SignalTask, source: CarrierSource, suite: Suite, table: VariantTable
 ) -> ChromosomeSignals:
     """Genes are taken from the best down. One is a new signal if it passes given the earlier."""
     search, level = _GeneSearch(source, suite), task.threshold
@@ -62,7 +62,7 @@ def find_gene_signals(
             owner.members.append(Place.of(region))
         else:
             choices.append(search.choice(tested, p_omnibus))
-    signals = [search.signal(one, choices, level, genotypes) for one in choices]
+    signals = [search.signal(one, choices, level, table) for one in choices]
     holds_up_to = min([*misses, max(level, SUGGESTIVE)])
     return ChromosomeSignals(task.regions[0].chromosome, level, holds_up_to, signals)
 
@@ -70,14 +70,18 @@ def find_gene_signals(
 @dataclass(frozen=True)
 class _GeneSearch:
     source: CarrierSource
-    suite: RareSuite
+    suite: Suite
+
+    @property
+    def _burden(self) -> BurdenTest:
+        return cast(BurdenTest, self.suite.tests["burden"])
 
     def test(self, region: Region, given: list[Sparse]) -> _Tested:
         gene = self.source.read(region, given)
         if not gene.parts:
             return _Tested(region, given, gene, 1.0)
-        tests, best = joined_tests([self.suite.run(p.statistics, p.guard) for p in gene.parts])
-        return _Tested(region, given, gene, tests.p_omnibus, best, tests.lead_snp)
+        tests, best = join_masks([self.suite.run(p.statistics, p.guard) for p in gene.parts])
+        return _Tested(region, given, gene, tests.p["omnibus"], best, tests.lead_snp)
 
     def given(self, gene: _Tested, choices: list[_Choice]) -> tuple[_Tested, _Choice | None]:
         """The gene given the signals that matter to it, and the one that lends it most."""
@@ -97,18 +101,18 @@ class _GeneSearch:
         return _Choice(tested, p_omnibus, columns, strengths, [Place.of(tested.region)])
 
     def signal(
-        self, choice: _Choice, choices: list[_Choice], level: float, genotypes: Genotypes
+        self, choice: _Choice, choices: list[_Choice], level: float, table: VariantTable
     ) -> Signal:
         tested, mask = choice.tested, choice.tested.mask
         whole = self.test(tested.region, []) if tested.given else tested
         p_conditional = self.given(whole, [one for one in choices if one is not choice])[0].p
         lead = len(mask.columns) if mask.is_private(tested.lead) else tested.lead
-        snp, members = mask.snp(lead, genotypes), mask.members(lead)
+        snp, members = mask.snp(lead, table), mask.members(lead)
         effects = self._effects(mask, lead)
         is_one = len(members) == 1
         factors = choice.strengths[:-1] / 2
-        credible = [mask.name(n, genotypes) for n in credible_set(factors).tolist()]
-        details = self._details(tested, level, genotypes)
+        credible = [mask.name(n, table) for n in credible_set(factors).tolist()]
+        details = self._details(tested, level, table)
         return Signal(
             lead_region=Place.of(tested.region),
             members=choice.members,
@@ -129,12 +133,12 @@ class _GeneSearch:
             gene=details,
         )
 
-    def _details(self, tested: _Tested, level: float, genotypes: Genotypes) -> GeneDetails:
+    def _details(self, tested: _Tested, level: float, table: VariantTable) -> GeneDetails:
         mask, region = tested.mask, tested.region
         block, n_columns = mask.block, len(mask.columns)
         members, burden = mask.members(n_columns), self._effects(mask, n_columns)
         p_values = [
-            None if mask.is_private(n) else self.suite.sum_test(unit, mask.statistics, mask.guard).p
+            None if mask.is_private(n) else self._burden.of_sum(unit, mask.statistics, mask.guard).p
             for n, unit in enumerate(np.eye(n_columns))
         ]
         own = {n: p for n, p in enumerate(p_values) if p and len(mask.columns[n]) == 1}
@@ -142,7 +146,7 @@ class _GeneSearch:
         strongest = p_without = None
         if own:
             column = min(own, key=own.__getitem__)
-            strongest, rows = mask.name(column, genotypes), mask.columns[column]
+            strongest, rows = mask.name(column, table), mask.columns[column]
             given = [*tested.given, block.imputed[rows]]
             p_without = self.test(region.without(block.variants[rows]), given).p
         counts = next(counts for counts, part in tested.gene.masks if part == tested.best)
@@ -151,7 +155,7 @@ class _GeneSearch:
             mask=counts.mask,
             max_maf=counts.max_maf,
             n_carriers=counts.n_carriers,
-            positions=genotypes.variants["pos"].to_numpy()[block.variants[members]].tolist(),
+            positions=table.variants["pos"].to_numpy()[block.variants[members]].tolist(),
             copies=block.copies[members].round(1).tolist(),
             categories=[region.categories[n] for n in places] if region.categories else [],
             p_values=[by_member.get(member) for member in members.tolist()],
@@ -159,7 +163,7 @@ class _GeneSearch:
             betas=burden.betas.tolist(),
             errors=burden.errors.tolist(),
             trait_p_values=burden.p_values.tolist(),
-            p_burden=self.suite.test("burden", mask.statistics, mask.guard).p,
+            p_burden=self._burden.outcome(mask.statistics, mask.guard).p,
             strongest=strongest,
             p_without=p_without,
             threshold=level,
@@ -171,7 +175,7 @@ class _GeneSearch:
         weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
         total = mask.statistics.summed(weights / mask.weight(column))
         effects = self.source.dense.column_effects(total.cross[0], float(total.squares[0]))
-        p_values = self.suite.trait_p_values(weights, mask.statistics, mask.guard)
+        p_values = self._burden.trait_p_values(weights, mask.statistics, mask.guard)
         return effects._replace(p_values=np.maximum(p_values, effects.p_values))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:

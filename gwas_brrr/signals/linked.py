@@ -37,8 +37,8 @@ class Retest(NamedTuple):
 
     @classmethod
     def of(cls, tests: RegionTests, variants: Ints) -> "Retest":
-        p_single = np.nanmin([tests.p_one_snp, tests.p_lm, tests.p_cca])
-        return cls(tests.p_omnibus, float(p_single), int(variants[tests.lead_snp]))
+        p_single = np.nanmin([tests.p["one_snp"], tests.p["lm"], tests.p["cca"]])
+        return cls(tests.p["omnibus"], float(p_single), int(variants[tests.lead_snp]))
 
 
 class _Snp(NamedTuple):
@@ -50,6 +50,8 @@ class _Snp(NamedTuple):
 
 class LinkedRegions:
     """Regions are known by their number in ``regions``, and are read when first needed."""
+
+    checks_ld = False  # whether the LD comes from elsewhere, and so may be contradicted
 
     def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
         self._source, self._suite, self.regions = source, suite, regions

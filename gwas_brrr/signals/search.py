@@ -2,22 +2,20 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
 from gwas_brrr.results.table import places
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
 from gwas_brrr.signals.selection import Selection, Surroundings
-from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.source import Source
-from gwas_brrr.sources.summary import SummarySource
 from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.variants.regions import Region
@@ -45,11 +43,14 @@ class SignalTask(NamedTuple):
         return cls([region for region, _ in kept], [p for _, p in kept], threshold)
 
 
+# A study names the search that suits its own kind of source, which is the second argument.
+SignalSearch: TypeAlias = Callable[[SignalTask, Any, Suite, VariantTable], ChromosomeSignals]
+
+
 def find_signals(
-    task: SignalTask, source: Source, suite: Suite, genotypes: Genotypes
+    kind: type[LinkedRegions], task: SignalTask, source: Source, suite: Suite, table: VariantTable
 ) -> ChromosomeSignals:
-    is_summary = isinstance(source, SummarySource)
-    linked = (SummaryRegions if is_summary else LinkedRegions)(source, suite, task.regions)
+    linked = kind(source, suite, task.regions)
     best = int(np.argmin(task.p_values))
     again = linked.retest(best, ()).p if linked.has_snps(best) else 1.0
     require_same_test(task.regions[best], task.p_values[best], again)
@@ -66,13 +67,13 @@ def find_signals(
         p_omnibus = task.p_values[choice.region]
         candidates = np.where(near.is_proxy, near.log_factors, -np.inf)
         credible = dict.fromkeys([*near.variants[credible_set(candidates)].tolist(), choice.lead])
-        variant = genotypes.variants.iloc[choice.lead]
+        variant = table.variants.iloc[choice.lead]
         frequency, effects = source.snp_effects(choice.lead)
         signals.append(
             Signal(
                 lead_region=Place.of(task.regions[choice.region]),
                 members=list(map(Place.of, members)),
-                lead_snp=genotypes.labels[choice.lead],
+                lead_snp=table.labels[choice.lead],
                 lead_pos=int(variant["pos"]),
                 effect_allele=variant["effect_allele"],
                 other_allele=variant["other_allele"],
@@ -81,12 +82,12 @@ def find_signals(
                 p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
                 log_bayes_factor=float(candidates.max()),
                 n_snps=len(choice.snps),
-                credible_snps=genotypes.labels[list(credible)].tolist(),
+                credible_snps=table.labels[list(credible)].tolist(),
                 betas=effects.betas.tolist(),
                 errors=effects.errors.tolist(),
                 p_values=effects.p_values.tolist(),
-                plot=_plot(near, choice.lead, genotypes),
-                ld_mismatch=choice.is_contradicted if is_summary else None,
+                plot=_plot(near, choice.lead, table),
+                ld_mismatch=choice.is_contradicted if linked.checks_ld else None,
             )
         )
     holds_up_to = min(selection.nearest_miss, max(task.threshold, SUGGESTIVE))
@@ -102,22 +103,22 @@ def require_same_test(region: Region, scanned: float, again: float) -> None:
         )
 
 
-def _plot(near: Surroundings, lead: int, genotypes: Genotypes) -> LocalPlot:
+def _plot(near: Surroundings, lead: int, table: VariantTable) -> LocalPlot:
     """The strongest SNPs, and an even share of the rest."""
     order = np.argsort(-np.where(near.variants == lead, np.inf, near.log_factors), kind="stable")
     order = order[np.isfinite(near.log_factors[order])]
     half = _PLOTTED_SNPS // 2
     shown = np.append(order[:half], order[half :: 1 + len(order) // half])
     return LocalPlot(
-        genotypes.variants["pos"].to_numpy()[near.variants[shown]].tolist(),
+        table.variants["pos"].to_numpy()[near.variants[shown]].tolist(),
         np.round(near.log_factors[shown] / math.log(10), 2).tolist(),
         np.round(near.r2[shown], 2).tolist(),
     )
 
 
-def signal_tasks(regions: Iterable[Region], table: pd.DataFrame, level: float) -> list[SignalTask]:
+def signal_tasks(regions: Iterable[Region], scan: pd.DataFrame, level: float) -> list[SignalTask]:
     """One for each chromosome with a significant region. ``regions`` are in the genome's order."""
-    tested = table[table["status"] == "ok"]
+    tested = scan[scan["status"] == "ok"]
     p_values = dict(zip(places(tested), tested["p_omnibus"].tolist(), strict=True))
     by_chromosome = defaultdict(list)
     for region in regions:

@@ -7,7 +7,6 @@ from scipy.special import chdtrc
 
 from gwas_brrr.arrays import Floats, Floats32
 from gwas_brrr.signals.linked import Given, LinkedRegions, Retest
-from gwas_brrr.sources.source import Source
 from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.suite import Suite
@@ -23,10 +22,11 @@ _MOST_EXCUSES, _AS_STRONG = 3, 0.7
 
 
 class SummaryRegions(LinkedRegions):
-    def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
+    checks_ld = True
+
+    def __init__(self, source: SummarySource, suite: Suite, regions: list[Region]) -> None:
         super().__init__(source, suite, regions)
-        assert isinstance(source, SummarySource)
-        self._summaries, self.n_rows = source, len(source.panel.samples)
+        self._summaries, self.n_rows = source, source.panel.size
         self._is_linked: dict[tuple[int, int], bool] = {}
 
     def r2(self, number: int, variant: int) -> Floats:
@@ -44,7 +44,7 @@ class SummaryRegions(LinkedRegions):
     def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:
         if not given:
             return super().log_bayes_factors(numbers, given)
-        left = self._summaries.remainder(self._joined(numbers), self._given(given))
+        left = self._summaries.conditioned(self._joined(numbers), self._given(given))
         return np.where(left.is_kept, log_bayes_factors(self._z_scores(left), left.traits), -np.inf)
 
     def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
@@ -58,7 +58,7 @@ class SummaryRegions(LinkedRegions):
         is_close = np.concatenate([self.r2(number, lead) for number in numbers]) >= close
         given = (*given, lead)
         for _ in range(_MOST_EXCUSES + 1):
-            left = self._summaries.remainder(snps, self._given(given), _LEAST_DOUBT)
+            left = self._summaries.conditioned(snps, self._given(given), _LEAST_DOUBT)
             p_values = self._p_values(left, lead)
             if (worst := p_values[is_close].min(initial=1.0)) > _CONTRADICTED:
                 return False
@@ -82,7 +82,7 @@ class SummaryRegions(LinkedRegions):
     def _retest(self, number: int, given: Given, is_guarded: bool) -> Retest:
         if not given:
             return super()._retest(number, given, is_guarded)
-        left = self._summaries.remainder(self._joined([number]), self._given(given))
+        left = self._summaries.conditioned(self._joined([number]), self._given(given))
         if not left.is_kept.any():
             return Retest(1.0, 1.0, int(left.snps.variants[0]))
         snps = left.snps.take(left.is_kept)

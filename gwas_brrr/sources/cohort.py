@@ -125,7 +125,7 @@ class CohortSources(Sources):
         return self.cohort.trait_names
 
     @property
-    def genotypes(self) -> Genotypes:
+    def table(self) -> Genotypes:
         return self.cohort.dosages.genotypes
 
     @property

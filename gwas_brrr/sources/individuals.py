@@ -11,11 +11,12 @@ from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio
+from gwas_brrr.stats.base import Outcome
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.region import LdDirections, RegionStatistics, find_directions
-from gwas_brrr.stats.suite import Outcome, Suite, data_sets, strengths
+from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _Multiply = Callable[[Floats32, Floats32], Iterator[Floats]]  # a method of Permutations
@@ -73,15 +74,15 @@ class IndividualRows:
     ) -> Iterator[Outcome]:
         """One test's outcome in each data set."""
         for batch in self._batches(sets, sets.products):
-            for region in data_sets(batch, range(len(batch.cross))):
+            for region in batch.unbatched(range(len(batch.cross))):
                 yield suite.test(test, region, guard)
 
-    def omnibus_strengths(
+    def omnibus_log_p(
         self, suite: Suite, guard: Guard | None, sets: Permutations
     ) -> Iterator[Floats]:
         """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
         batches = ([batch] for batch in self._batches(sets, sets.rotated_products))
-        return strengths("omnibus", suite, [(self.statistics, guard)], batches)
+        return permuted_log_p("omnibus", suite, [(self.statistics, guard)], batches)
 
     def posteriors(self, settings: ModelSettings, sets: Permutations) -> Iterator[Posterior]:
         """Full chains on each data set."""

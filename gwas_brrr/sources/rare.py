@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gwas_brrr.arrays import Floats, Ints, Sparse
-from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
@@ -16,9 +16,8 @@ from gwas_brrr.stats.fine_mapping import SnpEffects
 from gwas_brrr.stats.guard.sparse import CarrierGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_batches
-from gwas_brrr.stats.rare_tests import RareSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
-from gwas_brrr.stats.suite import Suite, strengths
+from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.variants.carriers import CarrierBlock, CarrierReader
 from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet
 from gwas_brrr.variants.regions import Region
@@ -44,8 +43,8 @@ class CarrierSource(Source):
         self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
         return self._factor_draws
 
-    def suite(self, fit_null: Callable[[], NullModel]) -> RareSuite:
-        return RareSuite(self.traits, fit_null())
+    def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
+        return Suite(self.traits, fit_null(), is_rare=True)
 
     def prepare(self, suite: Suite) -> None:
         _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
@@ -129,23 +128,23 @@ class MaskEvidence(RegionEvidence):
         rows = self.x.toarray()
         return self._source.dense.individuals(rows - rows.mean(axis=1, keepdims=True))
 
-    def name(self, column: int, genotypes: Genotypes) -> str:
+    def name(self, column: int, table: VariantTable) -> str:
         """One past the last column is the burden."""
         if column < len(self.columns) and len(self.columns[column]) == 1:
-            return str(genotypes.labels[self.block.variants[self.columns[column][0]]])
+            return str(table.labels[self.block.variants[self.columns[column][0]]])
         return f"{self._gene}:{POOLED if column < len(self.columns) else BURDEN}"
 
-    def snps(self, genotypes: Genotypes) -> list[Snp]:
-        return [self.snp(column, genotypes) for column in range(len(self.columns))]
+    def snps(self, table: VariantTable) -> list[Snp]:
+        return [self.snp(column, table) for column in range(len(self.columns))]
 
-    def snp(self, column: int, genotypes: Genotypes) -> Snp:
+    def snp(self, column: int, table: VariantTable) -> Snp:
         """With the minor allele as the effect allele. Several variants are at their middle one."""
         members = self.members(column)
         middle = members[len(members) // 2]
-        _, position, *alleles = Snp.listed(genotypes, self.block.variants[[middle]])[0]
+        _, position, *alleles = Snp.listed(table, self.block.variants[[middle]])[0]
         minor, major = alleles[:: -1 if self.block.is_minor_other[middle] else 1]
         own = (minor, major) if len(members) == 1 else _ALLELES
-        return Snp(self.name(column, genotypes), position, *own)
+        return Snp(self.name(column, table), position, *own)
 
     def members(self, column: int) -> Ints:
         """Of a column or of the burden, by their number in the block."""
@@ -194,4 +193,4 @@ class GeneEvidence(RegionEvidence):
         source = self._source
         draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
         batches = carrier_batches(masks, draws, sets)
-        return strengths(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)
+        return permuted_log_p(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Floats, Ints
-from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
@@ -30,10 +30,10 @@ class Snp(NamedTuple):
     other_allele: str
 
     @classmethod
-    def listed(cls, genotypes: Genotypes, variants: Ints) -> list["Snp"]:
-        table = genotypes.variants.iloc[variants]
-        fields = (table[name].tolist() for name in ("pos", "effect_allele", "other_allele"))
-        return list(map(cls, genotypes.labels[variants], *fields))
+    def listed(cls, table: VariantTable, variants: Ints) -> list["Snp"]:
+        listed = table.variants.iloc[variants]
+        fields = (listed[name].tolist() for name in ("pos", "effect_allele", "other_allele"))
+        return list(map(cls, table.labels[variants], *fields))
 
 
 class RegionEvidence(ABC):
@@ -69,11 +69,11 @@ class RegionEvidence(ABC):
         """The same on rows that are each close to one sample, so that an outlier stays one."""
         return self.individuals
 
-    def name(self, column: int, genotypes: Genotypes) -> str:
-        return str(genotypes.labels[self.variants[column]])
+    def name(self, column: int, table: VariantTable) -> str:
+        return str(table.labels[self.variants[column]])
 
-    def snps(self, genotypes: Genotypes) -> list[Snp]:
-        return Snp.listed(genotypes, self.variants)
+    def snps(self, table: VariantTable) -> list[Snp]:
+        return Snp.listed(table, self.variants)
 
     def effects(self, null: NullModel) -> PosteriorEffects | None:
         return self.individuals.effects(null) if self.individuals else None
@@ -83,7 +83,7 @@ class RegionEvidence(ABC):
         if test == "brrr":
             return self.individuals.excess_ptve(suite.null, sets) if self.individuals else None
         unmixed = self.unmixed_individuals
-        return unmixed.omnibus_strengths(suite, self.guard, sets) if unmixed else None
+        return unmixed.omnibus_log_p(suite, self.guard, sets) if unmixed else None
 
 
 class Source(ABC):
@@ -119,7 +119,7 @@ class Sources(ABC):
 
     @property
     @abstractmethod
-    def genotypes(self) -> Genotypes: ...
+    def table(self) -> VariantTable: ...
 
     @abstractmethod
     def source(self, group: int) -> tuple[Source, SourceFacts]: ...

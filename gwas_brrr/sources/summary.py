@@ -10,23 +10,22 @@ import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, row_squares
-from gwas_brrr.io.genotypes.base import Genotypes
-from gwas_brrr.io.sumstats.ld_matrix import ASSUMED_SAMPLES, LdMatrix
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.panel_tests import PanelSuite
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.null import summary_null
+from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
 from gwas_brrr.sumstats.products import cross_products, statistics_with_ld
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
-from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.regions import Region
 
 # The in-sample tests compare SNPs in LD, which a z-score filled from other traits would upset.
@@ -75,7 +74,7 @@ class SummarySource(Source):
     """``ld_noise`` is the variance of the gap between the panel's and the study's r, near r = 0."""
 
     summaries: MatchedSummaries
-    panel: DosageReader
+    panel: Panel
     traits: TraitSpectrum
     damping: float
     is_in_sample: bool
@@ -97,30 +96,27 @@ class SummarySource(Source):
         if self.conditions and len(snps.variants):
             given = self._rows(self.conditions)
             if len((given := given.take(self.may_be_linked(snps, given))).variants):
-                left = self.remainder(snps, given)
+                left = self.conditioned(snps, given)
                 snps = left.snps.take(left.is_kept)
         dropped |= block.dropped_counts(len(snps.variants))
         return SummaryEvidence(snps, {k: n for k, n in dropped.items() if n}, self.is_in_sample)
 
     def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
-        return super().suite(fit_null) if self.is_in_sample else PanelSuite(self.traits)
+        return (
+            super().suite(fit_null) if self.is_in_sample else Suite(self.traits, has_panel_ld=True)
+        )
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
         """From the z-scores and the panel's variance of the SNP; NaN where a trait lacks it."""
-        genotypes, rows = self.panel.genotypes, np.array([variant])
-        if isinstance(genotypes, LdMatrix):
-            frequency, variance = np.nan, genotypes.scales[variant] ** 2
-        else:
-            counts = genotypes.read(rows, self.panel.samples)[0].astype(float)
-            frequency, variance = np.nanmean(counts) / 2, np.nanvar(counts, ddof=1)
-        (z,), (shares,) = self.summaries.at(rows)
+        frequency, variance = self.panel.moments(variant)
+        (z,), (shares,) = self.summaries.at(np.array([variant]))
         dofs = residual_dof(shares, self.summaries.n_samples) + 1
         z[shares == 0] = np.nan
         effects = [
             least_squares(np.sqrt([n * variance]) * one, n * variance, np.array([n]), round(n))
             for one, n in zip(z, dofs, strict=True)
         ]
-        return float(frequency), SnpEffects(*np.array(effects)[:, :, 0].T)
+        return frequency, SnpEffects(*np.array(effects)[:, :, 0].T)
 
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
         """Which of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
@@ -133,7 +129,9 @@ class SummarySource(Source):
         is_along = np.isin(chromosomes[others.variants], chromosomes[snps.variants])
         return np.asarray(is_along & ((gaps <= _LD_REACH) | is_strong))
 
-    def remainder(self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0) -> ConditionedSnps:
+    def conditioned(
+        self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0
+    ) -> ConditionedSnps:
         """``snps`` with ``given`` as covariates, and with z-scores shrunk for the panel's error.
 
         ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
@@ -145,7 +143,7 @@ class SummarySource(Source):
         x = snps.x - (shared @ conditioning.to_basis.T @ others).astype(np.float32)
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
-        doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * x.shape[1] + least_doubt * squares
+        doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * self.panel.size + least_doubt * squares
         cross = (
             conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
         )
@@ -175,7 +173,7 @@ class SummarySource(Source):
 
     @cached_property
     def _places(self) -> tuple[Ints, Ints]:
-        variants = self.panel.genotypes.variants
+        variants = self.panel.table.variants
         return variants["chrom"].factorize()[0], variants["pos"].to_numpy()
 
 
@@ -187,21 +185,20 @@ class SummarySources(Sources):
     def prepare(
         cls,
         summaries: MatchedSummaries,
-        panel: DosageReader,
+        panel: Panel,
         correlation: pd.DataFrame | None,
         is_in_sample: bool,
         conditions: DosageBlock | None,
     ) -> "SummarySources":
         fewest, most = float(summaries.n_samples.min()), float(summaries.n_samples.max())
-        n_panel: float = len(panel.samples)
-        if isinstance(panel.genotypes, LdMatrix):
+        n_panel: float = panel.size
+        if panel.samples is None:
             n_panel = most if is_in_sample else ASSUMED_SAMPLES
         dof, noise = _ENDLESS, 1 / n_panel + 1 / fewest
         if is_in_sample:  # The smaller set of samples is part of the larger.
             fewest, most = min(fewest, n_panel), max(most, n_panel)
             dof, noise = round(most) - 1, (1 / fewest - 1 / most) * (1 - fewest / most > _SAME_SIZE)
-        if isinstance(panel.genotypes, LdMatrix) and panel.genotypes.was_mended:
-            noise = max(noise, 1 / ASSUMED_SAMPLES)  # No one set of samples has such an LD.
+        noise = max(noise, panel.least_noise)
         null = summary_null(summaries, panel, correlation, dof, is_in_sample)
         return cls(SummarySource(summaries, panel, *null, is_in_sample, noise, conditions))
 
@@ -214,8 +211,8 @@ class SummarySources(Sources):
         return self.only.summaries.trait_names
 
     @property
-    def genotypes(self) -> Genotypes:
-        return self.only.panel.genotypes
+    def table(self) -> VariantTable:
+        return self.only.panel.table
 
     def source(self, group: int) -> tuple[SummarySource, SourceFacts]:
         traits = self.only.traits
@@ -224,5 +221,5 @@ class SummarySources(Sources):
         )
 
     def can_hold(self, n_snps: int) -> bool:
-        n_calls = n_snps * len(self.only.panel.samples)
+        n_calls = n_snps * self.only.panel.size
         return super().can_hold(n_snps) and n_calls <= limits.REGION_CALLS

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.stats.tails import ratio_tail
 
 
@@ -51,3 +51,12 @@ class QuadraticForm:
                 np.ascontiguousarray(self.weights.T), ones, self.dofs, self.dof, score
             )
         return ratio_tail(self.weights, self.dofs, ones, self.dof, score)
+
+    def reaches(self, scores: Floats, level: float) -> Bools:
+        """Find the scores whose p-value is ``level`` or less."""
+        reaches = np.zeros(len(scores), dtype=bool)
+        for number in np.argsort(-scores):
+            if self.tail(scores[number]) > level:
+                break
+            reaches[number] = True
+        return reaches

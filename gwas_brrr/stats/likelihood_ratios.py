@@ -6,13 +6,20 @@ z^2 a / (1 + a) to twice the log likelihood ratio. The prior's size is set in un
 a genome-wide study can just detect, so it suits any number of samples.
 """
 
+import math
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.stats.base import FormTest, Outcome
 from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.guard.margins import Leverage
+from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.snp_tests import SnpTest
-from gwas_brrr.stats.tails import SMALLEST_P, ratio_tail
+from gwas_brrr.stats.tails import SMALLEST_P, chi_square_sum_tail, ratio_tail
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _MULTI_POWER, _MULTI_SIZE = 0.75, 70.0
@@ -20,26 +27,53 @@ ONE_POWER, ONE_SIZE = 0.5, 35.0
 _TABLE_POINTS = 1500
 
 
-def prior_shares(traits: TraitSpectrum, power: float = _MULTI_POWER) -> Floats:
+def prior_shares(traits: TraitSpectrum, power: float) -> Floats:
     """g_s = l_s^power / sum(l^power), (R,)."""
     shares: Floats = traits.variances**power
     return np.asarray(shares / shares.sum())
 
 
-def multi_snp_weights(direction_shares: Floats | float, shares: Floats) -> Floats:
-    """a_s / (1 + a_s), (..., R), for directions with these shares of the genotype variance."""
-    priors = np.multiply.outer(_MULTI_SIZE * direction_shares, shares)
-    return np.asarray(priors / (1 + priors))
-
-
-def multi_snp_form(region: RegionStatistics, shares: Floats, dof: int) -> QuadraticForm:
+class MultiSnpTest(FormTest):
     """sum_is U_is^2 a_is / (1 + a_is), with a_is = size d_i g_s: every SNP has an effect.
 
-    d_i is direction i's share of the region's genotype variance, and ``shares`` is g, (R,).
+    d_i is direction i's share of the region's genotype variance.
     """
-    weights = multi_snp_weights(region.direction_shares, shares)
-    has_fewer_traits = shares @ shares > region.typical_share
-    return QuadraticForm(lambda u: weights * u, weights, region.dofs, dof, bool(has_fewer_traits))
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return prior_shares(self.traits, _MULTI_POWER)
+
+    def weights(self, direction_shares: Floats | float) -> Floats:
+        """Compute a_s / (1 + a_s), (..., R), for directions with these shares d."""
+        priors = np.multiply.outer(_MULTI_SIZE * direction_shares, self._shares)
+        return np.asarray(priors / (1 + priors))
+
+    def form(self, region: RegionStatistics) -> QuadraticForm:
+        weights, dof = self.weights(region.direction_shares), self.traits.dof
+        has_fewer_traits = bool(self._shares @ self._shares > region.typical_share)
+        return QuadraticForm(lambda u: weights * u, weights, region.dofs, dof, has_fewer_traits)
+
+    def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
+        # The fewer directions a region has, the more weight goes to the traits' small ones, where
+        # the outliers lie. Regions with about as many directions share one leverage.
+        n_directions = 2 ** round(-math.log2(region.typical_share))
+        return guard.traits.leverage(f"multi_snp {n_directions}", self.weights(1 / n_directions))
+
+
+class PanelSumTest(MultiSnpTest):
+    """sum_js v_j w_s z_js^2, which takes multi_snp's place when the LD is a reference panel's.
+
+    Any weight on direction i but its variance d_i divides by the panel's small eigenvalues, which
+    are too small, and then rejects far too often. Here v_j is SNP j's share of the genotype
+    variance and w a typical direction's weights, so the panel gives only the shape of the null.
+    """
+
+    def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
+        weights, total = self.weights(region.typical_share), region.squares.sum()
+        squares = np.einsum("js,js->s", region.cross, region.cross)
+        null_weights = np.outer(region.direction_shares, weights).ravel()
+        degrees, score = np.repeat(region.dofs, len(weights)), self.traits.dof * squares @ weights
+        return Outcome(chi_square_sum_tail(null_weights, degrees, score / total))
 
 
 class OneSnpTest(SnpTest):
@@ -48,9 +82,10 @@ class OneSnpTest(SnpTest):
     Half the score is that SNP's log Bayes factor, up to a constant.
     """
 
-    def __init__(self, traits: TraitSpectrum) -> None:
+    def __init__(self, traits: TraitSpectrum, *context: Any) -> None:
+        super().__init__(traits, *context)
         priors = ONE_SIZE * prior_shares(traits, ONE_POWER)
-        self.traits, self.weights = traits, priors / (1 + priors)
+        self.weights = priors / (1 + priors)
         # The weights are the same for every SNP, so the tail is tabulated. Far out, its logarithm
         # is nearly straight in -log(1 - score / the highest possible score).
         dof = traits.dof

@@ -15,7 +15,10 @@ from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.compress import Compressed, decompose
 from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.stats.base import FormTest
 from gwas_brrr.stats.forms import QuadraticForm
+from gwas_brrr.stats.guard.margins import Leverage
+from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
@@ -116,11 +119,7 @@ class NullModel:
         return np.asarray(np.einsum("ibs,ibs->b", weighted, fitted))
 
     def form(self, test: str, eigenvalues: Floats, dofs: Floats) -> QuadraticForm:
-        """The score of ``brrr`` or of ``factor``, for a region with these D eigenvalues.
-
-        brrr's is PTVE, the posterior mean of |X Psi Gamma|^2 / |Y|^2, less its floor. factor's is
-        sum_ih gains_ih scores_ih^2, which does not favour the factors with large loadings.
-        """
+        """Build the score of ``brrr`` or of ``factor``, for a region with these D eigenvalues."""
         gains, is_brrr = self.gains(eigenvalues, dofs), test == "brrr"
 
         def apply(scores: Floats) -> Floats:
@@ -131,12 +130,33 @@ class NullModel:
         weights = _interpolated(self.log_weights[0 if is_brrr else 1], places)
         return QuadraticForm(apply, weights, dofs, self.dof, basis=self.to_factors)
 
-    def metric(self, test: str) -> Floats:
-        """M, (R, S), such that the test weighs a sample's traits y about as |y M|^2."""
-        if test != "brrr":
-            return self.to_factors
-        values, vectors = np.linalg.eigh(self.shares)
-        return np.asarray(self.to_factors @ (vectors * np.sqrt(np.maximum(values, 0))))
+
+class FactorTest(FormTest):
+    """sum_ih gains_ih scores_ih^2, which does not favour the factors with large loadings."""
+
+    null: NullModel
+    name = "factor"
+
+    @property
+    def can_run(self) -> bool:
+        return self.null is not None
+
+    def form(self, region: RegionStatistics) -> QuadraticForm:
+        return self.null.form(self.name, region.eigenvalues, region.dofs)
+
+    def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
+        return guard.traits.leverage(self.name, self.null.to_factors)
+
+
+class BrrrTest(FactorTest):
+    """PTVE, the posterior mean of |X Psi Gamma|^2 / |Y|^2, less its floor."""
+
+    name = "brrr"
+
+    def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
+        values, vectors = np.linalg.eigh(self.null.shares)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        return guard.traits.leverage(self.name, self.null.to_factors @ root)
 
 
 def _gains(eigenvalues: Floats, information: Floats) -> Floats:

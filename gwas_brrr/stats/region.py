@@ -1,6 +1,7 @@
 """A region's statistics: the one value that every source makes and every test takes."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -90,6 +91,10 @@ class RegionStatistics:
         square = np.array([self.square_of(weights)])
         cross, length = weights[None] @ self.cross, np.sqrt(square)[:, None]
         return RegionStatistics(cross, square, square, np.ones(1), length, cross / length)
+
+    def unbatched(self, numbers: Iterable[int]) -> Iterator["RegionStatistics"]:
+        """Yield these data sets of a batch, each on its own."""
+        return (replace(self, cross=self.cross[n], projected=self.projected[n]) for n in numbers)
 
     def z_scores(self, dof: int) -> Floats:
         """Each SNP against each direction of the traits, (..., P, R); of variance 1 by chance."""

@@ -1,33 +1,58 @@
 """Tests that score single SNPs, and give the region Simes' p-value over them."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
+from gwas_brrr.stats.base import Outcome, RegionTest
+from gwas_brrr.stats.guard.shrinkage import Guard, SnpTilts
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import beta_simes, exponential_tilt
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _BATCH_PAIRS = 2**18
+_FIRST_BATCH, _LARGEST_BATCH = 4, 64
 
 
-class SnpTilts(NamedTuple):
-    """For k scores, how the null hypothesis is most easily bent so far that it gives them."""
-
-    snps: Ints  # (k,)
-    means: Floats  # (k, R): the SNP's z-scores, as far as they are then expected
-    spreads: Floats  # (k,): the total variance of the bend around those means
-
-
-class SnpTest(ABC):
+class SnpTest(RegionTest):
     """Its m scores in a region have one null distribution, and larger is stronger."""
 
-    traits: TraitSpectrum
-    weights: Floats  # (R,) of the squared z-scores, as far as the score is a sum of those
+    @cached_property
+    def weights(self) -> Floats:
+        """The weights of the squared z-scores, (R,), as far as the score is a sum of those."""
+        return np.zeros(len(self.traits.to_traits))
+
+    def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
+        """Guard the scores from the top down, until Simes' rule rests on guarded ones."""
+        scores = self.scores(region)
+        min_p, p, n_used = self.simes(np.sort(scores))
+        if guard is None or not p < self.guarded_below:
+            return Outcome(p, min_p, int(scores.argmax()))
+        unguarded, order, done = p, np.argsort(-scores, kind="stable"), 0
+        name, weights = type(self).__name__, self.weights
+        leverage = guard.traits.leverage(name, weights) if weights.any() else None
+        n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
+        while n_settled < n_used and p < self.guarded_below and done < len(scores):
+            batch = order[done : done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)]
+            tilts = self.tilts(region, batch)
+            scores[batch] *= guard.snp_shrinkage(region, tilts, leverage, unguarded, len(scores))
+            done += len(batch)
+            min_p, p, n_used = self.simes(np.sort(scores))
+            best_open = scores[order[done]] if done < len(scores) else 0.0
+            n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
+        return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
+
+    def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
+        best, reaches = self.best_scores(batch), np.zeros(len(batch.cross), dtype=bool)
+        order = np.argsort(-best)
+        for number, region in zip(order, batch.unbatched(order), strict=True):
+            if self.simes(best[[number]])[0] > level:
+                break
+            reaches[number] = self.simes(np.sort(self.scores(region)))[1] <= level
+        return reaches
 
     @abstractmethod
     def scores(self, region: RegionStatistics) -> Floats:
@@ -61,9 +86,6 @@ class PairTest(SnpTest):
 
     The score is the squared partial correlation, which is Beta(1/2, (n - 1) / 2) by chance.
     """
-
-    def __init__(self, traits: TraitSpectrum) -> None:
-        self.traits, self.weights = traits, np.zeros(len(traits.to_traits))
 
     def scores(self, region: RegionStatistics) -> Floats:
         return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
@@ -103,9 +125,13 @@ class CanonicalTest(SnpTest):
     is the traits' rank.
     """
 
-    def __init__(self, traits: TraitSpectrum) -> None:
-        self.traits = traits
-        self.weights = (np.arange(len(traits.to_traits)) < traits.cca_rank).astype(float)
+    @property
+    def can_run(self) -> bool:
+        return self.traits.has_cca
+
+    @cached_property
+    def weights(self) -> Floats:
+        return (np.arange(len(self.traits.to_traits)) < self.traits.cca_rank).astype(float)
 
     def scores(self, region: RegionStatistics) -> Floats:
         live = region.cross[..., : self.traits.cca_rank]

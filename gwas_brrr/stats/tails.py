@@ -1,6 +1,7 @@
-"""Tail probabilities: weighted sums of chi-squares, the Beta distribution, and Simes' rule."""
+"""Tail probabilities: weighted sums of chi-squares, the Beta, and Simes' and Cauchy's rules."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,6 +15,12 @@ SMALLEST_P = 1e-300
 # The saddlepoint formula is 0/0 at the mean; within this many standard deviations it is bridged.
 _NEAR_MEAN = 0.02
 _SMALL = 0.05  # Below it, five terms give log(1 - x) to double precision.
+# Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give many such.
+# With this limit the median is near one half by chance, and small p-values are the same.
+_LARGEST_P = 0.8
+# The rule is exact for independent or identical tests, and in the limit of small p-values. For
+# correlated tests it rejects up to this much too often, at p = 0.01; the excess fades from there.
+_EXCESS, _EXCESS_AT, _FADING = 0.16, 0.01, 0.2
 
 
 @kernel
@@ -182,3 +189,21 @@ def simes(p_values: list[float]) -> float:
         return math.nan
     combined = min(p * len(known) / rank for rank, p in enumerate(known, 1))
     return combined if known[0] > SMALLEST_P else SMALLEST_P
+
+
+def cauchy(weighted: Iterable[tuple[float, float]]) -> float:
+    """Cauchy's combination of the (weight, p) that are not NaN, corrected for its excess.
+
+    The rule is P(Cauchy > sum_t w_t cot(pi p_t)), with weights that sum to 1 (Liu and Xie, 2020).
+    The result is never below the smallest of the p-values.
+    """
+    known = [(weight, p) for weight, p in weighted if not math.isnan(p)]
+    if len(known) < 2:
+        return known[0][1] if known else math.nan
+    smallest = min(p for _, p in known)
+    if smallest <= SMALLEST_P:
+        return SMALLEST_P
+    total = sum(weight / math.tan(math.pi * min(p, _LARGEST_P)) for weight, p in known)
+    p = math.atan2(1, total / sum(weight for weight, _ in known)) / math.pi
+    excess = _EXCESS * min((p / _EXCESS_AT) ** _FADING, max(1 - 2 * p, 0.0))
+    return max(p * (1 + excess), smallest)

@@ -17,10 +17,10 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.options.data import DataOptions, split_names
 from gwas_brrr.parallel import map_threads
+from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.quality import TraitMatcher
 from gwas_brrr.sumstats.z_scores import USUAL
 from gwas_brrr.variants.alleles import AlleleMatcher
-from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.index import all_variants
 
 log = logging.getLogger(__name__)
@@ -80,19 +80,19 @@ def chosen_traits(traits: list[TraitFiles], options: DataOptions) -> list[TraitF
 
 
 def match_summaries(
-    panel: DosageReader,
+    panel: Panel,
     traits: list[TraitFiles],
     sample_size: int | None,
     max_missing: float,
     threads: int,
 ) -> MatchedSummaries:
     """To all of the panel, whatever the filters, so that every part of a scan sees the same."""
-    genotypes = panel.genotypes
-    matcher = AlleleMatcher(all_variants(genotypes), panel.samples)
+    table = panel.table
+    matcher = AlleleMatcher(all_variants(table), panel.samples)
     # Zeros take no memory until they are written, so neither do chromosomes without results.
-    shape = len(traits), len(genotypes.variants)
+    shape = len(traits), len(table.variants)
     z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
-    match = TraitMatcher(matcher, genotypes, sample_size)
+    match = TraitMatcher(matcher, table, sample_size)
 
     def read(number: int) -> tuple[float, float, str, dict[str, str]]:
         one = match(traits[number])

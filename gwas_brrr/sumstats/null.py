@@ -19,8 +19,8 @@ from gwas_brrr.sumstats.covariance import (
     with_margin,
 )
 from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.products import FlooredSpectrum, with_floor
-from gwas_brrr.variants.dosages import DosageReader
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
 
 def summary_null(
     summaries: MatchedSummaries,
-    panel: DosageReader,
+    panel: Panel,
     given: pd.DataFrame | None,
     dof: int,
     is_in_sample: bool,
@@ -149,11 +149,11 @@ def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Float
     return widened - (raised - given), max(floor, _FLOOR)
 
 
-def _sample(summaries: MatchedSummaries, panel: DosageReader) -> tuple[Ints, Ints]:
+def _sample(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Ints]:
     """SNPs from all over the genome, in its order, and the stretch that each lies in."""
     minor = 0.5 - np.abs(summaries.frequencies - 0.5)
     rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
-    table = panel.genotypes.variants
+    table = panel.table.variants
     chromosomes = pd.factorize(table["chrom"].to_numpy()[rows])[0]
     positions = table["pos"].to_numpy()[rows]
     most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))

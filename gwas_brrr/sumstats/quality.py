@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Floats32, Ints
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.io.text_arrays import as_text
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sumstats.z_scores import LOW_SHARE, Scores, numbers, scores_of, usual_size
 from gwas_brrr.variants.alleles import AlleleMatch, AlleleMatcher, VariantList
 from gwas_brrr.variants.dosages import describe_dropped
@@ -40,7 +40,7 @@ class TraitScores(NamedTuple):
 @dataclass(frozen=True)
 class TraitMatcher:
     matcher: AlleleMatcher
-    panel: Genotypes
+    panel: VariantTable
     sample_size: int | None  # for files that give none
 
     def __call__(self, trait: TraitFiles) -> TraitScores:

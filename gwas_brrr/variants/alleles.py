@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.variants.index import VariantIndex
 from gwas_brrr.variants.lookup import WAYS, Readings, VariantLookup
 
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _CLEAR_FREQUENCY, _MIN_SAMPLES = 0.1, 50
 _SAME_FREQUENCY, _TWIN_FREQUENCY = 0.1, 0.02
 _OTHER_FREQUENCY = 0.2  # Populations of one continent seldom differ by more.
-_MAX_SAMPLES, _BLOCK_VARIANTS = 5000, 512
+_BLOCK_VARIANTS = 512
 _PLACE_AS_ID = re.compile(r"[^:_]+[:_]\d+")
 
 
@@ -31,7 +31,7 @@ class VariantList:
     """Variants from elsewhere, such as a model's."""
 
     source: str  # for messages, as in "the model"
-    variants: pd.DataFrame  # with the columns of ``Genotypes.variants``
+    variants: pd.DataFrame  # with the columns of ``VariantTable.variants``
     frequencies: Floats  # of the effect allele; NaN where unknown
     n_samples: float = np.inf  # behind those frequencies
 
@@ -85,10 +85,9 @@ class AlleleMatch:
 class _Counts:
     """Allele frequencies in up to a few thousand samples. Each row is read once, when needed."""
 
-    def __init__(self, genotypes: Genotypes, samples: Ints) -> None:
-        self._genotypes, self._lock = genotypes, threading.Lock()
-        self._samples = samples[:: 1 + len(samples) // _MAX_SAMPLES]
-        self._n_called, self.shares = np.full((2, len(genotypes.variants)), np.nan)
+    def __init__(self, table: VariantTable, samples: Ints | None) -> None:
+        self._table, self._samples, self._lock = table, samples, threading.Lock()
+        self._n_called, self.shares = np.full((2, len(table.variants)), np.nan)
 
     def of(self, rows: Ints, ways: Ints) -> tuple[Floats, Floats]:
         """The frequency of the list's effect allele under these readings, and the calls behind."""
@@ -96,10 +95,8 @@ class _Counts:
             new = np.unique(rows[np.isnan(self._n_called[rows])])
             for start in range(0, len(new), _BLOCK_VARIANTS):
                 block = new[start : start + _BLOCK_VARIANTS]
-                counts = self._genotypes.read(block, self._samples)
-                self._n_called[block] = n_called = np.isfinite(counts).sum(axis=1)
-                sums = np.nansum(counts, axis=1)
-                self.shares[block] = sums / np.where(n_called, 2 * n_called, np.nan)
+                counted = self._table.allele_frequencies(block, self._samples)
+                self.shares[block], self._n_called[block] = counted
         shares = self.shares[rows]
         return np.where(ways % 2, 1 - shares, shares), self._n_called[rows]
 
@@ -108,9 +105,8 @@ class AlleleMatcher:
     """Matches any number of lists, from any threads. Frequencies are those in ``samples``."""
 
     def __init__(self, index: VariantIndex, samples: Ints | None = None) -> None:
-        self._genotypes, self.lookup = index.genotypes, VariantLookup(index)
-        everyone = np.arange(len(index.genotypes.samples))
-        self._counts = _Counts(index.genotypes, everyone if samples is None else samples)
+        self._table, self.lookup = index.table, VariantLookup(index)
+        self._counts = _Counts(index.table, samples)
 
     @property
     def frequencies(self) -> Floats:
@@ -152,7 +148,7 @@ class AlleleMatcher:
         theirs, n_called = self._counts.of(doubtful.rows, doubtful.ways)
         is_clear = _is_clear(ours, theirs, n_called)
         is_opposed = is_clear & ((ours - 0.5) * (theirs - 0.5) < 0)
-        ids = self._genotypes.variants["id"].to_numpy()[doubtful.rows]
+        ids = self._table.variants["id"].to_numpy()[doubtful.rows]
         has_id = doubtful.has_same_id & [not _PLACE_AS_ID.fullmatch(name) for name in ids]
         is_kept = ~readings.is_swapped_indel
         is_close = is_clear & (np.abs(ours - theirs) < _SAME_FREQUENCY)
@@ -223,7 +219,7 @@ def _is_far(ours: Floats, theirs: Floats, n_called: Floats, n_samples: float) ->
 
 def match_alleles(wanted: VariantList, index: VariantIndex, min_share: float) -> AlleleMatch:
     """Match one list, and log how that went."""
-    match, source = AlleleMatcher(index).match(wanted), index.genotypes.source
+    match, source = AlleleMatcher(index).match(wanted), index.table.source
     _warn_of_readings(match, wanted, source)
     n_found, n_wanted = len(match.found), len(wanted.variants)
     if not n_found or n_found < min_share * n_wanted:

@@ -80,7 +80,7 @@ def _annotated(
     numbers, rows = VariantNames(index).find(entries.variants)
     n_unknown = len(entries.variants) - len(np.unique(numbers))
     codes, genes = pd.factorize(np.array(entries.genes, dtype=object))
-    n_rows = len(index.genotypes.variants)
+    n_rows = len(index.table.variants)
     keys, first, same = np.unique(codes[numbers] * n_rows + rows, True, True)
     categories = np.array(entries.categories or [UNANNOTATED] * len(codes), dtype=object)[numbers]
     if len(clashes := np.flatnonzero(categories != categories[first][same])):
@@ -121,7 +121,7 @@ def _annotated(
 def _no_match(source: object, names: list[str], index: VariantIndex) -> InputError:
     return InputError(
         f"{source} names no variant of the regions. Its IDs look like {listing(names[:3])}, and "
-        f"those of {index.genotypes.source} like {listing(index.genotypes.labels[:3])}. Use the "
+        f"those of {index.table.source} like {listing(index.table.labels[:3])}. Use the "
         "same IDs, or chrom:pos:ref:alt on the same genome build."
     )
 
@@ -172,7 +172,7 @@ def _weighted(regions: list[Region], given: Any, index: VariantIndex) -> list[Re
     if (values < 0).any() or np.isinf(values).any():
         raise InputError(f"{source} has negative or infinite weights. Give numbers of 0 or more.")
     numbers, rows = VariantNames(index).find(names)
-    weights = np.full(len(index.genotypes.variants), np.nan)
+    weights = np.full(len(index.table.variants), np.nan)
     weights[rows] = values[numbers]
     if not any((weights[region.variants] > 0).any() for region in regions):
         raise _no_match(source, names, index)

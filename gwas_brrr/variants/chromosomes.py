@@ -10,14 +10,14 @@ import numpy as np
 from gwas_brrr.arrays import Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.io.chromosomes import REFSEQ_NAMES, chromosome_key
-from gwas_brrr.io.genotypes.base import FEMALE, MALE, Genotypes
+from gwas_brrr.io.genotypes.base import FEMALE, MALE
+from gwas_brrr.io.variant_table import VariantTable
 
 log = logging.getLogger(__name__)
 
 _PSEUDO_AUTOSOMAL = ("XY", "PAR1", "PAR2")  # These use the coordinates of X.
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
 _NOT_AUTOSOMES = ("X", "Y", "MT", "0", *_PSEUDO_AUTOSOMAL)
-_MAX_VARIANTS, _MAX_SAMPLES = 200, 2000
 # Where human variants with these codes lie, on any build. Arrays count a block at 90 Mb as XY.
 _HUMAN_SPANS = {"25": ((0, 3e6), (88e6, 93.5e6), (153e6, 157e6)), "26": ((0, 17_000),)}
 _MIN_PLACED = 20
@@ -34,14 +34,14 @@ class _Evidence:
 class ChromosomeMatcher:
     """Says which genotyped chromosomes, named by their keys, another file's labels mean."""
 
-    def __init__(self, genotypes: Genotypes, labels: Iterable[str]) -> None:
-        self._genotypes = genotypes
+    def __init__(self, table: VariantTable, labels: Iterable[str]) -> None:
+        self._table = table
         self._meanings = {chromosome_key(label): self.meaning(label) for label in labels}
 
     def meaning(self, label: str) -> str:
         """The label's key, after ``--chr-map`` and RefSeq's accessions."""
         key = chromosome_key(label)
-        return self._genotypes.chr_map.get(key) or REFSEQ_NAMES.get(key.partition(".")[0], key)
+        return self._table.chr_map.get(key) or REFSEQ_NAMES.get(key.partition(".")[0], key)
 
     def match(
         self, labels: Iterable[str], aliases: Mapping[str, str] | None = None
@@ -76,7 +76,7 @@ class ChromosomeMatcher:
                 log.warning(
                     "Chromosomes 23 to 26 of %s are not read as human X, Y, XY and MT, because %s. "
                     "If they are, say so, as in --chr-map 23=X.",
-                    *(self._genotypes.source, self._evidence.reason),
+                    *(self._table.source, self._evidence.reason),
                 )
             return literal
         is_sure = self._evidence.are_codes and "23" in theirs
@@ -134,27 +134,23 @@ class ChromosomeMatcher:
 
     @cached_property
     def _is_other_species(self) -> bool:
-        is_pinned = any(self._genotypes.chr_map.get(code) == code for code in _HUMAN_CODES)
+        is_pinned = any(self._table.chr_map.get(code) == code for code in _HUMAN_CODES)
         return is_pinned or not _may_be_human(set(self._meanings.values()))
 
     @cached_property
     def _evidence(self) -> _Evidence:
-        genotypes, rows = self._genotypes, self._rows_by_code()
-        if "23" in rows and genotypes.sexes is not None:
-            males, females = (
-                _heterozygosity(genotypes, rows["23"], np.flatnonzero(genotypes.sexes == sex))
-                for sex in (MALE, FEMALE)
-            )
+        table, rows = self._table, self._rows_by_code()
+        if "23" in rows:
+            males, females = (table.heterozygosity(rows["23"], sex) for sex in (MALE, FEMALE))
             if males > 0.5:
                 return _Evidence(False, "males are heterozygous on 23")
             if males < 0.2 and females > 0.5:
                 return _Evidence(True)
         for code in ("24", "26"):
-            everyone = np.arange(len(genotypes.samples))
-            if code in rows and _heterozygosity(genotypes, rows[code], everyone) > 0.5:
+            if code in rows and table.heterozygosity(rows[code]) > 0.5:
                 return _Evidence(False, f"samples are heterozygous on {code}")
         for code, spans in _HUMAN_SPANS.items():
-            at = genotypes.variants["pos"].to_numpy()[rows.get(code, [])]
+            at = table.variants["pos"].to_numpy()[rows.get(code, [])]
             n_inside = sum(np.count_nonzero((low <= at) & (at <= high)) for low, high in spans)
             if len(at) >= _MIN_PLACED and n_inside < len(at) / 2:
                 return _Evidence(False, f"the positions on {code} do not fit {_HUMAN_CODES[code]}")
@@ -163,7 +159,7 @@ class ChromosomeMatcher:
     def _rows_by_code(self) -> dict[str, Ints]:
         if not _HUMAN_CODES.keys() & self._meanings.values():
             return {}
-        chrom = self._genotypes.variants["chrom"]
+        chrom = self._table.variants["chrom"]
         names = chrom.map({label: self.meaning(label) for label in chrom.unique()})
         rows = {code: np.flatnonzero(names == code) for code in _HUMAN_CODES}
         return {code: found for code, found in rows.items() if len(found)}
@@ -176,15 +172,3 @@ def _carrier(name: str) -> str:
 def _may_be_human(names: set[str]) -> bool:
     """Sheep, cattle and dogs have autosomes with the numbers of the human codes."""
     return not ({"23", "X"} <= names or {"27", "28", "29"} & names)
-
-
-def _heterozygosity(genotypes: Genotypes, variants: Ints, samples: Ints) -> float:
-    """Heterozygotes as a share of Hardy and Weinberg's number; NaN if the data cannot tell."""
-    variants = variants[:: 1 + len(variants) // _MAX_VARIANTS]
-    if not len(samples):
-        return np.nan
-    calls = np.rint(genotypes.read(variants, samples[:: 1 + len(samples) // _MAX_SAMPLES]))
-    none, one, two = (np.count_nonzero(calls == count, axis=1) for count in range(3))
-    expected = ((2 * none + one) * (2 * two + one) / np.maximum(2 * (none + one + two), 1)).sum()
-    # Some files count a single copy as 0 or 1, which looks heterozygous but never shows both ends.
-    return float(one.sum() / expected) if expected >= 5 and (none * two).any() else np.nan

@@ -78,6 +78,15 @@ class DosageReader:
     max_maf: float = 0.5
     mac: float = 0
 
+    @property
+    def id_list(self) -> list[str]:
+        """The samples' FIDs, and then their IIDs."""
+        ids = self.genotypes.samples.iloc[self.samples]
+        return [*ids["fid"].tolist(), *ids["iid"].tolist()]
+
+    def unfiltered(self) -> "DosageReader":
+        return replace(self, maf=0.0, geno=1.0)
+
     def read(self, variants: Ints) -> DosageBlock:
         stored = self.genotypes.read_compact(variants, self.samples)
         if isinstance(stored, Calls):

@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +14,16 @@ from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chromosome_map
-from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.tables.cells import restore
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.text import FilePath, numbered_lines
+from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.options.data import DataOptions, IdList, split_names
 from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 
 log = logging.getLogger(__name__)
+
+Table = TypeVar("Table", bound=VariantTable)
 
 _ID_NAMES = ["id", "snp", "rsid", "variant_id"]
 _COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
@@ -41,7 +44,7 @@ class Chromosome:
 class VariantIndex:
     """The chosen variants. A chromosome that ``--chr`` leaves out has no entry."""
 
-    genotypes: Genotypes
+    table: VariantTable
     chromosomes: dict[str, Chromosome]  # by key, in natural order
     labels: tuple[str, ...]  # every chromosome of the file
     matcher: ChromosomeMatcher
@@ -59,31 +62,31 @@ class VariantIndex:
         if len(parts) < 2:
             return parts[0] if parts else np.empty(0, dtype=np.int64)
         rows = np.concatenate(parts)
-        return rows[np.argsort(self.genotypes.variants["pos"].to_numpy()[rows], kind="stable")]
+        return rows[np.argsort(self.table.variants["pos"].to_numpy()[rows], kind="stable")]
 
 
-def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
+def select_variants(table: VariantTable, options: DataOptions) -> VariantIndex:
     """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops."""
-    genotypes = with_chr_map(genotypes, options)
-    if genotypes.chr_map:
-        pairs = (f"{old} as {new}" for old, new in genotypes.chr_map.items())
+    table = with_chr_map(table, options)
+    if table.chr_map:
+        pairs = (f"{old} as {new}" for old, new in table.chr_map.items())
         log.info("--chr-map reads %s.", listing(pairs))
-    wanted = np.ones(len(genotypes.variants), dtype=bool)
-    faults = _unusable(genotypes)
+    wanted = np.ones(len(table.variants), dtype=bool)
+    faults = _unusable(table)
     if options.extract is not None:
-        faults["are not listed in --extract"] = ~_listed(genotypes, options.extract)
+        faults["are not listed in --extract"] = ~_listed(table, options.extract)
     if options.exclude is not None:
-        faults["are listed in --exclude"] = _listed(genotypes, options.exclude)
+        faults["are listed in --exclude"] = _listed(table, options.exclude)
     for reason, faulty in faults.items():
         if count := np.count_nonzero(wanted & faulty):
             log.info("Dropped %s variants that %s.", f"{count:,}", reason)
         wanted &= ~faulty
-    index = _index(genotypes, wanted)
+    index = _index(table, wanted)
     if asked := _chromosome_list(options, index.labels):
         matched = _chosen_chromosomes(asked, index.matcher)
         if absent := [label for label in asked if label not in matched]:
             problem = (
-                f"{genotypes.source} has no chromosome {listing(absent)} (--chr); it has "
+                f"{table.source} has no chromosome {listing(absent)} (--chr); it has "
                 f"{listing(index.labels, 30)}."
             )
             if not matched:
@@ -95,38 +98,38 @@ def select_variants(genotypes: Genotypes, options: DataOptions) -> VariantIndex:
         log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
     if not len(index.rows):
         raise InputError(
-            f"No variant of {genotypes.source} is left after --chr, --extract and --exclude. Its "
-            f"IDs look like {listing(genotypes.labels[:3])}. Check the lists against them."
+            f"No variant of {table.source} is left after --chr, --extract and --exclude. Its "
+            f"IDs look like {listing(table.labels[:3])}. Check the lists against them."
         )
     return index
 
 
-def with_chr_map(genotypes: Genotypes, options: DataOptions) -> Genotypes:
+def with_chr_map(table: Table, options: DataOptions) -> Table:
     if not options.chr_map:
-        return genotypes
-    return genotypes.with_chr_map(read_chromosome_map(options.chr_map))
+        return table
+    return table.with_chr_map(read_chromosome_map(options.chr_map))
 
 
-def all_variants(genotypes: Genotypes) -> VariantIndex:
+def all_variants(table: VariantTable) -> VariantIndex:
     """Every usable variant, whatever the filters."""
-    return _index(genotypes, ~np.logical_or.reduce(list(_unusable(genotypes).values())))
+    return _index(table, ~np.logical_or.reduce(list(_unusable(table).values())))
 
 
-def _unusable(genotypes: Genotypes) -> dict[str, Bools]:
-    alleles = genotypes.variants["effect_allele"]
+def _unusable(table: VariantTable) -> dict[str, Bools]:
+    alleles = table.variants["effect_allele"]
     several = [allele for allele in alleles.unique() if "," in allele]
     return {
-        "have a negative position": genotypes.variants["pos"].to_numpy() < 0,
+        "have a negative position": table.variants["pos"].to_numpy() < 0,
         "have more than two alleles": alleles.isin(several).to_numpy(),
     }
 
 
-def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
-    codes, labels = pd.factorize(genotypes.variants["chrom"])
+def _index(table: VariantTable, wanted: Bools) -> VariantIndex:
+    codes, labels = pd.factorize(table.variants["chrom"])
     first_label = {chromosome_key(label): label for label in reversed(labels)}
     numbers = {key: n for n, key in enumerate(sorted(first_label, key=chromosome_order))}
     order = np.array([numbers[chromosome_key(label)] for label in labels])[codes]
-    positions, rows = genotypes.variants["pos"].to_numpy(), np.flatnonzero(wanted)
+    positions, rows = table.variants["pos"].to_numpy(), np.flatnonzero(wanted)
     rows = rows[np.lexsort((positions[rows], order[rows]))]
     parts = np.split(rows, np.searchsorted(order[rows], np.arange(1, len(numbers))))
     chromosomes = {
@@ -134,7 +137,7 @@ def _index(genotypes: Genotypes, wanted: Bools) -> VariantIndex:
         for key, part in zip(numbers, parts, strict=True)
     }
     ordered = tuple(first_label[key] for key in numbers)
-    return VariantIndex(genotypes, chromosomes, ordered, ChromosomeMatcher(genotypes, ordered))
+    return VariantIndex(table, chromosomes, ordered, ChromosomeMatcher(table, ordered))
 
 
 def _chosen_chromosomes(asked: list[str], matcher: ChromosomeMatcher) -> dict[str, tuple[str, ...]]:
@@ -168,7 +171,7 @@ def _id_column(frame: pd.DataFrame) -> list[object]:
     return frame.iloc[:, column].tolist()
 
 
-def _ids_in_file(path: FilePath, genotypes: Genotypes) -> set[str]:
+def _ids_in_file(path: FilePath, table: VariantTable) -> set[str]:
     """Every word outside comments; or every cell, where a line starts as one of a CSV file does."""
     words: set[str] = set()
     joined: list[tuple[str, str]] = []  # each such line's first word, and the line
@@ -180,7 +183,7 @@ def _ids_in_file(path: FilePath, genotypes: Genotypes) -> set[str]:
             words.update(own)
     if joined:
         # A VCF file's IDs may themselves hold semicolons.
-        ids = genotypes.variants["id"]
+        ids = table.variants["id"]
         whole = set(ids[ids.isin({first for first, _ in joined})])
         for first, line in joined:
             mark = " " if first in whole else "," if "," in line.split()[0] else ";"
@@ -189,18 +192,18 @@ def _ids_in_file(path: FilePath, genotypes: Genotypes) -> set[str]:
     return {restore(word.strip('",;')) for word in words} - {""}
 
 
-def listed_ids(source: IdList, genotypes: Genotypes) -> set[str]:
+def listed_ids(source: IdList, table: VariantTable) -> set[str]:
     """The variant IDs in a file, a list or a DataFrame."""
     if isinstance(source, str | PathLike):
-        ids = _ids_in_file(source, genotypes)
+        ids = _ids_in_file(source, table)
     else:
         ids = set(map(str, _id_column(source) if isinstance(source, pd.DataFrame) else source))
     return ids - {"."}
 
 
-def _listed(genotypes: Genotypes, source: IdList) -> Bools:
-    ids = listed_ids(source, genotypes)
-    known, labels = genotypes.variants["id"], pd.Series(genotypes.labels, dtype=object)
+def _listed(table: VariantTable, source: IdList) -> Bools:
+    ids = listed_ids(source, table)
+    known, labels = table.variants["id"], pd.Series(table.labels, dtype=object)
     listed: Bools = known.isin(ids).to_numpy() | labels.isin(ids).to_numpy()
     log.log(
         logging.INFO if listed.any() else logging.WARNING,

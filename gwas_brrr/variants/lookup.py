@@ -84,7 +84,7 @@ class VariantLookup:
     """The chosen variants of a genotype file, ready for many lists. Safe to use from threads."""
 
     def __init__(self, index: VariantIndex) -> None:
-        self._index, variants, rows = index, index.genotypes.variants, index.rows
+        self._index, variants, rows = index, index.table.variants, index.rows
         self._positions = variants["pos"].to_numpy()
         self._order = {key: number for number, key in enumerate(index.chromosomes)}
         sizes = [len(chromosome.rows) for chromosome in index.chromosomes.values()]
@@ -99,7 +99,7 @@ class VariantLookup:
         self._alleles = np.array(alleles)
         self._lengths = np.ones(len(self._codes) + 3, dtype=np.int32)
         self._lengths[list(self._codes.values())] = [max(len(one), 1) for one in self._codes]
-        self._labels = text_keys(as_text(index.genotypes.labels))
+        self._labels = text_keys(as_text(index.table.labels))
         self._ids = text_keys(as_text(variants["id"]))
         self._no_id = text_keys(as_text(["."]))[0]
         self._ids[self._ids == self._no_id] = self._labels[self._ids == self._no_id]

@@ -93,16 +93,21 @@ class MaskRules:
         return self.has_own_weights or self.shapes is not None
 
     @property
+    def weights_text(self) -> str:
+        if self.has_own_weights:
+            return "from a table"
+        return "Beta({:g}, {:g})".format(*self.shapes) if self.shapes else "flat"
+
+    @property
     def flags(self) -> dict[str, str]:
         """Those in use, for a run's fingerprint."""
-        beta = self.shapes and "Beta({:g}, {:g})".format(*self.shapes)
         masks = (f"{name}={','.join(sorted(own))}" for name, own in self.masks.items() if own)
         flags = {
             "--rare": self.is_rare,
             "--max-maf": self.cut_offs != (0.5,) and ", ".join(f"{x:g}" for x in self.cut_offs),
             "--mac": self.mac,
             "--pool-mac": self.pool_mac,
-            "--weights": "from a table" if self.has_own_weights else beta,
+            "--weights": self.is_weighted and self.weights_text,
             # Masks that nobody named follow the categories, which can differ between chromosomes.
             "--masks": None not in self.masks.values() and " ".join(masks),
         }
@@ -172,12 +177,12 @@ class MaskRules:
 
 
 def log_rules(rules: MaskRules, maf: float) -> None:
-    if not (flags := rules.flags):
+    if not rules.flags:
         return
     highest = " or ".join(f"{cut_off:g}" for cut_off in rules.cut_offs)
     parts = [f"a minor allele frequency from {maf:g} to {highest}"]
     parts += [f"at least {rules.mac} copies"] * bool(rules.mac)
-    parts += [f"weights {flags.get('--weights', 'flat')}"]
+    parts += [f"weights {rules.weights_text}"]
     parts += [f"those with at most {rules.pool_mac} copies pooled"] * bool(rules.pool_mac)
     parts += [f"the masks {listing(rules.masks, 20)}"] * (list(rules.masks) != [ALL])
     log.info(

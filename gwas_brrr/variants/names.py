@@ -17,8 +17,8 @@ class VariantNames:
     """A name is an ID, or else ``chrom:pos:allele:allele``, as SAIGE and regenie users write."""
 
     def __init__(self, index: VariantIndex) -> None:
-        self._index, genotypes = index, index.genotypes
-        ids, labels = genotypes.variants["id"].to_numpy(dtype=object), genotypes.labels
+        self._index, table = index, index.table
+        ids, labels = table.variants["id"].to_numpy(dtype=object), table.labels
         shared = np.flatnonzero((ids != labels) & (ids != "."))
         names = np.append(labels, ids[shared])
         self._rows = np.append(np.arange(len(labels)), shared)
@@ -45,9 +45,9 @@ class VariantNames:
         for number in numbers:
             if parts := _PLACE.fullmatch(names[number]):
                 asked[parts[1]].append((number, int(parts[2]), parts[3].upper(), parts[4].upper()))
-        table, pairs = self._index.genotypes.variants, []
+        variants, pairs = self._index.table.variants, []
         others, effects = (
-            table[name].to_numpy(object) for name in ("other_allele", "effect_allele")
+            variants[name].to_numpy(object) for name in ("other_allele", "effect_allele")
         )
         for label, keys in self._index.matcher.match(asked).items():
             for number, position, *alleles in asked[label]:

@@ -106,7 +106,7 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
     is_declined = all(not r.chromosome and index.matcher.has_code_of(r.chrom) for r in regions)
     if not any(len(region.variants) for region in regions) and not (regions and is_declined):
         raise InputError(
-            f"No region of {source} holds a variant of {index.genotypes.source}. The regions are "
+            f"No region of {source} holds a variant of {index.table.source}. The regions are "
             f"on chromosomes {listing(dict.fromkeys(one.chrom for one in regions)) or 'none'}; the "
             f"variants are on {listing(index.labels)}. Check that labels (--chr-map), genome "
             "build and --regions-format agree, or add --flank-kb."
@@ -158,7 +158,7 @@ def _log_coverage(regions: list[Region], index: VariantIndex, keys: _Keys, sourc
     placed = [region for region in regions if region.chromosome]
     empty = [region for region in placed if not len(region.variants)]
     if len(empty) > len(placed) / 2:  # What --extract has emptied says nothing about the build.
-        every = all_variants(index.genotypes)
+        every = all_variants(index.table)
         n_empty = sum(not len(every.between(keys[r.chrom], r.start, r.end)) for r in empty)
         warn_of_empty_regions(source, n_empty, len(placed))
     reached = {key for own in keys.values() for key in own}
@@ -247,7 +247,7 @@ def _by_variant_id(
         raise InputError(
             f"{source} lists variants by ID, so --flank-kb cannot apply. Leave it out."
         )
-    rows, variants = index.rows, index.genotypes.variants
+    rows, variants = index.rows, index.table.variants
     chroms, positions = (variants[name].to_numpy()[rows] for name in ("chrom", "pos"))
     places = np.full(len(variants), -1)
     places[rows] = np.arange(len(rows))

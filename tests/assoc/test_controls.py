@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.results.record import ScanRecord
+from gwas_brrr.results.record import ScanRecord, ScanSettings
 from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.table import finish_table
 from gwas_brrr.results.verdicts import log_verdicts
@@ -107,7 +107,7 @@ def test_the_quick_screen_misses_no_permutation_that_reaches_the_observed_omnibu
     traits = ugly.with_sums_and_ratios(factor_traits(rng, 200, 5, signal=0.3 * counts[:, 2]))
     _, suite, rows, guard = prepared(counts, traits)
     sets = data_sets(0, 600, 9)
-    screened = np.concatenate(list(rows.omnibus_strengths(suite, guard, sets)))
+    screened = np.concatenate(list(rows.omnibus_log_p(suite, guard, sets)))
     every = -np.log([outcome.p for outcome in rows.outcomes(suite, "omnibus", guard, sets)])
     assert (screened == 0).any()
     assert exceeds(every[0], every[1:]).sum() > 5
@@ -116,7 +116,7 @@ def test_the_quick_screen_misses_no_permutation_that_reaches_the_observed_omnibu
 
 def test_permutations_under_kinship_keep_an_outlier_whole(tmp_path, monkeypatch):
     """It lands on the one carrier once in 150; on the kinship's eigenvectors it never would."""
-    monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+    monkeypatch.setattr("gwas_brrr.stats.base.RegionTest.guarded_below", 0)
     rng = np.random.default_rng(2)
     z, counts = rng.standard_normal((150, 400)), np.zeros((150, 1))
     traits = factor_traits(rng, 150, 3)
@@ -144,18 +144,20 @@ def test_mostly_zero_traits_are_named_without_a_warning_or_idle_advice(caplog):
 
 
 @pytest.mark.parametrize(
-    ("flags", "advice"),
+    ("settings", "advice"),
     [
-        ({"--transform": "none"}, ["--kinship", "--pcs", "--transform"]),
-        ({"--transform": "rint", "--pcs": "5"}, ["--kinship"]),
-        ({"--transform": "rint", "--kinship": "auto", "--pcs": "5"}, []),
+        (ScanSettings(transform="none"), ["--kinship", "--pcs", "--transform"]),
+        (ScanSettings(transform="rint", pcs=5), ["--kinship"]),
+        (ScanSettings(transform="rint", has_kinship=True, pcs=5), []),
     ],
 )
-def test_warnings_advise_only_what_is_off(caplog, flags, advice):
+def test_warnings_advise_only_what_is_off(caplog, settings, advice):
     same = {"chrom": "1", "start": 1, "end": 1, "n_snps": 1, "n_samples": 9, "status": "ok"}
     doubted = {"p_omnibus": 1e-8, "p_perm_omnibus": 0.02, "n_perm_omnibus": 999, "top_trait": "HDL"}
-    rows = [ScanRow(region=f"G{n}", p_brrr=0.01, **same, **doubted) for n in range(20)]
-    log_verdicts(finish_table(rows), ScanRecord(flags))
-    assert ("The result is inflated" in caplog.text) == ("--kinship" not in flags)
+    rows = [
+        ScanRow.from_cells(same | doubted | {"region": f"G{n}", "p_brrr": 0.01}) for n in range(20)
+    ]
+    log_verdicts(finish_table(rows), ScanRecord(settings=settings))
+    assert ("The result is inflated" in caplog.text) == (not settings.has_kinship)
     assert "Trust p_perm_omnibus there, and look for outlying samples in HDL" in caplog.text
     assert [flag for flag in ("--kinship", "--pcs", "--transform") if flag in caplog.text] == advice

@@ -70,7 +70,7 @@ def test_memory_does_not_grow_with_the_number_of_permutations(full):
 def test_an_outlier_on_the_one_carrier(caplog, monkeypatch, is_guarded):
     """It lands there once in 200. Permutations expose the p-value that ignores this."""
     if not is_guarded:
-        monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+        monkeypatch.setattr("gwas_brrr.stats.base.RegionTest.guarded_below", 0)
     rng = np.random.default_rng(3)
     counts, traits = np.zeros((200, 1)), factor_traits(rng, 200, 4)
     counts[102], traits[102] = 1, 300

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 import gwas_brrr
 from gwas_brrr import InputError, limits
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.cli import run
 from tests.support.data import InMemory, write_plink, write_samples
 from tests.support.exomes import rare_counts
@@ -62,7 +62,7 @@ def scan(study, kinship, counts=None, traits=None, **options):
 
 
 def assert_close(ours, theirs, tolerance):
-    for test in TESTS:
+    for test in COMMON_P_VALUES:
         logs = (np.log(table[f"p_{test}"]) for table in (ours, theirs))
         np.testing.assert_allclose(*logs, rtol=tolerance, atol=tolerance, err_msg=test)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.experiments.power_table import ALPHA, OPTIONS, draw_gene
 from tests.support.data import InMemory, nmr_correlation
 
@@ -55,6 +55,8 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=20_000)
     parser.add_argument("--replicates", type=int, default=20)
     table = lipid_scans(*vars(parser.parse_args()).values())
-    found = (table[[f"p_{test}" for test in TESTS]] < ALPHA).groupby(table["causal"]).sum()
+    found = (
+        (table[[f"p_{test}" for test in COMMON_P_VALUES]] < ALPHA).groupby(table["causal"]).sum()
+    )
     found.loc["all"] = found.sum()
     print(f"Found of {len(table)} effects:\n{found.to_string()}")

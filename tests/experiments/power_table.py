@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.data import InMemory, nmr_correlation
 
 # Name, factors (0 for one trait alone), causal SNPs, and N x the variance explained in those.
@@ -57,9 +57,11 @@ def power_table(prefix, correlation_file, n_samples, n_replicates):
             counts = draw_gene(rng, genotypes, n_samples)
             traits = draw_traits(rng, counts, loadings, n_factors, n_causal, strength)
             scans.append(gwas_brrr.scan(InMemory(counts), traits, **OPTIONS))
-        power = (pd.concat(scans)[[f"p_{test}" for test in TESTS]] < ALPHA).mean()
+        power = (pd.concat(scans)[[f"p_{test}" for test in COMMON_P_VALUES]] < ALPHA).mean()
         rows.append((name, n_causal, strength, *power))
-    return pd.DataFrame(rows, columns=["effect acts through", "causal SNPs", "strength", *TESTS])
+    return pd.DataFrame(
+        rows, columns=["effect acts through", "causal SNPs", "strength", *COMMON_P_VALUES]
+    )
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 import pandas as pd
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
 from gwas_brrr.results.inflation import inflation_factor
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.paths import SHARED
 
 DATA = SHARED / "data"
@@ -45,7 +45,9 @@ def height():
 
 def describe(found):
     tested = found.table[found.table["status"] == "ok"]
-    counts = {test: int((tested[f"p_{test}"] < 0.05 / len(tested)).sum()) for test in TESTS}
+    counts = {
+        test: int((tested[f"p_{test}"] < 0.05 / len(tested)).sum()) for test in COMMON_P_VALUES
+    }
     print(f"Significant of {len(tested):,} regions: {counts}")
     print(f"Inflation {inflation_factor(tested['p_omnibus']):.1f}; {len(found.signals)} signals:")
     scores = tested.drop_duplicates("region").set_index("region")[["p_brrr", "lm_min_p"]]

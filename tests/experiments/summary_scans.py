@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.data import linked_counts, nmr_correlation, write_plink, write_samples
 from tests.support.paths import SHARED
 from tests.support.summaries import named
@@ -49,7 +49,7 @@ def main(folder):
         "in-sample, estimated": gwas_brrr.scan_summary(files, study, ld_in_sample=True, **tiles),
         "panel, estimated": gwas_brrr.scan_summary(files, others, **tiles),
     }
-    columns = [f"p_{test}" for test in TESTS]
+    columns = [f"p_{test}" for test in COMMON_P_VALUES]
     logs = {
         k: -np.log(v.sort_values("start", ignore_index=True)[columns]) for k, v in scans.items()
     }

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
 from gwas_brrr.relatedness import markers
 from gwas_brrr.stats.guard.margins import thinned
 from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from gwas_brrr.variants.carriers import CarrierReader
 from gwas_brrr.variants.dosages import DosageReader
 from tests.support import ugly
@@ -19,7 +19,7 @@ from tests.support.data import InMemory, factor_traits, write_plink
 from tests.support.exomes import fitted, rare_counts
 
 QUICK = {"tile_kb": 1000, "permutations": 0, "chains": 1, "iterations": 100}
-P_VALUES = [f"p_{test}" for test in TESTS if test != "omnibus"]
+P_VALUES = [f"p_{test}" for test in COMMON_P_VALUES if test != "omnibus"]
 
 
 def awkward_counts(rng, n_samples, n_variants):
@@ -167,9 +167,9 @@ def test_in_a_large_study_the_guard_is_close_to_one_that_reads_every_sample(monk
     monkeypatch.setattr("gwas_brrr.stats.guard.shrinkage._TRAIT_SAMPLES", 40_000)
     everyone = fitted(InMemory(counts), traits, **options)[1].dense.sample_traits
     exact = suite.run(mask.statistics, Guard(mask.x.toarray(), everyone))
-    assert exact.p_cca > 10 * plain.p_cca
-    for name in (*P_VALUES, "p_burden", "p_skat"):
-        assert np.log(getattr(ours, name)) == pytest.approx(np.log(getattr(exact, name)), rel=0.05)
+    assert exact.p["cca"] > 10 * plain.p["cca"]
+    for name, p in ours.p.items():
+        assert np.log(p) == pytest.approx(np.log(exact.p[name]), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -225,7 +225,7 @@ def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows
             "status": "ok",
         },
     )
-    table = finish_table([ScanRow(**row) for row in table.to_dict("records")])
+    table = finish_table([ScanRow.from_cells(row) for row in table.to_dict("records")])
     traits = [f"trait{number}" for number in range(250)]
     signals = [
         random_signal(rng, Place(*row), 250) for row in table[PLACE][:300].to_numpy().tolist()

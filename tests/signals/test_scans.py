@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.assoc import worker
+from gwas_brrr.assoc import study as scan_study
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.planted import traits_of
@@ -89,7 +89,7 @@ def test_a_run_that_stops_among_the_signals_resumes(related, tmp_path, monkeypat
     files = [word for word in related[0] if kinship or word not in ("--kinship", "auto")]
     scan, find, searched = (
         ["assoc", *files, "--tile-kb", 2, "--threads", 1],
-        worker.find_signals,
+        scan_study.find_signals,
         [],
     )
     run(*scan, "--out", tmp_path / "whole")
@@ -100,7 +100,7 @@ def test_a_run_that_stops_among_the_signals_resumes(related, tmp_path, monkeypat
             raise MemoryError
         return find(task, *others)
 
-    monkeypatch.setattr(worker, "find_signals", fail_on_the_second_once)
+    monkeypatch.setattr(scan_study, "find_signals", fail_on_the_second_once)
     run(*scan, "--out", tmp_path / "o", status=1)
     run(*scan, "--resume", "--out", tmp_path / "o")
     assert searched.count("1") == 1

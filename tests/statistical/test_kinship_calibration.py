@@ -5,7 +5,7 @@ import pytest
 from scipy.cluster.hierarchy import fcluster, linkage
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support import ugly
 from tests.support.data import InMemory, read_tsv
 from tests.support.nulls import assert_level, assert_levels, inflation
@@ -56,7 +56,7 @@ def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypat
         inflation(np.concatenate([scan["p_brrr"] for scan in scans])) for scans in (adjusted, plain)
     )
     print(f"\ninflation {with_kinship:.2f} with kinship, {without:.1f} without")
-    for test in TESTS:
+    for test in COMMON_P_VALUES:
         assert_level([scan[f"p_{test}"] for scan in adjusted], 0.01, f"{decompositions}; {test}")
     assert 0.8 < with_kinship < 1.2
     assert without > 3

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.data import InMemory, linked_counts, nmr_correlation
 from tests.support.nulls import assert_level, assert_levels, inflation, messy_traits
 
@@ -80,5 +80,5 @@ def test_a_trait_that_one_group_lacks_does_not_inflate_snps_that_vary_in_the_oth
         options = {"tile_kb": 0.001, "permutations": 0, "seed": seed}
         scans.append(gwas_brrr.scan(InMemory(counts), traits, covar=1.0 * lacks, **options))
     assert "The covariates predict which samples lack PHENO1." in caplog.text
-    for test in TESTS:
+    for test in COMMON_P_VALUES:
         assert_level([scan[f"p_{test}"] for scan in scans], 0.05, test)

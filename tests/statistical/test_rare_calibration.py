@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.defaults import RARE_TESTS
+from gwas_brrr.stats.registry import P_VALUES
 from tests.support import ugly
 from tests.support.data import InMemory
 from tests.support.exomes import fitted, rare_counts, rejections
@@ -30,7 +30,7 @@ def genes(sizes):
 
 def assert_scans(scans, label):
     print(f"\n{label}: {sum(scan['p_omnibus'].count() for scan in scans):,} genes")
-    for test in RARE_TESTS:
+    for test in P_VALUES:
         for alpha in (0.05, 0.01, 1e-3):
             assert_level([scan[f"p_{test}"] for scan in scans], alpha, f"{label}; {test}")
     every = pd.concat(scans)["p_omnibus"].dropna()
@@ -74,7 +74,7 @@ def test_far_tails_by_drawing_the_carriers(shared, full, name):
     for alpha, expected in ({1e-3: 200, 1e-4: 50, 1e-5: 15} if full else {1e-3: 15}).items():
         n_draws = round(expected / alpha / len(regions))
         counts = sum((rejections(source, suite, one, alpha, n_draws) for one in regions), Counter())
-        for test in RARE_TESTS:
+        for test in P_VALUES:
             assert_count(counts[test], expected, alpha, f"{name}; drawn; {test}")
 
 

@@ -9,9 +9,10 @@ from scipy import stats
 from scipy.special import chdtri
 
 import gwas_brrr
+from gwas_brrr.results.rows import p_columns
 from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.stats.likelihood_ratios import multi_snp_weights, prior_shares
-from gwas_brrr.stats.panel_tests import PanelSuite
+from gwas_brrr.stats.suite import Suite
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.regions import Region
@@ -78,18 +79,18 @@ class NullGenes:
             self.frequencies,
         )
         self.source = SummarySources.prepare(summaries, self.reader, correlation, False, None).only
-        self.suite = PanelSuite(self.source.traits)
+        self.suite = Suite(self.source.traits, has_panel_ld=True)
 
     def p_values(self, z, genes, screens=True):
         self.source.summaries.z[:] = z.T * (self.source.summaries.shares > 0)
         rows = []
         for gene in genes[self._may_reach(z)[genes]] if screens else genes:
             region = Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")
-            rows.append(self.suite.run(self.source.read(region).statistics)._asdict())
+            rows.append(p_columns(self.suite.run(self.source.read(region).statistics).p))
         return pd.DataFrame(rows, columns=[f"p_{test}" for test in TESTS], dtype=float)
 
     def _may_reach(self, z):
-        traits, one_snp = self.source.traits, self.suite.snp_tests["one_snp"]
+        traits, one_snp = self.source.traits, self.suite.tests["one_snp"]
         squares = (z @ traits.to_directions) ** 2 * traits.dof
         weights = multi_snp_weights(self.typical, prior_shares(traits))
         by_gene = np.einsum("gj,gjs->gs", self.shares, squares.reshape(-1, GENE, z.shape[1]))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support import ugly
 from tests.support.carriers import GENE_TESTS, CarrierDraws
 from tests.support.data import InMemory
@@ -38,7 +38,7 @@ def test_one_allele_from_3_copies_up(shared, full, name):
     for n_carriers in (3, *more) if full else (3, more[0]):
         for alpha, expected in (FULL if full else QUICK).items():
             counts = draws.rejections(rng, n_carriers, alpha, round(expected / alpha))
-            for test in TESTS:
+            for test in COMMON_P_VALUES:
                 assert_count(counts[test], expected, alpha, f"{name}; {n_carriers} copies; {test}")
 
 
@@ -57,7 +57,7 @@ def test_several_rare_alleles_by_drawing_their_carriers(shared, full, name):
 
 
 def test_the_draws_show_the_fault_without_the_guard(shared, monkeypatch):
-    monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+    monkeypatch.setattr("gwas_brrr.stats.base.RegionTest.guarded_below", 0)
     rng = np.random.default_rng(1)
     draws = CarrierDraws(ugly.panel("63 NMR traits in 120", shared, rng))
     counts = draws.rejections(rng, 3, 1e-3, 10_000)

@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
 from gwas_brrr.stats.guard.coupling import normal_equivalent
 from gwas_brrr.stats.guard.margins import Margin
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support import ugly
 from tests.support.data import InMemory, linked_counts
 
-P_VALUES = [f"p_{test}" for test in TESTS]
+P_VALUES = [f"p_{test}" for test in COMMON_P_VALUES]
 
 
 def standardised(values):
@@ -88,7 +88,7 @@ def test_common_snps_on_normal_traits_lose_no_power(monkeypatch):
     genotypes, options = InMemory(counts), {"tile_kb": 0.001, "permutations": 0, "chains": 1}
     genotypes.variants["chrom"] = (1 + np.arange(300) // 15).astype(str)
     guarded = gwas_brrr.scan(genotypes, traits, **options)[P_VALUES] < 2.5e-6
-    monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+    monkeypatch.setattr("gwas_brrr.stats.base.RegionTest.guarded_below", 0)
     plain = gwas_brrr.scan(genotypes, traits, **options)[P_VALUES] < 2.5e-6
     print(f"\nlost {(plain.mean() - guarded.mean()).max():.3f}")
     assert 0.2 < plain["p_cca"].mean() < 0.8

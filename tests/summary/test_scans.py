@@ -9,12 +9,12 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr.assoc.worker import ScanWorker
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_samples
 from tests.support.summaries import t_statistics, z_frame
 
-COLUMNS = [f"p_{test}" for test in TESTS]
+COLUMNS = [f"p_{test}" for test in COMMON_P_VALUES]
 
 
 def logs(table, columns=COLUMNS):

@@ -10,7 +10,7 @@ from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.products import drawn_cross
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.suite import data_sets
+from gwas_brrr.stats.snp_tests import SnpTest
 from tests.support.regions import prepared
 
 SINGLE_TESTS = ("multi_snp", "one_snp", "brrr", "factor", "lm", "cca")
@@ -38,13 +38,15 @@ class CarrierDraws:
             hits = set()
             for test in SINGLE_TESTS:
                 low = self._low_without_guard(test, batch, alpha)
-                outcomes = (self.suite.test(test, draw, guard) for draw in data_sets(batch, low))
+                outcomes = (self.suite.test(test, draw, guard) for draw in batch.unbatched(low))
                 own = [n for n, outcome in zip(low, outcomes, strict=True) if outcome.p < alpha]
                 counts[test] += len(own)
                 hits.update(own)
-            for draw in data_sets(batch, hits):  # Neither combination is below all of its parts.
+            for draw in batch.unbatched(hits):  # Neither combination is below all of its parts.
                 tests = self.suite.run(draw, guard)
-                counts.update(omnibus=tests.p_omnibus < alpha, combined=tests.p_combined < alpha)
+                counts.update(
+                    omnibus=tests.p["omnibus"] < alpha, combined=tests.p["combined"] < alpha
+                )
         return counts
 
     def gene_rejections(self, rng, copies, alpha, n_draws):
@@ -60,7 +62,7 @@ class CarrierDraws:
             cross = drawn_cross(carried, self.rows, partners).astype(float)
             batch = replace(one, cross=cross, projected=(one.loadings / one.eigenvalues).T @ cross)
             for test in GENE_TESTS:
-                low = data_sets(batch, np.flatnonzero(self.suite.may_reach(test, alpha, batch)))
+                low = batch.unbatched(np.flatnonzero(self.suite.may_reach(test, alpha, batch)))
                 counts[test] += sum(self.suite.test(test, draw, guard).p < alpha for draw in low)
         return counts
 
@@ -78,18 +80,18 @@ class CarrierDraws:
 
     def _low_without_guard(self, test, batch, alpha):
         """With one SNP, a test's p-value falls as its largest score rises."""
-        if test in self.suite.snp_tests:
-            scores = self.suite.snp_tests[test].scores(batch)
+        if isinstance(self.suite.tests[test], SnpTest):
+            scores = self.suite.tests[test].scores(batch)
         else:
-            scores = self.suite.form(test, batch).score(batch.projected)[:, None]
+            scores = self.suite.tests[test].form(batch).score(batch.projected)[:, None]
         order = np.argsort(-scores.max(axis=1))
         low, high = 0, len(order)
         while low < high:
             middle = (low + high) // 2
-            outcome = self.suite.test(test, *data_sets(batch, [order[middle]]))
+            outcome = self.suite.test(test, *batch.unbatched([order[middle]]))
             p = outcome.min_p if test == "lm" else outcome.p
             low, high = (middle + 1, high) if p < alpha else (low, middle)
         if test != "lm":
             return order[:low]
-        simes = self.suite.snp_tests["lm"].simes
+        simes = self.suite.tests["lm"].simes
         return order[:low][[simes(row)[1] < alpha for row in np.sort(scores[order[:low]])]]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 
 
 def messy_traits(rng, n_samples, correlation):
@@ -42,6 +42,6 @@ def assert_level(replicates, alpha, label):
 
 def assert_levels(scans, label, levels=(0.05, 0.01, 1e-3, 1e-4)):
     print(f"\n{label}: {sum(scan['p_brrr'].count() for scan in scans):,} tests")
-    for test in TESTS:
+    for test in COMMON_P_VALUES:
         for alpha in levels:
             assert_level([scan[f"p_{test}"] for scan in scans], alpha, f"{label}; {test}")

@@ -1,6 +1,7 @@
 """The public surface as text: ``python -m tests.support.surface > tests/data/surface.txt``."""
 
 import inspect
+from typing import get_type_hints
 
 import click
 
@@ -29,7 +30,7 @@ def surface():
     yield from (
         f"genotypes.{name}"
         for name in ("samples", "variants", "shape")
-        if name in [*dir(Genotypes), *Genotypes.__annotations__]
+        if name in [*dir(Genotypes), *get_type_hints(Genotypes)]
     )
     for name in ("scan", "power"):
         parameters = inspect.signature(getattr(gwas_brrr, name)).parameters

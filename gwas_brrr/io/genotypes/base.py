@@ -1,45 +1,38 @@
 """The interface that every source of genotypes offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
-from types import MappingProxyType
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
-from gwas_brrr.arrays import Floats32, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.io.genotypes.handles import Handles
 from gwas_brrr.io.genotypes.sparse import Carriers, SampleColumns, in_blocks
+from gwas_brrr.io.variant_table import VariantTable
 
 MALE, FEMALE = 1, 2
-_BLOCK_CALLS = 2**21
+_BLOCK_CALLS = 2**21  # 8 MB of counts
+_FREQUENCY_SAMPLES = 5000  # give a frequency to within 0.005
+_PROBED_VARIANTS, _PROBED_SAMPLES = 200, 2000  # ample to tell a haploid chromosome from a diploid
 
 
-class Genotypes(ABC):
+class Genotypes(VariantTable, ABC):
     """Allele counts that stay on disk until they are asked for.
 
     ``numpy.asarray(genotypes)`` reads all of them, as samples by variants with NaN where missing.
 
-    Attributes:
+    Attributes, beside those of ``VariantTable``:
         samples: one row per sample in file order; text columns ``fid`` and ``iid``, and ``sid``
             where a .psam file needs it to tell samples apart.
-        variants: one row per variant in file order; ``chrom``, ``id``, ``pos`` (1-based),
-            ``effect_allele`` (the one counted) and ``other_allele``.
-        paths: the files behind it, if any.
         sexes: 1 for male, 2 for female and 0 for unknown, if the source says.
-        chr_map: what the user says that chromosome labels mean, here and in other files.
     """
 
     samples: pd.DataFrame
-    variants: pd.DataFrame
-    paths: tuple[Path, ...] = ()
     sexes: NDArray[np.int8] | None = None
-    chr_map: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Floats32:
@@ -58,31 +51,28 @@ class Genotypes(ABC):
             [Carriers.of_counts(self.read(block, samples), places[samples]) for block in blocks]
         )
 
+    def allele_frequencies(self, rows: Ints, samples: Ints | None) -> tuple[Floats, Floats]:
+        samples = np.arange(len(self.samples)) if samples is None else samples
+        counts = self.read(rows, samples[:: 1 + len(samples) // _FREQUENCY_SAMPLES])
+        n_called = np.isfinite(counts).sum(axis=1)
+        return np.nansum(counts, axis=1) / np.where(n_called, 2 * n_called, np.nan), n_called
+
+    def heterozygosity(self, rows: Ints, sex: int | None = None) -> float:
+        samples = np.flatnonzero(self.sexes == sex) if sex else np.arange(len(self.samples))
+        if not len(samples):
+            return np.nan
+        rows = rows[:: 1 + len(rows) // _PROBED_VARIANTS]
+        calls = np.rint(self.read(rows, samples[:: 1 + len(samples) // _PROBED_SAMPLES]))
+        none, one, two = (np.count_nonzero(calls == count, axis=1) for count in range(3))
+        expected = np.sum(
+            (2 * none + one) * (2 * two + one) / np.maximum(2 * (none + one + two), 1)
+        )
+        # Some files count one copy as 0 or 1, which looks heterozygous but never shows both ends.
+        return float(one.sum() / expected) if expected >= 5 and (none * two).any() else np.nan
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.samples), len(self.variants)
-
-    @property
-    def source(self) -> str:
-        """A name for messages."""
-        return str(self.paths[0]) if self.paths else "the genotypes"
-
-    @cached_property
-    def labels(self) -> NDArray[np.object_]:
-        """Each variant's ID; ``chrom:pos:other:effect`` where the ID is ``.`` or repeats."""
-        ids = self.variants["id"]
-        labels: NDArray[np.object_] = ids.to_numpy(dtype=object, copy=True)
-        vague = (ids.duplicated(keep=False) | (ids == ".")).to_numpy()
-        parts = self.variants.loc[vague, ["chrom", "pos", "other_allele", "effect_allele"]]
-        labels[vague] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
-        return labels
-
-    def with_chr_map(self, chr_map: Mapping[str, str]) -> Self:
-        """The same genotypes; this object, which may be the user's, stays as it is."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), chr_map=dict(chr_map))
-        vars(twin).pop("_handles", None)
-        return twin
 
     @cached_property
     def _handles(self) -> Handles:

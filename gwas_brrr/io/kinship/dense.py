@@ -1,21 +1,28 @@
 """Read dense relationship matrices, as GCTA, PLINK, GEMMA, R, GAPIT and TASSEL write them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
+from os import PathLike
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship.sparse import PairFile, is_king_table, read_king_table, read_sparse_grm
-from gwas_brrr.io.tables.cells import Row, read_rows, restore
+from gwas_brrr.io.tables.cells import Row, cell_text, read_rows, restore
+from gwas_brrr.io.tables.frames import read_frame
 from gwas_brrr.io.tables.layout import Layout, headed_layout
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
 from gwas_brrr.io.tables.samples import SampleTable, TableFile
 from gwas_brrr.io.text import FilePath, require_file
+
+KinshipSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -75,83 +82,48 @@ def _is_entry(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class KinshipFile:
-    path: Path
-    ids: SampleTable  # Who the rows are.
-    names: MatrixNames | None = None  # if they stand in the matrix
+    """A dense matrix in a file or in memory."""
+
+    source: str  # for messages
+    ids: SampleTable  # who the rows are
+    rows: Callable[[], Iterable[Floats]]  # each whole, or as far as the diagonal
+    paths: tuple[Path, ...] = ()
 
     def read(self, rows: Ints) -> Floats32:
         """The matrix of these rows only, so that a larger cohort's file costs no more memory."""
         size = len(self.ids.iids)
         place = {int(row): index for index, row in enumerate(rows)}
         matrix = np.zeros((len(rows), len(rows)), dtype=np.float32)
-        is_binary = self.path.suffix == ".bin"
         n_rows, is_triangle = 0, False
-        for row, values in enumerate(self._binary_rows(size) if is_binary else self._text_rows()):
+        for row, values in enumerate(self.rows()):
             is_triangle = len(values) == 1 if row == 0 else is_triangle
             if row == 0 and len(values) == 4 != size and values[0] == values[1] == 1:
                 raise InputError(
-                    f"{self.path} lists one pair on each line, a form that is not read. Write the "
-                    "matrix with --make-grm-bin instead."
+                    f"{self.source} lists one pair on each line, a form that is not read. Write "
+                    "the matrix with --make-grm-bin instead."
                 )
             if row >= size or len(values) != (row + 1 if is_triangle else size):
-                raise self._wrong_size(f"row {row + 1} has {len(values):,} entries")
+                raise _wrong_size(
+                    self.source, self.ids, f"row {row + 1} has {len(values):,} entries"
+                )
             if row in place:
                 present = rows < len(values)
                 with np.errstate(over="ignore", invalid="ignore"):
                     matrix[place[row], present] = values[rows[present]]
             n_rows += 1
         if n_rows != size:
-            raise self._wrong_size(f"it has {n_rows:,} rows")
+            raise _wrong_size(self.source, self.ids, f"it has {n_rows:,} rows")
         if not np.isfinite(matrix).all() or np.abs(matrix).max() > 1e15:
-            raise InputError(f"{self.path} has missing or infinite entries. Compute it again.")
+            raise InputError(f"{self.source} has missing or infinite entries. Compute it again.")
         above = rows[:, None] < rows
         if is_triangle or not matrix[above].any():  # PLINK's square0 pads a triangle with zeros.
             return np.where(above, matrix.T, matrix)
         if (gap := np.abs(matrix - matrix.T).max()) > 1e-4 * np.abs(matrix).max():
             raise InputError(
-                f"{self.path} is not symmetric: mirrored entries differ by up to {gap:.3g}. "
+                f"{self.source} is not symmetric: mirrored entries differ by up to {gap:.3g}. "
                 "Compute the matrix again, or use --kinship auto."
             )
         return np.where(above, matrix.T, matrix)
-
-    def _wrong_size(self, fault: str) -> InputError:
-        return InputError(
-            f"{self.path} has the wrong size: {fault}, while {self.ids.source} lists "
-            f"{len(self.ids.iids):,} samples. Give the matrix that was made for these samples."
-        )
-
-    def _binary_rows(self, size: int) -> Iterator[Floats]:
-        n_bytes, triangle = self.path.stat().st_size, size * (size + 1) // 2
-        forms = {
-            n_entries * width: (f"<f{width}", n_entries == triangle)
-            for n_entries in (size * size, triangle)
-            for width in (8, 4)
-        }
-        if n_bytes not in forms:
-            raise self._wrong_size(f"it has {n_bytes:,} bytes")
-        dtype, is_triangle = forms[n_bytes]
-        with self.path.open("rb") as file:
-            for row in range(size):
-                yield np.fromfile(file, dtype, row + 1 if is_triangle else size)
-
-    def _text_rows(self) -> Iterator[Floats]:
-        names = self.names or MatrixNames(0, 0, None, [], [], None)
-        for number, cells in islice(matrix_rows(self.path), names.n_header_rows, None):
-            entries = cells[names.n_name_columns :]
-            try:
-                values = np.array(entries, dtype=np.float64)
-            except ValueError:
-                values = np.array([self._number(cell, number) for cell in entries])
-            order = names.column_order
-            yield values[order] if order and len(order) == len(values) else values
-
-    def _number(self, cell: str, line: int) -> float:
-        if (number := as_number(cell)) is None:
-            raise InputError(
-                f"{self.path}, line {line}, holds {cell[:40]!r} where a number belongs. Give a "
-                "square matrix of numbers, with at most one row and one column of sample names."
-            )
-        return number
 
 
 def _read_ids(path: Path) -> SampleTable:
@@ -167,24 +139,95 @@ def _read_ids(path: Path) -> SampleTable:
     return file.read(layout, "kinship", (), ())
 
 
+def _wrong_size(source: object, ids: SampleTable, fault: str) -> InputError:
+    return InputError(
+        f"{source} has the wrong size: {fault}, while {ids.source} lists "
+        f"{len(ids.iids):,} samples. Give the matrix that was made for these samples."
+    )
+
+
+def _binary_rows(path: Path, ids: SampleTable) -> Iterator[Floats]:
+    size = len(ids.iids)
+    n_bytes, triangle = path.stat().st_size, size * (size + 1) // 2
+    forms = {
+        n_entries * width: (f"<f{width}", n_entries == triangle)
+        for n_entries in (size * size, triangle)
+        for width in (8, 4)
+    }
+    if n_bytes not in forms:
+        raise _wrong_size(path, ids, f"it has {n_bytes:,} bytes")
+    dtype, is_triangle = forms[n_bytes]
+    with path.open("rb") as file:
+        for row in range(size):
+            yield np.fromfile(file, dtype, row + 1 if is_triangle else size)
+
+
+def _text_rows(path: Path, names: MatrixNames | None) -> Iterator[Floats]:
+    names = names or MatrixNames(0, 0, None, [], [], None)
+    for number, cells in islice(matrix_rows(path), names.n_header_rows, None):
+        entries = cells[names.n_name_columns :]
+        try:
+            values = np.array(entries, dtype=np.float64)
+        except ValueError:
+            values = np.array([_number(path, cell, number) for cell in entries])
+        order = names.column_order
+        yield values[order] if order and len(order) == len(values) else values
+
+
+def _number(path: Path, cell: str, line: int) -> float:
+    if (number := as_number(cell)) is None:
+        raise InputError(
+            f"{path}, line {line}, holds {cell[:40]!r} where a number belongs. Give a "
+            "square matrix of numbers, with at most one row and one column of sample names."
+        )
+    return number
+
+
+def is_auto(given: KinshipSource) -> bool:
+    return isinstance(given, str) and given == "auto"
+
+
 def open_kinship(
-    path: FilePath, genotyped: pd.DataFrame, genotype_source: str
+    given: KinshipSource, genotyped: pd.DataFrame, genotype_source: str
 ) -> KinshipFile | PairFile:
-    """``path`` may also be the prefix that GCTA or PLINK was given."""
-    spellings = [
-        Path(f"{path}{suffix}") for suffix in ("", ".grm.bin", ".bin", ".rel", ".grm.sp", ".kin0")
-    ]
-    file = require_file(next((name for name in spellings if name.is_file()), path))
+    """Open a matrix. A path may also be the prefix that GCTA or PLINK was given."""
+    in_genotype_order = SampleTable.of_samples(genotype_source, genotyped, {})
+    if not isinstance(given, str | PathLike):
+        return _in_memory(given, in_genotype_order)
+    suffixes = ("", ".grm.bin", ".bin", ".rel", ".grm.sp", ".kin0")
+    file = require_file(next(filter(Path.is_file, (Path(f"{given}{s}") for s in suffixes)), given))
     stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
     if stem.endswith(".grm.sp"):
         return read_sparse_grm(file, _read_ids(Path(f"{stem.removesuffix('.sp')}.id")))
     if stem.endswith((".kin0", ".kin")) or is_king_table(file):
         return read_king_table(file)
+    ids, names, is_binary = in_genotype_order, None, file.suffix == ".bin"
     if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
-        return KinshipFile(file, _read_ids(Path(f"{stem}.id")))
-    if names := find_names(file) if file.suffix != ".bin" else None:
-        return KinshipFile(
-            file, SampleTable(str(file), names.fids, names.iids, {}, names.lines), names
-        )
-    ids = SampleTable.of_samples(genotype_source, genotyped, {})
-    return KinshipFile(file, ids)
+        ids = _read_ids(Path(f"{stem}.id"))
+    elif not is_binary and (names := find_names(file)):
+        ids = SampleTable(str(file), names.fids, names.iids, {}, names.lines)
+    rows = partial(_binary_rows, file, ids) if is_binary else partial(_text_rows, file, names)
+    return KinshipFile(str(file), ids, rows, (file,))
+
+
+def _in_memory(given: pd.DataFrame | NDArray[Any], ids: SampleTable) -> KinshipFile:
+    """Take the IDs from a DataFrame's axes. Without any, the rows are in the genotypes' order."""
+    source = "The kinship matrix"
+    if isinstance(given, pd.DataFrame):
+        axes = [axis for axis in given.axes if not isinstance(axis, pd.RangeIndex)]
+        if axes:
+            given = given.rename(index=cell_text, columns=cell_text)
+            ids = read_frame(pd.DataFrame(index=axes[0]), "kinship", (), ())
+            ids = replace(ids, source=source, lines=list(range(1, len(ids.iids) + 1)))
+        if axes[1:]:
+            if given.index.has_duplicates or sorted(given.index) != sorted(given.columns):
+                raise InputError(f"{source} needs the same sample IDs on both axes, each once.")
+            given = given[given.index]
+    try:
+        values = np.asarray(given, dtype=float).reshape(np.shape(given)[0], np.shape(given)[1])
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            "kinship takes 'auto', a file, or a square array or DataFrame that holds only numbers. "
+            "Put any sample IDs in the DataFrame's index and columns."
+        ) from error
+    return KinshipFile(source, ids, lambda: values)

@@ -35,8 +35,8 @@ class PairFile:
     n_distant: int = 0  # pairs below ``LEAST_KINSHIP``, which are left out
 
     @property
-    def path(self) -> Path:
-        return self.paths[0]
+    def source(self) -> str:
+        return str(self.paths[0])
 
 
 def read_sparse_grm(path: Path, ids: SampleTable) -> PairFile:

@@ -1,30 +1,28 @@
-"""An LD matrix in the place of a panel: made-up samples that have exactly that LD."""
+"""Read an LD matrix, which stands in for a panel of genotypes."""
 
 import logging
 
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.plink_text import variant_frame
 from gwas_brrr.io.sumstats.columns import places_in_ids
 from gwas_brrr.io.tables.matrices import read_named_matrix
 from gwas_brrr.io.text_arrays import as_text
+from gwas_brrr.io.variant_table import VariantTable
 
 log = logging.getLogger(__name__)
 
-ASSUMED_SAMPLES = 300  # behind the matrix, unless it is the study's own
-_VARIANCE = 0.4  # of a common SNP
 _ROUNDING, _PRINTED, _MOST_NEGATIVE = 1e-6, 1e-3, 0.1
 
 
-class LdMatrix(Genotypes):
+class LdMatrix(VariantTable):
     """Correlations or covariances of SNPs, for the alleles that a table of z-scores counts.
 
     ``z_scores`` is that table with the places and alleles that ``variants`` has. ``scales`` are
-    the roots of the matrix's diagonal.
+    the roots of the matrix's diagonal, and ``root`` is L, such that L L' is the correlations.
     """
 
     def __init__(self, given: pd.DataFrame | Floats, z_scores: pd.DataFrame) -> None:
@@ -46,12 +44,7 @@ class LdMatrix(Genotypes):
             )
         values = matrix.loc[ids, ids].to_numpy()
         self.scales = np.sqrt(values.diagonal())
-        root, self.was_mended = _root(values / np.outer(self.scales, self.scales))
-        # Each sample has a mirror image, so that every SNP has a mean of 1.
-        root *= (self.scales / self.scales.max() * np.sqrt(_VARIANCE * root.shape[1]))[:, None]
-        self._counts = 1 + np.hstack([root, -root]).astype(np.float32)
-        names = list(map(str, range(self._counts.shape[1])))
-        self.samples = pd.DataFrame({"fid": names, "iid": names})
+        self.root, self.was_mended = _root(values / np.outer(self.scales, self.scales))
         self.variants = _variants(z_scores.loc[ids])
         described = self.variants.set_index("id").reindex(z_scores.index)
         self.z_scores = pd.concat(
@@ -67,9 +60,6 @@ class LdMatrix(Genotypes):
         """A region for each chromosome, with all of its variants."""
         spans = self.variants.groupby("chrom")["pos"].agg(start="min", end="max").reset_index()
         return spans.assign(region=[f"{c}:{a}-{b}" for c, a, b in spans.to_numpy()])
-
-    def read(self, variants: Ints, samples: Ints) -> Floats32:
-        return np.ascontiguousarray(self._counts[variants][:, samples])
 
 
 def _root(correlation: Floats) -> tuple[Floats, bool]:

@@ -22,7 +22,6 @@ from gwas_brrr.stats.guard.coupling import normal_equivalent
 from gwas_brrr.stats.guard.leading_snps import leading_combinations
 from gwas_brrr.stats.guard.margins import Leverage, Margin, thinned
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.snp_tests import SnpTilts
 from gwas_brrr.stats.tails import exponential_tilt
 
 # A score is left as it is unless Edgeworth's series puts its tail off by more than a tolerance, in
@@ -75,6 +74,14 @@ class SampleTraits:
         if test not in self._leverages:
             self._leverages[test] = Leverage.of(self.margin, metric, len(self.rows))
         return self._leverages[test]
+
+
+class SnpTilts(NamedTuple):
+    """For k scores, how the null hypothesis is most easily bent so far that it gives them."""
+
+    snps: Ints  # (k,)
+    means: Floats  # (k, R): the SNP's z-scores, as far as they are then expected
+    spreads: Floats  # (k,): the total variance of the bend around those means
 
 
 class _Pairs(NamedTuple):

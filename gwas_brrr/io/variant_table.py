@@ -1,0 +1,61 @@
+"""A list of variants with their positions and alleles, which need not have any samples."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gwas_brrr.arrays import Floats, Ints
+
+
+class VariantTable:
+    """The variants of a genotype file or an LD matrix, to which other lists are matched.
+
+    Attributes:
+        variants: one row per variant in file order; ``chrom``, ``id``, ``pos`` (1-based),
+            ``effect_allele`` (the one counted) and ``other_allele``.
+        paths: the files behind it, if any.
+        chr_map: what the user says that chromosome labels mean, here and in other files.
+    """
+
+    variants: pd.DataFrame
+    paths: tuple[Path, ...] = ()
+    chr_map: Mapping[str, str] = MappingProxyType({})
+
+    @property
+    def source(self) -> str:
+        """A name for messages."""
+        return str(self.paths[0]) if self.paths else "the genotypes"
+
+    @cached_property
+    def labels(self) -> NDArray[np.object_]:
+        """Each variant's ID; ``chrom:pos:other:effect`` where the ID is ``.`` or repeats."""
+        ids = self.variants["id"]
+        labels: NDArray[np.object_] = ids.to_numpy(dtype=object, copy=True)
+        vague = (ids.duplicated(keep=False) | (ids == ".")).to_numpy()
+        parts = self.variants.loc[vague, ["chrom", "pos", "other_allele", "effect_allele"]]
+        labels[vague] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
+        return labels
+
+    def with_chr_map(self, chr_map: Mapping[str, str]) -> Self:
+        """Copy with this map, as the object may be the user's. Open files are not shared."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), chr_map=dict(chr_map))
+        vars(twin).pop("_handles", None)
+        return twin
+
+    def allele_frequencies(self, rows: Ints, samples: Ints | None) -> tuple[Floats, Floats]:
+        """Estimate the effect alleles' frequencies, with the number of calls behind each.
+
+        Without samples, every allele is taken as common.
+        """
+        return np.full(len(rows), 0.5), np.zeros(len(rows))
+
+    def heterozygosity(self, rows: Ints, sex: int | None = None) -> float:
+        """Estimate heterozygotes as a share of Hardy and Weinberg's number; NaN if unknown."""
+        return np.nan

@@ -1,0 +1,91 @@
+"""The LD behind a scan of summary statistics: a panel of genotypes, or a matrix."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from gwas_brrr.arrays import Ints, row_squares
+from gwas_brrr.cohort.sample_ids import canonical_order
+from gwas_brrr.cohort.tables import wanted_samples
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
+from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.dosages import DosageBlock, DosageReader
+
+log = logging.getLogger(__name__)
+
+SMALL_PANEL = 200  # the fewest samples that the tests' error rates were measured with
+ASSUMED_SAMPLES = 300  # behind a matrix; about one population group of 1000 Genomes
+_FEWEST_SAMPLES = 10  # Below this, a correlation says next to nothing.
+_VARIANCE = 0.4  # of a SNP with a frequency near 0.3
+
+
+class Panel(ABC):
+    """Gives each SNP a row whose products with the other SNPs' rows are their LD."""
+
+    table: VariantTable
+    samples: Ints | None = None  # None for a matrix, which does not say who is behind it
+    id_list: Sequence[str] = ()
+    size: int  # A row's sum of squares is its SNP's variance times this.
+    maf = 0.0
+    least_noise = 0.0  # the variance of an error in r that even the study's own LD has
+
+    @abstractmethod
+    def read(self, variants: Ints, is_filtered: bool = True) -> DosageBlock:
+        """Read the rows of those variants that vary, and that pass any --maf and --geno."""
+
+    @abstractmethod
+    def moments(self, variant: int) -> tuple[float, float]:
+        """Return the effect allele's frequency, NaN if unknown, and the variance of its count."""
+
+
+class GenotypePanel(Panel):
+    def __init__(self, genotypes: Genotypes, options: DataOptions) -> None:
+        samples = canonical_order(genotypes, wanted_samples(genotypes, options))
+        if len(samples) < _FEWEST_SAMPLES:
+            raise InputError(
+                f"The panel {genotypes.source} has {len(samples)} sample(s), too few to measure "
+                f"LD. Give one of {SMALL_PANEL} or more."
+            )
+        self.table, self.samples, self.size, self.maf = (
+            genotypes,
+            samples,
+            len(samples),
+            options.maf,
+        )
+        self._dosages = DosageReader(genotypes, samples, options.maf, options.geno)
+        self.id_list = self._dosages.id_list
+
+    def read(self, variants: Ints, is_filtered: bool = True) -> DosageBlock:
+        return (self._dosages if is_filtered else self._dosages.unfiltered()).read(variants)
+
+    def moments(self, variant: int) -> tuple[float, float]:
+        counts = self._dosages.genotypes.read(np.array([variant]), self._dosages.samples)
+        return float(np.nanmean(counts, dtype=float) / 2), float(
+            np.nanvar(counts, None, float, ddof=1)
+        )
+
+
+class MatrixPanel(Panel):
+    """The rows are those of the matrix's root, scaled to the variance of a common SNP."""
+
+    def __init__(self, matrix: LdMatrix, options: DataOptions) -> None:
+        if options.keep is not None or options.remove is not None:
+            log.warning("keep and remove are ignored, as an LD matrix has no samples.")
+        # It takes more samples than its rank to give a matrix; twice as many is a judgement.
+        self.table, self.size, self._scales = matrix, 2 * matrix.root.shape[1], matrix.scales
+        lengths = matrix.scales / matrix.scales.max() * np.sqrt(_VARIANCE * self.size)
+        self._rows = (matrix.root * lengths[:, None]).astype(np.float32)
+        if matrix.was_mended:  # No one set of samples has such an LD.
+            self.least_noise = 1 / ASSUMED_SAMPLES
+
+    def read(self, variants: Ints, is_filtered: bool = True) -> DosageBlock:
+        rows = self._rows[variants]
+        return DosageBlock(rows, variants, np.ones(len(rows)), row_squares(rows), {})
+
+    def moments(self, variant: int) -> tuple[float, float]:
+        return np.nan, float(self._scales[variant] ** 2)
