@@ -19,13 +19,13 @@ def as_text(cells: Any, trim: bool = False) -> pa.Array:
     return pc.utf8_trim(texts, " \t\u00a0\ufeff\u200b") if trim else texts
 
 
-def coded(texts: pa.Array) -> tuple[Ints, list[str]]:
+def factorise(texts: pa.Array) -> tuple[Ints, list[str]]:
     """Factorise strings: return each one's index among the distinct values, and those values."""
     encoded = texts.dictionary_encode()
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
 
-def text_keys(texts: pa.Array) -> Ints:
+def text_hashes(texts: pa.Array) -> Ints:
     """Hash each string to 64 bits (FNV-1a). Among a billion, two are unlikely to collide."""
     _, offsets, data = texts.buffers()
     bounds = np.frombuffer(offsets or b"", np.int32)[texts.offset : texts.offset + len(texts) + 1]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.cells import read_rows, restore
+from gwas_brrr.io.tables.cells import read_rows, unescape_formula
 from gwas_brrr.results.rows import ScanRow, p_columns
 from gwas_brrr.results.table import PLACE, as_printed, labelled
 from gwas_brrr.stats.registry import with_new_tests
@@ -65,7 +65,7 @@ def read_masks_table(path: Path, n_rows: int) -> pd.DataFrame:
         frame = pd.DataFrame(rows, columns=header, dtype=object)[list(MASK_COLUMNS)]
         numbers = [name for name in MASK_COLUMNS if name not in _TEXTS]
         frame[numbers] = frame[numbers].where(frame[numbers] != "NA", np.nan)
-        frame[list(_TEXTS)] = frame[list(_TEXTS)].map(restore).astype(object)
+        frame[list(_TEXTS)] = frame[list(_TEXTS)].map(unescape_formula).astype(object)
         frame.loc[frame["status"] != "ok", ["lead_snp", "top_trait"]] = None
         return _typed(frame)
     except (KeyError, ValueError) as error:

@@ -14,7 +14,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_order
 from gwas_brrr.io.genotypes.plink_text import parse_position
 from gwas_brrr.io.output import PRINTED
-from gwas_brrr.io.tables.cells import read_rows, restore
+from gwas_brrr.io.tables.cells import read_rows, unescape_formula
 from gwas_brrr.io.tables.numbers import as_number
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.stats.registry import P_VALUES, with_new_tests
@@ -178,7 +178,7 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
 
 def _parse(name: str, cell: str, is_tested: bool, where: str) -> Any:
     if name in TEXTS:
-        return None if name == CONTROL and cell == "NA" else restore(cell)
+        return None if name == CONTROL and cell == "NA" else unescape_formula(cell)
     is_needed = name in COUNTS or (is_tested and name in ("p_lm", "p_combined"))
     if cell in ("NA", "") and not is_needed:
         return None

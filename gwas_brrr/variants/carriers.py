@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
-from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE, SampleColumns
+from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE_MISSING, SampleColumns
 from gwas_brrr.variants.dosages import DosageReader
 
 _CARRIED = 0.5  # the least dosage that makes a carrier
@@ -73,7 +73,7 @@ class CarrierReader:
         n_called, missing = n_samples - listed.n_missing, listed.n_missing / n_samples
         means = copies / np.maximum(n_called, 1)
         kept, dropped = self.dosages.passing(means, missing, squares - copies * means)
-        listed.counts[is_missing & (means * missing < NEGLIGIBLE)[owners]] = 0
+        listed.counts[is_missing & (means * missing < NEGLIGIBLE_MISSING)[owners]] = 0
         counts = listed.matrix(n_samples)
         counts.eliminate_zeros()
         counts.sort_indices()  # so that sums are the same from every format

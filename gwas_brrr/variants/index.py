@@ -14,7 +14,7 @@ from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chromosome_map
-from gwas_brrr.io.tables.cells import restore
+from gwas_brrr.io.tables.cells import unescape_formula
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.text import FilePath, numbered_lines
 from gwas_brrr.io.variant_table import VariantTable
@@ -189,7 +189,7 @@ def _ids_in_file(path: FilePath, table: VariantTable) -> set[str]:
             mark = " " if first in whole else "," if "," in line.split()[0] else ";"
             # A quoted cell stays whole: it may list the SNPs of a clump or a credible set.
             words.update(re.findall(rf'"[^"]*"|[^"\s{mark}]+', line))
-    return {restore(word.strip('",;')) for word in words} - {""}
+    return {unescape_formula(word.strip('",;')) for word in words} - {""}
 
 
 def listed_ids(source: IdList, table: VariantTable) -> set[str]:

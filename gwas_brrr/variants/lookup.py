@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints
-from gwas_brrr.io.text_arrays import as_text, coded, text_keys
+from gwas_brrr.io.text_arrays import as_text, factorise, text_hashes
 from gwas_brrr.variants.index import VariantIndex
 
 WAYS = ("as written", "with swapped alleles", "on the other strand", "swapped on the other strand")
@@ -93,15 +93,15 @@ class VariantLookup:
         self._codes = _SPECIAL | {base: code for code, base in enumerate(_BASES)}
         alleles = []
         for name in ("effect_allele", "other_allele"):
-            places, spelt = coded(as_text(variants[name]))
+            places, spelt = factorise(as_text(variants[name]))
             codes = [self._codes.setdefault(one.upper(), len(self._codes)) for one in spelt]
             alleles.append(np.array(codes, dtype=np.int32)[places])
         self._alleles = np.array(alleles)
         self._lengths = np.ones(len(self._codes) + 3, dtype=np.int32)
         self._lengths[list(self._codes.values())] = [max(len(one), 1) for one in self._codes]
-        self._labels = text_keys(as_text(index.table.labels))
-        self._ids = text_keys(as_text(variants["id"]))
-        self._no_id = text_keys(as_text(["."]))[0]
+        self._labels = text_hashes(as_text(index.table.labels))
+        self._ids = text_hashes(as_text(variants["id"]))
+        self._no_id = text_hashes(as_text(["."]))[0]
         self._ids[self._ids == self._no_id] = self._labels[self._ids == self._no_id]
         self._keys_of_labels: dict[frozenset[str], dict[str, tuple[str, ...]]] = {}
 
@@ -129,14 +129,14 @@ class VariantLookup:
 
         A part of a file cannot tell what its labels mean, so any but a plain autosome's may be any.
         """
-        places, labels = coded(chroms)
+        places, labels = factorise(chroms)
         keys = map(self._index.matcher.meaning, labels)
         numbers = np.array([self._autosomes.get(key, -1) for key in keys], dtype=np.int64)[places]
         held = self._by_place.has(positions * len(self._order) + numbers) & (numbers >= 0)
         if (is_open := (numbers < 0) & (positions > 0)).any():
             held[is_open] = self._by_position.has(positions[is_open])
         if not held.all():
-            held[~held] = self._by_id.has(text_keys(ids)[~held])
+            held[~held] = self._by_id.has(text_hashes(ids)[~held])
         return held
 
     def candidates(self, wanted: pd.DataFrame) -> Candidates:
@@ -147,7 +147,7 @@ class VariantLookup:
         """
         ids, positions = as_text(wanted["id"]), wanted["pos"].to_numpy(dtype=np.int64)
         alleles = [self._coded(wanted[name]) for name in ("effect_allele", "other_allele")]
-        listed = _Listed(ids, text_keys(ids), np.array(alleles))
+        listed = _Listed(ids, text_hashes(ids), np.array(alleles))
         unplaced = np.flatnonzero(positions <= 0)
         named, there = self._named(listed, unplaced)
         fits = (positions[named] < 0) | (self._positions[there] == 0)
@@ -171,12 +171,12 @@ class VariantLookup:
         return Candidates(by_id.joined(by_place.take(rest)), n_moved, 0)
 
     def _coded(self, alleles: "pd.Series[str]") -> _Codes:
-        places, spelt = coded(as_text(alleles))
+        places, spelt = factorise(as_text(alleles))
         codes = [self._codes.get(one.upper(), _FOREIGN) for one in spelt]
         return np.asarray(np.array(codes, dtype=np.int32)[places])
 
     def _at_same_place(self, wanted: pd.DataFrame, positions: Ints) -> tuple[Ints, Ints]:
-        places, labels = coded(as_text(wanted["chrom"]))
+        places, labels = factorise(as_text(wanted["chrom"]))
         if (known := frozenset(labels) - {""}) not in self._keys_of_labels:  # It may log a guess.
             self._keys_of_labels[known] = self._index.matcher.match(known)
         keys, order = self._keys_of_labels[known], self._order

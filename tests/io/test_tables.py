@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gwas_brrr import InputError, limits
 from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.io.output import write_table
-from gwas_brrr.io.tables.cells import escape_formula, restore
+from gwas_brrr.io.tables.cells import escape_formula, unescape_formula
 
 IIDS = ["007", "1e3", "NA", "-12"]
 GENOTYPED = pd.DataFrame({"fid": ["f1", "f1", "f2", "f3"], "iid": IIDS})
@@ -184,7 +184,7 @@ def test_formulas_are_neutralised_and_restored(tmp_path):
 
 @given(st.text("'=+-@1.ea\t", max_size=6))
 def test_restore_undoes_neutralise(name):
-    assert restore(escape_formula(name)) == name
+    assert unescape_formula(escape_formula(name)) == name
 
 
 def test_data_frames_need_ids_and_arrays_the_right_length():

@@ -8,6 +8,7 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr.assoc import study as scan_study
+from gwas_brrr.assoc import worker
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.planted import traits_of
@@ -94,11 +95,11 @@ def test_a_run_that_stops_among_the_signals_resumes(related, tmp_path, monkeypat
     )
     run(*scan, "--out", tmp_path / "whole")
 
-    def fail_on_the_second_once(task, *others):
+    def fail_on_the_second_once(kind, task, *others):
         searched.append(task.regions[0].chrom)
         if searched == ["1", "2"]:
             raise MemoryError
-        return find(task, *others)
+        return find(kind, task, *others)
 
     monkeypatch.setattr(scan_study, "find_signals", fail_on_the_second_once)
     run(*scan, "--out", tmp_path / "o", status=1)

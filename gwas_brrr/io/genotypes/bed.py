@@ -12,7 +12,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.io.genotypes.plink_text import read_samples, read_variants
-from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE, Carriers, SampleColumns, in_blocks
+from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE_MISSING, Carriers, SampleColumns, in_blocks
 from gwas_brrr.io.text import BED_MAGIC, binary_kind, first_bytes, require_file
 from gwas_brrr.kernels.instructions import count_bits
 from gwas_brrr.kernels.jit import inlined, kernel
@@ -156,7 +156,9 @@ def _list_carriers(
             n_carriers += count_bits(marks[i])
             n_absent += count_bits(changes >> other & used[i] & ~marks[i])
         n_missing[variant] = n_absent
-        if n_absent and 2 * n_carriers * n_absent >= NEGLIGIBLE * n_used * (n_used - n_absent):
+        if n_absent and 2 * n_carriers * n_absent >= NEGLIGIBLE_MISSING * n_used * (
+            n_used - n_absent
+        ):
             n_carriers += n_absent
             for i in range(len(used)):
                 marks[i] |= (row[i] ^ usual) >> other & used[i]

@@ -12,7 +12,7 @@ from gwas_brrr.arrays import Bools, Floats32, Ints, Sparse
 SampleColumns = NDArray[np.int32]  # each file sample's column in the study; -1 if it has none
 # Where a variant's mean count times its share of missing calls is below this, taking those calls
 # for 0 in place of the mean moves a z-score by about a thousandth at most. They need no listing.
-NEGLIGIBLE = 1e-6
+NEGLIGIBLE_MISSING = 1e-6
 _GUESS_SAMPLES = 64  # to guess the rarer allele; a judgement, as a wrong guess only costs time
 
 

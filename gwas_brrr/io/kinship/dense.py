@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship.sparse import PairFile, is_king_table, read_king_table, read_sparse_grm
-from gwas_brrr.io.tables.cells import Row, cell_text, read_rows, restore
+from gwas_brrr.io.tables.cells import Row, cell_text, read_rows, unescape_formula
 from gwas_brrr.io.tables.frames import read_frame
 from gwas_brrr.io.tables.layout import Layout, headed_layout
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
@@ -61,11 +61,11 @@ def find_names(path: Path) -> MatrixNames | None:
     )
     size = n_rows - has_header
     n_columns, starts = width - size, starts[has_header:]
-    header = list(map(restore, first[-size:])) if has_header and len(first) >= size else []
+    header = list(map(unescape_formula, first[-size:])) if has_header and len(first) >= size else []
     if n_columns not in (0, 1, 2) or not (n_columns or header):
         return None
-    iids = [restore(cells[:n_columns][-1]) for _, cells in starts] if n_columns else header
-    fids = [restore(cells[0]) for _, cells in starts] if n_columns == 2 else None
+    iids = [unescape_formula(cells[:n_columns][-1]) for _, cells in starts] if n_columns else header
+    fids = [unescape_formula(cells[0]) for _, cells in starts] if n_columns == 2 else None
     are_entries = all(as_number(name) is not None or is_missing_code(name) for name in iids)
     if are_entries and len(set(zip(fids or iids, iids, strict=True))) < size:
         return None  # A plain matrix that has lost a row, or its values.

@@ -10,7 +10,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.cells import read_rows, restore
+from gwas_brrr.io.tables.cells import read_rows, unescape_formula
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.tables.numbers import as_number
 from gwas_brrr.io.tables.samples import SampleTable
@@ -123,7 +123,7 @@ def _king_pairs(path: Path) -> Iterator[tuple[_Sample, _Sample, float]]:
                 f"{len(header)} cells, with a kinship of at most 0.5. Copy the file again."
             )
         first, second = (
-            tuple("" if column is None else restore(cells[column]) for column in side)
+            tuple("" if column is None else unescape_formula(cells[column]) for column in side)
             for side in sides
         )
         yield (first[0], first[1], first[2]), (second[0], second[1], second[2]), value

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.cells import read_rows, restore
+from gwas_brrr.io.tables.cells import read_rows, unescape_formula
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
 from gwas_brrr.io.text import FilePath, numbered_lines
@@ -45,7 +45,7 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
     assert found.categories is not None
     categories: dict[str, str] = {}  # so that millions of entries share a few strings
     for number, cells in read_rows(Path(path)):
-        if cells[0].startswith("#") or (len(cells) > 2 and restore(cells[1]) not in genes):
+        if cells[0].startswith("#") or (len(cells) > 2 and unescape_formula(cells[1]) not in genes):
             continue
         cells = cells[:-1] if not cells[-1] else cells
         if not width:
@@ -55,8 +55,8 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
                 f"{path}, line {number}, holds {listing(cells, 5)}. Each line needs a variant, its "
                 "gene and its category, as regenie's --anno-file has them."
             )
-        found.variants.append(restore(cells[0]))
-        found.genes.append(restore(cells[1]))
+        found.variants.append(unescape_formula(cells[0]))
+        found.genes.append(unescape_formula(cells[1]))
         found.categories.append(categories.setdefault(cells[column], cells[column]))
     return found
 
@@ -144,7 +144,7 @@ def read_weights(path: FilePath) -> dict[str, float]:
                 f"{where} holds {listing(cells, 5)}. Give each line a variant and its weight; with "
                 "more columns, a header must call one of them weight."
             )
-        name, weight = restore(cells[columns[0]]), _weight(cells[columns[1]], where)
+        name, weight = unescape_formula(cells[columns[0]]), _weight(cells[columns[1]], where)
         if not math.isnan(weight) and weights.setdefault(name, weight) != weight:
             raise InputError(f"{where} gives {name} a second weight. Keep one.")
     return weights

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.plink_text import parse_position
-from gwas_brrr.io.tables.cells import restore
+from gwas_brrr.io.tables.cells import unescape_formula
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def span_region(
     if first + is_bed < 0 or last < first:  # BED allows an empty interval.
         raise InputError(f"{where}: the start is negative or past the end. Correct them.")
     name = name if name not in ("", ".") else f"{chrom}:{first + is_bed}-{last}"
-    return RegionSpec(restore(name), restore(chrom), first + is_bed, last)
+    return RegionSpec(unescape_formula(name), unescape_formula(chrom), first + is_bed, last)
 
 
 def require_columns(cells: list[str], count: int, where: str) -> None:

@@ -48,7 +48,7 @@ def standard_columns(
         is_ref = pc.equal(given["effect_allele"], given["ref"])
         texts["other_allele"] = pc.if_else(is_ref, given["alt"], given["ref"])
     if not {"chrom", "pos"} <= given.keys():
-        texts["chrom"], numbers["pos"] = places_in_ids(given["id"])
+        texts["chrom"], numbers["pos"] = loci_in_ids(given["id"])
 
     _check_scales(source, numbers.get("beta", unknown), numbers.get("odds_ratio", unknown))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -109,7 +109,7 @@ def _without_underflow(source: str, columns: Mapping[str, Any], exact: Floats) -
     return np.where(is_needed, exact, log10p)
 
 
-def places_in_ids(ids: pa.Array) -> tuple[pa.Array, Floats]:
+def loci_in_ids(ids: pa.Array) -> tuple[pa.Array, Floats]:
     """Extract chromosome and position from IDs like ``1:12345`` or ``1_12345_A_G``, if any."""
     if pc.all(pc.starts_with(ids, "rs"), min_count=0).as_py():
         return pa.repeat("", len(ids)), np.full(len(ids), np.nan)

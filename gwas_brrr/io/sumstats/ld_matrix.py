@@ -8,7 +8,7 @@ import pandas as pd
 from gwas_brrr.arrays import Floats
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.plink_text import variant_frame
-from gwas_brrr.io.sumstats.columns import places_in_ids
+from gwas_brrr.io.sumstats.columns import loci_in_ids
 from gwas_brrr.io.tables.matrices import read_named_matrix
 from gwas_brrr.io.text_arrays import as_text
 from gwas_brrr.io.variant_table import VariantTable
@@ -88,7 +88,7 @@ def _variants(z_scores: pd.DataFrame) -> pd.DataFrame:
     if "chrom" in z_scores and "pos" in z_scores:
         chroms, positions = list(map(str, z_scores["chrom"])), z_scores["pos"].to_numpy(dtype=float)
     else:
-        labels, positions = places_in_ids(as_text(ids))
+        labels, positions = loci_in_ids(as_text(ids))
         chroms = labels.to_pylist()
     if not (positions > 0).all():
         chroms, positions = ["0"] * size, np.arange(1.0, size + 1)

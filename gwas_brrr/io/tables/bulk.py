@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gwas_brrr.arrays import Bools, Floats, Ints
-from gwas_brrr.io.tables.cells import SPACES, Line, restore
+from gwas_brrr.io.tables.cells import SPACES, Line, unescape_formula
 from gwas_brrr.io.tables.numbers import LARGEST, MISSING_CODES, ColumnParser, blank_codes
 
 # Python and pyarrow disagree on whether these are white space.
@@ -135,7 +135,7 @@ class TableCells:
         block, values, is_left = parsed
         for index, ids in self.ids.items():
             cells = block.column(index)
-            ids += map(restore, cells) if "'" in "".join(cells) else cells
+            ids += map(unescape_formula, cells) if "'" in "".join(cells) else cells
         self._note_points(block, values)
         for index in np.flatnonzero(is_left.any(axis=0) & self._is_parsed).tolist():
             rows = np.flatnonzero(is_left[:, index])

@@ -33,7 +33,7 @@ def escape_formula(name: str) -> str:
     return f"'{name}" if _is_formula(name.lstrip("'")) else name
 
 
-def restore(name: str) -> str:
+def unescape_formula(name: str) -> str:
     """Undo ``escape_formula``."""
     return name[1:] if name.startswith("'") and _is_formula(name.lstrip("'")) else name
 

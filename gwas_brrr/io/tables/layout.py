@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from gwas_brrr.io.tables.cells import restore, usual_width
+from gwas_brrr.io.tables.cells import unescape_formula, usual_width
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
 
 _IID = ("iid", "sampleid", "eid", "feid", "participantid", "individualid", "subjectid")
@@ -118,7 +118,7 @@ def possible_layouts(rows: list[list[str]]) -> list[Layout]:
 
 
 def headed_layout(rows: list[list[str]], index: int, width: int) -> Layout:
-    names, data = [restore(name) for name in rows[index]], rows[index + 1 :]
+    names, data = [unescape_formula(name) for name in rows[index]], rows[index + 1 :]
     if names[0] == "#" and len(names) == width + 1:  # numpy.savetxt's header.
         del names[0]
     if len(names) == width - 1 and any(cells[-1] for cells in data):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.cells import read_rows, restore, usual_width
+from gwas_brrr.io.tables.cells import read_rows, unescape_formula, usual_width
 from gwas_brrr.io.tables.numbers import as_number
 from gwas_brrr.io.tables.samples import require_distinct_names
 from gwas_brrr.io.text import FilePath
@@ -69,14 +69,14 @@ def _from_file(path: Path) -> pd.DataFrame:
             f"{path} has {len(body)} row(s) of {width} cell(s) below its header. Give a square "
             "matrix, with the names in the first row and the first column."
         )
-    names = [restore(name.lstrip("#")) for name in rows[0][1][-len(body) :]]
+    names = [unescape_formula(name.lstrip("#")) for name in rows[0][1][-len(body) :]]
     for number, cells in body:
         wrong = [cell for cell in cells[-len(body) :] if as_number(cell) is None]
         if len(cells) != width or wrong:
             found = repr(wrong[0][:40]) if len(cells) == width else f"{len(cells)} cells"
             raise InputError(f"{path}, line {number}, has {found}. Give a number for each column.")
     values = [list(map(as_number, cells[-len(body) :])) for _, cells in body]
-    index = [restore(cells[0]) for _, cells in body] if width > len(body) else names
+    index = [unescape_formula(cells[0]) for _, cells in body] if width > len(body) else names
     return pd.DataFrame(values, index, names)
 
 

@@ -22,8 +22,8 @@ from gwas_brrr.io.tables.cells import (
     delimited_lines,
     is_workbook,
     read_rows,
-    restore,
     split_lines,
+    unescape_formula,
 )
 from gwas_brrr.io.tables.layout import Layout
 from gwas_brrr.io.tables.numbers import ColumnParser, as_number, check_decimal_marks
@@ -98,7 +98,9 @@ class TableFile:
         if to_the_end and len(self.head) == _HEAD_ROWS:
             rows = (cells for _, cells in read_rows(self.path))
         last, data = max(columns), islice(rows, layout.first_row, None)
-        picked = [[restore(cells[i]) for i in columns] for cells in data if len(cells) > last]
+        picked = [
+            [unescape_formula(cells[i]) for i in columns] for cells in data if len(cells) > last
+        ]
         return [[cells[place] for cells in picked] for place in range(len(columns))]
 
     def whole_rows(self, layout: Layout) -> Iterator[Row]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.cells import restore
+from gwas_brrr.io.tables.cells import unescape_formula
 from gwas_brrr.io.tables.layout import Layout, plain_name
 from gwas_brrr.io.tables.numbers import ColumnParser, as_number, check_decimal_marks
 from gwas_brrr.io.tables.samples import Column, SampleTable, TableFile
@@ -39,7 +39,7 @@ def read_transposed(
     lines: dict[str, int] = {}
     for number, cells in file.whole_rows(header):
         name = f"{role.upper()}{len(lines) + 1}" if name_column is None else cells[name_column]
-        name = restore(name)
+        name = unescape_formula(name)
         if not name or name in lines:
             raise InputError(
                 f"{file.path}, line {number}, has "
