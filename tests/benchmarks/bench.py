@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.support.paths import EXAMPLE, ROOT
 
-RELEASE = "71a3418"  # 0.1.0
+RELEASE = "f7b4b5f"  # 0.2.0
 # A small go-between, as a child's peak memory starts from that of its parent.
 # Forks share pages, so their proportional sizes are added up, where Linux gives those.
 _LAUNCHER = """
@@ -106,7 +106,7 @@ class Bench:
         return folder
 
     def run(self, command, prefix, *more, threads=2, env=None, old=False):
-        """With ``old``, release 0.1.0 runs it. As when installed, both keep their bytecode."""
+        """With ``old``, release 0.2.0 runs it. As when installed, both keep their bytecode."""
         files = ["--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"]
         files += ["--covar", f"{prefix}.covar.tsv", "--regions", f"{prefix}.genes.txt"]
         running = ["--threads", threads, "--quiet", "--out", self.folder / "out"]
@@ -126,5 +126,5 @@ class Bench:
         small = (
             self.cohort(design="exome", samples=2000, genes=9) if is_rare else EXAMPLE / "example"
         )
-        self.once("assoc", small, *flags)
-        self.once("assoc", EXAMPLE / "example", old=True)
+        for old in (False, True):
+            self.once("assoc", small, *flags, old=old)

@@ -1,4 +1,4 @@
-"""Exomes, large genes, relatives and many traits, beside release 0.1.0 where it can run them."""
+"""Exomes, large genes, relatives and many traits, beside release 0.2.0."""
 
 from pathlib import Path
 
@@ -13,19 +13,17 @@ EXOME = {"design": "exome", "traits": 107, "snps_per_gene": 200, "missing_calls"
 GENES_IN_A_GENOME = 20_000
 
 
-def compare(bench, prefix, ours=(), theirs=(), is_slow=True):
-    """Where release 0.1.0 takes minutes, it runs only once."""
-    today = bench.run("assoc", prefix, *ours)
-    old = (bench.once if is_slow else bench.run)("assoc", prefix, *theirs, old=True)
-    yield "release 0.1.0", old.figures()
+def compare(bench, prefix, *flags):
+    today, old = (bench.run("assoc", prefix, *flags, old=old) for old in (False, True))
+    yield "release 0.2.0", old.figures()
     yield "today", today.figures(old)
 
 
 def rare(bench):
-    """--rare: 1,000 genes of 200 variants, 100,000 samples, 107 traits; 0.1.0 has --maf 0."""
+    """--rare: 1,000 genes of 200 variants, 100,000 samples, 107 traits."""
     bench.warm("--rare")
     prefix = bench.cohort(**EXOME, samples=100_000, genes=1000, missing_cells=0.01)
-    yield from compare(bench, prefix, ["--rare"], ["--maf", 0])
+    yield from compare(bench, prefix, "--rare")
 
 
 def rare_500k(bench):
@@ -52,15 +50,13 @@ def large_genes(bench):
             _RealSpectrum(20_000, (500,) * 400, 1), *tables, pd.DataFrame({"none": []})
         )
         write_simulation(str(prefix), study, 0, 0)
-    yield from compare(bench, cached(prefix), is_slow=False)
+    yield from compare(bench, cached(prefix))
 
 
 def dense_kinship(bench, samples=5000):
     """--kinship auto: 5,000 samples, 96 traits, 22,000 SNPs on 22 chromosomes."""
     bench.warm("--kinship", "auto")
-    yield from compare(
-        bench, bench.cohort(samples=samples, genes=440), *[["--kinship", "auto"]] * 2
-    )
+    yield from compare(bench, bench.cohort(samples=samples, genes=440), "--kinship", "auto")
 
 
 def sparse_kinship(bench, samples=500_000, genes=200):

@@ -1,4 +1,4 @@
-"""Reading: a large table beside release 0.1.0, and BGEN beside its library."""
+"""Reading: a large table beside release 0.2.0, and BGEN beside its library."""
 
 import os
 import sys
@@ -15,8 +15,8 @@ _UNTIL_THE_FIRST_GENE = """
 import os, sys
 sys.path.insert(0, sys.argv.pop(1))
 from gwas_brrr.cli.main import main
-from gwas_brrr.variants.dosages import DosageReader
-DosageReader.read = lambda *_: os._exit(0)
+from gwas_brrr.assoc.worker import ScanWorker
+ScanWorker.__call__ = lambda *_: os._exit(0)
 main(standalone_mode=False)
 sys.exit("No gene was read.")
 """
@@ -39,7 +39,7 @@ def first_gene(bench, samples=100_000):
     prefix = bench.cohort(samples=samples, traits=107, genes=20, missing_cells=0.01)
     bench.warm()
     old, new = (cost(code, prefix) for code in (release, ROOT))
-    yield "release 0.1.0", old.figures()
+    yield "release 0.2.0", old.figures()
     yield "today", new.figures(old)
 
 

@@ -8,7 +8,7 @@ from tests.support.paths import EXAMPLE
 
 
 def startup(bench):
-    """Help, and the example scan with and without compiled kernels, beside release 0.1.0."""
+    """Help, and the example scan with and without compiled kernels, beside release 0.2.0."""
     bench.warm()
     yield "assoc --help", {"s": brrr("assoc", "--help").seconds}
     (old_first, old_warm), (first, warm) = (_first_and_warm(bench, old) for old in (True, False))
@@ -17,7 +17,7 @@ def startup(bench):
         ("example, first run", old_first, first),
         ("of which compiling", old_first - old_warm, first - warm),
     ):
-        yield label, {"s": new, "s in 0.1.0": old, "of that": new / old}
+        yield label, {"s": new, "s in 0.2.0": old, "of that": new / old}
 
 
 def _first_and_warm(bench, old):

@@ -18,7 +18,7 @@ def plink(bench):
     bench.warm()
     prefix = bench.cohort(genes=8000)
     ours, old = (bench.run("assoc", prefix, old=old) for old in (False, True))
-    yield "release 0.1.0", old.figures()
+    yield "release 0.2.0", old.figures()
     yield "today", ours.figures(old)
     if shutil.which("plink2"):
         theirs = process(
