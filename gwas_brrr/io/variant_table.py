@@ -29,7 +29,7 @@ class VariantTable:
 
     @property
     def source(self) -> str:
-        """A name for messages."""
+        """The file's name, for messages."""
         return str(self.paths[0]) if self.paths else "the genotypes"
 
     @cached_property
@@ -37,17 +37,17 @@ class VariantTable:
         """Each variant's ID; ``chrom:pos:other:effect`` where the ID is ``.`` or repeats."""
         ids = self.variants["id"]
         labels: NDArray[np.object_] = ids.to_numpy(dtype=object, copy=True)
-        vague = (ids.duplicated(keep=False) | (ids == ".")).to_numpy()
-        parts = self.variants.loc[vague, ["chrom", "pos", "other_allele", "effect_allele"]]
-        labels[vague] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
+        is_ambiguous = (ids.duplicated(keep=False) | (ids == ".")).to_numpy()
+        parts = self.variants.loc[is_ambiguous, ["chrom", "pos", "other_allele", "effect_allele"]]
+        labels[is_ambiguous] = [":".join(map(str, row)) for row in parts.itertuples(index=False)]
         return labels
 
     def with_chr_map(self, chr_map: Mapping[str, str]) -> Self:
         """Copy with this map, as the object may be the user's. Open files are not shared."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), chr_map=dict(chr_map))
-        vars(twin).pop("_handles", None)
-        return twin
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), chr_map=dict(chr_map))
+        vars(copy).pop("_handles", None)
+        return copy
 
     def allele_frequencies(self, rows: Ints, samples: Ints | None) -> tuple[Floats, Floats]:
         """Estimate the effect alleles' frequencies, with the number of calls behind each.
@@ -57,5 +57,5 @@ class VariantTable:
         return np.full(len(rows), 0.5), np.zeros(len(rows))
 
     def heterozygosity(self, rows: Ints, sex: int | None = None) -> float:
-        """Estimate heterozygotes as a share of Hardy and Weinberg's number; NaN if unknown."""
+        """Estimate heterozygotes as a share of the Hardy-Weinberg number; NaN if unknown."""
         return np.nan

@@ -1,9 +1,10 @@
-"""The one matcher of variants: finds a list's variants, and their alleles, in a genotype file."""
+"""Match a list of variants to the genotypes, and harmonise its alleles and strands."""
 
 import logging
 import re
 import threading
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,17 +19,18 @@ from gwas_brrr.variants.lookup import WAYS, Readings, VariantLookup
 
 log = logging.getLogger(__name__)
 
-# Frequency tells two readings apart only this far from one half.
-_CLEAR_FREQUENCY, _MIN_SAMPLES = 0.1, 50
-_SAME_FREQUENCY, _TWIN_FREQUENCY = 0.1, 0.02
-_OTHER_FREQUENCY = 0.2  # Populations of one continent seldom differ by more.
-_BLOCK_VARIANTS = 512
+_CLEAR_FREQUENCY = 0.1  # A judgement: frequency tells the strand only this far from one half.
+_MIN_SAMPLES = 50  # gives a frequency a standard error of at most half of _CLEAR_FREQUENCY
+_SAME_FREQUENCY = 0.1  # A judgement: the largest gap at which frequency confirms an indel.
+_TWIN_FREQUENCY = 0.02  # A judgement: the largest gap between two probes of one variant.
+_OTHER_FREQUENCY = 0.2  # A judgement: populations of one continent seldom differ by more.
+_BLOCK_VARIANTS = 512  # 10 MB of dosages in the 5,000 samples that give a frequency
 _PLACE_AS_ID = re.compile(r"[^:_]+[:_]\d+")
 
 
 @dataclass(frozen=True)
 class VariantList:
-    """Variants from elsewhere, such as a model's."""
+    """Variants to find in the genotypes, such as a model's or a summary file's."""
 
     source: str  # for messages, as in "the model"
     variants: pd.DataFrame  # with the columns of ``VariantTable.variants``
@@ -42,9 +44,8 @@ class VariantList:
         return listing(map(" ".join, zip(places, alleles, strict=True)))
 
 
-@dataclass(frozen=True)
-class Strands:
-    """What became of the A/T and C/G pairs, which read the same on both strands."""
+class Strands(NamedTuple):
+    """Counts of palindromic SNPs (A/T and C/G), by how their strand was settled."""
 
     n_pairs: int = 0
     n_clear: int = 0  # whose frequency is far enough from one half to tell
@@ -73,7 +74,7 @@ class AlleleMatch:
 
     @property
     def swapped(self) -> Bools:
-        """True where the file counts the list's other allele."""
+        """Whether the file counts the list's other allele, for each variant found."""
         return np.asarray(self.ways % 2 == 1)
 
     @property
@@ -82,7 +83,7 @@ class AlleleMatch:
         return ", ".join(f"{count:,} {way}" for way, count in counts if count)
 
 
-class _Counts:
+class _Frequencies:
     """Allele frequencies in up to a few thousand samples. Each row is read once, when needed."""
 
     def __init__(self, table: VariantTable, samples: Ints | None) -> None:
@@ -90,7 +91,7 @@ class _Counts:
         self._n_called, self.shares = np.full((2, len(table.variants)), np.nan)
 
     def of(self, rows: Ints, ways: Ints) -> tuple[Floats, Floats]:
-        """The frequency of the list's effect allele under these readings, and the calls behind."""
+        """Return the frequency of the list's effect allele, and the number of calls behind it."""
         with self._lock:
             new = np.unique(rows[np.isnan(self._n_called[rows])])
             for start in range(0, len(new), _BLOCK_VARIANTS):
@@ -102,16 +103,16 @@ class _Counts:
 
 
 class AlleleMatcher:
-    """Matches any number of lists, from any threads. Frequencies are those in ``samples``."""
+    """A thread-safe matcher for any number of lists. Frequencies are those in ``samples``."""
 
     def __init__(self, index: VariantIndex, samples: Ints | None = None) -> None:
         self._table, self.lookup = index.table, VariantLookup(index)
-        self._counts = _Counts(index.table, samples)
+        self._frequencies = _Frequencies(index.table, samples)
 
     @property
     def frequencies(self) -> Floats:
-        """Of each row's counted allele; NaN for rows that no list has met."""
-        return np.asarray(self._counts.shares)
+        """Each row's effect allele frequency; NaN for rows that no list has matched."""
+        return np.asarray(self._frequencies.shares)
 
     def match(self, wanted: VariantList) -> AlleleMatch:
         readings, n_moved, n_unlike = self.lookup.candidates(wanted.variants)
@@ -121,12 +122,12 @@ class AlleleMatcher:
         ways, strands = self._settle_strands(chosen, wanted)
         kept = ways >= 0
         found, rows, ways = chosen.numbers[kept], chosen.rows[kept], ways[kept]
-        ours, (theirs, n_called) = wanted.frequencies[found], self._counts.of(rows, ways)
+        listed, (genotyped, n_called) = wanted.frequencies[found], self._frequencies.of(rows, ways)
         # In a few samples no one variant can tell, but together they can.
-        sides = ((ours - 0.5) * (theirs - 0.5))[np.abs(ours - 0.5) > _OTHER_FREQUENCY]
+        sides = ((listed - 0.5) * (genotyped - 0.5))[np.abs(listed - 0.5) > _OTHER_FREQUENCY]
         return AlleleMatch(
-            *(found, rows, ways, theirs, n_called),
-            is_far=_is_far(ours, theirs, n_called, wanted.n_samples),
+            *(found, rows, ways, genotyped, n_called),
+            is_far=_is_far(listed, genotyped, n_called, wanted.n_samples),
             is_tied=is_tied[kept],
             is_mirrored=bool(np.sum(sides < 0) > 3 * np.sum(sides > 0) + 10),
             strands=strands,
@@ -140,30 +141,30 @@ class AlleleMatcher:
     def _without_doubtful_indels(
         self, readings: Readings, wanted: VariantList
     ) -> tuple[Readings, Ints]:
-        """A>AT with its alleles swapped spells AT>A, which is another variant."""
+        """Drop swapped indels that no ID or frequency confirms: AT>A is not A>AT."""
         doubtful = readings.take(readings.is_swapped_indel)
         if not len(doubtful.numbers):
             return readings, doubtful.numbers
-        ours = wanted.frequencies[doubtful.numbers]
-        theirs, n_called = self._counts.of(doubtful.rows, doubtful.ways)
-        is_clear = _is_clear(ours, theirs, n_called)
-        is_opposed = is_clear & ((ours - 0.5) * (theirs - 0.5) < 0)
+        listed = wanted.frequencies[doubtful.numbers]
+        genotyped, n_called = self._frequencies.of(doubtful.rows, doubtful.ways)
+        is_clear = _is_clear(listed, genotyped, n_called)
+        is_opposed = is_clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
         ids = self._table.variants["id"].to_numpy()[doubtful.rows]
         has_id = doubtful.has_same_id & [not _PLACE_AS_ID.fullmatch(name) for name in ids]
         is_kept = ~readings.is_swapped_indel
-        is_close = is_clear & (np.abs(ours - theirs) < _SAME_FREQUENCY)
+        is_close = is_clear & (np.abs(listed - genotyped) < _SAME_FREQUENCY)
         is_kept[readings.is_swapped_indel] = ~is_opposed & (has_id | is_close)
         lost = doubtful.numbers[~np.isin(doubtful.numbers, readings.numbers[is_kept], kind="table")]
         return readings.take(is_kept), np.unique(lost)
 
     def _settle_strands(self, chosen: Readings, wanted: VariantList) -> tuple[Ints, Strands]:
-        """The ways, with -1 for a pair whose strand no other evidence can tell."""
+        """Settle the strand of palindromic SNPs. The way is -1 where nothing tells it."""
         ways, pairs = chosen.ways.copy(), np.flatnonzero(chosen.is_palindrome)
         changed = ways[chosen.has_strand & ~chosen.is_palindrome] >= 2
-        ours = wanted.frequencies[chosen.numbers[pairs]]
-        theirs, n_called = self._counts.of(chosen.rows[pairs], ways[pairs])
-        clear = _is_clear(ours, theirs, n_called)
-        opposed = clear & ((ours - 0.5) * (theirs - 0.5) < 0)
+        listed = wanted.frequencies[chosen.numbers[pairs]]
+        genotyped, n_called = self._frequencies.of(chosen.rows[pairs], ways[pairs])
+        clear = _is_clear(listed, genotyped, n_called)
+        opposed = clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
         counts = len(pairs), int(clear.sum()), int(opposed.sum())
         if not changed.any():
             return ways, Strands(*counts)
@@ -173,47 +174,53 @@ class AlleleMatcher:
         return ways, Strands(*counts, int(unsettled.sum()), True, bool(changed.all()))
 
 
-def _assign(readings: Readings, wanted: VariantList) -> tuple[Readings, Bools, int]:
-    """Each variant's surest reading, in the list's order; whether it has a tie; and the twins.
+class _Assignment(NamedTuple):
+    chosen: Readings
+    is_tied: Bools
+    n_twins: int
 
-    A row serves once.
-    """
+
+def _assign(readings: Readings, wanted: VariantList) -> _Assignment:
+    """Choose each variant's surest reading, in the list's order, using each row once."""
     numbers, rows = readings.numbers, readings.rows
     is_chosen = (np.bincount(numbers)[numbers] == 1) & (np.bincount(rows)[rows] == 1)
     contested, is_tied = np.flatnonzero(~is_chosen), np.zeros(len(numbers), dtype=bool)
     rivals, n_twins = readings.take(contested), 0
     owners: dict[int, int] = {}  # by row, the variant
-    choices: dict[int, tuple[int, int]] = {}  # by variant, its reading and that one's doubts
-    ranked = np.array([rivals.doubts, rivals.ways, rivals.numbers, rivals.rows, contested])
-    for doubts, _, number, row, reading in sorted(ranked.T.tolist()):
+    choices: dict[int, tuple[int, int]] = {}  # by variant, its reading and that one's penalty
+    ranked = np.array([rivals.penalties, rivals.ways, rivals.numbers, rivals.rows, contested])
+    for penalty, _, number, row, reading in sorted(ranked.T.tolist()):
         if number in choices:
-            is_tied[choices[number][0]] |= row not in owners and choices[number][1] == doubts
+            is_tied[choices[number][0]] |= row not in owners and choices[number][1] == penalty
         elif row not in owners or _are_twins([owners[row], number], wanted):
             n_twins += row in owners
-            choices[number], is_chosen[reading] = (reading, doubts), True
+            choices[number], is_chosen[reading] = (reading, penalty), True
             owners.setdefault(row, number)
     order = np.flatnonzero(is_chosen)[np.argsort(numbers[is_chosen], kind="stable")]
-    return readings.take(order), is_tied[order], n_twins
+    return _Assignment(readings.take(order), is_tied[order], n_twins)
 
 
 def _are_twins(pair: list[int], wanted: VariantList) -> bool:
-    """Two probes of one variant, whose weight a model has split between them."""
+    """Whether these are two probes of one variant, between which a model split its weight."""
     alleles = (wanted.variants[name] for name in ("effect_allele", "other_allele"))
     is_alike = np.ptp(wanted.frequencies[pair]) < _TWIN_FREQUENCY
-    return bool(is_alike and all(one.iloc[pair[0]] == one.iloc[pair[1]] for one in alleles))
+    return bool(is_alike and all(column.iloc[pair].nunique() == 1 for column in alleles))
 
 
-def _is_clear(ours: Floats, theirs: Floats, n_called: Floats) -> Bools:
-    is_far = np.minimum(np.abs(ours - 0.5), np.abs(theirs - 0.5)) > _CLEAR_FREQUENCY
+def _is_clear(listed: Floats, genotyped: Floats, n_called: Floats) -> Bools:
+    is_far = np.minimum(np.abs(listed - 0.5), np.abs(genotyped - 0.5)) > _CLEAR_FREQUENCY
     return np.asarray(is_far & (n_called >= _MIN_SAMPLES))
 
 
-def _is_far(ours: Floats, theirs: Floats, n_called: Floats, n_samples: float) -> Bools:
-    is_far: Bools = np.abs(ours - theirs) > _OTHER_FREQUENCY
-    pooled, gap = (ours[is_far] + theirs[is_far]) / 2, np.abs(ours[is_far] - theirs[is_far])
+def _is_far(listed: Floats, genotyped: Floats, n_called: Floats, n_samples: float) -> Bools:
+    is_far: Bools = np.abs(listed - genotyped) > _OTHER_FREQUENCY
+    pooled, gap = (
+        (listed[is_far] + genotyped[is_far]) / 2,
+        np.abs(listed[is_far] - genotyped[is_far]),
+    )
     variance = pooled * (1 - pooled) / 2 * (1 / np.maximum(n_called[is_far], 1) + 1 / n_samples)
     # One file in 10,000 passes this by chance, if its samples are outbred and unrelated.
-    is_far[is_far.copy()] = gap**2 > ndtri(5e-5 / max(len(ours), 1)) ** 2 * variance
+    is_far[is_far.copy()] = gap**2 > ndtri(5e-5 / max(len(listed), 1)) ** 2 * variance
     return is_far
 
 
@@ -240,14 +247,14 @@ def match_alleles(wanted: VariantList, index: VariantIndex, min_share: float) ->
             *(source, wanted.source),
         )
     elif match.is_far.any():
-        ours, theirs = wanted.frequencies[match.found], match.frequencies
-        first = np.argmax(np.where(match.is_far, np.abs(ours - theirs), 0))
+        listed, genotyped = wanted.frequencies[match.found], match.frequencies
+        first = np.argmax(np.where(match.is_far, np.abs(listed - genotyped), 0))
         log.warning(
             "%s of the %s matched variants have an allele frequency far from %s's, such as %s with "
             "%.2f for %.2f. Unless the population differs, they are other variants, or their "
             "alleles are mixed up: leave them out with --exclude.",
             *(f"{match.is_far.sum():,}", f"{n_found:,}", wanted.source),
-            *(wanted.examples(match.found[[first]]), theirs[first], ours[first]),
+            *(wanted.examples(match.found[[first]]), genotyped[first], listed[first]),
         )
     return match
 

@@ -1,4 +1,4 @@
-"""Give the variants of each region their categories and weights, and define the masks."""
+"""Annotate each region's variants with categories and weights, and define the masks."""
 
 import logging
 from collections import Counter
@@ -26,19 +26,19 @@ from gwas_brrr.io.text import ZIP_MAGIC, FilePath, first_bytes
 from gwas_brrr.options.data import RegionOptions, split_names
 from gwas_brrr.options.rare import Masks, RareOptions
 from gwas_brrr.variants.index import VariantIndex
+from gwas_brrr.variants.lookup import VariantNames
 from gwas_brrr.variants.masks import ALL, MaskRules
-from gwas_brrr.variants.names import VariantNames
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 
-_MOST_CATEGORIES = 12  # that each get a mask unasked
+_MOST_CATEGORIES = 12  # A judgement: with more, a default mask for each costs too much power.
 
 
 def annotate(
     regions: list[Region], index: VariantIndex, given: RegionOptions, options: RareOptions
 ) -> tuple[list[Region], MaskRules]:
-    """The regions with what the files say of their variants, and the rules of the scan."""
+    """Return the regions with their variants' categories and weights, and the masks' rules."""
     path, shapes = options.annotations, options.shapes
     if path is None and options.is_rare and _is_group_file(given.regions):
         path = str(given.regions)
@@ -97,9 +97,9 @@ def _annotated(
         weights = np.append(np.array(entries.weights)[numbers[first]], np.nan)
     code_of, annotated, n_found = dict(zip(genes, range(len(genes)), strict=True)), [], 0
     for region in regions:
-        own = code_of.get(region.name, len(genes)) * n_rows + region.variants
-        places = np.searchsorted(keys[:-1], own)
-        places[keys[places] != own] = -1
+        sought = code_of.get(region.name, len(genes)) * n_rows + region.variants
+        places = np.searchsorted(keys[:-1], sought)
+        places[keys[places] != sought] = -1
         n_found += int(np.count_nonzero(places >= 0))
         annotated.append(
             replace(
@@ -127,11 +127,9 @@ def _no_match(source: object, names: list[str], index: VariantIndex) -> InputErr
 
 
 def _count_categories(regions: list[Region], path: FilePath) -> list[str]:
-    counts: Counter[str] = Counter()
-    for region in regions:
-        counts.update(region.categories or ())
+    counts = Counter(name for region in regions for name in region.categories or ())
     shown = (f"{count:,} {name}" for name, count in counts.most_common())
-    unlisted = f" {UNANNOTATED} is for those that {path} lacks." * (UNANNOTATED in counts)
+    unlisted = f" {UNANNOTATED} is for those that {path} lacks." if UNANNOTATED in counts else ""
     log.info("The regions' variants by category: %s.%s", listing(shown, 20), unlisted)
     return sorted(counts)
 
@@ -149,9 +147,9 @@ def _masks(
         return {name: frozenset([name]) for name in named} | {ALL: None}
     source = "The masks" if isinstance(given, Mapping) else given
     listed = given if isinstance(given, Mapping) else read_masks(given)
-    masks = {str(name): frozenset(split_names(own)) for name, own in listed.items()}
+    masks = {str(name): frozenset(split_names(members)) for name, members in listed.items()}
     absent = sorted(frozenset().union(*masks.values()) - set(categories))
-    if all(own.isdisjoint(categories) for own in masks.values()):
+    if all(mask.isdisjoint(categories) for mask in masks.values()):
         raise InputError(
             f"{source} uses none of the variants' categories, which are {listing(categories)}."
             f"{suggest(''.join(absent[:1]), categories)} Spell them as {path} does."
@@ -176,11 +174,6 @@ def _weighted(regions: list[Region], given: Any, index: VariantIndex) -> list[Re
     weights[rows] = values[numbers]
     if not any((weights[region.variants] > 0).any() for region in regions):
         raise _no_match(source, names, index)
-    n_unknown = len(names) - len(np.unique(numbers))
-    log.info(
-        "%s: %s weights, of which %s name no genotyped variant.",
-        source,
-        f"{len(names):,}",
-        f"{n_unknown:,}",
-    )
+    counts = f"{len(names):,}", f"{len(names) - len(np.unique(numbers)):,}"
+    log.info("%s: %s weights, of which %s name no genotyped variant.", source, *counts)
     return [replace(region, weights=weights[region.variants]) for region in regions]

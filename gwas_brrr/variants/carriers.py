@@ -10,7 +10,7 @@ from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
 from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE_MISSING, SampleColumns
 from gwas_brrr.variants.dosages import DosageReader
 
-_CARRIED = 0.5  # the least dosage that makes a carrier
+_CARRIED = 0.5  # the least dosage that rounds to a copy, and so makes a carrier
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class CarrierBlock:
         return called
 
     def n_carriers(self, members: Ints) -> int:
-        """Of any of these variants, given by their number in the block."""
+        """Count the carriers of any of these variants, given by their number in the block."""
         counts, is_member = self.counts, np.zeros(len(self.variants), dtype=bool)
         is_member[members] = True
         is_carrier = np.zeros(counts.shape[1], dtype=bool)
@@ -53,7 +53,7 @@ class CarrierBlock:
 
 @dataclass(frozen=True)
 class CarrierReader:
-    """Takes the samples and the filters of ``dosages``."""
+    """A reader of carriers, with the samples and the filters of ``dosages``."""
 
     dosages: DosageReader
 

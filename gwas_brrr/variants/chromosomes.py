@@ -1,9 +1,9 @@
-"""The one matcher of chromosome labels, for regions, filters, kinship and other variant lists."""
+"""Match chromosome labels between the genotypes and regions, filters or lists of variants."""
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,10 @@ _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
 _NOT_AUTOSOMES = ("X", "Y", "MT", "0", *_PSEUDO_AUTOSOMAL)
 # Where human variants with these codes lie, on any build. Arrays count a block at 90 Mb as XY.
 _HUMAN_SPANS = {"25": ((0, 3e6), (88e6, 93.5e6), (153e6, 157e6)), "26": ((0, 17_000),)}
-_MIN_PLACED = 20
+_MIN_PLACED = 20  # A judgement: the positions of fewer variants say little of their chromosome.
 
 
-@dataclass(frozen=True)
-class _Evidence:
+class _Evidence(NamedTuple):
     """Whether the genotypes' 23 to 26 are PLINK's codes for human X, Y, XY and MT."""
 
     are_codes: bool | None  # None where nothing tells
@@ -32,34 +31,34 @@ class _Evidence:
 
 
 class ChromosomeMatcher:
-    """Says which genotyped chromosomes, named by their keys, another file's labels mean."""
+    """A map from another file's chromosome labels to the keys of the genotyped chromosomes."""
 
     def __init__(self, table: VariantTable, labels: Iterable[str]) -> None:
         self._table = table
         self._meanings = {chromosome_key(label): self.meaning(label) for label in labels}
 
     def meaning(self, label: str) -> str:
-        """The label's key, after ``--chr-map`` and RefSeq's accessions."""
+        """Return the label's key, after ``--chr-map`` and RefSeq's accessions."""
         key = chromosome_key(label)
         return self._table.chr_map.get(key) or REFSEQ_NAMES.get(key.partition(".")[0], key)
 
     def match(
         self, labels: Iterable[str], aliases: Mapping[str, str] | None = None
     ) -> dict[str, tuple[str, ...]]:
-        """The keys for each label that has any: several for X, if its PAR is labelled apart.
+        """Return each matched label's keys: several for X, if its PAR is labelled apart.
 
         Give all of a file's labels, as together they tell the species. ``aliases`` holds second
         names that the file itself gives them.
         """
-        asked, ours = {label: self.meaning(label) for label in labels}, {*self._meanings.values()}
+        asked, known = {label: self.meaning(label) for label in labels}, {*self._meanings.values()}
         for label, alias in (aliases or {}).items():
-            if label in asked and asked[label] not in ours:
+            if label in asked and asked[label] not in known:
                 asked[label] = self.meaning(alias)
-        literal, theirs = self._match(asked, {}), set(asked.values())
-        if not _may_be_human(theirs) or self._is_other_species:
+        literal, names = self._match(asked, {}), set(asked.values())
+        if not _may_be_human(names) or self._is_other_species:
             return literal
         codes = dict(_HUMAN_CODES)
-        if "25" in theirs and "X" not in map(_carrier, ours) and not self._evidence.are_codes:
+        if "25" in names and "X" not in map(_whole, known) and not self._evidence.are_codes:
             del codes["25"]  # Two files that only count their chromosomes may have an autosome 25.
         coded = self._match(asked, codes)
         guesses = {
@@ -79,7 +78,7 @@ class ChromosomeMatcher:
                     *(self._table.source, self._evidence.reason),
                 )
             return literal
-        is_sure = self._evidence.are_codes and "23" in theirs
+        is_sure = self._evidence.are_codes and "23" in names
         self._log_guess(sorted(guesses.values()), "to match the files' labels", bool(is_sure))
         return coded
 
@@ -88,32 +87,31 @@ class ChromosomeMatcher:
         return self.meaning(label) in map(_HUMAN_CODES.get, self._meanings.values())
 
     def is_pseudo_autosomal(self, label: str) -> bool:
-        """For a label that ``match`` has joined with X."""
+        """Whether a label that ``match`` has joined with X names a pseudo-autosomal region."""
         return self.meaning(label) in ("25", *_PSEUDO_AUTOSOMAL)
 
     def autosomes(self) -> list[str]:
-        """The keys of the genotyped chromosomes that both sexes carry twice."""
-        codes = [name for name in self._meanings.values() if name in self._codes]
-        if codes:
+        """Return the keys of the genotyped autosomes."""
+        if codes := [name for name in self._meanings.values() if name in self._codes]:
             is_sure = bool(self._evidence.are_codes)
             self._log_guess(codes, "and so left out of kinship and components", is_sure)
         return [key for key in self._meanings if self.plain_name(key) not in _NOT_AUTOSOMES]
 
     def plain_name(self, key: str) -> str:
-        """X, Y or MT, however the genotypes label them; for any other chromosome, its key."""
+        """Return X, Y or MT, however the genotypes label them, or any other chromosome's key."""
         name = self._meanings[key]
-        name = _carrier(self._codes.get(name, name) if name in _HUMAN_CODES else name)
+        name = _whole(self._codes.get(name, name) if name in _HUMAN_CODES else name)
         return name if name in _NOT_AUTOSOMES else key
 
     def _match(self, asked: dict[str, str], codes: dict[str, str]) -> dict[str, tuple[str, ...]]:
         carried: dict[str, list[str]] = {}
         for key, name in self._meanings.items():
-            carried.setdefault(_carrier(codes.get(name, name)), []).append(key)
+            carried.setdefault(_whole(codes.get(name, name)), []).append(key)
         letters = {key: codes.get(name, name) for key, name in self._meanings.items()}
         matched = {}
         for label, name in asked.items():
             letter = codes.get(name, name)
-            ranked = [(letters[key] != letter, key) for key in carried.get(_carrier(letter), ())]
+            ranked = [(letters[key] != letter, key) for key in carried.get(_whole(letter), ())]
             if ranked:
                 matched[label] = tuple(key for _, key in sorted(ranked))
         return matched
@@ -165,10 +163,10 @@ class ChromosomeMatcher:
         return {code: found for code, found in rows.items() if len(found)}
 
 
-def _carrier(name: str) -> str:
+def _whole(name: str) -> str:
     return "X" if name in _PSEUDO_AUTOSOMAL else name
 
 
 def _may_be_human(names: set[str]) -> bool:
-    """Sheep, cattle and dogs have autosomes with the numbers of the human codes."""
+    """Whether these may be human: sheep, cattle and dogs have autosomes numbered 23 to 26."""
     return not ({"23", "X"} <= names or {"27", "28", "29"} & names)

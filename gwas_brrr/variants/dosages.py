@@ -13,8 +13,8 @@ from gwas_brrr.kernels.jit import kernel, summing_kernel
 
 # A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
 _MIN_SUM_OF_SQUARES = 1e-4
-# A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
-_SLACK, _FEW_COPIES = 1e-12, 1e-6
+_SLACK = 1e-12  # A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
+_FEW_COPIES = 1e-6  # that slack for the allele count in a million samples
 _POWERS = np.arange(3.0) ** np.arange(3)[:, None]  # of the counts 0, 1 and 2
 
 
@@ -35,21 +35,21 @@ class DosageBlock:
 
     @cached_property
     def values(self) -> Floats32:
-        """(variants, samples): the count less its mean, times any weight; 0 where it is missing."""
+        """The centred and weighted dosages, (variants, samples), with 0 for a missing call."""
         if isinstance(self.stored, Calls) or self.weights is not None:
             return self[np.arange(len(self.variants))]
         return self.stored
 
     def __getitem__(self, rows: Ints | Bools) -> Floats32:
-        """A copy of these rows of ``values``, without making the others."""
-        own = self.stored[rows]
-        if isinstance(own, Calls):
+        """Copy these rows of ``values``, without making the others."""
+        block = self.stored[rows]
+        if isinstance(block, Calls):
             levels = np.arange(4, dtype=np.float32) - self.means[rows, None].astype(np.float32)
             levels[:, 3] = 0
-            own = own.as_values(levels)
+            block = block.as_values(levels)
         if self.weights is not None:
-            own *= self.weights[rows, None].astype(np.float32)
-        return own
+            block *= self.weights[rows, None].astype(np.float32)
+        return block
 
     def select(self, kept: Bools) -> "DosageBlock":
         if kept.all():
@@ -62,14 +62,14 @@ class DosageBlock:
         return replace(self, sums_of_squares=self.sums_of_squares * weights**2, weights=weights)
 
     def dropped_counts(self, n_used: int) -> dict[str, int]:
-        """With those that the covariates explain, given that ``n_used`` are left after them."""
+        """Count dropped variants by reason, given that the covariates leave ``n_used``."""
         n_explained = len(self.variants) - n_used
         return self.dropped | ({"explained by the covariates": n_explained} if n_explained else {})
 
 
 @dataclass(frozen=True)
 class DosageReader:
-    """Reads one set of samples, with the filters judged on those samples."""
+    """A reader of one set of samples, which judges the filters on those samples."""
 
     genotypes: Genotypes
     samples: Ints
@@ -102,10 +102,7 @@ class DosageReader:
     def passing(
         self, means: Floats, missing: Floats, squares: Floats
     ) -> tuple[Bools, dict[str, int]]:
-        """Which variants pass, and the number of the others by reason.
-
-        From each one's mean count, share of missing calls, and sum of squares about the mean.
-        """
+        """Filter by mean dosage, missing rate and centred sum of squares; count the losses."""
         minor = np.minimum(means, 2 - means)
         faults = {
             "too many missing calls (--geno)": missing > self.geno + _SLACK,
@@ -127,7 +124,7 @@ def is_at_most(frequencies: Floats, limit: float) -> Bools:
 
 
 def describe_dropped(counts: Mapping[str, int]) -> str:
-    """``12 too rare (--maf), 3 no variation``, for the log."""
+    """Describe the counts for the log, as in ``12 too rare (--maf), 3 no variation``."""
     return ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.items()))
 
 

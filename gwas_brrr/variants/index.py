@@ -55,7 +55,7 @@ class VariantIndex:
         return np.concatenate([chromosome.rows for chromosome in self.chromosomes.values()])
 
     def between(self, keys: Sequence[str], start: int, end: int) -> Ints:
-        """The rows in this span, by position, on chromosomes that share their coordinates."""
+        """Return the rows in this span, by position, on chromosomes that share coordinates."""
         parts = [
             self.chromosomes[key].between(start, end) for key in keys if key in self.chromosomes
         ]
@@ -92,7 +92,7 @@ def select_variants(table: VariantTable, options: DataOptions) -> VariantIndex:
             if not matched:
                 raise InputError(f"{problem} Choose among those.")
             log.warning("%s", problem)
-        keys = {key for own in matched.values() for key in own}
+        keys = {key for meant in matched.values() for key in meant}
         kept = {key: value for key, value in index.chromosomes.items() if key in keys}
         index = replace(index, chromosomes=kept, is_restricted=True)
         log.info("--chr leaves %s variants.", f"{len(index.rows):,}")
@@ -105,13 +105,11 @@ def select_variants(table: VariantTable, options: DataOptions) -> VariantIndex:
 
 
 def with_chr_map(table: Table, options: DataOptions) -> Table:
-    if not options.chr_map:
-        return table
-    return table.with_chr_map(read_chromosome_map(options.chr_map))
+    return table.with_chr_map(read_chromosome_map(options.chr_map)) if options.chr_map else table
 
 
 def all_variants(table: VariantTable) -> VariantIndex:
-    """Every usable variant, whatever the filters."""
+    """Index every usable variant, whatever the filters."""
     return _index(table, ~np.logical_or.reduce(list(_unusable(table).values())))
 
 
@@ -141,7 +139,7 @@ def _index(table: VariantTable, wanted: Bools) -> VariantIndex:
 
 
 def _chosen_chromosomes(asked: list[str], matcher: ChromosomeMatcher) -> dict[str, tuple[str, ...]]:
-    """X brings its pseudo-autosomal parts along, but they do not bring X."""
+    """Match ``--chr``. X brings its pseudo-autosomal parts along, but they do not bring X."""
     matched = matcher.match(asked)
     for label, keys in list(matched.items()):
         if matcher.is_pseudo_autosomal(label):
@@ -172,15 +170,15 @@ def _id_column(frame: pd.DataFrame) -> list[object]:
 
 
 def _ids_in_file(path: FilePath, table: VariantTable) -> set[str]:
-    """Every word outside comments; or every cell, where a line starts as one of a CSV file does."""
+    """Read every word outside comments, or every cell of a line that looks like CSV."""
     words: set[str] = set()
     joined: list[tuple[str, str]] = []  # each such line's first word, and the line
     for _, line in numbered_lines(path):
-        own = (_COMMENT.sub("", line) if "#" in line else line).split()
-        if own and ("," in own[0] or ";" in own[0]):
-            joined.append((own[0].strip('",;'), " ".join(own)))
+        cells = (_COMMENT.sub("", line) if "#" in line else line).split()
+        if cells and ("," in cells[0] or ";" in cells[0]):
+            joined.append((cells[0].strip('",;'), " ".join(cells)))
         else:
-            words.update(own)
+            words.update(cells)
     if joined:
         # A VCF file's IDs may themselves hold semicolons.
         ids = table.variants["id"]
@@ -193,7 +191,7 @@ def _ids_in_file(path: FilePath, table: VariantTable) -> set[str]:
 
 
 def listed_ids(source: IdList, table: VariantTable) -> set[str]:
-    """The variant IDs in a file, a list or a DataFrame."""
+    """Return the variant IDs in a file, a list or a DataFrame."""
     if isinstance(source, str | PathLike):
         ids = _ids_in_file(source, table)
     else:

@@ -1,5 +1,8 @@
-"""The rows of a genotype file that each variant of a list could be, by place, ID and alleles."""
+"""Look up variants in the genotypes by position, ID and alleles, or by name."""
 
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
@@ -20,10 +23,11 @@ _BASES = "ACGT"
 _Codes: TypeAlias = NDArray[np.integer[Any]]
 _UNSEEN, _NOT_GIVEN, _FOREIGN = -1, -2, -3
 _SPECIAL = {"0": _UNSEEN, ".": _UNSEEN, "": _NOT_GIVEN}  # 0 is PLINK's allele that no one carries.
+_PLACE = re.compile(r"(.+?)[:_](\d+)[:_]([A-Za-z*]+)[:_/]([A-Za-z*]+)")
 
 
 class Readings(NamedTuple):
-    """Each entry is one way to read a variant of the list as a row of the genotype file."""
+    """Candidate matches: each entry pairs a variant of the list with a row of the genotypes."""
 
     numbers: Ints  # rows of the list
     rows: Ints
@@ -41,10 +45,10 @@ class Readings(NamedTuple):
         return Readings._make(map(np.append, self, other))
 
     @property
-    def doubts(self) -> Ints:
-        """Lower is surer."""
-        doubts = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_swapped_indel
-        return np.asarray(doubts + ~self.has_same_id)
+    def penalties(self) -> Ints:
+        """Each match's rank; lower is surer."""
+        alleles = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_swapped_indel
+        return np.asarray(alleles + ~self.has_same_id)
 
 
 class Candidates(NamedTuple):
@@ -54,7 +58,7 @@ class Candidates(NamedTuple):
 
 
 class _Multimap:
-    """From whole numbers to the rows that have them."""
+    """A hash table from integer keys to the rows that have them."""
 
     def __init__(self, keys: Ints, rows: Ints) -> None:
         order = np.argsort(keys, kind="stable")
@@ -66,7 +70,7 @@ class _Multimap:
         return np.asarray(self._keys.get_indexer(pd.Index(keys)) >= 0)
 
     def pairs(self, keys: Ints, numbers: Ints) -> tuple[Ints, Ints]:
-        """Each of the ``numbers`` with each row that has its key."""
+        """Pair each of the ``numbers`` with each row that has its key."""
         places = self._keys.get_indexer(pd.Index(keys))
         numbers, places = numbers[places >= 0], places[places >= 0]
         counts = self._counts[places]
@@ -94,11 +98,11 @@ class VariantLookup:
         alleles = []
         for name in ("effect_allele", "other_allele"):
             places, spelt = factorise(as_text(variants[name]))
-            codes = [self._codes.setdefault(one.upper(), len(self._codes)) for one in spelt]
+            codes = [self._codes.setdefault(text.upper(), len(self._codes)) for text in spelt]
             alleles.append(np.array(codes, dtype=np.int32)[places])
         self._alleles = np.array(alleles)
         self._lengths = np.ones(len(self._codes) + 3, dtype=np.int32)
-        self._lengths[list(self._codes.values())] = [max(len(one), 1) for one in self._codes]
+        self._lengths[list(self._codes.values())] = [max(len(text), 1) for text in self._codes]
         self._labels = text_hashes(as_text(index.table.labels))
         self._ids = text_hashes(as_text(variants["id"]))
         self._no_id = text_hashes(as_text(["."]))[0]
@@ -107,7 +111,7 @@ class VariantLookup:
 
     @cached_property
     def _autosomes(self) -> dict[str, int]:
-        """By meaning, the numbers of the chromosomes 1 to 22 that have one label each."""
+        """The number in the index of each of the chromosomes 1 to 22 that has one label."""
         meanings = [self._index.matcher.meaning(key) for key in self._order]
         plain = (str(n) for n in range(1, 23) if meanings.count(str(n)) == 1)
         return {name: meanings.index(name) for name in plain}
@@ -125,7 +129,7 @@ class VariantLookup:
         )
 
     def may_hold(self, chroms: pa.Array, positions: Ints, ids: pa.Array) -> Bools:
-        """False for variants that surely have no reading; quick, so that a reader can drop them.
+        """Whether each variant may be genotyped: a quick filter, so that a reader can drop rows.
 
         A part of a file cannot tell what its labels mean, so any but a plain autosome's may be any.
         """
@@ -140,7 +144,7 @@ class VariantLookup:
         return held
 
     def candidates(self, wanted: pd.DataFrame) -> Candidates:
-        """By position; or by rsID where that finds more, as it does on another genome build.
+        """Find candidates by position, or by rsID if that finds more, as on another genome build.
 
         A variant with a negative position has none, and goes by its ID. So does one at position 0,
         which means unplaced, but only among the unplaced.
@@ -152,8 +156,7 @@ class VariantLookup:
         named, there = self._named(listed, unplaced)
         fits = (positions[named] < 0) | (self._positions[there] == 0)
         numbers, rows = self._at_same_place(wanted, positions)
-        if fits.any():
-            numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
+        numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
         by_place = self._readings(listed, numbers, rows)
         is_placed = _among(by_place.numbers, len(wanted))
         n_unlike = np.count_nonzero(_among(numbers, len(wanted)) & ~is_placed)
@@ -172,7 +175,7 @@ class VariantLookup:
 
     def _coded(self, alleles: "pd.Series[str]") -> _Codes:
         places, spelt = factorise(as_text(alleles))
-        codes = [self._codes.get(one.upper(), _FOREIGN) for one in spelt]
+        codes = [self._codes.get(text.upper(), _FOREIGN) for text in spelt]
         return np.asarray(np.array(codes, dtype=np.int32)[places])
 
     def _at_same_place(self, wanted: pd.DataFrame, positions: Ints) -> tuple[Ints, Ints]:
@@ -203,20 +206,20 @@ class VariantLookup:
         return self._readings(listed, numbers[is_rsid], rows[is_rsid])
 
     def _readings(self, listed: _Listed, numbers: Ints, rows: Ints) -> Readings:
-        """Of those pairs whose alleles agree in some way; the first of ``WAYS`` counts."""
-        (effect, other), theirs = listed.alleles[:, numbers], self._alleles[:, rows]
+        """Keep the pairs whose alleles agree in one of the ``WAYS``; the first that fits counts."""
+        (effect, other), stored = listed.alleles[:, numbers], self._alleles[:, rows]
         if (is_open := other == _NOT_GIVEN).any():
-            other = np.where(is_open, _implied(effect, theirs), other)
+            other = np.where(is_open, _implied(effect, stored), other)
         has_strand = _is_base(effect) & _is_base(other)
         ways = np.full(len(numbers), -1)
-        is_unseen = theirs == _UNSEEN
-        for way, ours in enumerate([(effect, other), (other, effect)]):
-            fits = ((ours[0] == theirs[0]) | is_unseen[0]) & ((ours[1] == theirs[1]) | is_unseen[1])
+        is_unseen = stored == _UNSEEN
+        for way, pair in enumerate([(effect, other), (other, effect)]):
+            fits = ((pair[0] == stored[0]) | is_unseen[0]) & ((pair[1] == stored[1]) | is_unseen[1])
             ways[fits & (ways < 0)] = way
         left = np.flatnonzero((ways < 0) & has_strand)
-        for way, ours in enumerate([(effect, other), (other, effect)], 2):
-            flipped = 3 - np.array([ours[0][left], ours[1][left]])
-            fits = ((flipped == theirs[:, left]) | is_unseen[:, left]).all(axis=0)
+        for way, pair in enumerate([(effect, other), (other, effect)], 2):
+            flipped = 3 - np.array([pair[0][left], pair[1][left]])
+            fits = ((flipped == stored[:, left]) | is_unseen[:, left]).all(axis=0)
             ways[left[fits & (ways[left] < 0)]] = way
         keys = listed.keys[numbers]
         readings = Readings(
@@ -233,11 +236,11 @@ class VariantLookup:
         return readings if fits.all() else readings.take(fits)
 
 
-def _implied(effect: _Codes, theirs: _Codes) -> _Codes:
-    """For a list without other alleles: what the genotypes pair its effect allele with."""
-    flipped = np.where(_is_base(theirs).all(axis=0), 3 - theirs, _FOREIGN)
-    fits = [effect == theirs[0], effect == theirs[1], effect == flipped[0], effect == flipped[1]]
-    return np.asarray(np.select(fits, [theirs[1], theirs[0], flipped[1], flipped[0]], _FOREIGN))
+def _implied(effect: _Codes, stored: _Codes) -> _Codes:
+    """Infer the other allele from the genotypes, for a list that gives only effect alleles."""
+    flipped = np.where(_is_base(stored).all(axis=0), 3 - stored, _FOREIGN)
+    fits = [effect == stored[0], effect == stored[1], effect == flipped[0], effect == flipped[1]]
+    return np.asarray(np.select(fits, [stored[1], stored[0], flipped[1], flipped[0]], _FOREIGN))
 
 
 def _is_base(codes: _Codes) -> Bools:
@@ -248,3 +251,48 @@ def _among(numbers: Ints, size: int) -> Bools:
     present = np.zeros(size, dtype=bool)
     present[numbers] = True
     return present
+
+
+class VariantNames:
+    """A look-up by ID, or else by ``chrom:pos:allele:allele``, as SAIGE's users name variants."""
+
+    def __init__(self, index: VariantIndex) -> None:
+        self._index, table = index, index.table
+        ids, labels = table.variants["id"].to_numpy(dtype=object), table.labels
+        shared = np.flatnonzero((ids != labels) & (ids != "."))
+        names = np.append(labels, ids[shared])
+        self._rows = np.append(np.arange(len(labels)), shared)
+        self._names = pd.Index(names, dtype=object)
+
+    def find(self, names: Sequence[str]) -> tuple[Ints, Ints]:
+        """Pair each name's number, in ascending order, with each row that it names."""
+        asked = pd.Index(np.array(names, dtype=object), dtype=object)
+        if self._names.is_unique:
+            numbers, places = np.arange(len(asked)), self._names.get_indexer(asked)
+        else:
+            known = pd.DataFrame({"name": self._names, "place": range(len(self._names))})
+            pairs = pd.DataFrame({"name": asked}).reset_index().merge(known, how="left")
+            numbers, places = pairs["index"].to_numpy(), pairs["place"].fillna(-1).to_numpy(int)
+        placed = self._by_place(names, numbers[places < 0].tolist())
+        numbers = np.append(numbers[places >= 0], placed[:, 0])
+        rows = np.append(self._rows[places[places >= 0]], placed[:, 1])
+        order = np.argsort(numbers, kind="stable")
+        return numbers[order], rows[order]
+
+    def _by_place(self, names: Sequence[str], numbers: list[int]) -> Ints:
+        """Find (pairs, 2) by position. Alleles may be swapped, unless both orders are genotyped."""
+        asked = defaultdict(list)
+        for number in numbers:
+            if parts := _PLACE.fullmatch(names[number]):
+                asked[parts[1]].append((number, int(parts[2]), parts[3].upper(), parts[4].upper()))
+        variants, pairs = self._index.table.variants, []
+        others, effects = (
+            variants[name].to_numpy(object) for name in ("other_allele", "effect_allele")
+        )
+        for label, keys in self._index.matcher.match(asked).items():
+            for number, position, *alleles in asked[label]:
+                rows = self._index.between(keys, position, position).tolist()
+                there = [[others[row].upper(), effects[row].upper()] for row in rows]
+                wanted = alleles if alleles in there else alleles[::-1]
+                pairs += [(number, rows[n]) for n, pair in enumerate(there) if pair == wanted]
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2)

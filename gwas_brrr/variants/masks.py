@@ -20,12 +20,13 @@ log = logging.getLogger(__name__)
 ALL = "all"
 # With fewer, a test is one of outlying individuals, and an effect is little but their values.
 MIN_CARRIERS = 3
-_LEAST_VARIANCE, _LEAST_WEIGHT = 1e-5, 0.01  # as shares of the region's, and of the largest
-_ROUNDING = 1e-3  # of dosages, in copies
+_LEAST_VARIANCE = 1e-5  # of the region's; about a hundred times the precision of float32
+_LEAST_WEIGHT = 0.01  # A judgement: no weight is raised above this share of the largest.
+_ROUNDING = 1e-3  # in copies; dosages are commonly written with three decimals
 
 
 class MaskCounts(NamedTuple):
-    """Of one mask at one frequency cut-off. Named after the columns of ``.masks.tsv``."""
+    """The counts of one mask at one MAF cut-off, named as the columns of ``.masks.tsv``."""
 
     mask: str
     max_maf: float
@@ -39,30 +40,30 @@ class MaskCounts(NamedTuple):
 class VariantSet:
     """Variants, by their number in a block, as P weighted columns. Pooled ones share the last."""
 
-    own: Ints
+    unpooled: Ints
     pooled: Ints
     weights: Floats  # of every variant of the block
 
     @property
     def members(self) -> Ints:
-        return np.append(self.own, self.pooled)
+        return np.append(self.unpooled, self.pooled)
 
     @property
     def columns(self) -> list[Ints]:
-        return [*self.own[:, None], *[self.pooled][: len(self.pooled)]]
+        return [*self.unpooled[:, None], *([self.pooled] if len(self.pooled) else [])]
 
     @property
     def mixing(self) -> Sparse:
-        """(P, V)."""
+        """The (P, V) matrix of weights that turns the block's variants into the columns."""
         members = self.members.astype(np.int32)
-        starts = np.unique([*range(len(self.own) + 1), len(members)]).astype(np.int32)
+        starts = np.unique([*range(len(self.unpooled) + 1), len(members)]).astype(np.int32)
         values = self.weights[members].astype(np.float32)
         return csr_array((values, members, starts), (len(starts) - 1, len(self.weights)))
 
 
 @dataclass(frozen=True)
 class MaskRules:
-    """What the options ask of every region, with the defaults filled in."""
+    """The masks, MAF cut-offs, pooling and weights of a scan, with the defaults filled in."""
 
     # Each mask's categories; None takes every variant.
     masks: dict[str, frozenset[str] | None] = field(default_factory=lambda: {ALL: None})
@@ -100,8 +101,8 @@ class MaskRules:
 
     @property
     def flags(self) -> dict[str, str]:
-        """Those in use, for a run's fingerprint."""
-        masks = (f"{name}={','.join(sorted(own))}" for name, own in self.masks.items() if own)
+        """The flags in use, for a run's fingerprint."""
+        masks = (f"{name}={','.join(sorted(mask))}" for name, mask in self.masks.items() if mask)
         flags = {
             "--rare": self.is_rare,
             "--max-maf": self.cut_offs != (0.5,) and ", ".join(f"{x:g}" for x in self.cut_offs),
@@ -114,7 +115,7 @@ class MaskRules:
         return {flag: str(value) for flag, value in flags.items() if value}
 
     def wanted(self, region: Region) -> tuple[Ints, dict[str, int]]:
-        """The region's variants that are worth reading, and the number of the others by reason."""
+        """Return the variants that have a mask and a weight, and count the others by reason."""
         kept, dropped = np.ones(len(region.variants), dtype=bool), {}
         faults = {"in no mask": ~np.any(self._in_masks(region, slice(None)), axis=0)}
         if region.weights is not None:
@@ -126,7 +127,7 @@ class MaskRules:
         return region.variants[kept], dropped
 
     def weights(self, region: Region, variants: Ints, frequencies: Floats) -> Floats:
-        """Of some of the region's variants; the largest is 1, as their scale does not matter."""
+        """Weight these variants of the region, scaled so that the largest weight is 1."""
         logs = np.zeros(len(variants))
         if region.weights is not None:
             logs = np.log(region.weights[places_in(region, variants)])
@@ -142,7 +143,7 @@ class MaskRules:
     def variant_sets(
         self, region: Region, block: CarrierBlock
     ) -> tuple[list[VariantSet], list[tuple[MaskCounts, int | None]]]:
-        """The distinct sets to test; and for each mask and cut-off, the number of its set."""
+        """Return the distinct sets to test, and each mask and cut-off's counts and set number."""
         weights = self.weights(region, block.variants, block.frequencies)
         is_pooled = block.copies <= (self.pool_mac or -1) + _ROUNDING
         sets: list[VariantSet] = []
@@ -153,14 +154,14 @@ class MaskRules:
             for cut_off in self.cut_offs:
                 is_member = in_mask & is_at_most(block.frequencies, cut_off)
                 members, pooled = np.flatnonzero(is_member), np.flatnonzero(is_member & is_pooled)
-                own = np.flatnonzero(is_member & ~is_pooled)
+                unpooled = np.flatnonzero(is_member & ~is_pooled)
                 if len(pooled) == 1:
-                    own, pooled = members, pooled[:0]
+                    unpooled, pooled = members, pooled[:0]
                 if (key := is_member.tobytes()) not in known:
                     n_carriers = block.n_carriers(members)
                     known[key] = n_carriers, len(sets) if n_carriers >= MIN_CARRIERS else None
                     if n_carriers >= MIN_CARRIERS:
-                        sets.append(VariantSet(own, pooled, weights))
+                        sets.append(VariantSet(unpooled, pooled, weights))
                 n_carriers, number = known[key]
                 copies = round(float(block.copies[members].sum()), 2)
                 counts = MaskCounts(name, cut_off, len(members), len(pooled), n_carriers, copies)
@@ -171,8 +172,8 @@ class MaskRules:
         if region.categories is None:
             return [np.ones(len(region.variants), dtype=bool)[places]] * len(self.masks)
         return [
-            np.array([own is None or name in own for name in region.categories], dtype=bool)[places]
-            for own in self.masks.values()
+            np.array([mask is None or name in mask for name in region.categories], bool)[places]
+            for mask in self.masks.values()
         ]
 
 
@@ -181,15 +182,14 @@ def log_rules(rules: MaskRules, maf: float) -> None:
         return
     highest = " or ".join(f"{cut_off:g}" for cut_off in rules.cut_offs)
     parts = [f"a minor allele frequency from {maf:g} to {highest}"]
-    parts += [f"at least {rules.mac} copies"] * bool(rules.mac)
+    parts += [f"at least {rules.mac} copies"] if rules.mac else []
     parts += [f"weights {rules.weights_text}"]
-    parts += [f"those with at most {rules.pool_mac} copies pooled"] * bool(rules.pool_mac)
-    parts += [f"the masks {listing(rules.masks, 20)}"] * (list(rules.masks) != [ALL])
-    log.info(
-        "%s are tested with %s.", "Rare variants" if rules.is_rare else "Variants", "; ".join(parts)
-    )
+    parts += [f"those with at most {rules.pool_mac} copies pooled"] if rules.pool_mac else []
+    parts += [f"the masks {listing(rules.masks, 20)}"] if list(rules.masks) != [ALL] else []
+    subject = "Rare variants" if rules.is_rare else "Variants"
+    log.info("%s are tested with %s.", subject, "; ".join(parts))
 
 
 def places_in(region: Region, variants: Ints) -> Ints:
-    """Where these of its variants are in the region, given that they keep its order."""
+    """Return the places of these variants in the region, given that they keep its order."""
     return np.flatnonzero(np.isin(region.variants, variants))

@@ -1,4 +1,4 @@
-"""Give each region its variants."""
+"""Assign variants to genes, windows and sets."""
 
 import logging
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from gwas_brrr.io.regions.spec import RegionSpec
 from gwas_brrr.io.tables.cells import cell_text
 from gwas_brrr.options.data import RegionOptions, split_names
 from gwas_brrr.variants.index import VariantIndex, all_variants
-from gwas_brrr.variants.names import VariantNames
+from gwas_brrr.variants.lookup import VariantNames
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ _LENGTHS = {
         83257441, 80373285, 58617616, 64444167, 46709983, 50818468,
     ),
 }  # fmt: skip
-_MIN_REGIONS = 5
+_MIN_REGIONS = 5  # A judgement: of fewer regions, most may be empty by chance.
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Region:
 
     @property
     def identity(self) -> tuple[str, str, int, int]:
-        """Names its random streams."""
+        """The key that seeds the region's random numbers."""
         return self.name, self.plain_chromosome or self.chromosome, self.start, self.end
 
     def without(self, variants: Ints) -> "Region":
@@ -69,7 +69,7 @@ class Region:
 
 
 def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]:
-    """Every region asked for, with or without variants, in the order of the genome."""
+    """Return every region asked for, with or without variants, in the order of the genome."""
     if (options.regions is None) == (options.tile_kb is None):
         raise InputError(
             "Say what to test with one of --regions FILE (such as a list of genes) and --tile-kb "
@@ -93,7 +93,7 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
 
     n_asked = len(specs)
     if index.is_restricted:
-        chosen = {label for label, own in keys.items() if index.chromosomes.keys() & own}
+        chosen = {label for label, meant in keys.items() if index.chromosomes.keys() & meant}
         specs = [spec for spec in specs if spec.chrom in chosen or not spec.chrom]
     if is_by_id:
         regions = _by_variant_id(specs, index, keys, options, source)
@@ -107,7 +107,7 @@ def resolve_regions(index: VariantIndex, options: RegionOptions) -> list[Region]
     if not any(len(region.variants) for region in regions) and not (regions and is_declined):
         raise InputError(
             f"No region of {source} holds a variant of {index.table.source}. The regions are "
-            f"on chromosomes {listing(dict.fromkeys(one.chrom for one in regions)) or 'none'}; the "
+            f"on chromosomes {listing(dict.fromkeys(r.chrom for r in regions)) or 'none'}; the "
             f"variants are on {listing(index.labels)}. Check that labels (--chr-map), genome "
             "build and --regions-format agree, or add --flank-kb."
         )
@@ -138,7 +138,7 @@ def _tiles(index: VariantIndex, width: int) -> list[RegionSpec]:
 
 
 def _one_for_each_window(tiles: list[RegionSpec], keys: _Keys) -> list[RegionSpec]:
-    """A window across the end of a pseudo-autosomal part is found under two labels."""
+    """Keep one copy of a window that spans a PAR boundary, and so has two labels."""
     windows: dict[tuple[frozenset[str], int], RegionSpec] = {}
     for tile in sorted(tiles, key=lambda tile: chromosome_key(tile.chrom) not in ("X", "23")):
         windows.setdefault((frozenset(keys[tile.chrom]), tile.start), tile)
@@ -150,8 +150,24 @@ def _compare_builds(specs: list[RegionSpec], index: VariantIndex, source: object
     for spec in specs:
         starts[spec.chrom] = max(starts.get(spec.chrom, 0), spec.start)
     meaning, chromosomes = index.matcher.meaning, index.chromosomes.items()
-    ours = {meaning(key): int(one.positions.max(initial=0)) for key, one in chromosomes}
-    warn_of_builds(source, {meaning(label): last for label, last in starts.items()}, ours)
+    listed = _human_build({meaning(label): last for label, last in starts.items()})
+    genotyped = _human_build({meaning(k): int(c.positions.max(initial=0)) for k, c in chromosomes})
+    if listed and genotyped and listed != genotyped:
+        log.warning(
+            "The genome builds seem to differ: by the chromosomes' lengths, %s is on %s and the "
+            "genotypes are on %s. Regions then hold the wrong variants. Use a list for %s.",
+            *(source, listed, genotyped, genotyped),
+        )
+
+
+def _human_build(last_positions: Mapping[str, int]) -> str | None:
+    """Return the build whose chromosomes are long enough for these positions, if only one is."""
+    fitting = [
+        build
+        for build, lengths in _LENGTHS.items()
+        if all(last_positions.get(str(n), 0) <= length for n, length in enumerate(lengths, 1))
+    ]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _log_coverage(regions: list[Region], index: VariantIndex, keys: _Keys, source: object) -> None:
@@ -160,9 +176,14 @@ def _log_coverage(regions: list[Region], index: VariantIndex, keys: _Keys, sourc
     if len(empty) > len(placed) / 2:  # What --extract has emptied says nothing about the build.
         every = all_variants(index.table)
         n_empty = sum(not len(every.between(keys[r.chrom], r.start, r.end)) for r in empty)
-        warn_of_empty_regions(source, n_empty, len(placed))
-    reached = {key for own in keys.values() for key in own}
-    unreached = [one.label for key, one in index.chromosomes.items() if key not in reached]
+        if len(placed) >= _MIN_REGIONS and n_empty > len(placed) / 2:
+            log.warning(
+                "%s: %s of the %s regions on genotyped chromosomes hold no variant. Unless the "
+                "genotypes are sparse (add --flank-kb), the likely cause is another genome build.",
+                *(source, f"{n_empty:,}", f"{len(placed):,}"),
+            )
+    reached = {key for meant in keys.values() for key in meant}
+    unreached = [chrom.label for key, chrom in index.chromosomes.items() if key not in reached]
     if unreached and (unknown := dict.fromkeys(r.chrom for r in regions if not r.chromosome)):
         log.info(
             "%s has regions on %s, which the genotypes lack, and none on their %s. --chr-map joins "
@@ -200,9 +221,8 @@ def _named(specs: list[RegionSpec], options: RegionOptions, source: object) -> l
     wanted = set(names) or known
     distinct = list(dict.fromkeys(spec for spec in specs if spec.name in wanted))
     if n_copies := sum(spec.name in wanted for spec in specs) - len(distinct):
-        log.info(
-            "%s: %d row(s) repeat a name and its place; each is tested once.", source, n_copies
-        )
+        message = "%s: %d row(s) repeat a name and its place; each is tested once."
+        log.info(message, source, n_copies)
     return distinct
 
 
@@ -217,21 +237,21 @@ def _by_position(
     listed = {(place(spec), is_part(spec.chrom)) for spec in specs}
     regions = []
     for spec in specs:
-        own = keys.get(spec.chrom, ())
-        alike = tuple(key for key in own if is_part(key) == is_part(spec.chrom))
+        meant = keys.get(spec.chrom, ())
+        alike = tuple(key for key in meant if is_part(key) == is_part(spec.chrom))
         # PLINK's gene lists have such genes under X and again under XY. Only one row takes both.
         if (place(spec), not is_part(spec.chrom)) in listed and not (alike and is_part(spec.chrom)):
-            own = alike
+            meant = alike
         start, end = max(spec.start - flank, min(spec.start, 1)), spec.end + flank
-        variants = index.between(own, start, end)
+        variants = index.between(meant, start, end)
         # A file with only the pseudo-autosomal parts has not genotyped the rest of X.
-        chromosome = _chromosome(index, own if len(variants) else alike)
+        chromosome = _chromosome(index, meant if len(variants) else alike)
         regions.append(Region(spec.name, spec.chrom, start, end, variants, *chromosome))
     return regions
 
 
 def _chromosome(index: VariantIndex, keys: tuple[str, ...]) -> tuple[str, str]:
-    """The key and the plain name of the first of these that is in use."""
+    """Return the key and the plain name of the first of these chromosomes that is in use."""
     key = next((key for key in keys if key in index.chromosomes), "")
     return key, key and index.matcher.plain_name(key)
 
@@ -252,51 +272,22 @@ def _by_variant_id(
     places = np.full(len(variants), -1)
     places[rows] = np.arange(len(rows))
     members = [name for spec in specs for name in spec.variant_ids or ()]
-    named, own_rows = VariantNames(index).find(members)
-    named, own_places = named[places[own_rows] >= 0], places[own_rows][places[own_rows] >= 0]
+    named, found_rows = VariantNames(index).find(members)
+    named, found_places = named[places[found_rows] >= 0], places[found_rows]
+    found_places = found_places[found_places >= 0]
     ends = np.searchsorted(named, np.cumsum([len(spec.variant_ids or ()) for spec in specs]))
-    unknown = {
-        members[n] for n in np.flatnonzero(~np.bincount(named, None, len(members)).astype(bool))
-    }
+    unknown = set(compress(members, np.bincount(named, minlength=len(members)) == 0))
     regions = []
-    for spec, listed in zip(specs, np.split(own_places, ends), strict=False):
+    for spec, listed in zip(specs, np.split(found_places, ends), strict=False):
         found = sorted(set(listed.tolist()))
         start, end = spec.start, spec.end
         if found and start == end:  # A set list gives one position; its variants give the span.
             start, end = int(positions[found].min()), int(positions[found].max())
-        own = (chromosome_key(chroms[found[0]]),) if found else keys.get(spec.chrom, ())
+        meant = (chromosome_key(chroms[found[0]]),) if found else keys.get(spec.chrom, ())
         label = spec.chrom or (chroms[found[0]] if found else "0")  # PLINK's unknown chromosome
-        regions.append(Region(spec.name, label, start, end, rows[found], *_chromosome(index, own)))
+        regions.append(
+            Region(spec.name, label, start, end, rows[found], *_chromosome(index, meant))
+        )
     if unknown:
         log.info("%s: %s variant IDs are absent or filtered out.", source, f"{len(unknown):,}")
     return regions
-
-
-def human_build(last_positions: Mapping[str, int]) -> str | None:
-    """The one build whose chromosomes are long enough for these positions, if only one's are."""
-    fitting = [
-        build
-        for build, lengths in _LENGTHS.items()
-        if all(last_positions.get(str(n), 0) <= length for n, length in enumerate(lengths, 1))
-    ]
-    return fitting[0] if len(fitting) == 1 else None
-
-
-def warn_of_builds(source: object, theirs: Mapping[str, int], ours: Mapping[str, int]) -> None:
-    """Takes the last position on each chromosome, in ``source`` and in the genotypes."""
-    builds = human_build(theirs), human_build(ours)
-    if all(builds) and builds[0] != builds[1]:
-        log.warning(
-            "The genome builds seem to differ: by the chromosomes' lengths, %s is on %s and the "
-            "genotypes are on %s. Regions then hold the wrong variants. Use a list for %s.",
-            *(source, *builds, builds[1]),
-        )
-
-
-def warn_of_empty_regions(source: object, n_empty: int, n_regions: int) -> None:
-    if n_regions >= _MIN_REGIONS and n_empty > n_regions / 2:
-        log.warning(
-            "%s: %s of the %s regions on genotyped chromosomes hold no variant. Unless the "
-            "genotypes are sparse (add --flank-kb), the likely cause is another genome build.",
-            *(source, f"{n_empty:,}", f"{n_regions:,}"),
-        )

@@ -17,7 +17,9 @@ from gwas_brrr.io.variant_table import VariantTable
 MALE, FEMALE = 1, 2
 _BLOCK_CALLS = 2**21  # 8 MB of counts
 _FREQUENCY_SAMPLES = 5000  # give a frequency to within 0.005
-_PROBED_VARIANTS, _PROBED_SAMPLES = 200, 2000  # ample to tell a haploid chromosome from a diploid
+_PROBED_VARIANTS = 200  # A judgement: ample to tell a haploid chromosome from a diploid one.
+_PROBED_SAMPLES = 2000  # A judgement: ample for the same purpose.
+_MIN_HETEROZYGOTES = 5  # expected ones; the usual least count for comparing with an expectation
 
 
 class Genotypes(VariantTable, ABC):
@@ -36,15 +38,15 @@ class Genotypes(VariantTable, ABC):
 
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Floats32:
-        """A new (variants, samples) array for these row numbers. Safe to call from threads."""
+        """Read these rows' dosages into a new (variants, samples) array. Thread-safe."""
 
     def read_compact(self, variants: Ints, samples: Ints) -> Calls | Floats32:
-        """The same, but as bits if all are hard calls."""
+        """Read genotypes as packed bits if all are hard calls, and otherwise as dosages."""
         counts = self.read(variants, samples)
         return Calls.of_counts(counts) or counts
 
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
-        """The same as lists. A format that can do so without a row for each sample has its own."""
+        """Read genotypes as lists of carriers. Formats with a sparse path override this."""
         samples = np.flatnonzero(places >= 0)
         blocks = in_blocks(variants, len(samples), _BLOCK_CALLS)
         return Carriers.joined(
@@ -68,7 +70,8 @@ class Genotypes(VariantTable, ABC):
             (2 * none + one) * (2 * two + one) / np.maximum(2 * (none + one + two), 1)
         )
         # Some files count one copy as 0 or 1, which looks heterozygous but never shows both ends.
-        return float(one.sum() / expected) if expected >= 5 and (none * two).any() else np.nan
+        is_informative = expected >= _MIN_HETEROZYGOTES and (none * two).any()
+        return float(one.sum() / expected) if is_informative else np.nan
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,11 +79,11 @@ class Genotypes(VariantTable, ABC):
 
     @cached_property
     def _handles(self) -> Handles:
-        """For a reader that keeps files open."""
+        """The files that the reader keeps open."""
         return Handles(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A cluster worker opens the files itself, from whatever folder it runs in."""
+        """Drop open files and resolve paths, so that a cluster worker can open them itself."""
         state = {name: value for name, value in vars(self).items() if name != "_handles"}
         return state | {"paths": tuple(path.resolve() for path in self.paths)}
 

@@ -1,4 +1,4 @@
-"""Open genotypes, wherever they come from."""
+"""Open PLINK, BGEN, VCF and pandas-plink genotypes, and join files of several chromosomes."""
 
 import logging
 import re
@@ -24,10 +24,6 @@ log = logging.getLogger(__name__)
 
 _BED_SUFFIXES, _PGEN_SUFFIXES = (".bed", ".bim", ".fam"), (".pgen", ".pvar.zst", ".pvar", ".psam")
 _OTHER_SUFFIXES = {"bgen": (".bgen",), "vcf": (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")}
-_HOW_COUNTED = {
-    "bgen": "The effect allele is each variant's second. Haploid samples count from 0 to 2.",
-    "vcf": "The effect allele is ALT.",
-}
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
 
@@ -74,7 +70,8 @@ def read_bgen(path: Paths, sample: Paths | None = None) -> Genotypes:
         from gwas_brrr.io.genotypes.bgen import BgenGenotypes
     except ImportError:
         raise missing_extra("Reading BGEN", "bgen") from None
-    return _joined(list(map(BgenGenotypes, paths, samples)), _HOW_COUNTED["bgen"])
+    note = "The effect allele is each variant's second. Haploid samples count from 0 to 2."
+    return _joined(list(map(BgenGenotypes, paths, samples)), note)
 
 
 def read_vcf(path: Paths) -> Genotypes:
@@ -96,11 +93,11 @@ def read_vcf(path: Paths) -> Genotypes:
         from gwas_brrr.io.genotypes.vcf import vcf_genotypes
     except ImportError:
         raise missing_extra("Reading VCF or BCF", "vcf") from None
-    return _joined(list(map(vcf_genotypes, paths)), _HOW_COUNTED["vcf"])
+    return _joined(list(map(vcf_genotypes, paths)), "The effect allele is ALT.")
 
 
 def open_genotypes(prefixes: Sequence[FilePath], pgen: bool | None = None) -> Genotypes:
-    """PLINK file sets. ``pgen`` says which format is meant; None goes by the files that exist."""
+    """Open PLINK file sets. ``pgen`` names the format; None goes by the files that exist."""
     return _joined([_open_one(name, pgen) for name in _names(prefixes)])
 
 
@@ -119,7 +116,7 @@ def _joined(parts: list[Genotypes], note: str = "") -> Genotypes:
 
 
 def as_genotypes(source: Any, sample: Paths | None = None) -> Genotypes:
-    """Take what a ``read_`` function takes or returns, or a pandas-plink DataArray."""
+    """Open a path or wrap a pandas-plink DataArray; return open genotypes as they are."""
     is_named = isinstance(source, str | PathLike | list | tuple)
     formats = {_format_of(name) for name in _names(source)} if is_named else set()
     if formats == {"bgen"}:
@@ -146,7 +143,7 @@ def _names(paths: Paths) -> list[str]:
 
 
 def _format_of(name: str) -> str | None:
-    """bgen or vcf, by the extension; but a PLINK set may have a prefix such as ``x.vcf``."""
+    """Return bgen or vcf by the extension, unless it ends a PLINK prefix such as ``x.vcf``."""
     if any(Path(name + suffix).exists() for suffix in (".bed", ".pgen")):
         return None
     endings = _OTHER_SUFFIXES.items()
@@ -154,7 +151,7 @@ def _format_of(name: str) -> str | None:
 
 
 def _file(name: str, kind: str) -> Path:
-    """The extension may be left out, as for PLINK."""
+    """Find a BGEN or VCF file, whose extension may be left out as for PLINK."""
     paths = (Path(name + suffix) for suffix in ("", *_OTHER_SUFFIXES[kind]))
     path = require_file(next((path for path in paths if path.is_file()), name))
     if (other := _format_of(str(path))) and other != kind:
@@ -163,7 +160,7 @@ def _file(name: str, kind: str) -> Path:
 
 
 def expand_braces(pattern: str) -> list[str]:
-    """``chr{1..22}``, ``chr{01..22}`` and ``chr{1,2,X}``, as a shell expands them."""
+    """Expand ``chr{1..22}``, ``chr{01..22}`` and ``chr{1,2,X}`` as a shell does."""
     group = re.search(r"\{([^{}]*(?:,|\.\.)[^{}]*)\}", pattern)
     if not group:
         return [pattern]
@@ -194,7 +191,7 @@ def _open_one(name: str, pgen: bool | None) -> Genotypes:
 
 def _refuse_other_formats(name: str) -> None:
     for kind, suffixes in _OTHER_SUFFIXES.items():
-        for file in (name if name.lower().endswith(one) else name + one for one in suffixes):
+        for file in (name if name.lower().endswith(end) else name + end for end in suffixes):
             if file == name or Path(file).exists():
                 raise InputError(
                     f"{file} is not a PLINK file set. Give it to --{kind}, or to read_{kind}."
@@ -214,9 +211,9 @@ class _Joined(Genotypes):
         wanted = pd.MultiIndex.from_frame(self.samples)
         self._rows = []
         for part in parts:
-            own = pd.MultiIndex.from_frame(part.samples)
+            present = pd.MultiIndex.from_frame(part.samples)
             self._rows.append(
-                own.get_indexer(wanted) if own.nlevels == wanted.nlevels else np.array([])
+                present.get_indexer(wanted) if present.nlevels == wanted.nlevels else np.array([])
             )
             if len(part.samples) != len(self._rows[-1]) or (self._rows[-1] < 0).any():
                 raise InputError(
@@ -228,8 +225,8 @@ class _Joined(Genotypes):
         counts = np.empty((len(variants), len(samples)), dtype=np.float32)
         owners = np.searchsorted(self._starts, variants, side="right") - 1
         for owner in np.unique(owners):
-            own = variants[owners == owner] - self._starts[owner]
-            counts[owners == owner] = self._parts[owner].read(own, self._rows[owner][samples])
+            rows = variants[owners == owner] - self._starts[owner]
+            counts[owners == owner] = self._parts[owner].read(rows, self._rows[owner][samples])
         return counts
 
     def read_compact(self, variants: Ints, samples: Ints) -> Calls | Floats32:
@@ -237,21 +234,21 @@ class _Joined(Genotypes):
         if len(owners) != 1:
             return super().read_compact(variants, samples)
         owner = int(owners[0])
-        own = variants - self._starts[owner]
-        return self._parts[owner].read_compact(own, self._rows[owner][samples])
+        rows = variants - self._starts[owner]
+        return self._parts[owner].read_compact(rows, self._rows[owner][samples])
 
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
         owners, parts = np.searchsorted(self._starts, variants, side="right") - 1, []
         for run in np.split(np.arange(len(variants)), np.flatnonzero(np.diff(owners)) + 1):
             owner = owners[run[0]] if len(run) else 0
-            own = np.empty_like(places)
-            own[self._rows[owner]] = places
-            parts.append(self._parts[owner].read_carriers(variants[run] - self._starts[owner], own))
+            rows, columns = variants[run] - self._starts[owner], np.empty_like(places)
+            columns[self._rows[owner]] = places
+            parts.append(self._parts[owner].read_carriers(rows, columns))
         return Carriers.joined(parts)
 
 
 class _PandasPlink(Genotypes):
-    """pandas-plink counts .bim column 6 by default; this turns its counts to column 5's."""
+    """A pandas-plink DataArray, with its counts of .bim column 6 turned into column 5's."""
 
     def __init__(self, array: Any) -> None:
         needed = ("fid", "iid", "chrom", "snp", "pos", "a0", "a1")
