@@ -11,7 +11,6 @@ from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence,
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
-from gwas_brrr.sumstats.products import statistics_with_ld
 from gwas_brrr.variants.regions import Region
 
 # A SNP with this r2 to the lead must show the lead's effects. With the study's own LD, a second
@@ -86,7 +85,7 @@ class SummaryRegions(LinkedRegions):
         if not left.is_kept.any():
             return Retest(1.0, 1.0, int(left.snps.variants[0]))
         snps = left.snps.take(left.is_kept)
-        region = statistics_with_ld(snps.x, snps.cross, self._summaries.is_in_sample)
+        region = SummaryEvidence(snps, {}, self._summaries.is_in_sample).statistics
         return Retest.of(self._suite.with_pairs_of(left.traits).run(region), snps.variants)
 
     def _z_scores(self, left: ConditionedSnps) -> Floats:

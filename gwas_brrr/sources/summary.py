@@ -16,29 +16,27 @@ from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
 from gwas_brrr.stats.null_model import NullModel
-from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics, find_directions
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.null import summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
-from gwas_brrr.sumstats.products import cross_products, statistics_with_ld
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.regions import Region
 
-# The in-sample tests compare SNPs in LD, which a z-score filled from other traits would upset.
-_NEARLY_EVEN = 0.9
-# Rare alleles make an error of LD larger than normal theory says. And two SNPs that the panel
-# barely tells apart may differ in this many more haplotypes, among as many people of the study.
-_NOISE_MARGIN, _UNSEEN_HAPLOTYPES = 2.0, 4.0
-# Further apart, a panel's LD is mostly chance, and conditioning on it would only add noise.
-_LD_REACH, _FAR_R2, _CHANCE_LD = 1_000_000, 0.2, 40.0
+_NEARLY_EVEN = 0.9  # The in-sample tests compare SNPs in LD, which filled z-scores would upset.
+_NOISE_MARGIN = 2.0  # Rare alleles make an error of LD larger than normal theory says.
+_UNSEEN_HAPLOTYPES = 4.0  # that may part two SNPs in a panel's worth of the study, unseen by it
+_LD_REACH = 1_000_000  # Further apart, a panel's LD is mostly chance, and conditioning adds noise,
+_FAR_R2 = 0.2  # unless r2 is above this
+_CHANCE_LD = 40.0  # and above this many times its noise, which is over six standard errors.
 # Traits that share few samples lack the lighter tails of a finite study. With so many degrees of
 # freedom, the tests take the z-scores as normal, which holds for any overlap.
 _ENDLESS = 10**8
-_SAME_SIZE = 0.02
+_SAME_SIZE = 0.02  # a judgement: sample sizes this close are of the same people
 
 
 class SnpRows(NamedTuple):
@@ -52,16 +50,23 @@ class SnpRows(NamedTuple):
 
 class SummaryEvidence(RegionEvidence):
     def __init__(self, snps: SnpRows, dropped: dict[str, int], is_in_sample: bool) -> None:
-        self.rows, self.variants, self.dropped = snps, snps.variants, dropped
-        self._is_in_sample = is_in_sample
+        self.rows, self.variants, self._is_in_sample = snps, snps.variants, is_in_sample
+        self.dropped = {reason: n for reason, n in dropped.items() if n}
 
     @cached_property
     def statistics(self) -> RegionStatistics:
-        return statistics_with_ld(self.rows.x, self.rows.cross, self._is_in_sample)
+        """The statistics within the span of the panel's rows; rough in a panel's huge regions."""
+        _, x, cross = self.rows
+        directions = find_directions(x, self._is_in_sample)
+        loadings, values = directions.loadings, directions.eigenvalues
+        projected = loadings.T @ cross / values[: directions.n_exact, None]
+        if directions.n_exact < len(values):
+            projected = np.vstack([projected, (cross - loadings @ projected) / np.sqrt(values[-1])])
+        return RegionStatistics(cross, row_squares(x), values, directions.dofs, loadings, projected)
 
 
 class ConditionedSnps(NamedTuple):
-    """What some given SNPs leave of others."""
+    """SNP statistics after regressing out the conditioning SNPs."""
 
     snps: SnpRows
     squares: Floats  # (P,) of the rows that are left
@@ -71,14 +76,14 @@ class ConditionedSnps(NamedTuple):
 
 @dataclass
 class SummarySource(Source):
-    """``ld_noise`` is the variance of the gap between the panel's and the study's r, near r = 0."""
+    """Matched z-scores with the LD of a panel."""
 
     summaries: MatchedSummaries
     panel: Panel
     traits: TraitSpectrum
     damping: float
     is_in_sample: bool
-    ld_noise: float
+    ld_noise: float  # the variance of the gap between the panel's and the study's r, near r = 0
     conditions: DosageBlock | None = None
 
     def read(self, region: Region) -> SummaryEvidence:
@@ -90,7 +95,7 @@ class SummarySource(Source):
             variants = variants[is_even]
         if not len(variants):
             nothing = SnpRows(variants, np.empty((0, 0), np.float32), np.empty((0, 0)))
-            return SummaryEvidence(nothing, {k: n for k, n in dropped.items() if n}, False)
+            return SummaryEvidence(nothing, dropped, False)
         block = self.panel.read(variants)
         snps = self._rows(block)
         if self.conditions and len(snps.variants):
@@ -99,27 +104,27 @@ class SummarySource(Source):
                 left = self.conditioned(snps, given)
                 snps = left.snps.take(left.is_kept)
         dropped |= block.dropped_counts(len(snps.variants))
-        return SummaryEvidence(snps, {k: n for k, n in dropped.items() if n}, self.is_in_sample)
+        return SummaryEvidence(snps, dropped, self.is_in_sample)
 
     def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
-        return (
-            super().suite(fit_null) if self.is_in_sample else Suite(self.traits, has_panel_ld=True)
-        )
+        if self.is_in_sample:
+            return super().suite(fit_null)
+        return Suite(self.traits, has_panel_ld=True)
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """From the z-scores and the panel's variance of the SNP; NaN where a trait lacks it."""
+        """Estimate effects from z and the panel's variance of the SNP; NaN where z is missing."""
         frequency, variance = self.panel.moments(variant)
         (z,), (shares,) = self.summaries.at(np.array([variant]))
         dofs = residual_dof(shares, self.summaries.n_samples) + 1
         z[shares == 0] = np.nan
         effects = [
-            least_squares(np.sqrt([n * variance]) * one, n * variance, np.array([n]), round(n))
-            for one, n in zip(z, dofs, strict=True)
+            least_squares(np.sqrt([n * variance]) * score, n * variance, np.array([n]), round(n))
+            for score, n in zip(z, dofs, strict=True)
         ]
         return frequency, SnpEffects(*np.array(effects)[:, :, 0].T)
 
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
-        """Which of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
+        """Whether each of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
         if not self.ld_noise:
             return np.ones(len(others.variants), dtype=bool)
         chromosomes, positions = self._places
@@ -132,7 +137,7 @@ class SummarySource(Source):
     def conditioned(
         self, snps: SnpRows, given: SnpRows, least_doubt: float = 0.0
     ) -> ConditionedSnps:
-        """``snps`` with ``given`` as covariates, and with z-scores shrunk for the panel's error.
+        """Condition ``snps`` on ``given``, and shrink their z-scores for the panel's error in LD.
 
         ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
         """
@@ -144,14 +149,13 @@ class SummarySource(Source):
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
         doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * self.panel.size + least_doubt * squares
-        cross = (
-            conditioning.rescaled(snps.cross - explained) * np.sqrt(left / (left + doubt))[:, None]
-        )
+        shrinkage = np.sqrt(left / (left + doubt))
+        cross = conditioning.rescaled(snps.cross - explained) * shrinkage[:, None]
         is_kept = left > MIN_UNEXPLAINED * squares
         return ConditionedSnps(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
 
     def _as_seen(self, cross: Floats, variants: Ints, given: Ints) -> Floats:
-        """What ``cross`` would be in the samples and traits that have each SNP."""
+        """Predict ``cross`` in the samples and traits that have each SNP."""
         if self.is_in_sample:
             return cross
         shares, theirs = self.summaries.at(variants)[1], self.summaries.at(given)[1].max(axis=1)
@@ -164,7 +168,7 @@ class SummarySource(Source):
             z = expected_z(z, shares, self._covariance)
         if self.damping:
             z = damped(z, self.summaries.allele_counts(block.variants), self.damping)
-        cross = cross_products(z, row_squares(block.values), self.traits)
+        cross = z * np.sqrt(row_squares(block.values))[:, None] @ self.traits.to_directions
         return SnpRows(block.variants, block.values, cross)
 
     @cached_property
@@ -197,7 +201,8 @@ class SummarySources(Sources):
         dof, noise = _ENDLESS, 1 / n_panel + 1 / fewest
         if is_in_sample:  # The smaller set of samples is part of the larger.
             fewest, most = min(fewest, n_panel), max(most, n_panel)
-            dof, noise = round(most) - 1, (1 / fewest - 1 / most) * (1 - fewest / most > _SAME_SIZE)
+            dof = round(most) - 1
+            noise = 1 / fewest - 1 / most if 1 - fewest / most > _SAME_SIZE else 0.0
         noise = max(noise, panel.least_noise)
         null = summary_null(summaries, panel, correlation, dof, is_in_sample)
         return cls(SummarySource(summaries, panel, *null, is_in_sample, noise, conditions))
@@ -216,10 +221,8 @@ class SummarySources(Sources):
 
     def source(self, group: int) -> tuple[SummarySource, SourceFacts]:
         traits = self.only.traits
-        return self.only, SourceFacts(
-            cca_rank=traits.cca_rank, has_cca=traits.has_cca, n_negative=0
-        )
+        facts = SourceFacts(cca_rank=traits.cca_rank, has_cca=traits.has_cca, n_negative=0)
+        return self.only, facts
 
     def can_hold(self, n_snps: int) -> bool:
-        n_calls = n_snps * self.only.panel.size
-        return super().can_hold(n_snps) and n_calls <= limits.REGION_CALLS
+        return super().can_hold(n_snps) and n_snps * self.only.panel.size <= limits.REGION_CALLS

@@ -1,4 +1,4 @@
-"""z-scores of a SNP that some traits lack, or have in fewer of their samples than others do."""
+"""Correct z-scores for unequal sample sizes between traits, and for alleles with few carriers."""
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -6,17 +6,19 @@ from scipy.special import chdtri, ndtri
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.stats.traits import TraitSpectrum
 
-EVEN = 0.985  # Shares are rounded to whole percent.
-_BATCH_CELLS = 2**21
-_FEW_COPIES, _FEWEST_SNPS, _BINS = 1000, 200, 8
-_FALSE_ALARM, _SIGNIFICANT = 1e-3, 1e-8
-# By Cornish and Fisher's expansion, one trait needs twice its kurtosis at z = 5. The sum of R
-# squares needs Mardia's kurtosis over about 8 R by its variance alone, and more for its skewness.
-_BY_TRAIT, _JOINTLY = 2.0, 1 / 3
+EVEN = 0.985  # Shares are rounded to whole percent, so 99% may be all.
+_BATCH_CELLS = 2**21  # 16 MB of doubles
+_FEW_COPIES = 1000  # a judgement: with more minor alleles, a z-score is as good as normal
+_FEWEST_SNPS = 200  # a judgement: fewer rare SNPs cannot show a kurtosis
+_BINS = 8  # of MAF; a judgement: finer bins have noisier variances
+_FALSE_ALARM = 1e-3  # the chance that normal traits are damped
+_SIGNIFICANT = 1e-8  # Larger z-scores are capped here, as they may be true effects.
+_BY_TRAIT = 2.0  # times a trait's kurtosis, by the Cornish-Fisher expansion at z = 5
+_JOINTLY = 1 / 3  # times Mardia's kurtosis over the rank: 1/8 for the variance, more for skewness
 
 
 def relative_shares(shares: Floats) -> Floats:
-    """Each trait's share of its usual samples, (P, K), relative to the SNP's best trait.
+    """Scale each trait's share of its usual samples, (P, K), by the SNP's largest share.
 
     Samples that lack the SNP in every trait leave the traits' correlation as it is.
     """
@@ -24,7 +26,7 @@ def relative_shares(shares: Floats) -> Floats:
 
 
 def expected_z(z: Floats, shares: Floats, covariance: Floats) -> Floats:
-    """What the z-scores, (P, K), are expected to be by chance in all samples, given those seen.
+    """Predict the null z-scores of all samples, (P, K), from those of the samples with the SNP.
 
     A trait with the share f of its samples has sqrt(f) z + sqrt(1 - f) e. The noise e is taken to
     be the sum of what independent losses of samples and nested ones would give, which is more than
@@ -47,20 +49,17 @@ def expected_z(z: Floats, shares: Floats, covariance: Floats) -> Floats:
     return result
 
 
-# Smaller z-scores for alleles with few carriers, who can share outlying traits by chance.
-#
-# This stands in for the guard, which needs individuals. With c copies of the minor allele, a
-# z-score has about the trait's excess kurtosis over c, and its skewness over the root of c. So its
-# square is divided by 1 + damping / c.
-
-
 def damped(z: Floats, copies: Floats, damping: float) -> Floats:
-    """``z`` and ``copies`` are (P, K)."""
+    """Shrink the z-scores, (P, K), of alleles whose few carriers may share outlying traits.
+
+    This stands in for the guard, which needs individuals. With c copies of the minor allele, a
+    z-score has about the trait's excess kurtosis over c, and its skewness over the root of c.
+    """
     return np.asarray(z / np.sqrt(1 + damping / np.maximum(copies, 0.5)))
 
 
 def needed_damping(z: Floats, copies: Floats, stretches: Ints, traits: TraitSpectrum) -> float:
-    """From the traits' kurtosis, as far as the genome's z-scores show it beyond doubt; else 0.
+    """Estimate the damping from the traits' kurtosis, or return 0 if that is not significant.
 
     ``z`` is for the minor allele, and ``copies`` is (M,). The kurtosis of each trait, and of all
     together, is the slope of that of the z-scores on 1 / copies. Skewness shows in far fewer SNPs,
@@ -69,16 +68,16 @@ def needed_damping(z: Floats, copies: Floats, stretches: Ints, traits: TraitSpec
     if np.count_nonzero(copies < _FEW_COPIES) < _FEWEST_SNPS:
         return 0.0
     rank, rarity = traits.cca_rank, 1 / np.maximum(copies, 1)
-    least = -ndtri(_FALSE_ALARM / (3 * z.shape[1] + 1))
+    critical = -ndtri(_FALSE_ALARM / (3 * z.shape[1] + 1))
     bins = np.argsort(np.argsort(copies, kind="stable")) * _BINS // len(copies)
     starts = np.flatnonzero(np.diff(stretches, prepend=-1))
 
     def slopes(x: Floats, y: Floats) -> Floats:
-        """Of each column of y, or 0 where that could be chance. SNPs of a stretch are in LD."""
+        """Regress each column of y on x, with errors by stretch for LD; 0 if not significant."""
         sums = np.add.reduceat(x[:, None] * y, starts)
         total = sums.sum(axis=0)
-        is_sure = np.abs(total) > least * sums.std(axis=0) * np.sqrt(len(starts))
-        return np.asarray(is_sure * (len(starts) > least**2) * total / max(x @ x, 1e-300))
+        is_sure = np.abs(total) > critical * sums.std(axis=0) * np.sqrt(len(starts))
+        return np.asarray(is_sure * (len(starts) > critical**2) * total / max(x @ x, 1e-300))
 
     def kurtosis(squares: Floats, dof: int) -> float:
         squares = np.minimum(squares, chdtri(dof, _SIGNIFICANT))

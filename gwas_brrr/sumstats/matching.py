@@ -18,7 +18,7 @@ from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.options.data import DataOptions, split_names
 from gwas_brrr.parallel import map_threads
 from gwas_brrr.sumstats.panel import Panel
-from gwas_brrr.sumstats.quality import TraitMatcher
+from gwas_brrr.sumstats.quality import TraitMatcher, TraitReport
 from gwas_brrr.sumstats.z_scores import USUAL
 from gwas_brrr.variants.alleles import AlleleMatcher
 from gwas_brrr.variants.index import all_variants
@@ -26,12 +26,12 @@ from gwas_brrr.variants.index import all_variants
 log = logging.getLogger(__name__)
 
 _MAX_READERS = 8  # Each holds the panel's rows of one file.
-_WARNINGS_OF_A_KIND = 2
+_WARNINGS_OF_A_KIND = 2  # Further traits are only named, to keep the log readable.
 
 
 @dataclass(frozen=True)
 class MatchedSummaries:
-    """Column j of each array is variant j of the panel."""
+    """All traits' results. Column j of each array is variant j of the panel."""
 
     trait_names: tuple[str, ...]
     z: Floats32  # (K, V) for the allele that the panel counts; 0 where there is no result
@@ -42,24 +42,21 @@ class MatchedSummaries:
 
     @cached_property
     def n_results(self) -> Ints:
-        """For each variant, the traits that have it."""
-        counts = np.zeros(self.shares.shape[1], dtype=np.int64)
-        for own in self.shares:
-            counts += own > 0
-        return counts
+        """The number of traits that have each variant."""
+        return np.asarray(sum(row > 0 for row in self.shares))  # by rows, to spare memory
 
     @cached_property
     def is_used(self) -> Bools:
         return 2 * self.n_results > len(self.trait_names)
 
     def allele_counts(self, variants: Ints) -> Floats:
-        """The copies of the minor allele that each trait's samples should hold, (P, K)."""
+        """Return the expected minor allele count in each trait's samples, (P, K)."""
         minor = 0.5 - np.abs(self.frequencies[variants, None] - 0.5)
         most = self.shares[:, variants].max(axis=0)[:, None] / USUAL
         return np.asarray(2 * minor * most * self.n_samples)
 
     def at(self, variants: Ints) -> tuple[Floats, Floats]:
-        """The z-scores and the shares, each (P, K)."""
+        """Return the z-scores and the shares, each (P, K)."""
         return self.z[:, variants].T.astype(float), self.shares[:, variants].T.astype(float)
 
 
@@ -86,28 +83,27 @@ def match_summaries(
     max_missing: float,
     threads: int,
 ) -> MatchedSummaries:
-    """To all of the panel, whatever the filters, so that every part of a scan sees the same."""
-    table = panel.table
-    matcher = AlleleMatcher(all_variants(table), panel.samples)
+    """Match the files to the whole panel, unfiltered, so that every shard sees the same."""
+    matcher = AlleleMatcher(all_variants(panel.table), panel.samples)
     # Zeros take no memory until they are written, so neither do chromosomes without results.
-    shape = len(traits), len(table.variants)
+    shape = len(traits), len(panel.table.variants)
     z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
-    match = TraitMatcher(matcher, table, sample_size)
+    match = TraitMatcher(matcher, panel.table, sample_size)
 
-    def read(number: int) -> tuple[float, float, str, dict[str, str]]:
-        one = match(traits[number])
-        z[number, one.rows], shares[number, one.rows] = one.z, one.shares
-        return one.n_samples, one.most_samples, one.note, one.warnings
+    def read(number: int) -> TraitReport:
+        found = match(traits[number])
+        z[number, found.rows], shares[number, found.rows] = found.z, found.shares
+        return found.report
 
-    sizes, doubts = [], defaultdict(list)
-    results = map_threads(read, range(len(traits)), min(threads, _MAX_READERS))
-    for trait, (*counts, note, warnings) in zip(traits, results, strict=True):
-        sizes.append(counts)
-        log.info("%s", note)
-        for kind, text in warnings.items():
-            doubts[kind].append((trait.trait, text))
+    sizes, by_kind = [], defaultdict(list)
+    reports = map_threads(read, range(len(traits)), min(threads, _MAX_READERS))
+    for trait, report in zip(traits, reports, strict=True):
+        sizes.append((report.n_samples, report.most_samples))
+        log.info("%s", report.note)
+        for kind, text in report.warnings.items():
+            by_kind[kind].append((trait.trait, text))
     pa.default_memory_pool().release_unused()
-    for found in doubts.values():
+    for found in by_kind.values():
         texts = [text for _, text in found[:_WARNINGS_OF_A_KIND]]
         if others := [name for name, _ in found[_WARNINGS_OF_A_KIND:]]:
             texts[-1] += f" The like holds for {listing(others, 20)}."
@@ -128,7 +124,7 @@ def _without_sparse_traits(matched: MatchedSummaries, max_missing: float) -> Mat
             f"No variant has a result for most of the traits {listing(names)}. If the files are "
             "one trait's chromosomes, list them under that trait in a manifest."
         )
-    lacking = np.array([1 - np.count_nonzero(own[matched.is_used]) / n_used for own in shares])
+    lacking = np.array([1 - np.count_nonzero(row[matched.is_used]) / n_used for row in shares])
     if not (is_sparse := lacking > max_missing).any():
         return matched
     reason = f"without a result for over {max_missing:.0%} of the SNPs (--max-trait-missing)"
@@ -138,13 +134,9 @@ def _without_sparse_traits(matched: MatchedSummaries, max_missing: float) -> Mat
     kept = np.flatnonzero(~is_sparse)
     for new, old in enumerate(kept):  # In place, as a copy would double the memory.
         z[new], shares[new] = z[old], shares[old]
-    return replace(
-        matched,
-        trait_names=tuple(names[trait] for trait in kept),
-        z=z[: len(kept)],
-        shares=shares[: len(kept)],
-        n_samples=matched.n_samples[kept],
-    )
+    names, sizes = tuple(names[trait] for trait in kept), matched.n_samples[kept]
+    z, shares = z[: len(kept)], shares[: len(kept)]
+    return replace(matched, trait_names=names, z=z, shares=shares, n_samples=sizes)
 
 
 def _log_summaries(matched: MatchedSummaries) -> None:

@@ -1,4 +1,4 @@
-"""How the traits' z-scores behave by chance: their covariance, and the tails of rare alleles."""
+"""Fit the z-scores' null distribution: their covariance, and the tails of rare alleles."""
 
 import logging
 from typing import NamedTuple
@@ -12,27 +12,33 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.matrices import MatrixSource, read_named_matrix
 from gwas_brrr.sumstats.corrections import expected_z, needed_damping
 from gwas_brrr.sumstats.covariance import (
+    FlooredSpectrum,
     NullCovariance,
     calmer_half,
     null_covariance,
     reconciled,
+    with_floor,
     with_margin,
 )
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.panel import Panel
-from gwas_brrr.sumstats.products import FlooredSpectrum, with_floor
 
 log = logging.getLogger(__name__)
 
-# Rounding, missing cells and outliers fill a direction of the traits with less variance than this.
-_FLOOR, _EXACT_FLOOR = 0.01, 1e-6
-_LOOSE_FIT = 1.5
-_LEAST_DAMPING = 6.0
-_MOST_SNPS, _MOST_SNPS_PER_TRAIT = 60_000, 100
+_FLOOR = 0.01  # Rounding, missing cells and outliers fill a direction with less variance than this.
+_EXACT_FLOOR = 1e-6  # the same for an exact correlation, where only rounding is left
+_LOOSE_FIT = 1.5  # a judgement: the ratio of variances at which a correlation is not exact
+_LEAST_DAMPING = 6.0  # enough for the traits far from normal of docs/validation.md
+_MOST_SNPS = 60_000  # a judgement, as are the next four: time against precision
+_MOST_SNPS_PER_TRAIT = 100
 _MOST_FILLED = 20_000
-_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT = 200, 10
-_STRETCH_BASES, _STRETCH_SNPS = 500_000, 200
-_INFLATED, _POLYGENIC, _SAME_TRAIT = 1.05, 1.2, 0.9999
+_FEWEST_SNPS = 200
+_FEWEST_SNPS_PER_TRAIT = 10
+_STRETCH_BASES = 500_000  # a judgement: about as far as a hit's LD reaches
+_STRETCH_SNPS = 200  # a limit too, so that dense panels have enough stretches
+_INFLATED = 1.05  # the mean z^2 that is customarily called inflated
+_POLYGENIC = 1.2  # a judgement: from this mean z^2 on, the loss of power merits a warning
+_SAME_TRAIT = 0.9999  # a correlation that two real traits hardly reach
 
 
 class SummaryNull(NamedTuple):
@@ -41,7 +47,7 @@ class SummaryNull(NamedTuple):
 
 
 def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
-    """``--trait-correlation``, for these traits. A covariance is scaled to a correlation."""
+    """Read ``--trait-correlation`` for these traits. A covariance is scaled to a correlation."""
     source, matrix = read_named_matrix(given, "The trait_correlation")
     if absent := [name for name in names if name not in matrix]:
         raise InputError(
@@ -50,14 +56,8 @@ def given_correlation(given: MatrixSource, names: list[str]) -> pd.DataFrame:
         )
     matrix = matrix.loc[names, names]
     scales = np.sqrt(np.diag(matrix))
-    is_covariance = not np.allclose(scales, 1, atol=1e-3)
-    log.info(
-        "%s gives the traits' %s.",
-        *(
-            source,
-            "covariance, which is scaled to a correlation" if is_covariance else "correlation",
-        ),
-    )
+    scaling = "" if np.allclose(scales, 1, atol=1e-3) else "covariance, which is scaled to a "
+    log.info("%s gives the traits' %scorrelation.", source, scaling)
     return pd.DataFrame(matrix.to_numpy() / np.outer(scales, scales), names, names)
 
 
@@ -68,7 +68,7 @@ def summary_null(
     dof: int,
     is_in_sample: bool,
 ) -> SummaryNull:
-    """``given`` is the user's correlation. Only for traits of the same samples is it exact."""
+    """Fit the null. ``given``, the user's correlation, is exact only for the same samples."""
     names, sizes = list(summaries.trait_names), summaries.n_samples
     variants, stretches = _sample(summaries, panel)
     z, shares = summaries.at(variants)
@@ -90,8 +90,7 @@ def summary_null(
         log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
 
     # Missing cells are 0 here, which would look like an outlier among correlated traits.
-    is_whole = np.count_nonzero(shares, axis=1) == len(names)
-    whole = np.flatnonzero(is_whole)
+    whole = np.flatnonzero(shares.all(axis=1))
     if len(whole) < min(len(z), _MOST_FILLED):
         whole = np.union1d(whole, np.arange(0, len(z), 1 + len(z) // _MOST_FILLED))
     z = expected_z(z[whole], np.sign(shares[whole]), traits.gram / dof)
@@ -127,7 +126,7 @@ def _fits_closely(given: Floats, z: Floats) -> bool:
 
 
 def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Floats, float]:
-    """The covariance to use, and the floor of its eigenvalues."""
+    """Check a given correlation. Return the covariance to use, and its eigenvalues' floor."""
     floor = _EXACT_FLOOR if is_exact else _FLOOR
     if (lowest := float(np.linalg.eigvalsh(given)[0])) < -_EXACT_FLOOR:
         floor = max(_FLOOR, -lowest)
@@ -150,7 +149,7 @@ def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Float
 
 
 def _sample(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Ints]:
-    """SNPs from all over the genome, in its order, and the stretch that each lies in."""
+    """Sample SNPs from all over the genome, in its order, and number the stretch of each."""
     minor = 0.5 - np.abs(summaries.frequencies - 0.5)
     rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
     table = panel.table.variants
@@ -158,11 +157,8 @@ def _sample(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Ints]:
     positions = table["pos"].to_numpy()[rows]
     most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
     order = np.lexsort((positions, chromosomes))[:: 1 + len(rows) // most]
-    parts = (
-        chromosomes[order],
-        positions[order] // _STRETCH_BASES,
-        np.arange(len(order)) // _STRETCH_SNPS,
-    )
+    by_count = np.arange(len(order)) // _STRETCH_SNPS
+    parts = chromosomes[order], positions[order] // _STRETCH_BASES, by_count
     return rows[order], np.cumsum(np.diff(parts, prepend=-1).any(axis=0))
 
 
@@ -178,17 +174,16 @@ def _estimated(seen: NullCovariance, names: list[str]) -> Floats:
     variances = seen.matrix.diagonal()
     pairs = np.triu(seen.matrix / np.sqrt(np.outer(variances, variances)), 1)
     first, second = divmod(int(np.abs(pairs).argmax()), len(names))
+    pair = f"{names[first]} and {names[second]}"
     log.info(
         "Estimated the traits' correlation from %s SNPs away from signals, worth %s independent "
-        "ones. The strongest is %.2f, of %s and %s. The z-scores have a variance of %.2f to %.2f.",
+        "ones. The strongest is %.2f, of %s. The z-scores have a variance of %.2f to %.2f.",
         *(f"{seen.n_snps:,}", f"{seen.n_independent:,.0f}", pairs[first, second]),
-        *(names[first], names[second], variances.min(), variances.max()),
+        *(pair, variances.min(), variances.max()),
     )
     if abs(pairs[first, second]) > _SAME_TRAIT:
-        log.warning(
-            "%s and %s have the same results. Check the files.", names[first], names[second]
-        )
-    if wide := [name for name, one in zip(names, variances, strict=True) if one > _POLYGENIC]:
+        log.warning("%s have the same results. Check the files.", pair)
+    if wide := [names[trait] for trait in np.flatnonzero(variances > _POLYGENIC)]:
         log.warning(
             "Even away from signals, the z-scores of %s have a variance above %g, from polygenic "
             "effects or confounding. All tests but lm take that as noise, which costs power. "

@@ -25,7 +25,7 @@ _VARIANCE = 0.4  # of a SNP with a frequency near 0.3
 
 
 class Panel(ABC):
-    """Gives each SNP a row whose products with the other SNPs' rows are their LD."""
+    """A source of LD: each SNP has a row, and the rows' products are the SNPs' covariances."""
 
     table: VariantTable
     samples: Ints | None = None  # None for a matrix, which does not say who is behind it
@@ -51,12 +51,8 @@ class GenotypePanel(Panel):
                 f"The panel {genotypes.source} has {len(samples)} sample(s), too few to measure "
                 f"LD. Give one of {SMALL_PANEL} or more."
             )
-        self.table, self.samples, self.size, self.maf = (
-            genotypes,
-            samples,
-            len(samples),
-            options.maf,
-        )
+        self.table, self.samples = genotypes, samples
+        self.size, self.maf = len(samples), options.maf
         self._dosages = DosageReader(genotypes, samples, options.maf, options.geno)
         self.id_list = self._dosages.id_list
 
@@ -65,13 +61,12 @@ class GenotypePanel(Panel):
 
     def moments(self, variant: int) -> tuple[float, float]:
         counts = self._dosages.genotypes.read(np.array([variant]), self._dosages.samples)
-        return float(np.nanmean(counts, dtype=float) / 2), float(
-            np.nanvar(counts, None, float, ddof=1)
-        )
+        mean, variance = np.nanmean(counts, dtype=float), np.nanvar(counts, dtype=float, ddof=1)
+        return float(mean / 2), float(variance)
 
 
 class MatrixPanel(Panel):
-    """The rows are those of the matrix's root, scaled to the variance of a common SNP."""
+    """An LD matrix as a panel: the rows of its root, scaled to the variance of a common SNP."""
 
     def __init__(self, matrix: LdMatrix, options: DataOptions) -> None:
         if options.keep is not None or options.remove is not None:

@@ -20,21 +20,27 @@ from gwas_brrr.variants.dosages import describe_dropped
 
 _VARIANT = ["chrom", "id", "pos", "effect_allele", "other_allele"]
 _FEWEST = 20  # variants, to judge a file by their share
-_MAX_CONTRADICTED = 0.1
-_FAR_RARER, _FEW_COPIES = 0.1, 100
-# On another build few positions meet, and then the alleles agree less than half of the time.
-_MIN_ALIKE, _NO_OVERLAP, _LOW_OVERLAP = 0.7, 0.01, 0.2
+_MAX_CONTRADICTED = 0.1  # a judgement: more such rows mean a wrong column, not stray faults
+_FAR_RARER = 0.1  # of the panel's MAF; a judgement, as is the count below which that matters
+_FEW_COPIES = 100
+_MIN_ALIKE = 0.7  # Where positions meet by chance, the alleles agree less than half of the time.
+_NO_OVERLAP = 0.01  # On another build about so few positions meet.
+_LOW_OVERLAP = 0.2  # a judgement: the share of matches below which a warning is due
 _MAX_FST = 0.01  # European populations differ by less, and those of two continents by about 0.1.
+
+
+class TraitReport(NamedTuple):
+    n_samples: float  # the usual number
+    most_samples: float  # of any row
+    note: str
+    warnings: dict[str, str]  # by kind
 
 
 class TraitScores(NamedTuple):
     rows: Ints  # of the panel
     z: Floats32  # for the allele that the panel counts
     shares: NDArray[np.uint8]
-    n_samples: float  # the usual number
-    most_samples: float  # of any row
-    note: str
-    warnings: dict[str, str]  # by kind
+    report: TraitReport
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,7 @@ class TraitMatcher:
 
     def __call__(self, trait: TraitFiles) -> TraitScores:
         table, n_rows, most, first = self._in_panel(trait)
-        given = trait.n_samples or self.sample_size
-        usual = usual_size(table) or given
+        usual = usual_size(table) or trait.n_samples or self.sample_size
         wanted = _variant_list(trait.source, table, usual or np.inf)
         match = self.matcher.match(wanted)
         self._require_overlap(match, n_rows, first)
@@ -67,22 +72,19 @@ class TraitMatcher:
         }
         if match.n_twins:
             faults["repeated"] = pd.Index(match.rows).duplicated()
-        dropped = Counter(
-            {
-                "ambiguous in strand": match.strands.n_unsettled,
-                "indels that may be the opposite change": len(match.doubtful_indels),
-                "repeated": match.n_repeats,
-                "with other alleles than the panel's": match.n_unlike,
-            }
-        )
-        kept = np.ones(len(table), dtype=bool)
+        unmatched = {
+            "ambiguous in strand": match.strands.n_unsettled,
+            "indels that may be the opposite change": len(match.doubtful_indels),
+            "repeated": match.n_repeats,
+            "with other alleles than the panel's": match.n_unlike,
+        }
+        dropped, kept = Counter(unmatched), np.ones(len(table), dtype=bool)
         n_absent = n_rows - len(table) - dropped.total()
         for reason, is_faulty in faults.items():
             dropped[reason] += int(np.count_nonzero(kept & is_faulty))
             kept &= ~is_faulty
-        warnings = _score_warnings(wanted, match, scores) | self._variant_warnings(
-            wanted, match, n_rows
-        )
+        warnings = _score_warnings(wanted, match, scores)
+        warnings |= self._variant_warnings(wanted, match, n_rows)
         if not kept.any():
             raise InputError(
                 f"{trait.source} has no usable result for a variant of the panel: there are "
@@ -92,11 +94,11 @@ class TraitMatcher:
             f"{trait.trait}: {_reading(trait)}; N = {usual:,.0f}. Of {n_rows:,} rows, "
             f"{n_absent:,} are absent from the panel and {len(table):,} match: {match.tally}."
         )
-        if n_pairs := match.strands.n_pairs:
-            how = (
-                "by frequency or the other variants" if match.strands.some_changed else "as written"
+        if (strands := match.strands).n_pairs:
+            how = "by frequency or the other variants" if strands.some_changed else "as written"
+            note += (
+                f" {strands.n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
             )
-            note += f" {n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
         if np.isnan(wanted.frequencies).all() and self.panel.paths:
             note += " It has no allele frequencies to check the panel against."
         if +dropped:
@@ -104,11 +106,11 @@ class TraitMatcher:
         if n_corrected := np.count_nonzero(scores.is_corrected & kept):
             note += f" {n_corrected:,} z-score(s) follow a corrected p-value, not beta / se."
         z = np.where(match.swapped, -scores.z, scores.z)[kept]
-        shares = scores.shares[kept]
-        return TraitScores(match.rows[kept], z, shares, usual, max(most, usual), note, warnings)
+        report = TraitReport(usual, max(most, usual), note, warnings)
+        return TraitScores(match.rows[kept], z, scores.shares[kept], report)
 
     def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, float, VariantList]:
-        """The rows that may be in the panel; and of all rows, the number, the top N and two."""
+        """Read the rows that may match the panel. Of all rows, give the count, top N and two."""
         held, n_rows, most, first = [], 0, 0.0, None
         for block in (block for part in trait.parts for block in part.blocks() if len(block)):
             n_rows, sizes = n_rows + len(block), numbers(block, "n")
@@ -118,7 +120,7 @@ class TraitMatcher:
             may = self.matcher.lookup.may_hold(chroms, block["pos"].to_numpy(), ids)
             held.append(block if may.all() else block.filter(may))
         if not first:
-            tests = " of the additive test (ADD)" * ("test" in trait.parts[0].layout.columns)
+            tests = " of the additive test (ADD)" if "test" in trait.parts[0].layout.columns else ""
             raise InputError(f"{trait.source} has no rows{tests}. Check that its run finished.")
         return pa.concat_tables(held), n_rows, most, first
 
@@ -128,11 +130,11 @@ class TraitMatcher:
         is_chance = n_met >= _FEWEST and n_found < _MIN_ALIKE * n_met
         if n_found and n_found >= min(_NO_OVERLAP * possible, _FEWEST) and not is_chance:
             return
-        ours, two = VariantList("", self.panel.variants, np.empty(0)), np.array([0, -1])
+        listed, two = VariantList("", self.panel.variants, np.empty(0)), np.array([0, -1])
         raise InputError(
             f"Only {n_found:,} of the {n_rows:,} variants of {first.source} are in "
             f"{self.panel.source}, and {match.n_unlike:,} more meet other alleles there. The first "
-            f"has {first.examples(two)}; the panel has {ours.examples(two)}, with IDs such as "
+            f"has {first.examples(two)}; the panel has {listed.examples(two)}, with IDs such as "
             f"{self.panel.labels[0]}. The likely cause is another genome build: give both rsIDs, "
             "or take a panel of the file's build. Else check chromosomes (--chr-map) and alleles."
         )
@@ -142,10 +144,10 @@ class TraitMatcher:
     ) -> dict[str, str]:
         source, panel, n_found, found = wanted.source, self.panel.source, len(match.found), {}
         if match.n_moved:
-            is_build = match.n_moved > _NO_OVERLAP * n_found
+            cause = ", which seems to be on another genome build"
             found["build"] = (
                 f"{match.n_moved:,} variant(s) of {source} lie elsewhere in {panel}"
-                f"{', which seems to be on another genome build' * is_build}. They are matched by "
+                f"{cause if match.n_moved > _NO_OVERLAP * n_found else ''}. They are matched by "
                 "rsID and alleles instead. Regions must be on the panel's build."
             )
         if n_found < _LOW_OVERLAP * min(n_rows, len(self.panel.variants)):
@@ -210,15 +212,13 @@ def _score_warnings(wanted: VariantList, match: AlleleMatch, scores: Scores) -> 
 
 
 def _is_far_rarer(wanted: VariantList, match: AlleleMatch) -> Bools:
-    """Tests allow for few carriers by the panel's frequency, which must not overstate them."""
-    ours, theirs = (
-        0.5 - np.abs(f - 0.5) for f in (wanted.frequencies[match.found], match.frequencies)
-    )
-    return np.asarray((ours < _FAR_RARER * theirs) & (2 * ours * wanted.n_samples < _FEW_COPIES))
+    """Whether the panel's MAF, by which the tests allow for few carriers, overstates them."""
+    maf, panel = 0.5 - np.abs(np.stack((wanted.frequencies[match.found], match.frequencies)) - 0.5)
+    return np.asarray((maf < _FAR_RARER * panel) & (2 * maf * wanted.n_samples < _FEW_COPIES))
 
 
 def _fst(wanted: VariantList, match: AlleleMatch) -> float:
-    """Hudson's Fst between study and panel, with each variant's alleles the closer way round."""
+    """Estimate Hudson's Fst between study and panel, with the alleles the closer way round."""
     p, q = wanted.frequencies[match.found], match.frequencies
     if (known := np.isfinite(p + q)).sum() < _FEWEST:
         return 0.0

@@ -1,4 +1,4 @@
-"""A file's effects as z-scores on one scale, checked against its p-values and sample sizes."""
+"""Turn a file's effects into z-scores, and check them against its p-values and sample sizes."""
 
 from typing import NamedTuple
 
@@ -10,18 +10,22 @@ from scipy.special import ndtri_exp
 from gwas_brrr.arrays import Bools, Floats, Floats32
 
 USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
-LOW_SHARE = 0.5
-# How far the z-score of a p-value may lie from the effect's: this much, and a share of its size.
-_ROUNDING, _CONTRADICTION, _CORRECTION = (0.02, 0.02), (0.5, 0.1), (0.5, 0.3)
+LOW_SHARE = 0.5  # a judgement: with less of the usual N, a result is dropped
+# Judgements of how far a p-value's z-score may lie from the effect's: a constant, and a share of z.
+_ROUNDING = 0.02, 0.02
+_CONTRADICTION = 0.5, 0.1
+_CORRECTION = 0.5, 0.3  # for programs that correct p-values, as by Firth or the saddle point
 _CLAMPED = 8.0  # Some programs give no p-value below 1e-16, which is a z-score of 8.3.
-_ROUNDED_TO_ZERO, _NOTABLE = 2.8, 3.0
-_LARGEST = 1e4
-_BLOCK_ROWS = 2**15
-_FEWEST, _COMMON = 20, 0.01
+_ROUNDED_TO_ZERO = 2.8  # the z-score of p = 0.005, which two decimals write as 0
+_NOTABLE = 3.0  # a judgement: a smaller z-score sways no finding
+_LARGEST = 1e4  # above any z-score that a real study can reach
+_BLOCK_ROWS = 2**15  # few enough for the processor's cache
+_FEWEST = 20  # variants, for a median
+_COMMON = 0.01  # the customary least MAF of a common variant
 
 
 class Scores(NamedTuple):
-    """For each row of a file."""
+    """The z-score and the checks of each row of a file."""
 
     z: Floats32  # the correlation with the trait, times the root of N - 1; NaN where there is none
     shares: NDArray[np.uint8]  # of the usual sample size, in whole percent
@@ -35,14 +39,14 @@ def numbers(rows: pa.Table, name: str) -> Floats:
 
 
 def usual_size(rows: pa.Table) -> float | None:
-    """The median sample size, if the file gives any."""
+    """Return the median sample size, if the file gives any."""
     sizes = numbers(rows, "n")
     return float(np.median(known)) if len(known := sizes[sizes > 0]) else None
 
 
 def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
-    """``rows`` has the standard columns. A t statistic becomes the score test's z, which is linear
-    in the trait and so keeps the relations between traits and between SNPs.
+    """Compute z-scores from the standard columns. A t statistic becomes the score test's z, which
+    is linear in the trait and so keeps the relations between traits and between SNPs.
     """
     starts = range(0, len(rows), _BLOCK_ROWS)
     blocks = [_scores(rows.slice(start, _BLOCK_ROWS), usual, corrects_p) for start in starts]
@@ -79,10 +83,8 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
             t = np.where(from_p, signs * np.sqrt(squares), t)
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan
-    is_low = shares < LOW_SHARE * USUAL
-    return Scores(
-        z.astype(np.float32), shares.astype(np.uint8), is_contradicted, is_low, is_corrected
-    )
+    is_low, percent = shares < LOW_SHARE * USUAL, shares.astype(np.uint8)
+    return Scores(z.astype(np.float32), percent, is_contradicted, is_low, is_corrected)
 
 
 def residual_dof(shares: Floats, usual: float | Floats) -> Floats:
@@ -90,7 +92,7 @@ def residual_dof(shares: Floats, usual: float | Floats) -> Floats:
 
 
 def _has_little_information(se: Floats, frequencies: Floats) -> Bools:
-    """Without a column of N: it is in proportion to 1 / (se^2 f (1 - f))."""
+    """Whether N, which is in proportion to 1 / (se^2 f (1 - f)), is low."""
     with np.errstate(all="ignore"):
         information = 1 / (se**2 * frequencies * (1 - frequencies))
     is_known = np.isfinite(information) & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)

@@ -5,8 +5,7 @@ import pytest
 from scipy.linalg import eigh
 
 from gwas_brrr.sumstats.corrections import expected_z, needed_damping
-from gwas_brrr.sumstats.covariance import calmer_half, null_covariance
-from gwas_brrr.sumstats.products import FlooredSpectrum
+from gwas_brrr.sumstats.covariance import FlooredSpectrum, calmer_half, null_covariance
 
 TRUTH = 0.97 ** np.abs(np.subtract.outer(np.arange(8), np.arange(8)))
 STRETCHES = np.arange(20_000) // 100

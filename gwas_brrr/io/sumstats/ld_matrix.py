@@ -15,7 +15,9 @@ from gwas_brrr.io.variant_table import VariantTable
 
 log = logging.getLogger(__name__)
 
-_ROUNDING, _PRINTED, _MOST_NEGATIVE = 1e-6, 1e-3, 0.1
+_ROUNDING = 1e-6  # the error of an eigenvalue from single precision
+_PRINTED = 1e-3  # and from a matrix that was written with a few decimals
+_MOST_NEGATIVE = 0.1  # of the trace; a judgement of how much can be mended
 
 
 class LdMatrix(VariantTable):
@@ -47,9 +49,8 @@ class LdMatrix(VariantTable):
         self.root, self.was_mended = _root(values / np.outer(self.scales, self.scales))
         self.variants = _variants(z_scores.loc[ids])
         described = self.variants.set_index("id").reindex(z_scores.index)
-        self.z_scores = pd.concat(
-            [z_scores.drop(columns=described.columns, errors="ignore"), described], axis=1
-        )
+        traits = z_scores.drop(columns=described.columns, errors="ignore")
+        self.z_scores = pd.concat([traits, described], axis=1)
 
     @property
     def source(self) -> str:
@@ -63,7 +64,7 @@ class LdMatrix(VariantTable):
 
 
 def _root(correlation: Floats) -> tuple[Floats, bool]:
-    """L, such that L L' is the matrix less its negative eigenvalues; and whether it had any."""
+    """Factor the matrix, less its negative eigenvalues, as L L'. Say too whether it had any."""
     values, vectors = np.linalg.eigh(correlation)
     if (lost := -values[values < 0].sum() / len(values)) > _MOST_NEGATIVE:
         raise InputError(
@@ -83,7 +84,7 @@ def _root(correlation: Floats) -> tuple[Floats, bool]:
 
 
 def _variants(z_scores: pd.DataFrame) -> pd.DataFrame:
-    """Without places in columns or IDs, the variants are numbered along a chromosome 0."""
+    """List the variants. Without positions in columns or IDs, number them along chromosome 0."""
     ids, size = list(z_scores.index), len(z_scores)
     if "chrom" in z_scores and "pos" in z_scores:
         chroms, positions = list(map(str, z_scores["chrom"])), z_scores["pos"].to_numpy(dtype=float)
