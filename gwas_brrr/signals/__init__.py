@@ -1,1 +1,1 @@
-"""From significant regions to independent signals."""
+"""Conditional analysis: group significant regions into independent signals."""

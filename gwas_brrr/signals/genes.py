@@ -1,4 +1,4 @@
-"""One chromosome's signals in a scan of rare variants, where a signal is a whole gene."""
+"""Conditional analysis of a rare-variant scan, where a signal is a whole gene."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
@@ -18,18 +18,20 @@ from gwas_brrr.stats.suite import Suite, join_masks
 from gwas_brrr.variants.masks import places_in
 from gwas_brrr.variants.regions import Region
 
-_MATTERS = 1.0  # A signal is given if it can lend a gene's column this much of a squared z-score.
+_MIN_INFLUENCE = (
+    1.0  # Condition above this induced chi-square: a judgement, the mean of a null one.
+)
 
 
 class _Tested(NamedTuple):
-    """A gene, given any others."""
+    """A gene's test, conditional on any other genes."""
 
     region: Region  # without the variants that it shares with them
     given: list[Sparse]
     gene: GeneEvidence
     p: float
-    best: int = 0  # of its parts
-    lead: int = 0  # of that one's columns
+    best: int = 0  # the index of its best mask
+    lead: int = 0  # the index of that mask's lead column
 
     @property
     def mask(self) -> MaskEvidence:
@@ -48,7 +50,7 @@ class _Choice:
 def find_gene_signals(
     task: SignalTask, source: CarrierSource, suite: Suite, table: VariantTable
 ) -> ChromosomeSignals:
-    """Genes are taken from the best down. One is a new signal if it passes given the earlier."""
+    """Go from the best gene down; one is a new signal if it passes given the earlier ones."""
     search, level = _GeneSearch(source, suite), task.threshold
     choices: list[_Choice] = []
     misses = [p for p in task.p_values if p >= level]
@@ -84,15 +86,15 @@ class _GeneSearch:
         return _Tested(region, given, gene, tests.p["omnibus"], best, tests.lead_snp)
 
     def given(self, gene: _Tested, choices: list[_Choice]) -> tuple[_Tested, _Choice | None]:
-        """The gene given the signals that matter to it, and the one that lends it most."""
-        lent = [self._lent(one, gene) for one in choices]
-        linked = [one for one, own in zip(choices, lent, strict=True) if own > _MATTERS]
+        """Retest a gene given the signals in LD with it, and name the most influential of them."""
+        induced = [self._influence(one, gene) for one in choices]
+        linked = [c for c, chi2 in zip(choices, induced, strict=True) if chi2 > _MIN_INFLUENCE]
         if not linked:
             return gene, None
         shared = np.concatenate([one.tested.mask.variants for one in linked])
         region = gene.region.without(shared)
         given = [*gene.given, *(one.columns for one in linked)]
-        return self.test(region, given), choices[int(np.argmax(lent))]
+        return self.test(region, given), choices[int(np.argmax(induced))]
 
     def choice(self, tested: _Tested, p_omnibus: float) -> _Choice:
         mask = tested.mask
@@ -109,10 +111,10 @@ class _GeneSearch:
         lead = len(mask.columns) if mask.is_private(tested.lead) else tested.lead
         snp, members = mask.snp(lead, table), mask.members(lead)
         effects = self._effects(mask, lead)
-        is_one = len(members) == 1
         factors = choice.strengths[:-1] / 2
         credible = [mask.name(n, table) for n in credible_set(factors).tolist()]
         details = self._details(tested, level, table)
+        is_one = len(members) == 1 and details.is_one_variant
         return Signal(
             lead_region=Place.of(tested.region),
             members=choice.members,
@@ -124,8 +126,8 @@ class _GeneSearch:
             p_omnibus=choice.p_omnibus,
             p_conditional=p_conditional if len(choices) > 1 else choice.p_omnibus,
             log_bayes_factor=float(choice.strengths.max() / 2),
-            n_snps=1 if is_one and details.is_one_variant else len(mask.variants),
-            credible_snps=credible if is_one and details.is_one_variant else [],
+            n_snps=1 if is_one else len(mask.variants),
+            credible_snps=credible if is_one else [],
             betas=effects.betas.tolist(),
             errors=effects.errors.tolist(),
             p_values=effects.p_values.tolist(),
@@ -141,11 +143,11 @@ class _GeneSearch:
             None if mask.is_private(n) else self._burden.of_sum(unit, mask.statistics, mask.guard).p
             for n, unit in enumerate(np.eye(n_columns))
         ]
-        own = {n: p for n, p in enumerate(p_values) if p and len(mask.columns[n]) == 1}
-        by_member = {int(mask.columns[n][0]): p for n, p in own.items()}
+        unpooled = {n: p for n, p in enumerate(p_values) if p and len(mask.columns[n]) == 1}
+        by_member = {int(mask.columns[n][0]): p for n, p in unpooled.items()}
         strongest = p_without = None
-        if own:
-            column = min(own, key=own.__getitem__)
+        if unpooled:
+            column = min(unpooled, key=unpooled.__getitem__)
             strongest, rows = mask.name(column, table), mask.columns[column]
             given = [*tested.given, block.imputed[rows]]
             p_without = self.test(region.without(block.variants[rows]), given).p
@@ -170,7 +172,7 @@ class _GeneSearch:
         )
 
     def _effects(self, mask: MaskEvidence, column: int) -> SnpEffects:
-        """Per copy of a minor allele, from a regression on that column or the burden alone."""
+        """Regress the traits on one column, or on the burden, per copy of a minor allele."""
         n_columns = len(mask.columns)
         weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
         total = mask.statistics.summed(weights / mask.weight(column))
@@ -179,20 +181,20 @@ class _GeneSearch:
         return effects._replace(p_values=np.maximum(p_values, effects.p_values))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
-        """Of each column, and then of the burden."""
+        """Return the log Bayes factor of each column, and then of the burden."""
         region, traits = mask.statistics, self.source.traits
         both = region, region.summed(np.ones(len(mask.columns)))
         return log_bayes_factors(np.vstack([one.z_scores(traits.dof) for one in both]), traits)
 
-    def _lent(self, choice: _Choice, gene: _Tested) -> float:
-        """The most of a squared z-score that the signal can lend to one of the gene's columns."""
+    def _influence(self, choice: _Choice, gene: _Tested) -> float:
+        """Bound the chi-square that a signal induces, through LD, in one of a gene's columns."""
         strengths = np.maximum(choice.strengths, 0)
         if len(np.intersect1d(choice.tested.mask.variants, gene.gene.variants)):
-            return float(strengths.max() + 2 * _MATTERS)
-        ours = _with_sum(choice.columns)
-        theirs = csr_array(vstack([_with_sum(part.x) for part in gene.gene.parts]))
-        squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (ours, theirs)]
-        r2 = (ours @ theirs.T).toarray() ** 2 / np.outer(*squares)
+            return float(strengths.max() + 2 * _MIN_INFLUENCE)
+        given = _with_sum(choice.columns)
+        tested_columns = csr_array(vstack([_with_sum(part.x) for part in gene.gene.parts]))
+        squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (given, tested_columns)]
+        r2 = (given @ tested_columns.T).toarray() ** 2 / np.outer(*squares)
         return float((strengths @ r2).max())
 
 

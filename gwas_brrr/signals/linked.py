@@ -1,4 +1,4 @@
-"""The regions of one chromosome, tested given any of their SNPs."""
+"""Retest the regions of one chromosome, conditional on any of their SNPs."""
 
 from collections import OrderedDict
 from collections.abc import Set
@@ -20,10 +20,12 @@ from gwas_brrr.variants.regions import Region
 Given = tuple[int, ...]  # SNPs, as rows of the variant table
 
 _CACHED_CALLS = 2**27  # Two copies in single precision make 1 GB; beyond it regions are read again.
-# Conditioning on a SNP is worth a new test if it can move a z-score by the root of this.
-_MATTERS, _WEAKEST = 0.5, 25.0
-_FEW = 8
-_ADJACENT = 50_000  # base pairs
+_MIN_INFLUENCE = (
+    0.5  # Condition above this induced chi-square: a judgement, of time against accuracy.
+)
+_MIN_CHI2 = 25.0  # A lead counts as at least this chi-square: a judgement, about genome-wide level.
+_N_CLOSEST = 8  # leads to condition on even without LD: a judgement, of time against completeness
+_ADJACENT = 50_000  # base pairs: a judgement, about the span of a block of LD
 
 
 def are_adjacent(first: Region, second: Region) -> bool:
@@ -49,13 +51,13 @@ class _Snp(NamedTuple):
 
 
 class LinkedRegions:
-    """Regions are known by their number in ``regions``, and are read when first needed."""
+    """Conditional tests of regions, which go by their index in ``regions`` and are read lazily."""
 
     checks_ld = False  # whether the LD comes from elsewhere, and so may be contradicted
 
     def __init__(self, source: Source, suite: Suite, regions: list[Region]) -> None:
         self._source, self._suite, self.regions = source, suite, regions
-        self.dof = self.n_rows = source.traits.dof  # The second is behind the LD.
+        self.dof = self.n_rows = source.traits.dof  # n_rows: the sample size of the LD
         self._cache: OrderedDict[int, RegionEvidence] = OrderedDict()
         self._known: dict[int, tuple[Ints, RegionStatistics]] = {}
         self._snps: dict[int, _Snp] = {}
@@ -72,7 +74,7 @@ class LinkedRegions:
         return self._summary(number)[0]
 
     def remember(self, number: int, variant: int) -> None:
-        """Keep this SNP of the region, so that it can be given."""
+        """Keep this SNP of the region, so that tests can condition on it."""
         if variant not in self._snps:
             evidence, (variants, region) = self._evidence(number), self._summary(number)
             at = np.flatnonzero(variants == variant)[:1]
@@ -81,52 +83,54 @@ class LinkedRegions:
             self._snps[variant] = _Snp(row, samples, region.cross[at[0]], region.squares[at[0]])
 
     def r2(self, number: int, variant: int) -> Floats:
-        """The squared correlation of the region's SNPs with a remembered one, (P,)."""
+        """Return the LD (r2) of the region's SNPs with a remembered one, (P,)."""
         squares = self._summary(number)[1].squares * self._snps[variant].square
         return np.asarray(np.minimum(self._product(number, variant) ** 2 / squares, 1.0))
 
     def partial_r2(self, numbers: list[int], variant: int, given: Given) -> Floats:
-        """The same for several regions in turn, once the given SNPs are taken out of both."""
+        """Return ``r2`` for several regions in turn, after regressing out the given SNPs."""
         conditioning, snp = self._conditioning(given), self._snps[variant]
-        own = np.array([self._snps[v].row @ snp.row for v in given]) @ conditioning.to_basis
+        basis = np.array([self._snps[v].row @ snp.row for v in given]) @ conditioning.to_basis
         squares = self._stacked(numbers)[1]
         kept, shared = conditioning.overlap(squares, self._all_products(numbers, given))
-        left = (squares[kept] - np.sum(shared**2, axis=1)) * (snp.square - own @ own)
+        left = (squares[kept] - np.sum(shared**2, axis=1)) * (snp.square - basis @ basis)
         r2 = np.zeros(len(kept))
-        r2[kept] = (self._all_products(numbers, (variant,))[kept, 0] - shared @ own) ** 2 / left
+        r2[kept] = (self._all_products(numbers, (variant,))[kept, 0] - shared @ basis) ** 2 / left
         return r2
 
     def influence(self, number: int, variant: int) -> float:
-        """The most of a SNP's squared z-score that its LD can lend to one of the region."""
+        """Bound the chi-square that a SNP induces, through LD, in any SNP of the region."""
         if (number, variant) not in self._influences:
             snp = self._snps[variant]
-            strength = max(self.dof * snp.cross @ snp.cross / snp.square - len(snp.cross), _WEAKEST)
+            strength = max(
+                self.dof * snp.cross @ snp.cross / snp.square - len(snp.cross), _MIN_CHI2
+            )
             self._influences[number, variant] = float(self.r2(number, variant).max() * strength)
         return self._influences[number, variant]
 
     def linked(self, number: int, variants: Set[int]) -> Given:
-        """Those of the remembered ``variants`` that matter to the region's test."""
+        """Select the remembered ``variants`` that influence the region's test."""
         n_seen, links = self._links.get(number, (0, set()))
         if n_seen < len(self._snps):
             unseen = islice(self._snps, n_seen, None)
-            links.update(v for v in unseen if self.influence(number, v) > _MATTERS)
+            links.update(v for v in unseen if self.influence(number, v) > _MIN_INFLUENCE)
             self._links[number] = len(self._snps), links
         return tuple(sorted(links & variants))
 
     def most_relevant(self, number: int, variants: Set[int]) -> Given:
-        """All of a few ``variants``; of many, the linked ones and the few that come closest."""
-        closest = sorted(variants, key=lambda v: (-self.influence(number, v), v))[:_FEW]
+        """Select the linked ``variants``, and the few most influential in any case."""
+        closest = sorted(variants, key=lambda v: (-self.influence(number, v), v))[:_N_CLOSEST]
         return tuple(sorted({*closest, *self.linked(number, variants)}))
 
     def retest(self, number: int, given: Given, is_guarded: bool = True) -> Retest:
-        """Without the guard it is far quicker, and the p-values can only be too small."""
+        """Test a region given some SNPs. Unguarded is far quicker, but p can be too small."""
         key = number, given, is_guarded
         if key not in self._retests:
             self._retests[key] = self._retest(*key)
         return self._retests[key]
 
     def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:
-        """For each SNP of the regions in turn; minus infinity where the given SNPs explain it."""
+        """Score each SNP of the regions in turn; minus infinity where the given SNPs explain it."""
         cross, squares = self._stacked(numbers)
         if not given:
             z = cross * np.sqrt(self.dof / squares)[:, None]
@@ -138,7 +142,7 @@ class LinkedRegions:
         return factors
 
     def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
-        """Whether the regions' z-scores belie their LD with ``lead``, which genotypes' never do."""
+        """Whether the z-scores contradict the LD with ``lead``, which genotypes' never do."""
         return False
 
     def _stacked(self, numbers: list[int]) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""One chromosome's signals, from the rows of a scan to records for the results."""
+"""Find one chromosome's signals from the rows of a scan, and describe them."""
 
 import math
 from collections import defaultdict
@@ -21,8 +21,8 @@ from gwas_brrr.stats.suite import Suite
 from gwas_brrr.variants.regions import Region
 
 # A region that just missed the threshold, or lies next to one that passed, can hold the causal SNP.
-SUGGESTIVE = 0.01
-_PLOTTED_SNPS = 600
+SUGGESTIVE = 0.01  # a judgement: coverage of credible sets against regions read again
+_PLOTTED_SNPS = 600  # a judgement: detail against the size of the record
 
 
 class SignalTask(NamedTuple):
@@ -34,7 +34,7 @@ class SignalTask(NamedTuple):
 
     @classmethod
     def of(cls, tested: Sequence[tuple[Region, float]], threshold: float) -> "SignalTask":
-        """From all tested regions of one chromosome, in order."""
+        """Select the regions from all tested ones of a chromosome, given in order."""
         chosen = {n for n, (_, p) in enumerate(tested) if p < max(threshold, SUGGESTIVE)}
         for number, (region, p) in enumerate(tested):
             near = range(max(number - 1, 0), min(number + 2, len(tested))) if p < threshold else ()
@@ -95,7 +95,7 @@ def find_signals(
 
 
 def require_same_test(region: Region, scanned: float, again: float) -> None:
-    """A stored table can come from other data. The slack is for another machine's chains."""
+    """Refuse a stored table from other data. The slack is for another machine's chains."""
     if abs(math.log(again / scanned)) > 0.7 - 0.05 * math.log(scanned):
         raise InputError(
             f"{region.name} has a p_omnibus of {scanned:.3g} in the scan, but {again:.3g} with "
@@ -104,7 +104,7 @@ def require_same_test(region: Region, scanned: float, again: float) -> None:
 
 
 def _plot(near: Surroundings, lead: int, table: VariantTable) -> LocalPlot:
-    """The strongest SNPs, and an even share of the rest."""
+    """Select the SNPs to plot: the strongest, and an even share of the rest."""
     order = np.argsort(-np.where(near.variants == lead, np.inf, near.log_factors), kind="stable")
     order = order[np.isfinite(near.log_factors[order])]
     half = _PLOTTED_SNPS // 2
@@ -117,15 +117,12 @@ def _plot(near: Surroundings, lead: int, table: VariantTable) -> LocalPlot:
 
 
 def signal_tasks(regions: Iterable[Region], scan: pd.DataFrame, level: float) -> list[SignalTask]:
-    """One for each chromosome with a significant region. ``regions`` are in the genome's order."""
+    """Make a task for each chromosome with a hit. ``regions`` are in the genome's order."""
     tested = scan[scan["status"] == "ok"]
     p_values = dict(zip(places(tested), tested["p_omnibus"].tolist(), strict=True))
     by_chromosome = defaultdict(list)
     for region in regions:
         if (place := Place.of(region)) in p_values:
             by_chromosome[region.chromosome].append((region, p_values[place]))
-    return [
-        SignalTask.of(own, level)
-        for own in by_chromosome.values()
-        if min(p for _, p in own) < level
-    ]
+    with_hits = (pairs for pairs in by_chromosome.values() if min(p for _, p in pairs) < level)
+    return [SignalTask.of(pairs, level) for pairs in with_hits]

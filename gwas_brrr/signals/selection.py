@@ -1,4 +1,4 @@
-"""Choose a chromosome's independent signals by forward conditioning."""
+"""Choose a chromosome's independent signals by stepwise conditioning."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,16 +11,19 @@ from gwas_brrr.signals.linked import Given, LinkedRegions, Retest, are_adjacent
 
 # What a signal leaves in its own region, or in a neighbour that it mostly explains, is a second
 # signal only if one SNP is genome-wide significant. Else the first takes SNPs in to explain it.
-_SECOND_SIGNAL, _EXPLAINED, _MAX_SUPPORT = 5e-8, 0.05, 30
-_NEIGHBOURS = 8  # regions on each side, in which a signal's SNP is looked for
-_MIN_R2, _CHANCE_LD = 0.1, 25.0  # with the lead, to stand in for it; the second is over n
-_MAX_ROUNDS = 2
-_REACH = 500_000  # base pairs around a signal whose LD cannot be trusted
+_SECOND_SIGNAL = 5e-8  # the conventional genome-wide level
+_EXPLAINED = 0.05  # the conventional nominal level
+_MAX_SUPPORT = 30  # SNPs taken in: a judgement, which bounds the time
+_NEIGHBOURS = 8  # regions on each side to search for a lead: a judgement, of reach against time
+_MIN_R2 = 0.1  # with the lead, to stand in for it: a judgement, as in clumping
+_CHANCE_LD = 25.0  # n r2 that unlinked SNPs do not reach: five standard errors, squared
+_MAX_ROUNDS = 2  # of forward and backward steps: a judgement, which bounds the time
+_REACH = 500_000  # base pairs around a signal whose LD is contradicted: a judgement
 
 
 @dataclass
 class Choice:
-    """A signal, as far as it is known."""
+    """A signal under selection."""
 
     region: int
     lead: int
@@ -43,7 +46,7 @@ class Surroundings(NamedTuple):
 
 
 class Selection:
-    """``p_values`` are the scan's, for each of ``linked.regions``."""
+    """The stepwise search. ``p_values`` are the scan's, for each of ``linked.regions``."""
 
     def __init__(self, linked: LinkedRegions, p_values: list[float], threshold: float) -> None:
         self._linked, self._p_values, self._threshold = linked, p_values, threshold
@@ -57,20 +60,20 @@ class Selection:
                 break
 
     def others(self, choice: Choice) -> set[int]:
-        """The other signals' leads. Their further SNPs could stand in for this one's."""
+        """Return the other signals' leads; their further SNPs could stand in for this one's."""
         return {other.lead for other in self.choices if other is not choice}
 
     def given(self, choice: Choice) -> Given:
-        """What its conditional p-value and credible set are given."""
+        """Return the SNPs that a signal's p-value and credible set are conditional on."""
         return self._linked.most_relevant(choice.region, self.others(choice))
 
     def claim(self, choice: Choice, number: int) -> tuple[bool, bool, float]:
-        """A region belongs to a signal that it leads, or else to the one that lends it most."""
-        lent = sum(self._linked.influence(number, snp) for snp in choice.snps)
-        return choice.region == number, self._absorbs(choice, number), lent
+        """Rank a signal's claim to a region: first by leading it, then by its influence there."""
+        influence = sum(self._linked.influence(number, snp) for snp in choice.snps)
+        return choice.region == number, self._absorbs(choice, number), influence
 
     def surroundings(self, region: int, lead: int, given: Given) -> Surroundings:
-        """The regions nearby that are in LD with ``lead``, or next to its own."""
+        """Score the SNPs of the regions that are in LD with ``lead``, or next to its own."""
         linked, numbers = self._linked, self._regions_around(region, lead)
         variants = np.concatenate([linked.variants(number) for number in numbers])
         first = np.unique(variants, return_index=True)[1]
@@ -84,9 +87,7 @@ class Selection:
 
     def _regions_around(self, region: int, lead: int) -> list[int]:
         linked = self._linked
-        near = range(
-            max(region - _NEIGHBOURS, 0), min(region + _NEIGHBOURS + 1, len(self._p_values))
-        )
+        near = range(len(self._p_values))[max(region - _NEIGHBOURS, 0) : region + _NEIGHBOURS + 1]
         return [
             number
             for number in sorted(near, key=self._p_values.__getitem__)
@@ -110,7 +111,7 @@ class Selection:
         return self._linked.retest(number, given, is_guarded).p if given else self._p_values[number]
 
     def _best(self, latest: dict[int, float]) -> int | None:
-        """The best region given all signals, if it passes; ``latest`` holds each one's last p.
+        """Find the best region given all signals, if it passes. ``latest`` has each one's last p.
 
         Conditioning seldom helps a region, so one is tested again only when its last p is the best:
         first without the guard, then with it. All are tested again before the search gives up.
@@ -127,10 +128,8 @@ class Selection:
             n_tests[best] += 1
 
     def _forward(self) -> None:
-        linked, remaining = (
-            self._linked,
-            self._open({n: self._p_values[n] for n in self.significant}),
-        )
+        linked = self._linked
+        remaining = self._open({n: self._p_values[n] for n in self.significant})
         while remaining and len(self._snps()) < linked.n_rows / 2:
             if (best := self._best(remaining)) is None:
                 return
@@ -149,7 +148,7 @@ class Selection:
                     remaining = self._open(remaining)
 
     def _check_ld(self, choice: Choice) -> None:
-        """A contradicted signal within reach of an earlier one may be that one's echo."""
+        """Flag a signal whose LD is contradicted, and merge it with any that it may echo."""
         given = self._linked.linked(choice.region, self.others(choice))
         numbers = self._regions_around(choice.region, choice.lead)
         if self._linked.contradicts(numbers, choice.lead, given):
@@ -166,8 +165,8 @@ class Selection:
         )
 
     def _open(self, p_values: dict[int, float]) -> dict[int, float]:
-        doubted = [one for one in self.choices if one.is_contradicted]
-        return {n: p for n, p in p_values.items() if not any(self._absorbs(c, n) for c in doubted)}
+        flagged = [one for one in self.choices if one.is_contradicted]
+        return {n: p for n, p in p_values.items() if not any(self._absorbs(c, n) for c in flagged)}
 
     def _may_be_left_by(self, choice: Choice, number: int, test: Retest) -> bool:
         regions = self._linked.regions
@@ -189,9 +188,8 @@ class Selection:
         The best region need not hold that SNP, and a proxy would leave part of a strong signal.
         """
         others = self.others(choice)
-        near = self.surroundings(
-            choice.region, choice.lead, self._linked.linked(choice.region, others)
-        )
+        given = self._linked.linked(choice.region, others)
+        near = self.surroundings(choice.region, choice.lead, given)
         is_open = near.is_proxy & np.isin(near.regions, self.significant)
         is_open &= ~np.isin(near.variants, list(others))
         factors = np.where(is_open, near.log_factors, -np.inf)
@@ -208,16 +206,14 @@ class Selection:
 
         A SNP between two causal ones can lead at first, and have nothing left once both are found.
         """
-        has_changed = sum(map(self._refine, self._entangled())) > 0
-        while entangled := self._entangled():
-            p_values = [
-                self._linked.retest(one.region, self.given(one), False).p for one in entangled
-            ]
+        has_changed = sum(map(self._refine, self._in_ld())) > 0
+        while in_ld := self._in_ld():
+            p_values = [self._linked.retest(c.region, self.given(c), False).p for c in in_ld]
             if self._passes(max(p_values)):
                 break
-            self.choices.remove(entangled[int(np.argmax(p_values))])
+            self.choices.remove(in_ld[int(np.argmax(p_values))])
             has_changed = True
         return has_changed
 
-    def _entangled(self) -> list[Choice]:
+    def _in_ld(self) -> list[Choice]:
         return [one for one in self.choices if self._linked.linked(one.region, self.others(one))]

@@ -1,4 +1,4 @@
-"""The regions of one chromosome, tested given any of their SNPs, from summary statistics."""
+"""Retest regions conditional on any of their SNPs, from summary statistics."""
 
 from collections.abc import Set
 
@@ -15,9 +15,12 @@ from gwas_brrr.variants.regions import Region
 
 # A SNP with this r2 to the lead must show the lead's effects. With the study's own LD, a second
 # causal SNP can be told from the first much closer up.
-_CLOSE_R2, _CLOSE_R2_IN_SAMPLE = 0.5, 0.9
-_CONTRADICTED, _LEAST_DOUBT = 1e-6, 0.01
-_MOST_EXCUSES, _AS_STRONG = 3, 0.7
+_CLOSE_R2 = 0.5  # a judgement, like the five below: missed mismatches against false flags
+_CLOSE_R2_IN_SAMPLE = 0.9
+_CONTRADICTED = 1e-6  # a proxy's p-value given the lead
+_MIN_LD_ERROR = 0.01  # the least error that the LD is taken to have
+_MAX_FURTHER_SNPS = 3  # further causal SNPs that may account for a contradiction
+_AS_STRONG = 0.7  # such a SNP's share of the proxy's log p-value
 
 
 class SummaryRegions(LinkedRegions):
@@ -29,7 +32,7 @@ class SummaryRegions(LinkedRegions):
         self._is_linked: dict[tuple[int, int], bool] = {}
 
     def r2(self, number: int, variant: int) -> Floats:
-        """0 where the panel's LD can only be chance."""
+        """Return the LD with a remembered SNP, or 0 where the panel's can only be chance."""
         if (number, variant) not in self._is_linked:
             verdict = self._summaries.may_be_linked(self._joined([number]), self._given((variant,)))
             self._is_linked[number, variant] = bool(verdict[0])
@@ -49,15 +52,15 @@ class SummaryRegions(LinkedRegions):
     def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
         """Whether a close proxy keeps a strong z-score given the lead, beyond the panel's error.
 
-        A further causal SNP outside the proxies is an excuse, if it accounts for that.
+        A further causal SNP outside the proxies may account for that instead.
         """
         snps = self._joined(numbers)
         homes = np.repeat(numbers, [len(self.variants(number)) for number in numbers])
         close = _CLOSE_R2_IN_SAMPLE if self._summaries.is_in_sample else _CLOSE_R2
         is_close = np.concatenate([self.r2(number, lead) for number in numbers]) >= close
         given = (*given, lead)
-        for _ in range(_MOST_EXCUSES + 1):
-            left = self._summaries.conditioned(snps, self._given(given), _LEAST_DOUBT)
+        for _ in range(_MAX_FURTHER_SNPS + 1):
+            left = self._summaries.conditioned(snps, self._given(given), _MIN_LD_ERROR)
             p_values = self._p_values(left, lead)
             if (worst := p_values[is_close].min(initial=1.0)) > _CONTRADICTED:
                 return False
@@ -69,7 +72,7 @@ class SummaryRegions(LinkedRegions):
         return True
 
     def _p_values(self, left: ConditionedSnps, lead: int) -> Floats:
-        """Each SNP's least: over all directions of the traits, along the lead's, and by trait."""
+        """Return each SNP's least p-value: in any direction, along the lead's, and by trait."""
         rank, z = left.traits.cca_rank, self._z_scores(left)
         by_trait = (z @ left.traits.to_traits) ** 2 / self.dof
         single = by_trait.shape[1] * chdtrc(1, by_trait.max(axis=1))
@@ -97,15 +100,13 @@ class SummaryRegions(LinkedRegions):
         return SnpRows(np.array(given), rows, cross)
 
     def _joined(self, numbers: list[int]) -> SnpRows:
-        parts = [self._own(number) for number in numbers]
-        return (
-            SnpRows._make(map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-        )
+        rows = [self._snp_rows(number) for number in numbers]
+        return SnpRows._make(map(np.concatenate, zip(*rows, strict=True))) if rows[1:] else rows[0]
 
     def _x(self, number: int) -> Floats32:
-        return self._own(number).x
+        return self._snp_rows(number).x
 
-    def _own(self, number: int) -> SnpRows:
+    def _snp_rows(self, number: int) -> SnpRows:
         evidence = self._evidence(number)
         assert isinstance(evidence, SummaryEvidence)
         return evidence.rows
