@@ -1,4 +1,4 @@
-"""``--from-scan``: take a finished scan's rows in place of testing the regions again."""
+"""Take a finished scan's rows (``--from-scan``) in place of testing the regions again."""
 
 import logging
 from dataclasses import replace
@@ -21,7 +21,7 @@ _FREE = {REGIONS, SHARD, FILE_TIMES, "genotypes", "--permutations", "--permute-b
 
 
 def earlier_scan(request: Request[ScanOptions]) -> tuple[ScanResult, Request[ScanOptions]]:
-    """The scan, and the request with its regions if no others are given."""
+    """Read the scan, and put its regions into the request if no others are given."""
     path = Path(str(request.options.from_scan))
     if request.options.shard != "1/1":
         raise InputError("--from-scan takes a whole scan. Leave out --shard.")
@@ -41,10 +41,12 @@ def earlier_scan(request: Request[ScanOptions]) -> tuple[ScanResult, Request[Sca
 
 
 def require_same_study(
-    scan: ScanResult, path: object, prints: dict[str, str], regions: list[Region]
+    scan: ScanResult, path: object, fingerprint: dict[str, str], regions: list[Region]
 ) -> None:
     saved, table = scan.record.fingerprint, scan.table
-    if saved and (changed := [part for part in differences(saved, prints) if part not in _FREE]):
+    if saved and (
+        changed := [part for part in differences(saved, fingerprint) if part not in _FREE]
+    ):
         raise InputError(
             f"{path} comes from a run with different {', '.join(changed)}. Give --from-scan the "
             "scan's own inputs and options."

@@ -1,4 +1,4 @@
-"""A scan from start to finish."""
+"""Run a scan from start to finish."""
 
 import logging
 from collections import Counter, defaultdict
@@ -33,8 +33,10 @@ from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 
-# Small enough that an interruption loses little and threads finish together.
-_TASK_SNPS, _TASK_REGIONS, _TASK_MCMC_REGIONS = 2000, 40, 2
+# A judgement: tasks small enough that an interruption loses little and threads finish together.
+_TASK_SNPS = 2000
+_TASK_REGIONS = 40
+_TASK_MCMC_REGIONS = 2
 
 
 def run_scan(
@@ -51,25 +53,21 @@ def run_scan(
     earlier = None
     if request.options.from_scan is not None:
         earlier, request = earlier_scan(request)
-    options = request.options
+    options, threads = request.options, execution.threads
     is_whole = parse_shard(options.shard)[1] == 1
 
     with single_threaded_blas():
         if pheno is None or isinstance(genotypes, LdMatrix):
-            study = summary_study(genotypes, request, execution.threads)
+            study = summary_study(genotypes, request, threads)
         else:
-            study = cohort_study(genotypes, pheno, request, execution.threads)
+            study = cohort_study(genotypes, pheno, request, threads)
         sources, regions, search, fingerprint, settings, sample_ids = study
         if earlier:
             require_same_study(earlier, options.from_scan, fingerprint, regions)
-        stored, outdated = _resumed(
-            [TaskResult.from_json(one) for one in execution.begin(fingerprint)]
-        )
+        stored, outdated = _resumed(list(map(TaskResult.from_json, execution.begin(fingerprint))))
         shared = None
         if not sources.is_loco:
-            shared = fit_source(
-                sources, WHOLE_GENOME, request.model, options.seed, execution.threads
-            )
+            shared = fit_source(sources, WHOLE_GENOME, request.model, options.seed, threads)
         worker = ScanWorker(sources, search, request.model, options, shared, outdated)
         if earlier:
             table, masks = earlier.table, earlier.masks
@@ -98,20 +96,20 @@ def _test_regions(
     execution: Execution,
     is_whole: bool,
 ) -> tuple[pd.DataFrame, ScanRecord, list[TaskResult]]:
-    """The table, its record, and every finished task."""
+    """Test the regions, and return the table, its record and every finished task."""
     sources, shard = worker.sources, worker.options.shard
-    mine = shard_members(shard, len(regions))
+    in_shard = shard_members(shard, len(regions))
     if not is_whole:
-        log.info("Shard %s takes %s of %s regions.", shard, len(mine), len(regions))
+        log.info("Shard %s takes %s of %s regions.", shard, len(in_shard), len(regions))
     blocked = [
         worker.untested_row(number, regions[number], obstacle)
-        for number in mine
+        for number in in_shard
         if (obstacle := sources.obstacle(regions[number]))
     ]
     if is_whole:
-        worker = replace(worker, likely_threshold=bonferroni(len(mine) - len(blocked)))
+        worker = replace(worker, likely_threshold=bonferroni(len(in_shard) - len(blocked)))
     skipped = {row.number for result in (*stored, TaskResult(blocked)) for row in result.rows}
-    tasks = _tasks(worker, [(n, regions[n]) for n in mine if n not in skipped])
+    tasks = _tasks(worker, [(n, regions[n]) for n in in_shard if n not in skipped])
     sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
     finished = execution.run(worker, tasks, sizes, worker.prepare)
     results = [*stored, *map(TaskResult.from_json, finished)]
@@ -125,11 +123,8 @@ def _test_regions(
         facts = [result.facts for result in results if result.facts]
         effects = leading_effects([one for result in results for one in result.effects], table)
     _log_rows(rows)
-    return (
-        table,
-        ScanRecord({}, len(table), list(traits), log_facts(facts, traits), effects),
-        results,
-    )
+    record = ScanRecord({}, len(table), list(traits), log_facts(facts, traits), effects)
+    return table, record, results
 
 
 def _signals(
@@ -139,7 +134,7 @@ def _signals(
     finished: list[TaskResult],
     execution: Execution,
 ) -> list[Signal]:
-    """Searches that are already done count if they hold at the table's threshold."""
+    """Find the signals, reusing finished searches that hold at the table's threshold."""
     level = threshold(table)
     found = {
         one.chromosome: one.signals
@@ -156,7 +151,7 @@ def _signals(
 
 
 def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, ScanRow]]:
-    """The stored tasks that still stand, and the rows that have to be tested again."""
+    """Split stored tasks into those that still stand and the rows to test again."""
     outdated = {row.number: row for task in stored for row in task.rows if row.is_outdated}
     if outdated:
         log.info(
@@ -190,9 +185,8 @@ def _log_rows(rows: list[ScanRow]) -> None:
     for row in rows:
         dropped.update(row.dropped)
     if dropped:
-        log.info(
-            "Dropped SNPs, counted in each region that holds them: %s.", describe_dropped(dropped)
-        )
+        reasons = describe_dropped(dropped)
+        log.info("Dropped SNPs, counted in each region that holds them: %s.", reasons)
     if n_shrunk := sum(row.is_shrunk for row in rows):
         log.info(
             "In %s region(s) a p-value was raised, as outlying samples could share a rare allele "

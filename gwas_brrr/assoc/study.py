@@ -41,7 +41,7 @@ from gwas_brrr.variants.regions import Region, resolve_regions
 
 log = logging.getLogger(__name__)
 
-_WHOLE_STUDY = 0.9
+_WHOLE_STUDY = 0.9  # of the GWAS's samples: a judgement, which allows for losses to QC
 _ADJUSTMENTS = ("covar", "covar_name", "covar_categorical", "kinship", "pcs")
 _FOR_TRAIT_TABLES = ("missing_code", "below_limit", "keep_minus_nine", "transform")
 
@@ -169,9 +169,8 @@ def _log_validity(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool)
                 "The panel has only %d samples; the tests are checked from %d up.",
                 *(n_panel, SMALL_PANEL),
             )
-        if n_partial := np.count_nonzero(
-            summaries.is_used & (summaries.n_results < len(summaries.z))
-        ):
+        is_partial = summaries.is_used & (summaries.n_results < len(summaries.z))
+        if n_partial := np.count_nonzero(is_partial):
             log.info(
                 "%s variants lack a result in some traits. Those z-scores take the value that the "
                 "other traits predict by chance, which adds no evidence.",

@@ -1,4 +1,4 @@
-"""The work of one task of a scan, on a thread or on a cluster worker."""
+"""Run one task of a scan, on a thread or on a cluster worker."""
 
 import math
 import threading
@@ -31,7 +31,8 @@ from gwas_brrr.variants.regions import Region
 
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
-_TURN, _FEW_PAIRS = threading.Lock(), 20_000
+_TURN = threading.Lock()
+_FEW_PAIRS = 20_000  # SNPs times traits: a judgement, of where the GIL costs more than the sums
 
 
 class FittedSource(NamedTuple):
@@ -55,8 +56,9 @@ def fit_source(
 
 
 def _run(suite: Suite, evidence: RegionEvidence) -> RegionTests:
-    """A small region's tests are hundreds of tiny steps, at each of which threads would pass the
-    interpreter's lock back and forth. Taking turns is quicker: the others read meanwhile.
+    """Run a region's tests, taking turns with other threads if it is small.
+
+    Its hundreds of tiny steps would each pass the GIL back and forth; the others read meanwhile.
     """
     region, guard = evidence.statistics, evidence.guard
     takes_turns = evidence.is_small and len(region.squares) * len(suite.traits.squares) < _FEW_PAIRS
@@ -66,7 +68,7 @@ def _run(suite: Suite, evidence: RegionEvidence) -> RegionTests:
 
 @dataclass(frozen=True)
 class TaskResult:
-    """``facts`` and ``effects`` are for a task that fitted its own source."""
+    """A task's results. ``facts`` and ``effects`` are for one that fitted its own source."""
 
     rows: list[ScanRow] = field(default_factory=list)
     facts: SourceFacts | None = None
@@ -93,11 +95,11 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class ScanWorker:
-    """``shared`` is None when each chromosome has its own kinship, and so its own task.
+    """The runner of a scan's tasks.
 
+    ``shared`` is None when each chromosome has its own LOCO kinship, and so its own task.
     ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
     tested again, but keep a PTVE from chains, which can have taken long.
-
     ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
     """
 
@@ -110,7 +112,7 @@ class ScanWorker:
     likely_threshold: float | None = None
 
     def __call__(self, task: ScanTask | SignalTask) -> dict[str, Any]:
-        """A ``TaskResult`` as JSON, which goes into the journal."""
+        """Run a task, and return its ``TaskResult`` as JSON for the journal."""
         regions = task.regions if isinstance(task, SignalTask) else [region for _, region in task]
         group = self.sources.group(regions[0])
         fitted = self.shared or fit_source(self.sources, group, self.model, self.options.seed, 1)
@@ -123,9 +125,8 @@ class ScanWorker:
         table, level = finish_table(rows), self.likely_threshold
         searches = signal_tasks(regions, table, level) if level else []
         signals = [self._signals(search, fitted) for search in searches]
-        return TaskResult(
-            rows, fitted.facts, self.explain(regions, table, fitted), signals
-        ).to_json()
+        effects = self.explain(regions, table, fitted)
+        return TaskResult(rows, fitted.facts, effects, signals).to_json()
 
     def prepare(self) -> None:
         """Make now what is large, and would otherwise be made by each process that needs it."""
@@ -136,20 +137,18 @@ class ScanWorker:
     def explain(
         self, regions: list[Region], table: pd.DataFrame, fitted: FittedSource
     ) -> list[RegionEffects]:
-        """The fitted effects of the table's top regions."""
+        """Fit the effects of the table's top regions."""
         by_place = {Place.of(region): region for region in regions}
         effects = []
         for place in top_regions(table) if fitted.suite.has_null else ():
             parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
             best = parts[0]
             if len(parts) > 1:
-                best = min(
-                    parts, key=lambda one: suite.test("omnibus", one.statistics, one.guard).p
-                )
-            if own := best.effects(suite.null):
+                best = min(parts, key=lambda m: suite.test("omnibus", m.statistics, m.guard).p)
+            if fit := best.effects(suite.null):
                 r2 = pair_r2(best.statistics, fitted.source.traits).max(axis=0)
                 snps = best.snps(self.sources.table)
-                effects.append(RegionEffects.of(place, snps, own, suite.null.loadings, r2))
+                effects.append(RegionEffects.of(place, snps, fit, suite.null.loadings, r2))
         return effects
 
     def untested_row(self, number: int, region: Region, status: str) -> ScanRow:
@@ -205,7 +204,7 @@ class ScanWorker:
         return row
 
     def _cells(self, tests: RegionTests, evidence: RegionEvidence) -> dict[str, Any]:
-        """The results by the names of their columns, with names for the SNPs and the trait."""
+        """Key the results by column name, with names for the SNPs and the trait."""
         return tests._asdict() | {
             "top_snp": evidence.name(tests.top_snp, self.sources.table),
             "lead_snp": evidence.name(tests.lead_snp, self.sources.table),

@@ -12,18 +12,12 @@ from matplotlib.figure import Figure
 from gwas_brrr.arrays import Floats
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+RED, PURPLE, SKY = "#D55E00", "#CC79A7", "#56B4E9"
 GREY, INK = "#9AA3AB", "#1F2933"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, INK)
 MARKERS = "os^Dv<>ph*"
-WIDE, SMALL = 10.0, 4.8
+WIDE, SMALL = 10.0, 4.8  # inches: the page's width, and about half of it
 
 _STYLE: Any = {
     "text.parse_math": False,  # A name such as $x$ stays text.
@@ -42,7 +36,7 @@ _STYLE: Any = {
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Needed both to build and to save a figure, as tick labels are made when it is drawn."""
+    """Apply the style, both to build and to save a figure: tick labels are made when drawn."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -51,21 +45,21 @@ def style() -> Iterator[None]:
 def single(
     width: float, height: float, left: float = 0.7, bottom: float = 0.55, right: float = 0.2
 ) -> tuple[Figure, Axes]:
-    """Margins are in inches. Fixing them takes half the time of an automatic layout."""
+    """Make a figure of one panel. Fixed margins, in inches, halve an automatic layout's time."""
     figure = Figure((width, height))
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + 0.35) / height
     return figure, figure.add_axes(box)
 
 
 def stamped(draw: Callable[[], Figure], text: str) -> Figure:
-    """With a faint label across the figure, which stays with it when it is copied."""
+    """Draw a figure with a faint label across it, which stays with it when it is copied."""
     figure = draw()
     figure.text(0.5, 0.55, text, color=RED, alpha=0.3, size=16, ha="center", va="center")
     return figure
 
 
 def short(name: object, length: int = 24) -> str:
-    """Keeps both ends, as related names differ at either."""
+    """Shorten a name in the middle, as related names differ at either end."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
     head = (length - 1) // 2
     return text if len(text) <= length else f"{text[:head]}\u2026{text[head + 1 - length :]}"
@@ -87,14 +81,11 @@ def label_points(axes: Axes, points: list[tuple[float, float, str]], marks: Floa
             inside = frame.x0 <= start and start + length <= frame.x1 + em
             is_beside = (start + em / 2 < mark_x) & (mark_x < start + length - em / 2)
             is_clear = not (is_beside & (abs(mark_y - height - em / 2) < 0.7 * em)).any()
-            if (
-                inside
-                and is_clear
-                and not any(
-                    start < stop and begin < start + length and abs(height - level) < 1.3 * em
-                    for begin, stop, level in taken
-                )
-            ):
+            overlaps = any(
+                start < stop and begin < start + length and abs(height - level) < 1.3 * em
+                for begin, stop, level in taken
+            )
+            if inside and is_clear and not overlaps:
                 taken.append((start, start + length, height))
                 side, gap = ("left", 5) if to_right else ("right", -5)
                 axes.annotate(text, (x, y), (gap, 1), textcoords="offset points", ha=side, size=8)

@@ -37,7 +37,7 @@ class Page:
     figures: dict[str, Drawing]  # Names are ours, never a user's: they become file names.
 
     def write(self, path: Path, provenance: Provenance, processes: int = 1) -> None:
-        """With several ``processes``, forks of this one draw the figures."""
+        """Write the HTML. With several ``processes``, forks of this one draw the figures."""
         environment = Environment(
             loader=PackageLoader("gwas_brrr.report"),
             autoescape=True,

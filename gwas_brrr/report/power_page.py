@@ -25,17 +25,16 @@ def power_page(result: PowerResult) -> Page:
     figures: dict[str, Drawing] = {}
     sections = []
     for number, region in enumerate(largest["region"].unique()[:_MAX_REGIONS], 1):
-        own = largest[largest["region"] == region]
-        trials = dict(zip(own["method"], (result.trials[row] for row in own.index), strict=True))
+        runs = largest[largest["region"] == region]
+        trials = dict(zip(runs["method"], (result.trials[row] for row in runs.index), strict=True))
         figures[f"nulls_{number}"] = partial(_nulls, trials)
         curves = tested[tested["region"] == region]
         if curves["n_samples"].nunique() > 1:
             figures[f"power_{number}"] = partial(_power_curves, curves)
         traced = [method for method, trial in trials.items() if trial.trace is not None]
         for method in traced:
-            figures[f"trace_{number}_{method}"] = partial(
-                _traces, method, trials[method], result.burn_in
-            )
+            draw = partial(_traces, method, trials[method], result.burn_in)
+            figures[f"trace_{number}_{method}"] = draw
         sections.append({"region": region, "number": number, "traced": traced})
     content = {
         "finding": _finding(largest),
@@ -54,10 +53,11 @@ def _finding(largest: pd.DataFrame) -> str:
         return "No region could be tested."
     found = largest[largest["p_perm"] <= _LEVEL].groupby("region", sort=False)["method"]
     verdicts = [f"{region} by {', '.join(methods)}" for region, methods in found]
+    named = "; ".join(verdicts if len(verdicts) <= 5 else [*verdicts[:5], "and more"])
     return (
         f"In {largest['n_samples'].max():,} samples, {len(verdicts)} of "
         f"{largest['region'].nunique()} region(s) reach a permutation p-value of {_LEVEL}"
-        f"{': ' * bool(verdicts)}{'; '.join(verdicts[:5])}{'; and more' * (len(verdicts) > 5)}."
+        f"{': ' if verdicts else ''}{named}."
     )
 
 
@@ -78,13 +78,11 @@ def _nulls(trials: dict[str, Trial]) -> Figure:
 
 def _power_curves(rows: pd.DataFrame) -> Figure:
     figure, axes = single(canvas.SMALL, 3.2, right=1.3)
-    for number, (method, own) in enumerate(rows.groupby("method", sort=False)):
-        means = own.groupby("n_samples")["power"].mean()
+    for number, (method, runs) in enumerate(rows.groupby("method", sort=False)):
+        means = runs.groupby("n_samples")["power"].mean()
         colour = canvas.PALETTE[number % len(canvas.PALETTE)]
         marker, size = canvas.MARKERS[number], max(9 - number, 3)
-        axes.plot(
-            means.index, means, color=colour, marker=marker, ms=size, mfc="none", label=method
-        )
+        axes.plot(means.index, means, c=colour, marker=marker, ms=size, mfc="none", label=method)
     axes.set(xlabel="Samples", ylabel="Power", ylim=(-0.04, 1.04), title="Power by sample size")
     axes.legend(loc=(1.02, 0.2))
     return figure

@@ -19,7 +19,7 @@ _N_LABELS, _N_TRAITS = 12, 10
 def manhattan(
     tested: pd.DataFrame, test: str, threshold: float, labels: "pd.Series[str]"
 ) -> Figure:
-    """``labels`` names some rows of ``tested``; the significant ones among them are labelled."""
+    """Draw a Manhattan plot, labelling the significant rows that ``labels`` names."""
     figure, axes = single(canvas.WIDE, 2.9)
     height = -np.log10(tested[f"p_{test}"].to_numpy())
     place = (tested["start"] + tested["end"]).to_numpy() / 2e6
@@ -83,34 +83,32 @@ def quantiles(tested: pd.DataFrame) -> Figure:
 
 def against(tested: pd.DataFrame, rival: str, threshold: float, labels: "pd.Series[str]") -> Figure:
     figure, axes = single(canvas.SMALL, 4.2)
-    theirs, ours = (-np.log10(tested[f"p_{test}"].to_numpy()) for test in (rival, "brrr"))
+    other, brrr = (-np.log10(tested[f"p_{test}"].to_numpy()) for test in (rival, "brrr"))
     line = -np.log10(threshold)
-    top = 1.08 * max(np.nanmax(theirs), ours.max(), line)
+    top = 1.08 * max(np.nanmax(other), brrr.max(), line)
     axes.plot([0, top], [0, top], color=canvas.GREY, lw=0.8)
     for draw in (axes.axhline, axes.axvline):
         draw(line, color=canvas.RED, lw=0.8, ls="--")
     for label, chosen, marker, colour in (
-        ("neither", (ours <= line) & (theirs <= line), ".", canvas.GREY),
-        ("both", (ours > line) & (theirs > line), "o", canvas.INK),
-        (f"BRRR, not {rival}", (ours > line) & (theirs <= line), "^", canvas.BLUE),
-        (f"{rival}, not BRRR", (ours <= line) & (theirs > line), "s", canvas.ORANGE),
+        ("neither", (brrr <= line) & (other <= line), ".", canvas.GREY),
+        ("both", (brrr > line) & (other > line), "o", canvas.INK),
+        (f"BRRR, not {rival}", (brrr > line) & (other <= line), "^", canvas.BLUE),
+        (f"{rival}, not BRRR", (brrr <= line) & (other > line), "s", canvas.ORANGE),
     ):
         look = {"color": colour, "ms": 4.5, "label": label, "rasterized": True}
-        axes.plot(theirs[chosen], ours[chosen], marker, **look)  # type: ignore[arg-type]
+        axes.plot(other[chosen], brrr[chosen], marker, **look)  # type: ignore[arg-type]
     axes.set(xlim=(0, top), ylim=(0, top), xlabel=f"-log10 p_{rival}", ylabel="-log10 p_brrr")
     axes.legend(loc=(0, 1.01), ncols=4, handletextpad=0, columnspacing=0.3, fontsize=8)
-    strength = np.fmax(ours, theirs)
+    strength = np.fmax(brrr, other)
     names = labels.reindex(tested.index).to_numpy()
-    best = [
-        row for row in np.argsort(-strength) if strength[row] > line and not pd.isna(names[row])
-    ]
-    points = [(theirs[row], ours[row], names[row]) for row in best[:6]]
-    label_points(axes, points, np.column_stack([theirs, ours])[strength > line])
+    best = [n for n in np.argsort(-strength) if strength[n] > line and not pd.isna(names[n])]
+    points = [(other[row], brrr[row], names[row]) for row in best[:6]]
+    label_points(axes, points, np.column_stack([other, brrr])[strength > line])
     return figure
 
 
 def drivers(effects: RegionEffects, traits: list[str]) -> Figure:
-    """The traits that the region moves most, their loadings, and the SNPs along the region."""
+    """Plot the traits that a region moves most, their loadings, and the SNPs along it."""
     figure = Figure((canvas.WIDE, 2.9))
     by_trait, by_loading, by_snp = (
         figure.add_axes((left, 0.17, width, 0.7))

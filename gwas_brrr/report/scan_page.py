@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from gwas_brrr.options.scan import parse_shard
-from gwas_brrr.report import gene_figures, scan_figures, signal_figures
+from gwas_brrr.report import gene_figures, signal_figures
 from gwas_brrr.report.canvas import short, stamped
 from gwas_brrr.report.page import Drawing, Page
+from gwas_brrr.report.scan_figures import against, drivers, manhattan, quantiles
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
@@ -44,16 +45,12 @@ def scan_page(result: ScanResult) -> Page:
     figures: dict[str, Drawing] = {}
     if len(tested):
         for test in (reported, "brrr") if has_brrr else (reported,):
-            figures[f"manhattan_{test}"] = partial(
-                scan_figures.manhattan, tested, test, limit, labels
-            )
-        figures["qq"] = partial(scan_figures.quantiles, tested)
+            figures[f"manhattan_{test}"] = partial(manhattan, tested, test, limit, labels)
+        figures["qq"] = partial(quantiles, tested)
     for rival in rivals if has_brrr else ():
-        figures[f"brrr_against_{rival}"] = partial(
-            scan_figures.against, tested, rival, limit, labels
-        )
+        figures[f"brrr_against_{rival}"] = partial(against, tested, rival, limit, labels)
     for number, (effects, _) in enumerate(genes, 1):
-        figures[f"top_region_{number}"] = partial(scan_figures.drivers, effects, record.traits)
+        figures[f"top_region_{number}"] = partial(drivers, effects, record.traits)
     if signals:
         figures["signals_by_traits"] = partial(signal_figures.heatmap, signals, record.traits)
     for number, signal in enumerate(signals[:N_PLOTTED], 1):
@@ -100,7 +97,7 @@ def scan_page(result: ScanResult) -> Page:
 
 
 def _labels(tested: pd.DataFrame, signals: list[Signal]) -> "pd.Series[str]":
-    """Where signals are known, only their lead regions are named; a window by its lead SNP."""
+    """Label the regions. With signals, only lead regions are named; a window by its lead SNP."""
     if not signals:
         return tested["region"]
     names = {}
@@ -115,14 +112,14 @@ def _loci(result: ScanResult) -> pd.DataFrame:
     traits = result.record.traits
     loci["top_traits"] = [_in_brief(one.top_traits(traits)) for one in result.record.signals or []]
     shown = ["signal", "lead_region", "lead_snp", "p_omnibus", "p_conditional"]
-    shown += ["ld_mismatch"] * ("ld_mismatch" in loci)
+    shown += ["ld_mismatch"] if "ld_mismatch" in loci else []
     return loci[[*shown, "carried_by", "n_regions", "n_credible", "top_traits"]]
 
 
 def _in_brief(names: list[str]) -> str:
-    """As many as fit a table's cell."""
+    """Join as many names as fit a table's cell."""
     count = max(sum(len(", ".join(names[: n + 1])) <= _CELL for n in range(len(names))), 1)
-    return short(", ".join(names[:count]), _CELL) + ", \u2026" * (count < len(names))
+    return short(", ".join(names[:count]), _CELL) + (", \u2026" if count < len(names) else "")
 
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:

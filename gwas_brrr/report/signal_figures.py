@@ -21,7 +21,7 @@ _LD_COLOURS = ListedColormap([canvas.GREY, canvas.SKY, canvas.GREEN, canvas.ORAN
 
 
 def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
-    """The lead SNPs' z-scores, with traits that they move alike next to each other."""
+    """Draw the lead SNPs' z-scores, with traits that they move alike next to each other."""
     z = np.array([signal.z_scores for signal in signals[:MAX_SIGNALS]])
     # Each signal counts alike, so that the strongest does not choose and order the traits alone.
     profiles = z / np.abs(z).max(axis=1, keepdims=True)
@@ -43,15 +43,14 @@ def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
     axes.spines[:].set_visible(False)
     bar = min(rows, 1.6)
     place = 0.185 + width / canvas.WIDE, (below + rows - bar) / height, 0.012, bar / height
-    ticks = [-int(top), *[-5, 0, 5][slice(None) if top > _LINEAR_Z else slice(1, 2)], int(top)]
-    figure.colorbar(
-        cells, figure.add_axes(place), ticks=ticks, format="%d", label="z"
-    ).minorticks_off()
+    ticks = [-int(top), *([-5, 0, 5] if top > _LINEAR_Z else [0]), int(top)]
+    key = figure.colorbar(cells, figure.add_axes(place), ticks=ticks, format="%d", label="z")
+    key.minorticks_off()
     return figure
 
 
 def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
-    """The SNPs around the lead with ``regions`` beneath, beside the lead's effects."""
+    """Draw a locus plot with ``regions`` beneath, beside a forest plot of the lead's effects."""
     assert signal.plot is not None
     figure = Figure((canvas.WIDE, 3.5))
     snps, genes = (
@@ -68,12 +67,8 @@ def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
     left, right = min(megabases.min(), lead.start / 1e6), max(megabases.max(), lead.end / 1e6)
     margin = max(0.04 * (right - left), 1e-5)
     span = left - margin, right + margin
-    snps.set(
-        xlim=span,
-        xticks=[],
-        ylabel="log10 Bayes factor",
-        title=f"\u25c6 {short(signal.lead_snp, 30)}",
-    )
+    title = f"\u25c6 {short(signal.lead_snp, 30)}"
+    snps.set(xlim=span, xticks=[], ylabel="log10 Bayes factor", title=title)
     snps.yaxis.set_major_locator(MaxNLocator(4))
     key = figure.add_axes((0.43, 0.925, 0.125, 0.025))
     figure.colorbar(points, key, orientation="horizontal", ticks=[0, 0.4, 0.8], ticklocation="top")
@@ -87,7 +82,7 @@ def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
 
 
 def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[float, float]) -> None:
-    """Each goes in the first row where its bar and name meet no other; the lead goes first."""
+    """Draw each region, the lead first, in the first row where it meets no other."""
     inside = regions[(regions["end"] >= 1e6 * span[0]) & (regions["start"] <= 1e6 * span[1])]
     rows: list[list[tuple[float, float]]] = [[] for _ in range(_GENE_ROWS)]
     letter = (span[1] - span[0]) / 85
@@ -96,7 +91,7 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
         name = place.region
         start, end = max(place.start / 1e6, span[0]), min(place.end / 1e6, span[1])
         text = "" if place.is_window else short(name, 18)
-        half = letter * (len(text) + 1) / 2 * bool(text)
+        half = letter * (len(text) + 1) / 2 if text else 0
         middle = min(max((start + end) / 2, span[0] + half), span[1] - half)
         low, high = min(start, middle - half), max(end, middle + half)
         for row, taken in enumerate(rows):
@@ -116,7 +111,7 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
 def draw_effects(
     figure: Figure, betas: ArrayLike, errors: ArrayLike, traits: list[str], unit: str
 ) -> None:
-    """The strongest effects, on the figure's right."""
+    """Draw a forest plot of the strongest effects, on the figure's right."""
     axes = figure.add_axes((0.76, 0.13, 0.22, 0.78))
     shown = np.argsort(-np.abs(np.divide(betas, errors)), kind="stable")[:_N_EFFECTS]
     betas, errors = np.array(betas)[shown], np.array(errors)[shown]

@@ -26,7 +26,7 @@ _CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
-    """Best first by the test to report, with the test that carried each row as ``carried_by``."""
+    """Sort by the test to report, adding each row's leading test as ``carried_by``."""
     return sorted_by(table.assign(carried_by=leading_tests(table)), f"p_{reported_test(table)}")
 
 
@@ -46,11 +46,10 @@ def scan_finding(result: ScanResult) -> str:
     test = f"{column} below {limit:.2g}, Bonferroni at 0.05"
     if not n_hits:
         return f"{label}None of {n_tested:,} tested region(s) is significant ({test})."
-    share = (
-        f"{n_hits:,} of {n_tested:,} tested region(s) {'is' if n_hits == 1 else 'are'} significant"
-    )
+    verb = "is" if n_hits == 1 else "are"
+    share = f"{n_hits:,} of {n_tested:,} tested region(s) {verb} significant"
     if signals:
-        count = f"{len(signals):,} independent signal{'s' * (len(signals) > 1)}"
+        count = f"{len(signals):,} independent signal{'s' if len(signals) > 1 else ''}"
         return f"{label}{count}: {share} ({test})."
     if column != "p_omnibus":
         return f"{label}{share} ({test})."
@@ -61,7 +60,7 @@ def scan_finding(result: ScanResult) -> str:
 
 
 def signals_table(result: ScanResult) -> pd.DataFrame:
-    """The loci table, with the test that carried each lead region and the credible set's size."""
+    """Build the loci table, with each lead region's leading test and the credible set's size."""
     table, signals = result.table, result.record.signals or []
     carried = dict(zip(places(table), leading_tests(table), strict=True))
     return loci_table(signals, result.record.traits).assign(
@@ -95,11 +94,9 @@ def scan_summary(result: ScanResult) -> str:
     top = f"{title}:\n{_text(leaders[columns])}\n\n" if len(leaders) else ""
     if signals := result.record.signals:
         shown = signals_table(result).head(_N_SIGNALS)
-        shown["top_trait"] = [
-            one.top_traits(result.record.traits)[0] for one in signals[:_N_SIGNALS]
-        ]
+        shown["top_trait"] = [s.top_traits(result.record.traits)[0] for s in signals[:_N_SIGNALS]]
         columns = ["signal", "lead_region", "lead_snp", "p_conditional", "carried_by", "n_regions"]
-        columns += ["ld_mismatch"] * any(one.ld_mismatch for one in signals)
+        columns += ["ld_mismatch"] if any(one.ld_mismatch for one in signals) else []
         top += f"Top signals:\n{_text(shown[[*columns, 'top_trait']])}\n\n"
     findings = scan_finding(result), inflation_note(result), permutation_finding(result)
     return f"\n{top}" + "\n".join(filter(None, findings))

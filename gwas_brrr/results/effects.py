@@ -1,4 +1,4 @@
-"""What drives a region: its posterior mean effects, by SNP, trait and factor."""
+"""A region's posterior mean effects under BRRR, by SNP, trait and factor."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from gwas_brrr.stats.null_model import PosteriorEffects
 
 @dataclass(frozen=True)
 class RegionEffects:
-    """Plain lists, so that it is stored as JSON. Effects are in trait standard deviations."""
+    """A region's fitted effects, in trait standard deviations, as plain lists for JSON."""
 
     region: str
     chrom: str
@@ -43,10 +43,7 @@ class RegionEffects:
         names, positions, effect_alleles, other_alleles = map(list, zip(*snps, strict=True))
         return cls(
             *place,
-            names,
-            positions,
-            effect_alleles,
-            other_alleles,
+            *(names, positions, effect_alleles, other_alleles),
             effects.snp_shares.tolist(),
             effects.on_factors.tolist(),
             loadings.tolist(),
@@ -61,39 +58,29 @@ class RegionEffects:
 
 
 def leading_effects(effects: list[RegionEffects], table: pd.DataFrame) -> list[RegionEffects]:
-    """Those of the table's top regions, in its order."""
+    """Select the effects of the table's top regions, in its order."""
     by_place = {one.place: one for one in effects}
     return [by_place[place] for place in top_regions(table) if place in by_place]
 
 
 def snp_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.DataFrame:
-    """One row for each SNP of each region, with a ``beta_`` column for each trait."""
+    """Tabulate each SNP of each region, with a ``beta_`` column for each trait."""
     columns = ["region", "chrom", "snp", "pos", "effect_allele", "other_allele", "share"]
     columns += [f"beta_{trait}" for trait in traits]
-    rows = [
-        (one.region, one.chrom, *snp, *betas)
-        for one in effects
-        for *snp, betas in zip(
-            one.snps,
-            one.positions,
-            one.effect_alleles,
-            one.other_alleles,
-            one.snp_shares,
-            (np.array(one.on_factors) @ one.loadings).tolist(),
-            strict=True,
-        )
-    ]
+    rows = []
+    for one in effects:
+        snps = one.snps, one.positions, one.effect_alleles, one.other_alleles, one.snp_shares
+        betas = (np.array(one.on_factors) @ one.loadings).T.tolist()
+        rows += [(one.region, one.chrom, *cells) for cells in zip(*snps, *betas, strict=True)]
     return pd.DataFrame(rows, columns=columns)
 
 
 def trait_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.DataFrame:
-    """One row for each trait of each region, with its loading on the factor most involved."""
+    """Tabulate each trait of each region, with its loading on the factor most involved."""
     rows = []
     for one in effects:
         factor = int(np.argmax(one.factor_shares))
-        values = zip(
-            traits, one.variance_explained, one.best_snp_r2, one.loadings[factor], strict=True
-        )
-        rows += [(one.region, one.chrom, *row, factor + 1) for row in values]
+        values = traits, one.variance_explained, one.best_snp_r2, one.loadings[factor]
+        rows += [(one.region, one.chrom, *row, factor + 1) for row in zip(*values, strict=True)]
     columns = ["region", "chrom", "trait", "variance_explained", "best_snp_r2", "loading", "factor"]
     return pd.DataFrame(rows, columns=columns)

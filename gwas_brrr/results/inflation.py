@@ -1,4 +1,4 @@
-"""A scan's inflation factor, and which reading of it the evidence supports."""
+"""A scan's genomic inflation factor, and which cause the evidence supports."""
 
 import math
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.table import CONTROL, reported_test, threshold
 
-_FEWEST = 10
+_FEWEST = 10  # regions: a judgement, as the median of fewer says nothing
 _MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
-_MEDIAN_SD = 2.33  # Of the inflation factor, times the root of the number of independent regions.
-_HARMLESS = 0.15
+_MEDIAN_SD = 2.33  # lambda's sd times the root of the number of regions, from a median's variance
+_HARMLESS = 0.15  # above 1: a judgement, of missed inflation against needless warnings
 
 
 class Inflation(NamedTuple):
@@ -23,13 +23,13 @@ class Inflation(NamedTuple):
 
 
 def inflation_factor(p_values: "pd.Series[float]") -> float:
-    """The median chi-square over its value by chance."""
+    """Compute lambda: the median chi-square over its value by chance."""
     known = p_values.dropna()
     return float(chdtri(1, known.median())) / _MEDIAN_CHI_SQUARE if len(known) else math.nan
 
 
 def is_inflated(table: pd.DataFrame) -> bool:
-    """Over all tested regions, by more than chance allows and more than is harmless."""
+    """Whether lambda, over all tested regions, exceeds both chance and what is harmless."""
     return _is_high(_along_genome(table)["p"])
 
 
@@ -84,7 +84,7 @@ def _along_genome(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _away_from_hits(tested: pd.DataFrame, level: float) -> "pd.Series[float]":
-    """The half of the regions that is furthest from a hit, and all chromosomes without one."""
+    """Select the half of the regions furthest from a hit, and all chromosomes without one."""
     hits = tested["middle"].where(tested["p"] < level).groupby(tested["chrom"])
     gaps = np.fmin(tested["middle"] - hits.ffill(), hits.bfill() - tested["middle"])
     distances = np.nan_to_num(np.asarray(gaps), nan=1e30)
@@ -93,12 +93,11 @@ def _away_from_hits(tested: pd.DataFrame, level: float) -> "pd.Series[float]":
 
 
 def _is_high(p_values: "pd.Series[float]") -> bool:
-    """Neighbours in LD count as fewer regions; their ranks' correlation says how many."""
+    """Whether lambda is too high. Regions in LD count as fewer, by their ranks' correlation."""
     if len(p_values) < _FEWEST:
         return False
     ranks = p_values.rank().to_numpy() - (len(p_values) + 1) / 2
     together = min(max(ranks[1:] @ ranks[:-1] / max(ranks @ ranks, 1.0), 0.0), 0.9)
     n_independent = len(ranks) * (1 - together) / (1 + together)
-    return inflation_factor(p_values) > 1 + max(
-        _HARMLESS, 3 * _MEDIAN_SD / math.sqrt(n_independent)
-    )
+    by_chance = 3 * _MEDIAN_SD / math.sqrt(n_independent)
+    return inflation_factor(p_values) > 1 + max(_HARMLESS, by_chance)

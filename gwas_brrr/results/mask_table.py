@@ -27,7 +27,7 @@ _COUNTS = ("start", "end", "n_variants", "n_pooled", "n_carriers")
 
 
 def mask_row(counts: MaskCounts, tests: dict[str, Any] | None) -> dict[str, Any]:
-    """``tests`` holds the mask's results by the names of their columns, if it was tested."""
+    """Build a mask's row. ``tests`` holds its results by column name, if it was tested."""
     if tests:
         names = {name: tests[name] for name in ("lead_snp", "top_trait")}
         return counts._asdict() | p_columns(tests["p"]) | names | {"status": "ok"}
@@ -36,7 +36,7 @@ def mask_row(counts: MaskCounts, tests: dict[str, Any] | None) -> dict[str, Any]
 
 
 def masks_table(rows: Sequence[ScanRow], table: pd.DataFrame) -> pd.DataFrame:
-    """In the order of the scan's ``table``."""
+    """Tabulate the masks in the order of the scan's ``table``, and log their counts."""
     cells = [row.place._asdict() | mask for row in rows for mask in row.masks]
     masks = in_order(_typed(pd.DataFrame(cells, columns=list(MASK_COLUMNS), dtype=object)), table)
     counts = masks["status"].value_counts()
@@ -50,14 +50,13 @@ def masks_table(rows: Sequence[ScanRow], table: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_order(masks: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    numbers = pd.MultiIndex.from_frame(table[PLACE]).get_indexer(
-        pd.MultiIndex.from_frame(masks[PLACE])
-    )
+    regions = pd.MultiIndex.from_frame(table[PLACE])
+    numbers = regions.get_indexer(pd.MultiIndex.from_frame(masks[PLACE]))
     return labelled(masks.iloc[np.argsort(numbers, kind="stable")].reset_index(drop=True), table)
 
 
 def read_masks_table(path: Path, n_rows: int) -> pd.DataFrame:
-    """A ``.masks.tsv`` file to which its scan wrote ``n_rows``."""
+    """Read a ``.masks.tsv`` file to which its scan wrote ``n_rows``."""
     header, *rows = [cells for _, cells in read_rows(path)] or [[]]
     try:
         if len(rows) != n_rows or any(len(cells) != len(header) for cells in rows):

@@ -30,7 +30,7 @@ def record_path(table: Path) -> Path:
 
 
 def read_scan(path: Path) -> ScanResult:
-    """One whole scan. Without its record, only the table is known."""
+    """Read one whole scan. Without its record, only the table is known."""
     rows, record = read_scan_rows(path), _record_beside(path)
     if record and record.settings.shard:
         raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
@@ -46,14 +46,14 @@ def read_scan(path: Path) -> ScanResult:
 
 
 def _masks(records: dict[Path, ScanRecord], table: pd.DataFrame) -> pd.DataFrame | None:
-    """The tables of masks that lie beside these scans' tables, if they are of rare variants."""
+    """Read the tables of masks beside these scans' tables, if they are of rare variants."""
     parts = []
     for path, record in records.items():
         if record.n_masks is not None:
-            own = path.with_name(f"{record_path(path).stem.removesuffix('.assoc')}.masks.tsv")
-            if not own.exists():
-                raise InputError(f"{own} is missing. Keep it beside {path}, as the scan wrote it.")
-            parts.append(read_masks_table(own, record.n_masks))
+            file = path.with_name(f"{record_path(path).stem.removesuffix('.assoc')}.masks.tsv")
+            if not file.exists():
+                raise InputError(f"{file} is missing. Keep it beside {path}, as the scan wrote it.")
+            parts.append(read_masks_table(file, record.n_masks))
     return in_order(pd.concat(parts), table) if parts else None
 
 
@@ -77,9 +77,8 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     for path, rows in zip(paths, tables, strict=True):
         log.info("%s: %s regions.", path, f"{len(rows):,}")
         if not (record := _record_beside(path)):
-            problem = (
-                f"{record_path(path)} is missing, so {path} cannot be checked against the rest"
-            )
+            absent = record_path(path)
+            problem = f"{absent} is missing, so {path} cannot be checked against the rest"
             if not allow_missing:
                 raise InputError(f"{problem}. Keep it beside its table, {_GO_ON} that check.")
             log.warning("%s.", problem)
@@ -132,7 +131,7 @@ def _require_one_kind(paths: Sequence[Path], tables: list[list[ScanRow]]) -> Non
 
 
 def _require_one_study(records: dict[Path, ScanRecord]) -> None:
-    """Whole scans may differ in regions and genotype files, as scans of chromosomes do."""
+    """Refuse scans with different inputs. Whole scans may differ in regions and genotypes."""
     pairs = list(records.items())
     for path, record in pairs[1:]:
         first_path, first = pairs[0]
@@ -150,9 +149,7 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
 
 
 def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) -> None:
-    shards = [
-        parse_shard(record.settings.shard) for record in records.values() if record.settings.shard
-    ]
+    shards = [parse_shard(shard) for r in records.values() if (shard := r.settings.shard)]
     if not shards:
         return
     present, total = {number for number, _ in shards}, shards[0][1]
@@ -164,7 +161,7 @@ def _require_all_shards(records: dict[Path, ScanRecord], allow_missing: bool) ->
 
 
 def _repeat_logs(records: list[ScanRecord]) -> None:
-    """The merged log and report stand alone, so they say what the scans said."""
+    """Repeat the scans' notes and warnings, so that the merged log and report stand alone."""
     for note in dict.fromkeys(note for record in records for note in record.notes):
         log.info("%s", note)
     for warning in dict.fromkeys(warning for record in records for warning in record.warnings):
@@ -177,15 +174,12 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
     first = records[0]
     estimates = [record.heritabilities for record in records if record.heritabilities]
     structure = [record.has_structure for record in records if record.has_structure is not None]
+    names = first.traits if estimates else []
     return ScanRecord(
         first.fingerprint | {SHARD: "1/1"},
         len(table),
         first.traits,
-        {
-            name: float(np.mean([one[name] for one in estimates]))
-            for name in first.traits
-            if estimates
-        },
+        {name: float(np.mean([one[name] for one in estimates])) for name in names},
         leading_effects([one for record in records for one in record.effects], table),
         has_structure=any(structure) if structure else None,
         settings=replace(first.settings, shard=None),

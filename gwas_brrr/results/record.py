@@ -21,7 +21,7 @@ FORMAT_VERSION = 3
 
 @dataclass(frozen=True, kw_only=True)
 class ScanSettings:
-    """What the verdicts and the report say of a scan. A new field needs a default."""
+    """The options that the verdicts and the report describe. A new field needs a default."""
 
     seed: int | None = None
     shard: str | None = None  # I/N, unless the scan is whole
@@ -38,7 +38,7 @@ class ScanSettings:
 
     @classmethod
     def from_fingerprint(cls, parts: Mapping[str, str]) -> "ScanSettings":
-        """Recover them for a record of format 1 or 2, which held them only as text."""
+        """Recover the settings of a record of format 1 or 2, which held them only as text."""
         ignores = parts.get("--ignore-shared-environment")
         return cls(
             seed=int(parts["--seed"]) if "--seed" in parts else None,
@@ -58,7 +58,7 @@ class ScanSettings:
 
 @dataclass(frozen=True)
 class ScanRecord:
-    """What the table does not hold. It names no sample."""
+    """The results that the table does not hold, stored as ``.assoc.json``. It names no sample."""
 
     fingerprint: dict[str, str] = field(default_factory=dict)
     n_rows: int = 0

@@ -13,7 +13,7 @@ SHUFFLED = "shuffled"
 
 
 class Place(NamedTuple):
-    """What tells a region from all others, as names may repeat."""
+    """A region's name and span, which together identify it, as names may repeat."""
 
     region: str
     chrom: str
@@ -32,7 +32,7 @@ class Place(NamedTuple):
 
 @dataclass(kw_only=True)
 class ScanRow:
-    """Fields are named after the table's columns, and keep their defaults where there is no value.
+    """A row of the scan's table. Fields are named after its columns, with defaults for no value.
 
     Progress files store them by name, so a new field needs a default.
     """

@@ -18,13 +18,13 @@ EFFECT_COLUMNS = (
     "signal", "snp", "effect_allele", "other_allele", "frequency", "trait", "beta", "se", "p",
 )  # fmt: skip
 BURDEN_COLUMNS = ("signal", "region", "mask", "max_maf", "n_carriers", "trait", "beta", "se", "p")
-N_PLOTTED = 8
-_N_TOP_TRAITS = 5
+N_PLOTTED = 8  # a judgement: signals shown against the report's size
+_N_TOP_TRAITS = 5  # a judgement: what fits a cell
 
 
 @dataclass(frozen=True, kw_only=True)
 class GeneDetails:
-    """Of its best mask. Plain values, so that it is stored as JSON; none is an individual's."""
+    """A significant gene's best mask, as plain values for JSON. None is an individual's."""
 
     mask: str
     max_maf: float
@@ -60,7 +60,7 @@ class LocalPlot(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Signal:
-    """Plain values, so that it is stored as JSON."""
+    """An independent association signal, as plain values for JSON."""
 
     lead_region: Place
     members: list[Place]  # the significant regions that it explains best
@@ -99,16 +99,16 @@ class Signal:
 
     @property
     def regions(self) -> set[Place]:
-        """Two signals can share a lead region, which is a member of only one."""
+        """Its members and its lead region, which may be a member of another signal."""
         return {self.lead_region, *self.members}
 
     @property
     def z_scores(self) -> Floats:
-        """0 for a trait whose summary statistics lack the SNP."""
+        """The lead's z-scores; 0 for a trait whose summary statistics lack the SNP."""
         return np.asarray(np.nan_to_num(np.divide(self.betas, self.errors)))
 
     def top_traits(self, traits: list[str]) -> list[str]:
-        """The strongest trait, and the next few that pass Bonferroni's threshold over traits."""
+        """Name the strongest trait, and the next few that pass Bonferroni's threshold."""
         first, *rest = np.argsort(-np.abs(self.z_scores), kind="stable")[:_N_TOP_TRAITS]
         passing = [k for k in rest if self.p_values[k] < 0.05 / len(traits)]
         return [traits[k] for k in (first, *passing)]
@@ -131,7 +131,7 @@ class ChromosomeSignals:
 
 
 def in_rank_order(signals: list[Signal]) -> list[Signal]:
-    """Strongest first; a signal's number is its place, from 1. Only the first keep their plots."""
+    """Sort the signals, strongest first, which numbers them. Only the first keep their plots."""
     ranked = sorted(
         signals, key=lambda one: (one.p_conditional, -one.log_bayes_factor, one.lead_region)
     )
@@ -139,7 +139,7 @@ def in_rank_order(signals: list[Signal]) -> list[Signal]:
 
 
 def with_signals(table: pd.DataFrame, signals: list[Signal]) -> pd.DataFrame:
-    """The table with its ``signal`` column filled. A shared lead region gets the stronger one."""
+    """Fill the table's ``signal`` column. A shared lead region gets the stronger signal."""
     numbers = {place: n for n, signal in enumerate(signals, 1) for place in signal.members}
     numbers |= {signal.lead_region: n for n, signal in reversed(list(enumerate(signals, 1)))}
     return table.assign(signal=np.array(list(map(numbers.get, places(table))), dtype=float))

@@ -38,7 +38,7 @@ PLACE = list(Place._fields)
 TEXTS = ("region", "chrom", "top_snp", "top_trait", "status", "lead_snp", CONTROL)
 COUNTS = ("start", "end", "n_snps", "n_samples", "n_perm")
 OPTIONAL_COUNTS = ("n_perm_omnibus",)
-_N_TOP = 5  # By each of p_brrr, p_combined and p_omnibus.
+_N_TOP = 5  # regions with fitted effects, by each of three tests: a judgement, of the record's size
 
 
 def finish_table(rows: Sequence[ScanRow]) -> pd.DataFrame:
@@ -79,31 +79,30 @@ def bonferroni(n_tests: int) -> float:
 
 
 def threshold(table: pd.DataFrame) -> float:
-    """Bonferroni's, at 0.05 over the tested regions."""
+    """Return Bonferroni's threshold, at 0.05 over the tested regions."""
     return bonferroni(int((table["status"] == "ok").sum()))
 
 
 def reported_test(table: pd.DataFrame) -> str:
-    """``omnibus``, unless some rows come from release 0.1.0, which did not have it."""
-    return (
-        "combined" if (table["p_omnibus"].isna() & (table["status"] == "ok")).any() else "omnibus"
-    )
+    """Name the test to report: ``omnibus``, unless rows from release 0.1.0 lack it."""
+    is_outdated = table["p_omnibus"].isna() & (table["status"] == "ok")
+    return "combined" if is_outdated.any() else "omnibus"
 
 
 def labelled(other: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Another table of the scan, marked as a negative control if the scan is one."""
+    """Mark another table of the scan as a negative control, if the scan is one."""
     return other.assign(**{CONTROL: SHUFFLED}) if CONTROL in table else other
 
 
 def sort_column(sort_by: str | None) -> str:
-    """The column that ``--sort-by`` names, with or without its ``p_``."""
+    """Return the column that ``--sort-by`` names, with or without its ``p_``."""
     test = "brrr" if sort_by is None else str(sort_by).removeprefix("p_")
     require_choice("--sort-by", test, P_VALUES)
     return f"p_{test}"
 
 
 def sorted_by(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """A finished table, best first by this column. Ties keep their order, and NA comes last."""
+    """Sort a finished table, best first. Ties keep their order, and NA comes last."""
     default = "p_brrr" if table["p_brrr"].notna().any() else "p_omnibus"
     if column != "p_brrr" and table[column].isna().all() and (table["status"] == "ok").any():
         log.warning("No region has a %s to sort by, so the order is that of %s.", column, default)
@@ -115,7 +114,7 @@ def as_printed(values: Floats) -> Floats:
 
 
 def _q_values(p_values: Floats) -> Floats:
-    """Benjamini and Hochberg's, over the values that are not NaN."""
+    """Compute Benjamini and Hochberg's q-values, over the p-values that are not NaN."""
     order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
     q_values = np.full(len(p_values), np.nan)
     scaled = p_values[order] * len(order) / np.arange(1, len(order) + 1)
@@ -124,7 +123,7 @@ def _q_values(p_values: Floats) -> Floats:
 
 
 def top_regions(table: pd.DataFrame) -> list[Place]:
-    """The leading regions by p_brrr, p_combined and p_omnibus, in the table's order."""
+    """List the leading regions by p_brrr, p_combined and p_omnibus, in the table's order."""
     tested = table[table["status"] == "ok"]
     leaders = tested.index[:_N_TOP]
     for column in ("p_combined", "p_omnibus"):
@@ -133,12 +132,11 @@ def top_regions(table: pd.DataFrame) -> list[Place]:
 
 
 def places(table: pd.DataFrame) -> list[Place]:
-    """Of each row."""
     return list(map(Place, *(table[column].tolist() for column in PLACE)))
 
 
 def read_scan_rows(path: Path) -> list[ScanRow]:
-    """The rows of an ``.assoc.tsv`` file. Columns that its release lacked have no values."""
+    """Read an ``.assoc.tsv`` file. Columns that its release lacked have no values."""
     lines = read_rows(path)
     _, header = next(lines, (0, []))
     if absent := [name for name in FIRST_COLUMNS if name not in header]:
@@ -158,20 +156,16 @@ def read_scan_rows(path: Path) -> list[ScanRow]:
         named = dict(zip(header, cells, strict=True))
         is_tested = named["status"] == "ok"
         if is_tested != (as_number(named["p_lm"]) is not None):
-            raise InputError(
-                f"{where} has the status {named['status'][:40]!r} with {named['p_lm'][:40]!r} as "
-                "p_lm, which no scan writes. Copy the file again, or repeat the scan."
-            )
+            status, p_lm = named["status"][:40], named["p_lm"][:40]
+            raise _edited(where, f"the status {status!r} with {p_lm!r} as p_lm")
         if (as_number(named["p_brrr"]) is None) != (as_number(named["ptve"]) is None):
-            raise InputError(
-                f"{where} has only one of ptve and p_brrr, which no scan writes. Copy the file "
-                "again, or repeat the scan."
-            )
-        # A SNP or a trait may be called NA, so other cells say whether these hold a name.
-        unnamed = ["top_snp", "top_trait"] * (not is_tested)
-        unnamed += ["lead_snp"] * (as_number(named.get("p_omnibus", "NA")) is None)
+            raise _edited(where, "only one of ptve and p_brrr")
         values = {name: _parse(name, named[name], is_tested, where) for name in known}
-        values |= dict.fromkeys(unnamed)
+        # A SNP or a trait may be called NA, so other cells say whether these hold a name.
+        if not is_tested:
+            values["top_snp"] = values["top_trait"] = None
+        if values.get("p_omnibus") is None:
+            values["lead_snp"] = None
         rows.append(ScanRow.from_cells(values))
     return rows
 
@@ -187,8 +181,10 @@ def _parse(name: str, cell: str, is_tested: bool, where: str) -> Any:
     value = as_number(cell)
     is_p = name.startswith("p_") or name.endswith("_p")
     if value is None or not (0 < value <= 1 if is_p else 0 <= value < 2**53):
-        raise InputError(
-            f"{where} has {cell[:40]!r} as {name}, which no scan writes. Copy the file again, or "
-            "repeat the scan."
-        )
+        raise _edited(where, f"{cell[:40]!r} as {name}")
     return value
+
+
+def _edited(where: str, fault: str) -> InputError:
+    cure = "Copy the file again, or repeat the scan."
+    return InputError(f"{where} has {fault}, which no scan writes. {cure}")

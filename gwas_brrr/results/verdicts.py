@@ -1,4 +1,4 @@
-"""What a finished table says about itself: its hits, and reasons for doubt."""
+"""Verdicts on a finished table: the tests behind its hits, and warnings."""
 
 import logging
 import math
@@ -20,29 +20,29 @@ _PERMUTED = {"omnibus": ("p_perm_omnibus", "n_perm_omnibus"), "brrr": ("p_perm",
 
 
 def leading_tests(table: pd.DataFrame) -> "pd.Series[str]":
-    """For each row, the test that adds most to p_omnibus: the one with the least p / weight."""
+    """Name, for each row, the test that adds most to p_omnibus: the least p / weight."""
     known = table[table["p_omnibus"].notna()]
     shares = pd.DataFrame({test: known[f"p_{test}"] / w for test, w in WEIGHTS.items()})
     return shares.idxmin(axis=1).astype(object).reindex(table.index)
 
 
 def permuted(table: pd.DataFrame, test: str) -> pd.DataFrame:
-    """The rows whose p-value of ``omnibus`` or ``brrr`` was checked by permutation."""
+    """Select the rows whose p-value of ``omnibus`` or ``brrr`` was checked by permutation."""
     return table[table[_PERMUTED[test][0]].notna()]
 
 
 def contradicted(table: pd.DataFrame, test: str) -> pd.DataFrame:
-    """Rows whose permutations show the p-value threefold too small, and by more than chance."""
+    """Select rows whose permutations show the p-value threefold too small, beyond chance."""
     rows = permuted(table, test)
     p_perm, n_done = (rows[name].to_numpy(dtype=float) for name in _PERMUTED[test])
     p, count = rows[f"p_{test}"].to_numpy(), np.rint(p_perm * (n_done + 1)) - 1
     is_unlikely = bdtrc(count - 1, n_done.astype(int), p) < 1e-4 / max(len(rows), 1)
-    doubted: pd.DataFrame = rows[(count > 3 * p * n_done) & is_unlikely]
-    return doubted
+    refuted: pd.DataFrame = rows[(count > 3 * p * n_done) & is_unlikely]
+    return refuted
 
 
 def too_few_permutations(n_permutations: int, level: float) -> str:
-    """A sentence if so many permutations cannot reach ``level``; else nothing."""
+    """Return a sentence if so many permutations cannot reach ``level``; else nothing."""
     needed = math.ceil(1 / level - 1e-6)
     if n_permutations >= needed:
         return ""
@@ -54,25 +54,23 @@ def too_few_permutations(n_permutations: int, level: float) -> str:
 
 
 def permutation_limit(table: pd.DataFrame) -> str:
-    """What the permutations of the table's hits cannot show, if anything."""
+    """Say what the permutations of the table's hits cannot show, if anything."""
     rows, level = permuted(table, "omnibus"), threshold(table)
     counts = rows.loc[rows["p_omnibus"] < level, "n_perm_omnibus"]
     return too_few_permutations(int(counts.max()), level) if len(counts) else ""
 
 
 def inflation_note(result: ScanResult) -> str:
-    """The inflation factor and its reading, unless a warning gives those."""
+    """Describe the inflation factor, unless a warning does."""
     inflation = judge_inflation(result.table, result.record)
     return "" if inflation.is_doubt else inflation.text
 
 
 def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
-    """No advice names an option that is already on."""
+    """Log the table's notes and warnings. No advice names an option that is already on."""
     untested = table.loc[table["status"] != "ok", "status"].value_counts().sort_index()
     if len(untested):
-        is_trouble = any(
-            str(status).startswith(("failed", "too_many")) for status in untested.index
-        )
+        is_trouble = untested.index.str.startswith(("failed", "too_many")).any()
         reasons = ", ".join(f"{count:,} {status}" for status, count in untested.items())
         log.log(logging.WARNING if is_trouble else logging.INFO, "Regions not tested: %s.", reasons)
     if (table.filter(regex="^p_|_p$") <= SMALLEST_P).any(axis=None):
@@ -86,22 +84,22 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
         )
     if (inflation := judge_inflation(table, record)).is_doubt:
         log.warning("%s", inflation.text)
-    if doubted_signals := [one.lead_snp for one in record.signals or [] if one.ld_mismatch]:
+    if mismatched := [one.lead_snp for one in record.signals or [] if one.ld_mismatch]:
         log.warning(
             "The z-scores contradict the panel's LD around %d signal(s): %s. Each is kept as one "
             "signal, with ld_mismatch set; do not trust its lead SNP or credible set. The causes "
             "are a panel unlike the study, a wrong allele in a file, or causal SNPs in close LD.",
-            *(len(doubted_signals), listing(doubted_signals)),
+            *(len(mismatched), listing(mismatched)),
         )
     for test, (column, _) in _PERMUTED.items():
-        if len(doubted := contradicted(table, test)):
+        if len(refuted := contradicted(table, test)):
             log.warning(
                 "Permutations contradict p_%s for %d region(s): %s. Trust %s there, and look for "
                 "outlying samples in %s.%s",
                 test,
-                len(doubted),
-                listing(doubted["region"]),
+                len(refuted),
+                listing(refuted["region"]),
                 column,
-                listing(doubted["top_trait"].unique()),
+                listing(refuted["top_trait"].unique()),
                 " --transform rint tames them." if record.settings.transform == "none" else "",
             )
