@@ -1,4 +1,4 @@
-"""X'X and X'Q of hard calls from their bits, several times as fast as by multiplying.
+"""Compute X'X and X'Q of hard calls from their bits, several times as fast as by multiplying.
 
 X is the counts less their ``means``, with 0 where a call is missing. That is t - c, for the shift
 c = mean - 1, and t = count - 1 or, without a call, c.
@@ -20,20 +20,20 @@ _PAIRED_ROWS = 32  # These meet every other variant while they are in the cache.
 
 
 def gram_of_calls(calls: Calls, means: Floats) -> Floats:
-    """X'X, exactly."""
+    """Count X'X exactly."""
     gram, shifts = np.empty((len(means), len(means))), means - 1
     _signed_overlaps(calls.planes, gram)
     if (has_gaps := calls.tallies.sum(axis=1) < calls.n_samples).any():
         _centre_with_gaps(calls.planes, shifts, has_gaps, calls.n_samples, gram)
-        return gram
-    gram -= shifts[:, None] * shifts * calls.n_samples
+    else:
+        gram -= shifts[:, None] * shifts * calls.n_samples
     return gram
 
 
 def cross_of_calls(
     calls: Calls, means: Floats, gram: Floats, columns: Floats32, totals: Floats
 ) -> Floats:
-    """X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``.
+    """Compute X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``.
 
     Each variant starts from the sums of its base: its commonest call, or an earlier variant in LD
     with it. Only the samples that differ from the base are added up.
@@ -54,7 +54,7 @@ def cross_of_calls(
 
 
 def _aligned(n_rows: int, width: int) -> Floats32:
-    """Zeros that start on a line of the processor's cache."""
+    """Return zeros that start on a line of the processor's cache."""
     room = np.zeros(n_rows * width + 16, dtype=np.float32)
     start = -room.ctypes.data % 64 // 4
     return room[start : start + n_rows * width].reshape(n_rows, width)
@@ -62,7 +62,7 @@ def _aligned(n_rows: int, width: int) -> Floats32:
 
 @kernel
 def _choose_bases(gram: Floats, shifts: Floats, n_samples: int, bases: Ints, signs: Ints) -> None:
-    """Where t is nearer to plus or minus an earlier variant's than to the constant in ``signs``."""
+    """Base a variant on plus or minus an earlier one that is nearer to its t than ``signs``."""
     keep_compact()
     for j in range(len(gram)):
         least = n_samples * signs[j] * (signs[j] - 2 * shifts[j])  # Distances less |t|^2.
@@ -139,7 +139,7 @@ def _added(total: Any, tile: Floats32, samples: np.uint64, factor: np.float32) -
 
 @kernel
 def _signed_overlaps(planes: Planes, gram: Floats) -> None:
-    """The sums of t t over the calls, two variants against two; the edge repeats the last."""
+    """Sum t t over the calls, two variants against two; the edge repeats the last."""
     last = len(planes) - 1
     for start in range(0, len(planes), _PAIRED_ROWS):
         for a in range(start, len(planes), 2):
@@ -166,7 +166,7 @@ def _overlap(ours: np.uint64, our_signs: np.uint64, theirs: np.uint64, signs: np
 def _centre_with_gaps(
     planes: Planes, shifts: Floats, has_gaps: Bools, n_samples: int, gram: Floats
 ) -> None:
-    """From the sums of t t to those of (t - c)(t - c), over the samples that have both calls."""
+    """Turn the sums of t t into those of (t - c)(t - c), over the samples with both calls."""
     for j in range(len(planes)):
         ours, our_signs, our_calls = planes[j, HOMOZYGOUS], planes[j, NONE], planes[j, CALLED]
         for k in range(j + 1):

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class SharedEnvironment:
-    """Measured on each source by itself."""
+    """The inflation of scores by a shared environment, estimated for each source."""
 
     relatives: Sparse
     pedigree: Pedigree | None  # if the model has a term for litters
@@ -37,15 +37,15 @@ class SharedEnvironment:
     @staticmethod
     def of(cohort: AdjustedCohort, kinship: Kinship, is_ignored: bool) -> "SharedEnvironment":
         pedigree = kinship.litters.pedigree if kinship.litters else None
-        own = SharedEnvironment(kinship.relatives.matrix, pedigree, is_ignored)
+        local = SharedEnvironment(kinship.relatives.matrix, pedigree, is_ignored)
         if kinship.relatives.is_complete or not kinship.groups:
-            return own
+            return local
         whole = DenseSource(cohort, MaskRules(), kinship.whiten(cohort, WHOLE_GENOME))
-        ratio, directions = own._ratio(whole), whole.traits.to_directions
-        return _GenomeWide(own.relatives, pedigree, is_ignored, ratio, directions)
+        ratio, directions = local._ratio(whole), whole.traits.to_directions
+        return _GenomeWide(local.relatives, pedigree, is_ignored, ratio, directions)
 
     def allow_for(self, source: DenseSource) -> VarianceRatio | None:
-        """Shrink the source's scores. Returns their excess variance, if they need it."""
+        """Shrink the source's scores if they need it, and return their variance ratio."""
         ratio = self._ratio(source)
         if ratio and not self.is_ignored:
             source.shrink(ratio)
@@ -61,7 +61,7 @@ class SharedEnvironment:
 
 @dataclass(frozen=True)
 class _GenomeWide(SharedEnvironment):
-    """Measured once, under the whole genome's kinship.
+    """A variance ratio that is estimated once, under the whole genome's GRM.
 
     Where everyone is related, a left-out chromosome's true effects would pass for an environment.
     """
@@ -136,7 +136,7 @@ class CohortSources(Sources):
         return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
 
     def source(self, group: int) -> tuple[Source, SourceFacts]:
-        """Under a dense kinship this is costly."""
+        """Build the group's source, which is costly under a dense GRM."""
         whitened = None
         if self.kinship:
             whitened = self.kinship.whiten(self.cohort, group)

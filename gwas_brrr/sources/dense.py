@@ -28,11 +28,12 @@ from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.masks import MaskRules
 from gwas_brrr.variants.regions import Region
 
-_FEW_CALLS = 2**20
+_FEW_CALLS = 2**20  # A judgement: a smaller region is too quick to gain from threads.
+_Products = tuple[Floats, Floats] | None  # X'X and X'Q
 
 
 class DenseSource(Source):
-    """Under a kinship matrix, genotypes are rotated to match the ``whitened`` traits."""
+    """A cohort's genotypes and traits. With kinship, both are whitened alike."""
 
     shrunk_by: VarianceRatio | None = None
 
@@ -64,7 +65,7 @@ class DenseSource(Source):
 
     @cached_property
     def sample_traits(self) -> SampleTraits:
-        """The guard reads the samples themselves, so any rotation goes onto the traits."""
+        """The traits at the samples, with any whitening moved onto them, for the guard."""
         rows = self._columns[:, : self._rank]
         if self._rotation is not None:
             rows = _by_columns(self._rotation.to_samples, rows)
@@ -72,7 +73,7 @@ class DenseSource(Source):
 
     @cached_property
     def _trait_rows(self) -> Floats32:
-        """Q, (n, R), on rows that may be permuted."""
+        """The traits' directions Q, (n, R), on rows that may be permuted."""
         if self._rotation is not None:
             return self._columns
         return _by_columns(self._space.reduce, self._columns[:, : self._rank])
@@ -97,7 +98,7 @@ class DenseSource(Source):
         return evidence
 
     def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
-        """X'X and X'Q for columns that are lists, (P, N); they need not be centred."""
+        """Compute X'X and X'Q for sparse genotypes, (P, N), which need not be centred."""
         if self._rotation is not None:
             return self._rotation.gram(x), sparse_cross(x, self.sample_traits.rows)
         both = sparse_cross(x, self._columns)
@@ -117,7 +118,7 @@ class DenseSource(Source):
         return evidence
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """As in PLINK, samples without a call are left out; under kinship they take the mean."""
+        """Regress on one SNP. As in PLINK, missing calls are left out; kinship fills them in."""
         counts = self.dosages.genotypes.read(np.array([variant]), self.dosages.samples)[0]
         called, mean = ~np.isnan(counts), float(np.nanmean(counts, dtype=float))
         x = np.where(called, counts - mean, 0.0).astype(float)
@@ -135,7 +136,7 @@ class DenseSource(Source):
         return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
 
     def column_effects(self, cross: Floats, square: float) -> SnpEffects:
-        """From x'Q, (R,), and x'x. Any shrinking leaves the effects, and widens their errors."""
+        """Estimate effects from x'Q, (R,), and x'x. Shrinking the scores only widens the errors."""
         traits, to_traits = self.traits, self.traits.to_traits
         if self.shrunk_by is None:
             return least_squares(cross @ to_traits, square, traits.squares, traits.dof)
@@ -144,18 +145,18 @@ class DenseSource(Source):
         return least_squares(cross @ unshrunk, square, traits.squares, traits.dof, inflation)
 
     def individuals(self, genotypes: Floats32) -> IndividualRows:
-        """From centred genotypes, (P, N)."""
+        """Put centred genotypes, (P, N), on the traits' exchangeable rows."""
         rows = self._rotation.rows if self._rotation else self._space.reduce
         return IndividualRows(rows(genotypes), self._trait_rows, self.traits, self.shrunk_by)
 
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
-        """On rows that are each close to one sample."""
+        """Rotate to rows that are each close to one sample."""
         if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:
             return rows
         return replace(rows, x=x, trait_rows=self._unmixed_trait_rows)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
-        """Taking the covariates out of the small products is far cheaper than out of X."""
+        """Take the covariates out of the small products, which is far cheaper than out of X."""
         gram, both = self._products(block)
         cross, covariates = both[:, : self._rank], both[:, self._rank :]
         squares = block.sums_of_squares - np.einsum("ij,ij->i", covariates, covariates)
@@ -164,12 +165,10 @@ class DenseSource(Source):
         if not kept.all():
             gram, cross, squares = gram[np.ix_(kept, kept)], cross[kept], squares[kept]
         np.fill_diagonal(gram, squares)  # These were summed in double precision.
-        evidence = DenseEvidence(self, block, kept)
-        evidence.products = gram, cross
-        return evidence
+        return DenseEvidence(self, block, kept, (gram, cross))
 
     def _products(self, block: DosageBlock) -> tuple[Floats, Floats]:
-        """X'X, and X' times the columns."""
+        """Compute X'X, and X' times the traits' directions and any covariates."""
         if not isinstance(calls := block.stored, Calls):
             return gram_matrix(block.values), (block.values @ self._columns).astype(np.float64)
         gram = gram_of_calls(calls, block.means)
@@ -194,9 +193,10 @@ def _by_columns(convert: Callable[[Floats32], Floats32], columns: Floats32) -> F
 class DenseEvidence(RegionEvidence):
     """The SNPs of ``block`` that the covariates do not explain."""
 
-    products: tuple[Floats, Floats] | None = None  # X'X and X'Q, unless the region is large
-
-    def __init__(self, source: DenseSource, block: DosageBlock, kept: Bools) -> None:
+    def __init__(
+        self, source: DenseSource, block: DosageBlock, kept: Bools, products: _Products = None
+    ) -> None:
+        self.products = products  # unless the region is large
         self._source, self._block = source, block.select(kept)
         self.variants, self.is_small = self._block.variants, math.prod(block.shape) < _FEW_CALLS
         self.dropped = block.dropped_counts(len(self.variants))

@@ -1,4 +1,4 @@
-"""What the user is told about the traits as they were tested."""
+"""Record and log the facts about the traits as they were tested."""
 
 import logging
 from dataclasses import dataclass
@@ -7,12 +7,13 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-_DISAGREEMENT, _COSTLY_RATIO = 0.1, 1.05
+_DISAGREEMENT = 0.1  # A judgement: chains that differ by more earn a warning.
+_COSTLY_RATIO = 1.05  # A judgement: shrinking by more earns advice.
 
 
 @dataclass(frozen=True, kw_only=True)
 class SourceFacts:
-    """Of one source. Plain values, so that it is stored as JSON."""
+    """One source's facts, as plain values that are stored in JSON."""
 
     cca_rank: int
     has_cca: bool
@@ -29,11 +30,8 @@ def log_facts(facts: list[SourceFacts], trait_names: tuple[str, ...]) -> dict[st
         return {}
     first, n_traits = facts[0], len(trait_names)
     if not first.has_cca:
-        log.warning(
-            "CCA is NA: %d traits need more samples than that, beyond the covariates. The other "
-            "tests are unaffected.",
-            n_traits,
-        )
+        cause = f"{n_traits} traits need more samples than that, beyond the covariates"
+        log.warning("CCA is NA: %s. The other tests are unaffected.", cause)
     elif first.cca_rank < n_traits:
         log.info("The %d traits span %d dimensions; CCA uses those.", n_traits, first.cca_rank)
     if (disagreement := max(one.disagreement for one in facts)) > _DISAGREEMENT:
@@ -62,7 +60,7 @@ def _log_variance_ratio(facts: list[SourceFacts]) -> None:
         cure = " The cage, litter or herd as a covariate may win back power."
         log.info(
             "%s. Scores were shrunk to allow for %.3f times their variance.%s",
-            *(finding, ratio, cure * bool(ratio > _COSTLY_RATIO)),
+            *(finding, ratio, cure if ratio > _COSTLY_RATIO else ""),
         )
     elif ratio != 1:
         log.warning(

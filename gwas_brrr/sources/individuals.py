@@ -1,4 +1,4 @@
-"""What only individuals' rows can give: scores on permuted traits, chains and fitted effects."""
+"""Compute what needs individual-level data: permutations, chains and fitted effects."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -60,11 +60,11 @@ class IndividualRows:
         return posterior_effects(self.statistics, times_gram, null)
 
     def ptve_floor(self, null: NullModel) -> float:
-        """The part of PTVE that is the same in every data set."""
+        """Return the part of PTVE that is the same in every permutation."""
         return null.floor(self.directions.eigenvalues, self.directions.dofs)
 
     def excess_ptve(self, null: NullModel, sets: Permutations) -> Iterator[Floats]:
-        """The closed-form PTVE above its floor, for each data set, in batches."""
+        """Yield the closed-form PTVE above its floor for each data set, in batches."""
         gains = null.gains(self.directions.eigenvalues, self.directions.dofs)
         for scores in self._permuted(sets, sets.products, self.directions, null.to_factors):
             yield null.excess(gains, scores)
@@ -72,7 +72,7 @@ class IndividualRows:
     def outcomes(
         self, suite: Suite, test: str, guard: Guard | None, sets: Permutations
     ) -> Iterator[Outcome]:
-        """One test's outcome in each data set."""
+        """Yield one test's outcome in each data set."""
         for batch in self._batches(sets, sets.products):
             for region in batch.unbatched(range(len(batch.cross))):
                 yield suite.test(test, region, guard)
@@ -80,12 +80,12 @@ class IndividualRows:
     def omnibus_log_p(
         self, suite: Suite, guard: Guard | None, sets: Permutations
     ) -> Iterator[Floats]:
-        """-log p_omnibus for each data set, in batches; 0 where it is surely below the observed."""
+        """Yield each data set's -log p_omnibus, in batches; 0 if surely below the observed."""
         batches = ([batch] for batch in self._batches(sets, sets.rotated_products))
         return permuted_log_p("omnibus", suite, [(self.statistics, guard)], batches)
 
     def posteriors(self, settings: ModelSettings, sets: Permutations) -> Iterator[Posterior]:
-        """Full chains on each data set."""
+        """Run full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
         batches = self._permuted(sets, sets.products, directions)
         data_sets = (projected for batch in batches for projected in batch.transpose(1, 0, 2))
@@ -101,7 +101,7 @@ class IndividualRows:
         directions: LdDirections,
         mixing: Floats | None = None,
     ) -> Iterator[Floats]:
-        """The directions times each data set's traits, or times their ``mixing``, (R, S).
+        """Multiply the directions by each data set's traits, or by their ``mixing``, (R, S).
 
         Permuting parts relatives, so only the observed data set needs its traits shrunk.
         """

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -13,7 +14,7 @@ from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
 from gwas_brrr.stats.fine_mapping import SnpEffects
-from gwas_brrr.stats.guard.sparse import CarrierGuard
+from gwas_brrr.stats.guard.shrinkage import CarrierGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_batches
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
@@ -23,11 +24,10 @@ from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet
 from gwas_brrr.variants.regions import Region
 
 POOLED, BURDEN = "pooled", "burden"
-_ALLELES = "minor", "major"  # of a column of several variants
 
 
 class CarrierSource(Source):
-    """Takes the traits, the covariates and any kinship from ``dense``."""
+    """A source of rare variants, which takes traits, covariates and any kinship from ``dense``."""
 
     def __init__(self, dense: DenseSource, rules: MaskRules) -> None:
         self.dense, self.traits, self._rules = dense, dense.traits, rules
@@ -39,7 +39,7 @@ class CarrierSource(Source):
         return CarrierDraws.of(self.dense.sample_traits.rows, self.traits.dof)
 
     def factor_draws(self, null: NullModel) -> CarrierDraws:
-        """A source has one null model."""
+        """Return the draws along the null model's factors; a source has only one such model."""
         self._factor_draws = self._factor_draws or self.draws.along(null.to_factors)
         return self._factor_draws
 
@@ -53,7 +53,7 @@ class CarrierSource(Source):
         return self.dense.snp_effects(variant)
 
     def read(self, region: Region, given: Sequence[Sparse] = ()) -> "GeneEvidence":
-        """``given`` holds further columns, (C, N), to take out of the gene's own."""
+        """Read a gene's masks, conditioned on the further columns, (C, N), in ``given``."""
         wanted, dropped = self._rules.wanted(region)
         block = self._reader.read(wanted)
         sets, masks = self._rules.variant_sets(region, block)
@@ -99,16 +99,12 @@ class MaskEvidence(RegionEvidence):
         self.x: Sparse = x  # (P, N), not centred
         self.mixing, self._gram, self._cross = mixing, gram, cross
         # Each column's variants, by their number in the block.
-        self.columns: list[Ints] = [
-            c for c, keep in zip(variants.columns, kept, strict=True) if keep
-        ]
+        self.columns: list[Ints] = list(compress(variants.columns, kept))
         self.variants, self.dropped = block.variants[mixing.indices], {}
 
     def _free_of(self, others: Sparse, x: Sparse) -> Sparse:
-        gram, split = (
-            self._source.dense.sparse_products(csr_array(vstack([others, x])))[0],
-            others.shape[0],
-        )
+        gram = self._source.dense.sparse_products(csr_array(vstack([others, x])))[0]
+        split = others.shape[0]
         lengths = np.sqrt(gram.diagonal()[:split])[:, None]
         whiten = decompose(gram[:split, :split] / lengths / lengths.T, split, SINGLE_TOLERANCE)
         to_basis = whiten.weights / lengths
@@ -129,7 +125,7 @@ class MaskEvidence(RegionEvidence):
         return self._source.dense.individuals(rows - rows.mean(axis=1, keepdims=True))
 
     def name(self, column: int, table: VariantTable) -> str:
-        """One past the last column is the burden."""
+        """Name a column; one past the last is the burden."""
         if column < len(self.columns) and len(self.columns[column]) == 1:
             return str(table.labels[self.block.variants[self.columns[column][0]]])
         return f"{self._gene}:{POOLED if column < len(self.columns) else BURDEN}"
@@ -138,21 +134,21 @@ class MaskEvidence(RegionEvidence):
         return [self.snp(column, table) for column in range(len(self.columns))]
 
     def snp(self, column: int, table: VariantTable) -> Snp:
-        """With the minor allele as the effect allele. Several variants are at their middle one."""
+        """Describe a column by its minor allele; several variants stand at their middle one."""
         members = self.members(column)
         middle = members[len(members) // 2]
         _, position, *alleles = Snp.listed(table, self.block.variants[[middle]])[0]
         minor, major = alleles[:: -1 if self.block.is_minor_other[middle] else 1]
-        own = (minor, major) if len(members) == 1 else _ALLELES
-        return Snp(self.name(column, table), position, *own)
+        alleles = [minor, major] if len(members) == 1 else ["minor", "major"]
+        return Snp(self.name(column, table), position, *alleles)
 
     def members(self, column: int) -> Ints:
-        """Of a column or of the burden, by their number in the block."""
+        """Return the variants of a column or of the burden, by their number in the block."""
         is_burden = column == len(self.columns)
         return np.sort(self.mixing.indices).astype(int) if is_burden else self.columns[column]
 
     def weight(self, column: int) -> float:
-        """The mean weight of a copy."""
+        """Return the mean weight of a minor allele in the column."""
         members = self.members(column)
         return float(np.average(self.weights[members], weights=self.block.copies[members]))
 
@@ -175,9 +171,7 @@ class GeneEvidence(RegionEvidence):
         self, source: CarrierSource, block: CarrierBlock, parts: list[MaskEvidence]
     ) -> None:
         self._source, self.block, self._parts = source, block, parts
-        self.variants = np.unique(
-            np.concatenate([block.variants[:0], *(p.variants for p in parts)])
-        )
+        self.variants = np.unique(np.hstack([block.variants[:0], *(p.variants for p in parts)]))
 
     @property
     def parts(self) -> list[MaskEvidence]:
@@ -185,7 +179,7 @@ class GeneEvidence(RegionEvidence):
 
     @property
     def statistics(self) -> RegionStatistics:
-        """Those of the largest mask."""
+        """The statistics of the largest mask."""
         return max(self._parts, key=lambda part: len(part.variants)).statistics
 
     def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats]:

@@ -1,4 +1,4 @@
-"""What every source of evidence offers to a scan."""
+"""The interfaces between a scan and its sources of evidence."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -22,7 +22,7 @@ from gwas_brrr.variants.regions import Region
 
 
 class Snp(NamedTuple):
-    """What a column of a region's statistics is called in the results."""
+    """The name, position and alleles of a column of a region's statistics."""
 
     name: str
     position: int
@@ -37,7 +37,7 @@ class Snp(NamedTuple):
 
 
 class RegionEvidence(ABC):
-    """What a source knows of one region."""
+    """A source's data for one region."""
 
     variants: Ints  # the P rows of the variant table that are tested; there may be none
     dropped: dict[str, int]  # the number of the others, by reason
@@ -47,16 +47,16 @@ class RegionEvidence(ABC):
     @property
     @abstractmethod
     def statistics(self) -> RegionStatistics:
-        """What the tests take."""
+        """The input of the tests."""
 
     @property
     def parts(self) -> Sequence["RegionEvidence"]:
-        """Each is tested on its own, and the region's p-values join theirs."""
+        """The parts, such as masks, that are tested apart and then joined."""
         return [self] if len(self.variants) else []
 
     @property
     def guard(self) -> Guard | None:
-        """What keeps small p-values true for traits that are not normal, if the source has it."""
+        """The tail correction for traits that are not normal, if the source has one."""
         return None
 
     @property
@@ -66,7 +66,7 @@ class RegionEvidence(ABC):
 
     @property
     def unmixed_individuals(self) -> IndividualRows | None:
-        """The same on rows that are each close to one sample, so that an outlier stays one."""
+        """Those rows, each close to one sample, so that an outlier stays one."""
         return self.individuals
 
     def name(self, column: int, table: VariantTable) -> str:
@@ -79,7 +79,7 @@ class RegionEvidence(ABC):
         return self.individuals.effects(null) if self.individuals else None
 
     def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats] | None:
-        """The scores of ``brrr`` or ``omnibus`` by data set, in batches; larger is stronger."""
+        """Return each data set's ``brrr`` or ``omnibus`` score, in batches; larger is stronger."""
         if test == "brrr":
             return self.individuals.excess_ptve(suite.null, sets) if self.individuals else None
         unmixed = self.unmixed_individuals
@@ -87,7 +87,7 @@ class RegionEvidence(ABC):
 
 
 class Source(ABC):
-    """Tests regions against one set of traits. Safe to call from threads."""
+    """The evidence of regions against one set of traits. Safe to call from threads."""
 
     traits: TraitSpectrum
 
@@ -96,10 +96,10 @@ class Source(ABC):
 
     @abstractmethod
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """The effect allele's frequency, and its effects in the traits' standard deviations."""
+        """Return the effect allele's frequency, and its effects in standard deviations."""
 
     def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
-        """The tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""
+        """Build the tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""
         return Suite(self.traits, fit_null())
 
     def prepare(self, suite: Suite) -> None:  # noqa: B027
@@ -126,15 +126,15 @@ class Sources(ABC):
 
     @property
     def is_loco(self) -> bool:
-        """If so, there are several groups."""
+        """Whether each chromosome has its own LOCO source."""
         return False
 
     def group(self, region: Region) -> int:
-        """Regions of one group share a source."""
+        """Return the region's LOCO group; the regions of one group share a source."""
         return WHOLE_GENOME
 
     def obstacle(self, region: Region) -> str | None:
-        """Why the region cannot even be read, as a status."""
+        """Return the status of a region that cannot even be read."""
         if not len(region.variants):
             return "no_variants" if region.chromosome else "chromosome_not_genotyped"
         return None if self.can_hold(len(region.variants)) else "too_many_variants"

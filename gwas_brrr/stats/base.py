@@ -1,4 +1,4 @@
-"""What every test of a region offers, and the tests whose score is one quadratic form."""
+"""The interface of a region's tests, and the base of those that score a quadratic form."""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""Take some SNPs out of a region's statistics, as if they were covariates."""
+"""Condition a region's statistics on other SNPs, as if those were covariates."""
 
 from dataclasses import replace
 
@@ -9,9 +9,11 @@ from gwas_brrr.model.compress import decompose
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
+_MIN_SINE = 0.01  # A judgement: below it, what is left of a direction is rounding.
+
 
 class Conditioning:
-    """On C SNPs G, from G'G, (C, C), and G'Q, (C, R).
+    """A regression on C conditioning SNPs G, from G'G, (C, C), and G'Q, (C, R).
 
     With Z an orthonormal basis of G and B = Z'Q, the traits' directions become
     (Q - Z B) (I - B'B)^-1/2: orthonormal again, and as near to Q as can be, so that the tests keep
@@ -31,36 +33,36 @@ class Conditioning:
         _, cosines, self._axes = np.linalg.svd(self._explained, full_matrices=False)
         sines = np.sqrt(np.maximum(1 - cosines**2, 0) + traits.dof * ld_noise * cosines**2)
         # With more traits than samples, the SNPs take up whole directions.
-        self._stretch = np.where(sines > 0.01, 1 / np.maximum(sines, 0.01), 0.0)
+        self._stretch = np.where(sines > _MIN_SINE, 1 / np.maximum(sines, _MIN_SINE), 0.0)
         self._scale = np.sqrt(1 - len(self._explained) / traits.dof)
         to_traits = self._along_axes(traits.to_traits.T, sines).T
         to_traits *= np.sqrt(traits.dof) / np.maximum(np.linalg.norm(to_traits, axis=0), 1e-9)
         self.traits = replace(traits, to_traits=to_traits)
 
     def z_scores(self, cross: Floats, squares: Floats, shared: Floats) -> Floats:
-        """Of the SNPs that ``overlap`` keeps, (P, R), from their X'Q, x'x and X'Z."""
+        """Compute conditional z-scores, (P, R), from the kept SNPs' X'Q, x'x and X'Z."""
         scales = np.sqrt(self.traits.dof / (squares - np.sum(shared**2, axis=1)))
         return np.asarray(self.rescaled(cross - shared @ self._explained) * scales[:, None])
 
     def statistics(self, region: RegionStatistics, kept: Bools, shared: Floats) -> RegionStatistics:
-        """Of a region whose ``loadings`` hold all of its LD; the rest is from ``overlap``."""
+        """Condition a region that has all its ``loadings``, given the result of ``overlap``."""
         gram = region.loadings[kept] @ region.loadings[kept].T - shared @ shared.T
         np.fill_diagonal(gram, region.squares[kept] - np.sum(shared**2, axis=1))
         cross = self.rescaled(region.cross[kept] - shared @ self._explained)
         return RegionStatistics.from_products(gram, cross)
 
     def overlap(self, squares: Floats, products: Floats) -> tuple[Bools, Floats]:
-        """The SNPs that keep some variance, and X'Z for those. ``products`` is X'G, (P, C)."""
+        """Find the SNPs that keep some variance, and their X'Z. ``products`` is X'G, (P, C)."""
         shared = products @ self.to_basis
         kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * squares
         return kept, shared[kept]
 
     def explained(self, shared: Floats) -> Floats:
-        """The part of X'Q that G accounts for, (P, R), from X'Z."""
+        """Return the part of X'Q that G accounts for, (P, R), from X'Z."""
         return np.asarray(shared @ self._explained)
 
     def rescaled(self, products: Floats) -> Floats:
-        """From v'Q to the same for the new directions, (m, R), for vectors v free of G."""
+        """Convert v'Q, (m, R), to the conditional directions, for vectors v free of G."""
         return np.asarray(self._scale * self._along_axes(products, self._stretch))
 
     def _along_axes(self, rows: Floats, factors: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Which SNP is the causal one, if there is one; and that SNP's effect on each trait."""
+"""Fine-map a signal with one causal SNP, and estimate that SNP's effect on each trait."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,11 @@ from gwas_brrr.stats.tails import SMALLEST_P
 from gwas_brrr.stats.traits import TraitSpectrum
 
 COVERAGE = 0.95
-_SIZES = ONE_SIZE * 4.0 ** np.arange(6)
+_SIZES = ONE_SIZE * 4.0 ** np.arange(6)  # A judgement: prior z^2 up to the strongest known loci.
 
 
 class SnpEffects(NamedTuple):
-    """Of one SNP on each of the K traits, by least squares."""
+    """One SNP's least-squares effects on the K traits."""
 
     betas: Floats
     errors: Floats
@@ -23,7 +23,7 @@ class SnpEffects(NamedTuple):
 
 
 def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
-    """For each SNP being the only causal one, against none; ``z`` is (P, R).
+    """Compute each SNP's log Bayes factor as the only causal one, from ``z``, (P, R).
 
     With prior variances a_s on the z-scores, the factor is prod (1 + a_s)^-1/2 (1 - S / n)^(-n/2),
     where S = sum z_s^2 a_s / (1 + a_s). A signal can be far stronger than the one_snp test expects,
@@ -48,7 +48,7 @@ def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
 
 
 def credible_set(log_factors: Floats) -> Ints:
-    """The fewest SNPs, best first, that hold 95% of the posterior; and any that tie the last."""
+    """Return the fewest SNPs, best first, with 95% of the posterior, and any that tie the last."""
     order = np.argsort(-log_factors, kind="stable")
     shares = np.cumsum(np.exp(log_factors[order] - np.logaddexp.reduce(log_factors)))
     last = order[np.searchsorted(shares, COVERAGE)]
@@ -58,7 +58,7 @@ def credible_set(log_factors: Floats) -> Ints:
 def least_squares(
     xy: Floats, xx: float, yy: Floats, dof: int, inflation: Floats | float = 1.0
 ) -> SnpEffects:
-    """beta = x'y / x'x with its t test, from products that are free of the covariates.
+    """Estimate beta = x'y / x'x and its t test, from products that are free of the covariates.
 
     ``xy`` and ``yy`` are (K,), and ``dof`` is the samples less the covariates. ``inflation``
     multiplies the variances.

@@ -31,25 +31,24 @@ class QuadraticForm:
         return float(self.dofs @ self.weights.sum(axis=1))
 
     def score(self, projected: Floats) -> Floats:
-        """Of each data set in ``projected``, (..., D, R)."""
+        """Score each data set in ``projected``, (..., D, R)."""
         u = projected if self.basis is None else projected @ self.basis
         if u.ndim == 2:
             return np.asarray(self.dof * np.vdot(u, self.apply(u)))
         return np.asarray(self.dof * np.einsum("...is,...is->...", u, self.apply(u)))
 
     def gradient(self, projected: Floats) -> Floats:
-        """A U, (..., D, R)."""
+        """Return A U, (..., D, R)."""
         if self.basis is None:
             return self.apply(projected)
         return self.apply(projected @ self.basis) @ self.basis.T
 
     def tail(self, score: float) -> float:
-        """The chance of a higher score, if the traits are normal."""
+        """Return the score's p-value for normal traits."""
         ones = np.ones(self.weights.shape[1])
         if self.fixes_traits:
-            return ratio_tail(
-                np.ascontiguousarray(self.weights.T), ones, self.dofs, self.dof, score
-            )
+            by_trait = np.ascontiguousarray(self.weights.T)
+            return ratio_tail(by_trait, ones, self.dofs, self.dof, score)
         return ratio_tail(self.weights, self.dofs, ones, self.dof, score)
 
     def reaches(self, scores: Floats, level: float) -> Bools:

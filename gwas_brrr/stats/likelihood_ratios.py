@@ -22,19 +22,22 @@ from gwas_brrr.stats.snp_tests import SnpTest
 from gwas_brrr.stats.tails import SMALLEST_P, chi_square_sum_tail, ratio_tail
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_MULTI_POWER, _MULTI_SIZE = 0.75, 70.0
-ONE_POWER, ONE_SIZE = 0.5, 35.0
-_TABLE_POINTS = 1500
+# The priors were chosen for power on the data of docs/validation.md.
+_MULTI_POWER = 0.75
+_MULTI_SIZE = 70.0
+ONE_POWER = 0.5
+ONE_SIZE = 35.0
+_TABLE_POINTS = 1500  # A judgement: start-up time against the error of interpolating the tail.
 
 
 def prior_shares(traits: TraitSpectrum, power: float) -> Floats:
-    """g_s = l_s^power / sum(l^power), (R,)."""
+    """Return each direction's share of the prior, g_s = l_s^power / sum(l^power), (R,)."""
     shares: Floats = traits.variances**power
     return np.asarray(shares / shares.sum())
 
 
 class MultiSnpTest(FormTest):
-    """sum_is U_is^2 a_is / (1 + a_is), with a_is = size d_i g_s: every SNP has an effect.
+    """The test of effects at all SNPs: sum_is U_is^2 a_is / (1 + a_is), a_is = size d_i g_s.
 
     d_i is direction i's share of the region's genotype variance.
     """
@@ -61,7 +64,7 @@ class MultiSnpTest(FormTest):
 
 
 class PanelSumTest(MultiSnpTest):
-    """sum_js v_j w_s z_js^2, which takes multi_snp's place when the LD is a reference panel's.
+    """The sum test that replaces multi_snp under a reference panel's LD: sum_js v_j w_s z_js^2.
 
     Any weight on direction i but its variance d_i divides by the panel's small eigenvalues, which
     are too small, and then rejects far too often. Here v_j is SNP j's share of the genotype
@@ -77,7 +80,7 @@ class PanelSumTest(MultiSnpTest):
 
 
 class OneSnpTest(SnpTest):
-    """sum_s z_js^2 a_s / (1 + a_s) for each SNP j, with a_s = size g_s: one SNP has the effect.
+    """The test of one causal SNP j: sum_s z_js^2 a_s / (1 + a_s), with a_s = size g_s.
 
     Half the score is that SNP's log Bayes factor, up to a constant.
     """
@@ -101,7 +104,7 @@ class OneSnpTest(SnpTest):
         return np.asarray(region.cross**2 @ self.weights * (self.traits.dof / region.squares))
 
     def tails(self, scores: Floats) -> Floats:
-        """Each score's p-value, if the traits are normal."""
+        """Return each score's p-value for normal traits."""
         depths = -np.log1p(-np.minimum(scores / self._highest, 1 - 1e-15))
         return np.asarray(np.exp(np.interp(depths, self._depths, self._log_tails)))
 

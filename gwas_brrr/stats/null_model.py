@@ -23,12 +23,13 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.traits import TraitSpectrum
 
 # The null weights are tabulated over log eigenvalue, which saves an eigendecomposition per SNP.
-_GRID_POINTS, _GRID_SPAN = 2048, 20.0
+_GRID_POINTS = 2048  # A judgement: steps of 1%.
+_GRID_SPAN = 20.0  # Smaller shares than exp(-20) are rounding.
 
 
 @dataclass(frozen=True)
 class NullModel:
-    """Y = (X Psi + Omega) Gamma + E, with the loadings Gamma (S, K) and E's variances fixed.
+    """The factor model Y = (X Psi + Omega) Gamma + E, with Gamma (S, K) and E's variances fixed.
 
     With C the noise covariance, the factors are rotated so that Gamma C^-1 Gamma' is diagonal. The
     evidence about each, its score Y C^-1 Gamma', is then independent of the others'.
@@ -59,13 +60,10 @@ class NullModel:
         factors = posterior.noise_factors(rank)
         # R-hat would flag harmless drift: large samples pin this variance down to a thousandth.
         explained = [np.sum(chain.loadings**2) for chain in posterior.chains]
-        return cls.given(
-            traits,
-            (factors.basis * np.sqrt(factors.eigenvalues)).T,
-            posterior.noise_variances.mean(axis=(0, 1)),
-            latent.fixed_snr,
-            float(np.std(explained) / np.mean(explained)),
-        )
+        disagreement = float(np.std(explained) / np.mean(explained))
+        loadings = (factors.basis * np.sqrt(factors.eigenvalues)).T
+        variances = posterior.noise_variances.mean(axis=(0, 1))
+        return cls.given(traits, loadings, variances, latent.fixed_snr, disagreement)
 
     @classmethod
     def given(
@@ -76,7 +74,7 @@ class NullModel:
         snr: float,
         disagreement: float,
     ) -> "NullModel":
-        """The model with these ``loadings``, (S, K), and ``variances`` of E, (K,)."""
+        """Build the model from ``loadings``, (S, K), and the ``variances`` of E, (K,)."""
         strengths = decompose(loadings / variances @ loadings.T, len(loadings), 1e-14)
         loadings = strengths.basis.T @ loadings
         loadings *= np.where(loadings.sum(axis=1, keepdims=True) < 0, -1, 1)
@@ -95,22 +93,22 @@ class NullModel:
         )
 
     def gains(self, eigenvalues: Floats, dofs: Floats) -> Floats:
-        """The posterior mean of X Psi for each unit of a factor's score, (D, S).
+        """Return the posterior mean of X Psi for each unit of a factor's score, (D, S).
 
         It is 1 / (1 / d_i + information_h), for the D eigenvalues d_i of the scaled X'X.
         """
         return _gains(eigenvalues * self.genotype_scale(eigenvalues, dofs), self.information)
 
     def genotype_scale(self, eigenvalues: Floats, dofs: Floats) -> float:
-        """The square of the constant that gives X a total variance of ``snr``."""
+        """Return the square of the constant that gives X a total variance of ``snr``."""
         return float(self.snr * self.dof / (eigenvalues @ dofs))
 
     def floor(self, eigenvalues: Floats, dofs: Floats) -> float:
-        """The part of PTVE that is posterior variance: sum_ih dofs_i gains_ih shares_hh."""
+        """Return the part of PTVE that is posterior variance: sum_ih dofs_i gains_ih shares_hh."""
         return float(dofs @ self.gains(eigenvalues, dofs) @ self.shares.diagonal())
 
     def excess(self, gains: Floats, scores: Floats) -> Floats:
-        """PTVE above the floor: sum_i f_i' shares f_i, where f = gains x scores.
+        """Compute PTVE above its floor: sum_i f_i' shares f_i, where f = gains x scores.
 
         ``scores`` is (D, data sets, S): the factors' scores along X's directions.
         """
@@ -132,7 +130,7 @@ class NullModel:
 
 
 class FactorTest(FormTest):
-    """sum_ih gains_ih scores_ih^2, which does not favour the factors with large loadings."""
+    """The test that weights all factors alike: sum_ih gains_ih scores_ih^2."""
 
     null: NullModel
     name = "factor"
@@ -149,7 +147,7 @@ class FactorTest(FormTest):
 
 
 class BrrrTest(FactorTest):
-    """PTVE, the posterior mean of |X Psi Gamma|^2 / |Y|^2, less its floor."""
+    """The test of PTVE: the posterior mean of |X Psi Gamma|^2 / |Y|^2, less its floor."""
 
     name = "brrr"
 
@@ -160,13 +158,12 @@ class BrrrTest(FactorTest):
 
 
 def _gains(eigenvalues: Floats, information: Floats) -> Floats:
-    gains: Floats = 1 / (1 / eigenvalues[:, None] + information)
-    return gains
+    return np.asarray(1 / (1 / eigenvalues[:, None] + information))
 
 
 @kernel
 def _interpolated(log_weights: Floats, places: Floats) -> Floats:
-    """The weights, (D, S), at these fractional rows of the table ``log_weights``."""
+    """Interpolate the weights, (D, S), at these fractional rows of ``log_weights``."""
     weights = np.empty((len(places), log_weights.shape[1]))
     for i in range(len(places)):
         knot = min(max(int(places[i]), 0), len(log_weights) - 2)
@@ -183,14 +180,14 @@ class PosteriorEffects(NamedTuple):
     variance_explained: Floats  # (K,) of each trait
 
     def per_allele(self, weights: Floats) -> "PosteriorEffects":
-        """For SNPs whose counts were multiplied by ``weights``, (P,)."""
+        """Rescale the effects of SNPs whose counts were multiplied by ``weights``, (P,)."""
         return self._replace(on_factors=self.on_factors * weights[:, None])
 
 
 def posterior_effects(
     region: RegionStatistics, times_gram: Callable[[Floats], Floats], null: NullModel
 ) -> PosteriorEffects:
-    """The posterior mean of the SNPs' effects on the factors, and how the fit is shared out.
+    """Estimate the SNPs' posterior mean effects on the factors, and their shares of the fit.
 
     Factor h has the ridge estimate (information_h X'X + I / scale)^-1 X' f_h, where f_h is its
     score and scale is the prior variance of an effect. ``times_gram`` takes B, (P, S), to X'X B.

@@ -1,4 +1,4 @@
-"""The one permutation engine. Data set 0 is the observed one; data set b has permutation b."""
+"""Permute traits among samples. Data set 0 is the observed one; data set b has permutation b."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from gwas_brrr.stats.products import drawn_cross, sparse_gram
 from gwas_brrr.stats.region import RegionStatistics
 
 _PER_STREAM = 50  # Tasks can start at any multiple of this without replaying what came before.
-_BATCH_VALUES = 2**20
+_BATCH_VALUES = 2**20  # A judgement: memory against the calls' overhead.
 _MANY_ROWS = 200  # These take longer to read than a batch does, so batches are made larger.
 # Scores this close to the observed one are ties that single precision has told apart.
 _TIE = 1e-5
@@ -32,7 +32,7 @@ class Permutations:
     stop: int
 
     def orders(self, n_rows: int) -> Iterator[Ints]:
-        """Each data set's order of the traits' rows."""
+        """Yield each data set's order of the traits' rows."""
         for first in range(self.start - self.start % _PER_STREAM, self.stop, _PER_STREAM):
             rng = np.random.default_rng(stream(self.seed, "permute", *self.identity, first))
             for number in range(first, min(first + _PER_STREAM, self.stop)):
@@ -41,7 +41,7 @@ class Permutations:
                     yield order
 
     def draws(self, n_rows: int, count: int) -> Iterator[Ints]:
-        """New partners for ``count`` of the rows, in batches of (data sets, count), from set 1 on.
+        """Draw partners for ``count`` rows, in batches of (data sets, count), from data set 1 on.
 
         Several data sets take their partners from one draw without replacement, which is quicker.
         """
@@ -53,7 +53,7 @@ class Permutations:
             yield np.vstack([rng.choice(n_rows, shape, replace=False) for shape in shapes])
 
     def products(self, left: Floats32, right: Floats32) -> Iterator[Floats]:
-        """``left @ right[order]`` for each data set, in batches of (rows, data sets, columns)."""
+        """Yield each data set's ``left @ right[order]``, in batches of (rows, sets, columns)."""
         n_rows, n_columns = right.shape
         most = _BATCH_VALUES * (4 if len(left) > _MANY_ROWS else 1)
         size = max(1, min(_PER_STREAM, most // (max(left.shape) * n_columns)))
@@ -63,7 +63,7 @@ class Permutations:
             yield (left @ shuffled).astype(np.float64).reshape(len(left), len(batch), n_columns)
 
     def rotated_products(self, left: Floats32, right: Floats32) -> Iterator[Floats]:
-        """Like ``products`` from data set 0, but ten times as fast, with other permutations.
+        """Yield ``products`` from data set 0 on, ten times as fast, with other permutations.
 
         One random order is cut into blocks, and each rotation of the blocks is a data set. These
         pair no row with the same partner twice, and a Fourier transform gives them all at once.
@@ -88,22 +88,22 @@ class Permutations:
             yield products[: self.stop - first].astype(np.float64).swapaxes(0, 1)
 
     def chain_seed(self, number: int) -> np.random.SeedSequence:
-        """For the chains that are run on data set ``number``."""
+        """Return the seed of the chains that are run on data set ``number``."""
         return stream(self.seed, *self.identity, number)
 
 
 def exceeds(observed: float, null_scores: Floats) -> Bools:
-    """Which permuted scores are at least the observed one. Ties count against it."""
+    """Whether each permuted score is at least the observed one. Ties count against it."""
     return null_scores >= observed * (1 - _TIE)
 
 
 def permutation_p(n_exceeding: int, n_permutations: int) -> float:
-    """(b + 1) / (B + 1), where b of B permuted scores reach the observed one."""
+    """Return (b + 1) / (B + 1), where b of B permuted scores reach the observed one."""
     return (n_exceeding + 1) / (n_permutations + 1)
 
 
 def sequential_p(batches: Iterator[Floats]) -> tuple[float, int]:
-    """The p-value and permutations used, from scores that begin with the observed one.
+    """Return the p-value and the permutations used, from scores that begin with the observed one.
 
     Stopping at a set number of exceedances keeps the p-value valid (Besag and Clifford's rule).
     """
@@ -131,7 +131,7 @@ class CarrierDraws(NamedTuple):
         return cls(np.ascontiguousarray(rows), _inverse_root(covariance) / np.sqrt(dof))
 
     def along(self, directions: Floats) -> "CarrierDraws":
-        """Shorter rows, for a test that sees only the span of ``directions``, (R, S)."""
+        """Shorten the rows, for a test that sees only the span of ``directions``, (R, S)."""
         basis = np.linalg.qr(directions)[0]
         return CarrierDraws(self.rows @ (self.scale @ basis).astype(np.float32), basis.T)
 
@@ -139,7 +139,7 @@ class CarrierDraws(NamedTuple):
 def carrier_batches(
     masks: Sequence[tuple[RegionStatistics, Sparse]], draws: CarrierDraws, sets: Permutations
 ) -> Iterator[list[RegionStatistics]]:
-    """Every mask's statistics in each data set from the observed one on, in batches.
+    """Yield every mask's statistics in each data set from the observed one on, in batches.
 
     A mask is its observed statistics and its columns X, (P, N). Drawn traits are not free of the
     covariates, so X'Y is whitened by X's own centred products, and then given the observed LD.
@@ -156,11 +156,11 @@ def carrier_batches(
     for partners in sets.draws(n_samples, len(carriers)):
         drawn = (drawn_cross(x, draws.rows, partners) for x in columns)
         projected = [
-            (turn @ own).astype(float) @ draws.scale for turn, own in zip(turns, drawn, strict=True)
+            (turn @ xy).astype(float) @ draws.scale for turn, xy in zip(turns, drawn, strict=True)
         ]
         yield [
-            replace(region, cross=region.to_snps(own), projected=own)
-            for (region, _), own in zip(masks, projected, strict=True)
+            replace(region, cross=region.to_snps(rows), projected=rows)
+            for (region, _), rows in zip(masks, projected, strict=True)
         ]
 
 

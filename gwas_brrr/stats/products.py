@@ -8,19 +8,17 @@ from gwas_brrr.kernels.jit import kernel, summing_kernel
 
 _MAX_ROWS = 128  # From here on BLAS is as fast.
 _STRETCH = 2048  # Samples summed in single precision at a time; all rows' stretches stay in cache.
-_AHEAD = 12  # entries
+_AHEAD = 12  # Entries to prefetch. A judgement: about the latency of memory.
 
 
 def gram_matrix(x: Floats32) -> Floats:
-    """``x @ x.T``."""
-    if len(x) > _MAX_ROWS:
-        return (x @ x.T).astype(np.float64)
-    return _in_blocks(x)
+    """Compute ``x @ x.T``."""
+    return (x @ x.T).astype(np.float64) if len(x) > _MAX_ROWS else _in_blocks(x)
 
 
 @summing_kernel
 def _in_blocks(x: Floats32) -> Floats:
-    """Four rows against four, which keeps 16 sums in registers; the edge repeats the last row."""
+    """Multiply four rows by four, to keep 16 sums in registers; the edge repeats the last row."""
     last, out = len(x) - 1, np.zeros((len(x), len(x)))
     for start in range(0, x.shape[1], _STRETCH):
         part = slice(start, start + _STRETCH)
@@ -50,18 +48,18 @@ def _in_blocks(x: Floats32) -> Floats:
 
 
 def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
-    """X'rows, (P, R), for ``rows`` of (N, R)."""
+    """Compute X'rows, (P, R), for ``rows`` of (N, R)."""
     samples = x.indices.astype(np.int64)[None]
     return np.asarray(_cross(x.indptr.astype(np.int64), samples, x.data, rows)[0], dtype=float)
 
 
 def drawn_cross(x: Sparse, rows: Floats32, partners: Ints) -> Floats32:
-    """X'rows[partners[b]] for each data set b, (B, P, R)."""
+    """Compute X'rows[partners[b]] for each permutation b, (B, P, R)."""
     return _cross(x.indptr.astype(np.int64), partners.take(x.indices, axis=1), x.data, rows)
 
 
 def sparse_gram(x: Sparse) -> Floats:
-    """X'X, (P, P)."""
+    """Compute X'X, (P, P)."""
     return _gram(x.indptr.astype(np.int64), x.indices.astype(np.int64), x.data, x.shape[1])
 
 
@@ -82,7 +80,7 @@ def _cross(starts: Ints, samples: Ints, values: Floats32, rows: Floats32) -> Flo
 
 @kernel
 def _gram(starts: Ints, samples: Ints, values: Floats32, n_samples: int) -> Floats:
-    """Each entry meets the earlier ones of its sample, which are linked from the latest back."""
+    """Multiply each entry by its sample's earlier ones, which are linked from the latest back."""
     gram, latest = np.zeros((len(starts) - 1, len(starts) - 1)), np.zeros(n_samples, np.int32)
     earlier, columns = np.empty(len(samples), np.int32), np.empty(len(samples), np.int32)
     for column in range(len(gram)):

@@ -58,7 +58,7 @@ class BurdenTest(RegionTest):
 
 
 class SkatTest(RegionTest):
-    """|X'y|^2 for each trait y (Wu et al., 2011), for variants that act either way on one trait.
+    """SKAT (Wu et al., 2011): |X'y|^2 for each trait y, for variants that act either way on it.
 
     The best trait's p-value takes Bonferroni's factor.
     """
@@ -90,7 +90,7 @@ class SkatTest(RegionTest):
 
     @cached_property
     def _unit_traits(self) -> Floats:
-        """Each trait as a unit vector among the directions, (R, K)."""
+        """The traits as unit vectors among their directions, (R, K)."""
         return np.asarray(self.traits.to_traits / np.sqrt(self.traits.dof))
 
     def _form(self, region: RegionStatistics, trait: int) -> QuadraticForm:
@@ -102,5 +102,4 @@ class SkatTest(RegionTest):
 
 
 def _varies(weights: Floats, region: RegionStatistics) -> bool:
-    left = region.square_of(weights)
-    return bool(left > MIN_UNEXPLAINED * (weights**2 @ region.squares))
+    return bool(region.square_of(weights) > MIN_UNEXPLAINED * (weights**2 @ region.squares))

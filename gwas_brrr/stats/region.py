@@ -16,7 +16,8 @@ _MAX_OWN_SOLVER = 100  # From here on LAPACK is faster.
 _MAX_DOUBLE = 200  # Beyond it, single precision halves the time, and suffices for those kept.
 # An eigendecomposition costs the cube of this; beyond it, only the leading directions are found.
 MAX_EXACT = 1000
-_N_LEADING, _N_PROBES = 160, 48
+_N_LEADING = 160  # A judgement: time against power in large regions.
+_N_PROBES = 48  # A judgement: time against the noise of the remaining eigenvalue.
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,12 @@ class RegionStatistics:
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
-        """From X'X, (P, P), and X'Q, (P, R)."""
+        """Build the statistics from X'X, (P, P), and X'Q, (P, R)."""
         if len(gram) > _MAX_DOUBLE:
             values, columns = eigh(gram.astype(np.float32), driver="evd", check_finite=False)
             values, vectors = values.astype(float), columns.T.astype(float)
         elif len(gram) > _MAX_OWN_SOLVER:
-            values, columns = np.linalg.eigh(gram)
-            vectors = columns.T
+            values, vectors = map(np.transpose, np.linalg.eigh(gram))
         else:
             vectors = np.eye(len(gram))
             values = to_eigenbasis(np.array(gram, order="C"), vectors)
@@ -65,16 +65,16 @@ class RegionStatistics:
 
     @property
     def direction_shares(self) -> Floats:
-        """d_i, each direction's share of the genotype variance, (D,)."""
+        """Each direction's share d_i of the genotype variance, (D,)."""
         return np.asarray(self.eigenvalues / (self.eigenvalues @ self.dofs))
 
     @property
     def typical_share(self) -> float:
-        """sum d_i^2, which is 1 / D for directions of equal variance."""
+        """The sum of d_i^2, which is 1 / D for directions of equal variance."""
         return float(self.direction_shares**2 @ self.dofs)
 
     def to_snps(self, values: Floats) -> Floats:
-        """X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
+        """Compute X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
         split = self.loadings.shape[1]
         products = self.loadings @ values[..., :split, :]
         if not self.has_all_loadings:
@@ -82,12 +82,12 @@ class RegionStatistics:
         return products
 
     def square_of(self, weights: Floats) -> float:
-        """|X weights|^2, for ``weights`` of (P,). Needs all loadings."""
+        """Compute |X weights|^2, for ``weights`` of (P,). Needs all loadings."""
         lost = np.abs(self.squares - np.einsum("ji,ji->j", self.loadings, self.loadings))
         return float(np.sum((weights @ self.loadings) ** 2) + weights**2 @ lost)
 
     def summed(self, weights: Floats) -> "RegionStatistics":
-        """Of the one column X weights."""
+        """Return the statistics of the one column X weights, such as a burden."""
         square = np.array([self.square_of(weights)])
         cross, length = weights[None] @ self.cross, np.sqrt(square)[:, None]
         return RegionStatistics(cross, square, square, np.ones(1), length, cross / length)
@@ -97,20 +97,20 @@ class RegionStatistics:
         return (replace(self, cross=self.cross[n], projected=self.projected[n]) for n in numbers)
 
     def z_scores(self, dof: int) -> Floats:
-        """Each SNP against each direction of the traits, (..., P, R); of variance 1 by chance."""
+        """Return the z-scores of the SNPs along the traits' directions, (..., P, R)."""
         return np.asarray(self.cross * np.sqrt(dof / self.squares)[:, None])
 
 
 @dataclass(frozen=True)
 class LdDirections:
-    """``vectors @ Y`` has uncorrelated rows under the null, each worth ``dofs`` degrees of freedom.
+    """A region's principal components; a null ``vectors @ Y`` has uncorrelated rows.
 
     The first ``n_exact`` are orthonormal. Any others are the SNPs' remainders, which together stand
     for the many small eigenvalues by one eigenvalue with the same two moments.
     """
 
     eigenvalues: Floats  # (D,)
-    dofs: Floats  # (D,)
+    dofs: Floats  # (D,): each row's degrees of freedom
     vectors: Floats32  # (D, n)
     loadings: Floats  # (P, n_exact): X' times the exact vectors
 
@@ -120,7 +120,7 @@ class LdDirections:
 
 
 def find_directions(x: Floats32, exact: bool = False) -> LdDirections:
-    """The singular directions of X among the samples, with the eigenvalues of X'X.
+    """Find the principal components of X among the samples, with the eigenvalues of X'X.
 
     ``x`` is X', (P, n). If both sizes pass ``MAX_EXACT``, only the leading ones are exact.
     """
@@ -140,7 +140,7 @@ def find_directions(x: Floats32, exact: bool = False) -> LdDirections:
 
 
 def _leading_and_rest(x: Floats32) -> LdDirections:
-    """The leading directions from a random sketch, then what they leave of each SNP.
+    """Find the leading directions from a random sketch, then what they leave of each SNP.
 
     The split depends on the genotypes alone, so the test is valid however rough it is.
     """
@@ -164,16 +164,13 @@ def _leading_and_rest(x: Floats32) -> LdDirections:
     probes = rng.choice(np.array([-1, 1], dtype=np.float32), (_N_PROBES, len(x)))
     typical = row_squares(probes @ rest @ rest.T).mean() / total
     rest /= np.float32(np.sqrt(typical))
-    return LdDirections(
-        np.append(spectrum.eigenvalues, np.full(len(x), typical)),
-        np.append(np.ones(n_leading), np.full(len(x), total / typical / len(x))),
-        vectors,
-        loadings,
-    )
+    eigenvalues = np.append(spectrum.eigenvalues, np.full(len(x), typical))
+    dofs = np.append(np.ones(n_leading), np.full(len(x), total / typical / len(x)))
+    return LdDirections(eigenvalues, dofs, vectors, loadings)
 
 
 def _orthonormal(rows: Floats32) -> Floats32:
-    """Orthonormal rows with the same span, less any that is lost in rounding."""
+    """Return orthonormal rows with the same span, less any that is lost in rounding."""
     double = rows.astype(np.float64)
     spectrum = decompose(double @ double.T, len(rows), 1e-10)
     return np.asarray(spectrum.project(double), dtype=np.float32)

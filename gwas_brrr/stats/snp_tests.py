@@ -13,12 +13,13 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import beta_simes, exponential_tilt
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_BATCH_PAIRS = 2**18
-_FIRST_BATCH, _LARGEST_BATCH = 4, 64
+_BATCH_PAIRS = 2**18  # 1 MB of float32
+_FIRST_BATCH = 4  # Scores guarded at a time. Judgements: wasted work against the calls' overhead.
+_LARGEST_BATCH = 64
 
 
 class SnpTest(RegionTest):
-    """Its m scores in a region have one null distribution, and larger is stronger."""
+    """A test whose m scores in a region share one null distribution; larger is stronger."""
 
     @cached_property
     def weights(self) -> Floats:
@@ -56,25 +57,25 @@ class SnpTest(RegionTest):
 
     @abstractmethod
     def scores(self, region: RegionStatistics) -> Floats:
-        """(..., m)."""
+        """Compute the m scores, (..., m)."""
 
     @abstractmethod
     def simes(self, ascending: Floats) -> tuple[float, float, int]:
-        """The smallest p-value, Simes' p-value, and how many of the top scores that rests on."""
+        """Return the smallest p-value, Simes' p-value, and how many top scores that rests on."""
 
     def best_scores(self, batch: RegionStatistics) -> Floats:
-        """The highest score in each data set, to single precision."""
+        """Return the highest score in each permutation, to single precision."""
         return np.asarray(self.scores(batch).max(axis=1))
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
-        """For the scores with these numbers. With tilt h, z_s is expected to be h w_s z_s."""
+        """Tilt the null to give these scores. With tilt h, z_s is expected to be h w_s z_s."""
         z, ones = region.z_scores(self.traits.dof)[numbers], np.ones(len(self.weights))
         tilts = np.array([exponential_tilt(self.weights, ones, s) for s in z**2 @ self.weights])
         return SnpTilts(numbers, tilts[:, None] * self.weights * z, tilts * self.weights.sum())
 
 
 def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
-    """Each SNP's squared partial correlation with each trait, (x'y)^2 / (x'x y'y): (..., P, K)."""
+    """Compute each SNP's squared partial correlation with each trait, (..., P, K)."""
     pairs = region.cross @ traits.to_traits
     pairs *= pairs
     pairs *= 1 / (traits.dof * region.squares[:, None])
@@ -82,7 +83,7 @@ def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
 
 
 class PairTest(SnpTest):
-    """lm: the t test of each of the P x K SNP-trait pairs, whose number is SNP x K + trait.
+    """The lm test: a t test of each of the P x K SNP-trait pairs, numbered SNP x K + trait.
 
     The score is the squared partial correlation, which is Beta(1/2, (n - 1) / 2) by chance.
     """
@@ -96,7 +97,7 @@ class PairTest(SnpTest):
         return np.asarray(np.hstack(best) ** 2, dtype=np.float64)
 
     def by_trait(self, batch: Floats) -> Iterator[Floats32]:
-        """From (data sets, P, R) to (some of them, P, K), as all at once can be very many."""
+        """Convert (data sets, P, R) to (data sets, P, K), a few at a time to bound the memory."""
         n_sets, n_rows, rank = batch.shape
         size = max(_BATCH_PAIRS // (n_rows * len(self.traits.squares)), 1)
         for first in range(0, n_sets, size):
@@ -111,7 +112,7 @@ class PairTest(SnpTest):
         return beta_simes(ascending, 0.5, (self.traits.dof - 1) / 2)
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
-        """Along the pair's trait alone, as far as its z-score."""
+        """Tilt the null along the pair's trait alone, as far as its z-score."""
         snps, traits = np.divmod(numbers, len(self.traits.squares))
         along = self.traits.to_traits[:, traits].T / np.sqrt(self.traits.dof)
         z = np.sum(region.z_scores(self.traits.dof)[snps] * along, axis=1, keepdims=True)
@@ -119,7 +120,7 @@ class PairTest(SnpTest):
 
 
 class CanonicalTest(SnpTest):
-    """cca: the exact F test of each of the P SNPs regressed on all traits.
+    """The cca test: the exact F test of each of the P SNPs regressed on all traits.
 
     The score is the R-squared |Q'x|^2 / x'x, which is Beta(r / 2, (n - r) / 2) by chance, where r
     is the traits' rank.

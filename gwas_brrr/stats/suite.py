@@ -72,11 +72,8 @@ class Suite:
 
     def run(self, region: RegionStatistics, guard: Guard | None = None) -> RegionTests:
         outcomes = {entry.name: self.test(entry.name, region, guard) for entry in TESTS}
-        p, lm, brrr = (
-            {name: one.p for name, one in outcomes.items()},
-            outcomes["lm"],
-            outcomes["brrr"],
-        )
+        p = {name: outcome.p for name, outcome in outcomes.items()}
+        lm, brrr = outcomes["lm"], outcomes["brrr"]
         if any(math.isnan(p[name]) for name in self.tests):
             raise FloatingPointError("A test gave no number")
         top_snp, top_trait = divmod(lm.best, len(self.traits.squares))

@@ -19,13 +19,15 @@ _SMALL = 0.05  # Below it, five terms give log(1 - x) to double precision.
 # With this limit the median is near one half by chance, and small p-values are the same.
 _LARGEST_P = 0.8
 # The rule is exact for independent or identical tests, and in the limit of small p-values. For
-# correlated tests it rejects up to this much too often, at p = 0.01; the excess fades from there.
-_EXCESS, _EXCESS_AT, _FADING = 0.16, 0.01, 0.2
+# correlated tests it rejects too often:
+_EXCESS = 0.16  # by up to this share,
+_EXCESS_AT = 0.01  # at this p-value,
+_FADING = 0.2  # and less below it, as this power of p.
 
 
 @kernel
 def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
-    """P(sum of weights x chi-square(dofs) > threshold), for weights of either sign."""
+    """Return P(sum of weights x chi-square(dofs) > threshold), for weights of either sign."""
     keep_compact()
     mean = variance = 0.0
     for i in range(len(weights)):
@@ -41,7 +43,7 @@ def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> floa
 
 @summing_kernel
 def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
-    """P(sum of weights x chi-square(dofs) > threshold), away from the mean.
+    """Approximate that tail away from the mean, by the saddlepoint.
 
     This is Lugannani and Rice's formula with its second-order term, which one large weight needs.
     """
@@ -94,7 +96,7 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
 
 @kernel
 def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed: float) -> float:
-    """P(sum_ab weights_ab u_ab^2 > observed), where each u_a is a random vector of length^2 dof.
+    """Return P(sum_ab weights_ab u_ab^2 > observed), for random vectors u_a of length^2 dof.
 
     ``weights`` is (A, B). Row a stands for ``counts[a]`` vectors, and column b for ``dofs[b]`` of
     their ``dof`` coordinates. Each u_a is a normal vector over its own length, so the score exceeds
@@ -123,7 +125,7 @@ def ratio_tail(weights: Floats, counts: Floats, dofs: Floats, dof: int, observed
 
 @summing_kernel
 def exponential_tilt(weights: Floats, dofs: Floats, observed: float) -> float:
-    """The h >= 0 with sum dofs w / (1 - h w) = observed, for positive weights w.
+    """Solve sum dofs w / (1 - h w) = observed for h >= 0, given positive weights w.
 
     Tilting sum w chi-square(dofs) by exp(h score / 2) moves its mean to the observed score.
     """
@@ -141,7 +143,7 @@ def exponential_tilt(weights: Floats, dofs: Floats, observed: float) -> float:
 
 @kernel
 def beta_tail(x: float, a: float, b: float) -> float:
-    """P(Beta(a, b) > x), by Lentz's continued fraction; SciPy's cannot be cached in a kernel."""
+    """Return P(Beta(a, b) > x), by Lentz's continued fraction; a kernel cannot cache SciPy's."""
     if x <= 0 or x >= 1:
         return 1.0 if x <= 0 else SMALLEST_P
     log_front = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
@@ -165,9 +167,7 @@ def beta_tail(x: float, a: float, b: float) -> float:
 
 @kernel
 def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float, int]:
-    """Of sorted statistics that are Beta(a, b) by chance: the smallest p-value, Simes' p-value
-    (the least m p_(k) / k), and the k that gives it.
-    """
+    """Return the least p-value, Simes' min m p_(k) / k and its k, for sorted Beta(a, b) scores."""
     count = len(ascending)
     smallest = beta_tail(ascending[-1], a, b)
     if smallest <= SMALLEST_P:
@@ -183,7 +183,7 @@ def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float, int
 
 
 def simes(p_values: list[float]) -> float:
-    """Simes' p-value, the least m p_(k) / k over the m sorted p-values that are not NaN."""
+    """Return Simes' p-value, the least m p_(k) / k over the m sorted p-values that are not NaN."""
     known = sorted(p for p in p_values if not math.isnan(p))
     if not known:
         return math.nan
@@ -192,7 +192,7 @@ def simes(p_values: list[float]) -> float:
 
 
 def cauchy(weighted: Iterable[tuple[float, float]]) -> float:
-    """Cauchy's combination of the (weight, p) that are not NaN, corrected for its excess.
+    """Combine the (weight, p) that are not NaN by Cauchy's rule, corrected for its excess.
 
     The rule is P(Cauchy > sum_t w_t cot(pi p_t)), with weights that sum to 1 (Liu and Xie, 2020).
     The result is never below the smallest of the p-values.

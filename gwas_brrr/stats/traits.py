@@ -10,12 +10,12 @@ from gwas_brrr.model.compress import Spectrum, decompose, decompose_columns
 
 # A direction of the traits with less variance than this is rounding in a sum of other traits.
 _DEGENERATE_VARIANCE = 1e-6
-_MIN_CCA_DOF = 2
+_MIN_CCA_DOF = 2  # The F test needs residual degrees of freedom.
 
 
 @dataclass(frozen=True)
 class TraitSpectrum:
-    """Y = Q ``to_traits``, where Q (n, R) holds the traits' orthonormal principal directions.
+    """The traits as Y = Q ``to_traits``, where Q (n, R) holds their orthonormal components.
 
     Y is the K adjusted traits, each of variance 1, and R is their rank. The tests need X'Q and this
     value, never Q itself.
@@ -34,7 +34,7 @@ class TraitSpectrum:
 
     @classmethod
     def of_columns(cls, traits: Floats, dof: int) -> "TraitSpectrum":
-        """From Y itself, (N, K), with no K x K matrix where traits outnumber samples."""
+        """Decompose Y itself, (N, K), with no K x K matrix where traits outnumber samples."""
         squares = np.einsum("ik,ik->k", traits, traits)
         return cls._of_spectrum(decompose_columns(traits, dof), squares, dof)
 
@@ -46,7 +46,7 @@ class TraitSpectrum:
 
     @cached_property
     def gram(self) -> Floats:
-        """Y'Y, (K, K)."""
+        """The traits' cross-products Y'Y, (K, K)."""
         return self.to_traits.T @ self.to_traits
 
     @property

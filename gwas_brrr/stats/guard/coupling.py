@@ -1,4 +1,4 @@
-"""How unlikely a correlation between two sets of values is, when they are paired at random.
+"""Compute how unlikely a correlation between two sets of values is under permutation.
 
 Pairing n values x with n values v at random, the cumulant generating function of sum x v is about
 n K(a), with K(a) = max over joint distributions of [a E(x v) - their mutual information], given
@@ -17,14 +17,16 @@ from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.stats.guard.margins import Margin
 
 # Bins are this wide near zero, in standard deviations, and wider in proportion further out.
-_GENOTYPE_BIN, _TRAIT_BIN = 0.25, 0.1
-_MAX_HALVINGS, _MAX_SWEEPS = 30, 60
+_GENOTYPE_BIN = 0.25  # These four are judgements: time against a conservative error.
+_TRAIT_BIN = 0.1
+_MAX_HALVINGS = 30
+_MAX_SWEEPS = 60
 _HIGHEST = 1 - 1e-6  # correlation
-_N_STEPS = 2**44
+_N_STEPS = 2**44  # of the correlation, in its bisection
 
 
 def normal_equivalent(x: Margin, v: Margin, dof: int, z: float, expected: float) -> float:
-    """The z-score that would be as much evidence for normal values as ``z`` is for these.
+    """Return the z-score that is as much evidence for normal values as ``z`` is for these.
 
     Evidence is max_a [a r - K(a) - penalty a^2 / 2], with r = z / sqrt(n). The penalty is a normal
     prior's, under which the z-score's part ``expected`` is believed. ``x`` and ``v`` have one row,
@@ -47,13 +49,13 @@ def normal_equivalent(x: Margin, v: Margin, dof: int, z: float, expected: float)
 
 
 def _correlation_at(rising: Callable[[float], float], value: float) -> float:
-    """Where ``rising`` reaches ``value``. Importing SciPy's solvers would delay every scan."""
+    """Find where ``rising`` reaches ``value``. Importing SciPy's solvers would delay every scan."""
     step = _HIGHEST / _N_STEPS
     return step * bisect_left(range(_N_STEPS), value, key=lambda count: rising(step * count))
 
 
 def _evidence(x: Margin, v: Margin, r: float, penalty: float, tilt: float) -> float:
-    """max_a [a r - K(a) - penalty a^2 / 2] for a up to ``tilt``, by bisection."""
+    """Maximise a r - K(a) - penalty a^2 / 2 over a up to ``tilt``, by bisection."""
     (xs, x_shares), (vs, v_shares) = _binned(x, _GENOTYPE_BIN), _binned(v, _TRAIT_BIN)
     # The variance within the bins counts as normal noise.
     penalty += max(1 - float(x_shares @ xs**2) * float(v_shares @ vs**2), 0.0)
@@ -69,7 +71,7 @@ def _evidence(x: Margin, v: Margin, r: float, penalty: float, tilt: float) -> fl
 
 
 def _binned(margin: Margin, width: float) -> tuple[Floats, Floats]:
-    """The mean and the share of each bin that holds a value."""
+    """Return the mean and the share of each bin that holds a value."""
     values = margin.rows.ravel()
     bins = np.rint(np.arcsinh(values) / width).astype(np.int64)
     bins -= bins.min()
@@ -81,7 +83,7 @@ def _binned(margin: Margin, width: float) -> tuple[Floats, Floats]:
 
 @kernel
 def _cumulant(products: Floats, rows: Floats, columns: Floats, tilt: float) -> tuple[float, float]:
-    """K(tilt) and its slope, for a table of x v with these margins. Any sweep bounds K above."""
+    """Compute K(tilt) and its slope for a table of x v with these margins; sweeps err upward."""
     n_rows, n_columns = products.shape
     odds, scales, totals = np.empty((n_rows, n_columns)), np.ones(n_columns), np.empty(n_columns)
     offset = 0.0

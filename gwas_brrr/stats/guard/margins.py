@@ -1,4 +1,4 @@
-"""How values are distributed over the samples, without saying who has which."""
+"""The marginal distributions of genotypes, traits and leverage over the samples."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from gwas_brrr.arrays import Floats, Floats32, Ints
 
 
 class Margin(NamedTuple):
-    """k variables at M samples, each of which stands for a share of all samples."""
+    """The values of k variables at M samples, each of which stands for a share of all samples."""
 
     rows: Floats32  # (k, M)
     shares: Floats32  # (M,), which sum to 1
 
     @classmethod
     def of(cls, rows: Floats32, counts: Floats | None = None) -> "Margin":
-        """``counts`` says how many samples each stands for; by default, itself."""
+        """Weight each sample by the number that it stands for; by default, itself."""
         counts = np.ones(rows.shape[1]) if counts is None else counts
         return cls(rows, (counts / counts.sum()).astype(np.float32))
 
@@ -24,25 +24,25 @@ class Margin(NamedTuple):
         return Margin(self.rows[numbers], self.shares)
 
     def mixed(self, mixing: Floats) -> "Margin":
-        """The combinations of the variables that ``mixing``, (new, k), gives."""
+        """Combine the variables by ``mixing``, (new, k)."""
         return Margin(mixing.astype(np.float32) @ self.rows, self.shares)
 
     def standardised(self) -> "Margin":
-        """With a mean of 0 and a variance of 1, in place."""
+        """Scale the rows to a mean of 0 and a variance of 1, in place."""
         rows = self.rows
         rows -= (rows @ self.shares)[:, None]
         rows *= np.maximum((rows * rows) @ self.shares, 1e-30)[:, None] ** -0.5
         return self
 
     def shape(self) -> tuple[Floats, Floats]:
-        """The skewness and excess kurtosis of standardised rows."""
+        """Return the skewness and excess kurtosis of standardised rows."""
         squares = self.rows * self.rows
         third, fourth = ((squares * part) @ self.shares for part in (self.rows, squares))
         return third.astype(float), fourth.astype(float) - 3
 
 
 def thinned(leverages: Floats, size: int) -> tuple[Ints, Floats]:
-    """At most ``size`` samples that stand for all, and how many each stands for.
+    """Choose at most ``size`` samples that stand for all, and how many each stands for.
 
     The quarter that lie furthest out stand for themselves. The rest are cut by ``leverages`` into
     ever wider strata, and each stratum is given by its middle sample.
@@ -55,16 +55,13 @@ def thinned(leverages: Floats, size: int) -> tuple[Ints, Floats]:
     return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
 
 
-# Samples that lie further from the traits' centre than others, and what that does to a score.
-#
-# A score that sums squared z-scores has a term for each carrier alone: its leverage, the weighted
-# sum of its own squared traits. If leverages vary more than they do for normal traits, so does the
-# score of a rare allele, in every direction at once.
-
-
 @dataclass(frozen=True)
 class Leverage:
-    """The samples' squared deviations from the mean leverage, in units of that mean."""
+    """The samples' squared deviations from the mean leverage, in units of that mean.
+
+    A sum of squared z-scores has a term for each carrier alone: its leverage, the weighted sum of
+    its squared traits. If that varies more than for normal traits, so does a rare allele's score.
+    """
 
     squares: Floats  # (M,), ascending
     shares: Floats  # (M + 1,): of all samples, that the first so many stand for
@@ -74,7 +71,7 @@ class Leverage:
 
     @classmethod
     def of(cls, traits: Margin, metric: Floats, count: int) -> "Leverage":
-        """Leverage is sum_s metric_s y_s^2 for each sample's y, or |y metric|^2 for a matrix."""
+        """Measure leverage as sum_s metric_s y_s^2, or as |y metric|^2 for a matrix."""
         if metric.ndim == 2:
             weights = np.linalg.eigvalsh(metric.T @ metric)
             leverage = np.sum(traits.mixed(metric.T).rows ** 2, axis=0, dtype=float)
@@ -88,11 +85,11 @@ class Leverage:
         return cls(squares, shares, sums, float(normal), count)
 
     def series(self, unevenness: Floats) -> Floats:
-        """The rise in the log tail: unevenness x the excess variance of leverage / 8 N."""
+        """Return the log tail's rise: unevenness x the excess variance of leverage / 8 N."""
         return self._rise(unevenness, self.sums[-1])
 
     def loss(self, spreads: Floats, unevenness: Floats, reach: float = 1.0) -> Floats:
-        """The same rise, but a sample counts no further than where it tilts the score by ``reach``.
+        """Return that rise, with each sample capped where it tilts the score by ``reach``.
 
         Beyond that, the guard sees it as an outlier. ``spreads`` is the mean of the same weighted
         sum over a sample's squared genotypes, times the score's tilt, and ``unevenness`` is its

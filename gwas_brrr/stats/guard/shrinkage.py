@@ -15,11 +15,14 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse
+from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard.coupling import normal_equivalent
-from gwas_brrr.stats.guard.leading_snps import leading_combinations
 from gwas_brrr.stats.guard.margins import Leverage, Margin, thinned
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import exponential_tilt
@@ -27,22 +30,30 @@ from gwas_brrr.stats.tails import exponential_tilt
 # A score is left as it is unless Edgeworth's series puts its tail off by more than a tolerance, in
 # natural logarithms: 9% at a p-value of 0.01, and 26% at 1e-6. It is judged no deeper than that,
 # as no verdict hangs on the digits of a smaller p-value.
-_TOLERANCE, _TOLERANCE_PER_LOG, _DEEPEST = 0.02, 0.015, 14.0
-_MAX_SPREAD = 3.0
+_TOLERANCE = 0.02
+_TOLERANCE_PER_LOG = 0.015
+_DEEPEST = 14.0
+_MAX_SPREAD = 3.0  # A judgement: a cap on the series' allowance for many traits.
 # Many rare alleles gather many samples that lie a little out, each in a direction of its own, which
 # no pair sees. So a form counts leverage further than one SNP's test does. Its product with the
 # tilt's mean is capped, as that grows with a true effect. Both rest on draws of 1 to 400 alleles.
-_FORM_REACH, _MAX_WITH_MEAN = 2.0, 1.5
-_NEGLIGIBLE = 0.003
+_FORM_REACH = 2.0
+_MAX_WITH_MEAN = 1.5
+_NEGLIGIBLE = 0.003  # A judgement: for smaller terms, the series is as good as the saddlepoint.
 # A saddlepoint ignores that counts are whole numbers. For a count of rare events that error is
 # about a fifth of the correction, and never takes the tail beyond e times Chernoff's bound.
 _DISCRETENESS = 0.3
-_TRAIT_SAMPLES, _COVARIATE_SAMPLES = 8192, 2048
-_CACHED_CALLS, _FEWEST_SNPS = 2**18, 16
+_TRAIT_SAMPLES = 8192  # The most samples that are read. Judgements: time against accuracy.
+_COVARIATE_SAMPLES = 2048
+_CARRIERS = 4096
+_MAX_SNPS = 12  # in the pairs of a form; a judgement of the same kind
+_MIN_NEW_VARIANCE = 0.01  # A judgement: a SNP that earlier ones explain better adds no pair.
+_CACHED_CALLS = 2**18  # 1 MB of float32
+_FEWEST_SNPS = 16
 
 
 class GenotypeRows(Protocol):
-    """(P, N). Most regions never need their guard, so the rows may be made on demand."""
+    """A region's genotypes, (P, N). Most regions need no guard, so they may be made on demand."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -70,14 +81,14 @@ class SampleTraits:
         return thinned(np.einsum("ic,ic->i", self.basis, self.basis), _COVARIATE_SAMPLES)
 
     def leverage(self, test: str, metric: Floats) -> Leverage:
-        """For the test's ``metric``; computed once."""
+        """Return the leverages under the test's ``metric``, which are computed once."""
         if test not in self._leverages:
             self._leverages[test] = Leverage.of(self.margin, metric, len(self.rows))
         return self._leverages[test]
 
 
 class SnpTilts(NamedTuple):
-    """For k scores, how the null hypothesis is most easily bent so far that it gives them."""
+    """The likeliest tilts of the null hypothesis that give k SNPs' scores."""
 
     snps: Ints  # (k,)
     means: Floats  # (k, R): the SNP's z-scores, as far as they are then expected
@@ -85,7 +96,7 @@ class SnpTilts(NamedTuple):
 
 
 class _Pairs(NamedTuple):
-    """k combinations of SNPs, each tilted toward a combination of the traits."""
+    """Combinations of SNPs, k in all, each tilted toward a combination of the traits."""
 
     x: Margin  # k standardised rows
     v: Margin
@@ -102,7 +113,7 @@ class _Pairs(NamedTuple):
 
 
 class Guard:
-    """For one region. It serves every permutation too, as it never pairs genotypes with traits."""
+    """One region's tail correction. It reads only margins, so it serves every permutation too."""
 
     def __init__(self, genotypes: GenotypeRows, traits: SampleTraits) -> None:
         self.genotypes, self.traits = genotypes, traits
@@ -112,22 +123,22 @@ class Guard:
         return int(self.traits.basis.shape[0] - self.traits.basis.shape[1])
 
     def residuals(self, snps: Ints) -> Floats32:
-        """These SNPs' genotypes free of the covariates, (k, N)."""
+        """Return these SNPs' genotypes free of the covariates, (k, N)."""
         x = self.genotypes[snps]
         x -= (x @ self.traits.basis) @ self.traits.basis.T
         return x
 
     def margin(self, snps: Ints) -> Margin:
-        """The same values, as the guard reads them."""
+        """Return the distribution of those residuals."""
         return Margin.of(self.residuals(snps))
 
     def summed(self, weights: Floats) -> "Guard":
-        """For the one column X weights, with ``weights`` of (P,)."""
+        """Return the guard of the one column X weights, with ``weights`` of (P,)."""
         x = self.genotypes[np.arange(len(weights))]
         return Guard(weights[None].astype(np.float32) @ x, self.traits)
 
     def given(self, others: Floats32, kept: Bools) -> "Guard":
-        """For the ``kept`` SNPs, freed of ``others``: residuals of further SNPs, (C, N)."""
+        """Condition the ``kept`` SNPs on ``others``: the residuals of further SNPs, (C, N)."""
         x, basis = self.genotypes[kept], np.linalg.qr(others.T)[0].astype(np.float32)
         return Guard(x - (x @ basis) @ basis.T, self.traits)
 
@@ -139,7 +150,7 @@ class Guard:
         p: float,
         n_tests: int,
     ) -> Floats:
-        """A factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
+        """Return a factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
         z = region.z_scores(self.dof)[tilts.snps]
         pairs = self._pairs(self.margin(tilts.snps), tilts.means, z)
         factors, widening = np.ones(len(z)), np.zeros(len(z))
@@ -156,12 +167,12 @@ class Guard:
     def form_shrinkage(
         self, region: RegionStatistics, form: QuadraticForm, leverage: Leverage, p: float
     ) -> float:
-        """A factor, at most 1, for the form's score, whose p-value is ``p`` for normal traits."""
+        """Return a factor, at most 1, for a score whose p-value is ``p`` for normal traits."""
         score, n_weights = float(form.score(region.projected)), form.weights.shape[1]
         tilt = exponential_tilt(form.weights.ravel(), np.repeat(form.dofs, n_weights), score)
         by_direction = tilt * np.sqrt(self.dof) * form.gradient(region.projected)
         means = region.to_snps(by_direction)
-        snps, mixing = leading_combinations(region, means)
+        snps, mixing = _leading_combinations(region, means)
         lengths = np.sqrt(region.squares[snps])[:, None]
         pairs = self._pairs(
             self._standardised.select(snps).mixed(mixing),
@@ -169,22 +180,22 @@ class Guard:
             mixing @ (np.sqrt(self.dof) * region.cross[snps] / lengths),
         )
         spreads = tilt * form.weights.sum(axis=1)
-        spread, unevenness = spreads @ form.dofs, self._unevenness(region, spreads)
+        total, unevenness = spreads @ form.dofs, self._unevenness(region, spreads)
         skew, kurtosis = pairs.skew_terms, pairs.kurtosis_terms
         # The series goes as (mean^2 + spread)^2. The pairs have mean^4, and the leverage spread^2.
-        with_mean = 1 + 2 * float(np.vdot(by_direction, by_direction)) / spread
+        with_mean = 1 + 2 * float(np.vdot(by_direction, by_direction)) / total
         fourth = kurtosis.sum() + with_mean * leverage.series(unevenness)
         if not _is_off(skew @ skew / 2, fourth, p, 1):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
             losses[number] = self._loss(pairs, number)
-        widening = leverage.loss(spread, unevenness, _FORM_REACH) * min(with_mean, _MAX_WITH_MEAN)
+        widening = leverage.loss(total, unevenness, _FORM_REACH) * min(with_mean, _MAX_WITH_MEAN)
         return _factor(tilt * score / 2, float(losses.sum()), float(widening))
 
     @cached_property
     def _standardised(self) -> Margin:
-        """Made a few SNPs at a time, which stay in the processor's cache."""
+        """The standardised genotypes, made a few SNPs at a time to stay in the cache."""
         n_snps, n_samples = self.genotypes.shape
         size, whole = max(_CACHED_CALLS // n_samples, _FEWEST_SNPS), None
         for start in range(0, n_snps, size):
@@ -199,7 +210,7 @@ class Guard:
         return self._standardised.rows**2
 
     def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
-        """The excess variance of the samples' leverage, sum_i spreads_i x_i^2 over directions i.
+        """Return the excess variance of the genotypes' leverage, sum_i spreads_i x_i^2.
 
         Each SNP stands for its part of every direction, which is exact without LD or in full LD.
         """
@@ -214,28 +225,67 @@ class Guard:
         return np.asarray(np.maximum((leverage - leverage @ shares) ** 2 @ shares - normal, 0.0))
 
     def _pairs(self, x: Margin, means: Floats, z: Floats) -> _Pairs:
-        """``means`` and ``z`` are (k, R): the expected and the observed z-scores of each x."""
+        """Pair each x with the traits, given its expected and observed z-scores, (k, R)."""
         expected = np.maximum(np.linalg.norm(means, axis=1), 1e-6)
         along = means / expected[:, None]
         x, v = x.standardised(), self.traits.margin.mixed(along).standardised()
         (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.shape(), v.shape()
         x_kurtosis = np.maximum(x_kurtosis, 0)
-        return _Pairs(
-            x,
-            v,
-            expected,
-            np.maximum(np.sum(along * z, axis=1), expected),
-            x_skew * v_skew * expected**3 / (6 * math.sqrt(self.dof)),
-            x_kurtosis * v_kurtosis * expected**4 / (24 * self.dof),
-            x_kurtosis,
-        )
+        observed = np.maximum(np.sum(along * z, axis=1), expected)
+        skew_terms = x_skew * v_skew * expected**3 / (6 * math.sqrt(self.dof))
+        kurtosis_terms = x_kurtosis * v_kurtosis * expected**4 / (24 * self.dof)
+        return _Pairs(x, v, expected, observed, skew_terms, kurtosis_terms, x_kurtosis)
 
     def _loss(self, pairs: _Pairs, number: int) -> float:
-        """The part of the pair's evidence that rests on normal values."""
+        """Return the part of the pair's evidence that rests on normal values."""
         z, expected = pairs.observed[number], pairs.expected[number]
         x, v = (margin.select(np.array([number])) for margin in (pairs.x, pairs.v))
         equivalent = normal_equivalent(x, v, self.dof, z, expected)
         return float(pairs.evidence[number] * (1 - (equivalent / z) ** 2))
+
+
+class CarrierGuard(Guard):
+    """The guard for lists of carriers. It reads those, and samples that stand for the rest."""
+
+    def __init__(
+        self, columns: Sparse, traits: SampleTraits, weights: Floats | None = None
+    ) -> None:
+        """Guard the ``columns``, (P, N); or with ``weights``, (P,), their one weighted sum."""
+        self._columns, self.traits, self._weights = columns, traits, weights
+
+    @cached_property
+    def genotypes(self) -> Sparse:  # type: ignore[override]
+        if self._weights is None:
+            return self._columns
+        return csr_array(self._weights[None].astype(np.float32)) @ self._columns
+
+    def margin(self, snps: Ints) -> Margin:
+        return self._margin.select(snps)
+
+    def summed(self, weights: Floats) -> "CarrierGuard":
+        return CarrierGuard(self.genotypes, self.traits, weights)
+
+    @cached_property
+    def _margin(self) -> Margin:
+        x, basis = self.genotypes, self.traits.basis
+        samples, counts = self._samples()
+        rows: Floats32 = x[:, samples].toarray()
+        rows -= (x @ basis) @ basis[samples].T
+        return Margin.of(rows, counts)
+
+    def _samples(self) -> tuple[Ints, Floats]:
+        """Choose the samples to read; carriers of the rarest alleles stand for themselves."""
+        x, (others, counts) = self.genotypes, self.traits.by_covariates
+        if len(others) == x.shape[1]:
+            return others, counts
+        squares, lengths = x.data * x.data, np.diff(x.indptr)
+        shares = squares / np.repeat(np.add.reduceat(squares, x.indptr[:-1]), lengths)
+        carriers, owners = np.unique(x.indices, return_inverse=True)
+        chosen, stood_for = thinned(np.bincount(owners, shares).astype(float), _CARRIERS)
+        is_other = ~np.isin(others, carriers, assume_unique=True)
+        others, counts = others[is_other], counts[is_other]
+        counts = counts * ((x.shape[1] - len(carriers)) / max(counts.sum(), 1))
+        return np.append(carriers[chosen], others), np.append(stood_for, counts)
 
 
 def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: int) -> Bools:
@@ -248,7 +298,54 @@ def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: in
 
 
 def _factor(evidence: float, loss: float, widening: float) -> float:
-    """The share of a log likelihood ratio that is left after the two losses."""
+    """Return the share of a log likelihood ratio that is left after the two losses."""
     loss = min(max(loss, 0.0), evidence)
     loss += min(_DISCRETENESS * loss, 1 + math.log1p(math.pi * (evidence - loss)) / 2)
     return max(1 - (loss + widening) / evidence, 0.0)
+
+
+def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints, Floats]:
+    """Choose the SNPs that carry most of X'(tilt), (P, R), and a matrix that decorrelates them.
+
+    Each is chosen by the tilt that the earlier ones leave it. Rare alleles thus stay apart, where
+    principal directions would blend them and hide their carriers.
+    """
+    lengths = np.sqrt(region.squares)[:, None]
+    left, loadings = (np.ascontiguousarray(rows / lengths) for rows in (means, region.loadings))
+    factor, snps = np.zeros((len(left), _MAX_SNPS)), np.empty(_MAX_SNPS, dtype=np.int64)
+    snps = snps[: _pivoted_cholesky(left, loadings, np.ones(len(left)), factor, snps)]
+    return snps, np.linalg.inv(factor[snps, : len(snps)]).astype(float)
+
+
+@kernel
+def _pivoted_cholesky(
+    left: Floats, loadings: Floats, variances: Floats, factor: Floats, snps: Ints
+) -> int:
+    """Fill the first columns of ``factor`` and their pivots ``snps``, and return their number."""
+    keep_compact()
+    for step in range(len(snps)):
+        best, strongest = -1, -1.0
+        for snp in range(len(left)):
+            strength = _dot(left, snp, snp) / variances[snp]
+            if variances[snp] > _MIN_NEW_VARIANCE and strength > strongest:
+                best, strongest = snp, strength
+        if best < 0:
+            return step
+        deviation = math.sqrt(variances[best])
+        for snp in range(len(left)):
+            if snp != best and variances[snp] > _MIN_NEW_VARIANCE:
+                entry = (_dot(loadings, snp, best) - _dot(factor, snp, best)) / deviation
+                factor[snp, step], variances[snp] = entry, variances[snp] - entry * entry
+                slope = entry / deviation
+                for j in range(0, left.shape[1], WIDTH):
+                    store(left, snp, j, load(left, snp, j) - slope * load(left, best, j))
+        snps[step], factor[best, step], variances[best] = best, deviation, 0.0
+    return len(snps)
+
+
+@kernel
+def _dot(rows: Floats, first: int, second: int) -> float:
+    total = spread(0.0)
+    for j in range(0, rows.shape[1], WIDTH):
+        total += load(rows, first, j) * load(rows, second, j)
+    return float(lane_sum(total))
