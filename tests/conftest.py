@@ -7,6 +7,7 @@ import hypothesis
 import pytest
 
 from gwas_brrr.parallel import single_threaded_blas
+from tests.support import ugly
 from tests.support.cli import run
 from tests.support.paths import EXAMPLE, SHARED
 
@@ -54,6 +55,23 @@ def shared() -> Path:
     if not (SHARED / "data").is_dir():
         pytest.skip("the real data sets are absent; set GWAS_BRRR_SHARED to their folder")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def shared_if_full(request, full):
+    """The real data for a long form. A short form gets None, and so simulated stand-ins."""
+    return request.getfixturevalue("shared") if full else None
+
+
+@pytest.fixture
+def panel(request):
+    """Draws the ugly traits of a name. It skips only if they are real ones, and absent."""
+
+    def draw(name, rng):
+        shared = None if name in ugly.SIMULATED else request.getfixturevalue("shared")
+        return ugly.panel(name, shared, rng)
+
+    return draw
 
 
 def _program(name):

@@ -5,10 +5,9 @@ import pytest
 from scipy.cluster.hierarchy import fcluster, linkage
 
 import gwas_brrr
-from gwas_brrr.stats.registry import COMMON_P_VALUES
-from tests.support import ugly
+from tests.support import stand_ins, ugly
 from tests.support.data import InMemory, read_tsv
-from tests.support.nulls import assert_level, assert_levels, inflation
+from tests.support.nulls import INDEPENDENT, assert_levels, inflation, window_dispersion
 from tests.support.sibships import sibling_counts, write_sibships
 
 pytestmark = pytest.mark.statistical
@@ -16,9 +15,16 @@ pytestmark = pytest.mark.statistical
 
 def centred_mice(shared):
     """The genotypes, their centred counts, and each variant's chromosome."""
-    genotypes = gwas_brrr.read_plink(shared / "data/mice/geno")
+    genotypes = stand_ins.mice(shared)
     counts, chrom = np.asarray(genotypes), genotypes.variants["chrom"].astype(int).to_numpy()
     return genotypes, np.nan_to_num(counts - np.nanmean(counts, axis=0)), chrom
+
+
+def four_chromosomes(shared, genotypes, samples=np.s_[:]):
+    """The fewest windows that four chromosomes have, and the dispersion of the four longest."""
+    if not shared:
+        return {"n_finite": 400, "dispersion": INDEPENDENT}
+    return {"n_finite": 130, "dispersion": window_dispersion(genotypes, 2000, samples, range(1, 5))}
 
 
 def polygenic_traits(rng, causal, n_traits=8):
@@ -34,20 +40,18 @@ def polygenic_traits(rng, causal, n_traits=8):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("decompositions", ["one for each chromosome", "one shared"])
-def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypatch):
+def test_kinship_removes_gross_inflation(shared_if_full, full, decompositions, monkeypatch):
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
-    genotypes, counts, chrom = centred_mice(shared)
-    keep = None if full else list(genotypes.samples["iid"][::2])
+    genotypes, counts, chrom = centred_mice(shared_if_full)
     rng, adjusted, plain = np.random.default_rng(5), [], []
-    for _ in range(30 if full else 6):
+    for _ in range(30 if full else 4):
         tested = rng.choice(np.arange(1, 20), 4, replace=False)
         traits = polygenic_traits(rng, counts[:, ~np.isin(chrom, tested)])
         options = {
             "tile_kb": 2000,
             "chr": list(tested),
             "permutations": 0,
-            "keep": keep,
             "chains": 1,
         }
         adjusted.append(gwas_brrr.scan(genotypes, traits, kinship="auto", **options))
@@ -56,13 +60,14 @@ def test_kinship_removes_gross_inflation(shared, full, decompositions, monkeypat
         inflation(np.concatenate([scan["p_brrr"] for scan in scans])) for scans in (adjusted, plain)
     )
     print(f"\ninflation {with_kinship:.2f} with kinship, {without:.1f} without")
-    for test in COMMON_P_VALUES:
-        assert_level([scan[f"p_{test}"] for scan in adjusted], 0.01, f"{decompositions}; {test}")
+    design = four_chromosomes(shared_if_full, genotypes)
+    assert_levels(adjusted, decompositions, (0.05, 0.01), **design)
     assert 0.8 < with_kinship < 1.2
     assert without > 3
 
 
 def standardised(counts):
+    counts = counts[:, np.nanstd(counts, axis=0) > 0]
     return np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))
 
 
@@ -97,10 +102,13 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
         read_tsv(folder / f"{name}.tsv").iloc[own, 2:].to_numpy() for name in ("pheno", "covar")
     )
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "kinship": tmp_path / "k.txt"}
-    for _ in range(20 if full else 2):
+    options |= {} if full else {"iterations": 200}
+    for number in range(20 if full else 5):
         genotypes = InMemory(counts[from_other_families(rng, families)[1]])
         genotypes.variants = real.variants
         for flag, done in scans.items():
+            if flag and number and not full:  # One scan shows that fault.
+                continue
             options["ignore_shared_environment"] = flag
             done.append(gwas_brrr.scan(genotypes, traits, covar=covar, **options))
     for is_ignored, done in scans.items():
@@ -109,7 +117,8 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
         n_wrong = np.sum(p.min(axis=1) < 0.05 / p.shape[1])
         print(f"ignored {is_ignored}: omnibus {rates}; hits in {n_wrong} of {len(p)} scans")
         assert (rates[0] > 2) == is_ignored
-    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3))
+    design = {"n_finite": 1132, "dispersion": window_dispersion(real, 2000, own)}
+    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3), **design)
 
 
 @pytest.mark.slow
@@ -117,24 +126,27 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
     ("group", "decompositions"),
     [("litter", "one for each chromosome"), ("litter", "one shared"), ("clan", "one shared")],
 )
-def test_groups_of_mice_and_left_out_chromosomes(shared, full, group, decompositions, monkeypatch):
+def test_groups_of_mice_and_left_out_chromosomes(request, full, group, decompositions, monkeypatch):
     """Half of the traits, mixed into the rest, owe a third of their variance to the group.
 
-    A clan is several related litters, which the model has no term for.
+    A clan is several related litters, which the model has no term for. It takes the real mice.
     """
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
+    shared = request.getfixturevalue("shared" if group == "clan" else "shared_if_full")
     (genotypes, counts, chrom), rng, scans = centred_mice(shared), np.random.default_rng(9), []
     groups = sibships(standardised(counts), 0.3 if group == "litter" else 0.12)
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
-    options["keep"] = None if full else list(genotypes.samples["iid"][::2])
-    for _ in range(30 if full else 3):
+    samples = np.s_[:: 2 if shared and not full else 1]
+    options["keep"] = list(genotypes.samples["iid"][samples])
+    for _ in range(30 if full else 13 if shared else 3):
         tested = rng.choice(np.arange(1, 20), 4, replace=False)
         traits = polygenic_traits(rng, counts[:, ~np.isin(chrom, tested)], 16)
         traits[:, ::2] += 0.7 * rng.standard_normal((groups.max() + 1, 8))[groups]
         traits += 0.3 * traits @ rng.standard_normal((16, 16)) / 4
         scans.append(gwas_brrr.scan(genotypes, traits, kinship="auto", chr=list(tested), **options))
-    assert_levels(scans, f"{groups.max() + 1} {group}s; {decompositions}", (0.05, 0.01))
+    design = four_chromosomes(shared, genotypes, samples)
+    assert_levels(scans, f"{groups.max() + 1} {group}s; {decompositions}", (0.05, 0.01), **design)
 
 
 @pytest.mark.slow
@@ -156,7 +168,7 @@ def test_twins_and_a_shared_home(route, full, tmp_path, monkeypatch):
         home, own = (ugly.correlated(rng, n, 20) for n in (n_families, 4 * n_families))
         traits = ugly.with_sums_and_ratios(0.75**0.5 * np.repeat(home, 4, 0) + 0.5 * own)
         scans.append(gwas_brrr.scan(genotypes, traits, kinship=kinship, **options))
-    assert_levels(scans, f"twins; {route}", (0.05, 0.01))
+    assert_levels(scans, f"twins; {route}", (0.05, 0.01), n_finite=640)
 
 
 @pytest.mark.slow
@@ -175,7 +187,7 @@ def test_sparse_kinship_in_sibships_of_four(full, tmp_path):
         traits = ugly.with_sums_and_ratios(genetic * share**0.5 + noise * (1 - share) ** 0.5)
         options["covar"] = rng.normal(size=(len(traits), 3))
         scans.append(gwas_brrr.scan(genotypes, traits, kinship=tmp_path / "k.kin0", **options))
-    assert_levels(scans, f"{n_families:,} sibships", (0.05, 1e-3))
+    assert_levels(scans, f"{n_families:,} sibships", (0.05, 1e-3), n_finite=2000)
     plain = gwas_brrr.scan(genotypes, traits, shard="1/2", **options)
     print(f"without --kinship: {(plain['p_omnibus'] < 0.05).mean() / 0.05:.1f} times at 0.05")
     assert (plain["p_omnibus"] < 0.05).mean() > 0.15

@@ -6,27 +6,38 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
-from gwas_brrr.stats.registry import COMMON_P_VALUES
-from tests.support.data import InMemory, linked_counts, nmr_correlation
-from tests.support.nulls import assert_level, assert_levels, inflation, messy_traits
+from tests.support import stand_ins
+from tests.support.data import InMemory, linked_counts
+from tests.support.nulls import (
+    INDEPENDENT,
+    assert_levels,
+    inflation,
+    messy_traits,
+    window_dispersion,
+)
 
 pytestmark = pytest.mark.statistical
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n_traits", [20, 107])
-def test_every_test_holds_its_level_with_real_ld(shared, full, n_traits):
-    genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")
-    correlation = nmr_correlation(shared / "data/nmr/correlation.tsv")[:n_traits, :n_traits]
+def test_every_test_holds_its_level_with_ld(shared_if_full, full, n_traits):
+    genotypes = stand_ins.people(shared_if_full, "human_ld")
+    correlation = stand_ins.trait_correlation(shared_if_full)[:n_traits, :n_traits]
     rng, scans = np.random.default_rng(1), []
     for _ in range(150 if full else 6):
         traits, covariates = messy_traits(rng, 379, correlation)
         scans.append(
             gwas_brrr.scan(genotypes, traits, covar=covariates, tile_kb=200, permutations=0)
         )
-    assert_levels(scans, f"{n_traits} log-normal traits")
+    design = {
+        "n_finite": 1703 if full else 800,
+        "dispersion": window_dispersion(genotypes, 200) if full else INDEPENDENT,
+    }
+    assert_levels(scans, f"{n_traits} log-normal traits", **design)
     factors = [inflation(scan["p_brrr"]) for scan in scans]
-    error = 0 if full else 3 * stats.sem(factors)
+    # Three standard errors. That of n independent tests' inflation factor is 2.33 / sqrt(n).
+    error = 0 if full else 7 / np.sqrt(800 * len(scans))
     print(f"inflation {np.mean(factors):.3f}")
     assert 0.95 - error < np.mean(factors) < 1.05 + error
 
@@ -65,6 +76,7 @@ def test_permutations_agree_with_the_analytic_p_value(full):
         genotypes, traits, engine="fast", methods="latent", permutations=n_permutations, **options
     ).set_index("region")["p_perm"]
     p = analytic[permuted.index]
+    assert p.count() == (30 if full else 10)
     # Binomial error, and 3% for the approximation itself.
     assert (abs(permuted - p) < 4 * np.sqrt(p * (1 - p) / n_permutations) + 0.03 * p).all()
 
@@ -80,5 +92,4 @@ def test_a_trait_that_one_group_lacks_does_not_inflate_snps_that_vary_in_the_oth
         options = {"tile_kb": 0.001, "permutations": 0, "seed": seed}
         scans.append(gwas_brrr.scan(InMemory(counts), traits, covar=1.0 * lacks, **options))
     assert "The covariates predict which samples lack PHENO1." in caplog.text
-    for test in COMMON_P_VALUES:
-        assert_level([scan[f"p_{test}"] for scan in scans], 0.05, test)
+    assert_levels(scans, "one group lacks a trait", (0.05, 0.01), n_finite=500)

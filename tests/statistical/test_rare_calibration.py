@@ -14,7 +14,7 @@ from gwas_brrr.stats.registry import P_VALUES
 from tests.support import ugly
 from tests.support.data import InMemory
 from tests.support.exomes import fitted, rare_counts, rejections
-from tests.support.nulls import assert_count, assert_level, inflation
+from tests.support.nulls import assert_draws, assert_levels, inflation
 
 pytestmark = pytest.mark.statistical
 
@@ -29,10 +29,8 @@ def genes(sizes):
 
 
 def assert_scans(scans, label):
-    print(f"\n{label}: {sum(scan['p_omnibus'].count() for scan in scans):,} genes")
-    for test in P_VALUES:
-        for alpha in (0.05, 0.01, 1e-3):
-            assert_level([scan[f"p_{test}"] for scan in scans], alpha, f"{label}; {test}")
+    n_finite = 0.97 * len(scans[0])  # A gene of three variants may have no carrier left.
+    assert_levels(scans, label, (0.05, 0.01, 1e-3), RARE_TESTS, n_finite=n_finite)
     every = pd.concat(scans)["p_omnibus"].dropna()
     print(f"{label}; inflation {inflation(every):.2f}")
     assert inflation(every) < 1.15 + 7 / np.sqrt(len(every))
@@ -40,15 +38,15 @@ def assert_scans(scans, label):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PANELS)
-def test_scans_with_covariates_and_missing_calls_and_cells(shared, full, name):
+def test_scans_with_covariates_and_missing_calls_and_cells(panel, full, name):
     """Genes of 3 to 100 variants, at two cut-offs."""
     rng, scans = np.random.default_rng(1), []
     for _ in range(12 if full else 1):
-        traits = ugly.panel(name, shared, rng)
+        traits = panel(name, rng)
         covariates = rng.standard_normal((len(traits), 3))
         traits *= np.exp(0.1 * covariates[:, :1])
         traits[rng.random(traits.shape) < 0.02] = np.nan
-        sizes = np.geomspace(3, 100, 2000 if full else 500).astype(int)
+        sizes = np.geomspace(3, 100, 2000 if full else 800).astype(int)
         counts = rare_counts(rng, len(traits), sizes.sum())
         counts.T.flat[rng.integers(counts.size, size=counts.size // 200)] = np.nan
         options = {"covar": covariates, "max_maf": (0.01, 0.002), **SCAN}
@@ -58,11 +56,11 @@ def test_scans_with_covariates_and_missing_calls_and_cells(shared, full, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*PANELS, "sums, ratios and zeros in 50,000"])
-def test_far_tails_by_drawing_the_carriers(shared, full, name):
+def test_far_tails_by_drawing_the_carriers(panel, full, name):
     """In 50,000 samples the guard reads a sixth of them."""
     rng = np.random.default_rng(2)
     if name in PANELS:
-        traits = ugly.panel(name, shared, rng)
+        traits = panel(name, rng)
     else:
         normal = ugly.correlated(rng, 50_000, 17)
         traits = np.hstack(
@@ -71,11 +69,13 @@ def test_far_tails_by_drawing_the_carriers(shared, full, name):
     sizes = np.array([4, 8, 15, 30, 60])
     counts = rare_counts(rng, len(traits), sizes.sum(), min(0.01, 50 / len(traits)))
     regions, source, suite = fitted(InMemory(counts), traits, regions=genes(sizes), rare=True)
-    for alpha, expected in ({1e-3: 200, 1e-4: 50, 1e-5: 15} if full else {1e-3: 15}).items():
-        n_draws = round(expected / alpha / len(regions))
-        counts = sum((rejections(source, suite, one, alpha, n_draws) for one in regions), Counter())
-        for test in P_VALUES:
-            assert_count(counts[test], expected, alpha, f"{name}; drawn; {test}")
+
+    def in_all_genes(alpha, n_draws):
+        each = round(n_draws / len(regions))
+        return sum((rejections(source, suite, one, alpha, each) for one in regions), Counter())
+
+    expected = {1e-3: 200, 1e-4: 50, 1e-5: 15} if full else {1e-3: 40}
+    assert_draws(in_all_genes, expected, RARE_TESTS, f"{name}; drawn")
 
 
 @pytest.mark.slow
@@ -90,7 +90,7 @@ def test_alleles_that_run_in_families(full, tmp_path):
         traits = ugly.with_sums_and_ratios(
             0.6 * shared + 0.8 * ugly.correlated(rng, len(shared), 12)
         )
-        sizes = np.geomspace(3, 40, 2000 if full else 500).astype(int)
+        sizes = np.geomspace(3, 40, 2000 if full else 800).astype(int)
         parents = np.repeat(rare_counts(rng, n_families, sizes.sum()), 4, axis=0)
         counts = parents * (rng.random(parents.shape, "f4") < 0.5)
         options = {"kinship": tmp_path / "k.txt", **SCAN}

@@ -16,9 +16,9 @@ from gwas_brrr.stats.suite import Suite
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.regions import Region
-from tests.support import ugly
-from tests.support.data import InMemory, nmr_correlation
-from tests.support.nulls import assert_count
+from tests.support import stand_ins
+from tests.support.data import InMemory
+from tests.support.nulls import INDEPENDENT, assert_levels, ld_dispersion
 from tests.support.summaries import chance_z, named, t_statistics, z_frame
 
 pytestmark = pytest.mark.statistical
@@ -39,11 +39,23 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture(scope="module")
-def europeans(shared):
-    return np.asarray(gwas_brrr.read_plink(shared / "data/eur_chr22/geno"))
+def europeans(shared_if_full):
+    return np.asarray(stand_ins.people(shared_if_full, "eur_chr22"))
 
 
-def study_and_panel(rng, people, n_panel):
+@pytest.fixture(scope="module")
+def nmr(shared_if_full):
+    return stand_ins.trait_correlation(shared_if_full)
+
+
+@pytest.fixture(scope="module")
+def dispersion(europeans, full):
+    if not full:
+        return INDEPENDENT
+    return ld_dispersion(europeans, np.arange(europeans.shape[1]) // GENE)
+
+
+def study_and_panel(rng, people, n_panel, is_real):
     """A panel of 200 is other people than those who give the study its LD. A larger one is drawn
     from them with replacement, as from a population."""
     order = rng.permutation(len(people))
@@ -52,12 +64,17 @@ def study_and_panel(rng, people, n_panel):
         study, panel = people, people[rng.integers(len(people), size=n_panel)]
     frequencies = panel.mean(axis=0) / 2
     snps = np.flatnonzero((np.abs(frequencies - 0.5) < 0.49) & (study.std(axis=0) > 0))
+    if not is_real:  # Whole blocks of LD are kept, so that genes stay independent.
+        snps = snps[np.bincount(snps // GENE)[snps // GENE] == GENE]
     snps = snps[: len(snps) // 100 * 100]
     return study[:, snps], panel[:, snps]
 
 
 class NullGenes:
-    """Runs the scan's tests on those genes whose scores show that they may be below HIGHEST."""
+    """Runs the scan's tests on those genes whose scores show that they may be below HIGHEST.
+
+    The others get a p-value of 1.
+    """
 
     def __init__(self, panel):
         self.reader = DosageReader(InMemory(panel), np.arange(len(panel)), 0.01, 0.1)
@@ -83,14 +100,17 @@ class NullGenes:
 
     def p_values(self, z, genes, screens=True):
         self.source.summaries.z[:] = z.T * (self.source.summaries.shares > 0)
-        rows = []
-        for gene in genes[self._may_reach(z)[genes]] if screens else genes:
+        rows, chosen = [], genes
+        if screens:  # The first is always tested, so that NaN shows.
+            chosen = np.union1d(genes[self.may_reach(z)[genes]], genes[:1])
+        for gene in chosen:
             region = Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")
-            rows.append(p_columns(self.suite.run(self.source.read(region).statistics).p))
-        return pd.DataFrame(rows, columns=[f"p_{test}" for test in TESTS], dtype=float)
+            rows.append(self.suite.run(self.source.read(region).statistics)._asdict())
+        table = pd.DataFrame(rows, chosen, [f"p_{test}" for test in TESTS], dtype=float)
+        return table.reindex(genes, fill_value=1.0)
 
-    def _may_reach(self, z):
-        traits, one_snp = self.source.traits, self.suite.tests["one_snp"]
+    def may_reach(self, z):
+        traits, one_snp = self.source.traits, self.suite.snp_tests["one_snp"]
         squares = (z @ traits.to_directions) ** 2 * traits.dof
         weights = multi_snp_weights(self.typical, prior_shares(traits))
         by_gene = np.einsum("gj,gjs->gs", self.shares, squares.reshape(-1, GENE, z.shape[1]))
@@ -111,14 +131,6 @@ class NullGenes:
         return reaches
 
 
-def assert_tails(tables, n_tests, label):
-    table = pd.concat(tables)
-    print(f"\n{label}: {n_tests:,} tests")
-    for test, alpha in product(TESTS, (1e-3, 1e-4)):
-        count = int((table[f"p_{test}"] < alpha).sum())
-        assert_count(count, alpha * n_tests, alpha, f"{label}; {test}")
-
-
 def polygenic(rng, study, correlation):
     """Effects on the first half of the SNPs: everywhere along three factors, and at five loci."""
     values, vectors = np.linalg.eigh(correlation)
@@ -131,38 +143,41 @@ def polygenic(rng, study, correlation):
     return z
 
 
-def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, shared, full):
-    """Real LD and NMR correlations. Further draws of the z-scores are tested with the first one's
-    estimate, which is harder on it than a scan is."""
+@pytest.mark.slow
+def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, nmr, dispersion, full):
+    """Further draws of the z-scores are tested with the first one's estimate, which is harder on it
+    than a scan is. The short form tests every gene, and so checks the long form's screen."""
     n_traits, overlap, is_polygenic = design
     rng = np.random.default_rng([n_traits, int(2 * overlap), is_polygenic])
-    nmr, tables, n_tests = nmr_correlation(shared / "data/nmr/correlation.tsv"), [], 0
+    tables = []
     for n_panel in (200, 300, 400) * 8 if full else (200,):
         chosen = rng.choice(len(nmr), n_traits, replace=False)
         correlation = nmr[np.ix_(chosen, chosen)]
         covariance = overlap * correlation + (1 - overlap) * np.eye(n_traits)
-        study, panel = study_and_panel(rng, europeans, n_panel)
+        study, panel = study_and_panel(rng, europeans, n_panel, full)
         genes, every = NullGenes(panel), np.arange(panel.shape[1] // GENE)
         z = chance_z(rng, study, covariance)
         if is_polygenic:
             z += polygenic(rng, study, correlation)
         genes.fit(z, 50_000)
         tested = every[len(every) // 2 + 1 :] if is_polygenic else every
-        for _ in range(11 if full else 6):
-            tables.append(genes.p_values(z, tested))
-            n_tests += len(tested)
+        for _ in range(11 if full else 3):
+            tables.append(genes.p_values(z, tested, screens=full))
+            assert genes.may_reach(z)[tested][tables[-1].min(axis=1) < HIGHEST].all()
             z, tested = chance_z(rng, study, covariance), every
     kind = "polygenic" if is_polygenic else "null"
-    assert_tails(tables, n_tests, f"{n_traits} traits, overlap {overlap}, {kind}")
+    label = f"{n_traits} traits, overlap {overlap}, {kind}"
+    levels = (HIGHEST, 1e-4) if full else (0.05, 0.01, 1e-3, 1e-4)
+    assert_levels(tables, label, levels, TESTS, n_finite=300, dispersion=dispersion)
 
 
-def test_level_when_traits_lack_snps_or_samples(europeans, shared, full):
+@pytest.mark.slow
+def test_level_when_traits_lack_snps_or_samples(europeans, nmr, dispersion, full):
     """A tenth of the cells are missing, and a fifth rest on 60% to 95% of the trait's samples."""
     rng = np.random.default_rng(1)
-    correlation = nmr_correlation(shared / "data/nmr/correlation.tsv")[20:50, 20:50]
-    tables, n_tests = [], 0
-    for _ in range(40 if full else 1):
-        study, panel = study_and_panel(rng, europeans[:, : 16_000 if full else 6000], 200)
+    correlation, tables = nmr[20:50, 20:50], []
+    for _ in range(40 if full else 2):
+        study, panel = study_and_panel(rng, europeans[:, : 16_000 if full else 10_000], 200, full)
         draws = rng.random((panel.shape[1], 30))
         shares = np.where(draws < 0.3, rng.integers(60, 96, draws.shape), 100) * (draws > 0.1)
         shares[::2] = 100
@@ -171,16 +186,15 @@ def test_level_when_traits_lack_snps_or_samples(europeans, shared, full):
         genes = NullGenes(panel)
         genes.fit(z, 50_000, shares=shares)
         tables.append(genes.p_values(z, np.arange(len(z) // GENE), screens=False))
-        n_tests += len(z) // GENE
-    assert_tails(tables, n_tests, "uneven samples")
+    assert_levels(tables, "uneven samples", tests=TESTS, n_finite=400, dispersion=dispersion)
 
 
 @pytest.mark.slow
-def test_level_on_ugly_traits(ugliness, shared, full):
+def test_level_on_ugly_traits(ugliness, panel, full):
     """Regressions of rank-normalised traits on SNPs of which half have a frequency under 5%."""
     name, in_sample = ugliness[0], ugliness[1] == "in-sample"
     rng, tables = np.random.default_rng(2), []
-    ranks = stats.rankdata(ugly.panel(name, shared, rng), axis=0, nan_policy="omit")
+    ranks = stats.rankdata(panel(name, rng), axis=0, nan_policy="omit")
     traits = np.nan_to_num(stats.norm.ppf((ranks - 0.5) / np.isfinite(ranks).sum(axis=0)))
     n_snps, size = 30_000 if full else 6000, 6
     starts = np.arange(1, n_snps, size)
@@ -192,11 +206,10 @@ def test_level_on_ugly_traits(ugliness, shared, full):
         draws = rng.random((len(traits) + 300, n_snps), dtype=np.float32)
         counts = (draws < frequencies**2).astype(np.float32) + (draws < 1 - (1 - frequencies) ** 2)
         study = counts[300:]
-        panel = InMemory(study if in_sample else counts[:300])
-        frame = z_frame(t_statistics(study, traits.astype(np.float32)), panel.variants)
+        people = InMemory(study if in_sample else counts[:300])
+        frame = z_frame(t_statistics(study, traits.astype(np.float32)), people.variants)
         given = {"sample_size": len(traits), "ld_in_sample": in_sample, "threads": 1}
         if in_sample:  # The hardest case: nothing is damped or left out without evidence.
             given |= {"trait_correlation": named(np.corrcoef(traits.T)), "iterations": 200}
-        tables.append(gwas_brrr.scan_signals(panel, None, regions, sumstats=frame, **given).table)
-    label = ", ".join(ugliness)
-    assert_tails(tables, sum(table["p_omnibus"].count() for table in tables), label)
+        tables.append(gwas_brrr.scan_signals(people, None, regions, sumstats=frame, **given).table)
+    assert_levels(tables, ", ".join(ugliness), tests=TESTS, n_finite=len(regions))

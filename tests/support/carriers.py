@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from gwas_brrr.defaults import TESTS
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.products import drawn_cross
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.snp_tests import SnpTest
+from gwas_brrr.stats.suite import data_sets
+from tests.support.nulls import assert_finite
 from tests.support.regions import prepared
 
 SINGLE_TESTS = ("multi_snp", "one_snp", "brrr", "factor", "lm", "cca")
@@ -35,7 +37,7 @@ class CarrierDraws:
         for start in range(0, n_draws, _BATCH):
             cross = self._carrier_sums(rng, n_carriers, min(_BATCH, n_draws - start))[:, None]
             batch = replace(one, cross=cross, projected=cross / one.loadings)
-            hits = set()
+            hits = {0}  # One draw is always tested, so that NaN shows.
             for test in SINGLE_TESTS:
                 low = self._low_without_guard(test, batch, alpha)
                 outcomes = (self.suite.test(test, draw, guard) for draw in batch.unbatched(low))
@@ -44,9 +46,8 @@ class CarrierDraws:
                 hits.update(own)
             for draw in batch.unbatched(hits):  # Neither combination is below all of its parts.
                 tests = self.suite.run(draw, guard)
-                counts.update(
-                    omnibus=tests.p["omnibus"] < alpha, combined=tests.p["combined"] < alpha
-                )
+                assert_finite(tests, TESTS)
+                counts.update(omnibus=tests.p_omnibus < alpha, combined=tests.p_combined < alpha)
         return counts
 
     def gene_rejections(self, rng, copies, alpha, n_draws):
@@ -57,6 +58,7 @@ class CarrierDraws:
         x -= x.mean(axis=1, keepdims=True)
         guard = Guard(x, self.samples)
         one = RegionStatistics.from_products((x @ x.T).astype(float), x @ self.rows.astype(float))
+        assert_finite(self.suite.run(one, guard), GENE_TESTS)
         sets = Permutations(int(rng.integers(2**31)), ("gene", "1", 1, len(x)), 1, n_draws + 1)
         for partners in sets.draws(n_samples, carried.shape[1]):
             cross = drawn_cross(carried, self.rows, partners).astype(float)

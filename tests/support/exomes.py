@@ -9,8 +9,8 @@ from gwas_brrr.assoc.worker import fit_source
 from gwas_brrr.options.scan import scan_request
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.stats.permutations import Permutations, carrier_batches
-from gwas_brrr.stats.registry import P_VALUES
-from gwas_brrr.stats.suite import join_masks
+from gwas_brrr.stats.suite import data_sets, joined_tests
+from tests.support.nulls import assert_finite
 
 
 def rare_counts(rng, n_samples, n_variants, highest=0.01):
@@ -42,9 +42,10 @@ def rejections(source, suite, region, alpha, n_draws):
     next(batches)
     for batch in batches:
         low = [suite.may_reach(test, alpha, own) for own in batch for test in ("omnibus", "factor")]
-        numbers = np.flatnonzero(np.any(low, axis=0))
-        for draw in zip(*(own.unbatched(numbers) for own in batch), strict=True):
+        numbers = np.union1d(np.flatnonzero(np.any(low, axis=0)), [0])  # So that NaN shows.
+        for draw in zip(*(data_sets(own, numbers) for own in batch), strict=True):
             runs = [suite.run(one, part.guard) for one, part in zip(draw, gene.parts, strict=True)]
-            tests = join_masks(runs)[0]
-            counts.update({test: tests.p[test] < alpha for test in P_VALUES})
+            tests = joined_tests(runs)[0]
+            assert_finite(tests, RARE_TESTS)
+            counts.update({test: getattr(tests, f"p_{test}") < alpha for test in RARE_TESTS})
     return counts

@@ -1,9 +1,9 @@
-"""Simulated effects on the real LD of a panel."""
+"""Simulated effects on the LD of a panel."""
 
 import numpy as np
 
 import gwas_brrr
-from tests.support.data import InMemory
+from tests.support import stand_ins
 
 N_WINDOWS, WINDOW = 12, 25  # SNPs
 SPACING = 3000  # base pairs
@@ -21,7 +21,7 @@ class Stretches:
     """Stretches of consecutive common SNPs; each person is the mean of two in the panel."""
 
     def __init__(self, shared):
-        counts = np.asarray(gwas_brrr.read_plink(shared / "data/eur_chr22/geno"))
+        counts = np.asarray(stand_ins.people(shared, "eur_chr22"))
         frequency = np.nanmean(counts, axis=0) / 2
         self._counts = np.nan_to_num(counts[:, np.minimum(frequency, 1 - frequency) > 0.05])
 
@@ -42,6 +42,4 @@ def traits_of(rng, counts, strengths):
 
 
 def findings(counts, traits, **options):
-    genotypes = InMemory(counts)
-    genotypes.variants["pos"] *= SPACING
-    return gwas_brrr.scan_signals(genotypes, traits, **SCAN | options)
+    return gwas_brrr.scan_signals(stand_ins.spaced(counts, SPACING), traits, **SCAN | options)

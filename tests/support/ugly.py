@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
+SIMULATED = ("sums and ratios", "3 of 20 traits 97% zeros", "one trait 97% zeros")
 PANELS = (
     "250 NMR traits in 1,887",
     "63 NMR traits in 120",
     "25 NMR traits in 120",
     "mice",
     "arabidopsis",
-    "sums and ratios",
-    "3 of 20 traits 97% zeros",
-    "one trait 97% zeros",
+    *SIMULATED,
 )
 
 
