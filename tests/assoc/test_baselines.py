@@ -87,7 +87,7 @@ def test_too_few_samples_make_cca_na_and_the_rest_go_on(study, caplog):
     assert "CCA is NA" in caplog.text
     others = row[["p_brrr", "p_factor", "p_lm"]].astype(float)
     assert row["p_combined"] == pytest.approx(
-        multipletests(others, method="fdr_bh")[1].min(), rel=1e-5
+        multipletests(others, method="fdr_bh")[1].min(), rel=1e-5, abs=0
     )
 
 

@@ -69,7 +69,7 @@ def test_sort_by_changes_the_order_alone(example, example_scan, tmp_path):
     run("assoc", *example, "--sort-by", "omnibus", "--no-report", "--out", tmp_path / "s")
     for name, column in (("m", "p_cca"), ("s", "p_omnibus")):
         expected = default.sort_values(column, kind="stable", ignore_index=True)
-        pd.testing.assert_frame_equal(read_tsv(tmp_path / f"{name}.assoc.tsv"), expected)
+        pd.testing.assert_frame_equal(read_tsv(tmp_path / f"{name}.assoc.tsv"), expected, atol=0)
     table = gwas_brrr.scan(*example[1:4:2], example[7], chr=1, sort_by="lm")
     assert table["p_lm"].is_monotonic_increasing
     with pytest.raises(gwas_brrr.InputError, match="Did you mean 'omnibus'"):
@@ -88,7 +88,9 @@ def test_power_says_what_it_ranked_by(example, example_scan, tmp_path, flags, co
     assert "Warning: 100 permutations are too few to confirm a hit" in printed
     scanned = read_tsv(f"{example_scan}.assoc.tsv").set_index("region").loc[gene]
     for row in read_tsv(tmp_path / "p.power.tsv").itertuples():
-        assert (row.score, row.power) == pytest.approx((scanned[f"p_{row.method}"], 1), rel=1e-3)
+        assert (row.score, row.power) == pytest.approx(
+            (scanned[f"p_{row.method}"], 1), rel=1e-3, abs=0
+        )
 
 
 def test_a_scan_says_when_its_permutations_cannot_confirm_a_hit(example, tmp_path):

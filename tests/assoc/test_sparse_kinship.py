@@ -140,7 +140,7 @@ def test_plink2s_table_serves_with_pcs_permutations_and_power(plink2, tmp_path, 
     assert np.corrcoef(table["p_brrr"], table["p_perm"])[0, 1] > 0.9
     top = table.iloc[0]
     power = gwas_brrr.power(prefix, traits, gene=top["region"], methods="lm", **options)
-    assert power["score"][0] == pytest.approx(top["lm_min_p"], rel=1e-3)
+    assert power["score"][0] == pytest.approx(top["lm_min_p"], rel=1e-3, abs=0)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_relabelling_x_changes_no_result(make, labels):
     plain, other = (
         gwas_brrr.scan(make(one, pos), TRAITS, genes, **options) for one in ("X " * 5, labels)
     )
-    pd.testing.assert_frame_equal(plain, other)
+    pd.testing.assert_frame_equal(plain, other, atol=0)
     assert dict(zip(other["region"], other["n_snps"], strict=True)) == {
         "in": 1,
         "across": 2,

@@ -133,7 +133,7 @@ def test_degenerate_columns_are_named_and_change_nothing(genotypes, table, caplo
     odd_traits = table.assign(flat=1.0, copy=table["a"], sparse=[1, 2, 3] + [np.nan] * 27)
     odd_covar = covar.assign(twice=2 * table["c"] + 1, one=5, lone="x")
     pd.testing.assert_frame_equal(
-        gwas_brrr.scan(genotypes, odd_traits, covar=odd_covar, tile_kb=1), plain
+        gwas_brrr.scan(genotypes, odd_traits, covar=odd_covar, tile_kb=1), plain, atol=0
     )
     for words in (
         "constant: flat",

@@ -27,7 +27,9 @@ def test_a_journal_resumes_to_the_table_of_an_unbroken_run(tmp_path, command, co
     is_reused = resumed[column] == 0.125
     assert is_reused.sum() == 1
     sampled = [column, *(["power", "p_perm", "rhat"] if command == "power" else [])]
-    pd.testing.assert_frame_equal(resumed.drop(columns=sampled), whole.drop(columns=sampled))
+    pd.testing.assert_frame_equal(
+        resumed.drop(columns=sampled), whole.drop(columns=sampled), atol=0
+    )
 
 
 def test_lm_and_cca_of_an_unfinished_power_run_are_scored_again(tmp_path):

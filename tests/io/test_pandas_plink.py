@@ -33,7 +33,7 @@ def test_both_count_the_same_allele_once_adapted(array):
 def test_tables_equal_those_from_the_files(array, function, options):
     files, genes = (f"{PREFIX}.pheno.tsv", f"{PREFIX}.genes.txt"), "GENE213,GENE066"
     tables = (function(source, *files, gene=genes, **options) for source in (array, PREFIX))
-    pd.testing.assert_frame_equal(*tables)
+    pd.testing.assert_frame_equal(*tables, atol=0)
 
 
 def test_an_estimators_coefficients_count_the_arrays_own_allele(array):

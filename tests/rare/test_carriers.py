@@ -143,7 +143,7 @@ def test_which_allele_the_file_counts_changes_nothing():
         gwas_brrr.scan(InMemory(c), traits, rare=True, **QUICK) for c in (counts, mixed)
     )
     assert first["p_burden"][0] < 1e-6
-    pd.testing.assert_frame_equal(first, second)
+    pd.testing.assert_frame_equal(first, second, atol=0)
 
 
 def test_thinned_samples_stand_for_all_and_keep_the_furthest():
@@ -189,7 +189,7 @@ def test_the_filters_work_alone(options, chosen):
     ours = gwas_brrr.scan(InMemory(counts), traits, **options, **QUICK)
     theirs = gwas_brrr.scan(InMemory(kept), traits, maf=0, **QUICK)
     columns = ["n_snps", "p_omnibus", "p_burden", *P_VALUES]
-    pd.testing.assert_frame_equal(ours[columns], theirs[columns], rtol=1e-4)
+    pd.testing.assert_frame_equal(ours[columns], theirs[columns], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("form", ["shapes", "text", "file", "series"])
@@ -203,7 +203,7 @@ def test_weights_alone_scale_the_columns(form, tmp_path):
     given = {"shapes": (0.5, 4), "text": "0.5,4", "file": tmp_path / "w.txt", "series": series}
     ours = gwas_brrr.scan(InMemory(counts), traits, weights=given[form], **QUICK)
     theirs = gwas_brrr.scan(InMemory(counts * weights / weights.max()), traits, maf=0, **QUICK)
-    pd.testing.assert_frame_equal(ours[P_VALUES], theirs[P_VALUES], rtol=1e-3)
+    pd.testing.assert_frame_equal(ours[P_VALUES], theirs[P_VALUES], rtol=1e-3, atol=0)
     flat = gwas_brrr.scan(InMemory(counts), traits, weights="flat", **QUICK)
     assert abs(np.log(ours["p_multi_snp"][0] / flat["p_multi_snp"][0])) > 0.05
 

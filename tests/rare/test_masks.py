@@ -68,8 +68,8 @@ def test_each_mask_is_the_scan_of_its_variants_and_the_gene_joins_them(study, fi
         if row.region == "A":
             options = {"extract": [f"rs{j}" for j in own], "tile_kb": 1, "max_maf": 0.02}
             alone = scan(study, rare=True, **options).table.iloc[0]
-            for test in (f"p_{name}" for name in P_VALUES):
-                assert getattr(row, test) == pytest.approx(alone[test], rel=1e-4)
+            for test in MASK_TESTS:
+                assert getattr(row, test) == pytest.approx(alone[test], rel=1e-4, abs=0)
     n_empty = (found.masks["n_variants"] == 0).sum()
     assert f"12 are tested, {n_empty} are empty and {6 - n_empty} have fewer" in caplog.text
     table = found.table.set_index("region")
@@ -79,7 +79,7 @@ def test_each_mask_is_the_scan_of_its_variants_and_the_gene_joins_them(study, fi
         for test in ("p_omnibus", "p_burden", "p_lm"):  # Simes' rule
             p = np.sort(distinct[test])
             expected = (p * len(p) / np.arange(1, len(p) + 1)).min()
-            assert table.loc[gene, test] == pytest.approx(expected, rel=1e-4)
+            assert table.loc[gene, test] == pytest.approx(expected, rel=1e-4, abs=0)
 
 
 def test_saiges_group_file_gives_what_regenies_files_give(study, files, tmp_path):
@@ -93,9 +93,9 @@ def test_saiges_group_file_gives_what_regenies_files_give(study, files, tmp_path
     table = {f"rs{j}": weight for j, weight in enumerate(weights)}
     regenie = scan(study, **files, weights=table).masks
     for given in ({"regions": groups}, {"regions": files["regions"], "annotations": groups}):
-        pd.testing.assert_frame_equal(scan(study, **given, masks=MASKS).masks, regenie)
+        pd.testing.assert_frame_equal(scan(study, **given, masks=MASKS).masks, regenie, atol=0)
     beta = scan(study, regions=groups, masks=MASKS, weights="1,25").masks
-    pd.testing.assert_frame_equal(beta, scan(study, **files).masks)
+    pd.testing.assert_frame_equal(beta, scan(study, **files).masks, atol=0)
     assert not np.allclose(beta["p_burden"].dropna(), regenie["p_burden"].dropna(), rtol=0.01)
 
 
@@ -110,7 +110,7 @@ def test_regenies_further_columns_do_not_become_the_category(study, files, layou
     files["annotations"].write_text(
         "\n".join(layout.format(*line.split()) for line in ["variant gene kind", *lines])
     )
-    pd.testing.assert_frame_equal(scan(study, **files).masks, expected)
+    pd.testing.assert_frame_equal(scan(study, **files).masks, expected, atol=0)
 
 
 def test_the_log_counts_what_is_unknown_or_unused(study, files, caplog):

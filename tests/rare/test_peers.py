@@ -25,7 +25,8 @@ def test_the_burden_is_multistaars(shared, weights, name):
     canonical = suite.test("cca", mask.summed(np.ones(len(mask.squares)))).p
     print(f"{name}: printed {printed:.3g}, p_burden {ours:.3g}, its cca part {canonical:.3g}")
     assert 1 / 3 < ours / printed < 3
-    assert canonical == pytest.approx(printed, rel=0.05)  # An F test against their chi-square.
+    # An F test against their chi-square.
+    assert canonical == pytest.approx(printed, rel=0.05, abs=0)
 
 
 @pytest.mark.parametrize(("weights", "name"), [("1,25", "Beta(1,25)"), ("flat", "Beta(1,1)")])

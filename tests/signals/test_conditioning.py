@@ -39,7 +39,7 @@ def test_condition_equals_a_covariate(study, tmp_path):
         {"condition": "rs37", "condition_list": tmp_path / "ids"},
     ):
         ours = gwas_brrr.scan(genotypes, traits, covar=covariates, **flags, **OPTIONS)
-        pd.testing.assert_frame_equal(ours, expected, rtol=1e-3)
+        pd.testing.assert_frame_equal(ours, expected, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(

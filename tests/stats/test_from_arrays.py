@@ -33,11 +33,15 @@ def test_lm_and_cca_are_the_t_and_f_tests(arrays):
     left = np.linalg.lstsq(y, x, rcond=None)[1] / np.sum(x**2, axis=0)
     snps = stats.f.sf((1 - left) / K / (left / (N - K)), K, N - K)
     assert (tests.top_snp, tests.top_trait) == np.unravel_index(pairs.argmin(), pairs.shape)
-    assert (tests.lm_min_p, tests.cca_min_p) == pytest.approx((pairs.min(), snps.min()))
+    assert (tests.lm_min_p, tests.cca_min_p) == pytest.approx(
+        (pairs.min(), snps.min()), rel=1e-6, abs=0
+    )
     simes = [stats.false_discovery_control(p.ravel()).min() for p in (pairs, snps)]
-    assert [tests.p["lm"], tests.p["cca"]] == pytest.approx(simes)
-    four = [tests.p["brrr"], tests.p["factor"], *simes]
-    assert tests.p["combined"] == pytest.approx(stats.false_discovery_control(four).min())
+    assert [tests.p_lm, tests.p_cca] == pytest.approx(simes, rel=1e-6, abs=0)
+    four = [tests.p_brrr, tests.p_factor, *simes]
+    assert tests.p_combined == pytest.approx(
+        stats.false_discovery_control(four).min(), rel=1e-6, abs=0
+    )
 
 
 def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_score(arrays):
@@ -47,12 +51,12 @@ def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_scor
     r2 = (score @ snp[:, 0]) ** 2 / np.sum(snp**2) / np.sum(score**2)
     tests = Suite(traits, null).run(region)
     expected = stats.beta.sf(r2, 0.5, (N - 1) / 2)
-    assert (tests.p["brrr"], tests.p["factor"]) == pytest.approx((expected, expected), rel=0.05)
+    assert (tests.p_brrr, tests.p_factor) == pytest.approx((expected, expected), rel=0.05, abs=0)
 
 
 def test_products_and_rows_make_the_same_value(arrays):
     x, y, traits, null, tests = arrays
     rows = IndividualRows(x.T.astype("f4"), (y @ traits.to_directions).astype("f4"), traits)
-    again = Suite(traits, null).run(rows.statistics)
-    assert again.p == pytest.approx(tests.p, rel=1e-4, abs=0, nan_ok=True)
-    assert again[1:] == pytest.approx(tests[1:], rel=1e-4, abs=0)
+    assert Suite(traits, null).run(rows.statistics) == pytest.approx(
+        tests, rel=1e-4, nan_ok=True, abs=0
+    )

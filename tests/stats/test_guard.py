@@ -59,7 +59,7 @@ def test_an_outlier_in_a_gene_of_common_snps_does_not_become_its_lead():
     row = gwas_brrr.scan(InMemory(counts), traits, **options).iloc[0]
     without = gwas_brrr.scan(InMemory(counts), traits, exclude=["rs0"], **options).iloc[0]
     assert row["lead_snp"] == "rs4"
-    assert row["cca_min_p"] == pytest.approx(without["cca_min_p"], rel=1e-4)
+    assert row["cca_min_p"] == pytest.approx(without["cca_min_p"], rel=1e-4, abs=0)
 
 
 @pytest.mark.parametrize("name", ["250 NMR traits in 1,887", "3 of 20 traits 97% zeros"])

@@ -76,5 +76,7 @@ def test_simes_is_the_smallest_of_statsmodels_adjusted_p_values(count, inflation
     r2 = np.sort(inflation * np.random.default_rng(count).beta(0.5, 200, count))
     p_values = stats.beta.sf(r2, 0.5, 200)
     expected = multipletests(p_values, method="fdr_bh")[1].min()
-    assert beta_simes(r2, 0.5, 200.0)[:2] == pytest.approx((p_values.min(), expected))
-    assert simes([*p_values, np.nan]) == pytest.approx(expected)
+    assert beta_simes(r2, 0.5, 200.0)[:2] == pytest.approx(
+        (p_values.min(), expected), rel=1e-6, abs=0
+    )
+    assert simes([*p_values, np.nan]) == pytest.approx(expected, rel=1e-6, abs=0)

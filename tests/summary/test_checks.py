@@ -42,7 +42,7 @@ def test_swapped_flipped_ambiguous_and_absent_variants_are_counted(cohort, tmp_p
 
 def test_another_build_is_matched_by_rsid_or_refused(cohort, clean, tmp_path, caplog):
     files = cohort.write(tmp_path, change=lambda table: table.assign(pos=table["pos"] + 5000))
-    pd.testing.assert_frame_equal(cohort.scan(files).table, clean.table)
+    pd.testing.assert_frame_equal(cohort.scan(files).table, clean.table, atol=0)
     assert "another genome build" in warnings_in(caplog)
     # Every position then meets the next SNP, whose alleles sometimes agree.
     files = cohort.write(tmp_path, change=lambda t: t.assign(pos=t["pos"] + 5000, id="."))
@@ -95,7 +95,7 @@ def test_a_saddlepoint_p_value_wins_over_the_wald_statistic(cohort, tmp_path):
 
     found = cohort.scan(cohort.write(tmp_path, 1, corrected, "saige"))
     effects = found.lead_effects.set_index("snp")
-    assert effects.loc["rs5", "p"] == pytest.approx(1e-8, rel=0.01)
+    assert effects.loc["rs5", "p"] == pytest.approx(1e-8, rel=0.01, abs=0)
 
 
 def test_a_snp_that_one_trait_lacks_is_tested_on_the_others(cohort, clean, tmp_path, caplog):

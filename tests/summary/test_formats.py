@@ -33,7 +33,7 @@ def test_one_cohort_in_every_format_gives_one_table(cohort, tmp_path, caplog):
     assert "Dropped:" not in caplog.text
     expected = cohort.scan(cohort.write(tmp_path, len(LAYOUTS)))
     for ours, theirs in zip(found[:3], expected[:3], strict=True):
-        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-3)
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-3, atol=0)
     # The effects are those of least squares on traits of variance 1.
     x, y = cohort.counts[:, cohort.causal], cohort.traits / cohort.traits.std(axis=0)
     assert set(found.lead_effects["snp"]) == {f"rs{cohort.causal}"}
@@ -107,7 +107,9 @@ def test_a_manifest_names_traits_sizes_parts_and_unknown_columns(cohort, tmp_pat
         "trait,file,N,effect_allele,other_allele,id,beta,p\n"
         "t0,own.csv,600,a1,a2,id,beta,p\nt1,chr*.txt,600\nt2,t2.tsv\n"
     )
-    pd.testing.assert_frame_equal(cohort.scan(manifest).table, cohort.scan(files).table, rtol=1e-3)
+    pd.testing.assert_frame_equal(
+        cohort.scan(manifest).table, cohort.scan(files).table, rtol=1e-3, atol=0
+    )
     manifest.write_text("trait,file,effect_allele,id,beta,se\nt0,own.csv,a1,id,beta,stderr\n")
     with pytest.raises(InputError, match="no column 'stderr'"):
         cohort.scan(manifest)
@@ -116,7 +118,7 @@ def test_a_manifest_names_traits_sizes_parts_and_unknown_columns(cohort, tmp_pat
 def test_data_frames_are_read_as_files_are(cohort, tmp_path):
     frames = {f"t{k}": as_format(cohort.results(k), "regenie") for k in range(3)}
     expected = cohort.scan(cohort.write(tmp_path)).table
-    pd.testing.assert_frame_equal(cohort.scan(frames).table, expected, rtol=1e-3)
+    pd.testing.assert_frame_equal(cohort.scan(frames).table, expected, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize(

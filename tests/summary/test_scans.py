@@ -51,7 +51,7 @@ def test_in_sample_ld_and_the_true_correlation_give_the_individuals_scan(cohort,
     np.testing.assert_allclose(logs(found.table), logs(own.table), rtol=0.02, atol=0.02)
     assert found.signals["lead_snp"].tolist() == own.signals["lead_snp"].tolist()
     assert found.signals["credible_snps"].tolist() == own.signals["credible_snps"].tolist()
-    pd.testing.assert_frame_equal(found.lead_effects, own.lead_effects, rtol=0.02)
+    pd.testing.assert_frame_equal(found.lead_effects, own.lead_effects, rtol=0.02, atol=0)
 
 
 def test_defaults_follow_the_individuals_scan(cohort, from_plink):
