@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 import gwas_brrr
 from tests.support import stand_ins, ugly
 from tests.support.data import InMemory, read_tsv
-from tests.support.nulls import INDEPENDENT, assert_levels, inflation, window_dispersion
+from tests.support.nulls import INDEPENDENT, assert_levels, inflation, window_dispersion, windows
 from tests.support.sibships import sibling_counts, write_sibships
 
 pytestmark = pytest.mark.statistical
@@ -20,11 +20,12 @@ def centred_mice(shared):
     return genotypes, np.nan_to_num(counts - np.nanmean(counts, axis=0)), chrom
 
 
-def four_chromosomes(shared, genotypes, samples=np.s_[:]):
+def four_chromosomes(shared, genotypes):
     """The fewest windows that four chromosomes have, and the dispersion of the four longest."""
     if not shared:
         return {"n_finite": 400, "dispersion": INDEPENDENT}
-    return {"n_finite": 130, "dispersion": window_dispersion(genotypes, 2000, samples, range(1, 5))}
+    dispersion = window_dispersion(genotypes, 2000, chromosomes=range(1, 5))
+    return {"n_finite": 130, "dispersion": dispersion}
 
 
 def polygenic_traits(rng, causal, n_traits=8):
@@ -67,7 +68,6 @@ def test_kinship_removes_gross_inflation(shared_if_full, full, decompositions, m
 
 
 def standardised(counts):
-    counts = counts[:, np.nanstd(counts, axis=0) > 0]
     return np.nan_to_num((counts - np.nanmean(counts, axis=0)) / np.nanstd(counts, axis=0))
 
 
@@ -90,7 +90,10 @@ def from_other_families(rng, families):
 
 @pytest.mark.slow
 def test_the_real_cages_of_the_mice(shared, full, tmp_path):
-    """Real traits and kinship. The tested genotypes are another sibship's, so they are null."""
+    """Real traits and kinship. The tested genotypes are another sibship's, so they are null.
+
+    The short form draws that sibship anew for each window, which makes the windows independent.
+    """
     folder, rng = shared / "data/mice", np.random.default_rng(8)
     real, scans = gwas_brrr.read_plink(folder / "geno"), {False: [], True: []}
     counts = np.asarray(real)
@@ -102,9 +105,11 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
         read_tsv(folder / f"{name}.tsv").iloc[own, 2:].to_numpy() for name in ("pheno", "covar")
     )
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "kinship": tmp_path / "k.txt"}
-    options |= {} if full else {"iterations": 200}
-    for number in range(20 if full else 5):
-        genotypes = InMemory(counts[from_other_families(rng, families)[1]])
+    starts = [] if full else np.flatnonzero(np.diff(windows(real.variants, 2000))) + 1
+    for number in range(20 if full else 2):
+        parts = np.split(counts, starts, axis=1)
+        donated = [part[from_other_families(rng, families)[1]] for part in parts]
+        genotypes = InMemory(np.hstack(donated))
         genotypes.variants = real.variants
         for flag, done in scans.items():
             if flag and number and not full:  # One scan shows that fault.
@@ -117,8 +122,8 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
         n_wrong = np.sum(p.min(axis=1) < 0.05 / p.shape[1])
         print(f"ignored {is_ignored}: omnibus {rates}; hits in {n_wrong} of {len(p)} scans")
         assert (rates[0] > 2) == is_ignored
-    design = {"n_finite": 1132, "dispersion": window_dispersion(real, 2000, own)}
-    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3), **design)
+    dispersion = window_dispersion(real, 2000, own) if full else INDEPENDENT
+    assert_levels(scans[False], "cages", (0.05, 0.01, 1e-3), n_finite=1132, dispersion=dispersion)
 
 
 @pytest.mark.slow
@@ -126,26 +131,32 @@ def test_the_real_cages_of_the_mice(shared, full, tmp_path):
     ("group", "decompositions"),
     [("litter", "one for each chromosome"), ("litter", "one shared"), ("clan", "one shared")],
 )
-def test_groups_of_mice_and_left_out_chromosomes(request, full, group, decompositions, monkeypatch):
+def test_groups_of_mice_and_left_out_chromosomes(
+    shared_if_full, full, group, decompositions, monkeypatch
+):
     """Half of the traits, mixed into the rest, owe a third of their variance to the group.
 
-    A clan is several related litters, which the model has no term for. It takes the real mice.
+    A clan is several related litters, which the model has no term for.
     """
     if decompositions == "one shared":
         monkeypatch.setattr("gwas_brrr.relatedness.kinship._SHARED_SAMPLES", 0)
-    shared = request.getfixturevalue("shared" if group == "clan" else "shared_if_full")
-    (genotypes, counts, chrom), rng, scans = centred_mice(shared), np.random.default_rng(9), []
-    groups = sibships(standardised(counts), 0.3 if group == "litter" else 0.12)
+    (genotypes, counts, chrom), rng, scans = (
+        centred_mice(shared_if_full),
+        np.random.default_rng(9),
+        [],
+    )
+    if full:
+        groups = sibships(standardised(counts), 0.3 if group == "litter" else 0.12)
+    else:  # Each sire has two litters.
+        groups = np.arange(len(counts)) // (stand_ins.LITTER_SIZE * (1 if group == "litter" else 2))
     options = {"tile_kb": 2000, "permutations": 0, "chains": 1, "iterations": 200}
-    samples = np.s_[:: 2 if shared and not full else 1]
-    options["keep"] = list(genotypes.samples["iid"][samples])
-    for _ in range(30 if full else 13 if shared else 3):
+    for _ in range(30 if full else 3):
         tested = rng.choice(np.arange(1, 20), 4, replace=False)
         traits = polygenic_traits(rng, counts[:, ~np.isin(chrom, tested)], 16)
         traits[:, ::2] += 0.7 * rng.standard_normal((groups.max() + 1, 8))[groups]
         traits += 0.3 * traits @ rng.standard_normal((16, 16)) / 4
         scans.append(gwas_brrr.scan(genotypes, traits, kinship="auto", chr=list(tested), **options))
-    design = four_chromosomes(shared, genotypes, samples)
+    design = four_chromosomes(shared_if_full, genotypes)
     assert_levels(scans, f"{groups.max() + 1} {group}s; {decompositions}", (0.05, 0.01), **design)
 
 

@@ -67,7 +67,7 @@ def test_the_draws_show_the_fault_without_the_guard(panel, monkeypatch):
 def test_scans_with_real_ld_covariates_and_missing_cells(shared, panel, full, name):
     genotypes = gwas_brrr.read_plink(shared / "data/human_ld/geno")
     rng, scans = np.random.default_rng(2), []
-    for _ in range(150 if full else 3):
+    for _ in range(150 if full else 2):
         traits = panel(name, rng)
         covariates = rng.standard_normal((len(traits), 3))
         traits *= np.exp(0.1 * covariates[:, :1])

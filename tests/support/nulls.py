@@ -50,14 +50,19 @@ def ld_dispersion(counts, regions, n_draws=1000):
     return {alpha: max(one.var() / one.mean(), 1.0) for alpha, one in rejections.items()}
 
 
+def windows(variants, tile_kb):
+    """Number each variant's window."""
+    tiles = (variants["pos"] - 1) // (1000 * tile_kb)
+    return variants.groupby(["chrom", tiles], sort=False).ngroup().to_numpy()
+
+
 def window_dispersion(genotypes, tile_kb, samples=np.s_[:], chromosomes=None):
     """Return the ``ld_dispersion`` of a scan in windows."""
     variants = genotypes.variants.reset_index(drop=True)
     if chromosomes is not None:
         variants = variants[variants["chrom"].astype(int).isin(chromosomes)]
-    tiles = (variants["pos"] - 1) // (1000 * tile_kb)
-    regions = variants.groupby(["chrom", tiles], sort=False).ngroup().to_numpy()
-    return ld_dispersion(np.asarray(genotypes)[samples][:, variants.index], regions)
+    counts = np.asarray(genotypes)[samples][:, variants.index]
+    return ld_dispersion(counts, windows(variants, tile_kb))
 
 
 def _at(dispersion, alpha):
