@@ -68,7 +68,7 @@ def test_each_mask_is_the_scan_of_its_variants_and_the_gene_joins_them(study, fi
         if row.region == "A":
             options = {"extract": [f"rs{j}" for j in own], "tile_kb": 1, "max_maf": 0.02}
             alone = scan(study, rare=True, **options).table.iloc[0]
-            for test in MASK_TESTS:
+            for test in (f"p_{name}" for name in P_VALUES):
                 assert getattr(row, test) == pytest.approx(alone[test], rel=1e-4, abs=0)
     n_empty = (found.masks["n_variants"] == 0).sum()
     assert f"12 are tested, {n_empty} are empty and {6 - n_empty} have fewer" in caplog.text

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support import nulls
 
 LEVELS = (0.05, 0.01, 1e-3, 1e-4)
@@ -52,7 +52,7 @@ def test_nan_in_any_test_fails(cells):
     broken = p.copy()
     broken[cells] = np.nan
     scans = [
-        pd.DataFrame({f"p_{test}": one for test in TESTS}).assign(p_lm=other)
+        pd.DataFrame({f"p_{test}": one for test in COMMON_P_VALUES}).assign(p_lm=other)
         for one, other in zip(p, broken, strict=True)
     ]
     with pytest.raises(AssertionError, match=r"lm: a replicate has \d+ finite"):

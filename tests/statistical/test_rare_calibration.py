@@ -30,7 +30,7 @@ def genes(sizes):
 
 def assert_scans(scans, label):
     n_finite = 0.97 * len(scans[0])  # A gene of three variants may have no carrier left.
-    assert_levels(scans, label, (0.05, 0.01, 1e-3), RARE_TESTS, n_finite=n_finite)
+    assert_levels(scans, label, (0.05, 0.01, 1e-3), P_VALUES, n_finite=n_finite)
     every = pd.concat(scans)["p_omnibus"].dropna()
     print(f"{label}; inflation {inflation(every):.2f}")
     assert inflation(every) < 1.15 + 7 / np.sqrt(len(every))
@@ -75,7 +75,7 @@ def test_far_tails_by_drawing_the_carriers(panel, full, name):
         return sum((rejections(source, suite, one, alpha, each) for one in regions), Counter())
 
     expected = {1e-3: 200, 1e-4: 50, 1e-5: 15} if full else {1e-3: 40}
-    assert_draws(in_all_genes, expected, RARE_TESTS, f"{name}; drawn")
+    assert_draws(in_all_genes, expected, P_VALUES, f"{name}; drawn")
 
 
 @pytest.mark.slow

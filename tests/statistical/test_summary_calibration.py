@@ -11,7 +11,6 @@ from scipy.special import chdtri
 import gwas_brrr
 from gwas_brrr.results.rows import p_columns
 from gwas_brrr.sources.summary import SummarySources
-from gwas_brrr.stats.likelihood_ratios import multi_snp_weights, prior_shares
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.variants.dosages import DosageReader
@@ -105,14 +104,14 @@ class NullGenes:
             chosen = np.union1d(genes[self.may_reach(z)[genes]], genes[:1])
         for gene in chosen:
             region = Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")
-            rows.append(self.suite.run(self.source.read(region).statistics)._asdict())
+            rows.append(p_columns(self.suite.run(self.source.read(region).statistics).p))
         table = pd.DataFrame(rows, chosen, [f"p_{test}" for test in TESTS], dtype=float)
         return table.reindex(genes, fill_value=1.0)
 
     def may_reach(self, z):
-        traits, one_snp = self.source.traits, self.suite.snp_tests["one_snp"]
+        traits, one_snp = self.source.traits, self.suite.tests["one_snp"]
         squares = (z @ traits.to_directions) ** 2 * traits.dof
-        weights = multi_snp_weights(self.typical, prior_shares(traits))
+        weights = self.suite.tests["multi_snp"].weights(self.typical)
         by_gene = np.einsum("gj,gjs->gs", self.shares, squares.reshape(-1, GENE, z.shape[1]))
         spread = np.sqrt(2 * self.typical * np.sum(weights**2, axis=1))
         reaches = np.sum((by_gene - 1) * weights, axis=1) > 2.8 * spread  # Its skew is positive.

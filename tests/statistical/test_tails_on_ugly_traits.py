@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import gwas_brrr
-from gwas_brrr.defaults import TESTS
+from gwas_brrr.stats.registry import COMMON_P_VALUES
 from tests.support import stand_ins, ugly
 from tests.support.carriers import GENE_TESTS, CarrierDraws
 from tests.support.data import InMemory
@@ -39,7 +39,9 @@ def test_one_allele_from_3_copies_up(panel, full, name):
     draws, more = CarrierDraws(traits), (20, 100) if len(traits) > 1000 else (8, 25)
     for n_carriers in (3, *more) if full else (3, more[0]):
         rejections = partial(draws.rejections, rng, n_carriers)
-        assert_draws(rejections, FULL if full else QUICK, TESTS, f"{name}; {n_carriers} copies")
+        assert_draws(
+            rejections, FULL if full else QUICK, COMMON_P_VALUES, f"{name}; {n_carriers} copies"
+        )
 
 
 @pytest.mark.slow
@@ -55,7 +57,7 @@ def test_several_rare_alleles_by_drawing_their_carriers(panel, full, name):
 
 
 def test_the_draws_show_the_fault_without_the_guard(panel, monkeypatch):
-    monkeypatch.setattr("gwas_brrr.stats.suite.GUARDED_BELOW", 0)
+    monkeypatch.setattr("gwas_brrr.stats.base.RegionTest.guarded_below", 0)
     rng = np.random.default_rng(1)
     draws = CarrierDraws(panel("63 NMR traits in 120", rng))
     counts = draws.rejections(rng, 3, 1e-3, 10_000)

@@ -37,9 +37,9 @@ def test_lm_and_cca_are_the_t_and_f_tests(arrays):
         (pairs.min(), snps.min()), rel=1e-6, abs=0
     )
     simes = [stats.false_discovery_control(p.ravel()).min() for p in (pairs, snps)]
-    assert [tests.p_lm, tests.p_cca] == pytest.approx(simes, rel=1e-6, abs=0)
-    four = [tests.p_brrr, tests.p_factor, *simes]
-    assert tests.p_combined == pytest.approx(
+    assert [tests.p["lm"], tests.p["cca"]] == pytest.approx(simes, rel=1e-6, abs=0)
+    four = [tests.p["brrr"], tests.p["factor"], *simes]
+    assert tests.p["combined"] == pytest.approx(
         stats.false_discovery_control(four).min(), rel=1e-6, abs=0
     )
 
@@ -51,12 +51,14 @@ def test_with_one_snp_and_one_factor_the_latent_tests_are_the_t_test_of_its_scor
     r2 = (score @ snp[:, 0]) ** 2 / np.sum(snp**2) / np.sum(score**2)
     tests = Suite(traits, null).run(region)
     expected = stats.beta.sf(r2, 0.5, (N - 1) / 2)
-    assert (tests.p_brrr, tests.p_factor) == pytest.approx((expected, expected), rel=0.05, abs=0)
+    assert (tests.p["brrr"], tests.p["factor"]) == pytest.approx(
+        (expected, expected), rel=0.05, abs=0
+    )
 
 
 def test_products_and_rows_make_the_same_value(arrays):
     x, y, traits, null, tests = arrays
     rows = IndividualRows(x.T.astype("f4"), (y @ traits.to_directions).astype("f4"), traits)
-    assert Suite(traits, null).run(rows.statistics) == pytest.approx(
-        tests, rel=1e-4, nan_ok=True, abs=0
-    )
+    again = Suite(traits, null).run(rows.statistics)
+    assert again.p == pytest.approx(tests.p, rel=1e-4, abs=0, nan_ok=True)
+    assert again[1:] == pytest.approx(tests[1:], rel=1e-4, abs=0)

@@ -80,4 +80,4 @@ def test_one_strong_test_survives_others_at_1_and_a_missing_one():
         "burden": np.nan,
         "skat": np.nan,
     }
-    assert omnibus.omnibus(p_values) == pytest.approx(9e-12, rel=0.01, abs=0)  # lm weighs 1/9.
+    assert omnibus(p_values) == pytest.approx(9e-12, rel=0.01, abs=0)  # lm has 1 of 9 weights.

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gwas_brrr.defaults import TESTS
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.products import drawn_cross
 from gwas_brrr.stats.region import RegionStatistics
-from gwas_brrr.stats.suite import data_sets
+from gwas_brrr.stats.registry import COMMON_P_VALUES
+from gwas_brrr.stats.snp_tests import SnpTest
 from tests.support.nulls import assert_finite
 from tests.support.regions import prepared
 
@@ -46,8 +46,10 @@ class CarrierDraws:
                 hits.update(own)
             for draw in batch.unbatched(hits):  # Neither combination is below all of its parts.
                 tests = self.suite.run(draw, guard)
-                assert_finite(tests, TESTS)
-                counts.update(omnibus=tests.p_omnibus < alpha, combined=tests.p_combined < alpha)
+                assert_finite(tests, COMMON_P_VALUES)
+                counts.update(
+                    omnibus=tests.p["omnibus"] < alpha, combined=tests.p["combined"] < alpha
+                )
         return counts
 
     def gene_rejections(self, rng, copies, alpha, n_draws):

@@ -9,7 +9,8 @@ from gwas_brrr.assoc.worker import fit_source
 from gwas_brrr.options.scan import scan_request
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.stats.permutations import Permutations, carrier_batches
-from gwas_brrr.stats.suite import data_sets, joined_tests
+from gwas_brrr.stats.registry import P_VALUES
+from gwas_brrr.stats.suite import join_masks
 from tests.support.nulls import assert_finite
 
 
@@ -43,9 +44,9 @@ def rejections(source, suite, region, alpha, n_draws):
     for batch in batches:
         low = [suite.may_reach(test, alpha, own) for own in batch for test in ("omnibus", "factor")]
         numbers = np.union1d(np.flatnonzero(np.any(low, axis=0)), [0])  # So that NaN shows.
-        for draw in zip(*(data_sets(own, numbers) for own in batch), strict=True):
+        for draw in zip(*(own.unbatched(numbers) for own in batch), strict=True):
             runs = [suite.run(one, part.guard) for one, part in zip(draw, gene.parts, strict=True)]
-            tests = joined_tests(runs)[0]
-            assert_finite(tests, RARE_TESTS)
-            counts.update({test: getattr(tests, f"p_{test}") < alpha for test in RARE_TESTS})
+            tests = join_masks(runs)[0]
+            assert_finite(tests, P_VALUES)
+            counts.update({test: tests.p[test] < alpha for test in P_VALUES})
     return counts

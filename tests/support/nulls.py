@@ -72,7 +72,7 @@ def _at(dispersion, alpha):
 
 def assert_finite(outcome, tests):
     """Draws count only their small p-values, so NaN would pass there for a conservative test."""
-    assert np.isfinite([getattr(outcome, f"p_{test}") for test in tests]).all(), outcome
+    assert np.isfinite([outcome.p[test] for test in tests]).all(), outcome
 
 
 def _rejections(mean, dispersion):
@@ -135,7 +135,7 @@ def assert_level(replicates, levels, label, *, n_finite, dispersion=INDEPENDENT)
     assert smallest * sizes.sum() > CHANCE, f"{label}: a p-value is {smallest:.1e}"
 
 
-def assert_levels(scans, label, levels=(0.05, 0.01, 1e-3, 1e-4), tests=TESTS, **design):
+def assert_levels(scans, label, levels=(0.05, 0.01, 1e-3, 1e-4), tests=COMMON_P_VALUES, **design):
     """Apply ``assert_level`` to each test of these result tables."""
     print(f"\n{label}: {sum(scan['p_omnibus'].count() for scan in scans):,} tests")
     for test in tests:
