@@ -39,7 +39,7 @@ Sampled: TypeAlias = Literal["sample"]
 
 
 class Findings(NamedTuple):
-    """What ``scan_signals`` returns."""
+    """The tables that ``scan_signals`` returns."""
 
     table: pd.DataFrame  # a row for each region
     signals: pd.DataFrame  # a row for each independent signal

@@ -11,12 +11,12 @@ Floats32: TypeAlias = NDArray[np.float32]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type stubs
-_CELLS = 2**20
+_CELLS = 2**20  # in a block; a judgement: fewer calls against smaller copies
 _MIN_COLUMNS = 16  # With fewer, reading the covariates again for each block costs the most.
 
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
-    """Slices of ``count`` things, such as rows, that hold about a million cells."""
+    """Slice ``count`` things, such as rows, into blocks of about a million cells."""
     return _slices(count, max(1, _CELLS // max(cells_each, 1)))
 
 
@@ -25,7 +25,7 @@ def column_blocks(shape: tuple[int, ...]) -> Iterator[slice]:
 
 
 def column_squares(matrix: Floats) -> Floats:
-    """Each column's sum of squares."""
+    """Return each column's sum of squares."""
     return np.asarray(np.einsum("ij,ij->j", matrix, matrix))
 
 
@@ -34,5 +34,5 @@ def _slices(count: int, step: int) -> Iterator[slice]:
 
 
 def row_squares(rows: Floats32) -> Floats:
-    """Each row's sum of squares, in double precision."""
+    """Return each row's sum of squares, in double precision."""
     return np.asarray(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))

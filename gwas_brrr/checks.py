@@ -38,14 +38,14 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence, with its leading space, that offers the nearest known name; empty if none is."""
+    """Offer the nearest known name, in a sentence with a leading space; empty if none is near."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
 
 
 def listing(names: Iterable[object], limit: int = 8) -> str:
-    """The first few names, for a message."""
+    """List the first few names, for a message."""
     words = [str(name)[:60] for name in names]
     more = f" and {len(words) - limit:,} more" if len(words) > limit else ""
     return ", ".join(words[:limit]) + more

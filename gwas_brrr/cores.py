@@ -1,4 +1,4 @@
-"""How many cores a scheduler or a container allows."""
+"""Count the cores that a scheduler or a container allows."""
 
 import math
 import os
@@ -10,7 +10,7 @@ _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def allowed_cores() -> int:
-    """The tightest of the affinity, Slurm's allocation and every enclosing cgroup's quota."""
+    """Return the least of the affinity, Slurm's allocation and every enclosing cgroup's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     slurm = os.environ.get("SLURM_CPUS_PER_TASK", "")
     limits = [cores or 1, int(slurm) if slurm.isdecimal() else 0, *map(_quota, _cgroup_folders())]
@@ -29,7 +29,7 @@ def _cgroup_folders() -> Iterator[Path]:
 
 
 def _quota(folder: Path) -> int:
-    """In cores; not positive if there is none."""
+    """Read a cgroup's CPU quota, in cores; not positive if there is none."""
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
         with suppress(OSError, ValueError):
             quota, period = " ".join((folder / name).read_text() for name in names).split()

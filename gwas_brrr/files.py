@@ -10,7 +10,7 @@ from typing import IO
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[IO[bytes]]:
-    """A binary file that replaces ``path`` only once it is complete and on disk."""
+    """Open a binary file that replaces ``path`` only once it is complete and on disk."""
     # Not the process ID, which jobs in containers share.
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:

@@ -23,7 +23,7 @@ def _thread_pools() -> Any:
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:
-    """Threaded BLAS rounds differently for each thread count, and competes with our threads."""
+    """Limit BLAS to one thread: its rounding depends on the count, and it competes with ours."""
     return cast(AbstractContextManager[object], _thread_pools().limit(limits=1))
 
 
@@ -57,6 +57,6 @@ def map_threads(
 
 
 def stream(seed: int, *identity: object) -> np.random.SeedSequence:
-    """A random stream named by what it is for, never by the order of work."""
+    """Seed a random stream by what it is for, never by the order of work."""
     digest = hashlib.sha256("\0".join(map(str, identity)).encode()).digest()
     return np.random.SeedSequence([seed, int.from_bytes(digest[:16], "little")])

@@ -7,11 +7,37 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.flags import rare_variant_flags
 from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
 
 _JOURNAL = ".assoc.progress"
+_SUMMARY = "Summary statistics"
+
+# fmt: off
+_SUMMARY_FLAGS = [
+    Flag(_SUMMARY, "--sumstats", "GWAS results in place of --pheno: a file for each trait, a "
+         "pattern, or a manifest. The genotypes are then the LD panel.", multiple=True,
+         **flags.FILE),
+    Flag(_SUMMARY, "--ld-in-sample", "The genotypes are the very samples of those GWAS, which "
+         "allows BRRR's tests.", is_flag=True),
+    Flag(_SUMMARY, "--trait-correlation", "A matrix of the traits' correlations, times the overlap "
+         "of their samples.", shown="estimated", **flags.FILE),
+    Flag(_SUMMARY, "--sample-size", "For files that give none.", **flags.COUNT),
+]
+_TEST_FLAGS = [
+    Flag("Signals", "--condition", "Add these SNPs to the covariates.", metavar="ID[,ID]",
+         multiple=True),
+    Flag("Signals", "--condition-list", "The same for the IDs in this file.", **flags.FILE),
+    Flag("Signals", "--from-scan", "After merge: find the signals of this .assoc.tsv file, without "
+         "scanning again.", **flags.FILE),
+    Flag("Permutations", "--permute-below", "Check p_omnibus and p_brrr by permutation where each "
+         "is below this.", metavar="P", type=float, shown=defaults.PERMUTE_BELOW),
+    Flag("Permutations", "--permutations", "At most this many for a region; 0 for none.",
+         shown=defaults.SCAN_PERMUTATIONS, **flags.COUNT),
+    Flag("Permutations", "--shuffle", "A negative control: scan with the adjusted traits shuffled "
+         "among samples.", is_flag=True),
+]
+# fmt: on
 
 
 @click.command(
@@ -19,66 +45,11 @@ _JOURNAL = ".assoc.progress"
     first="--bfile --pheno --covar --regions --flank-kb --kinship --pcs --rare --sumstats --out",
     params=[
         *flags.data(transform="rint", needs_pheno=False),
-        Flag(
-            "Summary statistics",
-            "--sumstats",
-            "GWAS results in place of --pheno: a file for each trait, a pattern, or a manifest. "
-            "The genotypes are then the LD panel.",
-            multiple=True,
-            **flags.FILE,
-        ),
-        Flag(
-            "Summary statistics",
-            "--ld-in-sample",
-            "The genotypes are the very samples of those GWAS, which allows BRRR's tests.",
-            is_flag=True,
-        ),
-        Flag(
-            "Summary statistics",
-            "--trait-correlation",
-            "A matrix of the traits' correlations, times the overlap of their samples.",
-            shown="estimated",
-            **flags.FILE,
-        ),
-        Flag("Summary statistics", "--sample-size", "For files that give none.", **flags.COUNT),
+        *_SUMMARY_FLAGS,
         *flags.regions(),
         *flags.relatedness(),
-        *rare_variant_flags(),
-        Flag(
-            "Signals",
-            "--condition",
-            "Add these SNPs to the covariates.",
-            metavar="ID[,ID]",
-            multiple=True,
-        ),
-        Flag("Signals", "--condition-list", "The same for the IDs in this file.", **flags.FILE),
-        Flag(
-            "Signals",
-            "--from-scan",
-            "After merge: find the signals of this .assoc.tsv file, without scanning again.",
-            **flags.FILE,
-        ),
-        Flag(
-            "Permutations",
-            "--permute-below",
-            "Check p_omnibus and p_brrr by permutation where each is below this.",
-            metavar="P",
-            type=float,
-            shown=defaults.PERMUTE_BELOW,
-        ),
-        Flag(
-            "Permutations",
-            "--permutations",
-            "At most this many for a region; 0 for none.",
-            shown=defaults.SCAN_PERMUTATIONS,
-            **flags.COUNT,
-        ),
-        Flag(
-            "Permutations",
-            "--shuffle",
-            "A negative control: scan with the adjusted traits shuffled among samples.",
-            is_flag=True,
-        ),
+        *flags.rare_variants(),
+        *_TEST_FLAGS,
         flags.engine("fast"),
         flags.noise(),
         *flags.model(can_tune=False),

@@ -30,7 +30,7 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
-    """With ``first``, the help explains only those flags, and ``--help-all`` every one."""
+    """A command whose help explains only the ``first`` flags, if given; ``--help-all``, all."""
 
     def __init__(self, *args: Any, first: str = "", **settings: Any) -> None:
         super().__init__(*args, **settings)
@@ -71,7 +71,7 @@ class Command(click.Command):
         return super().parse_args(ctx, self._spread_lists(ctx, args))
 
     def _spread_lists(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """``--pheno-name a b`` becomes ``--pheno-name a --pheno-name b``."""
+        """Rewrite ``--pheno-name a b`` as ``--pheno-name a --pheno-name b``."""
         flags = {param.opts[0]: param for param in self.params if isinstance(param, click.Option)}
         spread: list[str] = []
         seen, last, wants_value = set(), None, False
@@ -103,7 +103,7 @@ def _show_all(ctx: click.Context, _: click.Parameter, is_given: bool) -> None:
 
 
 def _write_names(formatter: click.HelpFormatter, sections: dict[str, list[str]]) -> None:
-    """Click would break a line at a name's hyphen."""
+    """List each section's flags. Click's own wrapping would break a name at its hyphen."""
     width = max(map(len, sections)) + 4
     for title, names in sections.items():
         indents: dict[str, Any] = {

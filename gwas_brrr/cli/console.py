@@ -1,4 +1,4 @@
-"""Where log messages and progress go."""
+"""Send log messages and progress to the terminal, the log file and the report."""
 
 import logging
 import math
@@ -12,7 +12,9 @@ from pathlib import Path
 
 log = logging.getLogger("gwas_brrr")
 
-_FIRST_BEAT_SECONDS, _LONGEST_BEAT_SECONDS = 15.0, 60.0
+_FIRST_BEAT_SECONDS = 15.0  # a judgement: short runs stay silent
+_LONGEST_BEAT_SECONDS = 60.0  # a judgement: signs of life against a long log
+_NOT_ABOUT_DATA = ("gwas_brrr", "gwas_brrr.kernels.cache", "gwas_brrr.running.journal")  # loggers
 # A name from a user's file must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -43,7 +45,7 @@ class FileHandler(logging.FileHandler):
         self.setFormatter(_Formatter())
 
     def handleError(self, record: logging.LogRecord) -> None:
-        """On a full disk, the next table's write gives the message."""
+        """Stay silent: on a full disk, the next table's write gives the message."""
 
     def close(self) -> None:
         with suppress(OSError):
@@ -51,30 +53,25 @@ class FileHandler(logging.FileHandler):
 
 
 class Transcript(logging.Handler):
-    """Keeps what was said about the data, for the report."""
+    """A handler that keeps the log's messages about the data, for the report."""
 
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self._records: list[logging.LogRecord] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        is_chatter = record.name in (
-            "gwas_brrr",
-            "gwas_brrr.kernels.cache",
-            "gwas_brrr.running.journal",
-        )
-        if not is_chatter and not hasattr(record, "is_private"):
+        if record.name not in _NOT_ABOUT_DATA and not hasattr(record, "is_private"):
             self._records.append(record)
 
     def contents(self) -> tuple[list[str], list[str]]:
-        """The notes and the warnings, each once."""
+        """Return the notes and the warnings, each once."""
         levels = {record.getMessage(): record.levelno for record in self._records}
         notes = [text for text, level in levels.items() if level < logging.WARNING]
         return notes, [text for text, level in levels.items() if level >= logging.WARNING]
 
 
 class Heartbeat(threading.Thread):
-    """Logs the progress now and then, where there is no terminal to show a bar."""
+    """A thread that logs the progress now and then, where there is no terminal to show a bar."""
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
@@ -94,9 +91,8 @@ class Heartbeat(threading.Thread):
             if share is not None:
                 progress = f": {math.floor(100 * share)}% done"
             if share:
-                progress += (
-                    f", about {_duration((now - self._work_started_at) * (1 / share - 1))} left"
-                )
+                seconds_left = (now - self._work_started_at) * (1 / share - 1)
+                progress += f", about {_duration(seconds_left)} left"
             log.info("Still working after %s%s.", _duration(now - self._started_at), progress)
             pause = min(2 * pause, _LONGEST_BEAT_SECONDS)
 

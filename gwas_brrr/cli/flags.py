@@ -17,7 +17,7 @@ _PATTERNS: dict[str, Any] = {**FILE, "multiple": True}
 _TEXTS: dict[str, Any] = {"metavar": "TEXT[,TEXT]", "multiple": True}
 _FILES: dict[str, Any] = {"metavar": "FILE", "type": click.Path(path_type=Path), "multiple": True}
 _SHAPES: dict[str, Any] = {"metavar": "A1,A2", "shown": "10,4"}
-_SECTION = "Rare variants"
+_RARE = "Rare variants"
 
 
 def _two_numbers(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
@@ -32,7 +32,7 @@ def _two_numbers(ctx: click.Context, param: click.Parameter, value: str | None) 
 
 # fmt: off
 def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
-    """``transform`` is the command's default."""
+    """List the flags for inputs and filters. ``transform`` is the command's default."""
     return [
         Flag("Data", "--bfile", "PLINK 1 genotypes. Repeat it, or write 'chr{1..22}', for one file "
              "set per chromosome.", **_PREFIXES),
@@ -182,26 +182,24 @@ def long_run() -> list[Flag]:
         Flag("Running", "--scheduler", "Run on the Dask cluster with this scheduler.",
              metavar="ADDRESS"),
     ]
-# fmt: on
 
 
-# fmt: off
-def rare_variant_flags() -> list[Flag]:
+def rare_variants() -> list[Flag]:
     return [
-        Flag(_SECTION, "--rare", "Test the variants with a frequency up to 0.01: weighted, the "
+        Flag(_RARE, "--rare", "Test the variants with a frequency up to 0.01: weighted, the "
              "rarest pooled, and with a burden test.", is_flag=True),
-        Flag(_SECTION, "--max-maf", "Highest minor allele frequency; --rare takes several. This, "
+        Flag(_RARE, "--max-maf", "Highest minor allele frequency; --rare takes several. This, "
              "--rare and --mac each make the default --maf 0.",
              metavar="SHARE[,SHARE]", multiple=True, shown=f"{defaults.RARE_MAF} with --rare"),
-        Flag(_SECTION, "--mac", "Fewest copies of the minor allele.", **COUNT),
-        Flag(_SECTION, "--pool-mac", "Pool the variants with at most this many copies.",
+        Flag(_RARE, "--mac", "Fewest copies of the minor allele.", **COUNT),
+        Flag(_RARE, "--pool-mac", "Pool the variants with at most this many copies.",
              shown=defaults.POOL_MAC, **COUNT),
-        Flag(_SECTION, "--weights", "Two Beta shapes for the frequency, flat, or a file of "
+        Flag(_RARE, "--weights", "Two Beta shapes for the frequency, flat, or a file of "
              "variants and weights.", metavar="A,B|flat|FILE", type=click.Path(),
              shown="1,25 with --rare"),
-        Flag(_SECTION, "--annotations", "Each variant's gene and category: regenie's annotation "
+        Flag(_RARE, "--annotations", "Each variant's gene and category: regenie's annotation "
              "file or SAIGE's group file.", **FILE),
-        Flag(_SECTION, "--masks", "regenie's mask file: a name and its categories on each line.",
+        Flag(_RARE, "--masks", "regenie's mask file: a name and its categories on each line.",
              shown="each category, and all", **FILE),
     ]
 # fmt: on

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _TABLES, _JOURNAL = (".power.tsv", ".null_scores.tsv"), ".power.progress"
 
 # fmt: off
-_OWN = [
+_FLAGS = [
     Flag("Regions", "--from-scan", "Take the best regions of this .assoc.tsv file.", **flags.FILE),
     Flag("Regions", "--top", "How many of them.", shown=defaults.POWER_TOP, metavar="N",
          type=click.IntRange(min=1)),
@@ -41,7 +41,7 @@ _OWN = [
     params=[
         *flags.data(transform="rint"),
         *flags.regions(),
-        *_OWN,
+        *_FLAGS,
         *flags.relatedness(),
         flags.engine("mcmc"),
         flags.noise(),
@@ -66,7 +66,7 @@ def power(**params: Any) -> None:
     with running(params, [*_TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
         from gwas_brrr.io.output import write_table
         from gwas_brrr.options.power import power_request
-        from gwas_brrr.power_experiment.from_scan import top_of_scan
+        from gwas_brrr.power_experiment.cases import top_of_scan
         from gwas_brrr.power_experiment.run import run_power
         from gwas_brrr.report.summaries import power_summary
 

@@ -1,4 +1,4 @@
-"""What every command does around its work: the log, output checks, progress and exit status."""
+"""Wrap a command's work with its log, output checks, progress and exit status."""
 
 import errno
 import logging
@@ -40,7 +40,7 @@ class Run:
         self._bar: Callable[[float, float], None] | None = None
 
     def begin(self) -> None:
-        """Call once the log is open."""
+        """Start logging the progress, unless a terminal shows it. The log must be open."""
         if self.flags["quiet"] or not sys.stderr.isatty():
             heartbeat = Heartbeat()
             heartbeat.start()
@@ -91,7 +91,7 @@ class Run:
                 import_module("gwas_brrr.report.scan_page")
 
     def write_samples(self, ids: "pd.DataFrame") -> None:
-        """Who was analysed, in a form that ``--keep`` takes here and in PLINK 2."""
+        """List the analysed samples, in a form that ``--keep`` takes here and in PLINK 2."""
         from gwas_brrr.io.output import write_table
 
         write_table(self.path(USED_SAMPLES), ids.rename(columns={"FID": "#FID"}))
@@ -101,11 +101,11 @@ class Run:
         log.info("Wrote %s.", ", ".join(str(self.path(suffix)) for suffix in suffixes))
 
     def summarise(self, text: str) -> None:
-        """For the screen's standard output, and for the log."""
+        """Print the result on standard output, and in the log."""
         log.info("%s", text, extra={"is_summary": True})
 
     def report(self, build: Callable[[], "Page"], seed: object = None) -> None:
-        """Runs after the tables are written, and never fails the command."""
+        """Write the HTML page and figures, after the tables. A failure is only a warning."""
         wants_page, figures = not self.flags["no_report"], self.flags.get("figures")
         try:
             if not wants_page and not figures:
@@ -131,7 +131,7 @@ class Run:
 
 @contextmanager
 def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
-    """``suffixes`` name every file that the command may write, besides the log."""
+    """Run a command. ``suffixes`` name every file that it may write, besides the log."""
     context, started = click.get_current_context(), time.perf_counter()
     words = ["gwas-brrr", str(context.info_name), *context.meta["arguments"]]
     with ExitStack() as stack:
@@ -195,9 +195,7 @@ def _check_outputs(context: click.Context, run: Run, suffixes: list[str]) -> Non
                 raise InputError(
                     f"{path} is a folder, so it cannot be written. Choose another --out."
                 )
-            if path.exists() and any(
-                Path(name).exists() and path.samefile(name) for name in inputs
-            ):
+            if path.exists() and any(map(path.samefile, filter(os.path.exists, inputs))):
                 raise InputError(
                     f"The output {path} would overwrite an input. Choose another --out."
                 )

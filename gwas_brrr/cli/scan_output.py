@@ -1,4 +1,4 @@
-"""What ``assoc`` and ``merge`` write."""
+"""Write the tables and the report of ``assoc`` and ``merge``."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any

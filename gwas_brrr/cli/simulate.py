@@ -16,7 +16,7 @@ _SHARE: dict[str, Any] = {"metavar": "SHARE", "type": click.FloatRange(0, 1)}
 _OTHER_DESIGNS_FLAGS = {"genes": ("alpha",), "exome": ("alpha",), "paper": ("genes", "planted")}
 
 # fmt: off
-_OWN = [
+_FLAGS = [
     Flag("Design", "--design", "genes plants effects in a genome, for assoc; exome does so with "
          "rare, annotated variants; paper is the paper's prediction experiment.",
          type=click.Choice(["genes", "exome", "paper"]), default="genes"),
@@ -38,7 +38,7 @@ _OWN = [
 
 @click.command(
     cls=Command,
-    params=[*_OWN, *flags.output(), flags.seed()],
+    params=[*_FLAGS, *flags.output(), flags.seed()],
     epilog="""\b
 Examples:
   gwas-brrr simulate --samples 2000 --genes 500 --out sim/cohort
@@ -51,7 +51,7 @@ def simulate(**params: Any) -> None:
     Writes PLINK files, PREFIX.pheno.tsv, PREFIX.covar.tsv, PREFIX.genes.txt and PREFIX.truth.tsv.
     An exome also has regenie's PREFIX.setlist, PREFIX.annotations and PREFIX.masks.
     """
-    files = (*_EXOME_FILES * (params["design"] == "exome"), *_FILES)
+    files = (*_EXOME_FILES, *_FILES) if params["design"] == "exome" else _FILES
     with running(params, files) as run:
         from gwas_brrr.simulate import designs
 

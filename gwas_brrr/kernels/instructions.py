@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 @intrinsic  # type: ignore[misc,untyped-decorator,unused-ignore]
 def count_bits(_: Any, word: Any) -> Any:
-    """The bits that are set in a 64-bit word."""
+    """Count the bits that are set in a 64-bit word."""
     return types.int64(types.uint64), lambda _, builder, __, given: builder.ctpop(given[0])
 
 
@@ -31,7 +31,7 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic  # type: ignore[misc,untyped-decorator,unused-ignore]
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The number of the lowest bit that is set in a 64-bit word, which must not be 0."""
+    """Find the lowest bit that is set in a 64-bit word, which must not be 0."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         return builder.cttz(given[0], cgutils.true_bit)
@@ -41,7 +41,7 @@ def lowest_bit(_: Any, word: Any) -> Any:
 
 @intrinsic  # type: ignore[misc,untyped-decorator,unused-ignore]
 def bits_of_bytes(_: Any, array: Any, start: Any, bit: Any) -> Any:
-    """A word that holds one ``bit`` of each byte in ``array[start : start + 64]``."""
+    """Pack one ``bit`` of each byte in ``array[start : start + 64]`` into a word."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         view, byte = context.make_array(array)(context, builder, given[0]), ir.IntType(8)
@@ -55,7 +55,7 @@ def bits_of_bytes(_: Any, array: Any, start: Any, bit: Any) -> Any:
 
 
 def repeated(builder: Any, value: Any, count: int) -> Any:
-    """LLVM's vector with ``value`` in every lane."""
+    """Build LLVM's vector with ``value`` in every lane."""
     lane = ir.IntType(32)
     first = builder.insert_element(ir.VectorType(value.type, count)(None), value, lane(0))
     return builder.shuffle_vector(first, first, ir.VectorType(lane, count)(None))

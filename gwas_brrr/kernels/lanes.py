@@ -1,4 +1,4 @@
-"""Neighbours in a row of a matrix, as one value that kernels keep in vector registers.
+"""SIMD vectors (lanes): neighbours in a matrix's row, as one value that stays in registers.
 
 LLVM vectorises only innermost loops, which then pass every partial sum through memory. With lanes
 a kernel says itself what stays in registers. They take ``+ - * /`` with each other and with floats
@@ -44,7 +44,7 @@ class _Model(extending.models.PrimitiveModel):  # type: ignore[misc]
 
 @_intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """``matrix[row, column:]`` as far as the lanes reach, with zeros beyond the row's end."""
+    """Load ``matrix[row, column:]`` as far as the lanes reach, with zeros beyond the row's end."""
     lanes = _lanes_of(matrix)
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -56,7 +56,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @_intrinsic
 def load_row(_: Any, matrix: Any, row: Any) -> Any:
-    """A row of a matrix that is exactly as wide as the lanes, which is not checked."""
+    """Load a row of a matrix that is exactly as wide as the lanes, which is not checked."""
     lanes = _lanes_of(matrix)
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -69,7 +69,7 @@ def load_row(_: Any, matrix: Any, row: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> Any:
-    """The reverse of ``load``; lanes beyond the row's end are dropped."""
+    """Store lanes at ``matrix[row, column:]``; those beyond the row's end are dropped."""
     lanes = _lanes_of(matrix)
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -82,7 +82,7 @@ def store(_: Any, matrix: Any, row: Any, column: Any, values: Any) -> Any:
 
 @_intrinsic
 def spread(_: Any, value: Any) -> Any:
-    """One float in every lane of double precision."""
+    """Broadcast one float to every lane of double precision."""
     return _FLOATS64(types.float64), lambda _, builder, __, given: repeated(
         builder, given[0], WIDTH
     )
@@ -90,7 +90,7 @@ def spread(_: Any, value: Any) -> Any:
 
 @_intrinsic
 def root(_: Any, lanes: Any) -> Any:
-    """The square root of each lane."""
+    """Take the square root of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         return _call(builder, "llvm.sqrt.v8f64", _FLOATS64.vector, given)
@@ -100,7 +100,7 @@ def root(_: Any, lanes: Any) -> Any:
 
 @_intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
-    """The sum of the lanes, always in the same order."""
+    """Sum the lanes, always in the same order."""
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         sums = given[0]
@@ -113,15 +113,14 @@ def lane_sum(_: Any, lanes: Any) -> Any:
 
 
 def _lanes_of(kind: Any) -> Any:
-    """None, unless this is the type of a matrix of floats in C's order."""
+    """Return the lanes for a type of C-ordered float matrix; None for any other type."""
     is_matrix = isinstance(kind, types.Array) and (kind.ndim, kind.layout) == (2, "C")
-    return (
-        {types.float64: _FLOATS64, types.float32: _FLOATS32}.get(kind.dtype) if is_matrix else None
-    )
+    by_scalar = {types.float64: _FLOATS64, types.float32: _FLOATS32}
+    return by_scalar.get(kind.dtype) if is_matrix else None
 
 
 def _place(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """The address of an entry, and the number of entries from there to the end of its row."""
+    """Return an entry's address, and the number of entries from there to the end of its row."""
     view = context.make_array(kind)(context, builder, matrix)
     width = builder.extract_value(view.shape, 1)
     entry = builder.gep(view.data, [builder.add(builder.mul(row, width), column)])

@@ -1,4 +1,4 @@
-"""Which member of the model family to sample, with which priors, for how long."""
+"""Settings of the BRRR model: its noise model, its priors and its sampler."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ FIELD_OF_FLAG = {name: name for name in (*_SAME, "burn_in", "thin")} | {
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings:
-    """``docs/method.md`` maps these names to the paper's symbols."""
+    """The model's and sampler's settings. ``docs/method.md`` maps them to the paper's symbols."""
 
     noise: str = "latent"
     rank: int | str = defaults.RANK
@@ -67,7 +67,7 @@ class ModelSettings:
 
     @classmethod
     def from_flags(cls, given: Mapping[str, Any]) -> "ModelSettings":
-        """Flags that are absent or None keep their defaults."""
+        """Build the settings from flags; those that are absent or None keep their defaults."""
         named = {field: given.get(flag) for flag, field in FIELD_OF_FLAG.items()}
         return cls(**{field: value for field, value in named.items() if value is not None})
 

@@ -1,1 +1,1 @@
-"""What each command is asked to do, as checked and typed values."""
+"""The options of each command, as checked and typed values. Fields are named after the flags."""

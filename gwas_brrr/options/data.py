@@ -1,4 +1,4 @@
-"""Which samples, columns, variants and regions to use. Fields are named after the flags."""
+"""Options that choose the samples, columns, variants and regions."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -72,10 +72,8 @@ def field_names(kind: Any) -> tuple[str, ...]:
 
 
 def split_names(names: Names | int, known: Iterable[str] = ()) -> list[str]:
-    """Names from a list or from comma-separated text, once each; ``known`` ones may hold commas."""
-    words = (
-        [] if names is None else [names] if isinstance(names, str | int | float) else list(names)
-    )
+    """Split a list or comma-separated text into distinct names; ``known`` ones may hold commas."""
+    words = [] if names is None else [names] if isinstance(names, str | int | float) else names
     whole = set(known)
     parts = [[word] if word in whole else word.split(",") for word in map(str, words)]
     return list(dict.fromkeys(name.strip() for part in parts for name in part if name.strip()))

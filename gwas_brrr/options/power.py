@@ -1,4 +1,4 @@
-"""What a power experiment is asked to do. Fields are named after the flags."""
+"""Options of a power experiment."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Which variants a gene's test takes, and how they are weighted. Fields are named after flags."""
+"""Options of rare-variant tests: frequency cut-offs, masks and weights."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -53,12 +53,12 @@ class RareOptions:
 
     @property
     def asks_for_rare_alleles(self) -> bool:
-        """If so, --maf has no default."""
+        """Whether any option asks for rare alleles, which makes the default --maf 0."""
         return self.is_rare or self.max_maf is not None or self.mac is not None
 
     @property
     def cut_offs(self) -> tuple[float, ...]:
-        """The highest frequencies, in falling order."""
+        """The MAF cut-offs, in falling order."""
         words = split_names(self.max_maf)  # type: ignore[arg-type]
         if bad := [word for word in words if as_number(word) is None]:
             raise InputError(f"--max-maf takes frequencies, such as 0.01,0.001, not {bad[0]!r}.")
@@ -67,7 +67,7 @@ class RareOptions:
 
     @property
     def shapes(self) -> tuple[float, float] | None:
-        """Of the Beta density that weights a frequency; None for flat weights, or a table."""
+        """The shapes of the Beta density that weights a MAF; None for flat weights or a table."""
         given: Any = self.weights
         if given is None:
             return defaults.RARE_WEIGHTS if self.is_rare else None

@@ -1,4 +1,4 @@
-"""The options of a scan, some of which ``power`` shares. Fields are named after the flags."""
+"""Options of a scan, some of which ``power`` shares."""
 
 import re
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ def parse_shard(shard: str) -> tuple[int, int]:
 
 
 def shard_members(shard: str, n_regions: int) -> range:
-    """The numbers of the regions that the shard ``I/N`` tests."""
+    """Return the indexes of the regions that the shard ``I/N`` tests."""
     number, n_shards = parse_shard(shard)
     return range(n_regions * (number - 1) // n_shards, n_regions * number // n_shards)
 
@@ -51,7 +51,7 @@ class SummaryOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class AdjustmentOptions:
-    """How the traits are made ready for testing. Fields are named after the flags."""
+    """The transform and the adjustments that precede testing."""
 
     transform: str = "rint"
     kinship: KinshipSource | None = None
@@ -95,15 +95,15 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
         return self.permutations > 0 and (p_value < self.permute_below or self.permute_below == 1)
 
 
-Own = TypeVar("Own", bound=AssociationOptions, covariant=True)
+CommandOptions = TypeVar("CommandOptions", bound=AssociationOptions, covariant=True)
 
 
 @dataclass(frozen=True)
-class Request(Generic[Own]):
+class Request(Generic[CommandOptions]):
     data: DataOptions
     regions: RegionOptions
     model: ModelSettings
-    options: Own
+    options: CommandOptions
 
 
 def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:
@@ -122,7 +122,7 @@ def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:
     return request
 
 
-def build_request(kind: type[Own], given: Mapping[str, Any]) -> Request[Own]:
+def build_request(kind: type[CommandOptions], given: Mapping[str, Any]) -> Request[CommandOptions]:
     if "cv" in (given.get("rank"), given.get("snr")):
         raise InputError(
             "--rank cv and --snr cv are for fit and predict: tuning a test on the genotypes that "

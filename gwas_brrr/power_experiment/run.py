@@ -1,14 +1,16 @@
-"""The paper's permutation experiment, from start to finish."""
+"""Run the paper's permutation experiment, and tabulate each method's power."""
 
 import logging
 import math
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from math import nan
 
 import numpy as np
 import pandas as pd
 
 from gwas_brrr import limits
+from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.errors import InputError
@@ -18,9 +20,7 @@ from gwas_brrr.model.diagnostics import RHAT_LIMIT, effective_sample_size, split
 from gwas_brrr.options.power import PowerOptions
 from gwas_brrr.options.scan import Request
 from gwas_brrr.parallel import single_threaded_blas
-from gwas_brrr.power_experiment.cases import Case, build_cases
-from gwas_brrr.power_experiment.from_scan import compare_with_scan
-from gwas_brrr.power_experiment.result import COLUMNS, PowerResult, PowerRow, Trial
+from gwas_brrr.power_experiment.cases import Case, build_cases, compare_with_scan
 from gwas_brrr.power_experiment.worker import PowerTask, PowerWorker, TaskScores
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.fingerprint import POWER_OPTIONS, cohort_fingerprint
@@ -30,8 +30,62 @@ from gwas_brrr.variants.regions import resolve_regions
 
 log = logging.getLogger(__name__)
 
+COLUMNS = ("region", "n_samples", "method", "score", "power", "p_perm", "n_perm", "rhat")
 # Data sets in a task. A resumed run needs the same sizes, so they belong to the journal's format.
-_SAMPLED_TASK, _CLOSED_FORM_TASK = 2, 1000
+_SAMPLED_TASK = 2
+_CLOSED_FORM_TASK = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerRow:
+    """A row of the power table. Its fields keep their defaults where no test was possible."""
+
+    region: str
+    n_samples: int
+    method: str
+    repeat: int
+    score: float = nan
+    power: float = nan
+    p_perm: float = nan
+    n_perm: int = 0
+    rhat: float = nan
+    ess: float = nan  # for the log only
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The scores behind one row of the table."""
+
+    scores: Floats  # observed, then permuted: PTVE, or a p-value
+    trace: Floats | None  # (chains, iterations) of PTVE on the observed data
+
+
+@dataclass(frozen=True)
+class PowerResult:
+    table: pd.DataFrame
+    trials: dict[int, Trial]  # by row of the table
+    heritabilities: dict[str, float]
+    burn_in: int
+    sample_ids: pd.DataFrame  # who was analysed, or subsampled from
+
+    def by_method(self) -> pd.DataFrame:
+        """Tabulate power as the paper does: methods by (region, samples), averaged over repeats."""
+        wide = {
+            (region, size): rows.groupby("method", sort=False)["power"].mean()
+            for region, found in self.table.groupby("region", sort=False)
+            for size, rows in found.groupby("n_samples", sort=False)
+        }
+        return pd.DataFrame(wide).rename_axis(columns=["region", "n_samples"])
+
+    def null_scores(self) -> pd.DataFrame:
+        keys = self.table.filter(["region", "n_samples", "method", "repeat"])
+        parts = [
+            keys.loc[[row] * len(trial.scores[1:])].assign(
+                permutation=np.arange(1, len(trial.scores)), score=trial.scores[1:]
+            )
+            for row, trial in self.trials.items()
+        ]
+        return pd.concat(parts) if parts else keys.iloc[:0].assign(permutation=[], score=[])
 
 
 def run_power(
@@ -41,7 +95,7 @@ def run_power(
     execution: Execution,
     scanned: object = None,
 ) -> PowerResult:
-    """``scanned`` may be the rows of a scan that the regions came from."""
+    """Run the experiment. ``scanned`` may be the rows of a scan that the regions came from."""
     options = request.options
     regions = resolve_regions(select_variants(genotypes, request.data), request.regions)
     if len(regions) > limits.POWER_REGIONS:
@@ -56,7 +110,7 @@ def run_power(
             compare_with_scan(matched.dosages, regions, scanned)
         cases, heritabilities = build_cases(matched, regions, request, execution.threads)
         stored = execution.begin(cohort_fingerprint(matched, regions, request, POWER_OPTIONS))
-        results = [one for result in stored if not (one := TaskScores(**result)).is_outdated]
+        results = [scores for saved in stored if not (scores := TaskScores(**saved)).is_outdated]
         worker = PowerWorker(cases, request.model, options)
         sampled = [method for method in options.method_list if options.is_sampled(method)]
         if sampled and options.engine == "fast":
@@ -77,8 +131,8 @@ def run_power(
             row = PowerRow(
                 region=case.region, n_samples=case.n_samples, method=method, repeat=case.repeat
             )
-            if own := parts.get((number, method)):
-                trials[len(rows)], row = _judge(case, row, own, request.model.n_burn_in)
+            if found := parts.get((number, method)):
+                trials[len(rows)], row = _score_row(case, row, found, request.model.n_burn_in)
             rows.append(row)
     _log_convergence(rows)
     columns = [*COLUMNS, *(["repeat"] if options.repeats > 1 else [])]
@@ -97,7 +151,7 @@ def _tasks(worker: PowerWorker) -> list[PowerTask]:
     return tasks
 
 
-def _judge(
+def _score_row(
     case: Case, row: PowerRow, parts: list[TaskScores], burn_in: int
 ) -> tuple[Trial, PowerRow]:
     assert case.rows is not None
@@ -127,7 +181,8 @@ def _log_convergence(rows: list[PowerRow]) -> None:
         if not math.isnan(row.rhat):
             name = f"{row.method} on {row.region} in {row.n_samples:,} samples"
             log.info("PTVE of %s: R-hat %.3f, ESS %.0f.", name, row.rhat, row.ess)
-            unsettled += [name] * (row.rhat > RHAT_LIMIT)
+            if row.rhat > RHAT_LIMIT:
+                unsettled.append(name)
     if unsettled:
         log.warning(
             "The chains have not converged (R-hat above %g) for %s. Permutation p-values stay "

@@ -1,4 +1,4 @@
-"""The work of one task of a power experiment: one method on some of a case's data sets."""
+"""Score one task of a power experiment: one method on some of a case's permutations."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class TaskScores(NamedTuple):
 
     @property
     def is_outdated(self) -> bool:
-        """Release 0.1.0 scored lm and cca by an R-squared, without the guard."""
+        """Whether release 0.1.0 stored it, which scored lm and cca by an unguarded R-squared."""
         return self.method in P_VALUE_METHODS and not self.is_log_p
 
 
@@ -61,7 +61,7 @@ class PowerWorker:
         return replace(settings, snr=float(row_squares(rows.x).sum()) / rows.traits.dof)
 
     def __call__(self, task: PowerTask) -> dict[str, Any]:
-        """``TaskScores`` as JSON, which goes into the journal."""
+        """Return the task's ``TaskScores`` as JSON, for the journal."""
         case, method = self.cases[task.case], task.method
         assert case.rows is not None
         sets = Permutations(self.options.seed, case.identity, task.start, task.stop)

@@ -1,4 +1,4 @@
-"""The relationship matrix that applies to each chromosome."""
+"""Load the GRM for each chromosome: from a dense or sparse file, or by LOCO from the genotypes."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -25,16 +25,16 @@ from gwas_brrr.variants.dosages import DosageReader
 
 log = logging.getLogger(__name__)
 
-# Each group costs time, so a genome of many scaffolds leaves out several at once.
-_MAX_GROUPS = 40
-# Below these, a decomposition for each group is about as quick as one that they share.
-_SHARED_SAMPLES, _SHARED_GROUPS = 2000, 6
+_MAX_GROUPS = 40  # A judgement: each LOCO group costs time, so many scaffolds share groups.
+_SHARED_SAMPLES = 2000  # A judgement: with fewer, a decomposition for each group is about as quick.
+_SHARED_GROUPS = 6  # A judgement, for the same reason.
+_ROUNDING = 1e-4  # A judgement: a pair's two printed values may differ by this much.
 WHOLE_GENOME = -1
 
 
 @dataclass(frozen=True)
 class Kinship(ABC):
-    # For each chromosome, the group that is left out with it; empty if none is left out.
+    # Each chromosome's LOCO group; empty if none is left out.
     groups: dict[str, int] = field(default_factory=dict, kw_only=True)
     relatives: Relatives = field(kw_only=True)
     litters: Litters | None = field(default=None, kw_only=True)
@@ -46,11 +46,11 @@ class Kinship(ABC):
         return [key for key, number in self.groups.items() if number == group]
 
     def with_litters(self, cohort: AdjustedCohort) -> "Kinship":
-        """With a term for the sibships, if everyone is related and the traits need it."""
+        """Add a term for the sibships, if everyone is related and the traits need it."""
         return self
 
     def fitted_to(self, cohort: AdjustedCohort) -> "Kinship":
-        """With any work done that all groups share."""
+        """Do any work that all LOCO groups share."""
         return self
 
     @abstractmethod
@@ -84,7 +84,7 @@ class FamilyKinship(Kinship):
 
 @dataclass(frozen=True)
 class MarkerKinship(MatrixKinship):
-    """Decomposes the matrix anew without each group."""
+    """A GRM from the genotypes, decomposed anew for each LOCO group."""
 
     markers: RelatednessMarkers
     n_variants: int
@@ -104,14 +104,14 @@ class MarkerKinship(MatrixKinship):
         )
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
-        own, count = self.markers.relationship(self.members(group))
-        rest = np.subtract(self.matrix, own, out=own) if count < self.n_variants else self.matrix
+        part, count = self.markers.relationship(self.members(group))
+        rest = np.subtract(self.matrix, part, out=part) if count < self.n_variants else self.matrix
         return whiten(cohort, rest, self.source)
 
 
 @dataclass(frozen=True)
 class SharedKinship(Kinship):
-    """Takes each group out of one decomposition."""
+    """A GRM from the genotypes, with one decomposition that each LOCO group is taken out of."""
 
     whole: KinshipSpectrum
     markers: RelatednessMarkers
@@ -126,7 +126,7 @@ def load_kinship(source: KinshipSource, dosages: DosageReader, threads: int) -> 
     genotypes = dosages.genotypes
     file = None if is_auto(source) else open_kinship(source, genotypes.samples, genotypes.source)
     if isinstance(file, PairFile):
-        return FamilyKinship(file.source, relatives=Relatives(sparse_matrix(file, dosages)))
+        return FamilyKinship(file.source, relatives=Relatives(_sparse_matrix(file, dosages)))
     if len(dosages.samples) > limits.KINSHIP_SAMPLES:
         raise InputError(
             f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
@@ -135,8 +135,8 @@ def load_kinship(source: KinshipSource, dosages: DosageReader, threads: int) -> 
         )
     if file is None:
         return _from_genotypes(dosages, threads)
-    rows = rows_of_all(file, dosages)
-    order = " It has no IDs, so its rows follow the genotypes'." * (file.ids.lines is None)
+    rows = _rows_of_all(file, dosages)
+    order = " It has no IDs, so its rows follow the genotypes'." if file.ids.lines is None else ""
     log.info("Kinship from %s, the same for every chromosome.%s", file.source, order)
     matrix = file.read(rows)
     return MatrixKinship(file.source, matrix, relatives=Relatives.of_dense(matrix))
@@ -161,18 +161,12 @@ def _from_genotypes(dosages: DosageReader, threads: int) -> Kinship:
             "choose the chromosome with --chr.",
             f"{n_variants:,}",
         )
-    return MarkerKinship(
-        "The kinship matrix",
-        total,
-        markers,
-        n_variants,
-        groups=groups,
-        relatives=Relatives.of_dense(total),
-    )
+    source, relatives = "The kinship matrix", Relatives.of_dense(total)
+    return MarkerKinship(source, total, markers, n_variants, groups=groups, relatives=relatives)
 
 
-def rows_of_all(file: KinshipFile | PairFile, dosages: DosageReader) -> Ints:
-    """Each of the study's samples' row in the file."""
+def _rows_of_all(file: KinshipFile | PairFile, dosages: DosageReader) -> Ints:
+    """Find each analysed sample's row in the file, which must have them all."""
     genotypes = dosages.genotypes
     rows = match_samples(genotypes, file.ids)[dosages.samples]
     if (rows < 0).any():
@@ -186,16 +180,16 @@ def rows_of_all(file: KinshipFile | PairFile, dosages: DosageReader) -> Ints:
     return rows
 
 
-def sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
-    """The relationship matrix of the study's samples."""
-    rows = _rows_of_relatives(file, dosages) if file.is_king else rows_of_all(file, dosages)
+def _sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
+    """Build the sparse GRM of the analysed samples."""
+    rows = _rows_of_relatives(file, dosages) if file.is_king else _rows_of_all(file, dosages)
     n_samples, places = len(rows), np.full(len(file.ids.iids), -1)
     places[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
     low, high = np.sort([places[file.first], places[file.second]], axis=0)
     low, high, values = (part[(low >= 0) & (file.values != 0)] for part in (low, high, file.values))
     _, first, same = np.unique(low * n_samples + high, return_index=True, return_inverse=True)
     names = dosages.genotypes.samples["iid"].to_numpy()[dosages.samples]
-    if len(clashes := np.flatnonzero(np.abs(values - values[first][same]) > 1e-4)):
+    if len(clashes := np.flatnonzero(np.abs(values - values[first][same]) > _ROUNDING)):
         raise InputError(
             f"{file.source} gives the pair {names[low[clashes[0]]]} and {names[high[clashes[0]]]} "
             "two values. Keep one."
@@ -213,19 +207,16 @@ def sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
             "--king-table-filter 0.0442, or GCTA's --make-bK-sparse 0.05 within one ancestry), "
             "remove samples that seem related to very many, and adjust for ancestry with --pcs."
         )
+    counts = np.sum(low < high), sizes[sizes > 1].sum(), np.sum(sizes > 1), sizes.max()
     log.info(
         "Sparse kinship from %s: %s related pairs; %s samples in %s families, the largest of %s.",
-        " and ".join(map(str, file.paths)),
-        *(
-            f"{n:,}"
-            for n in (np.sum(low < high), sizes[sizes > 1].sum(), np.sum(sizes > 1), sizes.max())
-        ),
+        *(" and ".join(map(str, file.paths)), *(f"{count:,}" for count in counts)),
     )
     return matrix
 
 
 def _rows_of_relatives(file: PairFile, dosages: DosageReader) -> Ints:
-    """Each of the study's samples' row in a table of relatives; -1 for one that has none."""
+    """Find each analysed sample's row in a table of relatives; -1 for one that has none."""
     genotypes = dosages.genotypes
     if file.n_distant:
         log.info(

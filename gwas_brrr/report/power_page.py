@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gwas_brrr.defaults import P_VALUE_METHODS
-from gwas_brrr.power_experiment.result import PowerResult, Trial
+from gwas_brrr.power_experiment.run import PowerResult, Trial
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import single
 from gwas_brrr.report.page import Drawing, Page

@@ -17,7 +17,7 @@ from gwas_brrr.results.verdicts import (
 )
 
 if TYPE_CHECKING:
-    from gwas_brrr.power_experiment.result import PowerResult
+    from gwas_brrr.power_experiment.run import PowerResult
     from gwas_brrr.predict.compare import Comparison
     from gwas_brrr.predict.fit import FitResult
 

@@ -1,1 +1,1 @@
-"""Running tasks on threads or Dask, in shards, and going on after an interruption."""
+"""Run tasks on threads, processes or Dask, and resume them after an interruption."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from gwas_brrr.checks import require_count
@@ -15,21 +15,21 @@ from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import missing_extra
 from gwas_brrr.parallel import Progress, as_finished, map_threads, single_threaded_blas
-from gwas_brrr.running.cluster import own_version, require_same_versions, require_version
 from gwas_brrr.running.forks import as_finished_in_forks
 from gwas_brrr.running.journal import Journal
 
 log = logging.getLogger(__name__)
 
+
 Task = TypeVar("Task")
 
-_CONNECT_SECONDS = 5
-_FEW_TASKS = 40  # So few are either soon done, or each of them is mostly arithmetic.
+_CONNECT_SECONDS = 5  # a judgement: a slow scheduler against a long wait for a wrong address
+_FEW_TASKS = 40  # A judgement: so few are soon done or mostly arithmetic, so threads serve.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """How the work is run. None of it changes a result."""
+    """The threads, cluster, journal and progress bar of a run. None of them changes a result."""
 
     threads: int = field(default_factory=allowed_cores)
     forks: bool = False  # whether processes may take the place of threads
@@ -44,7 +44,7 @@ class Execution:
         """Fail early if the cluster cannot serve, and return what an earlier run finished."""
         if self.scheduler:
             with _connect(self.scheduler) as client:
-                require_same_versions(client)
+                _require_same_versions(client)
         return self.journal.begin(fingerprint) if self.journal else []
 
     def run(
@@ -54,7 +54,7 @@ class Execution:
         sizes: Sequence[float],
         prepare: Callable[[], None] = lambda: None,
     ) -> list[Any]:
-        """The results in any order. ``sizes`` weigh the tasks on the progress bar.
+        """Return the tasks' results in any order. ``sizes`` weigh the tasks on the progress bar.
 
         ``prepare`` makes the large arrays that tasks would make on first use, for forks to share.
         """
@@ -81,7 +81,7 @@ class Execution:
 def _in_forks(
     work: Callable[[Task], Any], tasks: Sequence[Task], count: int, prepare: Callable[[], None]
 ) -> Generator[tuple[int, Any], None, None]:
-    """The first task runs here, so that its kernels are compiled or loaded once."""
+    """Run tasks in forks; the first runs here, so that its kernels are compiled or loaded once."""
     steps: list[Callable[[], Any]] = [partial(work, tasks[0]), prepare]
     first, _ = map_threads(lambda step: step(), steps, 2)
     yield 0, first
@@ -119,7 +119,7 @@ def _on_cluster(
             _work_remotely,
             list(map(pickle.dumps, tasks)),
             parcel=shared,
-            version=own_version(),
+            version=_local_version(),
             pure=False,
         )
         numbers = {future.key: number for number, future in enumerate(futures)}
@@ -132,7 +132,7 @@ def _on_cluster(
                     "that every worker sees at that path."
                 ) from error
             except ImportError:  # A late worker may lack even the code that checks its version.
-                require_same_versions(client)
+                _require_same_versions(client)
                 raise
             except (KilledWorker, CancelledError) as error:
                 raise ConnectionError(
@@ -143,7 +143,7 @@ def _on_cluster(
 
 @dataclass(frozen=True)
 class _Parcel:
-    """Travels as one string of bytes.
+    """A task's function, sent to Dask workers as one string of bytes.
 
     Dask would pass the arrays between workers as slices of a message. Those can be misaligned, and
     NumPy then multiplies them without BLAS, which rounds differently.
@@ -160,6 +160,39 @@ class _Parcel:
 
 
 def _work_remotely(task: bytes, parcel: _Parcel, version: str) -> Any:
-    require_version("A Dask worker that joined late", own_version(), version)
+    _require_version("A Dask worker that joined late", _local_version(), version)
     single_threaded_blas()  # Never undone: another task may be running in this process.
     return parcel.work(pickle.loads(task))
+
+
+def _describer() -> Callable[[], str]:
+    def describe() -> str:
+        """Name the installed version. Self-contained, so a worker without gwas-brrr can run it."""
+        import zlib
+        from pathlib import Path
+
+        try:
+            import gwas_brrr
+        except ImportError:
+            return "no gwas-brrr"
+        sources = sorted(Path(gwas_brrr.__file__).parent.rglob("*.py"))
+        checksum = zlib.crc32(b"".join(path.read_bytes().replace(b"\r", b"") for path in sources))
+        return f"gwas-brrr {gwas_brrr.__version__} (code {checksum:08x})"
+
+    return describe
+
+
+_local_version = cache(_describer())
+
+
+def _require_same_versions(client: Any) -> None:
+    for address, version in client.run(_describer()).items():
+        _require_version(f"The Dask worker at {address}", version, _local_version())
+
+
+def _require_version(who: str, theirs: str, ours: str) -> None:
+    if theirs != ours:
+        raise InputError(
+            f"{who} has {theirs}, but this run uses {ours}, so their results could differ. "
+            "Install the same version everywhere, and restart the cluster."
+        )

@@ -25,26 +25,12 @@ from gwas_brrr.variants.regions import Region
 REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
-_COMMON = f"{_MODEL} chains iterations transform kinship ignore_shared_environment pcs seed engine"
-SCAN_OPTIONS = (
-    *_COMMON.split(),
-    "permutations",
-    "permute_below",
-    "shard",
-    "shuffle",
-    "maf",
-    "geno",
-)
+_ADJUSTMENTS = "transform kinship ignore_shared_environment pcs"
+_COMMON = f"{_MODEL} chains iterations {_ADJUSTMENTS} seed engine permutations".split()
+_FILTERS = ("maf", "geno")
+SCAN_OPTIONS = (*_COMMON, "permute_below", "shard", "shuffle", *_FILTERS)
 SUMMARY_OPTIONS = (*SCAN_OPTIONS, "ld_in_sample", "sample_size", "max_trait_missing")
-POWER_OPTIONS = (
-    *_COMMON.split(),
-    "permutations",
-    "methods",
-    "sample_sizes",
-    "repeats",
-    "maf",
-    "geno",
-)
+POWER_OPTIONS = (*_COMMON, "methods", "sample_sizes", "repeats", *_FILTERS)
 # What a run that was stored before an option existed had in its place, if not None.
 _IMPLIED = {"--ignore-shared-environment": False, "--shuffle": False, "--ld-in-sample": False}
 # A file beyond 32 MB is sampled: reading a biobank twice would double the cost of a scan.
@@ -128,7 +114,7 @@ def _digest(*parts: object) -> str:
 
 
 def _traits_digest(matched: MatchedCohort) -> str:
-    """``_digest`` of the names and the matrix, with infinity for NaN, without copying it whole."""
+    """Digest the traits' names and values, with infinity for NaN, without copying them whole."""
     digest = hashlib.sha256("".join(f"{name}\0" for name in matched.trait_names).encode())
     for rows in blocks(len(matched.traits), 16 * len(matched.trait_names)):
         block = np.ascontiguousarray(np.nan_to_num(matched.traits[rows], nan=np.inf))

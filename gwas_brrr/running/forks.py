@@ -1,6 +1,6 @@
-"""Run tasks in forked copies of this process, which share its memory but not Python's lock.
+"""Run tasks in forked copies of this process, which share its memory but not the GIL.
 
-A gene's tests are hundreds of small steps, at each of which threads would wait for that lock. Only
+A gene's tests are hundreds of small steps, at each of which threads would wait for the GIL. Only
 the command line forks: a program that imports the package may hold locks and files of its own.
 """
 
@@ -26,7 +26,7 @@ _work_on: Callable[[int], Any]  # In a copy: does the task with this number.
 
 @cache
 def can_fork() -> bool:
-    """Forking is unsafe on macOS, and some containers have no semaphores for the task queue."""
+    """Whether forking is safe: not on macOS, nor in containers without the queue's semaphores."""
     if sys.platform != "linux" or multiprocessing.current_process().daemon:
         return False
     try:

@@ -1,4 +1,4 @@
-"""The results of finished tasks, saved as a run proceeds so that ``--resume`` can go on.
+"""Save the results of finished tasks as a run proceeds, so that ``--resume`` can go on.
 
 The format is JSON lines: a header with the format version and the run's fingerprint, and then a
 checksum and one task's result on each line. A result says itself which work it covers.

@@ -24,6 +24,8 @@ from gwas_brrr.io.text import FilePath, require_file
 
 KinshipSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
+_ASYMMETRY = 1e-4  # of the largest entry; a judgement: printed digits against a wrong matrix
+
 
 @dataclass(frozen=True)
 class MatrixNames:
@@ -44,7 +46,7 @@ def matrix_rows(path: Path) -> Iterator[Row]:
 
 
 def find_names(path: Path) -> MatrixNames | None:
-    """Names may be numbers, so the shape tells: n + 1 rows or columns for n samples."""
+    """Find a matrix's sample names. They may be numbers, so a spare row or column tells."""
     rows = matrix_rows(path)
     head = list(islice(rows, 2))
     if len(head) < 2 or (_is_entry(head[0][1][0]) and _is_entry(head[1][1][0])):
@@ -55,7 +57,7 @@ def find_names(path: Path) -> MatrixNames | None:
     has_corner = len(first) == width == n_rows and as_number(first[0]) is None
     has_header = (
         has_corner
-        or first == [str(n_rows - 1)] * (width == n_rows)  # TASSEL's count of samples
+        or (width == n_rows and first == [str(n_rows - 1)])  # TASSEL's count of samples
         or (len(first) == n_rows - 1 and width - len(first) in (0, 1))
         or (len(first) == width == n_rows + 1 and all(as_number(x) is None for x in first[:3]))
     )
@@ -90,7 +92,7 @@ class KinshipFile:
     paths: tuple[Path, ...] = ()
 
     def read(self, rows: Ints) -> Floats32:
-        """The matrix of these rows only, so that a larger cohort's file costs no more memory."""
+        """Read the GRM of these rows only, so that a larger cohort's file costs no more memory."""
         size = len(self.ids.iids)
         place = {int(row): index for index, row in enumerate(rows)}
         matrix = np.zeros((len(rows), len(rows)), dtype=np.float32)
@@ -118,7 +120,7 @@ class KinshipFile:
         above = rows[:, None] < rows
         if is_triangle or not matrix[above].any():  # PLINK's square0 pads a triangle with zeros.
             return np.where(above, matrix.T, matrix)
-        if (gap := np.abs(matrix - matrix.T).max()) > 1e-4 * np.abs(matrix).max():
+        if (gap := np.abs(matrix - matrix.T).max()) > _ASYMMETRY * np.abs(matrix).max():
             raise InputError(
                 f"{self.source} is not symmetric: mirrored entries differ by up to {gap:.3g}. "
                 "Compute the matrix again, or use --kinship auto."
@@ -127,7 +129,7 @@ class KinshipFile:
 
 
 def _read_ids(path: Path) -> SampleTable:
-    """FID and IID, or IID alone. GCTA writes no header, so its first sample may have any name."""
+    """Read FID and IID, or IID alone. GCTA writes no header, so any name may come first."""
     file = TableFile(path)
     if not file.head:
         raise InputError(f"{path} is empty: it has no samples. Write the matrix again.")

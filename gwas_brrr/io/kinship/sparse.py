@@ -1,4 +1,4 @@
-"""Lists of related pairs: GCTA's .grm.sp, and the tables of KING and PLINK 2."""
+"""Read lists of related pairs: GCTA's .grm.sp, and the tables of KING and PLINK 2."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class PairFile:
 
 
 def read_sparse_grm(path: Path, ids: SampleTable) -> PairFile:
-    """Each line has two rows of the .grm.id file, counted from 0, and their entry."""
+    """Read GCTA's sparse GRM: two rows of the .grm.id file, counted from 0, and their entry."""
     size, entries = len(ids.iids), []
     for number, cells in read_rows(path):
         entry = [as_number(cell) for cell in cells if cell]
@@ -75,20 +75,20 @@ def is_king_table(path: Path) -> bool:
 
 
 def read_king_table(path: Path) -> PairFile:
-    """KING puts pairs with one FID in a .kin file beside the .kin0, so that is read too."""
+    """Read a .kin0 table, and the .kin beside it in which KING puts the pairs with one FID."""
     twins = {".kin0": ".kin", ".kin": ".kin0"}
     twin = path.with_suffix(twins.get(path.suffix, path.suffix))
     paths = (path, twin) if twin != path and twin.is_file() else (path,)
     samples: dict[_Sample, int] = {}
     entries, n_distant = [], 0
-    for own in paths:
-        for first, second, kinship in _king_pairs(own):
+    for file in paths:
+        for first, second, kinship in _king_pairs(file):
             if not kinship >= LEAST_KINSHIP:
                 n_distant += 1
             elif first != second:
-                rows = (samples.setdefault(one, len(samples)) for one in (first, second))
+                rows = (samples.setdefault(sample, len(samples)) for sample in (first, second))
                 entries.append((*rows, 2 * kinship))
-    fids, iids, sids = ([one[part] for one in samples] for part in range(3))
+    fids, iids, sids = ([sample[part] for sample in samples] for part in range(3))
     ids = SampleTable(
         str(path), fids if any(fids) else None, iids, {}, sids=sids if any(sids) else None
     )
@@ -100,13 +100,8 @@ def _king_pairs(path: Path) -> Iterator[tuple[_Sample, _Sample, float]]:
     rows = read_rows(path)
     header = next((cells for _, cells in islice(rows, 3) if "kinship" in map(str.lower, cells)), [])
     kinship = find_column(header, ["KINSHIP"])
-    sides = [
-        [
-            find_column(header, names)
-            for names in ([f"FID{n}", "FID"], [f"IID{n}", f"ID{n}"], [f"SID{n}"])
-        ]
-        for n in (1, 2)
-    ]
+    spellings = [([f"FID{n}", "FID"], [f"IID{n}", f"ID{n}"], [f"SID{n}"]) for n in (1, 2)]
+    sides = [[find_column(header, names) for names in side] for side in spellings]
     if kinship is None or sides[0][1] is None or sides[1][1] is None:
         raise InputError(
             f"{path} lacks a header with ID1, ID2 and Kinship. Give the table as KING or plink2 "
