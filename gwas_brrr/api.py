@@ -23,7 +23,7 @@ from gwas_brrr.io.text import FilePath
 from gwas_brrr.options.data import IdList, Names, SampleList, pick, plain_values
 from gwas_brrr.options.power import power_request
 from gwas_brrr.options.rare import Frequencies, Masks, Weights
-from gwas_brrr.options.scan import scan_request
+from gwas_brrr.options.scan import ColumnRoles, scan_request
 from gwas_brrr.power_experiment.run import run_power
 from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
 from gwas_brrr.results.table import labelled, sort_column, sorted_by
@@ -114,6 +114,9 @@ def scan(
     ld_in_sample: bool = False,
     trait_correlation: MatrixSource | None = None,
     sample_size: int | None = None,
+    sumstats_columns: ColumnRoles = None,
+    min_info: float | None = None,
+    ignore_unequal_variance: bool = False,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -144,6 +147,7 @@ def scan(
         chr: use only these chromosomes, such as ``"1-5,X"``.
         maf: the lowest minor allele frequency: 0.01, but 0 with ``rare``, ``max_maf`` or ``mac``.
         geno: the highest share of missing calls.
+        min_info: the lowest imputation quality, of dosages or in summary files; off by default.
         max_trait_missing: drop traits that a larger share of the samples lack.
         regions_format: the format of the ``regions`` file, if its extension does not tell.
         flank_kb: widen each region by this much on both sides.
@@ -152,6 +156,8 @@ def scan(
         kinship: adjust for relatives: ``"auto"``; a file from GCTA, PLINK or GEMMA; a square
             DataFrame with sample IDs on its axes; or an array in the order of the genotypes.
         ignore_shared_environment: with ``kinship``, warn of one instead of correcting for it.
+        ignore_unequal_variance: only warn where groups differ in variance, as with ancestries, or
+            sex on X.
         pcs: add this many genotype principal components to the covariates.
         permutations: at most this many for a region; 0 for none.
         permute_below: check ``p_omnibus`` and ``p_brrr`` by permutation where each is below this.
@@ -188,7 +194,7 @@ def scan(
         masks: regenie's mask file, or a dict of each mask's categories. By default each category
             is a mask, and so are all variants together.
         sumstats: GWAS results in place of ``pheno``; the genotypes are then the LD panel.
-        ld_in_sample, trait_correlation, sample_size: see ``scan_summary``.
+        ld_in_sample, trait_correlation, sample_size, sumstats_columns: see ``scan_summary``.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
@@ -243,6 +249,8 @@ def scan_summary(
     sample: FilePath | Sequence[FilePath] | None = None,
     shard: str = "1/1",
     sort_by: str = "brrr",
+    sumstats_columns: ColumnRoles = None,
+    min_info: float | None = None,
 ) -> pd.DataFrame:
     """Test each region from GWAS summary statistics, as ``gwas-brrr assoc --sumstats`` does.
 
@@ -262,6 +270,9 @@ def scan_summary(
         trait_correlation: the z-scores' correlation by chance, as a file or a DataFrame with the
             traits' names on both axes; by default it is estimated from the z-scores.
         sample_size: for traits whose results give none.
+        sumstats_columns: what the files' columns hold, if their layout is not known: a dict from
+            role to name, or text such as ``"effect_allele=EA,id=SNP,beta=B,se=SE"``.
+        min_info: the lowest imputation quality that the files give a variant; off by default.
         pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
             regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
             scheduler, sample, shard, sort_by: as in ``scan``. The filters apply to the panel.
@@ -359,6 +370,8 @@ def power(
     threads: int | None = None,
     scheduler: str | None = None,
     sample: FilePath | Sequence[FilePath] | None = None,
+    min_info: float | None = None,
+    ignore_unequal_variance: bool = False,
 ) -> pd.DataFrame:
     """Compare each method's score with its scores on permuted traits, as ``gwas-brrr power`` does.
 
@@ -379,7 +392,7 @@ def power(
             max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
             shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
             thin, seed, threads, scheduler, sample, id_name, below_limit, chr_map,
-            ignore_shared_environment: as in ``scan``.
+            ignore_shared_environment, ignore_unequal_variance, min_info: as in ``scan``.
 
     Returns:
         The rows and columns of the ``.power.tsv`` file.

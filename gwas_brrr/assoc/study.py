@@ -42,7 +42,14 @@ from gwas_brrr.variants.regions import Region, resolve_regions
 log = logging.getLogger(__name__)
 
 _WHOLE_STUDY = 0.9  # of the GWAS's samples: a judgement, which allows for losses to QC
-_ADJUSTMENTS = ("covar", "covar_name", "covar_categorical", "kinship", "pcs")
+_ADJUSTMENTS = (
+    "covar",
+    "covar_name",
+    "covar_categorical",
+    "kinship",
+    "pcs",
+    "ignore_unequal_variance",
+)
 _FOR_TRAIT_TABLES = ("missing_code", "below_limit", "keep_minus_nine", "transform")
 
 

@@ -18,6 +18,9 @@ _SUMMARY_FLAGS = [
     Flag(_SUMMARY, "--sumstats", "GWAS results in place of --pheno: a file for each trait, a "
          "pattern, or a manifest. The genotypes are then the LD panel.", multiple=True,
          **flags.FILE),
+    Flag(_SUMMARY, "--sumstats-columns", "What the files' columns hold, if their layout is not "
+         "known: effect_allele=EA,other_allele=NEA,id=SNP,beta=B,se=SE.", metavar="ROLE=NAME,...",
+         multiple=True),
     Flag(_SUMMARY, "--ld-in-sample", "The genotypes are the very samples of those GWAS, which "
          "allows BRRR's tests.", is_flag=True),
     Flag(_SUMMARY, "--trait-correlation", "A matrix of the traits' correlations, times the overlap "

@@ -68,6 +68,8 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
              multiple=True),
         Flag("Filters", "--maf", "Lowest minor allele frequency.", shown=defaults.MAF, **_SHARE),
         Flag("Filters", "--geno", "Highest share of missing calls.", shown=defaults.GENO, **_SHARE),
+        Flag("Filters", "--min-info", "Lowest imputation quality, of dosages or in summary files.",
+             metavar="R2", type=float, shown="off"),
         Flag("Filters", "--max-trait-missing", "Drop traits that more samples than this lack.",
              shown=defaults.MAX_TRAIT_MISSING, **_SHARE),
     ]
@@ -95,6 +97,9 @@ def relatedness() -> list[Flag]:
         Flag("Relatives and ancestry", "--ignore-shared-environment", "With --kinship: only warn "
              "if relatives are more alike than their genes explain. P-values are then those of a "
              "plain mixed model, and can be too small.", is_flag=True),
+        Flag("Relatives and ancestry", "--ignore-unequal-variance", "Only warn where groups differ "
+             "in variance, as with ancestries, or sex on X. P-values can then be too small.",
+             is_flag=True),
         Flag("Relatives and ancestry", "--pcs", "Add this many genotype principal components to "
              "the covariates.", shown=0, **COUNT),
     ]

@@ -39,11 +39,15 @@ class DataOptions:
     id_name: Names = None
     below_limit: Names = None
     chr_map: ChromosomeMap | None = None
+    min_info: float | None = None
 
     def __post_init__(self) -> None:
         require_between("--maf", self.maf, 0, 0.5)
         require_between("--geno", self.geno, 0, 1)
         require_between("--max-trait-missing", self.max_trait_missing, 0, 1)
+        if self.min_info is not None:
+            require_between("--min-info", self.min_info, 0, 1)
+            object.__setattr__(self, "min_info", float(self.min_info))  # 1 is stored as 1.0.
 
 
 @dataclass(frozen=True, kw_only=True)

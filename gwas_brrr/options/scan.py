@@ -3,18 +3,21 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship.dense import KinshipSource
+from gwas_brrr.io.sumstats.formats import ROLES
 from gwas_brrr.io.sumstats.manifest import Summaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.options.data import DataOptions, IdList, Names, RegionOptions, pick
 from gwas_brrr.options.rare import RareOptions
+
+ColumnRoles: TypeAlias = Names | Mapping[str, str]
 
 
 def parse_shard(shard: str) -> tuple[int, int]:
@@ -30,23 +33,50 @@ def shard_members(shard: str, n_regions: int) -> range:
     return range(n_regions * (number - 1) // n_shards, n_regions * number // n_shards)
 
 
+def _parse_roles(given: ColumnRoles) -> dict[str, str]:
+    """Parse ``ROLE=NAME,...``, a list of such text, or a dict. A name may hold commas."""
+    if isinstance(given, Mapping):
+        given = [f"{role}={name}" for role, name in given.items()]
+    words = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    columns: dict[str, str] = {}
+    for pair in (pair for word in words for pair in re.split(r",(?=\s*\w+\s*=)", str(word))):
+        role, _, name = (part.strip() for part in pair.strip(", ").partition("="))
+        if not name:
+            raise InputError(
+                f"--sumstats-columns takes ROLE=NAME, such as effect_allele=EA,beta=B, not {pair!r}."
+            )
+        require_choice("A role of --sumstats-columns", role := role.lower(), ROLES)
+        if columns.setdefault(role, name) != name:
+            raise InputError(f"--sumstats-columns names two columns as {role}. Keep one.")
+    return dict(sorted(columns.items()))
+
+
 @dataclass(frozen=True, kw_only=True)
 class SummaryOptions:
     sumstats: Summaries | None = None
     ld_in_sample: bool = False
     trait_correlation: MatrixSource | None = None
     sample_size: int | None = None
+    sumstats_columns: ColumnRoles = None
 
     def __post_init__(self) -> None:
+        # One spelling for the fingerprint, whether text or a dict was given.
+        object.__setattr__(self, "sumstats_columns", self.column_roles or None)
         if self.sample_size is not None:
             require_count("--sample-size", self.sample_size, 10)
         given = {
             "--ld-in-sample": self.ld_in_sample,
             "--trait-correlation": self.trait_correlation is not None,
             "--sample-size": self.sample_size is not None,
+            "--sumstats-columns": self.sumstats_columns is not None,
         }
         if self.sumstats is None and (stray := [flag for flag, is_on in given.items() if is_on]):
             raise InputError(f"{stray[0]} is for --sumstats. Give those, or leave it out.")
+
+    @property
+    def column_roles(self) -> dict[str, str]:
+        """The column that ``--sumstats-columns`` names for each role; empty if it is not given."""
+        return _parse_roles(self.sumstats_columns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +86,7 @@ class AdjustmentOptions:
     transform: str = "rint"
     kinship: KinshipSource | None = None
     ignore_shared_environment: bool = False
+    ignore_unequal_variance: bool = False
     pcs: int = 0
     seed: int = defaults.SEED
 

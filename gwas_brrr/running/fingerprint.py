@@ -25,14 +25,20 @@ from gwas_brrr.variants.regions import Region
 REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
-_ADJUSTMENTS = "transform kinship ignore_shared_environment pcs"
+_ADJUSTMENTS = "transform kinship ignore_shared_environment ignore_unequal_variance pcs"
 _COMMON = f"{_MODEL} chains iterations {_ADJUSTMENTS} seed engine permutations".split()
-_FILTERS = ("maf", "geno")
+_FILTERS = ("maf", "geno", "min_info")
 SCAN_OPTIONS = (*_COMMON, "permute_below", "shard", "shuffle", *_FILTERS)
-SUMMARY_OPTIONS = (*SCAN_OPTIONS, "ld_in_sample", "sample_size", "max_trait_missing")
+_OF_SUMMARIES = ("ld_in_sample", "sample_size", "max_trait_missing", "sumstats_columns")
+SUMMARY_OPTIONS = (*SCAN_OPTIONS, *_OF_SUMMARIES)
 POWER_OPTIONS = (*_COMMON, "methods", "sample_sizes", "repeats", *_FILTERS)
 # What a run that was stored before an option existed had in its place, if not None.
-_IMPLIED = {"--ignore-shared-environment": False, "--shuffle": False, "--ld-in-sample": False}
+_IMPLIED = {
+    "--ignore-shared-environment": False,
+    "--ignore-unequal-variance": False,
+    "--shuffle": False,
+    "--ld-in-sample": False,
+}
 # A file beyond 32 MB is sampled: reading a biobank twice would double the cost of a scan.
 _PIECE_BYTES = 2**16
 _N_PIECES = 512
