@@ -43,7 +43,7 @@ def _parse_roles(given: ColumnRoles) -> dict[str, str]:
         role, _, name = (part.strip() for part in pair.strip(", ").partition("="))
         if not name:
             raise InputError(
-                f"--sumstats-columns takes ROLE=NAME, such as effect_allele=EA,beta=B, not {pair!r}."
+                f"--sumstats-columns takes ROLE=NAME, such as effect_allele=EA, not {pair!r}."
             )
         require_choice("A role of --sumstats-columns", role := role.lower(), ROLES)
         if columns.setdefault(role, name) != name:
