@@ -88,7 +88,7 @@ class CovariateTable:
             if count := np.count_nonzero(~known[rows]):
                 level = logging.WARNING if count > len(rows) / 10 else logging.INFO
                 is_category = name in self._labels
-                hint = " A level spelt None or NA counts as missing." if is_category else ""
+                hint = " A level spelt None, NULL or NA counts as missing." if is_category else ""
                 log.log(level, "Covariate %s is missing in %s samples.%s", name, f"{count:,}", hint)
 
     def learn(self, rows: Ints) -> tuple[Covariate, ...]:

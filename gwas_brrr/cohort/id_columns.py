@@ -22,7 +22,7 @@ from gwas_brrr.io.tables.layout import (
     possible_headers,
     possible_layouts,
 )
-from gwas_brrr.io.tables.numbers import as_number, is_missing_code
+from gwas_brrr.io.tables.numbers import as_number, is_number_or_missing
 from gwas_brrr.io.tables.samples import TableFile
 from gwas_brrr.io.tables.transposed import TransposedLayout, is_bed_header
 
@@ -175,7 +175,7 @@ def _require_some_ids(
     if (
         len(candidates[0].cells) == n_genotyped
         and not any(map(could_be_ids, candidates))
-        and all(as_number(cell) is not None or is_missing_code(cell) for cell in cells)
+        and all(map(is_number_or_missing, cells))
     ):
         raise InputError(
             f"{file.path} has no sample IDs: it holds numbers alone, in one row for each of the "

@@ -13,13 +13,13 @@ from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.tables.numbers import is_missing_code
 from gwas_brrr.io.tables.samples import SampleTable
 
 log = logging.getLogger(__name__)
 
 _Key: TypeAlias = str  # An ID's parts, joined by a character that no file may hold.
 _SEPARATOR = "\0"
-_PLACEHOLDERS = frozenset(("0", "", "NA", "NaN", "nan", "."))
 
 
 def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = False) -> Ints:
@@ -110,7 +110,8 @@ def _warn_of_near_misses(source: str, listed: set[_Key], genotyped: set[_Key]) -
 def are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:
     """Whether the FIDs are real: not all zero, missing or copies of the IIDs."""
     return fids != iids and any(
-        fid != iid and fid not in _PLACEHOLDERS for fid, iid in zip(fids, iids, strict=True)
+        fid not in (iid, "0") and not is_missing_code(fid)
+        for fid, iid in zip(fids, iids, strict=True)
     )
 
 

@@ -130,13 +130,13 @@ def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
 
 
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") for byte in range(128, 256)}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))  # for str.translate
 
 
 def _repair(text: str) -> tuple[str, bool]:
     """Read the bytes that were not UTF-8 as Windows-1252, and remove invisible marks."""
     repaired = text.translate(_LEGACY)
-    return repaired.translate(_INVISIBLE), repaired != text
+    return repaired.translate(INVISIBLE), repaired != text
 
 
 @contextmanager

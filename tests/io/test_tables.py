@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gwas_brrr import InputError, limits
 from gwas_brrr.cohort.tables import load_table
 from gwas_brrr.io.output import write_table
-from gwas_brrr.io.tables.cells import escape_formula, unescape_formula
+from gwas_brrr.io.tables.cells import escape_formula, split_line, unescape_formula
 
 IIDS = ["007", "1e3", "NA", "-12"]
 GENOTYPED = pd.DataFrame({"fid": ["f1", "f1", "f2", "f3"], "iid": IIDS})
@@ -222,3 +222,29 @@ def test_a_spaced_name_and_a_spaced_date_do_not_shift_the_columns(tmp_path):
     rows = [[*row, "2020-01-05 10:30"] for row in ROWS]
     table = read(tmp_path, text(["IID", "HDL chol", "b", "drawn"], rows))
     assert table.columns["b"].values.tolist() == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize("code", ["NULL", "null", "Null", "<NA>", "#NA", "-nan", "nUlL"])
+@pytest.mark.parametrize("n_rows", [4, 1500], ids=["split by Python", "split by pyarrow"])
+def test_a_missing_code_is_no_level(tmp_path, code, n_rows):
+    rows = [[iid, "north", "1"] for iid in [*IIDS, *map(str, range(100, 96 + n_rows))]]
+    rows[-1][1:] = code, code
+    table = read(tmp_path, text(["IID", "site", "age"], rows), categories=["site"])
+    assert list(table.columns["site"].texts) == list(range(n_rows - 1))
+    assert not table.columns["age"].texts
+    assert np.isnan(table.columns["age"].values[-1])
+
+
+@pytest.mark.parametrize("row", [1, 1200])
+def test_a_stray_quote_swallows_no_row(tmp_path, row):
+    rows = [[iid, "1", "fine"] for iid in [*IIDS, *map(str, range(100, 1600))]]
+    rows[row][2] = '"5 foot'
+    assert len(read(tmp_path, text(["IID", "a", "note"], rows)).iids) == len(rows)
+    rows[row][1:] = '"1', "fine"
+    with pytest.raises(InputError, match=f"line {row + 2},"):
+        read(tmp_path, text(["IID", "a", "note"], rows))
+
+
+def test_a_quoted_cell_may_be_as_long_as_a_line():
+    ids = ",".join(["rs123456"] * 20_000)
+    assert split_line(f'\ufeffG\t"{ids}"\r\n', "\t") == ["G", ids]

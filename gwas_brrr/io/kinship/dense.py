@@ -18,7 +18,7 @@ from gwas_brrr.io.kinship.sparse import PairFile, is_king_table, read_king_table
 from gwas_brrr.io.tables.cells import Row, cell_text, read_rows, unescape_formula
 from gwas_brrr.io.tables.frames import read_frame
 from gwas_brrr.io.tables.layout import Layout, headed_layout
-from gwas_brrr.io.tables.numbers import as_number, is_missing_code
+from gwas_brrr.io.tables.numbers import as_number, is_number_or_missing
 from gwas_brrr.io.tables.samples import SampleTable, TableFile
 from gwas_brrr.io.text import FilePath, require_file
 
@@ -68,7 +68,7 @@ def find_names(path: Path) -> MatrixNames | None:
         return None
     iids = [unescape_formula(cells[:n_columns][-1]) for _, cells in starts] if n_columns else header
     fids = [unescape_formula(cells[0]) for _, cells in starts] if n_columns == 2 else None
-    are_entries = all(as_number(name) is not None or is_missing_code(name) for name in iids)
+    are_entries = all(map(is_number_or_missing, iids))
     if are_entries and len(set(zip(fids or iids, iids, strict=True))) < size:
         return None  # A plain matrix that has lost a row, or its values.
     order = None

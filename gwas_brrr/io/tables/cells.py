@@ -6,15 +6,14 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.tables.numbers import as_number
-from gwas_brrr.io.text import ZIP_MAGIC, first_bytes, is_out_of_files, numbered_lines
+from gwas_brrr.io.tables.numbers import is_number_or_missing
+from gwas_brrr.io.text import INVISIBLE, ZIP_MAGIC, first_bytes, is_out_of_files, numbered_lines
 
 log = logging.getLogger(__name__)
 
@@ -60,14 +59,12 @@ def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
     head = list(islice(lines, _SNIFFED_LINES))
     if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
         del head[0]
-    with _quotes_checked(path):
-        return chain(head, lines), _find_delimiter([line for _, line in head]) if head else SPACES
+    return chain(head, lines), _find_delimiter([line for _, line in head]) if head else SPACES
 
 
 def split_lines(path: Path, lines: Iterable[Line], delimiter: str) -> Iterator[Row]:
     """Split lines into non-empty rows, taking no line before its row is asked for."""
-    with _quotes_checked(path):
-        yield from _filled_rows(path, ((number, _split(line, delimiter)) for number, line in lines))
+    return _filled_rows(path, ((number, split_line(line, delimiter)) for number, line in lines))
 
 
 def _filled_rows(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
@@ -86,22 +83,14 @@ def usual_width(rows: list[list[str]]) -> int:
     return Counter(len(cells) for cells in reversed(rows)).most_common(1)[0][0]
 
 
-@contextmanager
-def _quotes_checked(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except csv.Error as error:
-        raise InputError(f"{path} has a broken quoted cell ({error}). Fix its quotes.") from error
-
-
 def _find_delimiter(lines: list[str]) -> str:
     """Find the first delimiter that gives most lines the same number of cells, two or more."""
     lines = [line for line in lines if not line.startswith(("# ", "##"))] or lines
-    by_spaces = [_split(line, SPACES) for line in lines]
+    by_spaces = [split_line(line, SPACES) for line in lines]
     spaced_width = usual_width(by_spaces)
     spaces_fit_all = all(len(cells) == spaced_width for cells in by_spaces)
     for delimiter in DELIMITERS:
-        rows = [_split(line, delimiter) for line in lines]
+        rows = [split_line(line, delimiter) for line in lines]
         width = usual_width(rows)
         if width < 2:
             continue
@@ -122,16 +111,21 @@ def _spaces_separate(by_tabs: list[list[str]]) -> bool:
         return True
     first = by_tabs[0][0].upper().lstrip("#").split()
     pieces = [cell.split() for cell in by_tabs[-1] if " " in cell]
-    numbers = (
-        all(as_number(word) is not None or word == "NA" for word in words) for words in pieces
-    )
+    numbers = (all(map(is_number_or_missing, words)) for words in pieces)
     return first[:2] == ["FID", "IID"] or any(numbers)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Split one line of any table into cells, less their quotes, padding and invisible marks.
+
+    The line may keep its ending. A quote that is never closed reaches no further than that.
+    """
+    line = (line if line.isascii() else line.translate(INVISIBLE)).rstrip("\r\n")
     if '"' in line:
         if delimiter == SPACES:
             line = line.replace("\t", " ").strip()
+        if len(line) > csv.field_size_limit():  # A quoted list of variants can be very long.
+            csv.field_size_limit(len(line))
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     elif delimiter == SPACES:
         return line.split()

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from gwas_brrr.io.tables.cells import unescape_formula, usual_width
-from gwas_brrr.io.tables.numbers import as_number, is_missing_code
+from gwas_brrr.io.tables.numbers import as_number, is_number_or_missing
 
 _IID = ("iid", "sampleid", "eid", "feid", "participantid", "individualid", "subjectid")
 _FIRST_COLUMN_IID = ("id", "sample", "individual")
@@ -167,7 +167,7 @@ def _is_header(cells: list[str], below: list[list[str]]) -> bool:
     words = [
         (column, cell)
         for column, cell in enumerate(cells)
-        if column and as_number(cell) is None and not is_missing_code(cell)
+        if column and not is_number_or_missing(cell)
     ]
     if len(words) < max(1, (len(cells) - 1) / 2):
         return False

@@ -13,8 +13,12 @@ from gwas_brrr.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MISSING_CODES = ("NA", "NaN", "N/A", "#N/A", ".", "", "NONE")
-_UPPER_CODES = frozenset(code.upper() for code in MISSING_CODES)
+# The missing codes of every table, in any case: from R, pandas, spreadsheets, SQL, C and PLINK.
+_CODES = ("NA", "<NA>", "NaN", "-NaN", "N/A", "#N/A", "#NA", "NULL", "NONE", ".", "")
+_UPPER_CODES = frozenset(code.upper() for code in _CODES)
+_CASES = (str, str.lower, str.upper, str.title)
+# Their usual spellings, for parsers that match exactly.
+MISSING_CODES = tuple(sorted({case(code) for code in _CODES for case in _CASES}))
 _FAST_CODES = dict.fromkeys(MISSING_CODES, "nan")
 
 _COMMA_DECIMAL = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
@@ -38,6 +42,10 @@ def as_number(cell: str) -> float | None:
     except ValueError:
         return None
     return number if abs(number) < LARGEST and "_" not in cell else None
+
+
+def is_number_or_missing(cell: str) -> bool:
+    return as_number(cell) is not None or is_missing_code(cell)
 
 
 @dataclass

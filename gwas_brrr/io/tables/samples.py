@@ -26,7 +26,12 @@ from gwas_brrr.io.tables.cells import (
     unescape_formula,
 )
 from gwas_brrr.io.tables.layout import Layout
-from gwas_brrr.io.tables.numbers import ColumnParser, as_number, check_decimal_marks
+from gwas_brrr.io.tables.numbers import (
+    ColumnParser,
+    as_number,
+    check_decimal_marks,
+    is_missing_code,
+)
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.parallel import map_threads
 
@@ -204,7 +209,8 @@ class TableFile:
         if not layout.has_header and layout.iid == 1 and len(names) >= 6:
             fathers, mothers, sexes = self.columns(layout, [2, 3, 4])
             are_ids = all(cell == "0" or as_number(cell) is None for cell in fathers + mothers)
-            is_fam = are_ids and "0" in fathers and set(sexes) <= {"0", "1", "2", "-9", "NA"}
+            are_sexes = all(map(is_missing_code, set(sexes) - {"0", "1", "2", "-9"}))
+            is_fam = are_ids and are_sexes and "0" in fathers
             if is_fam or self.path.suffix == ".fam":
                 aside |= {2, 3, 4} if role == "pheno" else {2, 3}
         return aside
