@@ -9,6 +9,7 @@ import hashlib
 import logging
 import os
 import re
+import shutil
 import sys
 import threading
 import zlib
@@ -106,6 +107,8 @@ def _unpack(archive: Path, digest: bytes, folder: str) -> bool:
         if packed.comment == digest and packed.testzip() is None:
             packed.extractall(folder)
             return True
+    for part in Path(folder).iterdir():  # A full disk leaves cut files, which Numba would load.
+        shutil.rmtree(part)
     return False
 
 

@@ -153,7 +153,7 @@ def test_an_output_never_overwrites_an_input(example, tmp_path):
 
 
 def test_a_failed_report_never_costs_the_tables(example, tmp_path, monkeypatch):
-    monkeypatch.setattr("gwas_brrr.report.scan_figures.manhattan", lambda *_: 1 / 0)
+    monkeypatch.setattr("gwas_brrr.report.scan_page.manhattan", lambda *_: 1 / 0)
     (tmp_path / "o.html").write_text("an earlier run's page")
     assert "report could not be written" in run(
         "assoc", *example, "--chr", 1, "--out", tmp_path / "o"
