@@ -6,15 +6,32 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_SCHEDULER_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",  # The first is set only with --cpus-per-task.
+    "NSLOTS",  # SGE
+    "LSB_DJOB_NUMPROC",  # LSF, on all hosts together
+    "PBS_NUM_PPN",  # Torque
+    "PBS_NP",  # Torque, on all hosts together
+    "NCPUS",  # PBS Pro and OpenPBS
+    "PBS_NCPUS",  # the same at some sites
+)
 
 
 def allowed_cores() -> int:
-    """Return the least of the affinity, Slurm's allocation and every enclosing cgroup's quota."""
+    """Return the least of the affinity, a scheduler's grant and the enclosing cgroups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    limits = [cores or 1, int(slurm) if slurm.isdecimal() else 0, *map(_quota, _cgroup_folders())]
+    limits = [cores or 1, *_granted(), *map(_quota, _cgroup_folders())]
     return min(limit for limit in limits if limit > 0)
+
+
+def _granted() -> list[int]:
+    counts = [os.environ.get(name, "").strip() for name in _SCHEDULER_VARIABLES]
+    # LSF lists hosts and their cores, and starts the job on the first.
+    counts += os.environ.get("LSB_MCPU_HOSTS", "").split()[1:2]
+    return [int(count) for count in counts if count.isdecimal()]
 
 
 def _cgroup_folders() -> Iterator[Path]:

@@ -8,6 +8,7 @@ import time
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -70,22 +71,32 @@ def test_running_out_of_open_files_is_no_damage(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("membership", "files", "slurm", "expected"),
+    ("membership", "files", "variables", "expected"),
     [
-        ("0::/job/step", {"job/step/cpu.max": "max 100", "job/cpu.max": "250 100"}, "", 3),
+        ("0::/job/step", {"job/step/cpu.max": "max 100", "job/cpu.max": "250 100"}, {}, 3),
         (
             "4:cpu,cpuacct:/job\n3:memory:/other",
             {"cpu/job/cpu.cfs_quota_us": "500", "cpu/job/cpu.cfs_period_us": "100"},
-            "7",
+            {"SLURM_CPUS_PER_TASK": "7"},
             5,
         ),
-        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, "", 64),
-        ("0::/", {"cpu.max": "800 100"}, "6", 6),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, {}, 64),
+        (
+            "0::/",
+            {"cpu.max": "800 100"},
+            {"SLURM_CPUS_PER_TASK": "6", "SLURM_CPUS_ON_NODE": "7"},
+            6,
+        ),
+        ("0::/", {}, {"SLURM_CPUS_ON_NODE": "7"}, 7),
+        ("0::/", {}, {"NSLOTS": "4", "NCPUS": "many", "PBS_NP": "0"}, 4),
+        ("0::/", {}, {"LSB_DJOB_NUMPROC": "9"}, 9),
+        ("0::/", {}, {"LSB_DJOB_NUMPROC": "9", "LSB_MCPU_HOSTS": "a 5 b 4 "}, 5),
+        ("0::/", {}, {"PBS_NUM_PPN": "3", "PBS_NP": "6"}, 3),
+        ("0::/", {}, {"NCPUS": "2"}, 2),
     ],
-    ids=["nested", "version 1", "no quota", "Slurm"],
 )
 def test_the_tightest_limit_on_cores_holds(
-    tmp_path, monkeypatch, membership, files, slurm, expected
+    tmp_path, monkeypatch, membership, files, variables, expected
 ):
     for name, content in (files | {"self": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -93,8 +104,8 @@ def test_the_tightest_limit_on_cores_holds(
     monkeypatch.setattr(cores, "_CGROUPS", tmp_path)
     monkeypatch.setattr(cores, "_MEMBERSHIPS", tmp_path / "self")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
-    assert cores.allowed_cores() == expected
+    with mock.patch.dict(os.environ, variables, clear=True):
+        assert cores.allowed_cores() == expected
 
 
 def test_progress_is_logged_without_a_terminal(tmp_path, monkeypatch):
