@@ -10,11 +10,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gwas_brrr.errors import InputError
+from gwas_brrr.files import try_lock
+
 log = logging.getLogger("gwas_brrr")
 
 _FIRST_BEAT_SECONDS = 15.0  # a judgement: short runs stay silent
 _LONGEST_BEAT_SECONDS = 60.0  # a judgement: signs of life against a long log
-_NOT_ABOUT_DATA = ("gwas_brrr", "gwas_brrr.kernels.cache", "gwas_brrr.running.journal")  # loggers
+_NOT_ABOUT_DATA = {  # loggers
+    "gwas_brrr", "gwas_brrr.files", "gwas_brrr.kernels.cache", "gwas_brrr.running.journal"
+}  # fmt: skip
 # A name from a user's file must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -40,9 +45,27 @@ class ConsoleHandler(logging.Handler):
 
 
 class FileHandler(logging.FileHandler):
-    def __init__(self, path: Path, mode: str) -> None:
-        super().__init__(path, mode, encoding="utf-8", errors="replace")
+    """A handler that writes the log file, whose lock keeps other runs off the same prefix.
+
+    The system ends a lock with its process, so a killed run leaves nothing in the way.
+    """
+
+    def __init__(self, path: Path, appends: bool) -> None:
+        super().__init__(path, "a", encoding="utf-8", errors="replace")
         self.setFormatter(_Formatter())
+        self.is_unguarded = False
+        if self.stream is None or not path.is_file():  # Many logs may be links to /dev/null.
+            return
+        state = try_lock(self.stream)
+        if state == "busy":
+            self.close()
+            raise InputError(
+                f"Another run is still using --out {str(path).removesuffix('.log')}; {path} names "
+                "its process. Wait for it to end, stop it, or choose another --out."
+            )
+        self.is_unguarded = state == "unsupported"
+        if not appends:
+            self.stream.truncate(0)
 
     def handleError(self, record: logging.LogRecord) -> None:
         """Stay silent: on a full disk, the next table's write gives the message."""

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import platform
 import shlex
 import sys
 import time
@@ -19,6 +20,7 @@ from gwas_brrr.cli.command import given_flags
 from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Heartbeat, Transcript, progress_bar
 from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
+from gwas_brrr.files import remove_unfinished
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,9 +143,13 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
         _attach(stack, ConsoleHandler(run.flags["quiet"]))
         try:
             _check_outputs(context, run, [".log", *suffixes])
-            _attach(stack, FileHandler(run.path(".log"), "a" if params.get("resume") else "w"))
+            log_file = FileHandler(run.path(".log"), appends=bool(params.get("resume")))
+            _attach(stack, log_file)
             log.info("gwas-brrr %s, %s", __version__, time.strftime("%Y-%m-%d %H:%M:%S"))
             log.debug("Command: %s", run.command_line)
+            log.debug("Process %d on %s; cores: %d", os.getpid(), platform.node(), run.threads)
+            if log_file.is_unguarded:
+                log.info("Files cannot be locked here, so start no other run with this --out.")
             if "seed" in run.flags:
                 log.debug("Seed: %d", run.flags["seed"])
             _attach(stack, run.transcript)
@@ -155,6 +161,7 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
             raise SystemExit(2) from None
         except KeyboardInterrupt:
             log.error("Interrupted.%s", _how_to_resume(params))
+            remove_unfinished()
             stack.close()
             os._exit(1)  # Python would wait for the threads' current tasks, which can take long.
         except (OSError, MemoryError, FloatingPointError) as error:

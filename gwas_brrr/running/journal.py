@@ -1,13 +1,15 @@
 """Save the results of finished tasks as a run proceeds, so that ``--resume`` can go on.
 
-The format is JSON lines: a header with the format version and the run's fingerprint, and then a
-checksum and one task's result on each line. A result says itself which work it covers.
+The format is JSON lines: a header with the format version, the writer and the run's fingerprint,
+and then a checksum and one task's result on each line. A result says itself which work it covers.
 """
 
+import io
 import json
 import logging
+import secrets
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ FORMAT_VERSION = 2  # Version 1 has the same lines; the results in them lack fie
 class Journal:
     path: Path
     resume: bool
+    writer: str = field(default_factory=lambda: secrets.token_hex(8), init=False)
 
     def begin(self, fingerprint: dict[str, str]) -> list[Any]:
         """Return the results that an earlier run saved."""
@@ -36,14 +39,21 @@ class Journal:
         elif self.path.exists():
             aside = self.path.replace(f"{self.path}.old")
             log.info("Starting afresh without --resume; the unfinished run is kept as %s.", aside)
-        header = json.dumps({"format": FORMAT_VERSION, "fingerprint": fingerprint})
-        write_text(self.path, "".join([header, "\n", *map(_line, finished)]))
+        header = {"format": FORMAT_VERSION, "writer": self.writer, "fingerprint": fingerprint}
+        write_text(self.path, "".join([json.dumps(header), "\n", *map(_line, finished)]))
         return finished
 
     def record(self, result: Any) -> None:
+        """Append a result, unless another run has replaced the file, as it can without locks."""
         try:
-            with self.path.open("a", encoding="ascii") as file:
-                file.write(_line(result))
+            with self.path.open("r+b") as file:
+                if self.writer.encode() not in file.readline():
+                    raise InputError(
+                        f"Another run has taken over {self.path}, so this one stops. Give each "
+                        "run its own --out."
+                    )
+                file.seek(0, io.SEEK_END)
+                file.write(_line(result).encode())
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.path)) from error
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 from gwas_brrr.errors import InputError
-from gwas_brrr.files import atomic_file, can_write, user_cache
+from gwas_brrr.files import atomic_file, can_write, remove_abandoned, user_cache
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,7 @@ def prepared(
     stamp, places = _stamp(source, kind), _cache_paths(source)
     for place in places:
         if (contents := _read_contents(place)) and contents.get("stamp") == stamp:
+            remove_abandoned(place)
             log.info("%s: using its %s in %s.", source, kind, place)
             return place.absolute(), contents
     path = next(filter(can_write, places), None)
