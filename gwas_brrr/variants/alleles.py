@@ -36,6 +36,7 @@ class VariantList:
     variants: pd.DataFrame  # with the columns of ``VariantTable.variants``
     frequencies: Floats  # of the effect allele; NaN where unknown
     n_samples: float = np.inf  # behind those frequencies
+    keeps_repeats: bool = False  # Equally sure repeats then share a row; the caller judges them.
 
     def examples(self, numbers: Ints) -> str:
         rows = self.variants.iloc[numbers[:3]].to_dict("records")
@@ -192,7 +193,11 @@ def _assign(readings: Readings, wanted: VariantList) -> _Assignment:
     for penalty, _, number, row, reading in sorted(ranked.T.tolist()):
         if number in choices:
             is_tied[choices[number][0]] |= row not in owners and choices[number][1] == penalty
-        elif row not in owners or _are_twins([owners[row], number], wanted):
+        elif row not in owners or (
+            penalty == choices[owners[row]][1]
+            if wanted.keeps_repeats
+            else _are_twins([owners[row], number], wanted)
+        ):
             n_twins += row in owners
             choices[number], is_chosen[reading] = (reading, penalty), True
             owners.setdefault(row, number)
