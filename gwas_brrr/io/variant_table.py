@@ -12,6 +12,11 @@ from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Ints
 
+# These stand where an allele would, but are none.
+SPANNING_DELETION = "*"  # VCF's mark for a base that a deletion in another record removes
+UNSEEN_ALLELES = ("<NON_REF>", "<*>", "<X>")  # a gVCF's "any other", by GATK and by bcftools
+NO_ALLELES = (SPANNING_DELETION, *UNSEEN_ALLELES)
+
 
 class VariantTable:
     """The variants of a genotype file or an LD matrix, to which other lists are matched.

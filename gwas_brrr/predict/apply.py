@@ -42,7 +42,8 @@ def predict_blocks(
     """Predict the samples in file order. An unsaved model has just been trained on this file."""
     n_trained = model.about.get("n_samples", np.inf)
     wanted = VariantList("the model", model.variants, model.frequencies, n_trained)
-    match = match_alleles(wanted, select_variants(genotypes, options), min_match)
+    index = select_variants(genotypes, options, keeps_reference_sites=True)
+    match = match_alleles(wanted, index, min_match)
     if n_absent := len(model.variants) - len(match.found):
         log.warning("%s absent variant(s) take their training mean.", f"{n_absent:,}")
     if is_saved:

@@ -17,6 +17,7 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sumstats.z_scores import LOW_SHARE, Scores, numbers, scores_of, usual_size
 from gwas_brrr.variants.alleles import AlleleMatch, AlleleMatcher, VariantList
 from gwas_brrr.variants.dosages import describe_dropped
+from gwas_brrr.variants.identity import identities
 
 _VARIANT = ["chrom", "id", "pos", "effect_allele", "other_allele"]
 _FEWEST = 20  # variants, to judge a file by their share
@@ -117,7 +118,7 @@ class TraitMatcher:
             most = float(sizes.max(initial=most, where=np.isfinite(sizes)))
             first = first or _variant_list(trait.source, block.take([0, len(block) - 1]), np.inf)
             chroms, ids = as_text(block["chrom"]), as_text(block["id"])
-            may = self.matcher.lookup.may_hold(chroms, block["pos"].to_numpy(), ids)
+            may = self.matcher.lookup.may_hold(chroms, identities(block).positions, ids)
             held.append(block if may.all() else block.filter(may))
         if not first:
             tests = " of the additive test (ADD)" if "test" in trait.parts[0].layout.columns else ""

@@ -1,7 +1,6 @@
 """Match a list of variants to the genotypes, and harmonise its alleles and strands."""
 
 import logging
-import re
 import threading
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -25,7 +24,6 @@ _SAME_FREQUENCY = 0.1  # A judgement: the largest gap at which frequency confirm
 _TWIN_FREQUENCY = 0.02  # A judgement: the largest gap between two probes of one variant.
 _OTHER_FREQUENCY = 0.2  # A judgement: populations of one continent seldom differ by more.
 _BLOCK_VARIANTS = 512  # 10 MB of dosages in the 5,000 samples that give a frequency
-_PLACE_AS_ID = re.compile(r"[^:_]+[:_]\d+")
 
 
 @dataclass(frozen=True)
@@ -142,21 +140,36 @@ class AlleleMatcher:
     def _without_doubtful_indels(
         self, readings: Readings, wanted: VariantList
     ) -> tuple[Readings, Ints]:
-        """Drop swapped indels that no ID or frequency confirms: AT>A is not A>AT."""
-        doubtful = readings.take(readings.is_swapped_indel)
-        if not len(doubtful.numbers):
-            return readings, doubtful.numbers
-        listed = wanted.frequencies[doubtful.numbers]
-        genotyped, n_called = self._frequencies.of(doubtful.rows, doubtful.ways)
+        """Drop readings that may take an indel for its opposite: AT>A is not A>AT.
+
+        An identical ID decides first. Next is the order of the alleles, and then their frequency.
+        """
+        if not readings.is_indel.any():
+            return readings, readings.numbers[:0]
+        is_opposite, is_known = self.lookup.directions(wanted.variants, readings)
+        readings = readings._replace(is_opposite=is_opposite & readings.is_indel)
+        indels, is_known = readings.take(readings.is_indel), is_known[readings.is_indel]
+        numbers, rows = indels.numbers, indels.rows
+        has_id = self.lookup.has_own_id(wanted.variants, indels)
+        is_open = has_id | ~(np.isin(numbers, numbers[has_id]) | np.isin(rows, rows[has_id]))
+        is_turned = indels.ways % 2 == 1
+        has_rival = np.zeros(len(numbers), dtype=bool)
+        for keys in (numbers, rows):
+            has_rival |= np.isin(keys, keys[is_open & is_turned]) & np.isin(
+                keys, keys[is_open & ~is_turned]
+            )
+        is_plain = is_known | ~(has_rival | indels.has_unseen_allele)
+        is_fit = is_open & is_plain & ~indels.is_opposite
+        asked = np.flatnonzero(is_open & ~is_fit)
+        listed = wanted.frequencies[numbers[asked]]
+        genotyped, n_called = self._frequencies.of(rows[asked], indels.ways[asked])
         is_clear = _is_clear(listed, genotyped, n_called)
         is_opposed = is_clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
-        ids = self._table.variants["id"].to_numpy()[doubtful.rows]
-        has_id = doubtful.has_same_id & [not _PLACE_AS_ID.fullmatch(name) for name in ids]
-        is_kept = ~readings.is_swapped_indel
         is_close = is_clear & (np.abs(listed - genotyped) < _SAME_FREQUENCY)
-        is_kept[readings.is_swapped_indel] = ~is_opposed & (has_id | is_close)
-        lost = doubtful.numbers[~np.isin(doubtful.numbers, readings.numbers[is_kept], kind="table")]
-        return readings.take(is_kept), np.unique(lost)
+        is_fit[asked] = ~is_opposed & ((has_id & is_plain)[asked] | is_close)
+        is_kept = ~readings.is_indel
+        is_kept[readings.is_indel] = is_fit
+        return readings.take(is_kept), np.setdiff1d(numbers, readings.numbers[is_kept])
 
     def _settle_strands(self, chosen: Readings, wanted: VariantList) -> tuple[Ints, Strands]:
         """Settle the strand of palindromic SNPs. The way is -1 where nothing tells it."""
@@ -273,9 +286,8 @@ def _warn_of_readings(match: AlleleMatch, wanted: VariantList, source: str) -> N
         )
     if len(lost := match.doubtful_indels):
         log.warning(
-            "%s insertion(s) or deletion(s), such as %s, are in %s only with swapped alleles, "
-            "which may be the opposite change. Neither ID nor frequency confirms them, so they "
-            "count as absent.",
+            "%s insertion(s) or deletion(s), such as %s, meet a variant of %s that may be the "
+            "opposite change. Neither ID nor frequency confirms them, so they count as absent.",
             *(f"{len(lost):,}", wanted.examples(lost), source),
         )
     if match.is_tied.any():

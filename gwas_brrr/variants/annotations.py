@@ -26,8 +26,8 @@ from gwas_brrr.io.text import ZIP_MAGIC, FilePath, first_bytes
 from gwas_brrr.options.data import RegionOptions, split_names
 from gwas_brrr.options.rare import Masks, RareOptions
 from gwas_brrr.variants.index import VariantIndex
-from gwas_brrr.variants.lookup import VariantNames
 from gwas_brrr.variants.masks import ALL, MaskRules
+from gwas_brrr.variants.names import VariantNames
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ def _annotated(
             f"{listing(region.name for region in regions[:3])}. Give each line a variant, its gene "
             "and its category, and use the same gene names in both files."
         )
-    numbers, rows = VariantNames(index).find(entries.variants)
+    numbers, rows, _ = VariantNames(index).find(entries.variants, path)
     n_unknown = len(entries.variants) - len(np.unique(numbers))
     codes, genes = pd.factorize(np.array(entries.genes, dtype=object))
     n_rows = len(index.table.variants)
@@ -169,7 +169,7 @@ def _weighted(regions: list[Region], given: Any, index: VariantIndex) -> list[Re
     values: Floats = np.array(list(table.values()), dtype=float)
     if (values < 0).any() or np.isinf(values).any():
         raise InputError(f"{source} has negative or infinite weights. Give numbers of 0 or more.")
-    numbers, rows = VariantNames(index).find(names)
+    numbers, rows, _ = VariantNames(index).find(names, source)
     weights = np.full(len(index.table.variants), np.nan)
     weights[rows] = values[numbers]
     if not any((weights[region.variants] > 0).any() for region in regions):

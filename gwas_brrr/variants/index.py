@@ -17,7 +17,7 @@ from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chro
 from gwas_brrr.io.tables.cells import unescape_formula
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.text import FilePath, numbered_lines
-from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.io.variant_table import SPANNING_DELETION, UNSEEN_ALLELES, VariantTable
 from gwas_brrr.options.data import DataOptions, IdList, split_names
 from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 Table = TypeVar("Table", bound=VariantTable)
 
 _ID_NAMES = ["id", "snp", "rsid", "variant_id"]
+_REFERENCE_SITES = "have only <NON_REF> or <*> beside the reference allele"
 _COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
 
 
@@ -65,14 +66,21 @@ class VariantIndex:
         return rows[np.argsort(self.table.variants["pos"].to_numpy()[rows], kind="stable")]
 
 
-def select_variants(table: VariantTable, options: DataOptions) -> VariantIndex:
-    """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops."""
+def select_variants(
+    table: VariantTable, options: DataOptions, keeps_reference_sites: bool = False
+) -> VariantIndex:
+    """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops.
+
+    A gVCF's reference sites cannot be tested, but they show that a sample lacks a model's allele.
+    """
     table = with_chr_map(table, options)
     if table.chr_map:
         pairs = (f"{old} as {new}" for old, new in table.chr_map.items())
         log.info("--chr-map reads %s.", listing(pairs))
     wanted = np.ones(len(table.variants), dtype=bool)
     faults = _unusable(table)
+    if keeps_reference_sites:
+        del faults[_REFERENCE_SITES]
     if options.extract is not None:
         faults["are not listed in --extract"] = ~_listed(table, options.extract)
     if options.exclude is not None:
@@ -116,9 +124,15 @@ def all_variants(table: VariantTable) -> VariantIndex:
 def _unusable(table: VariantTable) -> dict[str, Bools]:
     alleles = table.variants["effect_allele"]
     several = [allele for allele in alleles.unique() if "," in allele]
+
+    def has(*marks: str) -> Bools:
+        return (alleles.isin(marks) | table.variants["other_allele"].isin(marks)).to_numpy()
+
     return {
         "have a negative position": table.variants["pos"].to_numpy() < 0,
         "have more than two alleles": alleles.isin(several).to_numpy(),
+        "have the allele *, which only repeats a deletion that spans them": has(SPANNING_DELETION),
+        _REFERENCE_SITES: has(*UNSEEN_ALLELES),
     }
 
 

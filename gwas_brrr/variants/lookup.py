@@ -1,8 +1,5 @@
-"""Look up variants in the genotypes by position, ID and alleles, or by name."""
+"""Look up variants in the genotypes by position, ID and alleles."""
 
-import re
-from collections import defaultdict
-from collections.abc import Sequence
 from functools import cached_property
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
@@ -10,11 +7,21 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.io.text_arrays import as_text, factorise, text_hashes
+from gwas_brrr.io.variant_table import UNSEEN_ALLELES
+from gwas_brrr.variants.identity import (
+    PLACE_AS_ID,
+    Direction,
+    SpeltOrder,
+    directions,
+    identities,
+    lengths,
+    matches,
+    spelt_order,
+)
 from gwas_brrr.variants.index import VariantIndex
 
 WAYS = ("as written", "with swapped alleles", "on the other strand", "swapped on the other strand")
@@ -22,8 +29,10 @@ WAYS = ("as written", "with swapped alleles", "on the other strand", "swapped on
 _BASES = "ACGT"
 _Codes: TypeAlias = NDArray[np.integer[Any]]
 _UNSEEN, _NOT_GIVEN, _FOREIGN = -1, -2, -3
-_SPECIAL = {"0": _UNSEEN, ".": _UNSEEN, "": _NOT_GIVEN}  # 0 is PLINK's allele that no one carries.
-_PLACE = re.compile(r"(.+?)[:_](\d+)[:_]([A-Za-z*]+)[:_/]([A-Za-z*]+)")
+# 0 is PLINK's allele that no one carries.
+_SPECIAL = dict.fromkeys(("0", ".", *UNSEEN_ALLELES), _UNSEEN) | {"": _NOT_GIVEN}
+_ALLELES = ("effect_allele", "other_allele")
+_PROBED_SNPS = 2000  # A judgement: ample to show in which order two files write their alleles.
 
 
 class Readings(NamedTuple):
@@ -34,7 +43,8 @@ class Readings(NamedTuple):
     ways: Ints  # indexes of WAYS
     has_same_id: Bools
     has_unseen_allele: Bools
-    is_swapped_indel: Bools
+    is_indel: Bools
+    is_opposite: Bools  # an indel that may be the opposite change; False until that is judged
     has_strand: Bools  # whether the alleles are single bases
     is_palindrome: Bools  # A/T or C/G
 
@@ -47,7 +57,7 @@ class Readings(NamedTuple):
     @property
     def penalties(self) -> Ints:
         """Each match's rank; lower is surer."""
-        alleles = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_swapped_indel
+        alleles = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_opposite
         return np.asarray(alleles + ~self.has_same_id)
 
 
@@ -81,7 +91,8 @@ class _Multimap:
 class _Listed(NamedTuple):
     ids: pa.Array
     keys: Ints  # of the IDs
-    alleles: _Codes  # (2, variants): the codes of the effect allele and the other one
+    alleles: _Codes  # (2, variants): the codes of the effect allele and the other one, trimmed
+    lengths: Ints  # (2, variants): of those alleles
 
 
 class VariantLookup:
@@ -89,25 +100,27 @@ class VariantLookup:
 
     def __init__(self, index: VariantIndex) -> None:
         self._index, variants, rows = index, index.table.variants, index.rows
-        self._positions = variants["pos"].to_numpy()
+        self._positions, *alleles = identities(variants)
         self._order = {key: number for number, key in enumerate(index.chromosomes)}
         sizes = [len(chromosome.rows) for chromosome in index.chromosomes.values()]
         chromosomes = np.repeat(np.arange(len(sizes)), sizes)
         self._by_place = _Multimap(self._positions[rows] * len(sizes) + chromosomes, rows)
         self._codes = _SPECIAL | {base: code for code, base in enumerate(_BASES)}
-        alleles = []
-        for name in ("effect_allele", "other_allele"):
-            places, spelt = factorise(as_text(variants[name]))
-            codes = [self._codes.setdefault(text.upper(), len(self._codes)) for text in spelt]
-            alleles.append(np.array(codes, dtype=np.int32)[places])
-        self._alleles = np.array(alleles)
+        self._alleles = np.array([self._learn(texts) for texts in alleles])
+        self._written = np.array([self._learn(as_text(variants[name])) for name in _ALLELES])
         self._lengths = np.ones(len(self._codes) + 3, dtype=np.int32)
         self._lengths[list(self._codes.values())] = [max(len(text), 1) for text in self._codes]
         self._labels = text_hashes(as_text(index.table.labels))
-        self._ids = text_hashes(as_text(variants["id"]))
+        self._id_texts = as_text(variants["id"])
+        self._ids = text_hashes(self._id_texts)
         self._no_id = text_hashes(as_text(["."]))[0]
         self._ids[self._ids == self._no_id] = self._labels[self._ids == self._no_id]
         self._keys_of_labels: dict[frozenset[str], dict[str, tuple[str, ...]]] = {}
+
+    def _learn(self, alleles: pa.Array) -> _Codes:
+        places, spelt = factorise(alleles)
+        codes = [self._codes.setdefault(text.upper(), len(self._codes)) for text in spelt]
+        return np.asarray(np.array(codes, dtype=np.int32)[places])
 
     @cached_property
     def _autosomes(self) -> dict[str, int]:
@@ -131,7 +144,8 @@ class VariantLookup:
     def may_hold(self, chroms: pa.Array, positions: Ints, ids: pa.Array) -> Bools:
         """Whether each variant may be genotyped: a quick filter, so that a reader can drop rows.
 
-        A part of a file cannot tell what its labels mean, so any but a plain autosome's may be any.
+        The positions are those of ``identities``. A part of a file cannot tell what its labels
+        mean, so any but a plain autosome's may be any.
         """
         places, labels = factorise(chroms)
         keys = map(self._index.matcher.meaning, labels)
@@ -149,9 +163,9 @@ class VariantLookup:
         A variant with a negative position has none, and goes by its ID. So does one at position 0,
         which means unplaced, but only among the unplaced.
         """
-        ids, positions = as_text(wanted["id"]), wanted["pos"].to_numpy(dtype=np.int64)
-        alleles = [self._coded(wanted[name]) for name in ("effect_allele", "other_allele")]
-        listed = _Listed(ids, text_hashes(ids), np.array(alleles))
+        ids, (positions, *alleles) = as_text(wanted["id"]), identities(wanted)
+        codes = np.array([self._coded(texts) for texts in alleles])
+        listed = _Listed(ids, text_hashes(ids), codes, np.maximum([*map(lengths, alleles)], 1))
         unplaced = np.flatnonzero(positions <= 0)
         named, there = self._named(listed, unplaced)
         fits = (positions[named] < 0) | (self._positions[there] == 0)
@@ -173,8 +187,27 @@ class VariantLookup:
         rest = ~is_found[by_place.numbers] & (2 * n_moved < is_found.sum())
         return Candidates(by_id.joined(by_place.take(rest)), n_moved, 0)
 
-    def _coded(self, alleles: "pd.Series[str]") -> _Codes:
-        places, spelt = factorise(as_text(alleles))
+    def directions(self, wanted: pd.DataFrame, readings: Readings) -> Direction:
+        """Judge which readings take another allele for the reference than the list does."""
+        is_snp = readings.has_strand & ~readings.is_palindrome
+        probed = np.flatnonzero(is_snp)[:: 1 + np.count_nonzero(is_snp) // _PROBED_SNPS]
+        is_judged = readings.is_indel | (np.bincount(readings.numbers)[readings.numbers] > 1)
+        is_judged[probed] = True
+        part = readings.take(is_judged)
+        orders = _order(wanted, part.numbers), _order(self._index.table.variants, part.rows)
+        judged = directions(part.ways % 2 == 1, is_snp[is_judged], *orders)
+        is_opposite, is_known = np.zeros(len(is_snp), dtype=bool), np.ones(len(is_snp), dtype=bool)
+        is_opposite[is_judged], is_known[is_judged] = judged
+        return Direction(is_opposite, is_known)
+
+    def has_own_id(self, wanted: pd.DataFrame, readings: Readings) -> Bools:
+        """Whether both files give a variant one ID, which is neither made up nor just a place."""
+        ids = self._id_texts.take(readings.rows)
+        is_same = text_hashes(ids) == text_hashes(as_text(wanted["id"].iloc[readings.numbers]))
+        return np.asarray(is_same & readings.has_same_id & ~matches(ids, PLACE_AS_ID))
+
+    def _coded(self, alleles: pa.Array) -> _Codes:
+        places, spelt = factorise(alleles)
         codes = [self._codes.get(text.upper(), _FOREIGN) for text in spelt]
         return np.asarray(np.array(codes, dtype=np.int32)[places])
 
@@ -201,14 +234,15 @@ class VariantLookup:
 
     def _by_rsid(self, listed: _Listed, numbers: Ints) -> Readings:
         numbers, rows = self._named(listed, numbers)
-        is_rsid = pc.match_substring_regex(listed.ids.take(numbers), r"^rs\d+$")
-        is_rsid = is_rsid.to_numpy(zero_copy_only=False)
+        is_rsid = matches(listed.ids.take(numbers), r"^rs\d+$")
         return self._readings(listed, numbers[is_rsid], rows[is_rsid])
 
     def _readings(self, listed: _Listed, numbers: Ints, rows: Ints) -> Readings:
         """Keep the pairs whose alleles agree in one of the ``WAYS``; the first that fits counts."""
         (effect, other), stored = listed.alleles[:, numbers], self._alleles[:, rows]
         if (is_open := other == _NOT_GIVEN).any():
+            written = self._written[:, rows]  # One allele alone cannot be trimmed.
+            stored = np.where(is_open & (effect == written).any(axis=0), written, stored)
             other = np.where(is_open, _implied(effect, stored), other)
         has_strand = _is_base(effect) & _is_base(other)
         ways = np.full(len(numbers), -1)
@@ -221,19 +255,24 @@ class VariantLookup:
             flipped = 3 - np.array([pair[0][left], pair[1][left]])
             fits = ((flipped == stored[:, left]) | is_unseen[:, left]).all(axis=0)
             ways[left[fits & (ways[left] < 0)]] = way
-        keys = listed.keys[numbers]
+        keys, sizes = listed.keys[numbers], listed.lengths[:, numbers]
         readings = Readings(
             numbers,
             rows,
             ways,
             (keys == self._labels[rows]) | (keys == self._ids[rows]),
             is_unseen[0] | is_unseen[1],
-            (ways == 1) & (self._lengths[effect] != self._lengths[other]),
+            np.where(is_open, self._lengths[effect] != self._lengths[other], sizes[0] != sizes[1]),
+            np.zeros(len(numbers), dtype=bool),
             has_strand,
             has_strand & (effect + other == 3),
         )
         fits = (ways >= 0) & ~(is_unseen[0] & is_unseen[1])
         return readings if fits.all() else readings.take(fits)
+
+
+def _order(variants: pd.DataFrame, rows: Ints) -> SpeltOrder:
+    return spelt_order(*(as_text(variants[name].iloc[rows]) for name in ("id", *_ALLELES)))
 
 
 def _implied(effect: _Codes, stored: _Codes) -> _Codes:
@@ -251,48 +290,3 @@ def _among(numbers: Ints, size: int) -> Bools:
     present = np.zeros(size, dtype=bool)
     present[numbers] = True
     return present
-
-
-class VariantNames:
-    """A look-up by ID, or else by ``chrom:pos:allele:allele``, as SAIGE's users name variants."""
-
-    def __init__(self, index: VariantIndex) -> None:
-        self._index, table = index, index.table
-        ids, labels = table.variants["id"].to_numpy(dtype=object), table.labels
-        shared = np.flatnonzero((ids != labels) & (ids != "."))
-        names = np.append(labels, ids[shared])
-        self._rows = np.append(np.arange(len(labels)), shared)
-        self._names = pd.Index(names, dtype=object)
-
-    def find(self, names: Sequence[str]) -> tuple[Ints, Ints]:
-        """Pair each name's number, in ascending order, with each row that it names."""
-        asked = pd.Index(np.array(names, dtype=object), dtype=object)
-        if self._names.is_unique:
-            numbers, places = np.arange(len(asked)), self._names.get_indexer(asked)
-        else:
-            known = pd.DataFrame({"name": self._names, "place": range(len(self._names))})
-            pairs = pd.DataFrame({"name": asked}).reset_index().merge(known, how="left")
-            numbers, places = pairs["index"].to_numpy(), pairs["place"].fillna(-1).to_numpy(int)
-        placed = self._by_place(names, numbers[places < 0].tolist())
-        numbers = np.append(numbers[places >= 0], placed[:, 0])
-        rows = np.append(self._rows[places[places >= 0]], placed[:, 1])
-        order = np.argsort(numbers, kind="stable")
-        return numbers[order], rows[order]
-
-    def _by_place(self, names: Sequence[str], numbers: list[int]) -> Ints:
-        """Find (pairs, 2) by position. Alleles may be swapped, unless both orders are genotyped."""
-        asked = defaultdict(list)
-        for number in numbers:
-            if parts := _PLACE.fullmatch(names[number]):
-                asked[parts[1]].append((number, int(parts[2]), parts[3].upper(), parts[4].upper()))
-        variants, pairs = self._index.table.variants, []
-        others, effects = (
-            variants[name].to_numpy(object) for name in ("other_allele", "effect_allele")
-        )
-        for label, keys in self._index.matcher.match(asked).items():
-            for number, position, *alleles in asked[label]:
-                rows = self._index.between(keys, position, position).tolist()
-                there = [[others[row].upper(), effects[row].upper()] for row in rows]
-                wanted = alleles if alleles in there else alleles[::-1]
-                pairs += [(number, rows[n]) for n, pair in enumerate(there) if pair == wanted]
-        return np.array(pairs, dtype=np.int64).reshape(-1, 2)

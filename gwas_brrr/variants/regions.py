@@ -20,7 +20,7 @@ from gwas_brrr.io.regions.spec import RegionSpec
 from gwas_brrr.io.tables.cells import cell_text
 from gwas_brrr.options.data import RegionOptions, split_names
 from gwas_brrr.variants.index import VariantIndex, all_variants
-from gwas_brrr.variants.lookup import VariantNames
+from gwas_brrr.variants.names import VariantNames
 
 log = logging.getLogger(__name__)
 
@@ -272,7 +272,7 @@ def _by_variant_id(
     places = np.full(len(variants), -1)
     places[rows] = np.arange(len(rows))
     members = [name for spec in specs for name in spec.variant_ids or ()]
-    named, found_rows = VariantNames(index).find(members)
+    named, found_rows, _ = VariantNames(index).find(members, source)
     named, found_places = named[places[found_rows] >= 0], places[found_rows]
     found_places = found_places[found_places >= 0]
     ends = np.searchsorted(named, np.cumsum([len(spec.variant_ids or ()) for spec in specs]))

@@ -178,3 +178,40 @@ def test_the_cures_for_plink2_score_hold(study, plink2, tmp_path):
         read_tsv(tmp_path / "s.sscore")["t0_SUM"] + read_tsv(tmp_path / "m.fit.tsv")["intercept"][0]
     )
     np.testing.assert_allclose(read_tsv(tmp_path / "o.pred.tsv")["t0"], sums, atol=1e-4)
+
+
+def snps(turned):
+    """Six SNPs whose effect allele is ALT, or REF where they are turned."""
+    return "".join(f"; s{i} {100 + i} {'G A .7' if i in turned else 'A G .3'}" for i in range(6))
+
+
+INSERTION, DELETION = "1:9:A:AT 9 AT A .5", "1:9:AT:A 9 A AT .5"
+
+
+@pytest.mark.parametrize(
+    ("ours", "turned", "theirs", "expected"),
+    [
+        ("ins 9 A AT .5; del 9 AT A .5", [0], "ins 9 AT A .5; del 9 A AT .5", {0: -1, 1: -2}),
+        ("ins 9 A AT .5; del 9 AT A .5", [], "del 9 A AT .5", {1: -1}),
+        ("a 9 A AT .5; b 9 AT A .5", range(6), ". 9 AT A .5; . 9 A AT .5", {0: -1, 1: -2}),
+        ("a 9 A AT .5", range(6), ". 9 A AT .5", {}),
+        ("1:9:A:AT 9 A AT .5", [0], DELETION, {}),
+        ("chr1_9_A_AT 9 A AT .5", [0], f"{INSERTION}; {DELETION}", {0: -1}),
+        ("a 9 A AT .8", [0], ". 9 AT A .2; . 9 A AT .1", {0: -1}),
+        ("a 9 A AT .5", [0], ". 9 AT A .5; . 9 A AT .5", {}),
+        (INSERTION, range(6), ". 9 A AT .5; . 9 AT A .5", {0: -1}),
+        ("a 9 T C .3", [], ". 9 TAG CAG .3", {0: 0}),
+        ("a 8 GTA GCA .3", [], ". 9 C T .7", {0: -1}),
+        ("a 9 AT ATT .3", [], ". 9 AT A .3; . 9 A AT .3", {0: 1}),
+        ("a 9 * A .3", [], "a 9 * A .3", {}),
+    ],
+    ids=[
+        "IDs outrank order", "an ID keeps its row", "the effect allele is REF",
+        "REF against the opposite", "IDs spell opposites", "IDs spell alike", "frequency decides",
+        "nothing decides", "a made-up ID is no ID", "padded after", "padded on both sides",
+        "padded indel", "spanning deletion",
+    ],
+)  # fmt: skip
+def test_a_variant_has_one_identity(match, ours, turned, theirs, expected):
+    found = match(ours + snps(turned), theirs + snps([]))
+    assert {number: row for number, row in found.items() if number <= ours.count(";")} == expected
