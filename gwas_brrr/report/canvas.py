@@ -1,7 +1,7 @@
 """The look that all figures share."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -35,10 +35,12 @@ _STYLE: Any = {
 
 
 @contextmanager
-def style() -> Iterator[None]:
+def style(fallback_fonts: Sequence[str] = ()) -> Iterator[None]:
     """Apply the style, both to build and to save a figure: tick labels are made when drawn."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        matplotlib.rcParams["font.family"] = [*matplotlib.rcParams["font.family"], *fallback_fonts]
+        # The page gives one warning for all of these.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 
 
