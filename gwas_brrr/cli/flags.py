@@ -93,7 +93,8 @@ def relatedness() -> list[Flag]:
     return [
         Flag("Relatives and ancestry", "--kinship", "Adjust for relatives: auto measures kinship "
              "from the genotypes, leaving out the tested chromosome; FILE is a dense or sparse "
-             "matrix from GCTA, PLINK, KING or GEMMA.", metavar="auto|FILE", type=click.Path()),
+             "matrix from GCTA, PLINK, KING, SAIGE or GEMMA.", metavar="auto|FILE",
+             type=click.Path()),
         Flag("Relatives and ancestry", "--ignore-shared-environment", "With --kinship: only warn "
              "if relatives are more alike than their genes explain. P-values are then those of a "
              "plain mixed model, and can be too small.", is_flag=True),

@@ -13,13 +13,20 @@ from gwas_brrr.checks import listing
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.sample_ids import match_samples
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.kinship.dense import KinshipFile, KinshipSource, is_auto, open_kinship
+from gwas_brrr.io.kinship.dense import (
+    KinshipFile,
+    KinshipSource,
+    is_auto,
+    open_kinship,
+    require_room,
+)
 from gwas_brrr.io.kinship.sparse import LEAST_KINSHIP, PairFile
 from gwas_brrr.relatedness.families import family_numbers, whiten_families
 from gwas_brrr.relatedness.litters import Litters, fit_litters
 from gwas_brrr.relatedness.loco import whiten_loco
 from gwas_brrr.relatedness.markers import RelatednessMarkers
 from gwas_brrr.relatedness.pedigree import Relatives
+from gwas_brrr.relatedness.row_order import warn_of_wrong_order
 from gwas_brrr.relatedness.whitening import KinshipSpectrum, Whitened, whiten
 from gwas_brrr.variants.dosages import DosageReader
 
@@ -123,22 +130,19 @@ class SharedKinship(Kinship):
 
 def load_kinship(source: KinshipSource, dosages: DosageReader, threads: int) -> Kinship:
     """Read a relationship matrix, or compute it from the genotypes if ``source`` is ``auto``."""
+    require_room(source, len(dosages.samples))
     genotypes = dosages.genotypes
     file = None if is_auto(source) else open_kinship(source, genotypes.samples, genotypes.source)
     if isinstance(file, PairFile):
         return FamilyKinship(file.source, relatives=Relatives(_sparse_matrix(file, dosages)))
-    if len(dosages.samples) > limits.KINSHIP_SAMPLES:
-        raise InputError(
-            f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
-            f"study has {len(dosages.samples):,}. Give --kinship a sparse one, from GCTA (.grm.sp) "
-            "or from plink2 --make-king-table (.kin0), and adjust for ancestry with --pcs."
-        )
     if file is None:
         return _from_genotypes(dosages, threads)
     rows = _rows_of_all(file, dosages)
     order = " It has no IDs, so its rows follow the genotypes'." if file.ids.lines is None else ""
     log.info("Kinship from %s, the same for every chromosome.%s", file.source, order)
     matrix = file.read(rows)
+    if file.ids.lines is None:
+        warn_of_wrong_order(matrix, dosages, file.source)
     return MatrixKinship(file.source, matrix, relatives=Relatives.of_dense(matrix))
 
 
@@ -222,6 +226,12 @@ def _rows_of_relatives(file: PairFile, dosages: DosageReader) -> Ints:
         log.info(
             "%s: %s pairs with a kinship below %g count as unrelated.",
             *(file.source, f"{file.n_distant:,}", LEAST_KINSHIP),
+        )
+    if file.lacks_kin and genotypes.samples["fid"].iloc[dosages.samples].duplicated().any():
+        log.warning(
+            "%s holds no pairs within a family, so those count as unrelated. KING writes them to a "
+            ".kin file: put it beside this one, under the same name.",
+            file.source,
         )
     if not file.ids.iids:
         log.warning("%s lists no relatives, so all samples count as unrelated.", file.source)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from gwas_brrr.arrays import blocks
 from gwas_brrr.cohort.matched import MatchedCohort
-from gwas_brrr.io.kinship.dense import is_auto, open_kinship
+from gwas_brrr.io.kinship.dense import is_auto, open_kinship, require_room
 from gwas_brrr.io.sumstats.files import SummaryFile
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.io.variant_table import VariantTable
@@ -56,6 +56,7 @@ def cohort_fingerprint(
 ) -> dict[str, str]:
     genotypes, kinship = matched.dosages.genotypes, request.options.kinship
     if kinship is not None and not is_auto(kinship):
+        require_room(kinship, matched.n_samples)
         file = open_kinship(kinship, genotypes.samples, genotypes.source)
         kinship = _digest(*map(_file_digest, file.paths), *file.ids.iids)
     data = {"traits": _traits_digest(matched), "covariates": _digest(matched.covariates)}

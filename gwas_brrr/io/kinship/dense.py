@@ -12,15 +12,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gwas_brrr import limits
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.kinship.sparse import PairFile, is_king_table, read_king_table, read_sparse_grm
+from gwas_brrr.io.kinship.paths import beside, find_matrix, uncompressed
+from gwas_brrr.io.kinship.sparse import (
+    PairFile,
+    is_king_table,
+    is_matrix_market,
+    read_king_table,
+    read_matrix_market,
+    read_sparse_grm,
+)
 from gwas_brrr.io.tables.cells import Row, cell_text, read_rows, unescape_formula
 from gwas_brrr.io.tables.frames import read_frame
 from gwas_brrr.io.tables.layout import Layout, headed_layout
 from gwas_brrr.io.tables.numbers import as_number, is_number_or_missing
 from gwas_brrr.io.tables.samples import SampleTable, TableFile
-from gwas_brrr.io.text import FilePath, require_file
+from gwas_brrr.io.text import FilePath
 
 KinshipSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
@@ -48,10 +57,16 @@ def matrix_rows(path: Path) -> Iterator[Row]:
 def find_names(path: Path) -> MatrixNames | None:
     """Find a matrix's sample names. They may be numbers, so a spare row or column tells."""
     rows = matrix_rows(path)
-    head = list(islice(rows, 2))
+    head = list(islice(rows, 5))
     if len(head) < 2 or (_is_entry(head[0][1][0]) and _is_entry(head[1][1][0])):
         return None
-    (_, first), (_, second) = head
+    (_, first), (_, second) = head[:2]
+    if len(head) == 5 and all(len(cells) == 3 for _, cells in head):
+        raise InputError(
+            f"{path} lists one pair on each line, as for GEMMA's -km 2. Give the square matrix; "
+            "or, for close relatives alone, a table with the header ID1 ID2 Kinship, in which "
+            "siblings have 0.25."
+        )
     starts = [(number, cells[:2]) for part in (head, rows) for number, cells in part]
     n_rows, width = len(starts), len(second)
     has_corner = len(first) == width == n_rows and as_number(first[0]) is None
@@ -189,6 +204,27 @@ def is_auto(given: KinshipSource) -> bool:
     return isinstance(given, str) and given == "auto"
 
 
+def require_room(given: KinshipSource, n_samples: int) -> None:
+    """Refuse a dense matrix for too many samples, before any of it is read or computed."""
+    if n_samples <= limits.KINSHIP_SAMPLES:
+        return
+    is_file = isinstance(given, str | PathLike) and not is_auto(given)
+    if not is_file or not _sparse_reader(find_matrix(str(given))):
+        raise InputError(
+            f"A dense --kinship matrix takes at most {limits.KINSHIP_SAMPLES:,} samples; this "
+            f"study has {n_samples:,}. Give --kinship a sparse one, from GCTA (.grm.sp), SAIGE "
+            "(.mtx) or plink2 --make-king-table (.kin0), and adjust for ancestry with --pcs."
+        )
+
+
+def _sparse_reader(file: Path) -> Callable[[], PairFile] | None:
+    if uncompressed(file).name.endswith(".grm.sp"):
+        return lambda: read_sparse_grm(file, _read_ids(beside(file, ".sp", ".id")))
+    if is_matrix_market(file):
+        return lambda: read_matrix_market(file, _read_ids(beside(file, "", ".sampleIDs.txt")))
+    return partial(read_king_table, file) if is_king_table(file) else None
+
+
 def open_kinship(
     given: KinshipSource, genotyped: pd.DataFrame, genotype_source: str
 ) -> KinshipFile | PairFile:
@@ -196,16 +232,13 @@ def open_kinship(
     in_genotype_order = SampleTable.of_samples(genotype_source, genotyped, {})
     if not isinstance(given, str | PathLike):
         return _in_memory(given, in_genotype_order)
-    suffixes = ("", ".grm.bin", ".bin", ".rel", ".grm.sp", ".kin0")
-    file = require_file(next(filter(Path.is_file, (Path(f"{given}{s}") for s in suffixes)), given))
-    stem = str(file).removesuffix(".gz").removesuffix(".zst").removesuffix(".bin")
-    if stem.endswith(".grm.sp"):
-        return read_sparse_grm(file, _read_ids(Path(f"{stem.removesuffix('.sp')}.id")))
-    if stem.endswith((".kin0", ".kin")) or is_king_table(file):
-        return read_king_table(file)
+    file = find_matrix(given)
+    if read_pairs := _sparse_reader(file):
+        return read_pairs()
     ids, names, is_binary = in_genotype_order, None, file.suffix == ".bin"
-    if stem.endswith((".grm", ".rel")) or Path(f"{stem}.id").exists():
-        ids = _read_ids(Path(f"{stem}.id"))
+    id_file = beside(file, ".bin", ".id")
+    if uncompressed(id_file).name.endswith((".grm.id", ".rel.id")) or id_file.exists():
+        ids = _read_ids(id_file)
     elif not is_binary and (names := find_names(file)):
         ids = SampleTable(str(file), names.fids, names.iids, {}, names.lines)
     rows = partial(_binary_rows, file, ids) if is_binary else partial(_text_rows, file, names)
