@@ -21,10 +21,18 @@ SLOW = {
     "assoc": ["--chr", "1-3", "--engine", "mcmc", "--chains", 2, "--permute-below", 0.3],
     "power": ["--gene", "GENE102", "--permutations", 24, "--chains", 2],
 }
+# The first run loads the kernels, which a full disk would have compiled again.
+_ON_A_FULL_DISK = """
+import resource, sys
+from gwas_brrr.cli.main import main
+main([*sys.argv[1:-1], sys.argv[-1] + "_first", "--no-report"], standalone_mode=False)
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+main()
+"""
 
 
-def start(*arguments, **options):
-    command = [sys.executable, "-m", "gwas_brrr", *map(str, arguments)]
+def start(*arguments, launch=("-m", "gwas_brrr"), **options):
+    command = [sys.executable, *launch, *map(str, arguments)]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
     )
@@ -76,15 +84,12 @@ def test_chains_never_run_on_the_thread_that_gets_ctrl_c():
 @pytest.mark.slow
 @posix
 def test_a_full_disk_leaves_earlier_results_whole(example, example_scan, tmp_path):
-    import resource
-
     for path in example_scan.parent.glob("scan.*.tsv"):
         shutil.copy(path, tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     merging = ["merge", f"{example_scan}.assoc.tsv"]
     for arguments in (["assoc", *example, "--seed", 2], merging):
-        limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))  # noqa: E731
-        process = start(*arguments, "--out", tmp_path / "scan", preexec_fn=limit)
+        process = start(*arguments, "--out", tmp_path / "scan", launch=("-c", _ON_A_FULL_DISK))
         printed = process.communicate()[0]
         assert (process.returncode, "Traceback" in printed) == (1, False)
         assert f"File too large: '{tmp_path / 'scan'}." in printed

@@ -99,6 +99,15 @@ def test_a_damaged_cache_is_made_again(package):
     assert call(package, "outer") == (expected[0], False)
 
 
+@pytest.mark.slow
+def test_a_full_temporary_folder_only_costs_a_compilation(package):
+    expected = call(package, "inner")[0]
+    with (package / "caller.py").open("a") as file:
+        file.write("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))")
+    # The edit leaves the other module's kernel in the cache.
+    assert call(package, "inner")[0] == expected
+
+
 def test_disabling_the_compiler_is_refused_with_the_cure(package):
     printed = launch(package, "outer", NUMBA_DISABLE_JIT="1").stderr
     assert "InputError: NUMBA_DISABLE_JIT is set" in printed
