@@ -1,6 +1,7 @@
 """Choose a table's columns by name, and read them as numbers."""
 
 import logging
+import re
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from gwas_brrr.io.tables.samples import Column, SampleTable
 from gwas_brrr.options.data import Names, split_names
 
 log = logging.getLogger(__name__)
+
+_ID_NAME = re.compile(r"[\W_](id|ID|Id)$|[a-z]I[Dd]$")  # user_id and labID, but not lipid
+_MIN_SERIAL = 10  # A judgement: fewer values could be in sequence by chance.
 
 
 def choose_columns(table: SampleTable, names: Names, flag: str) -> list[str]:
@@ -67,8 +71,18 @@ def choose_traits(table: SampleTable, names: Names) -> list[str]:
 def _label(name: str, column: Column) -> str | None:
     """Return the kind of a label column, told by its name and whole values; else None."""
     kind = column_kind(name)
-    is_label = kind in ("father", "mother", "plot", "sex", "individual")
-    return kind if is_label and not (column.values % 1 > 0).any() else None
+    if kind not in ("father", "mother", "plot", "sex", "individual"):
+        return "row" if _is_serial(name, column.values) else None
+    return None if (column.values % 1 > 0).any() else kind
+
+
+def _is_serial(name: str, values: Floats) -> bool:
+    """Whether a column counts the rows, or has an ID's name and a whole number for each."""
+    if len(values) < _MIN_SERIAL or values[0] % 1:
+        return False
+    if _ID_NAME.search(name):
+        return not (values % 1).any() and len(np.unique(values)) == len(values)
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _span(table: SampleTable, word: str) -> list[str]:

@@ -23,7 +23,7 @@ from gwas_brrr.io.tables.layout import (
     possible_layouts,
 )
 from gwas_brrr.io.tables.numbers import as_number, is_number_or_missing
-from gwas_brrr.io.tables.samples import TableFile
+from gwas_brrr.io.tables.samples import PLINK_LABELS, TableFile
 from gwas_brrr.io.tables.transposed import TransposedLayout, is_bed_header
 
 log = logging.getLogger(__name__)
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _CHANCE = 0.25  # A judgement: a column with under this share of another's matches is chance.
 _DISTINCT = 0.9  # A judgement: the share of IDs that must be distinct, allowing a few repeats.
 _MIN_SAMPLES_ACROSS = 5  # A judgement: fewer IDs in a header could be traits' names.
+_FAM_LABELS = 5  # FID, IID, the parents and sex
 _NON_ID_KINDS = ("family", "row", "father", "mother", "plot")
 
 
@@ -71,10 +72,45 @@ def choose_layout(
     across = _transposed_layout(headers, iids)
     if across and _is_transposed(file, candidates, across):
         return across
+    _require_whole_header(file, layout, iids)
     if layout.iid is not None:
         require_one_id_name(str(file.path), layout.names)
         return layout
     return _guessed_id_layout(file, layout, candidates, genotyped)
+
+
+def fewest_variables(file: TableFile, genotyped: pd.DataFrame) -> int:
+    """Count the columns that surely are variables, from the first rows; 0 if there is doubt."""
+    iids = set(genotyped["iid"].tolist())
+    if not file.top or _transposed_layout(possible_headers(file.top), iids):
+        return 0
+    layout = possible_layouts(file.top)[0]
+    if layout.iid is None:  # It may be transposed, or start as a .fam file does.
+        is_plain = any(iids.intersection(cells[:2]) for cells in file.top[layout.first_row :])
+        names = layout.names[_FAM_LABELS:] if is_plain else []
+    else:
+        names = [name for i, name in enumerate(layout.names) if i not in (layout.fid, layout.iid)]
+    if layout.types or not layout.has_header:
+        return 0 if layout.types else len(names)
+    return sum(name not in PLINK_LABELS and column_kind(name) is None for name in names)
+
+
+def _require_whole_header(file: TableFile, layout: Layout, iids: set[str]) -> None:
+    """Refuse a header that has lost a name, which would pass for one above R's row names."""
+    names = layout.names
+    if not layout.has_header or len(file.head[layout.n_titles]) >= len(names):
+        return
+    named = layout.iid or (1 if column_kind(names[1]) == "individual" else 0)
+    if named:
+        before, under = file.columns(layout, [named - 1, named])
+        if len(iids.intersection(before)) > len(iids.intersection(under)) and not _could_be_ids(
+            under
+        ):
+            raise InputError(
+                f"{file.path} has {len(names) - 1} names above {len(names)} columns, and they are "
+                "not R's, which leave out the first. Add the missing name, or part two that have "
+                "run together."
+            )
 
 
 def require_one_id_name(source: str, names: list[str]) -> None:

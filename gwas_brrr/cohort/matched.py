@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -68,7 +69,12 @@ def match_cohort(
     """Read and match the tables. ``takes_wide`` allows more traits if they outnumber samples."""
     codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
-    table = load_table(pheno, genotypes.samples, "pheno", codes, (), options.id_name, threads)
+    # How many samples match is not yet known, so this check allows for the fewest.
+    early = partial(_require_few_traits, 0, takes_wide)
+    check = None if split_names(options.pheno_name) else early
+    table = load_table(
+        pheno, genotypes.samples, "pheno", codes, (), options.id_name, threads, check
+    )
     covariate_table = None
     if options.covar is not None:
         categories = split_names(options.covar_categorical)
@@ -94,7 +100,7 @@ def match_cohort(
             f"{table.source}, give that file to --covar too, and name the traits with --pheno-name."
         )
     require_samples(int(wanted.sum()), 1, table.source)
-    _require_few_traits(len(names), int(wanted.sum()), takes_wide, table.source)
+    _require_few_traits(int(wanted.sum()), takes_wide, len(names), table.source)
 
     usable = _usable_traits(traits, trait_rows[wanted], names, options, table.source)
     if not usable.all():
@@ -128,13 +134,13 @@ def require_samples(n_samples: int, n_terms: int, source: str) -> None:
         )
 
 
-def _require_few_traits(n_traits: int, n_samples: int, takes_wide: bool, source: str) -> None:
+def _require_few_traits(n_samples: int, takes_wide: bool, n_traits: int, source: str) -> None:
     limit = limits.WIDE_TRAITS if takes_wide and n_traits > n_samples else limits.TRAITS
     if n_traits > limit:
         wide = f", or {limits.WIDE_TRAITS:,} where they outnumber the samples" if takes_wide else ""
         raise InputError(
-            f"{source} has {n_traits:,} traits; the limit is {limits.TRAITS:,}{wide}. Choose "
-            "some with --pheno-name, or split the table."
+            f"{source} has at least {n_traits:,} traits; the limit is {limits.TRAITS:,}{wide}. "
+            "Choose some with --pheno-name, or split the table."
         )
 
 

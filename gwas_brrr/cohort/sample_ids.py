@@ -1,6 +1,7 @@
 """Match a table's sample IDs to those of the genotypes."""
 
 import logging
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _Key: TypeAlias = str  # An ID's parts, joined by a character that no file may hold.
 _SEPARATOR = "\0"
+_EXPONENT = re.compile(r"\d(\.\d+)?e\+\d\d")  # how R and spreadsheets print a round number
 
 
 def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = False) -> Ints:
@@ -97,14 +99,21 @@ def _warn_of_near_misses(source: str, listed: set[_Key], genotyped: set[_Key]) -
 
     def loosely(keys: set[_Key]) -> set[tuple[str, ...]]:
         parts = (key.lower().split(_SEPARATOR) for key in keys)
-        return {tuple(part.lstrip("0").removesuffix(".0") for part in key) for key in parts}
+        return {tuple(map(_loose, key)) for key in parts}
 
     if count := len(loosely(listed) & loosely(genotyped)):
         log.warning(
-            "%s: %s ID(s) do not match, but would if letter case, leading zeros or a final .0 were "
-            "ignored. If they are the same samples, spell them as the genotypes do.",
+            "%s: %s ID(s) do not match, but would if letter case, leading zeros, a final .0 or a "
+            "spelling like 1e+05 were ignored. If they are the same samples, spell them as the "
+            "genotypes do.",
             *(source, f"{count:,}"),
         )
+
+
+def _loose(name: str) -> str:
+    if _EXPONENT.fullmatch(name):
+        return f"{float(name):.0f}"
+    return name.lstrip("0").removesuffix(".0")
 
 
 def are_families(fids: Sequence[str], iids: Sequence[str]) -> bool:

@@ -1,7 +1,7 @@
 """Load trait and covariate tables and sample lists, from files, DataFrames or arrays."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 
 from gwas_brrr.arrays import Bools
 from gwas_brrr.checks import listing, suggest
-from gwas_brrr.cohort.id_columns import choose_layout, require_one_id_name
+from gwas_brrr.cohort.id_columns import choose_layout, fewest_variables, require_one_id_name
 from gwas_brrr.cohort.sample_ids import match_samples
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
@@ -36,10 +36,12 @@ def load_table(
     categories: Collection[str] = (),
     id_name: Names = None,
     threads: int = 1,
+    check_count: Callable[[int, str], None] | None = None,
 ) -> SampleTable:
     """Read a file, a DataFrame or an array. ``role`` is the option's name, such as ``pheno``.
 
     The columns named in ``categories`` keep their spelling, so that 1.1 and 1.10 stay apart.
+    ``check_count`` gets a file's least number of variables and its name, before it is all read.
     """
     wanted = split_names(id_name)
     if isinstance(source, pd.DataFrame | pd.Series):
@@ -50,9 +52,11 @@ def load_table(
     if isinstance(source, np.ndarray):
         return _in_genotype_order(read_array(source, role, missing_codes, categories), genotyped)
     file = TableFile(Path(source))
+    if check_count:
+        check_count(fewest_variables(file, genotyped), str(file.path))
     layout = choose_layout(file, genotyped, wanted) if file.head else None
     if isinstance(layout, TransposedLayout):
-        return read_transposed(file, layout, role, missing_codes, categories)
+        return read_transposed(file, layout, role, missing_codes, categories, check_count)
     table = SampleTable(str(file.path), None, [], {})
     if layout:
         table = file.read(layout, role, missing_codes, categories, threads)

@@ -71,6 +71,13 @@ def damaged(path: Path, cause: object) -> InputError:
     return InputError(f"{path} is damaged or cut short ({cause}). Copy or download it again.")
 
 
+def too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds more than {limits.TEXT_BYTES / 2**30:g} GiB of text, which is the limit. "
+        "Keep only the rows and columns that you need."
+    )
+
+
 def is_out_of_files(error: Exception) -> bool:
     """Whether the system refused one more open file, which says nothing about the file."""
     return isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE)
@@ -105,10 +112,7 @@ def line_blocks(path: FilePath) -> Iterator[tuple[int, list[str]]]:
         while block := file.read(_BLOCK_CHARACTERS):
             size += len(block)
             if size > limits.TEXT_BYTES:
-                raise InputError(
-                    f"{path} holds more than {limits.TEXT_BYTES / 2**30:g} GiB of text, which is "
-                    "the limit. Keep only the rows and columns that you need."
-                )
+                raise too_large(path)
             if "\0" in block:
                 raise InputError(f"{path} holds binary data. Give a text file, or save it as one.")
             if not block.isascii():

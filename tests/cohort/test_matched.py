@@ -175,6 +175,58 @@ def test_too_many_traits(load, table, monkeypatch):
         load(table)
 
 
+@pytest.mark.parametrize("form", ["named", "no header", "transposed"])
+def test_too_many_traits_are_refused_before_the_rest_is_read(tmp_path, monkeypatch, form):
+    """The file ends in a broken row, whose error would otherwise come first."""
+    monkeypatch.setattr(limits, "TRAITS", 8)
+    genotypes, path = InMemory(np.ones((30, 1))), tmp_path / "t.tsv"
+    values = np.random.default_rng(1).normal(size=(30, 1001 if form == "transposed" else 20))
+    table = pd.DataFrame(values, genotypes.samples["iid"]).add_prefix("t")
+    table = table.T if form == "transposed" else table
+    path.write_text(table.to_csv(sep="\t", header=form != "no header") + "cut\t1\n")
+    with pytest.raises(InputError, match="traits; the limit is 8"):
+        match_cohort(genotypes, path, DataOptions())
+
+
+def test_the_limit_counts_only_chosen_traits(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TRAITS", 3)
+    genotypes, path = InMemory(np.ones((30, 1))), tmp_path / "t.tsv"
+    values = np.random.default_rng(1).normal(size=(30, 4))
+    table = pd.DataFrame(values, genotypes.samples["iid"], list("abcd"))
+    for form, names in (
+        (table, "a,b,c"),
+        (table.drop(columns="d").assign(PAT=0, MAT=0, sex=1), None),
+        (table.drop(columns="d").T.rename_axis("ID"), None),
+    ):
+        form.to_csv(path)
+        assert match_cohort(genotypes, path, DataOptions(pheno_name=names)).trait_names == tuple(
+            "abc"
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "warns"),
+    [
+        ("user_id", 7, True),
+        ("labID", 7, True),
+        ("X", 1, True),
+        ("lipid", 7, False),
+        ("a_id", 0.1, False),
+    ],
+)
+def test_a_serial_number_among_the_traits_draws_a_warning(load, table, caplog, name, step, warns):
+    load(table.assign(**{name: 1 + step * np.arange(N)}))
+    assert (f"{name} is used as a trait" in caplog.text) == warns
+
+
+def test_an_id_that_r_printed_with_an_exponent_draws_a_warning(caplog):
+    genotypes = InMemory(np.ones((10, 1)))
+    genotypes.samples["iid"] = iids = [str(99_995 + i) for i in range(10)]
+    table = pd.DataFrame({"IID": iids, "a": np.arange(10) / 3}).replace("100000", "1e+05")
+    assert match_cohort(genotypes, table, DataOptions()).n_samples == 9
+    assert "1 ID(s) do not match, but would" in caplog.text
+
+
 def test_ranges_of_columns_and_an_empty_list_to_remove(load, table, tmp_path):
     for content in ("", "#FID IID\n"):
         (tmp_path / "none").write_text(content)

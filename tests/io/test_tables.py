@@ -248,3 +248,9 @@ def test_a_stray_quote_swallows_no_row(tmp_path, row):
 def test_a_quoted_cell_may_be_as_long_as_a_line():
     ids = ",".join(["rs123456"] * 20_000)
     assert split_line(f'\ufeffG\t"{ids}"\r\n', "\t") == ["G", ids]
+
+
+@pytest.mark.parametrize("ids", ["IID", "animal", "FID IID"])
+def test_a_header_that_lost_a_name_is_not_taken_for_rs(tmp_path, ids):
+    with pytest.raises(InputError, match=r"names above . columns"):
+        read(tmp_path, text([*ids.split(), "ab"], with_fid=" " in ids))

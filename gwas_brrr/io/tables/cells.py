@@ -13,7 +13,14 @@ from typing import IO, Any, TypeAlias
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.numbers import is_number_or_missing
-from gwas_brrr.io.text import INVISIBLE, ZIP_MAGIC, first_bytes, is_out_of_files, numbered_lines
+from gwas_brrr.io.text import (
+    INVISIBLE,
+    ZIP_MAGIC,
+    first_bytes,
+    is_out_of_files,
+    numbered_lines,
+    too_large,
+)
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +64,8 @@ def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
     """Return a text file's lines, and the delimiter that they seem to use."""
     lines = numbered_lines(path)
     head = list(islice(lines, _SNIFFED_LINES))
+    if path.stat().st_size > limits.TEXT_BYTES:
+        raise too_large(path)
     if head and re.fullmatch(r"sep=.", head[0][1]):  # Excel's hint.
         del head[0]
     return chain(head, lines), _find_delimiter([line for _, line in head]) if head else SPACES

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -40,6 +40,7 @@ log = logging.getLogger(__name__)
 TableSource: TypeAlias = FilePath | pd.DataFrame | NDArray[Any]
 
 _HEAD_ROWS = 1000  # a judgement: enough to find the header and the ID columns
+_TOP_ROWS = 20  # a judgement: enough to tell a table's width
 _BLOCK_CELLS = 200_000  # a judgement: fewer calls to pyarrow against less text in memory
 _BLOCKS_AT_ONCE = 12  # a judgement: work for the threads against memory
 PLINK_LABELS = ("SID", "PAT", "MAT")
@@ -92,8 +93,16 @@ class TableFile:
         self.path = path
         self._text = None if is_workbook(path) else delimited_lines(path)
         self._rest = split_lines(path, *self._text) if self._text else read_rows(path)
-        self._numbered = list(islice(self._rest, _HEAD_ROWS))
-        self.head = [cells for _, cells in self._numbered]
+        self._top = list(islice(self._rest, _TOP_ROWS))
+        self.top = [cells for _, cells in self._top]  # for a look that costs little
+
+    @cached_property
+    def _numbered(self) -> list[Row]:
+        return [*self._top, *islice(self._rest, _HEAD_ROWS - _TOP_ROWS)]
+
+    @cached_property
+    def head(self) -> list[list[str]]:
+        return [cells for _, cells in self._numbered]
 
     def columns(
         self, layout: Layout, columns: list[int], to_the_end: bool = False

@@ -1,7 +1,7 @@
 """Read tables with a column per sample, such as expression BED files and metabolomics exports."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from gwas_brrr.errors import InputError
@@ -13,6 +13,7 @@ from gwas_brrr.io.tables.samples import Column, SampleTable, TableFile
 log = logging.getLogger(__name__)
 
 _BED_NAME_COLUMN = 3  # after chrom, start and end
+_CHECKED_EVERY = 1000  # rows; a judgement
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
@@ -32,6 +33,7 @@ def read_transposed(
     role: str,
     missing_codes: Sequence[str],
     categories: Collection[str],
+    check_count: Callable[[int, str], None] | None = None,
 ) -> SampleTable:
     header, samples = layout.header, layout.samples
     name_column = _name_column(file, layout)
@@ -47,6 +49,8 @@ def read_transposed(
                 "Give each row a name of its own."
             )
         lines[name], parsers[name] = number, ColumnParser(missing_codes, name in categories)
+        if check_count and len(lines) % _CHECKED_EVERY == 0:
+            check_count(len(lines), str(file.path))
         parsers[name].add([cells[column] for column in samples])
     check_decimal_marks(
         file.path, {lines[name]: parser for name, parser in parsers.items()}, lambda line, _: line
