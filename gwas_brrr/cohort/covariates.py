@@ -10,6 +10,7 @@ from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.cell_codes import as_days, holds_dates, holds_packed_dates, warn_of_sentinels
 from gwas_brrr.cohort.columns import choose_columns, numeric_column, stray_text
+from gwas_brrr.cohort.levels import level_names
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.cells import cell_text
 from gwas_brrr.io.tables.layout import column_kind
@@ -55,7 +56,7 @@ class CovariateTable:
             known = ~np.isnan(values)
             if name in categories:
                 labels = np.array([cell_text(value) for value in values.tolist()], dtype=object)
-                labels[list(texts)], known[list(texts)] = list(texts.values()), True
+                labels[list(texts)], known[list(texts)] = level_names(table, name), True
                 self._labels[name] = labels
             elif texts:
                 cure = f"If the column is a category, add --covar-categorical {name}."

@@ -240,6 +240,25 @@ def test_category_codes_keep_their_spelling_and_none_is_named(load, table, caplo
     assert "batch is missing in 6 samples. A level spelt None" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("odd", "n_levels", "warns"),
+    [
+        ("Malmo\u0308 C", 2, False),
+        ("Malm\u00f6\u00a0C", 2, False),
+        ("MALM\u00d6 C", 3, True),
+        ("Malm\u00f6 C.", 3, True),
+        ("Malm\u00f6 \uff23", 3, True),
+        ("Malm\u00f6 C+", 3, False),
+    ],
+)
+def test_spellings_of_one_level(load, table, caplog, odd, n_levels, warns):
+    covar = pd.DataFrame({"IID": IIDS, "site": ["Malm\u00f6 C", "Oslo"] * (N // 2)})
+    covar.loc[4, "site"] = odd
+    levels = load(table, covar).coding[0].levels
+    assert (len(levels), "Malm\u00f6 C" in levels) == (n_levels, True)
+    assert ("column 'site': this level differs" in caplog.text) == warns
+
+
 def test_more_traits_are_taken_where_they_outnumber_the_samples(monkeypatch):
     monkeypatch.setattr(limits, "TRAITS", 4)
     monkeypatch.setattr(limits, "WIDE_TRAITS", 12)
