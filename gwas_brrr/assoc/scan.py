@@ -140,8 +140,10 @@ def _signals(
         one.chromosome: one.signals
         for result in finished
         for one in result.signals
-        if one.threshold <= level <= one.holds_up_to
+        if one.threshold <= level <= one.holds_up_to and not one.is_outdated
     }
+    if any(one.is_outdated for result in finished for one in result.signals):
+        log.info("Release 0.2.0 began this run, so its signals and their effects are found again.")
     tasks = [t for t in signal_tasks(regions, table, level) if t.regions[0].chromosome not in found]
     if tasks:
         results = execution.run(worker, tasks, [len(task.regions) for task in tasks])

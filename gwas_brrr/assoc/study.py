@@ -23,7 +23,7 @@ from gwas_brrr.options.scan import Request, ScanOptions
 from gwas_brrr.results.record import ScanSettings
 from gwas_brrr.running.fingerprint import SCAN_OPTIONS, cohort_fingerprint, summary_fingerprint
 from gwas_brrr.signals.genes import find_gene_signals
-from gwas_brrr.signals.linked import LinkedRegions
+from gwas_brrr.signals.samples import SampleRegions
 from gwas_brrr.signals.search import SignalSearch, find_signals
 from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.cohort import CohortSources
@@ -76,7 +76,7 @@ def cohort_study(
     fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
     sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
     search: SignalSearch = (
-        find_gene_signals if rules.is_rare else partial(find_signals, LinkedRegions)
+        find_gene_signals if rules.is_rare else partial(find_signals, SampleRegions)
     )
     settings = _settings(options, rules)
     return Study(sources, regions, search, fingerprint, settings, matched.sample_ids)

@@ -25,7 +25,6 @@ from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.permutations import Permutations, sequential_p
-from gwas_brrr.stats.snp_tests import pair_r2
 from gwas_brrr.stats.suite import RegionTests, Suite, join_masks
 from gwas_brrr.variants.regions import Region
 
@@ -146,9 +145,9 @@ class ScanWorker:
             if len(parts) > 1:
                 best = min(parts, key=lambda m: suite.test("omnibus", m.statistics, m.guard).p)
             if fit := best.effects(suite.null):
-                r2 = pair_r2(best.statistics, fitted.source.traits).max(axis=0)
+                r2, counts = fitted.source.best_snp_r2(best)
                 snps = best.snps(self.sources.table)
-                effects.append(RegionEffects.of(place, snps, fit, suite.null.loadings, r2))
+                effects.append(RegionEffects.of(place, snps, fit, suite.null.loadings, r2, counts))
         return effects
 
     def untested_row(self, number: int, region: Region, status: str) -> ScanRow:

@@ -15,6 +15,7 @@ from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.transforms import log_trait_shapes, rank_normalise
 from gwas_brrr.errors import InputError
 from gwas_brrr.parallel import map_threads, stream
+from gwas_brrr.stats.effects import MeasuredTraits
 from gwas_brrr.variants.dosages import DosageReader
 
 log = logging.getLogger(__name__)
@@ -28,12 +29,13 @@ class AdjustedCohort:
     space: CovariateSpace
     traits: Floats  # (N, K): complete, free of the covariates, and of unit variance
     trait_names: tuple[str, ...]
+    measured: MeasuredTraits  # for effects, which no filled cell or reweighting may touch
 
     def shuffled(self, seed: int) -> "AdjustedCohort":
         """Permute whole rows of traits among the samples, so that no association is left."""
         order = np.random.default_rng(stream(seed, "shuffle")).permutation(len(self.traits))
-        residuals = self.space.residuals(self.traits[order])
-        return replace(self, traits=unit_variance(residuals, self.space.dof))
+        traits = unit_variance(self.space.residuals(self.traits[order]), self.space.dof)
+        return replace(self, traits=traits, measured=self.measured.permuted(traits, order))
 
 
 def adjust_cohort(
@@ -57,7 +59,8 @@ def adjust_cohort(
     to_residuals(traits, missing, space, _draws(missing, names, space, seed))
     traits /= _deviations(traits, space.dof)
     log_trait_shapes(names, list(compress(matched.traits.T, kept)), traits, transform)
-    return AdjustedCohort(matched.dosages, space, traits, names)
+    measured = MeasuredTraits.of(traits, space.basis, missing)
+    return AdjustedCohort(matched.dosages, space, traits, names, measured)
 
 
 class _Transformed(NamedTuple):

@@ -11,6 +11,7 @@ from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse, column_blocks, colu
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import MixedModel, variances
 from gwas_brrr.relatedness.whitening import Rotation, Whitened, scaled_eigenvalues
 
@@ -90,7 +91,8 @@ def whiten_families(cohort: AdjustedCohort, relationship: Sparse, source: str) -
         traits[:, part] = space.reduce(at_samples.T).T
     traits /= np.sqrt(column_squares(traits) / space.dof)
     rotation = FamilyRotation(root.astype(np.float32), space)
-    return Whitened(rotation, traits, directions.of_traits, n_negative)
+    operator = Relationship(vectors.T.astype(np.float32), relatedness, directions.of_traits)
+    return Whitened(rotation, traits, directions.of_traits, n_negative, operator)
 
 
 def _rounded(relatedness: Floats) -> Floats:

@@ -14,6 +14,7 @@ from gwas_brrr.arrays import Floats, Floats32
 from gwas_brrr.cohort.adjusted import unit_variance
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.model.compress import decompose
+from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import HIGHEST, variances
 from gwas_brrr.relatedness.whitening import EigenRotation, KinshipSpectrum, Whitened
 
@@ -53,6 +54,7 @@ def whiten_loco(markers: Floats32, whole: KinshipSpectrum, space: CovariateSpace
         )
 
     white = inverse_root_times(covariance, directions.rows / np.sqrt(variance[:, :-1]))
+    left_out, relatedness = z / np.float32(np.sqrt(size)), whole.relatedness * (whole.size / size)
     z *= scales[:, -1]
     spectrum = decompose((z @ z.T).astype(float), len(z), 1e-6)
     values = np.minimum(spectrum.eigenvalues, 1 - _MIN_EIGENVALUE)
@@ -63,6 +65,7 @@ def whiten_loco(markers: Floats32, whole: KinshipSpectrum, space: CovariateSpace
         unit_variance(white @ directions.to_traits, len(white)),
         directions.of_traits,
         whole.n_negative,
+        Relationship(whole.vectors, relatedness, directions.of_traits, space, left_out),
     )
 
 

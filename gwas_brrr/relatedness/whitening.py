@@ -12,6 +12,7 @@ from gwas_brrr.arrays import Floats, Floats32, Sparse
 from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.errors import InputError
+from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import MixedModel, TraitDirections, variances
 
 _MAX_NEGATIVE = 0.05  # A judgement: a GRM's negative eigenvalues sum to less of its trace.
@@ -43,6 +44,7 @@ class Whitened:
     traits: Floats  # (n, K), of unit variance
     heritabilities: Floats  # (K,)
     n_negative: int  # eigenvalues of the matrix that were raised to zero
+    relationship: Relationship  # for each trait's own model
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,7 @@ def whiten(cohort: AdjustedCohort, relationship: Floats32, source: str) -> White
         unit_variance(white @ directions.to_traits, len(white)),
         directions.of_traits,
         n_negative,
+        Relationship(vectors, relatedness, directions.of_traits, cohort.space),
     )
 
 

@@ -57,7 +57,8 @@ def gene(signal: Signal, traits: list[str]) -> Figure:
     pooled.set(xlim=span, ylim=(-0.2, 1.2), xlabel=f"Position on chromosome {chrom} (kb)")
     pooled.set_yticks([0.5], ["pooled"], size=8)
     pooled.xaxis.set_major_locator(MaxNLocator(5))
-    draw_effects(figure, details.betas, details.errors, traits, "Burden: SD per minor allele")
+    effects = details.joint or details.marginal
+    draw_effects(figure, effects, signal.counts, traits, "Burden: SD per minor allele")
     return figure
 
 

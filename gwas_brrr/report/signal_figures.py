@@ -6,12 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import short
-from gwas_brrr.results.signals import Signal
+from gwas_brrr.results.signals import Signal, TraitEffects
 from gwas_brrr.results.table import places
 
 MAX_SIGNALS, MAX_TRAITS = 40, 60  # in the heatmap
@@ -21,10 +20,10 @@ _LD_COLOURS = ListedColormap([canvas.GREY, canvas.SKY, canvas.GREEN, canvas.ORAN
 
 
 def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
-    """Draw the lead SNPs' z-scores, with traits that they move alike next to each other."""
-    z = np.array([signal.z_scores for signal in signals[:MAX_SIGNALS]])
+    """Draw the lead SNPs' joint z-scores, with traits that they move alike side by side."""
+    z = np.array([signal.effects.z_scores for signal in signals[:MAX_SIGNALS]])
     # Each signal counts alike, so that the strongest does not choose and order the traits alone.
-    profiles = z / np.abs(z).max(axis=1, keepdims=True)
+    profiles = z / np.maximum(np.abs(z).max(axis=1, keepdims=True), 1e-9)
     shown = np.sort(np.argsort(-np.abs(profiles).max(axis=0), kind="stable")[:MAX_TRAITS])
     if len(shown) > 2:
         shown = shown[leaves_list(linkage(profiles[:, shown].T, "average", optimal_ordering=True))]
@@ -77,7 +76,7 @@ def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
     genes.set(xlim=span, xlabel=f"Position on chromosome {short(lead.chrom, 12)} (Mb)")
     _draw_regions(genes, regions, lead.region, span)
     unit = f"SD per copy of {short(signal.effect_allele, 8)}"
-    draw_effects(figure, signal.betas, signal.errors, traits, unit)
+    draw_effects(figure, signal.effects, signal.counts, traits, unit)
     return figure
 
 
@@ -109,16 +108,21 @@ def _draw_regions(axes: Axes, regions: pd.DataFrame, lead: str, span: tuple[floa
 
 
 def draw_effects(
-    figure: Figure, betas: ArrayLike, errors: ArrayLike, traits: list[str], unit: str
+    figure: Figure, effects: TraitEffects, counts: list[int] | None, traits: list[str], unit: str
 ) -> None:
-    """Draw a forest plot of the strongest effects, on the figure's right."""
-    axes = figure.add_axes((0.76, 0.13, 0.22, 0.78))
-    shown = np.argsort(-np.abs(np.divide(betas, errors)), kind="stable")[:_N_EFFECTS]
-    betas, errors = np.array(betas)[shown], np.array(errors)[shown]
+    """Draw a forest plot of the strongest effects, with each trait's samples, on the right."""
+    axes = figure.add_axes((0.76, 0.13, 0.17, 0.78))
+    shown = np.argsort(-np.abs(effects.z_scores), kind="stable")[:_N_EFFECTS]
+    betas, errors = np.array(effects.betas)[shown], np.array(effects.errors)[shown]
     rows = -np.arange(len(shown))
     axes.axvline(0, color=canvas.GREY, lw=0.8)
     axes.errorbar(betas, rows, xerr=1.96 * errors, fmt="o", color=canvas.BLUE, ms=3.5, lw=1.2)
     axes.set_yticks(rows, [short(traits[trait], 26) for trait in shown], size=8)
     axes.set(ylim=(rows[-1] - 0.7, 0.7), xlabel=unit)
-    axes.set_title("Effects, with 95% intervals")
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.set_title(f"{'Joint effects' if counts else 'Effects'}, 95% intervals", loc="right")
+    axes.xaxis.set_major_locator(MaxNLocator(3))
+    if counts:
+        beside = {"size": 8, "ha": "right", "va": "center", "transform": axes.get_yaxis_transform()}
+        for row, trait in zip(rows, shown, strict=True):
+            axes.text(1.38, row, f"{counts[trait]:,}", color=canvas.INK, **beside)
+        axes.text(1.38, 1.02, "n", size=9, ha="right", va="bottom", transform=axes.transAxes)

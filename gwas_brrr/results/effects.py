@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import top_regions
 from gwas_brrr.sources.source import Snp
@@ -30,6 +30,7 @@ class RegionEffects:
     factor_shares: list[float]
     variance_explained: list[float]  # of each trait, by the posterior mean effects
     best_snp_r2: list[float]  # of each trait, by least squares on its best SNP
+    counts: list[int] | None = None  # each trait's samples; None if filled cells counted too
 
     @classmethod
     def of(
@@ -39,6 +40,7 @@ class RegionEffects:
         effects: PosteriorEffects,
         loadings: Floats,
         best_snp_r2: Floats,
+        counts: Ints | None,
     ) -> "RegionEffects":
         names, positions, effect_alleles, other_alleles = map(list, zip(*snps, strict=True))
         return cls(
@@ -50,6 +52,7 @@ class RegionEffects:
             effects.factor_shares.tolist(),
             effects.variance_explained.tolist(),
             best_snp_r2.tolist(),
+            None if counts is None else counts.tolist(),
         )
 
     @property
@@ -83,4 +86,5 @@ def trait_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.D
         values = traits, one.variance_explained, one.best_snp_r2, one.loadings[factor]
         rows += [(one.region, one.chrom, *row, factor + 1) for row in zip(*values, strict=True)]
     columns = ["region", "chrom", "trait", "variance_explained", "best_snp_r2", "loading", "factor"]
-    return pd.DataFrame(rows, columns=columns)
+    counts = [n for one in effects for n in one.counts or [None] * len(traits)]
+    return pd.DataFrame(rows, columns=columns).assign(n=pd.array(counts, dtype="Int64"))

@@ -1,10 +1,13 @@
 """Independent signals and significant genes, and their tables."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.results.rows import Place
@@ -14,12 +17,29 @@ LOCI_COLUMNS = (
     "signal", "chrom", "start", "end", "lead_region", "lead_snp", "lead_pos", "p_omnibus",
     "p_conditional", "n_regions", "credible_snps", "top_traits",
 )  # fmt: skip
-EFFECT_COLUMNS = (
-    "signal", "snp", "effect_allele", "other_allele", "frequency", "trait", "beta", "se", "p",
-)  # fmt: skip
-BURDEN_COLUMNS = ("signal", "region", "mask", "max_maf", "n_carriers", "trait", "beta", "se", "p")
+_BY_TRAIT = ("trait", "beta", "se", "p", "n", "beta_joint", "se_joint", "p_joint")
+EFFECT_COLUMNS = ("signal", "snp", "effect_allele", "other_allele", "frequency", *_BY_TRAIT)
+BURDEN_COLUMNS = ("signal", "region", "mask", "max_maf", "n_carriers", *_BY_TRAIT)
 N_PLOTTED = 8  # a judgement: signals shown against the report's size
 _N_TOP_TRAITS = 5  # a judgement: what fits a cell
+
+
+class TraitEffects(NamedTuple):
+    """The effects on each trait, as plain values for JSON; NaN where there is none."""
+
+    betas: list[float]
+    errors: list[float]
+    p_values: list[float]
+
+    @classmethod
+    def of(cls, *columns: ArrayLike) -> "TraitEffects":
+        """Convert arrays, or lists from JSON, which has null for NaN."""
+        return cls._make(np.array(column, dtype=float).tolist() for column in columns)
+
+    @property
+    def z_scores(self) -> Floats:
+        """The z-scores; 0 for a trait without an effect, as where its file lacks the SNP."""
+        return np.asarray(np.nan_to_num(np.divide(self.betas, self.errors)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +63,15 @@ class GeneDetails:
     strongest: str | None  # the best of the variants that are tested on their own
     p_without: float | None  # the gene's p_omnibus given that variant
     threshold: float
+    joint: TraitEffects | None = None  # the burden's, given the other signals
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "GeneDetails":
+        return cls(**stored | _typed(stored, "betas", "errors", "trait_p_values"))
+
+    @property
+    def marginal(self) -> TraitEffects:
+        return TraitEffects(self.betas, self.errors, self.trait_p_values)
 
     @property
     def is_one_variant(self) -> bool:
@@ -80,6 +109,9 @@ class Signal:
     plot: LocalPlot | None
     gene: GeneDetails | None = None  # in a scan of rare variants
     ld_mismatch: bool | None = None  # whether the z-scores contradict the LD; None for genotypes
+    # Release 0.2.0 stored neither of these, and its effects counted filled cells.
+    counts: list[int] | None = None  # each trait's samples
+    joint: TraitEffects | None = None  # the lead's effects given the other signals
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"gene": self.gene and vars(self.gene)}
@@ -90,12 +122,14 @@ class Signal:
             "lead_region": Place(*stored["lead_region"]),
             "members": [Place(*place) for place in stored["members"]],
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
-            "gene": stored.get("gene") and GeneDetails(**stored["gene"]),
+            "gene": stored.get("gene") and GeneDetails.from_json(stored["gene"]),
         }
-        # JSON has null for the frequency or the effects that summary statistics lack.
-        for name in ("frequency", "log_bayes_factor", "betas", "errors", "p_values"):
-            typed[name] = np.array(stored[name], dtype=float).tolist()
-        return cls(**(stored | typed))
+        numbers = _typed(stored, "frequency", "log_bayes_factor", "betas", "errors", "p_values")
+        return cls(**(stored | typed | numbers))
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.joint is None
 
     @property
     def regions(self) -> set[Place]:
@@ -103,15 +137,25 @@ class Signal:
         return {self.lead_region, *self.members}
 
     @property
-    def z_scores(self) -> Floats:
-        """The lead's z-scores; 0 for a trait whose summary statistics lack the SNP."""
-        return np.asarray(np.nan_to_num(np.divide(self.betas, self.errors)))
+    def marginal(self) -> TraitEffects:
+        return TraitEffects(self.betas, self.errors, self.p_values)
+
+    @property
+    def effects(self) -> TraitEffects:
+        """The effects that say which traits it moves: the joint ones, unless none were stored."""
+        return self.joint or self.marginal
 
     def top_traits(self, traits: list[str]) -> list[str]:
         """Name the strongest trait, and the next few that pass Bonferroni's threshold."""
-        first, *rest = np.argsort(-np.abs(self.z_scores), kind="stable")[:_N_TOP_TRAITS]
-        passing = [k for k in rest if self.p_values[k] < 0.05 / len(traits)]
+        first, *rest = np.argsort(-np.abs(self.effects.z_scores), kind="stable")[:_N_TOP_TRAITS]
+        passing = [k for k in rest if self.effects.p_values[k] < 0.05 / len(traits)]
         return [traits[k] for k in (first, *passing)]
+
+
+def _typed(stored: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Read these numbers and the joint effects from JSON, which has null for NaN."""
+    joint = stored.get("joint") and TraitEffects.of(*stored["joint"])
+    return {name: np.array(stored[name], dtype=float).tolist() for name in names} | {"joint": joint}
 
 
 @dataclass(frozen=True)
@@ -120,6 +164,10 @@ class ChromosomeSignals:
     threshold: float
     holds_up_to: float  # Any threshold from the one used to this one gives the same signals.
     signals: list[Signal]
+
+    @property
+    def is_outdated(self) -> bool:
+        return any(signal.is_outdated for signal in self.signals)
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"signals": [signal.to_json() for signal in self.signals]}
@@ -174,15 +222,22 @@ def burden_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFra
         (number, one.lead_region.region, gene.mask, gene.max_maf, gene.n_carriers, *effect)
         for number, one in enumerate(signals, 1)
         if (gene := one.gene)
-        for effect in zip(traits, gene.betas, gene.errors, gene.trait_p_values, strict=True)
+        for effect in _by_trait(traits, gene.marginal, one.counts, gene.joint)
     ]
-    return pd.DataFrame(rows, columns=list(BURDEN_COLUMNS))
+    return pd.DataFrame(rows, columns=list(BURDEN_COLUMNS)).astype({"n": "Int64"})
 
 
 def lead_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
     rows = [
         (number, one.lead_snp, one.effect_allele, one.other_allele, one.frequency, *effect)
         for number, one in enumerate(signals, 1)
-        for effect in zip(traits, one.betas, one.errors, one.p_values, strict=True)
+        for effect in _by_trait(traits, one.marginal, one.counts, one.joint)
     ]
-    return pd.DataFrame(rows, columns=list(EFFECT_COLUMNS))
+    return pd.DataFrame(rows, columns=list(EFFECT_COLUMNS)).astype({"n": "Int64"})
+
+
+def _by_trait(
+    traits: list[str], marginal: TraitEffects, counts: list[int] | None, joint: TraitEffects | None
+) -> Iterator[tuple[Any, ...]]:
+    unknown = [math.nan] * len(traits)
+    return zip(traits, *marginal, counts or unknown, *(joint or [unknown] * 3), strict=True)

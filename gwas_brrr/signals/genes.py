@@ -6,21 +6,23 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gwas_brrr.arrays import Floats, Sparse
+from gwas_brrr.arrays import Bools, Floats, Sparse
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.signals import ChromosomeSignals, GeneDetails, Signal
+from gwas_brrr.results.signals import ChromosomeSignals, GeneDetails, Signal, TraitEffects
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
-from gwas_brrr.stats.fine_mapping import SnpEffects, credible_set, log_bayes_factors
+from gwas_brrr.stats.effects import LeadEffects, SnpEffects
+from gwas_brrr.stats.fine_mapping import credible_set, log_bayes_factors
+from gwas_brrr.stats.guard.columns import guarded
 from gwas_brrr.stats.rare_tests import BurdenTest
 from gwas_brrr.stats.suite import Suite, join_masks
-from gwas_brrr.variants.masks import places_in
+from gwas_brrr.variants.masks import MIN_CARRIERS, places_in
 from gwas_brrr.variants.regions import Region
 
-_MIN_INFLUENCE = (
-    1.0  # Condition above this induced chi-square: a judgement, the mean of a null one.
-)
+# Condition above this induced chi-square: a judgement, the mean of a null one.
+_MIN_INFLUENCE = 1.0
+_MAX_JOINT = 20  # other genes' leads, and as many of their variants: a judgement, of time
 
 
 class _Tested(NamedTuple):
@@ -46,6 +48,16 @@ class _Choice:
     strengths: Floats  # of each column and then of the burden: twice the log Bayes factor
     members: list[Place] = field(default_factory=list)
 
+    @property
+    def lead(self) -> int:
+        """The number of its lead column; one past the last is the burden."""
+        mask, lead = self.tested.mask, self.tested.lead
+        return len(mask.columns) if mask.is_private(lead) else lead
+
+    def alleles(self, column: int) -> Sparse:
+        """Return a column or the burden, (1, N), in copies of a minor allele of average weight."""
+        return _with_sum(self.columns)[[column]] / self.tested.mask.weight(column)
+
 
 def find_gene_signals(
     task: SignalTask, source: CarrierSource, suite: Suite, table: VariantTable
@@ -64,7 +76,18 @@ def find_gene_signals(
             owner.members.append(Place.of(region))
         else:
             choices.append(search.choice(tested, p_omnibus))
-    signals = [search.signal(one, choices, level, table) for one in choices]
+    while True:  # A later gene may explain an earlier one.
+        retests = [search.given_others(one, choices) for one in choices]
+        weakest = max(range(len(choices)), key=lambda number: retests[number][0])
+        p, owner = retests[weakest]
+        if owner is None or p < level:
+            break
+        misses.append(p)
+        owner.members += choices.pop(weakest).members
+    signals = [
+        search.signal(one, p, [other for other in choices if other is not one], level, table)
+        for one, (p, _) in zip(choices, retests, strict=True)
+    ]
     holds_up_to = min([*misses, max(level, SUGGESTIVE)])
     return ChromosomeSignals(task.regions[0].chromosome, level, holds_up_to, signals)
 
@@ -102,18 +125,29 @@ class _GeneSearch:
         strengths = 2 * self._log_factors(mask)
         return _Choice(tested, p_omnibus, columns, strengths, [Place.of(tested.region)])
 
-    def signal(
-        self, choice: _Choice, choices: list[_Choice], level: float, table: VariantTable
-    ) -> Signal:
-        tested, mask = choice.tested, choice.tested.mask
+    def given_others(self, choice: _Choice, choices: list[_Choice]) -> tuple[float, _Choice | None]:
+        """Return a signal's p-value given the others, and the most influential of them, if any."""
+        tested = choice.tested
         whole = self.test(tested.region, []) if tested.given else tested
-        p_conditional = self.given(whole, [one for one in choices if one is not choice])[0].p
-        lead = len(mask.columns) if mask.is_private(tested.lead) else tested.lead
+        again, owner = self.given(whole, [one for one in choices if one is not choice])
+        return again.p if owner else choice.p_omnibus, owner
+
+    def signal(
+        self,
+        choice: _Choice,
+        p_conditional: float,
+        others: list[_Choice],
+        level: float,
+        table: VariantTable,
+    ) -> Signal:
+        tested, mask, lead = choice.tested, choice.tested.mask, choice.lead
         snp, members = mask.snp(lead, table), mask.members(lead)
-        effects = self._effects(mask, lead)
+        effects = burden = self._effects(choice, lead, others)
+        if lead < len(mask.columns):
+            burden = self._effects(choice, len(mask.columns), others)
         factors = choice.strengths[:-1] / 2
         credible = [mask.name(n, table) for n in credible_set(factors).tolist()]
-        details = self._details(tested, level, table)
+        details = self._details(tested, burden, level, table)
         is_one = len(members) == 1 and details.is_one_variant
         return Signal(
             lead_region=Place.of(tested.region),
@@ -124,21 +158,25 @@ class _GeneSearch:
             other_allele=snp.other_allele,
             frequency=float(mask.block.frequencies[members].sum()),
             p_omnibus=choice.p_omnibus,
-            p_conditional=p_conditional if len(choices) > 1 else choice.p_omnibus,
+            p_conditional=p_conditional,
             log_bayes_factor=float(choice.strengths.max() / 2),
             n_snps=1 if is_one else len(mask.variants),
             credible_snps=credible if is_one else [],
-            betas=effects.betas.tolist(),
-            errors=effects.errors.tolist(),
-            p_values=effects.p_values.tolist(),
+            betas=effects.marginal.betas.tolist(),
+            errors=effects.marginal.errors.tolist(),
+            p_values=effects.marginal.p_values.tolist(),
+            counts=effects.marginal.counts.tolist(),
+            joint=TraitEffects.of(*effects.joint[:3]),
             plot=None,
             gene=details,
         )
 
-    def _details(self, tested: _Tested, level: float, table: VariantTable) -> GeneDetails:
+    def _details(
+        self, tested: _Tested, burden: LeadEffects, level: float, table: VariantTable
+    ) -> GeneDetails:
         mask, region = tested.mask, tested.region
         block, n_columns = mask.block, len(mask.columns)
-        members, burden = mask.members(n_columns), self._effects(mask, n_columns)
+        members = mask.members(n_columns)
         p_values = [
             None if mask.is_private(n) else self._burden.of_sum(unit, mask.statistics, mask.guard).p
             for n, unit in enumerate(np.eye(n_columns))
@@ -162,23 +200,27 @@ class _GeneSearch:
             categories=[region.categories[n] for n in places] if region.categories else [],
             p_values=[by_member.get(member) for member in members.tolist()],
             p_pooled=p_values[-1] if len(mask.columns[-1]) > 1 else None,
-            betas=burden.betas.tolist(),
-            errors=burden.errors.tolist(),
-            trait_p_values=burden.p_values.tolist(),
+            betas=burden.marginal.betas.tolist(),
+            errors=burden.marginal.errors.tolist(),
+            trait_p_values=burden.marginal.p_values.tolist(),
             p_burden=self._burden.outcome(mask.statistics, mask.guard).p,
             strongest=strongest,
             p_without=p_without,
             threshold=level,
+            joint=TraitEffects.of(*burden.joint[:3]),
         )
 
-    def _effects(self, mask: MaskEvidence, column: int) -> SnpEffects:
-        """Regress the traits on one column, or on the burden, per copy of a minor allele."""
-        n_columns = len(mask.columns)
-        weights = np.ones(n_columns) if column == n_columns else np.eye(n_columns)[column]
-        total = mask.statistics.summed(weights / mask.weight(column))
-        effects = self.source.dense.column_effects(total.cross[0], float(total.squares[0]))
-        p_values = self._burden.trait_p_values(weights, mask.statistics, mask.guard)
-        return effects._replace(p_values=np.maximum(p_values, effects.p_values))
+    def _effects(self, choice: _Choice, column: int, others: list[_Choice]) -> LeadEffects:
+        """Regress the traits on one column, or on the burden, alone and given the other signals."""
+        mask, model, own = choice.tested.mask, self.source.dense.regression, choice.alleles(column)
+        x = vstack([own, *_covariates(own, others)]).toarray().astype(np.float32)
+        (effects,) = model.leads(x, [range(1, len(x))])
+        marginal = guarded(effects.marginal, x[:1], model)
+        joint = guarded(effects.joint, x, model) if others else marginal
+        # In fewer carriers, an effect would show individuals' values.
+        carriers = mask.block.carriers(mask.members(column))
+        is_private = model.measured.count_among(carriers) < MIN_CARRIERS
+        return LeadEffects(_hidden(marginal, is_private), _hidden(joint, is_private))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Return the log Bayes factor of each column, and then of the burden."""
@@ -193,9 +235,30 @@ class _GeneSearch:
             return float(strengths.max() + 2 * _MIN_INFLUENCE)
         given = _with_sum(choice.columns)
         tested_columns = csr_array(vstack([_with_sum(part.x) for part in gene.gene.parts]))
-        squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (given, tested_columns)]
-        r2 = (given @ tested_columns.T).toarray() ** 2 / np.outer(*squares)
-        return float((strengths @ r2).max())
+        return float((strengths @ _r2(given, tested_columns)).max())
+
+
+def _r2(first: Sparse, second: Sparse) -> Floats:
+    """Compute the LD of rare alleles, which need no centring."""
+    squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (first, second)]
+    return np.asarray((first @ second.T).toarray() ** 2 / np.outer(*squares))
+
+
+def _covariates(own: Sparse, others: list[_Choice]) -> list[Sparse]:
+    """Choose the other signals' leads, and any more of their columns that reach ``own`` by LD."""
+    leads, further = [], []
+    for other in others:
+        induced = np.maximum(other.strengths, 0) * _r2(_with_sum(other.columns), own)[:, 0]
+        leads.append((induced[other.lead], other, other.lead))
+        linked = np.flatnonzero(induced > _MIN_INFLUENCE).tolist()
+        further += [(induced[column], other, column) for column in linked if column != other.lead]
+    strongest = (sorted(part, key=lambda one: -one[0])[:_MAX_JOINT] for part in (leads, further))
+    return [other.alleles(column) for part in strongest for _, other, column in part]
+
+
+def _hidden(effects: SnpEffects, traits: Bools) -> SnpEffects:
+    betas, errors, p_values = (np.where(traits, np.nan, part) for part in effects[:3])
+    return SnpEffects(betas, errors, p_values, effects.counts)
 
 
 def _with_sum(columns: Sparse) -> Sparse:

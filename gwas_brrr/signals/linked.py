@@ -1,5 +1,6 @@
 """Retest the regions of one chromosome, conditional on any of their SNPs."""
 
+from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Set
 from dataclasses import replace
@@ -12,6 +13,7 @@ from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.conditioning import Conditioning
+from gwas_brrr.stats.effects import LeadEffects
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import RegionTests, Suite
@@ -24,7 +26,10 @@ _MIN_INFLUENCE = (
     0.5  # Condition above this induced chi-square: a judgement, of time against accuracy.
 )
 _MIN_CHI2 = 25.0  # A lead counts as at least this chi-square: a judgement, about genome-wide level.
-_N_CLOSEST = 8  # leads to condition on even without LD: a judgement, of time against completeness
+N_CLOSEST = 8  # leads to condition on even without LD: a judgement, of time against completeness
+# Joint effects take so many leads. Judgements of time, and of the degrees of freedom lost.
+_MAX_JOINT = 40
+_ROWS_PER_LEAD = 20
 _ADJACENT = 50_000  # base pairs: a judgement, about the span of a block of LD
 
 
@@ -50,7 +55,7 @@ class _Snp(NamedTuple):
     square: float
 
 
-class LinkedRegions:
+class LinkedRegions(ABC):
     """Conditional tests of regions, which go by their index in ``regions`` and are read lazily."""
 
     checks_ld = False  # whether the LD comes from elsewhere, and so may be contradicted
@@ -117,10 +122,26 @@ class LinkedRegions:
             self._links[number] = len(self._snps), links
         return tuple(sorted(links & variants))
 
-    def most_relevant(self, number: int, variants: Set[int]) -> Given:
+    def most_relevant(self, number: int, variants: Set[int], count: int = N_CLOSEST) -> Given:
         """Select the linked ``variants``, and the few most influential in any case."""
-        closest = sorted(variants, key=lambda v: (-self.influence(number, v), v))[:_N_CLOSEST]
+        closest = self._by_influence(number, variants)[:count]
         return tuple(sorted({*closest, *self.linked(number, variants)}))
+
+    def joined_with(self, number: int, variants: Set[int]) -> Given:
+        """Select the leads that a lead's joint effects are given, the most influential first."""
+        count = min(max(self.dof // _ROWS_PER_LEAD, N_CLOSEST), _MAX_JOINT)
+        return self._by_influence(number, set(self.most_relevant(number, variants, count)))
+
+    def _by_influence(self, number: int, variants: Set[int]) -> Given:
+        return tuple(sorted(variants, key=lambda v: (-self.influence(number, v), v)))
+
+    @abstractmethod
+    def frequency(self, variant: int) -> float:
+        """Return the frequency of the effect allele."""
+
+    @abstractmethod
+    def effects(self, given: dict[int, Given]) -> list[LeadEffects]:
+        """Estimate each lead's effects on the traits, alone and given some of the other leads."""
 
     def retest(self, number: int, given: Given, is_guarded: bool = True) -> Retest:
         """Test a region given some SNPs. Unguarded is far quicker, but p can be too small."""

@@ -11,7 +11,7 @@ import pandas as pd
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal
+from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal, TraitEffects
 from gwas_brrr.results.table import places
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
 from gwas_brrr.signals.selection import Selection, Surroundings
@@ -59,8 +59,9 @@ def find_signals(
         number: max(selection.choices, key=lambda one: selection.claim(one, number))
         for number in selection.significant
     }
+    joined = {c.lead: linked.joined_with(c.region, selection.others(c)) for c in selection.choices}
     signals = []
-    for choice in selection.choices:
+    for choice, effects in zip(selection.choices, linked.effects(joined), strict=True):
         given = selection.given(choice)
         near = selection.surroundings(choice.region, choice.lead, given)
         members = [task.regions[number] for number, one in owners.items() if one is choice]
@@ -68,7 +69,6 @@ def find_signals(
         candidates = np.where(near.is_proxy, near.log_factors, -np.inf)
         credible = dict.fromkeys([*near.variants[credible_set(candidates)].tolist(), choice.lead])
         variant = table.variants.iloc[choice.lead]
-        frequency, effects = source.snp_effects(choice.lead)
         signals.append(
             Signal(
                 lead_region=Place.of(task.regions[choice.region]),
@@ -77,15 +77,17 @@ def find_signals(
                 lead_pos=int(variant["pos"]),
                 effect_allele=variant["effect_allele"],
                 other_allele=variant["other_allele"],
-                frequency=frequency,
+                frequency=linked.frequency(choice.lead),
                 p_omnibus=p_omnibus,
                 p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
                 log_bayes_factor=float(candidates.max()),
                 n_snps=len(choice.snps),
                 credible_snps=table.labels[list(credible)].tolist(),
-                betas=effects.betas.tolist(),
-                errors=effects.errors.tolist(),
-                p_values=effects.p_values.tolist(),
+                betas=effects.marginal.betas.tolist(),
+                errors=effects.marginal.errors.tolist(),
+                p_values=effects.marginal.p_values.tolist(),
+                counts=effects.marginal.counts.tolist(),
+                joint=TraitEffects.of(*effects.joint[:3]),
                 plot=_plot(near, choice.lead, table),
                 ld_mismatch=choice.is_contradicted if linked.checks_ld else None,
             )

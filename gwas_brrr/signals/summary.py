@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from gwas_brrr.arrays import Floats, Floats32
-from gwas_brrr.signals.linked import Given, LinkedRegions, Retest
+from gwas_brrr.signals.linked import N_CLOSEST, Given, LinkedRegions, Retest
 from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
+from gwas_brrr.stats.effects import LeadEffects, SnpEffects, joint_from_marginal
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
@@ -38,10 +39,22 @@ class SummaryRegions(LinkedRegions):
             self._is_linked[number, variant] = bool(verdict[0])
         return super().r2(number, variant) * self._is_linked[number, variant]
 
-    def most_relevant(self, number: int, variants: Set[int]) -> Given:
-        if self._summaries.ld_noise:
-            return self.linked(number, variants)
-        return super().most_relevant(number, variants)
+    def most_relevant(self, number: int, variants: Set[int], count: int = N_CLOSEST) -> Given:
+        return super().most_relevant(number, variants, 0 if self._summaries.ld_noise else count)
+
+    def frequency(self, variant: int) -> float:
+        return self._summaries.snp_effects(variant)[0]
+
+    def effects(self, given: dict[int, Given]) -> list[LeadEffects]:
+        marginal, found = {lead: self._summaries.snp_effects(lead)[1] for lead in given}, []
+        for lead, others in given.items():
+            joint, snps = marginal[lead], (lead, *others)
+            if others:
+                correlations = np.corrcoef(self._given(snps).x.astype(float))
+                alone = SnpEffects.stacked([marginal[snp] for snp in snps])
+                joint = joint_from_marginal(alone, correlations, self._summaries.ld_noise)
+            found.append(LeadEffects(marginal[lead], joint))
+        return found
 
     def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:
         if not given:

@@ -7,17 +7,26 @@ from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Sparse, blocks, column_blocks, row_squares
+from gwas_brrr.arrays import (
+    Bools,
+    Floats,
+    Floats32,
+    Ints,
+    Sparse,
+    blocks,
+    column_blocks,
+    row_squares,
+)
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.io.genotypes.calls import Calls
-from gwas_brrr.model.compress import decompose
+from gwas_brrr.relatedness.mixed_effects import MixedTraits
 from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio, variance_ratio
 from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
-from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
+from gwas_brrr.stats.effects import TraitRegression
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.products import gram_matrix, sparse_cross, sparse_gram
@@ -40,7 +49,8 @@ class DenseSource(Source):
     def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
-        self._rules, self._space, self._y = rules, cohort.space, cohort.traits
+        self._rules, self._space, self._measured = rules, cohort.space, cohort.measured
+        self._relationship = whitened.relationship if whitened else None
         self._rotation = whitened.rotation if whitened else None
         self.traits = TraitSpectrum.of_columns(traits, cohort.space.dof)
         rank, basis = len(self.traits.to_traits), cohort.space.basis
@@ -117,32 +127,28 @@ class DenseSource(Source):
             evidence.products = gram_matrix(x), (x @ self._columns).astype(np.float64)
         return evidence
 
-    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """Regress on one SNP. As in PLINK, missing calls are left out; kinship fills them in."""
-        counts = self.dosages.genotypes.read(np.array([variant]), self.dosages.samples)[0]
-        called, mean = ~np.isnan(counts), float(np.nanmean(counts, dtype=float))
-        x = np.where(called, counts - mean, 0.0).astype(float)
-        if self._rotation is not None:
-            x = self.individuals(x[None].astype(np.float32)).x[0].astype(float)
-            return mean / 2, self.column_effects(x.astype(np.float32) @ self._columns, x @ x)
-        # The covariates are fitted again in the called samples, by taking the others' part away.
-        basis, y = self._space.basis, self._y
-        uncalled, lost = basis[~called], y[~called]
-        overlap = np.eye(self._space.size) - uncalled.T @ uncalled
-        whiten = decompose(overlap, len(overlap), 1e-9).weights
-        x_fit, y_fit = x @ basis @ whiten, -lost.T @ uncalled @ whiten
-        yy = self.traits.squares - np.sum(lost**2, axis=0) - np.sum(y_fit**2, axis=1)
-        dof = int(called.sum()) - whiten.shape[1]
-        return mean / 2, least_squares(x @ y - y_fit @ x_fit, x @ x - x_fit @ x_fit, yy, dof)
+    def counts(self, variants: Ints) -> Floats32:
+        """Read allele counts as they are, (P, N), with NaN for a missing call."""
+        return self.dosages.genotypes.read(variants, self.dosages.samples)
 
-    def column_effects(self, cross: Floats, square: float) -> SnpEffects:
-        """Estimate effects from x'Q, (R,), and x'x. Shrinking the scores only widens the errors."""
-        traits, to_traits = self.traits, self.traits.to_traits
-        if self.shrunk_by is None:
-            return least_squares(cross @ to_traits, square, traits.squares, traits.dof)
-        unshrunk = self.shrunk_by.power(0.5) @ to_traits
+    @cached_property
+    def regression(self) -> TraitRegression:
+        """Each trait's own model, for effects. Shrinking the scores only widens its errors."""
+        if self._relationship is None:
+            return self._measured
+        to_traits = unshrunk = self.traits.to_traits
+        if self.shrunk_by is not None:
+            unshrunk = self.shrunk_by.power(0.5) @ to_traits
         inflation = np.sum(unshrunk**2, axis=0) / np.sum(to_traits**2, axis=0)
-        return least_squares(cross @ unshrunk, square, traits.squares, traits.dof, inflation)
+        return MixedTraits(self._measured, self._relationship, inflation)
+
+    def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
+        r2, fit = super().best_snp_r2(evidence)[0], self._measured.fit
+        if (is_filled := fit.counts < len(self._basis)).any():
+            effects = self.regression.marginal(evidence.genotypes)
+            t2 = np.nan_to_num((effects.betas / effects.errors) ** 2).max(axis=0)
+            r2 = np.where(is_filled, t2 / (t2 + np.maximum(fit.dofs - 1, 1)), r2)
+        return r2, fit.counts
 
     def individuals(self, genotypes: Floats32) -> IndividualRows:
         """Put centred genotypes, (P, N), on the traits' exchangeable rows."""
@@ -210,6 +216,10 @@ class DenseEvidence(RegionEvidence):
     @cached_property
     def individuals(self) -> IndividualRows:
         return self._source.individuals(self._block.values)
+
+    @property
+    def genotypes(self) -> Floats32:
+        return self._block.values
 
     @property
     def unmixed_individuals(self) -> IndividualRows:

@@ -13,7 +13,6 @@ from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
-from gwas_brrr.stats.fine_mapping import SnpEffects
 from gwas_brrr.stats.guard.shrinkage import CarrierGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_batches
@@ -49,8 +48,8 @@ class CarrierSource(Source):
     def prepare(self, suite: Suite) -> None:
         _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
 
-    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        return self.dense.snp_effects(variant)
+    def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
+        return self.dense.best_snp_r2(evidence)
 
     def read(self, region: Region, given: Sequence[Sparse] = ()) -> "GeneEvidence":
         """Read a gene's masks, conditioned on the further columns, (C, N), in ``given``."""
@@ -114,6 +113,10 @@ class MaskEvidence(RegionEvidence):
     @cached_property
     def statistics(self) -> RegionStatistics:
         return RegionStatistics.from_products(self._gram, self._cross)
+
+    @property
+    def genotypes(self) -> Sparse:
+        return self.x
 
     @cached_property
     def guard(self) -> CarrierGuard:

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
-from gwas_brrr.stats.fine_mapping import SnpEffects
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.region import RegionStatistics
+from gwas_brrr.stats.snp_tests import pair_r2
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.variants.masks import MaskCounts
@@ -60,6 +60,11 @@ class RegionEvidence(ABC):
         return None
 
     @property
+    def genotypes(self) -> Floats32 | Sparse:
+        """The tested columns at the samples, (P, N), if the source has samples."""
+        raise NotImplementedError
+
+    @property
     def individuals(self) -> IndividualRows | None:
         """The rows that permutations, chains and fitted effects need, if the source has them."""
         return None
@@ -94,9 +99,9 @@ class Source(ABC):
     @abstractmethod
     def read(self, region: Region) -> RegionEvidence: ...
 
-    @abstractmethod
-    def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """Return the effect allele's frequency, and its effects in standard deviations."""
+    def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints | None]:
+        """Return each trait's r2 with its best SNP of the region, and its samples if known."""
+        return pair_r2(evidence.statistics, self.traits).max(axis=0), None
 
     def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
         """Build the tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""

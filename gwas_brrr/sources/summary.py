@@ -14,7 +14,7 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.conditioning import Conditioning
-from gwas_brrr.stats.fine_mapping import SnpEffects, least_squares
+from gwas_brrr.stats.effects import SnpEffects, least_squares
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics, find_directions
 from gwas_brrr.stats.suite import Suite
@@ -117,11 +117,8 @@ class SummarySource(Source):
         (z,), (shares,) = self.summaries.at(np.array([variant]))
         dofs = residual_dof(shares, self.summaries.n_samples) + 1
         z[shares == 0] = np.nan
-        effects = [
-            least_squares(np.sqrt([n * variance]) * score, n * variance, np.array([n]), round(n))
-            for score, n in zip(z, dofs, strict=True)
-        ]
-        return frequency, SnpEffects(*np.array(effects)[:, :, 0].T)
+        counts, squares = np.where(shares > 0, np.rint(dofs) + 1, 0), dofs * variance
+        return frequency, least_squares(np.sqrt(squares) * z, squares, dofs, np.rint(dofs), counts)
 
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
         """Whether each of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""

@@ -1,25 +1,13 @@
-"""Fine-map a signal with one causal SNP, and estimate that SNP's effect on each trait."""
-
-from typing import NamedTuple
+"""Fine-map a signal with one causal SNP."""
 
 import numpy as np
-from scipy.special import stdtr
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.stats.likelihood_ratios import ONE_POWER, ONE_SIZE, prior_shares
-from gwas_brrr.stats.tails import SMALLEST_P
 from gwas_brrr.stats.traits import TraitSpectrum
 
 COVERAGE = 0.95
 _SIZES = ONE_SIZE * 4.0 ** np.arange(6)  # A judgement: prior z^2 up to the strongest known loci.
-
-
-class SnpEffects(NamedTuple):
-    """One SNP's least-squares effects on the K traits."""
-
-    betas: Floats
-    errors: Floats
-    p_values: Floats
 
 
 def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
@@ -53,17 +41,3 @@ def credible_set(log_factors: Floats) -> Ints:
     shares = np.cumsum(np.exp(log_factors[order] - np.logaddexp.reduce(log_factors)))
     last = order[np.searchsorted(shares, COVERAGE)]
     return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])
-
-
-def least_squares(
-    xy: Floats, xx: float, yy: Floats, dof: int, inflation: Floats | float = 1.0
-) -> SnpEffects:
-    """Estimate beta = x'y / x'x and its t test, from products that are free of the covariates.
-
-    ``xy`` and ``yy`` are (K,), and ``dof`` is the samples less the covariates. ``inflation``
-    multiplies the variances.
-    """
-    betas = xy / xx
-    errors = np.sqrt(inflation * np.maximum(yy - betas * xy, 1e-12 * yy) / (dof - 1) / xx)
-    p_values = np.maximum(2 * stdtr(dof - 1, -np.abs(betas / errors)), SMALLEST_P)
-    return SnpEffects(betas, errors, p_values)

@@ -1,7 +1,6 @@
 """The tests that ``--rare`` adds: the burden test and SKAT."""
 
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 
@@ -37,18 +36,6 @@ class BurdenTest(RegionTest):
         outcomes = [(weight, test.outcome(total, guard)) for weight, test in self._parts]
         p = cauchy((weight, outcome.p) for weight, outcome in outcomes)
         return Outcome(p, is_shrunk=any(outcome.is_shrunk for _, outcome in outcomes))
-
-    def trait_p_values(self, weights: Floats, region: RegionStatistics, guard: Guard) -> Floats:
-        """Run the guarded t test of the one column X weights against each trait, (K,)."""
-        test = cast(PairTest, self.earlier["lm"])
-        total, guard = region.summed(weights), guard.summed(weights)
-        scores = test.scores(total)
-        p_values = np.array([test.simes(score)[0] for score in scores[:, None]])
-        for trait in np.flatnonzero(p_values < self.guarded_below)[:, None]:
-            tilts, p = test.tilts(total, trait), p_values[trait[0]]
-            factor = guard.snp_shrinkage(total, tilts, None, p, 1)
-            p_values[trait] = test.simes(scores[trait] * factor)[0]
-        return p_values
 
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
         if not _varies(ones := np.ones(len(batch.squares)), batch):

@@ -37,13 +37,16 @@ class CarrierBlock:
         return called
 
     def n_carriers(self, members: Ints) -> int:
-        """Count the carriers of any of these variants, given by their number in the block."""
+        return len(self.carriers(members))
+
+    def carriers(self, members: Ints) -> Ints:
+        """List the carriers of any of these variants, given by their number in the block."""
         counts, is_member = self.counts, np.zeros(len(self.variants), dtype=bool)
         is_member[members] = True
         is_carrier = np.zeros(counts.shape[1], dtype=bool)
         entries = np.repeat(is_member, np.diff(counts.indptr)) & (counts.data >= _CARRIED)
         is_carrier[counts.indices[entries]] = True
-        return int(np.count_nonzero(is_carrier))
+        return np.flatnonzero(is_carrier)
 
     def _with_missing_as(self, values: Floats | float) -> Sparse:
         counts = self.counts

@@ -24,6 +24,8 @@ SCANS = {
 KEYS = ("signal", "region", "mask", "max_maf", "snp", "trait")
 # Under kinship the permuted rows are eigenvectors, whose signs differ between processors.
 PERMUTED = ["p_perm", "n_perm", "p_perm_omnibus", "n_perm_omnibus"]
+# Every trait of the example has missing cells, and 0.2.0 counted their filled values in these.
+FILLED = ["beta", "se", "p", "best_snp_r2", "top_traits"]
 
 
 @pytest.mark.parametrize("kind", SCANS)
@@ -39,6 +41,11 @@ def test_every_table_of_a_scan(kind, tmp_path, monkeypatch):
         keys = ["region"] if "status" in stored and "mask" not in stored else KEYS
         keys = [name for name in keys if name in stored]
         skipped = [*stored.filter(like="rank_"), *(PERMUTED if kind == "kinship" else ())]
+        if "--pheno" in SCANS[kind]:
+            skipped += FILLED
+            if "beta" in stored:
+                pairs = stored.merge(ours, on=keys)
+                assert ((pairs["beta_x"] - pairs["beta_y"]).abs() < pairs["se_y"]).all()
         stored = stored.drop(columns=skipped, errors="ignore").set_index(keys)
         assert_same_results(ours.set_index(keys).loc[stored.index, stored.columns], stored)
 

@@ -1,0 +1,211 @@
+"""Regress each trait on SNPs under its own mixed model, in the samples that are measured for it.
+
+The scan whitens combinations of the traits, which lends one trait a part of the others' effects.
+A decomposition for each trait's samples would cost N^3. So each trait's V = h G + (1 - h) I is
+solved by conjugate gradients, many traits at a time, with only products by the whole study's G.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import issparse
+
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, column_blocks
+from gwas_brrr.relatedness.relationship import Relationship
+from gwas_brrr.relatedness.reml import HIGHEST, variances
+from gwas_brrr.stats.effects import (
+    LeadEffects,
+    MeasuredTraits,
+    SnpEffects,
+    centred,
+    joint_least_squares,
+    least_squares,
+    t_test,
+)
+
+_TOLERANCE = 1e-5  # of a solution, relative: about what single precision can give
+_MAX_STEPS = 300  # A judgement: ten times what a cross with half its cells missing takes.
+# Filled cells lower a heritability by about their share; this much moves a z-score by under 1%.
+_FEW_MISSING = 0.05
+# A log determinant from p random probes adds 1 / p to the variance of a heritability, which itself
+# goes as 1 / N. A judgement, with its bounds: time against that noise.
+_PROBE_CELLS = 16_000
+_MIN_PROBES = 2
+_MAX_PROBES = 64
+_LANCZOS_STEPS = 30  # A judgement: the quadrature's error is then far below the probes' noise.
+_GRID = np.linspace(0, HIGHEST, 199)  # the scan's own steps of heritability
+
+
+class _Solved(NamedTuple):
+    rows: Floats32  # (K, N): u = V^-1 y, for y free of the covariates; 0 at a missing cell
+    deviations: Floats  # (K,): the root of y'u over its degrees of freedom
+    score_variances: Floats  # (K,): u'Gu / y'u, the mean of x'V^-1 x / x'x over SNPs
+
+
+@dataclass(frozen=True)
+class MixedTraits:
+    """Generalised least squares of each trait. As in GEMMA, a missing call takes the mean."""
+
+    measured: MeasuredTraits
+    relationship: Relationship
+    inflation: Floats  # (K,): multiplies the variances, for a shared environment
+
+    def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
+        """Estimate many SNPs' effects quickly, from exact scores and an approximate x'V^-1 x.
+
+        That is least squares' x'x times the trait's mean ratio of the two, as in GRAMMAR-Gamma,
+        and times the SNP's own departure from it in all samples.
+        """
+        solved, parts = self._solved, []
+        for block in self.measured.snp_blocks(x):
+            rows = block if issparse(block) else centred(block).astype(np.float32)
+            columns = rows.T.tocsr().astype(float) if issparse(block) else rows.T.astype(float, "C")
+            xx = self.measured.snp_squares(columns).T * solved.score_variances
+            xx = xx if issparse(block) else xx * self._departures(rows)
+            parts.append(self._simple((solved.rows @ rows.T).T, xx))
+        return SnpEffects.stacked(parts)
+
+    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+        return self._refitted._leads(centred(x), given)
+
+    def weighted_residuals(self, trait: int) -> Floats:
+        return np.asarray(self._refitted._solved.rows[trait], dtype=float)
+
+    def _leads(self, x: Floats, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+        solved, fit, squares = self._solved, self.measured.fit, np.sum(x**2, axis=1)
+        rows = x.astype(np.float32)
+        xy = (solved.rows @ rows.T).astype(float)
+        models = {tuple(sorted([n, *others])): list[SnpEffects]() for n, others in enumerate(given)}
+        alone = np.empty_like(xy)
+        for traits, is_measured in self._blocks(np.arange(len(xy))):
+            solutions = (self._solve(row[None], traits, is_measured) for row in rows)
+            xx = np.stack([one.astype(float) @ x.T for one in solutions], axis=1)
+            xx = (xx + xx.swapaxes(1, 2)) / 2
+            alone[traits] = np.einsum("kii->ki", xx)
+            cross, dofs = xy[traits] / solved.deviations[traits, None], fit.dofs[traits]
+            for snps, parts in models.items():
+                products = cross[:, snps], xx[:, snps][:, :, snps], dofs.astype(float)
+                sizes = dofs, fit.counts[traits], squares[list(snps)]
+                parts.append(joint_least_squares(*products, *sizes))
+        varies = np.isfinite(self.measured.snp_squares(x.T.copy()))
+        marginal, found = self._simple(xy.T, np.where(varies, alone, np.nan).T), []
+        for lead, others in enumerate(given):
+            snps = tuple(sorted([lead, *others]))
+            rows_of_lead = (part.row(snps.index(lead)) for part in models[snps])
+            joint = SnpEffects._make(map(np.hstack, zip(*rows_of_lead, strict=True)))
+            joint = self._widened(joint, fit.dofs - len(snps)) if others else marginal.row(lead)
+            found.append(LeadEffects(marginal.row(lead), joint))
+        return found
+
+    def _simple(self, xy: Floats, xx: Floats) -> SnpEffects:
+        fit = self.measured.fit
+        xy, yy = xy / self._solved.deviations, fit.dofs.astype(float)
+        return self._widened(least_squares(xy, xx, yy, fit.dofs, fit.counts), fit.dofs - 1)
+
+    def _widened(self, effects: SnpEffects, dofs: Ints) -> SnpEffects:
+        return t_test(effects.betas, effects.errors**2 * self.inflation, dofs, effects.counts)
+
+    def _departures(self, rows: Floats32) -> Floats:
+        """Compute each SNP's x'V^-1 x / x'x in all samples, over its mean, (P, K)."""
+        relationship, basis = self.relationship, self.measured.basis
+        squares = relationship.rotated((rows - rows @ basis @ basis.T).astype(np.float32)) ** 2
+        squares /= np.maximum(squares.sum(axis=1, keepdims=True), 1e-30)
+        values, departures = relationship.diagonal, np.empty((len(rows), len(self.inflation)))
+        for part in column_blocks((len(values), departures.shape[1])):
+            weights = 1 / variances(values.astype(float), relationship.heritabilities[part])
+            departures[:, part] = squares @ weights / (values @ weights / values.sum())
+        return departures
+
+    @cached_property
+    def _solved(self) -> _Solved:
+        n_samples, n_traits = self.measured.values.shape
+        rows, (yu, ugu) = np.empty((n_traits, n_samples), np.float32), np.empty((2, n_traits))
+        for traits, is_measured in self._blocks(np.arange(n_traits)):
+            y = self._trait_rows(traits, is_measured)
+            rows[traits] = u = self._solve(y, traits, is_measured)
+            yu[traits], ugu[traits] = _dots(y, u)[:, 0], _dots(u, self.relationship.times(u))[:, 0]
+        return _Solved(rows, np.sqrt(yu / np.maximum(self.measured.fit.dofs, 1)), ugu / yu)
+
+    def _trait_rows(self, traits: Ints, is_measured: Bools) -> Floats32:
+        rows = self.measured.values[:, traits].T.astype(np.float32, "C")
+        return self.measured.residuals(rows, traits, is_measured)
+
+    def _blocks(self, traits: Ints) -> Iterator[tuple[Ints, Bools]]:
+        for part in column_blocks((len(self.measured.values), len(traits))):
+            yield traits[part], self.measured.is_measured(traits[part])
+
+    def _solve(self, rows: Floats32, traits: Ints, is_measured: Bools) -> Floats32:
+        """Multiply by each trait's V^-1, free of the covariates. All samples' V preconditions."""
+        relationship = self.relationship
+        h = relationship.heritabilities[traits, None].astype(np.float32)
+
+        def free(rows: Floats32) -> Floats32:
+            return self.measured.residuals(rows, traits, is_measured)
+
+        # A SNP that is constant in a trait's samples leaves only rounding, and counts as solved.
+        left, least = free(rows), _TOLERANCE**2 * _dots(rows, rows)
+        solution, direction, last = np.zeros_like(left), np.zeros_like(left), np.ones_like(h)
+        for _ in range(_MAX_STEPS):
+            if not (is_open := _dots(left, left) > least).any():
+                return solution
+            guess = free(relationship.over_variances(left, h))
+            size = _dots(left, guess) * is_open
+            direction = guess + size / np.where(last > 0, last, 1) * direction
+            image = free(h * relationship.times(direction) + (1 - h) * direction)
+            step, last = size / np.where(is_open, _dots(direction, image), 1), size
+            solution += step * direction
+            left = free(left - step * image)
+        raise FloatingPointError("The mixed model of a trait's measured samples did not converge")
+
+    @cached_property
+    def _refitted(self) -> "MixedTraits":
+        """This model, with heritabilities from measured samples where many cells were filled."""
+        measured, n_samples = self.measured, len(self.measured.values)
+        traits = np.flatnonzero(measured.fit.counts < (1 - _FEW_MISSING) * n_samples)
+        if not len(traits):
+            return self
+        heritabilities = self.relationship.heritabilities.copy()
+        heritabilities[traits] = self._reml(traits)
+        return replace(self, relationship=replace(self.relationship, heritabilities=heritabilities))
+
+    def _reml(self, traits: Ints) -> Floats:
+        """Estimate heritabilities by REML, with y'V^-1 y and log |V| from Lanczos quadrature."""
+        measured, n_samples, residual = self.measured, len(self.measured.values), []
+        for some, is_measured in self._blocks(traits):
+            values, weights = self._spectra(self._trait_rows(some, is_measured), some, is_measured)
+            residual += [
+                w @ (1 / variances(v, _GRID)) for v, w in zip(values, weights, strict=True)
+            ]
+        _, first, pattern_of = np.unique(measured.pattern_of[traits], True, True)
+        count = min(max(_PROBE_CELLS // n_samples, _MIN_PROBES), _MAX_PROBES)
+        probes = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), (count, n_samples))
+        logs: list[Floats] = []
+        for some, is_measured in self._blocks(np.repeat(traits[first], count)):
+            rows = probes[(len(logs) + np.arange(len(some))) % count]
+            rows = measured.residuals(rows, some, is_measured)
+            values, weights = self._spectra(rows, some, is_measured)
+            logs += [w @ np.log(variances(v, _GRID)) for v, w in zip(values, weights, strict=True)]
+        mean_logs = np.reshape(logs, (len(first), count, -1)).mean(axis=1)
+        return np.asarray(_GRID[(np.log(residual) + mean_logs[pattern_of]).argmin(axis=1)])
+
+    def _spectra(self, rows: Floats32, traits: Ints, is_measured: Bools) -> tuple[Floats, Floats]:
+        """Find each row's distribution over the eigenvalues of G in its trait's samples."""
+        tridiagonal = np.zeros((len(rows), _LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1))
+        rows, earlier = rows / np.sqrt(np.maximum(_dots(rows, rows), 1e-30)), np.zeros_like(rows)
+        for step in range(_LANCZOS_STEPS):
+            new = self.relationship.times(rows) - earlier
+            diagonal = _dots(new, rows)
+            new = self.measured.residuals(new - diagonal * rows, traits, is_measured)
+            lengths = np.sqrt(_dots(new, new))
+            tridiagonal[:, step : step + 2, step] = np.hstack([diagonal, lengths])
+            earlier, rows = lengths * rows, new / np.maximum(lengths, _TOLERANCE)
+        values, vectors = np.linalg.eigh(tridiagonal[:, :-1, :-1])
+        return np.maximum(values, 0), vectors[:, 0] ** 2
+
+
+def _dots(first: Floats32, second: Floats32) -> Floats32:
+    """Multiply row by row, to (m, 1)."""
+    return np.asarray(np.einsum("ij,ij->i", first, second, dtype=float)[:, None], dtype=np.float32)

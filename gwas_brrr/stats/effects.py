@@ -1,0 +1,353 @@
+"""Regress each trait on SNPs, in the samples that are measured for it.
+
+Filled cells suit a test of all traits, but would lend one trait its neighbours' effects.
+Products are taken over all samples at once, and the missing cells' part is then taken away again.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+from scipy.special import stdtr
+
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks, column_squares
+from gwas_brrr.stats.tails import SMALLEST_P
+
+_COLLINEAR = 1e-5  # A SNP that keeps less of its variance has no effect of its own.
+_WHOLE = 0.999  # So much of a SNP lies outside the collinear directions, if it has an effect.
+_ROUNDING = 1e-9  # A covariate that keeps less of its variance is constant in those samples.
+_MIN_SNPS = 32  # in a block. With fewer, reading the traits again for each block costs the most.
+_BLOCK_CELLS = 2**22  # 32 MB
+# Other leads' missing calls drop samples from a joint model while this share is left; then they
+# take the mean. A judgement: fifty leads that each lack 2% would otherwise cost two thirds.
+_MIN_CALLED = 0.8
+
+
+class SnpEffects(NamedTuple):
+    """SNPs' effects on the K traits, each (..., K). NaN where the samples do not tell."""
+
+    betas: Floats  # in standard deviations of the adjusted trait
+    errors: Floats
+    p_values: Floats
+    counts: Ints  # of the samples behind each
+
+    @classmethod
+    def stacked(cls, rows: Sequence["SnpEffects"]) -> "SnpEffects":
+        return cls._make(np.vstack(part) for part in zip(*rows, strict=True))
+
+    def row(self, number: int) -> "SnpEffects":
+        return SnpEffects._make(part[number] for part in self)
+
+
+class LeadEffects(NamedTuple):
+    """One lead SNP's effects on its own, and given other leads."""
+
+    marginal: SnpEffects
+    joint: SnpEffects
+
+
+class TraitRegression(Protocol):
+    """A model of each trait on its own. Genotypes are (SNPs, N), with NaN for a missing call."""
+
+    @property
+    def measured(self) -> "MeasuredTraits": ...
+
+    def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
+        """Estimate each SNP's effects on its own, (P, K)."""
+
+    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+        """Estimate the effects of the first rows. ``given`` has each one's other rows, by LD."""
+
+    def weighted_residuals(self, trait: int) -> Floats:
+        """Return u, (N,), for which x'u is a SNP's score for the trait."""
+
+
+def t_test(betas: Floats, variances: Floats, dofs: Any, counts: Any) -> SnpEffects:
+    """Test effects with these residual degrees of freedom; without any, or a variance, give NaN."""
+    is_known = (dofs > 0) & (variances > 0)
+    betas, errors = (
+        np.where(is_known, betas, np.nan),
+        np.sqrt(np.where(is_known, variances, np.nan)),
+    )
+    p_values = np.maximum(2 * stdtr(dofs, -np.abs(betas / errors)), SMALLEST_P)
+    return SnpEffects(
+        betas, errors, p_values, np.broadcast_to(counts, betas.shape).astype(np.int64)
+    )
+
+
+def least_squares(xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any) -> SnpEffects:
+    """Estimate beta = x'y / x'x and its t test, from products that are free of the covariates.
+
+    ``dofs`` is the samples less the covariates. All arguments are broadcast.
+    """
+    betas = xy / xx
+    residual = np.maximum(yy - betas * xy, 1e-12 * yy)
+    return t_test(betas, residual / np.maximum(dofs - 1, 1) / xx, dofs - 1, counts)
+
+
+def joint_least_squares(
+    xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any, squares: Floats
+) -> SnpEffects:
+    """Estimate L SNPs' effects given each other, (L, k), from X'y, (k, L), and X'X, (k or 1, L, L).
+
+    ``squares``, (L,), is each SNP's x'x before anything was taken from it.
+    """
+    inverse, rank = pseudo_inverse(xx, squares)
+    betas = np.einsum("...ij,...j->...i", inverse, xy)
+    residual, dofs = np.maximum(yy - np.sum(betas * xy, axis=1), 1e-12 * yy), dofs - rank
+    is_own = np.einsum("...ij,...ij->...i", inverse, xx) > _WHOLE
+    variances = (is_own * np.einsum("...ii->...i", inverse)).T * residual / np.maximum(dofs, 1)
+    return t_test(betas.T, variances, dofs, counts)
+
+
+def joint_from_marginal(alone: SnpEffects, correlations: Floats, ld_noise: float) -> SnpEffects:
+    """Estimate the first SNP's effects given the rest, from their marginal ones, (L, K), and LD.
+
+    Two SNPs are taken to share the samples of the one that has fewer, as in GCTA-COJO. A panel's
+    correlations err with the variance ``ld_noise``, which the others' effects carry into the error.
+    """
+    n = np.where(np.isnan(alone.betas), 0, alone.counts - 1).T  # (K, L)
+    t = np.nan_to_num(alone.betas / alone.errors).T
+    spare = np.maximum(n - 1, 1)
+    z = t * np.sqrt(n / (spare + t**2))  # x'y, for x'x = 1 and y'y = n
+    roots = np.sqrt(np.maximum(n, 1))
+    xx = correlations * np.minimum(n[:, None], n[:, :, None]) / (roots[:, None] * roots[:, :, None])
+    inverse, rank = pseudo_inverse(xx, np.ones(len(correlations)))
+    slopes, dofs = np.einsum("kij,kj->ki", inverse, z), n[:, 0] - rank
+    unexplained = np.maximum(1 - np.sum(slopes * z / roots**2, axis=1), 1e-12)
+    by_others = np.einsum("ki,kij,kj->k", slopes[:, 1:], xx[:, 1:, 1:], slopes[:, 1:])
+    variances = unexplained * n[:, 0] / np.maximum(dofs, 1) + ld_noise * by_others
+    variances *= inverse[:, 0, 0] * (np.sum(inverse[:, 0] * xx[:, 0], axis=1) > _WHOLE)
+    per_allele = alone.errors[0] * np.sqrt((spare + t**2)[:, 0]) / roots[:, 0]
+    return t_test(slopes[:, 0] * per_allele, variances * per_allele**2, dofs, alone.counts[0])
+
+
+def pseudo_inverse(xx: Floats, squares: Floats) -> tuple[Floats, Ints]:
+    """Invert each X'X, (..., L, L), apart from its collinear directions, and give its rank."""
+    scales = np.sqrt(np.outer(*[np.where(squares > 0, squares, 1.0)] * 2))
+    roots, ranks = _inverse_roots(xx / scales, _COLLINEAR)
+    return roots @ roots.swapaxes(-1, -2) / scales, ranks
+
+
+def _inverse_roots(grams: Floats, tolerance: float) -> tuple[Floats, Ints]:
+    """Return each W for which W W' is the pseudo-inverse, and its rank."""
+    values, vectors = np.linalg.eigh(grams)
+    kept = values > tolerance
+    return vectors * (kept / np.sqrt(np.maximum(values, tolerance)))[..., None, :], kept.sum(
+        axis=-1
+    )
+
+
+def centred(x: Floats32 | Floats) -> Floats:
+    """Centre each row in double precision, with 0 for a missing call."""
+    return np.asarray(np.nan_to_num(x - np.nanmean(x, axis=1, dtype=float, keepdims=True), False))
+
+
+class CovariateFit(NamedTuple):
+    """The covariates B, fitted again within each of the G patterns' samples."""
+
+    overlaps: Floats  # (G, C, C): B'B
+    roots: Floats  # (G, C, C): B roots is orthonormal
+    cross: Floats  # (K, C): B'y
+    slopes: Floats  # (K, C)
+    squares: Floats  # (K,): of the residuals
+    counts: Ints  # (K,)
+    dofs: Ints  # (K,)
+
+
+@dataclass(frozen=True)
+class MeasuredTraits:
+    """Ordinary least squares of each trait, as ``plink2 --glm`` does it.
+
+    Traits that lack the same samples share a pattern, and with it most of the work.
+    """
+
+    values: Floats  # (N, K), orthogonal to ``basis``; what a missing cell holds does not matter
+    basis: Floats  # (N, C): orthonormal columns that span the covariates and the intercept
+    patterns: NDArray[np.uint8]  # (G, N / 8): a bit for each missing sample
+    pattern_of: Ints  # (K,)
+
+    @classmethod
+    def of(cls, values: Floats, basis: Floats, missing: Bools) -> "MeasuredTraits":
+        packed, numbers = np.packbits(missing.T, axis=1), dict[bytes, int]()
+        pattern_of = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in packed])
+        return cls(values, basis, packed[np.unique(pattern_of, return_index=True)[1]], pattern_of)
+
+    @property
+    def measured(self) -> "MeasuredTraits":
+        return self
+
+    def permuted(self, values: Floats, order: Ints) -> "MeasuredTraits":
+        """Take new values, whose rows are the old ones in this order."""
+        missing = np.unpackbits(self.patterns, axis=1)[:, order]
+        return replace(self, values=values, patterns=np.packbits(missing, axis=1))
+
+    def is_measured(self, traits: Ints) -> Bools:
+        """Return each of these traits' mask, (k, N)."""
+        bits = ~self.patterns[self.pattern_of[traits]]
+        return np.unpackbits(bits, axis=1, count=len(self.values)).view(bool)
+
+    def count_among(self, samples: Ints) -> Ints:
+        """Count each trait's measured samples among these, (K,)."""
+        return np.asarray(self._has(samples).sum(axis=1)[self.pattern_of])
+
+    def _has(self, samples: Ints) -> Bools:
+        """Whether each pattern has these samples, (G, m)."""
+        shifts = (7 - samples % 8).astype(np.uint8)
+        return np.asarray((self.patterns[:, samples // 8] >> shifts & 1) == 0)
+
+    @cached_property
+    def fit(self) -> CovariateFit:
+        size, n_traits = self.basis.shape[1], len(self.pattern_of)
+        overlaps, cross = np.empty((len(self.patterns), size, size)), np.empty((n_traits, size))
+        squares, counts = column_squares(self.values), np.full(n_traits, len(self.values))
+        for pattern, traits, rows in self._gaps():
+            basis, y = self.basis[rows], self.values[np.ix_(rows, traits)]
+            overlaps[pattern], cross[traits] = np.eye(size) - basis.T @ basis, -y.T @ basis
+            squares[traits] -= column_squares(y)
+            counts[traits] -= len(rows)
+        return self._fitted(overlaps, cross, squares, counts)
+
+    def residuals(self, rows: NDArray[Any], traits: Ints, is_measured: Bools) -> NDArray[Any]:
+        """Free each row, (k, N), of the covariates in its trait's samples; the rest become 0."""
+        rows, roots = rows * is_measured, self.fit.roots[self.pattern_of[traits]]
+        basis = self._single_basis if rows.dtype == np.float32 else self.basis
+        slopes = roots @ ((rows @ basis)[:, None] @ roots).swapaxes(1, 2)
+        rows -= slopes[:, :, 0].astype(rows.dtype) @ basis.T
+        rows *= is_measured
+        return rows
+
+    def weighted_residuals(self, trait: int) -> Floats:
+        traits = np.array([trait])
+        return np.asarray(
+            self.residuals(self.values.T[traits], traits, self.is_measured(traits))[0]
+        )
+
+    def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
+        """Estimate each SNP's effects on each trait, (P, K), from dense or sparse rows, (P, N).
+
+        It costs one product with the traits, and one of the missing cells with the covariates. As
+        in PLINK, a missing call drops its sample, which fits the covariates again for that SNP.
+        """
+        parts = []
+        for block in self.snp_blocks(x):
+            columns = block.T.tocsr().astype(float) if issparse(block) else centred(block).T.copy()
+            products = self._products(columns)
+            effects = self._simple(*products, self.fit)
+            for snp in () if issparse(block) else np.flatnonzero(np.isnan(block).any(axis=1)):
+                fit = self._without(np.flatnonzero(np.isnan(block[snp])))
+                again = self._simple(*(part[..., [snp]] for part in products), fit)
+                for whole, part in zip(effects, again, strict=True):
+                    whole[snp] = part[0]
+            parts.append(effects)
+        return SnpEffects.stacked(parts)
+
+    def snp_blocks(self, x: Floats32 | Sparse) -> Iterator[Any]:
+        """Cut the rows into blocks whose working arrays stay small."""
+        cells = max(
+            len(self.values), len(self.pattern_of), len(self.patterns) * self.basis.shape[1]
+        )
+        size = max(_BLOCK_CELLS // cells, _MIN_SNPS)
+        return (x[start : start + size] for start in range(0, x.shape[0], size))
+
+    def snp_squares(self, columns: Floats | Sparse) -> Floats:
+        """Compute x'x, (K, P), of columns, (N, P), free of covariates in each trait's samples."""
+        return self._squares_left(*self._products(columns, False)[1:], self.fit)
+
+    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+        marginal, uncalled, found = self.marginal(x[: len(given)]), np.isnan(x), []
+        models: dict[tuple[tuple[int, ...], bytes], SnpEffects] = {}
+        for lead, others in enumerate(given):
+            dropped, least = uncalled[lead], _MIN_CALLED * np.count_nonzero(~uncalled[lead])
+            for other in others:
+                if np.count_nonzero(~(both := dropped | uncalled[other])) >= least:
+                    dropped = both
+            snps = sorted([lead, *others])
+            if others and (key := (tuple(snps), np.packbits(dropped).tobytes())) not in models:
+                models[key] = self._joint(x[snps], np.flatnonzero(dropped))
+            joint = models[key].row(snps.index(lead)) if others else marginal.row(lead)
+            found.append(LeadEffects(marginal.row(lead), joint))
+        return found
+
+    @cached_property
+    def _single_basis(self) -> Floats32:
+        return self.basis.astype(np.float32)
+
+    @cached_property
+    def _traits_of(self) -> list[Ints]:
+        ends = np.cumsum(np.bincount(self.pattern_of))
+        return np.split(np.argsort(self.pattern_of, kind="stable"), ends[:-1])
+
+    def _gaps(self) -> Iterator[tuple[int, Ints, Ints]]:
+        """Yield each pattern's number, its traits and its missing samples."""
+        for pattern, (traits, bits) in enumerate(zip(self._traits_of, self.patterns, strict=True)):
+            yield pattern, traits, np.flatnonzero(np.unpackbits(bits).view(bool))
+
+    def _fitted(self, overlaps: Floats, cross: Floats, yy: Floats, counts: Ints) -> CovariateFit:
+        (roots, ranks), slopes = _inverse_roots(overlaps, _ROUNDING), np.empty_like(cross)
+        inverses = roots @ roots.swapaxes(1, 2)
+        for part in blocks(len(cross), overlaps[0].size):
+            slopes[part] = np.einsum("kcd,kd->kc", inverses[self.pattern_of[part]], cross[part])
+        squares, dofs = yy - np.sum(slopes * cross, axis=1), counts - ranks[self.pattern_of]
+        return CovariateFit(overlaps, roots, cross, slopes, squares, counts, dofs)
+
+    def _without(self, samples: Ints) -> CovariateFit:
+        """Fit the covariates again without these samples."""
+        whole, basis = self.fit, self.basis[samples]
+        had = self._has(samples)
+        overlaps, y = whole.overlaps.copy(), self.values[samples].T * had[self.pattern_of]
+        for part in blocks(len(had), basis.size):
+            overlaps[part] -= (basis.T * had[part, None]) @ basis
+        yy = whole.squares + np.sum(whole.slopes * whole.cross, axis=1) - np.sum(y**2, axis=1)
+        counts = whole.counts - had.sum(axis=1)[self.pattern_of]
+        return self._fitted(overlaps, whole.cross - y @ basis, yy, counts)
+
+    def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> tuple[Floats, ...]:
+        """Sum y'x, (K, P), B'x, (G, C, P), and x'x, (G, P), where measured; then x'x in all."""
+        squares, on_basis = (columns * columns).sum(axis=0), (columns.T @ self.basis).T
+        xy = (columns.T @ self.values).T if with_traits else np.empty(0)
+        bx = np.empty((len(self.patterns), *on_basis.shape))
+        xx = np.empty((len(self.patterns), len(squares)))
+        for pattern, traits, rows in self._gaps():
+            lost = columns[rows]
+            bx[pattern] = on_basis - (lost.T @ self.basis[rows]).T
+            xx[pattern] = squares - (lost * lost).sum(axis=0)
+            if with_traits:
+                xy[traits] -= (lost.T @ self.values[np.ix_(rows, traits)]).T
+        return xy, bx, xx, squares
+
+    def _squares_left(self, bx: Floats, xx: Floats, squares: Floats, fit: CovariateFit) -> Floats:
+        left = xx - np.sum((fit.roots.swapaxes(1, 2) @ bx) ** 2, axis=1)
+        return np.asarray(np.where(left > _COLLINEAR * squares, left, np.nan)[self.pattern_of])
+
+    def _simple(
+        self, xy: Floats, bx: Floats, xx: Floats, squares: Floats, fit: CovariateFit
+    ) -> SnpEffects:
+        xx, explained = self._squares_left(bx, xx, squares, fit), np.zeros_like(xy)
+        for covariate, slopes in enumerate(fit.slopes.T):
+            explained += slopes[:, None] * bx[self.pattern_of, covariate]
+        xy, yy = (xy - explained).T / self._deviations, fit.squares / self._deviations**2
+        return least_squares(xy, xx.T, yy, fit.dofs, fit.counts)
+
+    def _joint(self, x: Floats32, dropped: Ints) -> SnpEffects:
+        columns, fit = centred(x).T.copy(), self._without(dropped)
+        columns[dropped] = 0
+        (xy, bx, _, squares), gram = self._products(columns), columns.T @ columns
+        yy, parts = fit.squares / self._deviations**2, []
+        for pattern, traits, rows in self._gaps():
+            lost, fitted = columns[rows], fit.roots[pattern].T @ bx[pattern]
+            xx = gram - lost.T @ lost - fitted.T @ fitted
+            left = (xy[traits] - fit.slopes[traits] @ bx[pattern]) / self._deviations[traits, None]
+            sizes = fit.dofs[traits], fit.counts[traits]
+            parts.append(joint_least_squares(left, xx[None], yy[traits], *sizes, squares))
+        places = np.argsort(np.concatenate(self._traits_of))
+        return SnpEffects._make(np.hstack(part)[:, places] for part in zip(*parts, strict=True))
+
+    @cached_property
+    def _deviations(self) -> Floats:
+        """Each trait's standard deviation in its samples, free of the covariates."""
+        return np.asarray(np.sqrt(self.fit.squares / np.maximum(self.fit.dofs, 1)))
