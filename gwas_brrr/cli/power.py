@@ -15,7 +15,8 @@ from gwas_brrr.errors import InputError
 if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
 
-_TABLES, _JOURNAL = (".power.tsv", ".null_scores.tsv"), ".power.progress"
+_TABLES = (".power.tsv", ".null_scores.tsv")
+_JOURNAL = ".power.progress"
 
 # fmt: off
 _FLAGS = [

@@ -12,12 +12,18 @@ from matplotlib.figure import Figure
 from gwas_brrr.arrays import Floats
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
-BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
-RED, PURPLE, SKY = "#D55E00", "#CC79A7", "#56B4E9"
-GREY, INK = "#9AA3AB", "#1F2933"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#9AA3AB"
+INK = "#1F2933"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, INK)
 MARKERS = "os^Dv<>ph*"
-WIDE, SMALL = 10.0, 4.8  # inches: the page's width, and about half of it
+WIDE = 10.0  # inches: the page's width
+SMALL = 4.8  # about half of it
 
 _STYLE: Any = {
     "text.parse_math": False,  # A name such as $x$ stays text.

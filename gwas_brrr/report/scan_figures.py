@@ -13,7 +13,8 @@ from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.inflation import inflation_factor
 from gwas_brrr.stats.registry import P_VALUES
 
-_N_LABELS, _N_TRAITS = 12, 10
+_N_LABELS = 12
+_N_TRAITS = 10
 
 
 def manhattan(

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from gwas_brrr.predict.compare import Comparison
     from gwas_brrr.predict.fit import FitResult
 
-_N_SHOWN, _N_SIGNALS = 5, 10
+_N_SHOWN = 5
+_N_SIGNALS = 10
 _CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false. "
 
 

@@ -22,7 +22,9 @@ from gwas_brrr.options.scan import Request
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.regions import Region
 
-REGIONS, SHARD, FILE_TIMES = "regions", "--shard", "genotype file dates"
+REGIONS = "regions"
+SHARD = "--shard"
+FILE_TIMES = "genotype file dates"
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
 _ADJUSTMENTS = "transform kinship ignore_shared_environment ignore_unequal_variance pcs"

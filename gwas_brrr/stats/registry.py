@@ -14,8 +14,10 @@ class TestEntry(NamedTuple):
     is_rare: bool = False  # whether only --rare runs it
 
 
-_MULTI_SNP, _ONE_SNP = "likelihood_ratios:MultiSnpTest", "likelihood_ratios:OneSnpTest"
-_LM, _CCA = "snp_tests:PairTest", "snp_tests:CanonicalTest"
+_MULTI_SNP = "likelihood_ratios:MultiSnpTest"
+_ONE_SNP = "likelihood_ratios:OneSnpTest"
+_LM = "snp_tests:PairTest"
+_CCA = "snp_tests:CanonicalTest"
 
 # The weights were chosen for power on the simulations and real data of docs/validation.md.
 TESTS = (

@@ -14,7 +14,8 @@ from gwas_brrr.io.genotypes.handles import Handles
 from gwas_brrr.io.genotypes.sparse import Carriers, SampleColumns, in_blocks
 from gwas_brrr.io.variant_table import VariantTable
 
-MALE, FEMALE = 1, 2
+MALE = 1
+FEMALE = 2
 _BLOCK_CALLS = 2**21  # 8 MB of counts
 _FREQUENCY_SAMPLES = 5000  # give a frequency to within 0.005
 _PROBED_VARIANTS = 200  # A judgement: ample to tell a haploid chromosome from a diploid one.

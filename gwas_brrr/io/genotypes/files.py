@@ -22,7 +22,8 @@ from gwas_brrr.io.text import FilePath, missing_extra, require_file
 
 log = logging.getLogger(__name__)
 
-_BED_SUFFIXES, _PGEN_SUFFIXES = (".bed", ".bim", ".fam"), (".pgen", ".pvar.zst", ".pvar", ".psam")
+_BED_SUFFIXES = (".bed", ".bim", ".fam")
+_PGEN_SUFFIXES = (".pgen", ".pvar.zst", ".pvar", ".psam")
 _OTHER_SUFFIXES = {"bgen": (".bgen",), "vcf": (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")}
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
