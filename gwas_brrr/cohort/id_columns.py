@@ -5,6 +5,7 @@ therefore only rules readings out. Among those left, the header decides or the t
 """
 
 import logging
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,6 +33,7 @@ _CHANCE = 0.25  # A judgement: a column with under this share of another's match
 _DISTINCT = 0.9  # A judgement: the share of IDs that must be distinct, allowing a few repeats.
 _MIN_SAMPLES_ACROSS = 5  # A judgement: fewer IDs in a header could be traits' names.
 _FAM_LABELS = 5  # FID, IID, the parents and sex
+_DELIMITER = re.compile(r"[\t;,|]| +")
 _NON_ID_KINDS = ("family", "row", "father", "mother", "plot")
 
 
@@ -129,6 +131,8 @@ def _keeps_samples(file: TableFile, layout: Layout, iids: set[str]) -> bool:
         return not _has_sample(titles, layout, iids)
     is_lone_id = any(cells[0] in iids for cells in titles if len(cells) == 1)
     skipped = file.head[: layout.n_titles + layout.has_header]
+    # A stray quote makes one cell of a whole row.
+    skipped += [_DELIMITER.split(cells[0]) for cells in titles if len(cells) == 1]
     return not is_lone_id and not _has_sample(skipped, layout, iids)
 
 

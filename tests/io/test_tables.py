@@ -254,3 +254,9 @@ def test_a_quoted_cell_may_be_as_long_as_a_line():
 def test_a_header_that_lost_a_name_is_not_taken_for_rs(tmp_path, ids):
     with pytest.raises(InputError, match=r"names above . columns"):
         read(tmp_path, text([*ids.split(), "ab"], with_fid=" " in ids))
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", ","])
+def test_a_stray_quote_makes_no_title_of_the_first_sample(tmp_path, separator):
+    with pytest.raises(InputError, match="line 1,"):
+        read(tmp_path, '"' + text([], separator=separator))
