@@ -21,7 +21,12 @@ from gwas_brrr.options.data import DataOptions, field_names
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import Request, ScanOptions
 from gwas_brrr.results.record import ScanSettings
-from gwas_brrr.running.fingerprint import SCAN_OPTIONS, cohort_fingerprint, summary_fingerprint
+from gwas_brrr.running.fingerprint import (
+    REVISED_SUMMARIES,
+    SCAN_OPTIONS,
+    cohort_fingerprint,
+    summary_fingerprint,
+)
 from gwas_brrr.signals.genes import find_gene_signals
 from gwas_brrr.signals.samples import SampleRegions
 from gwas_brrr.signals.search import SignalSearch, find_signals
@@ -32,6 +37,7 @@ from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
 from gwas_brrr.sumstats.null import given_correlation
 from gwas_brrr.sumstats.panel import SMALL_PANEL, GenotypePanel, MatrixPanel, Panel
+from gwas_brrr.sumstats.shares import with_inferred_shares
 from gwas_brrr.variants.annotations import annotate
 from gwas_brrr.variants.conditioning import conditioning_snps
 from gwas_brrr.variants.dosages import DosageBlock
@@ -93,17 +99,20 @@ def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threa
         if places.regions is None and places.tile_kb is None:
             places = replace(places, regions=ld.spans)
     regions = resolve_regions(select_variants(ld, data), places)
-    traits, correlation = chosen_traits(open_summaries(given), data), None
+    traits = open_summaries(given, options.column_roles, reads_info=bool(data.min_info))
+    traits, correlation = chosen_traits(traits, data), None
     if options.trait_correlation is not None:
         correlation = given_correlation(options.trait_correlation, [one.trait for one in traits])
     snps = conditioning_snps(ld, partial(panel.read, is_filtered=False), options)
-    summaries = match_summaries(panel, traits, options.sample_size, data.max_trait_missing, threads)
+    summaries = match_summaries(panel, traits, options.sample_size, data, threads)
+    summaries = with_inferred_shares(summaries, panel, correlation)
     if snps:
         _require_results(snps, summaries, ld)
     _log_validity(summaries, panel, options.ld_in_sample)
     sources = SummarySources.prepare(summaries, panel, correlation, options.ld_in_sample, snps)
     conditions = listing(ld.labels[snps.variants], 1000) if snps else None
     fingerprint = summary_fingerprint(panel, traits, regions, request, correlation, conditions)
+    fingerprint[REVISED_SUMMARIES] = str(summaries.is_revised)
     search = partial(find_signals, SummaryRegions)
     return Study(sources, regions, search, fingerprint, _settings(options, MaskRules()))
 
@@ -162,7 +171,8 @@ def _require_results(snps: DosageBlock, summaries: MatchedSummaries, panel: Vari
 
 
 def _log_validity(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool) -> None:
-    n_panel, n_study = panel.size, summaries.n_samples.max()
+    sizes = summaries.n_samples
+    n_panel, n_study = panel.size, sizes.max()
     is_counted = panel.samples is not None
     if not is_in_sample:
         log.info(
@@ -189,6 +199,16 @@ def _log_validity(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool)
             "they are the very same people, p_brrr, p_factor, p_multi_snp, p_combined and "
             "p_omnibus can be thousands of times too small. Leave out --ld-in-sample.",
             *(f"{n_panel:,}", f"{n_study:,.0f}"),
+        )
+    elif is_counted and _WHOLE_STUDY * n_panel > min(np.median(sizes), 2 * sizes.min()):
+        log.warning(
+            "--ld-in-sample is given, but the genotypes have %s samples and the GWAS of %s only "
+            "%s. The LD of more people is not the study's, so p_brrr, p_factor, p_multi_snp, "
+            "p_combined and p_omnibus can be far too small. Choose the GWAS's samples with --keep, "
+            "or leave out --ld-in-sample.",
+            f"{n_panel:,}",
+            summaries.trait_names[sizes.argmin()],
+            f"{sizes.min():,.0f}",
         )
     else:
         log.info("The LD is taken as the study's own (--ld-in-sample), so every test is run.")

@@ -5,6 +5,7 @@ The keys are worded for messages. Stored runs rely on them, and on how each valu
 
 import hashlib
 from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from gwas_brrr.arrays import blocks
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.kinship.dense import is_auto, open_kinship, require_room
 from gwas_brrr.io.sumstats.files import SummaryFile
+from gwas_brrr.io.sumstats.long_files import TraitRows
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.model.settings import FIELD_OF_FLAG
@@ -25,6 +27,14 @@ from gwas_brrr.variants.regions import Region
 REGIONS = "regions"
 SHARD = "--shard"
 FILE_TIMES = "genotype file dates"
+# Whether the summary files get a correction that 0.2.0 lacked. Later runs need not agree on it, as
+# those of two chromosomes may not.
+REVISED_SUMMARIES = "corrections of the summary files (the earlier release made none)"
+# The roles that 0.2.0 knew. The others follow from the header and the options.
+_STORED_ROLES = (
+    "chrom pos id effect_allele other_allele ref alt beta odds_ratio se z p log10p frequency n "
+    "cases controls test keys values"
+)
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
 _ADJUSTMENTS = "transform kinship ignore_shared_environment ignore_unequal_variance pcs"
@@ -40,6 +50,7 @@ _IMPLIED = {
     "--ignore-unequal-variance": False,
     "--shuffle": False,
     "--ld-in-sample": False,
+    REVISED_SUMMARIES: False,
 }
 # A file beyond 32 MB is sampled: reading a biobank twice would double the cost of a scan.
 _PIECE_BYTES = 2**16
@@ -50,6 +61,8 @@ _N_SUMMARY_PIECES = 64  # fewer, as there is a file for each trait
 def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
     """List the parts in which two fingerprints differ."""
     implied = {part: str(_IMPLIED.get(part)) for part in saved | current}
+    if REVISED_SUMMARIES in saved and REVISED_SUMMARIES in current:
+        del implied[REVISED_SUMMARIES]
     return [part for part, old in implied.items() if saved.get(part, old) != current.get(part, old)]
 
 
@@ -76,12 +89,15 @@ def summary_fingerprint(
 ) -> dict[str, str]:
     """Digest the files as they are, so that scans with each chromosome's panel can be merged."""
     parts: list[object] = []
+    digest_of = cache(partial(_file_digest, n_pieces=_N_SUMMARY_PIECES))
     for trait in traits:
         parts += [trait.trait, trait.n_samples]
         for part in trait.parts:
-            parts.append(sorted(part.layout.columns.items()))
-            if isinstance(part, SummaryFile):
-                parts += [_file_digest(part.path, _N_SUMMARY_PIECES), part.n_samples]
+            columns = part.layout.columns.items()
+            parts.append(sorted(pair for pair in columns if pair[0] in _STORED_ROLES.split()))
+            whole = part.table.whole if isinstance(part, TraitRows) else part
+            if isinstance(whole, SummaryFile):
+                parts += [digest_of(whole.path), whole.n_samples]
     return {
         **_of_variants(panel.table, panel.id_list, regions),
         "traits": _digest(*parts),

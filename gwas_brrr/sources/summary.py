@@ -91,6 +91,8 @@ class SummarySource(Source):
         dropped = {"without results in most traits": len(region.variants) - len(variants)}
         if self.is_in_sample:
             is_even = relative_shares(self.summaries.at(variants)[1]).min(axis=1) >= _NEARLY_EVEN
+            if self.summaries.is_inferred is not None:
+                is_even &= ~self.summaries.is_inferred[variants]
             dropped["that some traits lack in all or many samples"] = int(np.sum(~is_even))
             variants = variants[is_even]
         if not len(variants):

@@ -1,9 +1,11 @@
 """Bring all traits' summary statistics together, on the variants and alleles of one panel."""
 
 import logging
+import threading
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,15 +20,48 @@ from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.options.data import DataOptions, split_names
 from gwas_brrr.parallel import map_threads
 from gwas_brrr.sumstats.panel import Panel
-from gwas_brrr.sumstats.quality import TraitMatcher, TraitReport
+from gwas_brrr.sumstats.quality import TraitMatcher, TraitReport, TraitScores
 from gwas_brrr.sumstats.z_scores import USUAL
 from gwas_brrr.variants.alleles import AlleleMatcher
-from gwas_brrr.variants.index import all_variants
+from gwas_brrr.variants.index import VariantIndex, all_variants
 
 log = logging.getLogger(__name__)
 
 _MAX_READERS = 8  # Each holds the panel's rows of one file.
 _WARNINGS_OF_A_KIND = 2  # Further traits are only named, to keep the log readable.
+_LEVEL_UNIT = 5e-4  # Two bytes then span a factor of 10^7 either way.
+_ROUNDING_UNIT = 0.005  # also the least that is allowed for, as models differ in their covariates
+_LARGE_GAP = 0.25  # of the variants; a judgement: more than two imputations of one panel differ by
+
+
+class Information:
+    """Each result's log(1 / se^2), with the most by which rounding moved it, in three bytes."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._levels, self._rounding = np.zeros(shape, np.int16), np.zeros(shape, np.uint8)
+        self.has_errors = np.zeros(shape[0], dtype=bool)
+        self.variances = np.zeros(shape[1])  # the largest 2 f (1 - f) in any file; 0 if unknown
+        self._lock = threading.Lock()
+
+    def add(self, trait: int, found: TraitScores) -> None:
+        with self._lock:
+            variances = 2 * found.frequencies * (1 - found.frequencies)
+            self.variances[found.rows] = np.fmax(self.variances[found.rows], variances)
+        rounding = np.maximum(np.ceil(found.rounding / _ROUNDING_UNIT), 1)
+        if (is_known := np.isfinite(found.information) & (rounding < 256)).any():
+            levels, rows = found.information[is_known], found.rows[is_known]
+            levels = np.rint((levels - np.median(levels)) / _LEVEL_UNIT)
+            self._levels[trait, rows] = np.clip(levels, -(2**15), 2**15 - 1)
+            self._rounding[trait, rows], self.has_errors[trait] = rounding[is_known], True
+
+    def keep(self, traits: Ints) -> None:
+        self._levels, self._rounding = _kept(self._levels, traits), _kept(self._rounding, traits)
+        self.has_errors = self.has_errors[traits]
+
+    def at(self, variants: Ints) -> tuple[Floats, Floats]:
+        """Return the levels, NaN where unknown, and their rounding; each (P, K)."""
+        rounding = self._rounding[:, variants].T * _ROUNDING_UNIT
+        return np.where(rounding > 0, self._levels[:, variants].T * _LEVEL_UNIT, np.nan), rounding
 
 
 @dataclass(frozen=True)
@@ -39,6 +74,9 @@ class MatchedSummaries:
     n_samples: Floats  # (K,): the usual sample sizes
     most_samples: float  # of any row of any file
     frequencies: Floats  # (V,): in the panel
+    information: Information | None = None  # until the shares have been checked against it
+    is_inferred: Bools | None = None  # (V,): whether that changed a variant's shares
+    is_revised: bool = False  # whether release 0.2.0 took other results from the same files
 
     @cached_property
     def n_results(self) -> Ints:
@@ -80,25 +118,29 @@ def match_summaries(
     panel: Panel,
     traits: list[TraitFiles],
     sample_size: int | None,
-    max_missing: float,
+    options: DataOptions,
     threads: int,
 ) -> MatchedSummaries:
     """Match the files to the whole panel, unfiltered, so that every shard sees the same."""
-    matcher = AlleleMatcher(all_variants(panel.table), panel.samples)
+    index = all_variants(panel.table)
+    matcher = AlleleMatcher(index, panel.samples)
     # Zeros take no memory until they are written, so neither do chromosomes without results.
     shape = len(traits), len(panel.table.variants)
     z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
-    match = TraitMatcher(matcher, panel.table, sample_size)
+    match = TraitMatcher(matcher, index, sample_size, options.min_info)
+    information = Information(shape)
 
     def read(number: int) -> TraitReport:
         found = match(traits[number])
         z[number, found.rows], shares[number, found.rows] = found.z, found.shares
+        information.add(number, found)
         return found.report
 
-    sizes, by_kind = [], defaultdict(list)
+    sizes, by_kind, is_revised = [], defaultdict(list), False
     reports = map_threads(read, range(len(traits)), min(threads, _MAX_READERS))
     for trait, report in zip(traits, reports, strict=True):
         sizes.append((report.n_samples, report.most_samples))
+        is_revised |= report.is_revised
         log.info("%s", report.note)
         for kind, text in report.warnings.items():
             by_kind[kind].append((trait.trait, text))
@@ -112,8 +154,10 @@ def match_summaries(
     names = tuple(one.trait for one in traits)
     usual, most = np.array(sizes).T
     matched = MatchedSummaries(names, z, shares, usual, float(most.max()), matcher.frequencies)
-    matched = _without_sparse_traits(matched, max_missing)
+    matched = replace(matched, information=information, is_revised=is_revised)
+    matched = _without_sparse_traits(matched, options.max_trait_missing)
     _log_summaries(matched)
+    _warn_of_gaps(matched, index)
     return matched
 
 
@@ -132,11 +176,42 @@ def _without_sparse_traits(matched: MatchedSummaries, max_missing: float) -> Mat
         raise InputError(f"Every trait is {reason}. Raise that limit.")
     log_dropped_traits(names, is_sparse, reason)
     kept = np.flatnonzero(~is_sparse)
-    for new, old in enumerate(kept):  # In place, as a copy would double the memory.
-        z[new], shares[new] = z[old], shares[old]
+    if matched.information:
+        matched.information.keep(kept)
     names, sizes = tuple(names[trait] for trait in kept), matched.n_samples[kept]
-    z, shares = z[: len(kept)], shares[: len(kept)]
+    z, shares = _kept(z, kept), _kept(shares, kept)
     return replace(matched, trait_names=names, z=z, shares=shares, n_samples=sizes)
+
+
+def _kept(array: NDArray[Any], rows: Ints) -> NDArray[Any]:
+    """Keep these ascending rows in place, as a copy would double the memory."""
+    for new, old in enumerate(rows):
+        array[new] = array[old]
+    return array[: len(rows)]
+
+
+def _warn_of_gaps(matched: MatchedSummaries, index: VariantIndex) -> None:
+    """Warn if a trait lacks much of what the others have, and name any whole chromosomes."""
+    is_seen = matched.n_results > 0
+    lacking = 1 - np.array([np.count_nonzero(row) for row in matched.shares]) / is_seen.sum()
+    used = [np.count_nonzero(row[matched.is_used]) for row in matched.shares]
+    n_lost = is_seen.sum() - min(used)  # not tested, or tested without the poorest trait
+    if n_lost <= _LARGE_GAP * is_seen.sum():
+        return
+    poorest = int(lacking.argmax())
+    absent = [
+        chromosome.label
+        for chromosome in index.chromosomes.values()
+        if is_seen[chromosome.rows].any() and not matched.shares[poorest, chromosome.rows].any()
+    ]
+    cause = "Files from different arrays or imputations do that, and so does one that is cut short."
+    if absent:
+        cause = f"It has none on chromosome {listing(absent)}: check that its files are complete."
+    log.warning(
+        "Of the %s variants with a result in some trait, %s can be tested, and %s lacks %s. %s",
+        *(f"{is_seen.sum():,}", f"{matched.is_used.sum():,}", matched.trait_names[poorest]),
+        *(f"{lacking[poorest]:.0%}", cause),
+    )
 
 
 def _log_summaries(matched: MatchedSummaries) -> None:

@@ -25,7 +25,7 @@ from gwas_brrr.sumstats.panel import Panel
 
 log = logging.getLogger(__name__)
 
-_FLOOR = 0.01  # Rounding, missing cells and outliers fill a direction with less variance than this.
+FLOOR = 0.01  # Rounding, missing cells and outliers fill a direction with less variance than this.
 _EXACT_FLOOR = 1e-6  # the same for an exact correlation, where only rounding is left
 _LOOSE_FIT = 1.5  # a judgement: the ratio of variances at which a correlation is not exact
 _LEAST_DAMPING = 6.0  # enough for the traits far from normal of docs/validation.md
@@ -34,6 +34,7 @@ _MOST_SNPS_PER_TRAIT = 100
 _MOST_FILLED = 20_000
 _FEWEST_SNPS = 200
 _FEWEST_SNPS_PER_TRAIT = 10
+_FEWEST_EVEN = 0.1  # of the SNPs, to estimate from them alone; also what LD may leave of them
 _STRETCH_BASES = 500_000  # a judgement: about as far as a hit's LD reaches
 _STRETCH_SNPS = 200  # a limit too, so that dense panels have enough stretches
 _INFLATED = 1.05  # the mean z^2 that is customarily called inflated
@@ -70,17 +71,21 @@ def summary_null(
 ) -> SummaryNull:
     """Fit the null. ``given``, the user's correlation, is exact only for the same samples."""
     names, sizes = list(summaries.trait_names), summaries.n_samples
-    variants, stretches = _sample(summaries, panel)
+    variants, stretches = sample_snps(summaries, panel)
+    if summaries.is_inferred is not None:  # They would widen the estimate, which costs power.
+        is_even = ~summaries.is_inferred[variants]
+        if is_even.mean() > _FEWEST_EVEN and is_even.sum() > needed_snps(len(names)) / _FEWEST_EVEN:
+            variants, stretches = variants[is_even], stretches[is_even]
     z, shares = summaries.at(variants)
     seen = null_covariance(z, shares > 0, stretches)
     if len(names) > 1 and seen.matrix.diagonal().mean() > _INFLATED:
         calm = calmer_half(z, stretches)
         better = null_covariance(z[calm], shares[calm] > 0, stretches[calm])
-        seen = better if better.n_independent >= _needed_snps(len(names)) else seen
+        seen = better if better.n_independent >= needed_snps(len(names)) else seen
     if len(names) == 1:
-        covariance, floor = np.eye(1), _FLOOR
+        covariance, floor = np.eye(1), FLOOR
     elif given is None:
-        covariance, floor = _estimated(seen, names), _FLOOR
+        covariance, floor = _estimated(seen, names), FLOOR
     else:
         matrix = given.loc[names, names].to_numpy()
         is_exact = is_in_sample and sizes.min() == sizes.max() and _fits_closely(matrix, z)
@@ -112,14 +117,14 @@ def summary_null(
     return SummaryNull(traits, damping)
 
 
-def _needed_snps(n_traits: int) -> int:
+def needed_snps(n_traits: int) -> int:
     return max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * n_traits)
 
 
 def _fits_closely(given: Floats, z: Floats) -> bool:
     """Whether the z-scores vary as little as it says in the directions below the floor."""
     values, vectors = np.linalg.eigh(given)
-    is_minor = (values < _FLOOR) & (values > _EXACT_FLOOR)
+    is_minor = (values < FLOOR) & (values > _EXACT_FLOOR)
     if not is_minor.any() or not len(z):
         return True
     return bool(np.mean((z @ vectors[:, is_minor]) ** 2 / values[is_minor]) < _LOOSE_FIT)
@@ -127,11 +132,11 @@ def _fits_closely(given: Floats, z: Floats) -> bool:
 
 def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Floats, float]:
     """Check a given correlation. Return the covariance to use, and its eigenvalues' floor."""
-    floor = _EXACT_FLOOR if is_exact else _FLOOR
+    floor = _EXACT_FLOOR if is_exact else FLOOR
     if (lowest := float(np.linalg.eigvalsh(given)[0])) < -_EXACT_FLOOR:
-        floor = max(_FLOOR, -lowest)
+        floor = max(FLOOR, -lowest)
         log.info("The correlation is not positive semi-definite: one eigenvalue is %.2g.", lowest)
-    if seen.n_independent < _needed_snps(len(given)):
+    if seen.n_independent < needed_snps(len(given)):
         log.info("The files have too few SNPs away from signals to check that correlation.")
         return given, floor
     raised = with_floor(given, floor)
@@ -145,17 +150,19 @@ def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Float
         ratio,
     )
     # What the floor added stays out, so that those directions still get no weight.
-    return widened - (raised - given), max(floor, _FLOOR)
+    return widened - (raised - given), max(floor, FLOOR)
 
 
-def _sample(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Ints]:
+def sample_snps(
+    summaries: MatchedSummaries, panel: Panel, most: int = _MOST_SNPS
+) -> tuple[Ints, Ints]:
     """Sample SNPs from all over the genome, in its order, and number the stretch of each."""
     minor = 0.5 - np.abs(summaries.frequencies - 0.5)
     rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
     table = panel.table.variants
     chromosomes = pd.factorize(table["chrom"].to_numpy()[rows])[0]
     positions = table["pos"].to_numpy()[rows]
-    most = max(_MOST_SNPS, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
+    most = max(most, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))
     order = np.lexsort((positions, chromosomes))[:: 1 + len(rows) // most]
     by_count = np.arange(len(order)) // _STRETCH_SNPS
     parts = chromosomes[order], positions[order] // _STRETCH_BASES, by_count
@@ -163,7 +170,7 @@ def _sample(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Ints]:
 
 
 def _estimated(seen: NullCovariance, names: list[str]) -> Floats:
-    if seen.n_independent < (needed := _needed_snps(len(names))):
+    if seen.n_independent < (needed := needed_snps(len(names))):
         raise InputError(
             f"There are too few SNPs to estimate the correlation of {len(names)} traits: the files "
             f"and the panel share {seen.n_snps:,} away from signals, worth about "

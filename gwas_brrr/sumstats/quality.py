@@ -1,7 +1,8 @@
 """Match one trait's summary statistics to the panel, and say what was dropped and what is amiss."""
 
+import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +10,25 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gwas_brrr.arrays import Bools, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.sumstats.manifest import TraitFiles
-from gwas_brrr.io.text_arrays import as_text
-from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.io.sumstats.columns import RowFlag, has_flag
+from gwas_brrr.io.sumstats.manifest import FEWEST_SAMPLES, TraitFiles
+from gwas_brrr.sumstats import doubts
+from gwas_brrr.sumstats.doubts import LARGE_LOSS, NO_OVERLAP
+from gwas_brrr.sumstats.frequencies import FEWEST, as_proportions, is_far_rarer, is_folded, unfolded
+from gwas_brrr.sumstats.repeats import find_repeats, several_studies
+from gwas_brrr.sumstats.trait_rows import TraitTable, read_trait, with_25_as_mt
 from gwas_brrr.sumstats.z_scores import LOW_SHARE, Scores, numbers, scores_of, usual_size
 from gwas_brrr.variants.alleles import AlleleMatch, AlleleMatcher, VariantList
 from gwas_brrr.variants.dosages import describe_dropped
-from gwas_brrr.variants.identity import identities
+from gwas_brrr.variants.index import VariantIndex
 
 _VARIANT = ["chrom", "id", "pos", "effect_allele", "other_allele"]
-_FEWEST = 20  # variants, to judge a file by their share
-_MAX_CONTRADICTED = 0.1  # a judgement: more such rows mean a wrong column, not stray faults
-_FAR_RARER = 0.1  # of the panel's MAF; a judgement, as is the count below which that matters
-_FEW_COPIES = 100
 _MIN_ALIKE = 0.7  # Where positions meet by chance, the alleles agree less than half of the time.
-_NO_OVERLAP = 0.01  # On another build about so few positions meet.
-_LOW_OVERLAP = 0.2  # a judgement: the share of matches below which a warning is due
-_MAX_FST = 0.01  # European populations differ by less, and those of two continents by about 0.1.
+_FEW_DISPUTED = 5  # variants, which are stray faults even in a tiny file
+_MINOR = re.compile(r"maf|minor|^ma_", re.IGNORECASE)
+_DISPUTED = "repeated with different results"
 
 
 class TraitReport(NamedTuple):
@@ -35,197 +36,215 @@ class TraitReport(NamedTuple):
     most_samples: float  # of any row
     note: str
     warnings: dict[str, str]  # by kind
+    is_revised: bool  # whether release 0.2.0 took other z-scores from these files
 
 
 class TraitScores(NamedTuple):
     rows: Ints  # of the panel
     z: Floats32  # for the allele that the panel counts
     shares: NDArray[np.uint8]
+    information: Floats32  # as in ``Scores``
+    rounding: Floats32
+    frequencies: Floats  # in the files, of either allele
     report: TraitReport
+
+
+@dataclass
+class _Reading:
+    """One trait's files on their way to z-scores, with what is to be said of them."""
+
+    trait: TraitFiles
+    table: pa.Table
+    notes: list[str]
+    warnings: dict[str, str]
+    is_revised: bool = False
+
+    def names(self, role: str) -> list[str]:
+        layouts = (part.layout for part in self.trait.parts)
+        return [layout.name(role) for layout in layouts if role in layout.columns]
 
 
 @dataclass(frozen=True)
 class TraitMatcher:
     matcher: AlleleMatcher
-    panel: VariantTable
+    index: VariantIndex
     sample_size: int | None  # for files that give none
+    min_info: float | None
 
     def __call__(self, trait: TraitFiles) -> TraitScores:
-        table, n_rows, most, first = self._in_panel(trait)
-        usual = usual_size(table) or trait.n_samples or self.sample_size
-        wanted = _variant_list(trait.source, table, usual or np.inf)
-        match = self.matcher.match(wanted)
-        self._require_overlap(match, n_rows, first)
+        read = read_trait(trait, self.matcher.lookup)
+        reading = _Reading(trait, read.rows, read.notes, read.warnings)
+        usual = self._usual_size(reading)
+        wanted, match, is_confirmed = self._match(reading, read, usual or np.inf)
         if not usual:
             raise InputError(
                 f"{trait.source} ({trait.parts[0].layout.format}) gives no sample size. Add "
                 "--sample-size N, or give each trait its n in a manifest."
             )
-        table = table if len(match.found) == len(table) else table.take(match.found)
-        scores = scores_of(table, usual, any(part.layout.corrects_p for part in trait.parts))
-        faults = {
-            "without a result": np.isnan(scores.z),
-            "that fit several rows of the panel": match.is_tied,
-            "with a frequency far from the panel's": match.is_far & (not match.is_mirrored),
-            "far rarer than in the panel": _is_far_rarer(wanted, match),
-            "whose p-value contradicts the effect": scores.is_contradicted,
-            f"with under {LOW_SHARE:.0%} of the usual sample size": scores.is_low,
-        }
-        if match.n_twins:
-            faults["repeated"] = pd.Index(match.rows).duplicated()
-        unmatched = {
-            "ambiguous in strand": match.strands.n_unsettled,
-            "indels that may be the opposite change": len(match.doubtful_indels),
-            "repeated": match.n_repeats,
-            "with other alleles than the panel's": match.n_unlike,
-        }
-        dropped, kept = Counter(unmatched), np.ones(len(table), dtype=bool)
-        n_absent = n_rows - len(table) - dropped.total()
-        for reason, is_faulty in faults.items():
-            dropped[reason] += int(np.count_nonzero(kept & is_faulty))
-            kept &= ~is_faulty
-        warnings = _score_warnings(wanted, match, scores)
-        warnings |= self._variant_warnings(wanted, match, n_rows)
-        if not kept.any():
-            raise InputError(
-                f"{trait.source} has no usable result for a variant of the panel: there are "
-                f"{describe_dropped(+dropped)}. Check its columns, or leave the trait out."
-            )
+        if len(match.found) < len(reading.table):
+            reading.table = reading.table.take(match.found)
+        reading.warnings |= doubts.header_warnings(trait, reading.table, is_confirmed)
+        corrects_p = any(part.layout.corrects_p for part in trait.parts)
+        scores = scores_of(reading.table, usual, corrects_p)
+        reading.warnings |= doubts.score_warnings(wanted, match, scores)
+        reading.warnings |= doubts.variant_warnings(wanted, match, self.index.table, read.n_rows)
+        z = np.where(match.swapped, -scores.z, scores.z)
+        kept, dropped = self._choose(reading, wanted, match, scores._replace(z=z))
+        n_met = int(kept.sum()) + dropped.total()
+        reading.warnings |= doubts.loss_warnings(trait, dropped, n_met)
         note = (
-            f"{trait.trait}: {_reading(trait)}; N = {usual:,.0f}. Of {n_rows:,} rows, "
-            f"{n_absent:,} are absent from the panel and {len(table):,} match: {match.tally}."
+            f"{trait.trait}: {_how_read(trait)}; N = {usual:,.0f}. Of {read.n_rows:,} rows, "
+            f"{read.n_rows - n_met:,} are absent from the panel and {len(z):,} match: "
+            f"{match.tally}."
         )
         if (strands := match.strands).n_pairs:
             how = "by frequency or the other variants" if strands.some_changed else "as written"
             note += (
                 f" {strands.n_pairs:,} are A/T or C/G pairs, ambiguous in strand, and read {how}."
             )
-        if np.isnan(wanted.frequencies).all() and self.panel.paths:
+        if np.isnan(wanted.frequencies).all() and self.index.table.paths:
             note += " It has no allele frequencies to check the panel against."
         if +dropped:
             note += f" Dropped: {describe_dropped(+dropped)}."
         if n_corrected := np.count_nonzero(scores.is_corrected & kept):
             note += f" {n_corrected:,} z-score(s) follow a corrected p-value, not beta / se."
-        z = np.where(match.swapped, -scores.z, scores.z)[kept]
-        report = TraitReport(usual, max(most, usual), note, warnings)
-        return TraitScores(match.rows[kept], z, scores.shares[kept], report)
-
-    def _in_panel(self, trait: TraitFiles) -> tuple[pa.Table, int, float, VariantList]:
-        """Read the rows that may match the panel. Of all rows, give the count, top N and two."""
-        held, n_rows, most, first = [], 0, 0.0, None
-        for block in (block for part in trait.parts for block in part.blocks() if len(block)):
-            n_rows, sizes = n_rows + len(block), numbers(block, "n")
-            most = float(sizes.max(initial=most, where=np.isfinite(sizes)))
-            first = first or _variant_list(trait.source, block.take([0, len(block) - 1]), np.inf)
-            chroms, ids = as_text(block["chrom"]), as_text(block["id"])
-            may = self.matcher.lookup.may_hold(chroms, identities(block).positions, ids)
-            held.append(block if may.all() else block.filter(may))
-        if not first:
-            tests = " of the additive test (ADD)" if "test" in trait.parts[0].layout.columns else ""
-            raise InputError(f"{trait.source} has no rows{tests}. Check that its run finished.")
-        return pa.concat_tables(held), n_rows, most, first
-
-    def _require_overlap(self, match: AlleleMatch, n_rows: int, first: VariantList) -> None:
-        n_found, possible = len(match.found), min(n_rows, len(self.panel.variants))
-        n_met = n_found + match.n_unlike
-        is_chance = n_met >= _FEWEST and n_found < _MIN_ALIKE * n_met
-        if n_found and n_found >= min(_NO_OVERLAP * possible, _FEWEST) and not is_chance:
-            return
-        listed, two = VariantList("", self.panel.variants, np.empty(0)), np.array([0, -1])
-        raise InputError(
-            f"Only {n_found:,} of the {n_rows:,} variants of {first.source} are in "
-            f"{self.panel.source}, and {match.n_unlike:,} more meet other alleles there. The first "
-            f"has {first.examples(two)}; the panel has {listed.examples(two)}, with IDs such as "
-            f"{self.panel.labels[0]}. The likely cause is another genome build: give both rsIDs, "
-            "or take a panel of the file's build. Else check chromosomes (--chr-map) and alleles."
+        if n_rounded := np.count_nonzero(scores.is_rounded & kept):
+            note += f" {n_rounded:,} z-score(s) follow the p-value, as beta or se is too rounded."
+        is_revised = reading.is_revised or bool(n_rounded)
+        if reading.names("stated_allele"):
+            is_revised |= bool(has_flag(reading.table, RowFlag.DISPUTED).any())
+        note, most = " ".join([note, *reading.notes]), max(read.most_samples, usual)
+        return TraitScores(
+            *(match.rows[kept], z[kept], scores.shares[kept]),
+            *(scores.information[kept], scores.rounding[kept]),
+            wanted.frequencies[match.found[kept]],
+            TraitReport(usual, most, note, reading.warnings, is_revised),
         )
 
-    def _variant_warnings(
-        self, wanted: VariantList, match: AlleleMatch, n_rows: int
-    ) -> dict[str, str]:
-        source, panel, n_found, found = wanted.source, self.panel.source, len(match.found), {}
-        if match.n_moved:
-            cause = ", which seems to be on another genome build"
-            found["build"] = (
-                f"{match.n_moved:,} variant(s) of {source} lie elsewhere in {panel}"
-                f"{cause if match.n_moved > _NO_OVERLAP * n_found else ''}. They are matched by "
-                "rsID and alleles instead. Regions must be on the panel's build."
+    def _usual_size(self, reading: _Reading) -> float | None:
+        """Return the median N of the rows, unless their column cannot hold samples."""
+        listed, given = usual_size(reading.table), reading.trait.n_samples or self.sample_size
+        if not listed or listed >= max(FEWEST_SAMPLES, (given or 0) / 100):
+            return listed or given
+        finding = (
+            f"{reading.trait.source} has a median N of {listed:g}, which seems to count studies "
+            "and not samples."
+        )
+        if not given:
+            raise InputError(f"{finding} Add --sample-size N, or give its n in a manifest.")
+        reading.warnings["size"] = f"{finding} That column is ignored."
+        table, reading.is_revised = reading.table.drop_columns("n"), True
+        reading.table = table.append_column("n", pa.array(np.full(len(table), np.nan)))
+        return given
+
+    def _match(
+        self, reading: _Reading, read: TraitTable, usual: float
+    ) -> tuple[VariantList, AlleleMatch, bool]:
+        """Match the rows to the panel. Say too whether frequencies confirm the effect alleles."""
+        source, parts = reading.trait.source, reading.trait.parts
+        is_ssf = all(part.layout.format.startswith("GWAS-SSF") for part in parts)
+        reading.table, n_relabelled = with_25_as_mt(reading.table, self.index, is_ssf)
+        if n_relabelled:
+            reading.notes.append(f"Chromosome 25 is read as MT in {n_relabelled:,} rows.")
+            reading.is_revised = True
+        wanted = _variant_list(source, reading.table, usual)
+        match = self.matcher.match(wanted)
+        self._require_overlap(match, read.n_rows, _variant_list(source, read.ends, np.inf))
+        names = [] if reading.names("frequency_allele") else reading.names("frequency")
+        if not is_folded(wanted, match, is_called_minor := any(map(_MINOR.search, names))):
+            return wanted, match, np.isfinite(wanted.frequencies).any()
+        finding = (
+            "never pass 0.5, even where the panel has the effect allele as the major one. They are "
+            "read as the minor allele's, so they cannot confirm alleles or strands."
+        )
+        if is_called_minor:
+            reading.notes.append(f"Its frequencies {finding}")
+        else:
+            reading.warnings["folded"] = f"The frequencies of {source} {finding}"
+        reading.is_revised, unknown = True, np.full(len(wanted.frequencies), np.nan)
+        return *unfolded(wanted, self.matcher.match(replace(wanted, frequencies=unknown))), False
+
+    def _choose(
+        self, reading: _Reading, wanted: VariantList, match: AlleleMatch, scores: Scores
+    ) -> tuple[Bools, Counter[str]]:
+        """Mark the matched rows that are used, and count the others by reason."""
+        is_failed = has_flag(reading.table, RowFlag.FAILED) | scores.is_withheld
+        reading.is_revised |= bool((is_failed & np.isfinite(scores.z)).any())
+        faults = {
+            doubts.NO_RESULT: np.isnan(scores.z),
+            doubts.FAILED: is_failed,
+            "below --min-info": self._is_poorly_imputed(reading),
+            doubts.TIED: match.is_tied,
+            "with a frequency far from the panel's": match.is_far & (not match.is_mirrored),
+            doubts.FAR_RARER: is_far_rarer(wanted, match),
+            "whose p-value contradicts the effect": scores.is_contradicted,
+            f"with under {LOW_SHARE:.0%} of the usual sample size": scores.is_low,
+        }
+        unmatched = {
+            doubts.AMBIGUOUS: match.strands.n_unsettled,
+            doubts.DOUBTFUL_INDEL: len(match.doubtful_indels),
+            doubts.OUTRANKED: match.n_repeats,
+            doubts.UNLIKE: match.n_unlike,
+        }
+        dropped, kept = Counter(unmatched), np.ones(len(is_failed), dtype=bool)
+        for reason, is_faulty in faults.items():
+            dropped[reason] += int(np.count_nonzero(kept & is_faulty))
+            kept &= ~is_faulty
+        if not kept.any():
+            raise InputError(
+                f"{wanted.source} has no usable result for a variant of the panel: there are "
+                f"{describe_dropped(+dropped)}. Check its columns, or leave the trait out."
             )
-        if n_found < _LOW_OVERLAP * min(n_rows, len(self.panel.variants)):
-            found["overlap"] = (
-                f"Only {n_found:,} of the {n_rows:,} variants of {source} are in {panel}. Check "
-                "that both are on one genome build, or take a denser panel."
+        rows = np.flatnonzero(kept)
+        repeats = find_repeats(match.rows[rows], scores.z[rows], scores.shares[rows])
+        if len(disputed := rows[repeats.is_disputed]):
+            firsts = disputed[np.unique(match.rows[disputed], return_index=True)[1]]
+            finding = (
+                f"{wanted.source} has rows with different results for each of {len(firsts):,} "
+                f"variant(s), such as {wanted.examples(match.found[firsts])}."
             )
-        if (distance := _fst(wanted, match)) > _MAX_FST:
-            found["ancestry"] = (
-                f"The allele frequencies of {source} and {panel} differ as those of two ancestries "
-                f"do (Fst {distance:.3f}). The panel's LD is then not the study's, so p_multi_snp, "
-                "p_omnibus and the signals can be wrong. Take a panel of the study's ancestry, or "
-                "choose its samples with --keep."
+            n_variants = len(np.unique(match.rows[rows]))
+            if len(firsts) > min(max(LARGE_LOSS * n_variants, _FEW_DISPUTED), n_variants - 1):
+                raise several_studies(reading.trait, reading.table.take(firsts[:1]), finding)
+            reading.warnings["repeats"] = f"{finding} They are dropped from this trait."
+            reading.is_revised = True
+        dropped.update({"repeated": int(repeats.is_spare.sum()), _DISPUTED: len(disputed)})
+        kept[rows[repeats.is_spare | repeats.is_disputed]] = False
+        return kept, dropped
+
+    def _is_poorly_imputed(self, reading: _Reading) -> Bools:
+        """Apply ``--min-info``. A row without a value passes, as genotyped variants have none."""
+        quality = numbers(reading.table, "info")
+        if self.min_info and np.isnan(quality).all():
+            reading.warnings["info"] = (
+                f"{reading.trait.source} gives no imputation quality, so --min-info leaves it as "
+                "it is. If it has such a column, name it with --sumstats-columns info=NAME."
             )
-        if match.is_mirrored:
-            found["mirror"] = (
-                f"The allele frequencies of {source} mostly mirror those in {panel}. Either they "
-                "are the other allele's, or the alleles are the wrong way round, and so is the "
-                "sign of every effect. Check how the files were converted."
-            )
-        elif match.is_far.any():
-            found["frequency"] = (
-                f"{source}: dropped {match.is_far.sum():,} of {n_found:,} variants, such as "
-                f"{wanted.examples(match.found[match.is_far])}, whose allele frequency is far from "
-                "the panel's. Their alleles may be mixed up."
-            )
-        return found
+        return np.asarray(quality < (self.min_info or -np.inf))
+
+    def _require_overlap(self, match: AlleleMatch, n_rows: int, first: VariantList) -> None:
+        panel = self.index.table
+        n_found, possible = len(match.found), min(n_rows, len(panel.variants))
+        n_met = n_found + match.n_unlike
+        is_chance = n_met >= FEWEST and n_found < _MIN_ALIKE * n_met
+        if n_found and n_found >= min(NO_OVERLAP * possible, FEWEST) and not is_chance:
+            return
+        listed, two = VariantList("", panel.variants, np.empty(0)), np.array([0, -1])
+        raise InputError(
+            f"Only {n_found:,} of the {n_rows:,} variants of {first.source} are in "
+            f"{panel.source}, and {match.n_unlike:,} more meet other alleles there. The first "
+            f"has {first.examples(two)}; the panel has {listed.examples(two)}, with IDs such as "
+            f"{panel.labels[0]}. The likely cause is another genome build: give both rsIDs, "
+            "or take a panel of the file's build. Else check chromosomes (--chr-map) and alleles."
+        )
 
 
 def _variant_list(source: str, table: pa.Table, n_samples: float) -> VariantList:
     variants = table.select(_VARIANT).to_pandas(types_mapper=pd.ArrowDtype, use_threads=False)
-    frequencies = numbers(table, "frequency")
-    frequencies = np.where(np.abs(frequencies - 0.5) <= 0.5, frequencies, np.nan)
-    return VariantList(source, variants, frequencies, n_samples)
+    frequencies = as_proportions(numbers(table, "frequency"))
+    return VariantList(source, variants, frequencies, n_samples, keeps_repeats=True)
 
 
-def _reading(trait: TraitFiles) -> str:
-    layouts = [part.layout for part in trait.parts]
-    ways = (f"{one.format}, effect allele {one.name('effect_allele')}" for one in layouts)
+def _how_read(trait: TraitFiles) -> str:
+    ways = (f"{p.layout.format}, effect allele {p.layout.effect_allele}" for p in trait.parts)
     return f"{trait.source} read as {' and '.join(dict.fromkeys(ways))}"
-
-
-def _score_warnings(wanted: VariantList, match: AlleleMatch, scores: Scores) -> dict[str, str]:
-    found, n_known = {}, np.count_nonzero(np.isfinite(scores.z))
-    if len(faulty := match.found[scores.is_contradicted & np.isfinite(scores.z)]):
-        found["p"] = (
-            f"In {wanted.source} the p-value contradicts the effect and its standard error for "
-            f"{len(faulty):,} of {n_known:,} variants, such as {wanted.examples(faulty)}."
-        )
-        if len(faulty) > max(_MAX_CONTRADICTED * n_known, _FEWEST):
-            raise InputError(
-                f"{found['p']} Check that the effect is no odds ratio, and that the p-value is no "
-                "logarithm. A manifest can name the columns to use, and leave out the rest."
-            )
-        found["p"] += " They are dropped from this trait."
-    if len(low := match.found[scores.is_low & np.isfinite(scores.z)]):
-        found["n"] = (
-            f"In {wanted.source}, {len(low):,} variant(s) rest on under {LOW_SHARE:.0%} of the "
-            f"usual sample size, such as {wanted.examples(low)}. They are dropped from this trait."
-        )
-    return found
-
-
-def _is_far_rarer(wanted: VariantList, match: AlleleMatch) -> Bools:
-    """Whether the panel's MAF, by which the tests allow for few carriers, overstates them."""
-    maf, panel = 0.5 - np.abs(np.stack((wanted.frequencies[match.found], match.frequencies)) - 0.5)
-    return np.asarray((maf < _FAR_RARER * panel) & (2 * maf * wanted.n_samples < _FEW_COPIES))
-
-
-def _fst(wanted: VariantList, match: AlleleMatch) -> float:
-    """Estimate Hudson's Fst between study and panel, with the alleles the closer way round."""
-    p, q = wanted.frequencies[match.found], match.frequencies
-    if (known := np.isfinite(p + q)).sum() < _FEWEST:
-        return 0.0
-    p, q, n_called = p[known], q[known], match.n_called[known]
-    p = np.where((p - 0.5) * (q - 0.5) < -0.04, 1 - p, p)
-    by_chance = q * (1 - q) / (2 * n_called - 1) + p * (1 - p) / (2 * wanted.n_samples)
-    excess = np.sum((p - q) ** 2 - by_chance) - 4 * np.sqrt(2 * by_chance @ by_chance)
-    total = max(np.sum(p * (1 - q) + q * (1 - p)), 1e-9)
-    return float(np.sum((p - q) ** 2 - by_chance) / total) if excess > 0 else 0.0

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri_exp
 
 from gwas_brrr.arrays import Bools, Floats, Floats32
+from gwas_brrr.sumstats.rounding import Rounding
 
 USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
 LOW_SHARE = 0.5  # a judgement: with less of the usual N, a result is dropped
@@ -18,6 +19,8 @@ _CORRECTION = 0.5, 0.3  # for programs that correct p-values, as by Firth or the
 _CLAMPED = 8.0  # Some programs give no p-value below 1e-16, which is a z-score of 8.3.
 _ROUNDED_TO_ZERO = 2.8  # the z-score of p = 0.005, which two decimals write as 0
 _NOTABLE = 3.0  # a judgement: a smaller z-score sways no finding
+_NEAR_ZERO = 0.1  # Its square is the least variance that the tests rely on.
+_COARSE = 0.05  # a judgement: the rounding of se from which it says little of N
 _LARGEST = 1e4  # above any z-score that a real study can reach
 _BLOCK_ROWS = 2**15  # few enough for the processor's cache
 _FEWEST = 20  # variants, for a median
@@ -32,6 +35,35 @@ class Scores(NamedTuple):
     is_contradicted: Bools
     is_low: Bools
     is_corrected: Bools  # whether its size follows a corrected p-value
+    is_rounded: Bools  # whether it follows the p-value because beta or se has too few digits
+    is_withheld: Bools  # whether a program that corrects p-values gave none, as when that failed
+    information: Floats32  # log(1 / se^2), as it would be without an effect; NaN if unknown
+    rounding: Floats32  # the most by which that can be off
+
+
+class _Printing(NamedTuple):
+    """How a file's numbers were printed."""
+
+    beta: Rounding
+    odds_ratio: Rounding
+    se: Rounding
+    z: Rounding
+    p: Rounding
+    has_signed_zeros: bool  # as in -0.0000
+
+    @classmethod
+    def of(cls, rows: pa.Table) -> "_Printing":
+        beta, se, z, log10p = (numbers(rows, name) for name in ("beta", "se", "z", "log10p"))
+        with np.errstate(over="ignore"):
+            odds_ratio, p = Rounding.of(np.exp(beta)), Rounding.of(10**-log10p)
+        has_signed_zeros = bool(np.signbit(beta[beta == 0]).any())
+        return cls(
+            Rounding.of(beta), odds_ratio, Rounding.of(se), Rounding.of(z), p, has_signed_zeros
+        )
+
+    def beta_error(self, beta: Floats) -> Floats:
+        odds = np.exp(beta)
+        return np.fmax(self.beta.error(beta), self.odds_ratio.error(odds) / odds)
 
 
 def numbers(rows: pa.Table, name: str) -> Floats:
@@ -48,16 +80,19 @@ def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
     """Compute z-scores from the standard columns. A t statistic becomes the score test's z, which
     is linear in the trait and so keeps the relations between traits and between SNPs.
     """
-    starts = range(0, len(rows), _BLOCK_ROWS)
-    blocks = [_scores(rows.slice(start, _BLOCK_ROWS), usual, corrects_p) for start in starts]
+    starts, printing = range(0, len(rows), _BLOCK_ROWS), _Printing.of(rows)
+    blocks = [_scores(rows.slice(at, _BLOCK_ROWS), usual, corrects_p, printing) for at in starts]
     scores = Scores._make(map(np.concatenate, zip(*blocks, strict=True)))
+    if corrects_p and not (lacks_p := np.isnan(numbers(rows, "log10p"))).all():
+        scores = scores._replace(is_withheld=lacks_p)
     if np.isnan(numbers(rows, "n")).all():
-        is_low = _has_little_information(numbers(rows, "se"), numbers(rows, "frequency"))
+        se = numbers(rows, "se")
+        is_low = _has_little_information(se, printing.se.error(se), numbers(rows, "frequency"))
         return scores._replace(is_low=is_low)
     return scores
 
 
-def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
+def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing) -> Scores:
     beta, se, given, log10p, sizes = (numbers(rows, k) for k in ("beta", "se", "z", "log10p", "n"))
     shares = np.clip(np.rint(np.where(np.isnan(sizes), 1, sizes / usual) * USUAL), 1, 255)
     dof = residual_dof(shares, usual)
@@ -70,32 +105,55 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
         gap = np.maximum(by_p - size, by_student - by_p)
         gap[(np.minimum(size, by_p) > _CLAMPED) & (by_p < size)] = 0
         gap[(by_p == np.inf) & (size > _ROUNDED_TO_ZERO)] = 0
+        beta_error, se_error = printing.beta_error(beta), printing.se.error(se)
+        least = np.maximum(np.abs(beta) - beta_error, 0) / (se + se_error)
+        most = (np.abs(beta) + beta_error) / np.maximum(se - se_error, 0)
+        is_apart = gap > _ROUNDING[0] + _ROUNDING[1] * size
+        is_rounded = is_apart & np.isnan(given) & (by_p < most + _ROUNDING[0])
+        is_rounded &= by_p > np.sqrt((dof - 0.5) * np.log1p(least**2 / dof)) - _ROUNDING[0]
+        gap[is_rounded] = 0
         base, slope = _CORRECTION if corrects_p else _CONTRADICTION
         is_contradicted = (gap > base + slope * size) | (given * beta < 0)
         # An effect that was rounded to nothing has no sign to give its p-value.
-        is_contradicted |= np.isnan(t) & (beta == 0) & (by_p > _NOTABLE)
-        is_corrected = (gap > _ROUNDING[0] + _ROUNDING[1] * size) & ~is_contradicted
+        is_unsigned = (beta == 0) & (not printing.has_signed_zeros)
+        is_contradicted |= np.isnan(t) & is_unsigned & (by_p > _NOTABLE)
+        is_corrected = is_apart & ~is_rounded & ~is_contradicted
         if not corrects_p:
             is_corrected &= (size > _NOTABLE) & (by_p < size)
-        if (from_p := is_corrected | (np.isnan(se) & np.isnan(given))).any():
+        if (from_p := is_corrected | is_rounded | (np.isnan(se) & np.isnan(given))).any():
             squares = dof * np.expm1(np.minimum(by_p**2 / (dof - 0.5), 50))
-            signs = np.where(np.isfinite(by_p), np.sign(np.where(np.isnan(t), beta, t)), np.nan)
-            t = np.where(from_p, signs * np.sqrt(squares), t)
+            is_vague = is_rounded & is_unsigned & (by_p > _NEAR_ZERO)
+            signs = np.where(is_unsigned, 0, np.copysign(1, np.where(np.isnan(t), beta, t)))
+            is_lost = ~np.isfinite(by_p) | (np.isnan(t) & np.isnan(beta)) | is_vague
+            t = np.where(from_p, np.where(is_lost, np.nan, signs) * np.sqrt(squares), t)
+        p = 10**-log10p  # By Mills' ratio, z moves by at most min(1.26, 1 / z) times log p.
+        by_p_error = np.nan_to_num(printing.p.error(p) / p) * np.minimum(1.26, 1 / by_p)
+        t_error = np.where(from_p, by_p_error, printing.z.error(given))
+        implied, implied_error = np.abs(beta / t), beta_error / np.abs(beta) + t_error / np.abs(t)
+        is_implied = np.isnan(se) | (is_rounded & (implied_error < se_error / se))
+        # Least squares takes a SNP's effect out of its error, and a score test does not.
+        explained = np.log1p(t**2 / dof)
+        information = -2 * np.log(np.where(is_implied, implied, se)) - explained
+        rounding = 2 * np.where(is_implied, implied_error, se_error / se) + explained
+        information[is_corrected] = np.nan
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan
     is_low, percent = shares < LOW_SHARE * USUAL, shares.astype(np.uint8)
-    return Scores(z.astype(np.float32), percent, is_contradicted, is_low, is_corrected)
+    checks = is_contradicted, is_low, is_corrected, is_rounded, np.zeros(len(z), dtype=bool)
+    precision = information.astype(np.float32), np.minimum(rounding, 9).astype(np.float32)
+    return Scores(z.astype(np.float32), percent, *checks, *precision)
 
 
 def residual_dof(shares: Floats, usual: float | Floats) -> Floats:
     return np.asarray(np.maximum(shares * usual / USUAL - 2, 1.0))
 
 
-def _has_little_information(se: Floats, frequencies: Floats) -> Bools:
+def _has_little_information(se: Floats, errors: Floats, frequencies: Floats) -> Bools:
     """Whether N, which is in proportion to 1 / (se^2 f (1 - f)), is low."""
     with np.errstate(all="ignore"):
         information = 1 / (se**2 * frequencies * (1 - frequencies))
+        most = information * np.where(errors > _COARSE * se, (se / (se - errors)) ** 2, 1)
     is_known = np.isfinite(information) & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)
     if is_known.sum() < _FEWEST:
         return np.zeros(len(se), dtype=bool)
-    return np.asarray(is_known & (information < LOW_SHARE * np.median(information[is_known])))
+    return np.asarray(is_known & (most < LOW_SHARE * np.median(information[is_known])))

@@ -9,13 +9,12 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError
-from gwas_brrr.io.sumstats.files import SummaryFile
 from gwas_brrr.io.sumstats.manifest import open_summaries
 from tests.support.summaries import LAYOUTS, as_format, swapped, write_gwas
 
 
 def rows_of(path):
-    return pd.concat(block.to_pandas() for block in SummaryFile.open(path, {}).blocks())
+    return pd.concat(block.to_pandas() for block in open_summaries([path])[0].parts[0].blocks())
 
 
 @pytest.mark.slow

@@ -1,10 +1,9 @@
 """Stream one trait's summary statistics, as blocks with the same columns in every format."""
 
-import csv
 import math
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, islice
 from pathlib import Path
@@ -20,9 +19,10 @@ from numpy.typing import NDArray
 from gwas_brrr import limits
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.columns import TINY_P, standard_columns
-from gwas_brrr.io.sumstats.formats import TEXT_COLUMNS, SummaryLayout, find_layout, unknown_format
-from gwas_brrr.io.tables.cells import DELIMITERS, SPACES
-from gwas_brrr.io.tables.numbers import MISSING_CODES, as_number
+from gwas_brrr.io.sumstats.formats import NUMBER_COLUMNS
+from gwas_brrr.io.sumstats.layout import ColumnChoice, SummaryLayout, find_layout, unknown_format
+from gwas_brrr.io.tables.cells import DELIMITERS, SPACES, split_line
+from gwas_brrr.io.tables.numbers import MISSING_CODES, as_number, is_missing_code
 from gwas_brrr.io.text import open_text
 from gwas_brrr.io.text_arrays import as_text
 from gwas_brrr.kernels.jit import kernel
@@ -30,13 +30,9 @@ from gwas_brrr.kernels.jit import kernel
 _BLOCK_CHARACTERS = 2**22  # a judgement: fewer calls to pyarrow against less text in memory
 _HEAD_LINES = 10_000  # a judgement: a VCF header can list thousands of contigs
 _SNIFFED_LINES = 100  # a judgement: enough to see a decimal comma
-_CODES = (*MISSING_CODES, "#NA", "<NA>", "NULL", "-nan")
-_CASES = (str, str.lower, str.upper, str.title)
-_MISSING = sorted({case(code) for code in _CODES for case in _CASES})
 _DASH = "-"  # A missing number; but as an allele, the short side of an indel.
 _TINY = re.compile(r"\s*(\d{1,20}(?:[.,]\d{0,20})?)[eE](-\d{1,9})\s*")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
-_INVISIBLE = "\ufeff\u200b"
 
 
 @dataclass(frozen=True)
@@ -48,19 +44,23 @@ class SummaryFile:
     n_samples: float | None = None  # for rows that give none, if the trait's other files differ
 
     @classmethod
-    def open(cls, path: Path, named: Mapping[str, str]) -> "SummaryFile":
+    def open(cls, path: Path, choice: ColumnChoice) -> "SummaryFile":
         """Find the header, which may follow comments or a title."""
         first: list[str] = []
         with open_text(path) as file:
-            for number, line in enumerate(islice(_lines(file), _HEAD_LINES), 1):
+            for number, line in enumerate(islice(_lines(path, file), _HEAD_LINES), 1):
                 if line.startswith("##") or not line.strip():
                     continue
                 for delimiter in DELIMITERS:
-                    cells = _split(line, delimiter)
-                    if len(cells) > 2 and (layout := find_layout(str(path), cells, named)):
+                    if len(cells := split_line(line, delimiter)) > limits.TABLE_COLUMNS:
+                        raise InputError(
+                            f"{path}, line {number}, has {len(cells):,} columns; the limit is "
+                            f"{limits.TABLE_COLUMNS:,}. Check that it is the right file."
+                        )
+                    if len(cells) > 2 and (layout := find_layout(str(path), cells, choice)):
                         return cls(path, layout, delimiter, number)
                 first = first or re.split(r"[\s,;]+", line.strip())
-        raise unknown_format(str(path), first, named)
+        raise unknown_format(str(path), first, choice)
 
     @property
     def source(self) -> str:
@@ -68,15 +68,35 @@ class SummaryFile:
 
     def blocks(self) -> Iterator[pa.Table]:
         """Yield blocks with the ``standard_columns``. Only one is in memory at a time."""
+        for columns in self._column_blocks():
+            yield standard_columns(self.source, columns, self.n_samples)
+
+    def cells(self, role: str) -> Iterator[pa.Array]:
+        """Yield one column of text, in blocks."""
+        # An effect's column keeps a row without that text from passing for an empty one.
+        roles = self.layout.columns.keys() & {role, "beta", "odds_ratio", "z"}
+        few = self.layout._replace(columns={name: self.layout.columns[name] for name in roles})
+        for columns in replace(self, layout=few)._column_blocks():
+            yield columns[role]
+
+    def rows_with(self, role: str, cell: str) -> list[list[str]]:
+        """Find the rows that have this cell, to explain a fault."""
+        at, width = self.layout.columns[role], len(self.layout.header)
         with open_text(self.path) as file:
-            lines = _lines(file)
+            lines = (line for line in _lines(self.path, file) if cell in line)
+            rows = (split_line(line, self.delimiter) for line in lines)
+            return [row[:width] for row in rows if len(row) >= width and row[at] == cell]
+
+    def _column_blocks(self) -> Iterator[dict[str, pa.Array]]:
+        with open_text(self.path) as file:
+            lines = _lines(self.path, file)
             head = list(islice(lines, self.header_line + _SNIFFED_LINES))[self.header_line :]
             mark, offset = self._decimal_mark(head), 0
             rest = iter(lambda: file.read(_BLOCK_CHARACTERS) + next(lines, ""), "")
             for text in chain(["".join(head)], rest):
+                _require_short(self.path, len(text) - text.rfind("\n", 0, -1) - 1)
                 if text and not text.isspace():
-                    columns = self._parsed(text, mark, offset)
-                    yield standard_columns(self.source, columns, self.n_samples)
+                    yield self._parsed(text, mark, offset)
                 offset += len(text)
 
     def _decimal_mark(self, lines: list[str]) -> str:
@@ -84,11 +104,13 @@ class SummaryFile:
             return "."
         roles = self.layout.columns.keys() & {"beta", "odds_ratio", "se", "z"}
         columns = {self.layout.columns[role] for role in roles}
-        rows = (enumerate(_split(line, self.delimiter)) for line in lines)
+        rows = (enumerate(split_line(line, self.delimiter)) for line in lines)
         cells = (cell for row in rows for at, cell in row if at in columns)
         return "," if any(map(_DECIMAL_COMMA.fullmatch, cells)) else "."
 
     def _parsed(self, text: str, mark: str, offset: int) -> dict[str, pa.Array]:
+        if "\0" in text:
+            raise InputError(f"{self.path} holds binary data. Copy or download it again.")
         try:
             return self._columns(text, mark)
         except pa.ArrowInvalid:
@@ -105,7 +127,8 @@ class SummaryFile:
     def _columns(self, text: str, mark: str) -> dict[str, pa.Array]:
         data = np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)
         is_spaced = self.delimiter == SPACES
-        roles, texts = self.layout.columns, TEXT_COLUMNS
+        roles = self.layout.columns
+        texts = roles.keys() - set(NUMBER_COLUMNS)
         types = {str(at): pa.string() if r in texts else pa.float64() for r, at in roles.items()}
         names = list(map(str, range(len(self.layout.header))))
         content = pa.py_buffer(_single_spaced(data) if is_spaced else data)
@@ -121,7 +144,7 @@ class SummaryFile:
                 arrow_csv.ConvertOptions(
                     check_utf8=False,
                     column_types=types,
-                    null_values=_MISSING,
+                    null_values=MISSING_CODES,
                     strings_can_be_null=True,
                     decimal_point=mark,
                     include_columns=list(types),
@@ -129,6 +152,8 @@ class SummaryFile:
             )
 
         table = read(types)
+        if '"' in text and len(table) < text.strip("\n").count("\n") + 1:
+            raise pa.ArrowInvalid("a quote is not closed")  # It has swallowed the next lines.
         if "p" in roles and pc.any(is_zero := pc.equal(table[str(roles["p"])], 0)).as_py():
             spelt = read({str(roles["p"]): pa.string()}).column(0)
             zeros = np.flatnonzero(is_zero.fill_null(False).to_numpy())
@@ -145,7 +170,7 @@ class SummaryFile:
 
     def _normalised(self, line: str, mark: str, text: str, offset: int) -> str:
         """Rewrite a line for the fast parser; empty for a comment or an empty row."""
-        cells, header = _split(line, self.delimiter), self.layout.header
+        cells, header = split_line(line, self.delimiter), self.layout.header
         if not any(cells) or line.startswith("#") or tuple(cells) == header:
             return ""
         fault = ""
@@ -154,13 +179,13 @@ class SummaryFile:
         if len(cells) < len(header) or any(cells[len(header) :]):
             fault = (
                 f"has {len(cells)} cells for {len(header)} columns. If the file is cut short, copy "
-                "it again; write NA for missing values"
+                "it again; write NA for missing values, and close every quote"
             )
         row = ["NA"] * len(header)
         for role, at in () if fault else self.layout.columns.items():
-            if role in TEXT_COLUMNS:
+            if role not in NUMBER_COLUMNS:
                 row[at] = '"' + cells[at].replace('"', "") + '"'
-            elif cells[at] not in _MISSING and cells[at] != _DASH:
+            elif not is_missing_code(cells[at]) and cells[at] != _DASH:
                 number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
                 spelt = cells[at] if number == 0 and _TINY.fullmatch(cells[at]) else repr(number)
                 row[at] = '"' + re.sub("[.,]", mark, spelt) + '"'
@@ -174,7 +199,7 @@ class SummaryFile:
     def _line_number(self, offset: int) -> int:
         """Find the line of the character at this offset from the end of the header."""
         with open_text(self.path) as file:
-            for number, line in enumerate(_lines(file), 1):
+            for number, line in enumerate(_lines(self.path, file), 1):
                 offset -= len(line) if number > self.header_line else 0
                 if offset < 0:
                     break
@@ -190,18 +215,25 @@ class SummaryFrame:
     frame: pd.DataFrame
 
     @classmethod
-    def open(cls, source: str, frame: pd.DataFrame, named: Mapping[str, str]) -> "SummaryFrame":
+    def open(cls, source: str, frame: pd.DataFrame, choice: ColumnChoice) -> "SummaryFrame":
         header = list(map(str, frame.columns))
-        if not (layout := find_layout(source, header, named)):
-            raise unknown_format(source, header, named)
+        if not (layout := find_layout(source, header, choice)):
+            raise unknown_format(source, header, choice)
         return cls(source, layout, frame)
+
+    def cells(self, role: str) -> Iterator[pa.Array]:
+        yield as_text(self.frame.iloc[:, self.layout.columns[role]].astype("string"))
+
+    def rows_with(self, role: str, cell: str) -> list[list[str]]:
+        texts = self.frame.iloc[:, self.layout.columns[role]].astype("string")
+        return [list(map(str, row)) for row in self.frame[texts == cell].to_numpy()]
 
     def blocks(self) -> Iterator[pa.Table]:
         columns = {}
         for role, at in self.layout.columns.items():
             cells = self.frame.iloc[:, at]
-            if role in TEXT_COLUMNS:
-                columns[role] = as_text(cells.astype("string"))
+            if role not in NUMBER_COLUMNS:
+                (columns[role],) = self.cells(role)
                 continue
             try:
                 columns[role] = pa.array(cells.to_numpy(dtype=float, na_value=np.nan))
@@ -226,19 +258,19 @@ def _is_grouped(cell: str, mark: str) -> bool:
     return "," in cell if mark == "." else bool(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell))
 
 
-def _lines(file: IO[str]) -> Iterator[str]:
-    return iter(lambda: file.readline(limits.LINE_CHARACTERS), "")
+def _lines(path: Path, file: IO[str]) -> Iterator[str]:
+    while line := file.readline(limits.LINE_CHARACTERS + 2):
+        _require_short(path, len(line))
+        yield line
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip(_INVISIBLE + "\n")
-    if delimiter == SPACES:
-        line = " ".join(line.split())
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
-    return [cell.strip().strip(_INVISIBLE) for cell in cells]
+def _require_short(path: Path, length: int) -> None:
+    """Refuse a line of this length, with its ending, if it is over the limit."""
+    if length > limits.LINE_CHARACTERS + 1:
+        raise InputError(
+            f"{path} has a line longer than the limit of {limits.LINE_CHARACTERS:,} characters. "
+            "Check that it is the right file."
+        )
 
 
 @kernel

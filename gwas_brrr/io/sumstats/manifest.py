@@ -19,6 +19,8 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.files import expand_braces
 from gwas_brrr.io.sumstats.files import SummaryFile, SummaryFrame
 from gwas_brrr.io.sumstats.formats import ROLES
+from gwas_brrr.io.sumstats.layout import ColumnChoice
+from gwas_brrr.io.sumstats.long_files import TraitRows, split_by_trait
 from gwas_brrr.io.tables.cells import Row, read_rows
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
 from gwas_brrr.io.tables.samples import require_distinct_names
@@ -29,7 +31,10 @@ log = logging.getLogger(__name__)
 Summaries: TypeAlias = (
     FilePath | Sequence[FilePath] | pd.DataFrame | Mapping[str, FilePath | pd.DataFrame]
 )
+Part: TypeAlias = SummaryFile | SummaryFrame | TraitRows
 
+# A manifest's heading for each role. Its own column of traits holds their names.
+_ROLE_HEADINGS = {role: role for role in ROLES} | {"trait": "trait_column"}
 _VARIANT_COLUMNS = ("chrom", "pos", "id", "effect_allele", "other_allele", "frequency", "n")
 _HEADINGS = {"path": "file", "filename": "file", "phenotype": "trait", "sample_size": "n"}
 _COMPANIONS = (".tbi", ".csi", ".yaml", ".log", ".info", ".md5", ".id")
@@ -40,7 +45,7 @@ _ENDINGS = re.compile(
 )
 _MANIFEST_BYTES = 2**24  # a judgement: a larger file holds results, and is not searched
 _TITLE_ROWS = 10  # a judgement: room for comments above the header
-_MIN_N = 10  # a judgement: a smaller n is a slip, not a study
+FEWEST_SAMPLES = 10  # a judgement: a smaller n is a slip, not a study
 _LARGE_Z = 20  # a judgement: above rounded z-scores, and below sample sizes and positions
 
 
@@ -49,7 +54,7 @@ class TraitFiles:
     """One trait's summary statistics; in several parts if they are split by chromosome."""
 
     trait: str
-    parts: tuple[SummaryFile | SummaryFrame, ...]
+    parts: tuple[Part, ...]
     n_samples: float | None = None  # for parts that give none
 
     @property
@@ -58,31 +63,88 @@ class TraitFiles:
         return self.parts[0].source + more
 
 
-def open_summaries(given: Summaries) -> list[TraitFiles]:
-    """Open each trait's files, reading only headers, so that a fault in any shows at once."""
+def open_summaries(
+    given: Summaries, columns: Mapping[str, str] | None = None, reads_info: bool = False
+) -> list[TraitFiles]:
+    """Open each trait's files. Headers are read first, so that a fault in any shows at once.
+
+    ``columns`` is ``--sumstats-columns``.
+    """
+    choice = ColumnChoice(columns or {}, "--sumstats-columns", reads_info, is_for_all_files=True)
     if isinstance(given, pd.DataFrame):
-        return _from_z_scores(given)
+        if not columns and "trait" not in given:
+            return _from_z_scores(given)
+        given = {"trait": given}
+    are_named = True  # by the user, and not after their files
     if isinstance(given, Mapping):
-        traits = [TraitFiles(str(name), (_part(str(name), src),)) for name, src in given.items()]
+        traits = [TraitFiles(str(t), (_part(str(t), src, choice),)) for t, src in given.items()]
     else:
         words = [given] if isinstance(given, str | os.PathLike) else list(given)
         if not all(isinstance(word, str | os.PathLike) for word in words):
             raise InputError("sumstats must be paths, a DataFrame, or a dict from trait to either.")
         paths = _without_companions([path for word in words for path in _expanded(str(word))])
         if len(paths) == 1 and (rows := _manifest_rows(paths[0])):
-            traits = _from_manifest(paths[0], rows)
+            traits = _from_manifest(paths[0], rows, choice)
         else:
-            names = zip(_trait_names(paths), paths, strict=True)
-            traits = [TraitFiles(name, (SummaryFile.open(path, {}),)) for name, path in names]
+            names, are_named = zip(_trait_names(paths), paths, strict=True), False
+            traits = [TraitFiles(name, (SummaryFile.open(path, choice),)) for name, path in names]
     if not traits:
         raise InputError("--sumstats names no file. Give one for each trait, or a manifest.")
-    return [_with_metadata(trait) for trait in traits]
+    if columns and "effect_allele" in columns:
+        _require_use(columns["effect_allele"], traits)
+    return _with_long_files_split([_with_metadata(trait) for trait in traits], are_named)
 
 
-def _part(trait: str, given: FilePath | pd.DataFrame) -> SummaryFile | SummaryFrame:
+def _part(trait: str, given: FilePath | pd.DataFrame, choice: ColumnChoice) -> Part:
     if isinstance(given, pd.DataFrame):
-        return SummaryFrame.open(f"The table of {trait}", given, {})
-    return SummaryFile.open(Path(given), {})
+        return SummaryFrame.open(f"The table of {trait}", given, choice)
+    return SummaryFile.open(Path(given), choice)
+
+
+def _require_use(name: str, traits: list[TraitFiles]) -> None:
+    """Refuse an effect allele that no file has, as all would be read in their formats' way."""
+    layouts = [part.layout for trait in traits for part in trait.parts]
+    if not any(layout.is_named for layout in layouts):
+        raise InputError(
+            f"No file has the column {name!r}, which --sumstats-columns gives as the effect_allele."
+            f"{suggest(name, layouts[0].header)} The first has {listing(layouts[0].header, 20)}."
+        )
+
+
+def _with_long_files_split(traits: list[TraitFiles], are_named: bool) -> list[TraitFiles]:
+    """Give each trait of a file with a column of traits its own entry.
+
+    An entry that the user named after one of them takes only that one. Names that would clash get
+    their entry's name in front.
+    """
+    found: list[tuple[str, TraitFiles]] = []
+    splits: dict[object, dict[str, TraitRows]] = {}  # so that no file is listed twice
+    for entry in traits:
+        inside: dict[str, list[Part]] = {}
+        for part in entry.parts:
+            assert not isinstance(part, TraitRows)
+            key = repr(part) if isinstance(part, SummaryFile) else id(part.frame)
+            if key not in splits:
+                splits[key] = split_by_trait(part)
+            for name, rows in splits[key].items() or [("", part)]:
+                inside.setdefault(name, []).append(rows)
+        if len(inside.keys() - {""}) < 2:
+            found.append(("", entry))
+        elif "" in inside:
+            raise InputError(
+                f"Some files of {entry.trait} hold several traits, and {inside[''][0].source} "
+                "names none. Give all a column of traits, or split them."
+            )
+        elif are_named and entry.trait in inside:
+            found.append(("", replace(entry, parts=tuple(inside[entry.trait]))))
+        else:
+            column = entry.parts[0].layout.name("trait")
+            log.info("%s holds %d traits, by its column %s.", entry.source, len(inside), column)
+            split = (TraitFiles(t, tuple(parts), entry.n_samples) for t, parts in inside.items())
+            found += [(f"{entry.trait}_", one) for one in split]
+    counts = Counter(one.trait for _, one in found)
+    clashing = {prefix for prefix, one in found if counts[one.trait] > 1}
+    return [replace(one, trait=p + one.trait) if p in clashing else one for p, one in found]
 
 
 def _expanded(word: str) -> list[Path]:
@@ -139,8 +201,8 @@ def _manifest_rows(path: Path) -> list[Row]:
     return []
 
 
-def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
-    headings, known = rows[0][1], ("trait", "file", *ROLES)
+def _from_manifest(path: Path, rows: list[Row], for_all: ColumnChoice) -> list[TraitFiles]:
+    headings, known = rows[0][1], ("trait", "file", *_ROLE_HEADINGS.values())
     require_distinct_names(str(path), headings)
     if unknown := [name for name in headings if name and name not in known]:
         log.warning(
@@ -155,16 +217,23 @@ def _from_manifest(path: Path, rows: list[Row]) -> list[TraitFiles]:
                 f"{where} has {listing(cells)} under {listing(headings)}. Give a trait and a file, "
                 "and quote cells that hold the separator."
             )
-        named = {role: row[role] for role in ROLES if not is_missing_code(row.get(role, ""))}
+        given = {role: row.get(heading, "") for role, heading in _ROLE_HEADINGS.items()}
+        named = {role: name for role, name in given.items() if not is_missing_code(name)}
         n_samples = None
         if named.get("n", "x")[0] in "0123456789-":
             n_samples = _sample_size(named.pop("n"), where)
         beside = str(Path(glob.escape(str(path.parent))) / row["file"])
         is_here = not glob.glob(beside) and glob.glob(row["file"])  # noqa: PTH207
         files = _without_companions(_expanded(row["file"] if is_here else beside))
+        choice = for_all
+        if named:
+            shared = {} if "effect_allele" in named else for_all.named
+            choice = ColumnChoice({**shared, **named}, reads_info=for_all.reads_info)
         for file in files:
-            part = replace(SummaryFile.open(file, named), n_samples=n_samples)
-            key = (file.resolve(), *sorted(part.layout.columns.items()))
+            part = replace(SummaryFile.open(file, choice), n_samples=n_samples)
+            key: tuple[object, ...] = (file.resolve(), *sorted(part.layout.columns.items()))
+            if "trait" in part.layout.columns:  # Each row may choose one of its traits.
+                key += (row["trait"],)
             if (first := lines.setdefault(key, number)) != number:
                 raise InputError(f"{where} names {file}, as line {first} does. Give it once.")
             traits.setdefault(row["trait"], []).append(part)
@@ -183,10 +252,10 @@ def _of_parts(trait: str, parts: list[SummaryFile]) -> TraitFiles:
 
 def _sample_size(cell: str, where: str) -> float:
     number = as_number(cell)
-    if number is None or number < _MIN_N or re.fullmatch(r"\d{1,3}[.,]\d{3}", cell):
+    if number is None or number < FEWEST_SAMPLES or re.fullmatch(r"\d{1,3}[.,]\d{3}", cell):
         raise InputError(
-            f"{where} has {cell!r} as n. Give the number of samples, {_MIN_N} or more, in plain "
-            "digits."
+            f"{where} has {cell!r} as n. Give the number of samples, {FEWEST_SAMPLES} or more, "
+            "in plain digits."
         )
     return number
 
@@ -222,8 +291,12 @@ def _from_z_scores(frame: pd.DataFrame) -> list[TraitFiles]:
             f"The table's column {counts} holds only positive whole numbers, which are no "
             f"z-scores. Drop it, or name it as one of {', '.join(_VARIANT_COLUMNS)}."
         )
-    parts = (SummaryFrame.open(f"The z-scores of {z}", frame, named | {"z": z}) for z in traits)
-    return [TraitFiles(name, (part,)) for name, part in zip(traits, parts, strict=True)]
+    found = []
+    for trait in traits:  # Without the other traits, whose names could pass for further columns.
+        choice, columns = ColumnChoice(named | {"z": trait}, "the table"), frame[[*named, trait]]
+        part = SummaryFrame.open(f"The z-scores of {trait}", columns, choice)
+        found.append(TraitFiles(trait, (part,)))
+    return found
 
 
 def _holds_counts(column: "pd.Series[float]") -> bool:
