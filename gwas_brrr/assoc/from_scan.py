@@ -11,7 +11,15 @@ from gwas_brrr.results.merge import read_scan
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import PLACE, places, reported_test, threshold
-from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD, differences
+from gwas_brrr.running.fingerprint import (
+    FILE_TIMES,
+    REGIONS,
+    SHARD,
+    checks_variance,
+    differences,
+    stale_advice,
+)
+from gwas_brrr.sources.unequal_variance import CORRECTIONS
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
@@ -44,12 +52,12 @@ def require_same_study(
     scan: ScanResult, path: object, fingerprint: dict[str, str], regions: list[Region]
 ) -> None:
     saved, table = scan.record.fingerprint, scan.table
-    if saved and (
-        changed := [part for part in differences(saved, fingerprint) if part not in _FREE]
-    ):
+    # Today's corrections follow from the data, and a merged scan may hold other chromosomes' too.
+    free = _FREE | ({*CORRECTIONS.values()} if checks_variance(saved) else set())
+    if saved and (changed := [one for one in differences(saved, fingerprint) if one not in free]):
         raise InputError(
             f"{path} comes from a run with different {', '.join(changed)}. Give --from-scan the "
-            "scan's own inputs and options."
+            f"scan's own inputs and options.{stale_advice(saved, fingerprint)}"
         )
     known, hits = set(map(Place.of, regions)), table[table["p_omnibus"] < threshold(table)]
     if absent := [place.region for place in places(hits) if place not in known]:

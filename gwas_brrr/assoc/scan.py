@@ -17,7 +17,6 @@ from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.options.scan import Request, ScanOptions, parse_shard, shard_members
 from gwas_brrr.parallel import single_threaded_blas
-from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.inflation import is_inflated
 from gwas_brrr.results.mask_table import masks_table
@@ -61,13 +60,12 @@ def run_scan(
             study = summary_study(genotypes, request, threads)
         else:
             study = cohort_study(genotypes, pheno, request, threads)
-        sources, regions, search, fingerprint, settings, sample_ids = study
+        sources, regions, search, fingerprint, settings, sample_ids, variance = study
         if earlier:
             require_same_study(earlier, options.from_scan, fingerprint, regions)
         stored, outdated = _resumed(list(map(TaskResult.from_json, execution.begin(fingerprint))))
-        shared = None
-        if not sources.is_loco:
-            shared = fit_source(sources, WHOLE_GENOME, request.model, options.seed, threads)
+        groups = [] if sources.is_loco else sorted(set(map(sources.group, regions)), reverse=True)
+        shared = {n: fit_source(sources, n, request.model, options.seed, threads) for n in groups}
         worker = ScanWorker(sources, search, request.model, options, shared, outdated)
         if earlier:
             table, masks = earlier.table, earlier.masks
@@ -78,14 +76,17 @@ def run_scan(
             masks = masks_table(rows, table) if options.is_rare else None
             n_masks = None if masks is None else len(masks)
             record = replace(record, fingerprint=fingerprint, settings=settings, n_masks=n_masks)
+            if variance:
+                checked, found = variance.checked, variance.found
+                record = replace(record, checked_covariates=checked, unequal_variance=found)
         if is_whole:
             signals = _signals(worker, regions, table, stored, execution)
             table, record = with_signals(table, signals), replace(record, signals=signals)
         # A part of a scan cannot know whether the whole will look inflated.
         is_part = not is_whole or request.data.chr is not None
         is_unadjusted = options.kinship is None and not options.shuffle
-        if shared and is_unadjusted and (is_part or is_inflated(table)):
-            record = replace(record, has_structure=sources.has_structure(shared.source.traits))
+        if is_unadjusted and (is_part or is_inflated(table)):
+            record = replace(record, has_structure=sources.has_structure())
     return ScanResult(table, record, sample_ids, masks)
 
 
@@ -118,7 +119,8 @@ def _test_regions(
     rows = [row for result in results for row in result.rows]
     table, traits = finish_table(rows + blocked), sources.trait_names
     if worker.shared:
-        facts, effects = [worker.shared.facts], worker.explain(regions, table, worker.shared)
+        facts = [fitted.facts for fitted in worker.shared.values()]
+        effects = worker.explain(regions, table, worker.shared)
     else:
         facts = [result.facts for result in results if result.facts]
         effects = leading_effects([one for result in results for one in result.effects], table)
@@ -165,12 +167,16 @@ def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, Scan
 
 
 def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:
+    groups = defaultdict(list)
+    for number, region in regions:
+        groups[worker.sources.group(region)].append((number, region))
     if not worker.shared:
-        groups = defaultdict(list)
-        for number, region in regions:
-            groups[worker.sources.group(region)].append((number, region))
         return list(groups.values())
     most = _TASK_MCMC_REGIONS if worker.options.engine == "mcmc" else _TASK_REGIONS
+    return [task for group in groups.values() for task in _short_tasks(group, most)]
+
+
+def _short_tasks(regions: ScanTask, most: int) -> list[ScanTask]:
     tasks: list[ScanTask] = []
     n_snps = _TASK_SNPS
     for number, region in regions:

@@ -34,6 +34,7 @@ from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.source import Sources
 from gwas_brrr.sources.summary import SummarySources
+from gwas_brrr.sources.unequal_variance import UnequalVariance
 from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
 from gwas_brrr.sumstats.null import given_correlation
 from gwas_brrr.sumstats.panel import SMALL_PANEL, GenotypePanel, MatrixPanel, Panel
@@ -66,6 +67,7 @@ class Study(NamedTuple):
     fingerprint: dict[str, str]
     settings: ScanSettings
     sample_ids: pd.DataFrame | None = None  # who is analysed, if that is known
+    variance: UnequalVariance | None = None
 
 
 def cohort_study(
@@ -80,12 +82,16 @@ def cohort_study(
     if snps := conditioning_snps(genotypes, matched.dosages.unfiltered().read, options):
         matched = replace(matched, covariates=np.hstack([matched.covariates, snps.values.T]))
     fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
-    sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle)
+    chromosomes = {region.chromosome for region in regions if len(region.variants)}
+    sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle, chromosomes)
     search: SignalSearch = (
         find_gene_signals if rules.is_rare else partial(find_signals, SampleRegions)
     )
     settings = _settings(options, rules)
-    return Study(sources, regions, search, fingerprint, settings, matched.sample_ids)
+    fingerprint |= sources.variance.flags
+    return Study(
+        sources, regions, search, fingerprint, settings, matched.sample_ids, sources.variance
+    )
 
 
 def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threads: int) -> Study:
@@ -125,6 +131,7 @@ def _settings(options: ScanOptions, rules: MaskRules) -> ScanSettings:
         pcs=options.pcs,
         has_kinship=options.kinship is not None,
         ignores_shared_environment=options.ignore_shared_environment,
+        ignores_unequal_variance=options.ignore_unequal_variance,
         is_summary=options.sumstats is not None,
         has_trait_correlation=options.trait_correlation is not None,
         is_rare=rules.is_rare,

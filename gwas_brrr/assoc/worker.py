@@ -14,6 +14,7 @@ from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.options.data import pick
 from gwas_brrr.options.scan import ScanOptions
 from gwas_brrr.parallel import stream
+from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
@@ -46,9 +47,9 @@ def fit_source(
     sources: Sources, group: int, model: ModelSettings, seed: int, threads: int
 ) -> FittedSource:
     source, facts = sources.source(group)
-    suite = source.suite(
-        lambda: NullModel.sample(source.traits, model, stream(seed, "null", group), threads)
-    )
+    # A chromosome that is set apart keeps the chains that it has when it is scanned alone.
+    chains = stream(seed, "null", max(group, WHOLE_GENOME))
+    suite = source.suite(lambda: NullModel.sample(source.traits, model, chains, threads))
     if suite.has_null:
         facts = replace(facts, disagreement=suite.null.disagreement)
     return FittedSource(source, suite, facts)
@@ -96,7 +97,7 @@ class TaskResult:
 class ScanWorker:
     """The runner of a scan's tasks.
 
-    ``shared`` is None when each chromosome has its own LOCO kinship, and so its own task.
+    ``shared`` holds the sources by group; none if each chromosome has a LOCO kinship and a task.
     ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
     tested again, but keep a PTVE from chains, which can have taken long.
     ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
@@ -106,7 +107,7 @@ class ScanWorker:
     search: SignalSearch
     model: ModelSettings
     options: ScanOptions
-    shared: FittedSource | None = field(repr=False)
+    shared: dict[int, FittedSource] = field(repr=False)
     outdated: dict[int, ScanRow] = field(default_factory=dict, repr=False)
     likely_threshold: float | None = None
 
@@ -114,7 +115,8 @@ class ScanWorker:
         """Run a task, and return its ``TaskResult`` as JSON for the journal."""
         regions = task.regions if isinstance(task, SignalTask) else [region for _, region in task]
         group = self.sources.group(regions[0])
-        fitted = self.shared or fit_source(self.sources, group, self.model, self.options.seed, 1)
+        seed = self.options.seed
+        fitted = self.shared.get(group) or fit_source(self.sources, group, self.model, seed, 1)
         if isinstance(task, SignalTask):
             return TaskResult(signals=[self._signals(task, fitted)]).to_json()
         rows = [self._row(number, region, fitted) for number, region in task]
@@ -124,22 +126,24 @@ class ScanWorker:
         table, level = finish_table(rows), self.likely_threshold
         searches = signal_tasks(regions, table, level) if level else []
         signals = [self._signals(search, fitted) for search in searches]
-        effects = self.explain(regions, table, fitted)
+        effects = self.explain(regions, table, {group: fitted})
         return TaskResult(rows, fitted.facts, effects, signals).to_json()
 
     def prepare(self) -> None:
         """Make now what is large, and would otherwise be made by each process that needs it."""
         _ = self.sources.table.labels
-        if self.shared:
-            self.shared.source.prepare(self.shared.suite)
+        for fitted in self.shared.values():
+            fitted.source.prepare(fitted.suite)
 
     def explain(
-        self, regions: list[Region], table: pd.DataFrame, fitted: FittedSource
+        self, regions: list[Region], table: pd.DataFrame, by_group: dict[int, FittedSource]
     ) -> list[RegionEffects]:
         """Fit the effects of the table's top regions."""
         by_place = {Place.of(region): region for region in regions}
         effects = []
-        for place in top_regions(table) if fitted.suite.has_null else ():
+        has_null = all(one.suite.has_null for one in by_group.values())
+        for place in top_regions(table) if has_null else ():
+            fitted = by_group[self.sources.group(by_place[place])]
             parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
             best = parts[0]
             if len(parts) > 1:

@@ -31,6 +31,11 @@ class CovariateSpace:
         """The matrices M and S for which ``reduce`` gives x[:, size:] - x M S'."""
         return self._mirror, self._shift
 
+    @property
+    def sample_dofs(self) -> Floats:
+        """Each sample's share of ``dof``, which is 1 less its leverage."""
+        return np.asarray(np.maximum(1 - np.einsum("ic,ic->i", self.basis, self.basis), 0))
+
     def _span(self, design: Floats) -> None:
         self.basis: Floats = np.linalg.qr(design)[0]
         self.size = self.basis.shape[1]

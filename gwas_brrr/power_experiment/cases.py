@@ -54,8 +54,8 @@ class Case:
 
 def build_cases(
     matched: MatchedCohort, regions: list[Region], request: Request[PowerOptions], threads: int
-) -> tuple[list[Case], dict[str, float]]:
-    """Return the cases, and the traits' heritabilities in the largest draw if kinship is used."""
+) -> tuple[list[Case], dict[str, float], dict[str, str]]:
+    """Return the cases, any heritabilities in the largest draw, and the corrections' flags."""
     options = request.options
     sizes = options.size_list or [matched.n_samples]
     if sizes[0] > matched.n_samples:
@@ -64,15 +64,17 @@ def build_cases(
             f"{matched.n_samples:,}. Choose sizes up to that."
         )
     cases: list[Case] = []
-    heritabilities = []
+    heritabilities, corrections = [], dict[str, str]()
+    chromosomes = {region.chromosome for region in regions}
     for size in sizes:
         for repeat in range(1, (options.repeats if size < matched.n_samples else 1) + 1):
             # Within a repeat, each smaller draw is part of the larger ones.
             rng = np.random.default_rng(stream(options.seed, "subsample", repeat))
             drawn = matched.subset(np.sort(rng.permutation(matched.n_samples)[:size]))
-            sources = CohortSources.prepare(drawn, options, threads)
+            sources = CohortSources.prepare(drawn, options, threads, chromosomes=chromosomes)
+            corrections |= sources.variance.flags
             heritabilities.append(_add_cases(cases, sources, regions, request, repeat, threads))
-    return cases, heritabilities[0]
+    return cases, heritabilities[0], corrections
 
 
 def _add_cases(

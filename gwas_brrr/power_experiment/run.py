@@ -108,8 +108,11 @@ def run_power(
         matched = match_cohort(genotypes, pheno, request.data)
         if isinstance(scanned, pd.DataFrame) and {"region", "n_snps"} <= set(scanned):
             compare_with_scan(matched.dosages, regions, scanned)
-        cases, heritabilities = build_cases(matched, regions, request, execution.threads)
-        stored = execution.begin(cohort_fingerprint(matched, regions, request, POWER_OPTIONS))
+        cases, heritabilities, corrections = build_cases(
+            matched, regions, request, execution.threads
+        )
+        fingerprint = cohort_fingerprint(matched, regions, request, POWER_OPTIONS) | corrections
+        stored = execution.begin(fingerprint)
         results = [scores for saved in stored if not (scores := TaskScores(**saved)).is_outdated]
         worker = PowerWorker(cases, request.model, options)
         sampled = [method for method in options.method_list if options.is_sampled(method)]

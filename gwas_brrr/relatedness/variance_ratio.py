@@ -39,6 +39,16 @@ class VarianceRatio(NamedTuple):
         changes = self.directions * (np.maximum(self.ratios, 1) ** exponent - 1)
         return (np.eye(len(changes)) + changes @ self.directions.T).astype(np.float32)
 
+    def at_least(self, covariance: Floats) -> "VarianceRatio":
+        """Raise the ratio until it also covers scores with this covariance, (R, R)."""
+        shrinkage = self.power(-0.5).astype(float)
+        return self.times(VarianceRatio(*np.linalg.eigh(shrinkage @ covariance @ shrinkage), True))
+
+    def times(self, other: "VarianceRatio") -> "VarianceRatio":
+        """Join this ratio with one that holds after its correction."""
+        root = self.power(0.5).astype(float)
+        return VarianceRatio(*np.linalg.eigh(root @ other.power(1) @ root), True)
+
 
 def variance_ratio(
     traits: Floats32, rotation: Rotation, dof: int, relatives: Sparse | Pedigree

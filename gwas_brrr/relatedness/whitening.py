@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from gwas_brrr.arrays import Floats, Floats32, Sparse
+from gwas_brrr.arrays import Floats, Floats32, Sparse, blocks
 from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.errors import InputError
@@ -20,6 +20,8 @@ _MAX_NEGATIVE = 0.05  # A judgement: a GRM's negative eigenvalues sum to less of
 
 class Rotation(ABC):
     """A linear map from the N samples to n rows that are uncorrelated and free of covariates."""
+
+    space: CovariateSpace  # what the rows are free of
 
     @abstractmethod
     def rows(self, x: Floats32) -> Floats32:
@@ -36,6 +38,14 @@ class Rotation(ABC):
     def unmixed(self, rows: Floats32) -> Floats32:
         """Rotate whitened rows so that each is close to one sample."""
         return rows
+
+    def residuals(self, columns: Floats) -> Floats:
+        """Rotate whitened columns, (n, K), onto the samples, (N, K). They stay white."""
+        return np.ascontiguousarray(self.space.expand(columns.T).T)
+
+    def from_residuals(self, columns: Floats) -> Floats:
+        """Invert ``residuals``."""
+        return np.ascontiguousarray(self.space.reduce(columns.T).T)
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,12 @@ class EigenRotation(Rotation):
         """Rotate back from the eigenvectors, each of which blends all samples."""
         return rows @ self.vectors.T
 
+    def residuals(self, columns: Floats) -> Floats:
+        return super().residuals(_times(self.vectors, columns))
+
+    def from_residuals(self, columns: Floats) -> Floats:
+        return _times(self.vectors.T, super().from_residuals(columns))
+
     def _whitened(self, rows: Floats32) -> Floats32:
         rows *= self.scales
         return rows
@@ -78,6 +94,11 @@ class EigenRotation(Rotation):
     def _reflection(self) -> tuple[Floats32, Floats32]:
         mirror, shift = (part.astype(np.float32) for part in self.space.reflection)
         return mirror, shift.T @ self.vectors
+
+
+def _times(matrix: Floats32, columns: Floats) -> Floats:
+    """Multiply in double precision, so that a trait which is a sum of others stays one."""
+    return np.vstack([matrix[rows] @ columns for rows in blocks(*matrix.shape)])
 
 
 class KinshipSpectrum(NamedTuple):

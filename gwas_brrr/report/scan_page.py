@@ -91,6 +91,7 @@ def scan_page(result: ScanResult) -> Page:
         "has_hits": bool(hits),
         "heritabilities": record.heritabilities,
         "settings": record.settings,
+        "unequal_variance": record.unequal_variance,
         "table": _table_data(table) | {"sorted": f"p_{reported}"},
     }
     return Page("scan.html", content, figures)

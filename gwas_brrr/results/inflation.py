@@ -1,12 +1,14 @@
 """A scan's genomic inflation factor, and which cause the evidence supports."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
+from gwas_brrr.checks import listing
 from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.table import CONTROL, reported_test, threshold
@@ -15,6 +17,13 @@ _FEWEST = 10  # regions: a judgement, as the median of fewer says nothing
 _MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
 _MEDIAN_SD = 2.33  # lambda's sd times the root of the number of regions, from a median's variance
 _HARMLESS = 0.15  # above 1: a judgement, of missed inflation against needless warnings
+_CIS_SPAN = 2_000_000  # base pairs: the usual megabase on each side of a gene
+_FEWEST_LOCI = 3  # A judgement: fewer show no pattern.
+_MOSTLY = 2 / 3  # A judgement, which allows for a few trans effects.
+# The names that PLINK, EIGENSOFT, GCTA and UK Biobank give to components, and their like.
+_COMPONENT = re.compile(
+    r"(pca?|component|eigenvec(tor)?|\bev|mds|^c)[ _.-]?\d|22009", re.IGNORECASE
+)
 
 
 class Inflation(NamedTuple):
@@ -35,7 +44,7 @@ def is_inflated(table: pd.DataFrame) -> bool:
 
 def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
     """Interpret the inflation factor. No advice names an option that is already on."""
-    settings, has_structure = record.settings, record.has_structure
+    has_structure = record.has_structure
     tested, name = _along_genome(table), f"p_{reported_test(table)}"
     if len(tested) < _FEWEST:
         return Inflation("There are too few regions to judge the inflation factor.")
@@ -46,33 +55,109 @@ def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
         return Inflation(f"The {factor}, which chance can give with {len(tested):,} regions.")
     if CONTROL in table:
         return Inflation(f"The {factor}. Shuffled traits have no structure: try another --seed.")
+    if causes := _known_causes(record):
+        return Inflation(f"The result is inflated: the {factor}. {' '.join(causes)}", True)
     away = _away_from_hits(tested, threshold(table))
     if _FEWEST <= len(away) < len(tested):
         factor += f", and {inflation_factor(away):.2f} away from the significant regions"
         if not _is_high(away) and not has_structure:
             return Inflation(f"The {factor}, so the excess comes from those and their LD.")
+    reading, is_doubt = _reading(record, are_local := _are_local(table))
+    is_adjusted = (
+        record.settings.is_summary or record.settings.has_kinship or _has_components(record)
+    )
+    is_suspect = not is_adjusted if has_structure is None else has_structure
+    opening = "The result is inflated: the" if is_suspect and not are_local else "The"
+    return Inflation(f"{opening} {factor}. {reading} {_checks(record)}", is_doubt)
+
+
+def _known_causes(record: ScanRecord) -> list[str]:
+    """Describe the faults that the scan found and did not correct."""
+    causes = []
+    if record.unequal_variance and record.settings.ignores_unequal_variance:
+        causes.append(
+            "Groups differ in the variance of both traits and genotypes, which can explain that. "
+            "Leave out --ignore-unequal-variance."
+        )
+    return causes
+
+
+def _reading(record: ScanRecord, are_local: bool) -> Inflation:
+    """Say what the evidence on relatives and structure makes of the excess."""
+    settings, has_structure = record.settings, record.has_structure
     many = "many weak true effects, spread by LD"
+    local = "Most hits are each on a trait that has no hit elsewhere, as true cis effects are. "
+    local = local if are_local else ""
     if settings.is_summary:
         causes = f"{many}, or structure that the GWAS left in; summary statistics cannot tell which"
-        return Inflation(f"The result is inflated: the {factor}. That means {causes}.", True)
+        return Inflation(f"{local}The excess can be {causes}.", not are_local)
     if settings.ignores_shared_environment:
         cure = "Leave out --ignore-shared-environment to tell which"
-        return Inflation(f"The {factor}. That means a shared environment or {many}. {cure}.", True)
-    if settings.has_kinship:
-        return Inflation(f"The {factor}. --kinship allows for relatives, so this points to {many}.")
-    if has_structure is False:
+        return Inflation(f"{local}That can be a shared environment or {many}. {cure}.", True)
+    if settings.has_kinship or has_structure is False:
+        return Inflation(local.strip() or f"It can come from {many}, but that is not shown.")
+    has_components = _has_components(record)
+    cures = "--kinship auto" if has_components else "--kinship auto or --pcs"
+    if has_structure:
         return Inflation(
-            f"The {factor}. The chromosomes share no structure, which points to {many}."
+            f"{local}Different chromosomes predict the traits alike, which points to relatives or "
+            f"population structure{' that the components leave' if has_components else ''}, and "
+            f"not only to true signals in long-range LD. Adjust with {cures}.",
+            True,
         )
-    cures = "--kinship auto" if settings.pcs else "--kinship auto or --pcs"
-    reading = (
-        "Different chromosomes predict the traits alike, which points to relatives or population "
-        "structure, and not only to true signals in long-range LD"
-        if has_structure
-        else "Without several chromosomes' genotypes, relatives or population structure cannot be "
-        "told from many true signals in long-range LD"
+    if are_local:
+        return Inflation(local.strip())
+    if has_components:
+        return Inflation(
+            "Principal components are among the covariates. Without several chromosomes' "
+            "genotypes, relatives cannot be told from many true signals; if there may be "
+            "relatives, adjust with --kinship.",
+            True,
+        )
+    return Inflation(
+        "Without several chromosomes' genotypes, relatives or population structure cannot be told "
+        f"from many true signals in long-range LD. Adjust with {cures}.",
+        True,
     )
-    return Inflation(f"The result is inflated: the {factor}. {reading}. Adjust with {cures}.", True)
+
+
+def _has_components(record: ScanRecord) -> bool:
+    return bool(record.settings.pcs) or any(map(_COMPONENT.search, record.checked_covariates or ()))
+
+
+def _checks(record: ScanRecord) -> str:
+    """Name the causes of false inflation that the scan ruled out, and those that it did not."""
+    settings, done, left = record.settings, [], []
+    if settings.is_summary:
+        return (
+            "Not checked: relatives, duplicated samples or groups of unequal variance in the GWAS, "
+            "and differences in its samples that the files do not show."
+        )
+    if settings.has_kinship:
+        done.append("relatives, by --kinship")
+    elif record.has_structure is False:
+        done.append("structure that the chromosomes share")
+    elif record.has_structure is None:
+        left.append("relatives and population structure")
+    if record.checked_covariates:
+        done.append(f"unequal variance by {listing(record.checked_covariates)}")
+    if record.checked_covariates is None:
+        left.append("groups of unequal variance")
+    left.append("batches, sites or ancestries that are not among the covariates")
+    left.append("genotyping errors that go with the traits")
+    checked = f"Ruled out or allowed for: {'; '.join(done)}. " if done else ""
+    return f"{checked}Not checked: {'; '.join(left)}."
+
+
+def _are_local(table: pd.DataFrame) -> bool:
+    """Whether most hits are on traits whose hits all lie together. Confounding is everywhere."""
+    hits = table[table[f"p_{reported_test(table)}"] < threshold(table)]
+    by_trait = hits.groupby("top_trait")
+    gaps = by_trait["start"].max() - by_trait["end"].min()
+    is_local = (by_trait["chrom"].nunique() == 1) & (gaps <= _CIS_SPAN)
+    places = by_trait[["chrom", "start"]].first()[is_local]
+    n_loci = len(places.assign(start=places["start"] // _CIS_SPAN).drop_duplicates())
+    return n_loci >= _FEWEST_LOCI and bool(by_trait.size()[is_local].sum() > _MOSTLY * len(hits))
 
 
 def _along_genome(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.mask_table import in_order, read_masks_table
@@ -18,10 +19,20 @@ from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import with_signals
 from gwas_brrr.results.table import finish_table, read_scan_rows
-from gwas_brrr.running.fingerprint import FILE_TIMES, REGIONS, SHARD, differences
+from gwas_brrr.running.fingerprint import (
+    FILE_TIMES,
+    REGIONS,
+    SHARD,
+    checks_variance,
+    differences,
+    stale_advice,
+)
+from gwas_brrr.sources.unequal_variance import CORRECTIONS
+from gwas_brrr.sources.variance_probes import SEX_LINKED
 
 log = logging.getLogger(__name__)
 
+_MAY_BE_SEX_LINKED = (*SEX_LINKED, "23", "24", "26")  # with PLINK's codes for humans
 _GO_ON = "or add --allow-missing to merge without"
 
 
@@ -85,6 +96,7 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
             continue
         records[path] = record
         _require_every_row(path, rows, record)
+    _require_corrected(records, dict(zip(paths, tables, strict=True)))
     _require_one_study(records)
     _require_all_shards(records, allow_missing)
 
@@ -130,6 +142,19 @@ def _require_one_kind(paths: Sequence[Path], tables: list[list[ScanRow]]) -> Non
         )
 
 
+def _require_corrected(records: dict[Path, ScanRecord], rows: dict[Path, list[ScanRow]]) -> None:
+    """Refuse an earlier release's rows on chromosomes of a kind that another scan corrects."""
+    for path, record in records.items():
+        if not checks_variance(record.fingerprint):
+            labels = {chromosome_key(row.chrom) for row in rows[path] if row.status == "ok"}
+            needed = {CORRECTIONS[label in _MAY_BE_SEX_LINKED] for label in labels}
+            needed |= {CORRECTIONS[False]} if any(map(str.isdecimal, labels)) else set()
+            for other_path, other in records.items():
+                if needed & other.fingerprint.keys():
+                    advice = stale_advice(record.fingerprint, other.fingerprint)
+                    raise InputError(f"{path} cannot be merged with {other_path}.{advice}")
+
+
 def _require_one_study(records: dict[Path, ScanRecord]) -> None:
     """Refuse scans with different inputs. Whole scans may differ in regions and genotypes."""
     pairs = list(records.items())
@@ -137,7 +162,7 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
         first_path, first = pairs[0]
         free = {SHARD, FILE_TIMES}
         if not (first.settings.shard or record.settings.shard):
-            free |= {REGIONS, "genotypes"}
+            free |= {REGIONS, "genotypes", *CORRECTIONS.values()}
         changed = [p for p in differences(first.fingerprint, record.fingerprint) if p not in free]
         if len({parse_shard(r.settings.shard or "1/1")[1] for r in (first, record)}) > 1:
             changed.append("numbers of shards")
@@ -175,12 +200,17 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
     estimates = [record.heritabilities for record in records if record.heritabilities]
     structure = [record.has_structure for record in records if record.has_structure is not None]
     names = first.traits if estimates else []
+    is_checked = all(record.checked_covariates is not None for record in records)
+    parts = (pair for record in records for pair in record.fingerprint.items())
+    corrections = {part: value for part, value in parts if part in CORRECTIONS.values()}
     return ScanRecord(
-        first.fingerprint | {SHARD: "1/1"},
+        first.fingerprint | corrections | {SHARD: "1/1"},
         len(table),
         first.traits,
         {name: float(np.mean([one[name] for one in estimates])) for name in names},
         leading_effects([one for record in records for one in record.effects], table),
         has_structure=any(structure) if structure else None,
+        checked_covariates=first.checked_covariates if is_checked else None,
+        unequal_variance={k: v for record in records for k, v in record.unequal_variance.items()},
         settings=replace(first.settings, shard=None),
     )

@@ -29,6 +29,7 @@ class ScanSettings:
     pcs: int = 0
     has_kinship: bool = False
     ignores_shared_environment: bool | None = None
+    ignores_unequal_variance: bool = False
     is_summary: bool = False
     has_trait_correlation: bool = False
     is_rare: bool = False
@@ -71,6 +72,8 @@ class ScanRecord:
     has_structure: bool | None = None  # None where that was not, or could not be, judged
     n_masks: int | None = None  # the rows of .masks.tsv, in a scan of rare variants
     settings: ScanSettings = ScanSettings()
+    checked_covariates: list[str] | None = None  # for unequal variance; None if that was not sought
+    unequal_variance: dict[str, list[str]] = field(default_factory=dict)  # by kind of chromosome
 
     def write(self, path: Path) -> None:
         content = _as_json(self)

@@ -21,6 +21,7 @@ from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.model.settings import FIELD_OF_FLAG
 from gwas_brrr.options.scan import Request
+from gwas_brrr.sources.unequal_variance import CORRECTIONS
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.regions import Region
 
@@ -35,6 +36,7 @@ _STORED_ROLES = (
     "chrom pos id effect_allele other_allele ref alt beta odds_ratio se z p log10p frequency n "
     "cases controls test keys values"
 )
+IGNORE_VARIANCE = "--ignore-unequal-variance"
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
 _ADJUSTMENTS = "transform kinship ignore_shared_environment ignore_unequal_variance pcs"
@@ -47,7 +49,6 @@ POWER_OPTIONS = (*_COMMON, "methods", "sample_sizes", "repeats", *_FILTERS)
 # What a run that was stored before an option existed had in its place, if not None.
 _IMPLIED = {
     "--ignore-shared-environment": False,
-    "--ignore-unequal-variance": False,
     "--shuffle": False,
     "--ld-in-sample": False,
     REVISED_SUMMARIES: False,
@@ -63,7 +64,24 @@ def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
     implied = {part: str(_IMPLIED.get(part)) for part in saved | current}
     if REVISED_SUMMARIES in saved and REVISED_SUMMARIES in current:
         del implied[REVISED_SUMMARIES]
+    if not (checks_variance(saved) and checks_variance(current)):
+        implied.pop(IGNORE_VARIANCE, None)  # What matters then is whether anything is corrected.
     return [part for part, old in implied.items() if saved.get(part, old) != current.get(part, old)]
+
+
+def checks_variance(fingerprint: dict[str, str]) -> bool:
+    """Whether the run's release looked for unequal variance, which 0.2.0 and earlier did not."""
+    return IGNORE_VARIANCE in fingerprint
+
+
+def stale_advice(saved: dict[str, str], current: dict[str, str]) -> str:
+    """Explain, after a refusal, that an earlier release's rows lack a correction, if they do."""
+    if checks_variance(saved) or current.keys().isdisjoint(CORRECTIONS.values()):
+        return ""
+    return (
+        " An earlier release made it, without the correction for unequal variance that these data "
+        f"need, so its p-values can be far too small: repeat it. {IGNORE_VARIANCE} accepts them."
+    )
 
 
 def cohort_fingerprint(

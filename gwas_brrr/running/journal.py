@@ -15,7 +15,7 @@ from typing import Any
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
-from gwas_brrr.running.fingerprint import differences
+from gwas_brrr.running.fingerprint import differences, stale_advice
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class Journal:
         if changed := differences(saved, fingerprint):
             raise InputError(
                 f"{self.path} belongs to a run with different {', '.join(changed)}. Restore the "
-                f"earlier inputs and options, or {cure}"
+                f"earlier inputs and options, or {cure}{stale_advice(saved, fingerprint)}"
             )
         # A kill can tear the last line; its task is simply done again.
         whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]

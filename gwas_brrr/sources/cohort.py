@@ -1,6 +1,7 @@
 """Prepare a cohort's sources: a single one, or one for each LOCO group."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,15 +16,19 @@ from gwas_brrr.relatedness.kinship import WHOLE_GENOME, Kinship, load_kinship
 from gwas_brrr.relatedness.markers import RelatednessMarkers, has_structure
 from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio
+from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.rare import CarrierSource
 from gwas_brrr.sources.source import Source, Sources
+from gwas_brrr.sources.unequal_variance import Equaliser, UnequalVariance
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.variants.masks import MaskRules
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
+
+_SEX_LINKED = WHOLE_GENOME - 1  # the group of sex chromosomes whose traits are mapped otherwise
 
 
 @dataclass(frozen=True)
@@ -41,17 +46,11 @@ class SharedEnvironment:
         if kinship.relatives.is_complete or not kinship.groups:
             return local
         whole = DenseSource(cohort, MaskRules(), kinship.whiten(cohort, WHOLE_GENOME))
-        ratio, directions = local._ratio(whole), whole.traits.to_directions
+        ratio, directions = local.ratio_of(whole), whole.traits.to_directions
         return _GenomeWide(local.relatives, pedigree, is_ignored, ratio, directions)
 
-    def allow_for(self, source: DenseSource) -> VarianceRatio | None:
-        """Shrink the source's scores if they need it, and return their variance ratio."""
-        ratio = self._ratio(source)
-        if ratio and not self.is_ignored:
-            source.shrink(ratio)
-        return ratio
-
-    def _ratio(self, source: DenseSource) -> VarianceRatio | None:
+    def ratio_of(self, source: DenseSource) -> VarianceRatio | None:
+        """Return the variance ratio of the source's scores, if they need shrinking."""
         ratio = source.variance_ratio(self.relatives)
         if ratio and ratio.is_beyond_chance:
             return ratio
@@ -69,7 +68,7 @@ class _GenomeWide(SharedEnvironment):
     ratio: VarianceRatio | None
     to_directions: Floats  # (K, R): the directions that ``ratio`` is in
 
-    def _ratio(self, source: DenseSource) -> VarianceRatio | None:
+    def ratio_of(self, source: DenseSource) -> VarianceRatio | None:
         if self.ratio is None:
             return None
         # The two whitenings differ little, so the nearest rotation matches their directions.
@@ -84,6 +83,7 @@ class CohortSources(Sources):
     kinship: Kinship | None
     rules: MaskRules
     environment: SharedEnvironment | None  # with ``kinship``
+    variance: UnequalVariance
 
     @classmethod
     def prepare(
@@ -93,8 +93,10 @@ class CohortSources(Sources):
         threads: int,
         rules: MaskRules | None = None,
         shuffle: bool = False,
+        chromosomes: Collection[str] | None = None,
     ) -> "CohortSources":
-        kinship = None
+        """Adjust the cohort, for a scan of these ``chromosomes`` or of any."""
+        kinship, components, rules = None, np.empty((matched.n_samples, 0)), rules or MaskRules()
         if options.kinship is not None:
             kinship = load_kinship(options.kinship, matched.dosages, threads)
         if options.pcs:
@@ -114,7 +116,10 @@ class CohortSources(Sources):
                 kinship = kinship.with_litters(cohort)
             kinship = kinship.fitted_to(cohort)
             environment = SharedEnvironment.of(cohort, kinship, options.ignore_shared_environment)
-        return cls(cohort, kinship, rules or MaskRules(), environment)
+        is_ignored = options.ignore_unequal_variance
+        variance = UnequalVariance.find(matched, components, cohort, rules, chromosomes, is_ignored)
+        variance.log(cohort.trait_names)
+        return cls(cohort, kinship, rules, environment, variance)
 
     @property
     def n_samples(self) -> int:
@@ -133,7 +138,9 @@ class CohortSources(Sources):
         return bool(self.kinship and self.kinship.groups)
 
     def group(self, region: Region) -> int:
-        return self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
+        group = self.kinship.group(region.chromosome) if self.kinship else WHOLE_GENOME
+        is_apart = region.chromosome in self.variance.sex_linked and group == WHOLE_GENOME
+        return _SEX_LINKED if is_apart else group
 
     def source(self, group: int) -> tuple[Source, SourceFacts]:
         """Build the group's source, which is costly under a dense GRM."""
@@ -142,10 +149,10 @@ class CohortSources(Sources):
             whitened = self.kinship.whiten(self.cohort, group)
             if litters := self.kinship.litters:
                 whitened = replace(whitened, heritabilities=litters.heritabilities)
-        dense = DenseSource(self.cohort, self.rules, whitened)
-        ratio = self.environment.allow_for(dense) if self.environment else None
+        dense, ratio = self._dense(whitened, self._equaliser(group))
         source = CarrierSource(dense, self.rules) if self.rules.is_rare else dense
-        traits, is_shrunk = source.traits, dense.shrunk_by is not None
+        traits = source.traits
+        is_shrunk = bool(ratio and self.environment and not self.environment.is_ignored)
         return source, SourceFacts(
             cca_rank=traits.cca_rank,
             has_cca=traits.has_cca,
@@ -155,9 +162,34 @@ class CohortSources(Sources):
             is_shrunk=is_shrunk,
         )
 
+    def _equaliser(self, group: int) -> Equaliser | None:
+        # A file without autosomes has LOCO groups of its sex chromosomes.
+        members = self.kinship.members(group) if self.kinship else []
+        is_sex_linked = group == _SEX_LINKED or not self.variance.sex_linked.isdisjoint(members)
+        return self.variance.equaliser(is_sex_linked)
+
+    def _dense(
+        self, whitened: Whitened | None, equaliser: Equaliser | None
+    ) -> tuple[DenseSource, VarianceRatio | None]:
+        """Build a source with every correction, and return the shared environment's ratio too."""
+        cohort, environment = self.cohort, self.environment
+        if equaliser:
+            cohort, whitened = equaliser.applied(cohort, whitened)
+        dense = DenseSource(cohort, self.rules, whitened, is_equalised=equaliser is not None)
+        ratio = environment.ratio_of(dense) if environment else None
+        shrinkage = None if environment and environment.is_ignored else ratio
+        if equaliser and (bound := equaliser.ratio(dense.sample_traits.rows, dense.traits)):
+            shrinkage = bound.times(shrinkage) if shrinkage else bound
+        if shrinkage:
+            dense.shrink(shrinkage)
+        return dense, ratio
+
     def can_hold(self, n_snps: int) -> bool:
         fits = super().can_hold(n_snps) and n_snps * self.n_samples <= limits.REGION_CALLS
         return fits or self.rules.is_rare
 
-    def has_structure(self, traits: TraitSpectrum) -> bool | None:
-        return has_structure(self.cohort, traits)
+    def has_structure(self) -> bool | None:
+        cohort = self.cohort
+        if equaliser := self._equaliser(WHOLE_GENOME):
+            cohort = equaliser.applied(cohort, None)[0]
+        return has_structure(cohort, TraitSpectrum.of_columns(cohort.traits, cohort.space.dof))

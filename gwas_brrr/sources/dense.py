@@ -46,7 +46,14 @@ class DenseSource(Source):
 
     shrunk_by: VarianceRatio | None = None
 
-    def __init__(self, cohort: AdjustedCohort, rules: MaskRules, whitened: Whitened | None) -> None:
+    def __init__(
+        self,
+        cohort: AdjustedCohort,
+        rules: MaskRules,
+        whitened: Whitened | None,
+        is_equalised: bool = False,
+    ) -> None:
+        self._is_equalised = is_equalised  # If so, the tested traits are not the measured ones.
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
         self._rules, self._space, self._measured = rules, cohort.space, cohort.measured
@@ -69,7 +76,8 @@ class DenseSource(Source):
     def shrink(self, ratio: VarianceRatio) -> None:
         """Scale the traits' directions, so that scores vary no more than is promised."""
         self.shrunk_by, shrinkage = ratio, ratio.power(-0.5)
-        for columns in (self._columns, self.sample_traits.rows):
+        copies = [] if self._rotation is None else [self.sample_traits.rows]
+        for columns in (self._columns[:, : self._rank], *copies):
             for rows in blocks(*columns.shape):
                 columns[rows] = columns[rows] @ shrinkage
 
@@ -144,10 +152,10 @@ class DenseSource(Source):
 
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         r2, fit = super().best_snp_r2(evidence)[0], self._measured.fit
-        if (is_filled := fit.counts < len(self._basis)).any():
+        if (is_altered := (fit.counts < len(self._basis)) | self._is_equalised).any():
             effects = self.regression.marginal(evidence.genotypes)
             t2 = np.nan_to_num((effects.betas / effects.errors) ** 2).max(axis=0)
-            r2 = np.where(is_filled, t2 / (t2 + np.maximum(fit.dofs - 1, 1)), r2)
+            r2 = np.where(is_altered, t2 / (t2 + np.maximum(fit.dofs - 1, 1)), r2)
         return r2, fit.counts
 
     def individuals(self, genotypes: Floats32) -> IndividualRows:

@@ -135,7 +135,7 @@ class Sources(ABC):
         return False
 
     def group(self, region: Region) -> int:
-        """Return the region's LOCO group; the regions of one group share a source."""
+        """Return the region's group, as for LOCO; the regions of one group share a source."""
         return WHOLE_GENOME
 
     def obstacle(self, region: Region) -> str | None:
@@ -147,6 +147,6 @@ class Sources(ABC):
     def can_hold(self, n_snps: int) -> bool:
         return n_snps <= limits.REGION_SNPS
 
-    def has_structure(self, traits: TraitSpectrum) -> bool | None:
+    def has_structure(self) -> bool | None:
         """Whether relatives or ancestry move the traits; None if that cannot be judged."""
         return None

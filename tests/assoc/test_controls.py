@@ -160,6 +160,6 @@ def test_warnings_advise_only_what_is_off(caplog, settings, advice):
         ScanRow.from_cells(same | doubted | {"region": f"G{n}", "p_brrr": 0.01}) for n in range(20)
     ]
     log_verdicts(finish_table(rows), ScanRecord(settings=settings))
-    assert ("The result is inflated" in caplog.text) == (not settings.has_kinship)
+    assert ("The result is inflated" in caplog.text) == (not settings.pcs)
     assert "Trust p_perm_omnibus there, and look for outlying samples in HDL" in caplog.text
     assert [flag for flag in ("--kinship", "--pcs", "--transform") if flag in caplog.text] == advice

@@ -121,7 +121,7 @@ def test_null_snps_between_and_within_litters_hold_their_level(markers, kinship,
 
     surprise, heritabilities = scanned(1, ignore_shared_environment=True)
     assert surprise > 2
-    assert "That means a shared environment or many weak" in caplog.text
+    assert "That can be a shared environment or many weak" in caplog.text
     for half in (1, 2):
         assert scanned(half) == (pytest.approx(0.95, abs=0.25), heritabilities)
         assert f"a term for the {N_LITTERS} sibships" in caplog.text

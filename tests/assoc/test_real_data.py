@@ -54,7 +54,7 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
         assert window(table, *locus)["p_combined"] < 1e-10
         assert window(table, *locus)["lead_snp"] == marker
     assert "The result is inflated" not in printed
-    assert "--kinship allows for relatives, so this points to many weak true effects" in printed
+    assert "Ruled out or allowed for: relatives, by --kinship" in printed
     # Of all pairs of SNPs within 6 Mb of Apoa2, these two have the best multivariate likelihood.
     leads = read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:3].tolist()
     assert leads == ["rs13478010", "rs8245216", "rs13476239"]

@@ -127,7 +127,7 @@ def polygenic(rng, shift=0.0, n_chromosomes=6):
 @pytest.mark.parametrize(
     ("design", "flags", "level", "words"),
     [
-        ({}, {}, "INFO", "share no structure, which points to many weak true effects"),
+        ({}, {}, "INFO", "Ruled out or allowed for: structure that the chromosomes share"),
         ({"shift": 0.5}, {}, "WARNING", "points to relatives or population structure"),
         ({"shift": 0.5}, {"pcs": 1}, "INFO", "which shows no inflation"),
         ({"n_chromosomes": 1}, {}, "WARNING", "cannot be told from many true signals"),
