@@ -16,7 +16,7 @@ _TABLES = (".pred.tsv", ".call_rates.tsv")
 _FOR_SAVED_MODELS = {
     *GENOTYPE_FLAGS, "sample", "model", "min_match", "covar", "missing_code", "keep_minus_nine",
     "keep", "remove", "extract", "exclude", "chr", "out", "quiet", "seed", "threads", "no_report",
-    "id_name", "below_limit", "chr_map",
+    "id_name", "below_limit", "chr_map", "min_info",
 }  # fmt: skip
 
 

@@ -113,7 +113,7 @@ def match_cohort(
         coding = covariates.learn(covariate_rows[samples])
         design = covariates.encode(coding, covariate_rows[samples])
     matched = MatchedCohort(
-        DosageReader(with_chr_map(genotypes, options), samples, options.maf, options.geno),
+        DosageReader.of(with_chr_map(genotypes, options), samples, options),
         _gathered(traits, trait_rows[samples]),
         tuple(compress(names, usable)),
         design,
@@ -121,6 +121,8 @@ def match_cohort(
         table.source,
     )
     _log_cohort(matched)
+    if matched.dosages.info:
+        matched.dosages.info.log_basis(genotypes, samples)
     return matched
 
 

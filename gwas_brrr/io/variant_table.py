@@ -1,6 +1,6 @@
 """A list of variants with their positions and alleles, which need not have any samples."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -16,6 +16,13 @@ from gwas_brrr.arrays import Floats, Ints
 SPANNING_DELETION = "*"  # VCF's mark for a base that a deletion in another record removes
 UNSEEN_ALLELES = ("<NON_REF>", "<*>", "<X>")  # a gVCF's "any other", by GATK and by bcftools
 NO_ALLELES = (SPANNING_DELETION, *UNSEEN_ALLELES)
+
+
+def real_alleles(alts: Sequence[str]) -> Sequence[str]:
+    """Leave * and <NON_REF> out of a record's ALT alleles. If nothing else is there, keep one."""
+    if len(alts) < 2:
+        return alts
+    return [alt for alt in alts if alt not in NO_ALLELES] or [min(alts)]
 
 
 class VariantTable:

@@ -19,8 +19,9 @@ from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.predict.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
+from gwas_brrr.predict.usable import well_imputed
 from gwas_brrr.variants.alleles import AlleleMatch, VariantList, match_alleles
-from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.index import select_variants, with_chr_map
 
 log = logging.getLogger(__name__)
 
@@ -44,11 +45,14 @@ def predict_blocks(
     wanted = VariantList("the model", model.variants, model.frequencies, n_trained)
     index = select_variants(genotypes, options, keeps_reference_sites=True)
     match = match_alleles(wanted, index, min_match)
+    samples = np.flatnonzero(wanted_samples(genotypes, options))
+    if is_saved and options.min_info:
+        mapped, fewest = with_chr_map(genotypes, options), min_match * len(model.variants)
+        match = well_imputed(match, mapped, samples, options.min_info, fewest)
     if n_absent := len(model.variants) - len(match.found):
         log.warning("%s absent variant(s) take their training mean.", f"{n_absent:,}")
     if is_saved:
         warn_of_numbered_alleles(model, match.found)
-    samples = np.flatnonzero(wanted_samples(genotypes, options))
     covariates = _covariates(model, genotypes, options, samples, is_saved)
     n_called = np.zeros(len(samples), dtype=np.int64)
     for start in range(0, len(samples), _BLOCK_SAMPLES):

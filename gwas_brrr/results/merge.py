@@ -21,6 +21,7 @@ from gwas_brrr.results.signals import with_signals
 from gwas_brrr.results.table import finish_table, read_scan_rows
 from gwas_brrr.running.fingerprint import (
     FILE_TIMES,
+    READING,
     REGIONS,
     SHARD,
     checks_variance,
@@ -162,7 +163,7 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
         first_path, first = pairs[0]
         free = {SHARD, FILE_TIMES}
         if not (first.settings.shard or record.settings.shard):
-            free |= {REGIONS, "genotypes", *CORRECTIONS.values()}
+            free |= {REGIONS, READING, "genotypes", *CORRECTIONS.values()}
         changed = [p for p in differences(first.fingerprint, record.fingerprint) if p not in free]
         if len({parse_shard(r.settings.shard or "1/1")[1] for r in (first, record)}) > 1:
             changed.append("numbers of shards")

@@ -37,6 +37,7 @@ _STORED_ROLES = (
     "cases controls test keys values"
 )
 IGNORE_VARIANCE = "--ignore-unequal-variance"
+READING = "rules for half calls and haploid dosages (changed after 0.2.0)"
 # The options that change a result, and that the matched data do not show.
 _MODEL = "noise rank snr hidden_rank hidden_variance shrinkage hidden_shrinkage burn_in thin"
 _ADJUSTMENTS = "transform kinship ignore_shared_environment ignore_unequal_variance pcs"
@@ -94,6 +95,10 @@ def cohort_fingerprint(
         kinship = _digest(*map(_file_digest, file.paths), *file.ids.iids)
     data = {"traits": _traits_digest(matched), "covariates": _digest(matched.covariates)}
     options = _of_options(request, names) | {"--kinship": str(kinship)}
+    # Up to 0.2.0 these were read otherwise, so its results for such files are not to be joined.
+    counts_half_calls = genotypes.has_half_calls and getattr(request.options, "is_rare", False)
+    if counts_half_calls or genotypes.has_uncalled_haploids:
+        data[READING] = "2"
     return _of_variants(genotypes, matched.dosages.id_list, regions) | data | options
 
 

@@ -53,7 +53,7 @@ class GenotypePanel(Panel):
             )
         self.table, self.samples = genotypes, samples
         self.size, self.maf = len(samples), options.maf
-        self._dosages = DosageReader(genotypes, samples, options.maf, options.geno)
+        self._dosages = DosageReader.of(genotypes, samples, options)
         self.id_list = self._dosages.id_list
 
     def read(self, variants: Ints, is_filtered: bool = True) -> DosageBlock:

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.io.variant_table import UNSEEN_ALLELES, VariantTable
 from gwas_brrr.variants.index import VariantIndex
 from gwas_brrr.variants.lookup import WAYS, Readings, VariantLookup
 
@@ -70,6 +70,10 @@ class AlleleMatch:
     n_unlike: int  # at a genotyped place, but with other alleles
     n_repeats: int  # of an earlier variant of the list, which count as absent
     n_twins: int  # repeats that share their row
+
+    def take(self, kept: Bools) -> "AlleleMatch":
+        names = ("found", "rows", "ways", "frequencies", "n_called", "is_far", "is_tied")
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
 
     @property
     def swapped(self) -> Bools:
@@ -247,6 +251,13 @@ def match_alleles(wanted: VariantList, index: VariantIndex, min_share: float) ->
     match, source = AlleleMatcher(index).match(wanted), index.table.source
     _warn_of_readings(match, wanted, source)
     n_found, n_wanted = len(match.found), len(wanted.variants)
+    if n_found < n_wanted and index.table.variants["effect_allele"].isin(UNSEEN_ALLELES).any():
+        log.warning(
+            "%s is a gVCF, whose blocks of reference calls are read only at their first base. "
+            "Variants inside a block count as absent, not as reference calls. Expand the blocks "
+            "with bcftools convert --gvcf2vcf.",
+            source,
+        )
     if not n_found or n_found < min_share * n_wanted:
         absent = wanted.examples(np.setdiff1d(np.arange(n_wanted), match.found))
         raise InputError(

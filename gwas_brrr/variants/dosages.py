@@ -10,6 +10,8 @@ from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.kernels.jit import kernel, summing_kernel
+from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.imputation_quality import POORLY_IMPUTED, InfoFilter, has_dosages
 
 # A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
 _MIN_SUM_OF_SQUARES = 1e-4
@@ -77,6 +79,13 @@ class DosageReader:
     geno: float
     max_maf: float = 0.5
     mac: float = 0
+    info: InfoFilter | None = None
+
+    @classmethod
+    def of(cls, genotypes: Genotypes, samples: Ints, options: DataOptions) -> "DosageReader":
+        """Make a reader with the filters ``--maf``, ``--geno`` and ``--min-info``."""
+        info = InfoFilter.of(genotypes, samples, options.min_info) if options.min_info else None
+        return cls(genotypes, samples, options.maf, options.geno, info=info)
 
     @property
     def id_list(self) -> list[str]:
@@ -85,22 +94,24 @@ class DosageReader:
         return [*ids["fid"].tolist(), *ids["iid"].tolist()]
 
     def unfiltered(self) -> "DosageReader":
-        return replace(self, maf=0.0, geno=1.0)
+        return replace(self, maf=0.0, geno=1.0, info=None)
 
     def read(self, variants: Ints) -> DosageBlock:
         stored = self.genotypes.read_compact(variants, self.samples)
+        is_dosage = np.zeros(len(variants), dtype=bool)
         if isinstance(stored, Calls):
             n_called, total, total_squares = _POWERS @ stored.tallies.T
             means, missing = total / np.maximum(n_called, 1), 1 - n_called / stored.n_samples
             squares = total_squares - total * means
         else:
+            is_dosage = has_dosages(stored) if self.info else is_dosage
             means, missing, squares = np.empty((3, len(variants)))
             _centre(stored, means, missing, squares)
-        kept, dropped = self.passing(means, missing, squares)
+        kept, dropped = self.passing(variants, means, missing, squares, is_dosage)
         return DosageBlock(stored, variants, means, squares, dropped).select(kept)
 
     def passing(
-        self, means: Floats, missing: Floats, squares: Floats
+        self, variants: Ints, means: Floats, missing: Floats, squares: Floats, is_dosage: Bools
     ) -> tuple[Bools, dict[str, int]]:
         """Filter by mean dosage, missing rate and centred sum of squares; count the losses."""
         minor = np.minimum(means, 2 - means)
@@ -111,6 +122,9 @@ class DosageReader:
             "too rare (--mac)": minor * (1 - missing) * len(self.samples) < self.mac - _FEW_COPIES,
             "too common (--max-maf)": ~is_at_most(minor / 2, self.max_maf),
         }
+        if self.info:
+            variances = squares / np.maximum((1 - missing) * len(self.samples), 1)
+            faults[POORLY_IMPUTED] = self.info.fails(variants, means, variances, is_dosage)
         failed = np.array(list(faults.values()))
         kept = np.asarray(~failed.any(axis=0))
         if kept.all():

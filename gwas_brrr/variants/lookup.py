@@ -194,8 +194,10 @@ class VariantLookup:
         is_judged = readings.is_indel | (np.bincount(readings.numbers)[readings.numbers] > 1)
         is_judged[probed] = True
         part = readings.take(is_judged)
-        orders = _order(wanted, part.numbers), _order(self._index.table.variants, part.rows)
-        judged = directions(part.ways % 2 == 1, is_snp[is_judged], *orders)
+        listed, stored = _order(wanted, part.numbers), _order(self._index.table.variants, part.rows)
+        is_own = self._ids[part.rows] == self._labels[part.rows]  # A shared ID tells no direction.
+        stored = SpeltOrder._make(flags & is_own for flags in stored)
+        judged = directions(part.ways % 2 == 1, is_snp[is_judged], listed, stored)
         is_opposite, is_known = np.zeros(len(is_snp), dtype=bool), np.ones(len(is_snp), dtype=bool)
         is_opposite[is_judged], is_known[is_judged] = judged
         return Direction(is_opposite, is_known)

@@ -182,7 +182,7 @@ def test_a_file_for_each_chromosome(tmp_path):
     expected = np.hstack([from_the_library(paths[0]), from_the_library(paths[1])[::-1]])
     joined = as_genotypes(tmp_path / "chr{1..2}.bgen")
     np.testing.assert_allclose(np.asarray(joined), expected, atol=1e-6)
-    write(paths[1], [*IIDS[1:], "x"])
+    write(paths[1], [f"x{name}" for name in IIDS])
     with pytest.raises(InputError, match="list different samples"):
         read_bgen(paths)
 

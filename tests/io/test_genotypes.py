@@ -68,6 +68,24 @@ def test_spellings_of_the_prefix_and_the_text_files(prefix):
     assert genotypes.variants.iloc[0].tolist() == ["1", "rs0", 100, "A", "G"]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_file_sets_are_joined_on_the_samples_in_common(tmp_path, caplog, order):
+    kept = [9, 2, 3, 7]
+    whole = write_plink(tmp_path / "chr1", COUNTS)
+    fewer = write_plink(tmp_path / "chrX", COUNTS[kept], "X", iids=[f"s{i}" for i in kept])
+    genotypes = read_plink([whole, fewer][::order])
+    rows = [int(name[1:]) for name in genotypes.samples["iid"]]
+    assert sorted(rows) == sorted(kept)
+    expected = np.tile(COUNTS[rows], 2)
+    np.testing.assert_array_equal(np.asarray(genotypes), expected)
+    listed = genotypes.read_carriers(np.arange(genotypes.shape[1]), np.arange(4, dtype=np.int32))
+    counts = listed.matrix(4).toarray()
+    counts[listed.lists_other] = 2 - counts[listed.lists_other]
+    is_called = np.isfinite(expected)
+    np.testing.assert_array_equal(counts.T[is_called], expected[is_called])
+    assert f"give {fewer}.bed a run of its own" in warnings_in(caplog)
+
+
 def test_one_file_set_per_chromosome_with_samples_in_any_order(tmp_path):
     write_plink(tmp_path / "chr1", COUNTS[:, :2])
     write_plink(tmp_path / "chr2", COUNTS[::-1, 2:], "2", iids=[f"s{i}" for i in range(10, -1, -1)])
@@ -77,7 +95,7 @@ def test_one_file_set_per_chromosome_with_samples_in_any_order(tmp_path):
         [tmp_path / "chr1", tmp_path / "chr2"],
     ):
         np.testing.assert_array_equal(np.asarray(read_plink(given_as)), COUNTS)
-    write_plink(tmp_path / "chr3", COUNTS[:5], "3")
+    write_plink(tmp_path / "chr3", COUNTS[:5], "3", iids=list("abcde"))
     with pytest.raises(InputError, match=r"chr3.fam and .*chr1.fam list different samples"):
         read_plink(tmp_path / "chr{1..3}")
 

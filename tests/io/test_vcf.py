@@ -14,6 +14,8 @@ from gwas_brrr import InputError, read_plink
 from gwas_brrr.io.genotypes.cache import FOLDER_VARIABLE
 from gwas_brrr.io.genotypes.files import as_genotypes, read_vcf
 from gwas_brrr.options.data import DataOptions
+from gwas_brrr.variants.carriers import CarrierReader
+from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.index import select_variants
 from tests.support.programs import call
 
@@ -64,6 +66,7 @@ def packed(bcftools, path, suffix, index):
         ("GT:DS 0/0 0/1 1/1", [0, 1, 2], "(GT)"),
         ("GT:DS 1:0.75 0/1:0.75 .:0.25", [1.5, 0.75, 0.5], "haploid"),
         ("GT:DS .:0.75 0/1:0.75 1/1:2.001", [0.75, 0.75, 2], "(DS)"),
+        ("GT:DS .:0.25 ./.:0.75 0/1:1", [0.5, 0.75, 1], "haploid"),
         ("DS 0.5 . 2", [0.5, NAN, 2], "(DS)"),
         ("DS:HDS 0.75:0.75 0.75:0.25,0.5 0.5:.", [1.5, 0.75, 0.5], "haploid"),
         ("DS:GP 0.75:0.25,0.75 1:0,1,0 0.5:.", [1.5, 1, 0.5], "haploid"),
@@ -80,6 +83,61 @@ def test_what_a_record_means(tmp_path, caplog, cells, expected, note):
     np.testing.assert_array_equal(np.asarray(genotypes)[:, 0], expected)
     assert genotypes.variants.iloc[0].tolist() == ["1", "y", 9, "G", "A"]
     assert note in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("record", "allele", "expected"),
+    [
+        ("G,* . . . GT 0/1 1/2 2/2", "G", [1, 1, 0]),
+        ("*,G . . . GT 0/1 1/2 2/2", "G", [0, 1, 2]),
+        ("G,<NON_REF> . . . GT 0/1 1/1 0/0", "G", [1, 2, 0]),
+        ("<*>,G . . . GT:DS 0/0:0,0.25 0/2:0.5,1 2/2:.", "G", [0.25, 1, 2]),
+        ("<NON_REF> . . . GT 0/0 0/1 ./.", "<NON_REF>", [0, NAN, NAN]),
+    ],
+)
+def test_marks_beside_one_allele_are_no_alleles(tmp_path, record, allele, expected):
+    genotypes = read_vcf(write(tmp_path, f"1 9 y A {record}\n"))
+    np.testing.assert_array_equal(np.asarray(genotypes)[:, 0], expected)
+    assert genotypes.variants["effect_allele"][0] == allele
+
+
+def test_plink2_holds_such_records_too(plink2, tmp_path):
+    pytest.importorskip("pgenlib")
+    records = ["G,* . . . GT 0/1 1/2 2/2", "*,G . . . GT 0/1 1/2 2/2", "* . . . GT 0/1 0/0 0/0"]
+    path = write(tmp_path, "".join(f"1 {9 + n} . A {one}\n" for n, one in enumerate(records)))
+    call(plink2, "--vcf", path, "--make-pgen", "--out", tmp_path / "p")
+    for genotypes in (read_vcf(path), read_plink(tmp_path / "p")):
+        rows = select_variants(genotypes, DataOptions()).rows
+        assert genotypes.read(rows, np.arange(3)).tolist() == [[1, 1, 0], [0, 1, 2]]
+        block = CarrierReader(DosageReader(genotypes, np.arange(3), 0, 1)).read(rows)
+        assert block.copies.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("index", ["", "tbi"])
+def test_what_takes_more_than_one_record_to_read(bcftools, tmp_path, index):
+    """A lone dot has its sample's ploidy on that chromosome; --rare counts half calls."""
+    records = [
+        "1 1 . A G . . . GT ./1 ./0 0/0",
+        "1 2 . A G . . . GT ./1 ./0 1/1",
+        "1 3 . A G . . . GT:DS .:0.25 0/0:0 .:0.5",
+        "X 1 . A G . . . GT:DS .:0.25 0/0:0 .:0.5",
+        "X 2 . A G . . . GT:DS 1:1 0/0:0 0/1:1",
+    ]
+    genotypes = read_vcf(packed(bcftools, write(tmp_path, "\n".join(records)), ".vcf.gz", index))
+    expected = [[NAN, NAN, 0], [NAN, NAN, 2], [0.25, 0, 0.5], [0.5, 0, 0.5], [2, 0, 1]]
+    np.testing.assert_array_equal(np.asarray(genotypes).T, expected)
+    block = CarrierReader(DosageReader(genotypes, np.arange(3), 0, 0)).read(np.arange(2))
+    assert block.counts.toarray().tolist() == [[1, 0, 0], [0, 1, 0]]
+
+
+@pytest.mark.parametrize("has_index", [False, True])
+def test_the_phase_may_precede_the_first_allele(tmp_path, has_index):
+    """As in version 4.4 of the specification."""
+    path = write(tmp_path, "1 5 x A G . . . GT 0/0 0/1 1/1\n1 9 y A G . . . GT |0|1 /./. |1\n")
+    path.write_text(path.read_text().replace("VCFv4.2", "VCFv4.4"))
+    if has_index:
+        Path(f"{path}.csi").touch()
+    np.testing.assert_array_equal(np.asarray(read_vcf(path)).T, [[0, 1, 2], [1, NAN, 2]])
 
 
 def random_records():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike, NDArray
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.io.genotypes.handles import Handles
 from gwas_brrr.io.genotypes.sparse import Carriers, SampleColumns, in_blocks
@@ -16,6 +16,7 @@ from gwas_brrr.io.variant_table import VariantTable
 
 MALE = 1
 FEMALE = 2
+INFO_KEYS = ("R2", "DR2", "INFO")  # imputation quality, as Minimac, Beagle and IMPUTE call it
 _BLOCK_CALLS = 2**21  # 8 MB of counts
 _FREQUENCY_SAMPLES = 5000  # give a frequency to within 0.005
 _PROBED_VARIANTS = 200  # A judgement: ample to tell a haploid chromosome from a diploid one.
@@ -36,10 +37,16 @@ class Genotypes(VariantTable, ABC):
 
     samples: pd.DataFrame
     sexes: NDArray[np.int8] | None = None
+    has_half_calls = False
+    has_uncalled_haploids = False  # with a dosage, at a variant where no haploid has a call
 
     @abstractmethod
     def read(self, variants: Ints, samples: Ints) -> Floats32:
         """Read these rows' dosages into a new (variants, samples) array. Thread-safe."""
+
+    def read_seen(self, variants: Ints, samples: Ints) -> Floats32:
+        """Read as ``read`` does, but complete a half call such as ./1 with the major allele."""
+        return self.read(variants, samples)
 
     def read_compact(self, variants: Ints, samples: Ints) -> Calls | Floats32:
         """Read genotypes as packed bits if all are hard calls, and otherwise as dosages."""
@@ -51,8 +58,16 @@ class Genotypes(VariantTable, ABC):
         samples = np.flatnonzero(places >= 0)
         blocks = in_blocks(variants, len(samples), _BLOCK_CALLS)
         return Carriers.joined(
-            [Carriers.of_counts(self.read(block, samples), places[samples]) for block in blocks]
+            [Carriers.of_counts(self.read_seen(part, samples), places[samples]) for part in blocks]
         )
+
+    def stated_info(self) -> Floats32:
+        """Return each variant's imputation quality as the file gives it; NaN where it does not."""
+        return np.full(len(self.variants), np.nan, dtype=np.float32)
+
+    def males(self) -> Bools:
+        """Flag the samples that are known to be male, and so haploid on X."""
+        return np.zeros(len(self.samples), bool) if self.sexes is None else self.sexes == MALE
 
     def allele_frequencies(self, rows: Ints, samples: Ints | None) -> tuple[Floats, Floats]:
         samples = np.arange(len(self.samples)) if samples is None else samples

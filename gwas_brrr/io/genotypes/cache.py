@@ -23,7 +23,7 @@ Contents: TypeAlias = dict[str, Any]
 
 FOLDER_VARIABLE = "GWAS_BRRR_CACHE"
 _SUFFIX = ".gwas-brrr"
-_VERSION = 2
+_VERSION = 3
 _POINTER_BYTES = 8
 _SAMPLED_BYTES = 2**16  # hashed at each end; a judgement: noticing a changed file against time
 

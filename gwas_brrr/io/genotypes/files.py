@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats32, Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.bed import BedGenotypes
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 _BED_SUFFIXES = (".bed", ".bim", ".fam")
 _PGEN_SUFFIXES = (".pgen", ".pvar.zst", ".pvar", ".psam")
 _OTHER_SUFFIXES = {"bgen": (".bgen",), "vcf": (".vcf", ".vcf.gz", ".vcf.bgz", ".bcf")}
+_LARGE_LOSS = 0.05  # of the samples; a judgement: quality control of one chromosome drops fewer
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
 
@@ -200,27 +201,26 @@ def _refuse_other_formats(name: str) -> None:
 
 
 class _Joined(Genotypes):
-    """File sets with the same samples, in any order, such as one for each chromosome."""
+    """Several file sets, such as one for each chromosome, on the samples that all of them have."""
 
     def __init__(self, parts: list[Genotypes]) -> None:
-        self._parts, self.samples, self.sexes = parts, parts[0].samples, parts[0].sexes
-        self.paths = tuple(path for part in parts for path in part.paths)
+        self._parts, self.paths = parts, tuple(path for part in parts for path in part.paths)
         if len({part.paths[0].resolve() for part in parts}) < len(parts):
             raise InputError(f"A file set is given twice among {self.source} and the rest.")
         self.variants = pd.concat([part.variants for part in parts], ignore_index=True)
         self._starts = np.cumsum([0, *(len(part.variants) for part in parts)])
-        wanted = pd.MultiIndex.from_frame(self.samples)
-        self._rows = []
-        for part in parts:
-            present = pd.MultiIndex.from_frame(part.samples)
-            self._rows.append(
-                present.get_indexer(wanted) if present.nlevels == wanted.nlevels else np.array([])
-            )
-            if len(part.samples) != len(self._rows[-1]) or (self._rows[-1] < 0).any():
-                raise InputError(
-                    f"{part.paths[-1]} and {parts[0].paths[-1]} list different samples. Give every "
-                    "file set the same samples, with plink2 --keep."
-                )
+        self._rows = _common_samples(parts)
+        self.samples = parts[0].samples.iloc[self._rows[0]].reset_index(drop=True)
+        self.sexes = None if parts[0].sexes is None else parts[0].sexes[self._rows[0]]
+        self.has_half_calls = any(part.has_half_calls for part in parts)
+        self.has_uncalled_haploids = any(part.has_uncalled_haploids for part in parts)
+
+    def stated_info(self) -> Floats32:
+        return np.concatenate([part.stated_info() for part in self._parts])
+
+    def males(self) -> Bools:
+        flags = [part.males()[rows] for part, rows in zip(self._parts, self._rows, strict=True)]
+        return np.asarray(np.any(flags, axis=0))
 
     def read(self, variants: Ints, samples: Ints) -> Floats32:
         counts = np.empty((len(variants), len(samples)), dtype=np.float32)
@@ -242,10 +242,41 @@ class _Joined(Genotypes):
         owners, parts = np.searchsorted(self._starts, variants, side="right") - 1, []
         for run in np.split(np.arange(len(variants)), np.flatnonzero(np.diff(owners)) + 1):
             owner = owners[run[0]] if len(run) else 0
-            rows, columns = variants[run] - self._starts[owner], np.empty_like(places)
+            rows = variants[run] - self._starts[owner]
+            columns = np.full(len(self._parts[owner].samples), -1, dtype=places.dtype)
             columns[self._rows[owner]] = places
             parts.append(self._parts[owner].read_carriers(rows, columns))
         return Carriers.joined(parts)
+
+
+def _common_samples(parts: list[Genotypes]) -> list[Ints]:
+    """Return each part's rows of the samples that all parts have, in the order of the first."""
+    wanted, rows = pd.MultiIndex.from_frame(parts[0].samples), []
+    is_common = np.ones(len(wanted), dtype=bool)
+    for part in parts:
+        present = pd.MultiIndex.from_frame(part.samples)
+        is_alike = present.nlevels == wanted.nlevels
+        rows.append(present.get_indexer(wanted) if is_alike else np.full(len(wanted), -1))
+        is_common &= rows[-1] >= 0
+        if not is_common.any():
+            raise InputError(
+                f"{part.paths[-1]} and {parts[0].paths[-1]} list different samples, so that none "
+                "is in every file set. Give them the same IDs. Batches of samples must be merged "
+                "first, as by bcftools merge."
+            )
+    n_common, sizes = int(is_common.sum()), [len(part.samples) for part in parts]
+    if n_common < max(sizes):
+        is_large = n_common < (1 - _LARGE_LOSS) * max(sizes)
+        largest = parts[int(np.argmax(sizes))]
+        n_shared = [np.count_nonzero(found >= 0) for found in rows]
+        lacking = parts[int(np.argmin(n_shared))]  # The first, if it lacks what the others have.
+        log.log(
+            logging.WARNING if is_large else logging.INFO,
+            "The file sets list different samples, so only the %s in common are used, on every "
+            "chromosome; %s has %s. To keep them all, give %s a run of its own.",
+            *(f"{n_common:,}", largest.source, f"{max(sizes):,}", lacking.source),
+        )
+    return [np.asarray(found[is_common], dtype=np.int64) for found in rows]
 
 
 class _PandasPlink(Genotypes):

@@ -9,9 +9,10 @@ import numpy as np
 from gwas_brrr.arrays import Floats32, Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
-from gwas_brrr.io.genotypes.plink_text import read_samples, read_variants
+from gwas_brrr.io.genotypes.plink_text import read_info_scores, read_samples, read_variants
 from gwas_brrr.io.genotypes.sparse import Carriers, SampleColumns
 from gwas_brrr.io.text import missing_extra, require_file
+from gwas_brrr.io.variant_table import real_alleles
 
 
 class PgenGenotypes(Genotypes):
@@ -24,6 +25,12 @@ class PgenGenotypes(Genotypes):
         (self.samples, self.sexes), self.variants = read_samples(psam), read_variants(pvar)
         n_alleles = [2 + alt.count(",") for alt in self.variants["effect_allele"]]
         self._offsets = np.cumsum([0, *n_alleles], dtype=np.uintp) if max(n_alleles) > 2 else None
+        self._counted: dict[int, int] = {}  # by row, the one real allele beside * or <NON_REF>
+        for row in np.flatnonzero(np.array(n_alleles) > 2).tolist():
+            alts = str(self.variants.at[row, "effect_allele"]).split(",")
+            if len(real := real_alleles(alts)) == 1:
+                self._counted[row] = 1 + alts.index(real[0])
+                self.variants.at[row, "effect_allele"] = real[0]
         with self._handles.lend(self._open):
             pass
 
@@ -57,21 +64,25 @@ class PgenGenotypes(Genotypes):
         try:
             with self._handles.lend(self._open) as reader:
                 for out, variant in zip(dosages, variants, strict=True):
-                    reader.read_dosages(int(variant), row)
+                    reader.read_dosages(int(variant), row, self._counted.get(int(variant), 1))
                     out[:] = row[samples]
         except RuntimeError as error:
             raise self._damaged(error) from error
         dosages[dosages < 0] = np.nan
         return dosages
 
+    def stated_info(self) -> Floats32:
+        scores = read_info_scores(self.paths[1])
+        return super().stated_info() if scores is None else scores
+
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
+        if not len(variants) or not self._counted.keys().isdisjoint(variants.tolist()):
+            return super().read_carriers(variants, places)
         try:
             with self._handles.lend(self._open) as reader:
                 parts = [_carriers(reader, variant, len(places)) for variant in variants.tolist()]
         except RuntimeError as error:
             raise self._damaged(error) from error
-        if not parts:
-            return super().read_carriers(variants, places)
         samples, counts, lists_other = map(np.concatenate, zip(*parts, strict=True))
         owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         counts[(counts < 0) | (counts > 2)] = np.nan  # For REF, a missing call comes as 2.00006.

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gwas_brrr.arrays import Ints
+from gwas_brrr.arrays import Floats32, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.genotypes.base import FEMALE, MALE
+from gwas_brrr.io.genotypes.base import FEMALE, INFO_KEYS, MALE
 from gwas_brrr.io.tables.cells import usual_width
 from gwas_brrr.io.tables.numbers import as_number, is_missing_code
 from gwas_brrr.io.text import line_blocks, numbered_lines
@@ -68,6 +68,19 @@ def read_variants(path: Path) -> pd.DataFrame:
     """Read a .bim or .pvar file. The effect allele is column 5 of a .bim, and ALT of a .pvar."""
     chrom, ids, pos, effect, other = _read_columns(path, _BIM, ("CHROM", "ID", "POS", "ALT", "REF"))
     return variant_frame(list(map(sys.intern, chrom)), ids, _positions(path, pos), effect, other)
+
+
+def read_info_scores(path: Path) -> Floats32 | None:
+    """Read the imputation quality in a .pvar file's INFO column; None if it has no such column."""
+    if "INFO" not in _read_header(path, _BIM)[0]:
+        return None
+    patterns = [re.compile(rf"(?:^|;){key}=([^;]+)") for key in INFO_KEYS]
+
+    def score(cell: str) -> float | None:
+        numbers = (as_number(found[1]) for one in patterns if (found := one.search(cell)))
+        return next((number for number in numbers if number is not None), None)
+
+    return np.array(list(map(score, _read_columns(path, _BIM, ("INFO",))[0])), dtype=np.float32)
 
 
 def read_samples(path: Path) -> tuple[pd.DataFrame, NDArray[np.int8] | None]:

@@ -5,22 +5,34 @@ without is converted in that pass, to a compressed block of dosages for each var
 """
 
 import logging
+from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import zstandard
 
-from gwas_brrr.arrays import Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats32, Ints
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.cache import Contents, prepared
 from gwas_brrr.io.genotypes.handles import read_spans
 from gwas_brrr.io.genotypes.plink_text import sample_frame, variant_frame
-from gwas_brrr.io.genotypes.vcf_records import Site, checked_records, dosages, open_vcf, records
+from gwas_brrr.io.genotypes.vcf_records import (
+    HALF_CALL,
+    Site,
+    check_lines,
+    checked_records,
+    dosages,
+    open_vcf,
+    records,
+    stated_info,
+    without_leading_phase,
+)
 
 log = logging.getLogger(__name__)
 
@@ -32,47 +44,76 @@ _NOTES = {
     "GT": "are read as calls (GT)",
     "": "have neither calls nor dosages",
     "ploidy": "have haploid or polyploid samples, which count from 0 to 2 like the rest",
-    "half": "have half calls such as ./1, which are missing",
+    "half": "have half calls such as ./1, which are missing, but --rare counts the called allele",
+    "marks": "also list * or <NON_REF>, which count as not ALT",
     "filter": "failed their FILTER, and are used like the rest",
 }
 
 
 def vcf_genotypes(path: Path) -> Genotypes:
     """Open a VCF or BCF file as dosages of ALT. A multiallelic variant reads as missing."""
-    is_indexed = any(Path(f"{path}{suffix}").is_file() for suffix in (".tbi", ".csi"))
-    kind = "list of variants" if is_indexed else "converted copy"
-    copy, contents = prepared(
-        path, kind, lambda file: _first_pass(path, None if is_indexed else file)
-    )
+    has_index = any(Path(f"{path}{suffix}").is_file() for suffix in (".tbi", ".csi"))
+    kind = "list of variants" if has_index else "converted copy"
+    copy, contents = prepared(path, kind, lambda file: _first_pass(path, file, has_index))
     counts = contents["counts"]
     if notes := [f"{counts[key]:,} {note}" for key, note in _NOTES.items() if counts.get(key)]:
         log.info("%s: of the variants with two alleles, %s.", path, "; ".join(notes))
-    return _Indexed(path, contents) if is_indexed else _Converted(path, contents, copy)
+    is_converted = len(contents["bounds"]) > 1
+    return _Converted(path, contents, copy) if is_converted else _Indexed(path, contents)
 
 
-def _first_pass(path: Path, copy: IO[bytes] | None) -> Contents:
-    """List and check all variants, as reading by region misses faults; convert into ``copy``."""
-    sites, bounds, counts = [], [0], Counter[str]()
-    packer = zstandard.ZstdCompressor(level=1, write_checksum=True)
-    with closing(open_vcf(path)) as reader:
-        iids = list(reader.samples)
-        if not iids:
+def _first_pass(path: Path, copy: IO[bytes], has_index: bool) -> Contents:
+    """List and check all variants, as reading by region misses faults.
+
+    They are converted into ``copy``, unless htslib can read them through an index.
+    """
+    with ExitStack() as stack:
+        reader = stack.enter_context(closing(open_vcf(path)))
+        if not reader.samples:
             raise InputError(f"{path} has no samples. Give a file with their genotypes.")
-        for record in checked_records(path, reader):
-            found = dosages(path, record, len(iids))
-            sites.append(Site.of(record))
-            if len(record.ALT) < 2:
-                counts[found.field] += 1
-                counts["ploidy"] += not found.is_diploid
-                counts["half"] += found.has_half_calls
-                counts["filter"] += record.FILTER is not None
-            if copy:
-                block = packer.compress(found.values.astype("<f4").data)
-                bounds.append(bounds[-1] + copy.write(block))
+        if (lines := check_lines(path)).has_leading_phase:
+            text = stack.enter_context(without_leading_phase(path))
+            reader, has_index = stack.enter_context(closing(open_vcf(path, text))), False
+        found = checked_records(path, reader, lines)
+        return _listed(path, list(reader.samples), found, None if has_index else copy)
+
+
+def _listed(path: Path, iids: list[str], found: Iterator[Any], copy: IO[bytes] | None) -> Contents:
+    sites, scores, marked, vague = [], [], [], set()
+    bounds, counts, haploids = [0], Counter[str](), dict[str, Bools]()
+    packer = zstandard.ZstdCompressor(level=1, write_checksum=True)
+    for row, record in enumerate(found):
+        read, site = dosages(path, record, len(iids)), Site.of(record)
+        sites.append(site)
+        scores.append(stated_info(record))
+        has_half_calls = bool((read.values >= HALF_CALL).any())
+        if is_vague := (read.values < 0).any():
+            vague.add(site.chrom)
+        if has_half_calls or is_vague:
+            marked.append(row)
+        if read.haploids is not None:
+            haploids[site.chrom] = haploids.get(site.chrom, False) | read.haploids
+        if "," not in site.effect_allele:
+            counts[read.field] += 1
+            counts["ploidy"] += not read.is_diploid
+            counts["half"] += has_half_calls
+            counts["uncalled"] += read.has_uncalled_haploids
+            counts["marks"] += len(record.ALT) > 1
+            counts["filter"] += record.FILTER is not None
+        if copy:
+            bounds.append(bounds[-1] + copy.write(packer.compress(read.values.astype("<f4").data)))
     if not sites:
         raise InputError(f"{path} has no variants. Write the genotypes again.")
-    columns = [[site[field] for site in sites] for field in range(len(Site._fields))]
-    return {"iids": iids, "sites": columns, "bounds": bounds, "counts": counts}
+    return {
+        "iids": iids,
+        "sites": [[site[field] for site in sites] for field in range(len(Site._fields))],
+        "bounds": bounds,
+        "counts": counts,
+        "scores": scores,
+        "marked": marked,
+        "has_uncalled_haploids": bool(counts["uncalled"] or vague & haploids.keys()),
+        "haploids": {chrom: np.flatnonzero(flags).tolist() for chrom, flags in haploids.items()},
+    }
 
 
 class _Vcf(Genotypes):
@@ -80,6 +121,42 @@ class _Vcf(Genotypes):
         self.paths = (path,)
         self.samples = sample_frame(path, ["0"] * len(contents["iids"]), contents["iids"])
         self.variants = variant_frame(*contents["sites"])
+        self.has_half_calls = bool(contents["counts"].get("half"))
+        self.has_uncalled_haploids = contents["has_uncalled_haploids"]
+        self._scores = np.array(contents["scores"], dtype=np.float32)
+        self._is_marked = np.isin(np.arange(len(self.variants)), contents["marked"])
+        self._haploids = {chrom: np.array(rows) for chrom, rows in contents["haploids"].items()}
+
+    @abstractmethod
+    def _read_marked(self, variants: Ints, samples: Ints) -> Floats32:
+        """Read values with the marks of ``Dosages``."""
+
+    def read(self, variants: Ints, samples: Ints) -> Floats32:
+        return self._resolved(variants, samples, counts_half_calls=False)
+
+    def read_seen(self, variants: Ints, samples: Ints) -> Floats32:
+        return self._resolved(variants, samples, counts_half_calls=True)
+
+    def _resolved(self, variants: Ints, samples: Ints, counts_half_calls: bool) -> Floats32:
+        values = self._read_marked(variants, samples)
+        for place in np.flatnonzero(self._is_marked[np.asarray(variants, dtype=np.int64)]):
+            row, chrom = values[place], self.variants["chrom"].iloc[variants[place]]
+            # A lone dot has the ploidy that other records of the chromosome give its sample.
+            vague = np.flatnonzero(row < 0)
+            is_haploid = np.isin(np.asarray(samples)[vague], self._haploids.get(chrom, []))
+            row[vague] = np.minimum(-row[vague] * (1 + is_haploid), 2)
+            halves = np.flatnonzero(row >= HALF_CALL)
+            called, row[halves] = row[halves] - HALF_CALL, np.nan
+            if counts_half_calls:
+                row[halves] = called + (np.count_nonzero(row > 1) > np.count_nonzero(row < 1))
+        return values
+
+    def stated_info(self) -> Floats32:
+        return self._scores
+
+    def males(self) -> Bools:
+        on_x = [rows for key, rows in self._haploids.items() if chromosome_key(key) in ("X", "23")]
+        return np.isin(np.arange(len(self.samples)), np.concatenate([[], *on_x]))
 
 
 class _Converted(_Vcf):
@@ -87,7 +164,7 @@ class _Converted(_Vcf):
         super().__init__(path, contents)
         self._copy, self._bounds = copy, np.array(contents["bounds"], dtype=np.int64)
 
-    def read(self, variants: Ints, samples: Ints) -> Floats32:
+    def _read_marked(self, variants: Ints, samples: Ints) -> Floats32:
         values = np.empty((len(variants), len(samples)), dtype=np.float32)
         unpacker = zstandard.ZstdDecompressor()
         blocks = read_spans(self._handles, self._copy, self._bounds, variants)
@@ -106,7 +183,7 @@ class _Indexed(_Vcf):
         super().__init__(path, contents)
         self._file = path.absolute()  # If it is a link, the index may lie beside that alone.
 
-    def read(self, variants: Ints, samples: Ints) -> Floats32:
+    def _read_marked(self, variants: Ints, samples: Ints) -> Floats32:
         values = np.empty((len(variants), len(samples)), dtype=np.float32)
         order = np.argsort(variants, kind="stable")
         rows = np.asarray(variants, dtype=np.int64)[order]
