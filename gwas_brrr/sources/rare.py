@@ -19,7 +19,7 @@ from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_bat
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.variants.carriers import CarrierBlock, CarrierReader
-from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet
+from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet, has_major_annotation
 from gwas_brrr.variants.regions import Region
 
 POOLED, BURDEN = "pooled", "burden"
@@ -63,10 +63,12 @@ class CarrierSource(Source):
             (counts, int(numbers[n]) if n is not None and parts[n].columns else None)
             for counts, n in masks
         ]
-        n_in_sets = len({member for one in sets for member in one.members.tolist()})
+        in_sets = {member for one in sets for member in one.members.tolist()}
+        major = set(np.flatnonzero(has_major_annotation(region, block)).tolist())
         more = {
-            f"in no mask with {MIN_CARRIERS} carriers": len(block.variants) - n_in_sets,
-            "explained by the covariates": n_in_sets - len(gene.variants),
+            "from their categories' masks, as the annotated allele is the major one": len(major),
+            f"in no mask with {MIN_CARRIERS} carriers": len(block.variants) - len(in_sets | major),
+            "explained by the covariates": len(in_sets) - len(gene.variants),
         }
         gene.dropped = dropped | block.dropped | {why: n for why, n in more.items() if n}
         return gene

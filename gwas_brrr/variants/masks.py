@@ -11,13 +11,14 @@ from gwas_brrr import defaults
 from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
 from gwas_brrr.checks import listing
 from gwas_brrr.options.rare import RareOptions
+from gwas_brrr.variants.annotated_alleles import EFFECT, OTHER
 from gwas_brrr.variants.carriers import CarrierBlock
+from gwas_brrr.variants.categories import ALL, is_in_mask
 from gwas_brrr.variants.dosages import is_at_most
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 
-ALL = "all"
 # With fewer, a test is one of outlying individuals, and an effect is little but their values.
 MIN_CARRIERS = 3
 _LEAST_VARIANCE = 1e-5  # of the region's; about a hundred times the precision of float32
@@ -150,7 +151,9 @@ class MaskRules:
         known: dict[bytes, tuple[int, int | None]] = {}
         masks = []
         in_masks = self._in_masks(region, places_in(region, block.variants))
-        for name, in_mask in zip(self.masks, in_masks, strict=True):
+        is_minor = ~has_major_annotation(region, block)
+        for (name, mask), is_listed in zip(self.masks.items(), in_masks, strict=True):
+            in_mask = is_listed if mask is None else is_listed & is_minor
             for cut_off in self.cut_offs:
                 is_member = in_mask & is_at_most(block.frequencies, cut_off)
                 members, pooled = np.flatnonzero(is_member), np.flatnonzero(is_member & is_pooled)
@@ -172,7 +175,9 @@ class MaskRules:
         if region.categories is None:
             return [np.ones(len(region.variants), dtype=bool)[places]] * len(self.masks)
         return [
-            np.array([mask is None or name in mask for name in region.categories], bool)[places]
+            np.array([mask is None or is_in_mask(name, mask) for name in region.categories], bool)[
+                places
+            ]
             for mask in self.masks.values()
         ]
 
@@ -188,6 +193,15 @@ def log_rules(rules: MaskRules, maf: float) -> None:
     parts += [f"the masks {listing(rules.masks, 20)}"] if list(rules.masks) != [ALL] else []
     subject = "Rare variants" if rules.is_rare else "Variants"
     log.info("%s are tested with %s.", subject, "; ".join(parts))
+
+
+def has_major_annotation(region: Region, block: CarrierBlock) -> Bools:
+    """Whether each variant's category describes its major allele, which its carriers then lack."""
+    if region.sides is None:
+        return np.zeros(len(block.variants), dtype=bool)
+    sides = region.sides[places_in(region, block.variants)]
+    is_even = block.frequencies == 0.5
+    return np.asarray((sides == np.where(block.is_minor_other, EFFECT, OTHER)) & ~is_even)
 
 
 def places_in(region: Region, variants: Ints) -> Ints:

@@ -34,12 +34,21 @@ class Found(NamedTuple):
     rows: Ints
     is_by_id: Bools  # whether the name is that row's own ID, and no other row's
 
+    def take(self, which: Bools) -> "Found":
+        return Found._make(part[which] for part in self)
+
+    def surest(self, keys: Ints) -> "Found":
+        """Of the pairs that share a key, keep those found by ID if there are any."""
+        return self.take(self.is_by_id | ~np.isin(keys, keys[self.is_by_id]))
+
 
 class VariantNames:
     """A look-up by ID, or else by ``chrom:pos:ref:alt``, as SAIGE's users name variants."""
 
-    def __init__(self, index: VariantIndex) -> None:
-        self._index, self._labels = index, index.table.labels
+    def __init__(self, index: VariantIndex, originals: Ints | None = None) -> None:
+        """``originals`` gives for each row the one that stands for it, if some are copies."""
+        self._index, self.table, self._originals = index, index.table, originals
+        self._labels = index.table.labels
         self._ids = index.table.variants["id"].to_numpy(dtype=object)
 
     @cached_property
@@ -47,13 +56,18 @@ class VariantNames:
         return VariantLookup(self._index)
 
     def find(self, names: Sequence[str], source: object) -> Found:
-        """Find names by a row's own ID, then by position and alleles, then by a shared ID."""
+        """Find names by a row's own ID, then by position and alleles, then by a shared ID.
+
+        Warnings name the ``source``. With None there are none.
+        """
         asked = np.array(names, dtype=object)
         own = np.flatnonzero(self._ids == self._labels)
         places = pd.Index(self._ids[own], dtype=object).get_indexer(pd.Index(asked, dtype=object))
         by_id = np.array([np.flatnonzero(places >= 0), own[places[places >= 0]]])
         by_place, left = self._by_place(asked, np.flatnonzero(places < 0), source)
         pairs = np.hstack([by_id, by_place, self._by_alias(asked, left)])
+        if self._originals is not None:
+            pairs[1] = self._originals[pairs[1]]
         order = np.argsort(pairs[0], kind="stable")
         found = Found(pairs[0, order], pairs[1, order], order < by_id.shape[1])
         self._warn_of_lost_indels(asked, found.numbers, source)
@@ -74,7 +88,7 @@ class VariantNames:
         has_better = np.isin(readings.numbers, readings.numbers[~is_opposite])
         is_kept = ~(is_opposite & (readings.is_indel | has_better))
         met = np.array(owners, dtype=np.int64)[readings.numbers]
-        if len(doubtful := np.setdiff1d(met[~is_known], met[is_kept])):
+        if source and len(doubtful := np.setdiff1d(met[~is_known], met[is_kept])):
             log.warning(
                 "%s: %s insertion(s) or deletion(s), such as %s, are genotyped only with swapped "
                 "alleles, which may be the opposite change, so they count as absent. Give the "
@@ -101,7 +115,7 @@ class VariantNames:
     def _warn_of_lost_indels(self, names: NDArray[np.object_], found: Ints, source: object) -> None:
         """Warn if SNPs are found and indels are not: loss-of-function masks rest on the latter."""
         is_found = np.bincount(found, minlength=len(names)) > 0
-        if is_found.all():
+        if not source or is_found.all():
             return
         is_snp = matches(texts := as_text(names), _PLACED_SNP)
         is_indel = matches(texts, _PLACED) & ~is_snp

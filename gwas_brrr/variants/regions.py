@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.checks import listing, suggest
@@ -52,6 +53,7 @@ class Region:
     plain_chromosome: str = ""  # X, Y or MT, however that is labelled; else as ``chromosome``
     categories: tuple[str, ...] | None = None  # each variant's annotation
     weights: Floats | None = None  # each variant's, if a file gives them; NaN where it does not
+    sides: NDArray[np.int8] | None = None  # which allele of each variant its category describes
 
     @property
     def identity(self) -> tuple[str, str, int, int]:
@@ -65,6 +67,7 @@ class Region:
             variants=self.variants[kept],
             categories=self.categories and tuple(compress(self.categories, kept)),
             weights=None if self.weights is None else self.weights[kept],
+            sides=None if self.sides is None else self.sides[kept],
         )
 
 

@@ -10,17 +10,18 @@ from pathlib import Path
 from gwas_brrr.checks import listing, require_choice
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_key
-from gwas_brrr.io.regions.annotations import SAIGE_LINES
+from gwas_brrr.io.regions.annotations import SAIGE_LINES, is_old_group, split_marker
 from gwas_brrr.io.regions.gene_models import (
     join_transcripts,
     read_features,
     strand_column,
     transcript_region,
 )
+from gwas_brrr.io.regions.lines import word_rows
 from gwas_brrr.io.regions.spec import RegionSpec, require_columns, span_region
 from gwas_brrr.io.tables.cells import read_rows
 from gwas_brrr.io.tables.numbers import as_number
-from gwas_brrr.io.text import BED_MAGIC, FilePath, first_bytes, numbered_lines
+from gwas_brrr.io.text import BED_MAGIC, FilePath, first_bytes
 
 log = logging.getLogger(__name__)
 
@@ -139,8 +140,7 @@ def _header_order(rows: list[list[str]]) -> tuple[list[int] | None, bool]:
 
 def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple[int, list[str]]]:
     if format in _BY_LINE:
-        for number, line in numbered_lines(path):
-            cells = line.split()
+        for number, cells in word_rows(path):
             is_note = format == "saige-group" and cells[1:2] in (["anno"], ["weight"])
             if not _is_comment(cells[0]) and not is_note:
                 yield number, cells
@@ -162,7 +162,7 @@ def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple
 
 def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
     """Guess the format from the content. BED is never guessed: it looks like PLINK's ranges."""
-    lines = [line.split() for _, line in islice(numbered_lines(path), _SNIFFED_LINES)]
+    lines = [cells for _, cells in islice(word_rows(path), _SNIFFED_LINES)]
     rows = [cells for cells in lines if len(cells) > 1 and not _is_comment(cells[0])]
     rows = rows[len(rows) // 2 :]  # Past any title and header.
     known = {*map(chromosome_key, genotyped), *map(str, range(1, 27)), "X", "Y", "MT"}
@@ -177,7 +177,7 @@ def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
     def names_chromosomes(column: int) -> bool:
         return any(chromosome_key(cells[column]) in known for cells in rows)
 
-    if all_rows(lambda cells: cells[1] in SAIGE_LINES):
+    if all_rows(lambda cells: cells[1] in SAIGE_LINES) or all_rows(is_old_group):
         return "saige-group"
     if all_rows(lambda cells: _LOCUS.fullmatch(cells[1])):
         return "magma-annot"
@@ -189,6 +189,10 @@ def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
         return "magma-loc"
     if all_rows(lambda cells: len(cells) == 4 and is_span(cells[2:4])) and names_chromosomes(1):
         return "magma-loc"
+    if all_rows(lambda cells: len(cells) > 4 and is_old_group(cells[2:])) and not names_chromosomes(
+        0
+    ):
+        return "set-list"
     if all_rows(lambda cells: len(cells) == 4) and not names_chromosomes(0):
         if any("," in cells[3] for cells in rows):
             return "set-list"
@@ -214,13 +218,14 @@ def _magma_annotation(cells: list[str], where: str) -> RegionSpec:
 
 
 def _variant_set(cells: list[str], where: str) -> RegionSpec:
-    ids = tuple(name for cell in cells[3:] for name in cell.split(",") if name)
+    ids = tuple(name for cell in cells[3:] for name in map(str.strip, cell.split(",")) if name)
     return replace(span_region(cells[0], cells[1], cells[2], cells[2], where), variant_ids=ids)
 
 
 def _saige_group(cells: list[str], where: str) -> RegionSpec:
     """Parse a SAIGE group. Before SAIGE-GENE+, a line held the name and the variants alone."""
-    return RegionSpec(cells[0], "", 0, 0, tuple(cells[2:] if cells[1] == "var" else cells[1:]))
+    names = cells[2:] if cells[1] == "var" else [split_marker(cell)[0] for cell in cells[1:]]
+    return RegionSpec(cells[0], "", 0, 0, tuple(names))
 
 
 _PARSERS: dict[str, tuple[int, Callable[[list[str], str], RegionSpec]]] = {
