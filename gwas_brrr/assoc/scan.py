@@ -27,7 +27,7 @@ from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.signals.search import signal_tasks
 from gwas_brrr.sources.facts import log_facts
-from gwas_brrr.variants.dosages import describe_dropped
+from gwas_brrr.variants.dosages import describe_dropped, warn_of_missing_calls
 from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
@@ -195,6 +195,7 @@ def _log_rows(rows: list[ScanRow]) -> None:
     if dropped:
         reasons = describe_dropped(dropped)
         log.info("Dropped SNPs, counted in each region that holds them: %s.", reasons)
+        warn_of_missing_calls(dropped, sum(row.n_snps for row in rows))
     if n_shrunk := sum(row.is_shrunk for row in rows):
         log.info(
             "In %s region(s) a p-value was raised, as outlying samples could share a rare allele "

@@ -48,23 +48,19 @@ def annotated_sides(
     return sides
 
 
-def has_allele(table: VariantTable, names: Ints, rows: Ints, alleles: Sequence[str]) -> Bools:
-    """Whether each row has the allele that VEP annotates, as its ALT may share an ID with others.
-
-    ``names`` numbers the variants' names. An empty allele fits any row.
-    """
-    pairs = zip(
-        *(table.variants[f"{one}_allele"].iloc[rows] for one in ("effect", "other")), strict=True
-    )
-    fits = np.array(
-        [
-            (not allele or allele in _spellings(other, effect), allele in _spellings(effect, other))
-            for allele, (effect, other) in zip(alleles, pairs, strict=True)
-        ],
-        dtype=bool,
-    ).reshape(-1, 2)
-    # The other allele counts only for a name that fits no effect allele: ALT may be stored there.
-    return np.asarray(fits[:, 0] | (fits[:, 1] & ~np.isin(names, names[fits[:, 0]])))
+def has_allele(table: VariantTable, rows: Ints, alleles: Sequence[str]) -> Bools:
+    """Whether VEP's allele, if given, is each row's ALT: several alleles may share an ID."""
+    effects, others = (table.variants[f"{one}_allele"].iloc[rows] for one in ("effect", "other"))
+    fits = [
+        (allele in _spellings(other, effect), allele in _spellings(effect, other), not allele)
+        for allele, effect, other in zip(alleles, effects, others, strict=True)
+    ]
+    is_effect, is_other, is_empty = np.array(fits, dtype=bool).reshape(-1, 3).T
+    is_snp = (effects.map(len) == others.map(len)).to_numpy()
+    # A SNP fits either way. Turned round, an indel is its opposite, so it must follow the SNPs.
+    is_reversed = np.count_nonzero(is_other & is_snp) > np.count_nonzero(is_effect & is_snp)
+    is_alt = np.where(is_snp, is_effect | is_other, is_other if is_reversed else is_effect)
+    return np.asarray(is_alt | is_empty)
 
 
 def _spellings(ref: str, alt: str) -> set[str]:

@@ -85,9 +85,7 @@ def _annotated(
         _warn_of_shared_ids(found, spelt, names, path)
     else:
         alleles = [entries.alleles[number] for number in found.numbers]
-        found = found.take(
-            has_allele(table, pd.factorize(spelt)[0][found.numbers], found.rows, alleles)
-        )
+        found = found.take(has_allele(table, found.rows, alleles))
     n_unknown = len(spelt) - len(np.unique(found.numbers))
     codes, genes = pd.factorize(np.array(entries.genes, dtype=object))
     n_rows = len(table.variants)
@@ -168,26 +166,34 @@ def _warn_of_shared_ids(
 def _warn_of_gene_names(
     regions: list[Region], entries: Annotations, names: VariantNames, path: FilePath
 ) -> None:
-    """Warn of a region without annotations, if a gene of another name seems to be meant for it."""
-    known = set(entries.genes)
-    bare = [region for region in regions if len(region.variants) and region.name not in known]
-    if not bare or not entries.other_genes:
+    """Warn of a gene that is in no region, if its entries seem to be meant for one."""
+    others, known = list(entries.other_genes), set(entries.genes)
+    by_name = {_plain(gene): gene for gene in others}
+    suspects = [
+        region
+        for region in regions
+        if len(region.variants) and (region.name not in known or _plain(region.name) in by_name)
+    ]
+    if not suspects or not others:
         return
-    others = list(entries.other_genes)
     numbers, rows, _ = names.find(list(entries.other_genes.values()), None)
     by_row = {row: others[n] for n, row in zip(numbers.tolist(), rows.tolist(), strict=True)}
-    by_name = {_GENE_SUFFIX.sub("", gene).casefold(): gene for gene in others}
     pairs = {}
-    for region in bare:
-        inside = (by_row[row] for row in region.variants.tolist() if row in by_row)
-        if gene := by_name.get(_GENE_SUFFIX.sub("", region.name).casefold()) or next(inside, None):
-            pairs[region.name] = gene
+    for region in suspects:
+        inside = [by_row[row] for row in region.variants.tolist() if row in by_row]
+        alike = by_name.get(_plain(region.name))
+        if alike in inside or (region.name not in known and (alike or inside)):
+            pairs[region.name] = alike or inside[0]
     if pairs:
         log.warning(
-            "%s: the gene %s is in no region, and the region %s has no annotation, though names or "
-            "variants link them. Use the same gene names in both files.",
+            "%s: the gene %s is in no region, so the region %s has no annotation from those lines, "
+            "though names or variants link them. Use the same gene names in both files.",
             *(path, listing(pairs.values(), 5), listing(pairs, 5)),
         )
+
+
+def _plain(gene: str) -> str:
+    return _GENE_SUFFIX.sub("", gene).casefold()
 
 
 def _no_match(source: object, asked: list[str], names: VariantNames) -> InputError:

@@ -53,6 +53,10 @@ def define_masks(
                 f"{path} has {len(named):,} categories, such as {listing(named, 3)}: too many for "
                 "a mask each. Group them with --masks."
             )
+        spellings = Counter(map(str.casefold, named))
+        if alike := [name for name in named if spellings[name.casefold()] > 1]:
+            message = "%s: the categories %s differ only in case, and get a mask each."
+            log.warning(message, path, listing(alike))
         return {name: frozenset([name]) for name in named} | {ALL: None}
     source = "The masks" if isinstance(given, Mapping) else given
     has_spaces = any(" " in term for term in terms)
@@ -70,12 +74,12 @@ def define_masks(
             "%s: no variant of the regions has the category %s.%s",
             *(source, listing(absent), suggest(absent[0], terms)),
         )
-    alike = {term.casefold(): term for term in used - set(absent)}
-    for term in (term for term in terms if term not in used and term.casefold() in alike):
+    meant = {term.casefold(): term for term in sorted(used - set(absent))}
+    for term in (term for term in terms if term not in used and term.casefold() in meant):
         log.warning(
             "%s: the category %r, of %s variant(s), is in no mask, and differs from %r only in "
             "case. Spell them alike, or list both.",
-            *(path, term, f"{counts[term]:,}", alike[term.casefold()]),
+            *(path, term, f"{counts[term]:,}", meant[term.casefold()]),
         )
     return dict(masks)
 

@@ -1,5 +1,6 @@
 """Blocks of genotypes after the frequency and missingness filters, centred and imputed."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,9 @@ from gwas_brrr.kernels.jit import kernel, summing_kernel
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.variants.imputation_quality import POORLY_IMPUTED, InfoFilter, has_dosages
 
+log = logging.getLogger(__name__)
+
+_UNCALLED = "too many missing calls (--geno)"
 # A singleton among a million samples has a sum of squares near 1; rounding leaves far less.
 _MIN_SUM_OF_SQUARES = 1e-4
 _SLACK = 1e-12  # A frequency exactly on a threshold passes, as in PLINK, whatever the rounding.
@@ -116,7 +120,7 @@ class DosageReader:
         """Filter by mean dosage, missing rate and centred sum of squares; count the losses."""
         minor = np.minimum(means, 2 - means)
         faults = {
-            "too many missing calls (--geno)": missing > self.geno + _SLACK,
+            _UNCALLED: missing > self.geno + _SLACK,
             "too rare (--maf)": minor / 2 < self.maf - _SLACK,
             "no variation": squares < _MIN_SUM_OF_SQUARES,
             "too rare (--mac)": minor * (1 - missing) * len(self.samples) < self.mac - _FEW_COPIES,
@@ -140,6 +144,17 @@ def is_at_most(frequencies: Floats, limit: float) -> Bools:
 def describe_dropped(counts: Mapping[str, int]) -> str:
     """Describe the counts for the log, as in ``12 too rare (--maf), 3 no variation``."""
     return ", ".join(f"{count:,} {reason}" for reason, count in sorted(counts.items()))
+
+
+def warn_of_missing_calls(dropped: Mapping[str, int], n_kept: int) -> None:
+    """Warn if ``--geno`` drops more variants than are left."""
+    if (n_lost := dropped.get(_UNCALLED, 0)) > n_kept:
+        log.warning(
+            "--geno drops %s variants for missing calls, and only %s are used. If samples were "
+            "called apart and then merged, those without an allele are missing there: call them "
+            "jointly, or merge with bcftools merge --missing-to-ref. Otherwise raise --geno.",
+            *(f"{n_lost:,}", f"{n_kept:,}"),
+        )
 
 
 @kernel

@@ -26,7 +26,9 @@ log = logging.getLogger(__name__)
 Table = TypeVar("Table", bound=VariantTable)
 
 _ID_NAMES = ["id", "snp", "rsid", "variant_id"]
+_MULTIALLELIC = "have more than two alleles"
 _REFERENCE_SITES = "have only <NON_REF> or <*> beside the reference allele"
+_MANY_MULTIALLELIC = 0.05  # A judgement: arrays and reference panels have fewer, exomes more.
 _COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
 
 
@@ -89,6 +91,12 @@ def select_variants(
         if count := np.count_nonzero(wanted & faulty):
             log.info("Dropped %s variants that %s.", f"{count:,}", reason)
         wanted &= ~faulty
+    if (share := faults[_MULTIALLELIC].mean()) > _MANY_MULTIALLELIC:
+        log.warning(
+            "%.0f%% of the records of %s have more than two alleles, and are not used. Split them "
+            "with bcftools norm -m- -f REFERENCE.",
+            *(100 * share, table.source),
+        )
     index = _index(table, wanted)
     if asked := _chromosome_list(options, index.labels):
         matched = _chosen_chromosomes(asked, index.matcher)
@@ -130,7 +138,7 @@ def _unusable(table: VariantTable) -> dict[str, Bools]:
 
     return {
         "have a negative position": table.variants["pos"].to_numpy() < 0,
-        "have more than two alleles": alleles.isin(several).to_numpy(),
+        _MULTIALLELIC: alleles.isin(several).to_numpy(),
         "have the allele *, which only repeats a deletion that spans them": has(SPANNING_DELETION),
         _REFERENCE_SITES: has(*UNSEEN_ALLELES),
     }

@@ -84,7 +84,7 @@ def read_annotations(path: FilePath, genes: Container[str]) -> Annotations:
 
 
 def _table_rows(path: Path) -> Iterator[Row]:
-    """Yield rows but for ## lines. The commas in joined categories must not pass for delimiters."""
+    """Yield rows but for ## lines. What joins categories must not pass for the delimiter."""
     if is_workbook(path):
         return read_rows(path)
     lines = (line for line in numbered_lines(path) if not line[1].startswith("##"))
@@ -92,8 +92,9 @@ def _table_rows(path: Path) -> Iterator[Row]:
     if any("\t" in text and is_vep_header(text.split("\t")) for _, text in head):
         return split_lines(path, chain(head, lines), "\t")
     data = [text for _, text in head if not text.startswith("#")][-3:]
-    if data and all(re.match(r"[^\s,;|]+ +[^\s,;|]+ +[^\t]+$", text) for text in data):
-        return split_lines(path, chain(head, lines), SPACES)
+    for delimiter, rest in ((SPACES, r" +[^\s,;|]+ +[^\t]+"), (",", r",[^\s,;|]+,[^\t]+")):
+        if data and all(re.fullmatch(r"[^\s,;|]+" + rest, text) for text in data):
+            return split_lines(path, chain(head, lines), delimiter)
     return (row for row in read_rows(path) if not row[1][0].startswith("##"))
 
 
