@@ -62,7 +62,11 @@ class VariantNames:
         """
         asked = np.array(names, dtype=object)
         own = np.flatnonzero(self._ids == self._labels)
-        places = pd.Index(self._ids[own], dtype=object).get_indexer(pd.Index(asked, dtype=object))
+        known = pd.Index(self._ids[own], dtype=object)
+        places = known.get_indexer(pd.Index(asked, dtype=object))
+        absent = np.flatnonzero(places < 0)
+        if len(upper := absent[matches(as_text(asked[absent]), r"^R[Ss]\d+$")]):
+            places[upper] = known.get_indexer(pd.Index([name.lower() for name in asked[upper]]))
         by_id = np.array([np.flatnonzero(places >= 0), own[places[places >= 0]]])
         by_place, left = self._by_place(asked, np.flatnonzero(places < 0), source)
         pairs = np.hstack([by_id, by_place, self._by_alias(asked, left)])

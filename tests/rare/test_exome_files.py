@@ -62,6 +62,7 @@ def masks(tmp_path, caplog):
     [
         ("1:200:AT:A", [1]), ("chr1_200_A_AT_b38", [2]), ("1-200-ATT-AT", [1]), ("1_201_T/-", [1]),
         ("1_201_-/T", [2]), ("1:300:C:T", [3]), ("1:299:GC:GT", [3]), ("rs55", [4]),
+        ("RS4", [3]),
         ("1:400_G/C,A", [4]), ("1:400:C:T", []),
     ],
 )  # fmt: skip
@@ -140,6 +141,8 @@ def test_where_weights_may_stand(masks):
     assert masks(weights="#CHROM POS REF ALT weight\n1 300 C T 2") == [0, 0, 0, 2, 0]
     with pytest.raises(InputError, match="no column of variant IDs"):
         masks(weights="CHR label weight\n1 rs4 2")
+    with pytest.raises(InputError, match="line 1, has '#DIV/0!' as a weight"):
+        masks(weights="rs1 #DIV/0!\nrs4 2")
 
 
 @pytest.mark.parametrize("is_ref_last", [False, True])

@@ -219,12 +219,16 @@ def read_weights(path: FilePath) -> dict[str, float]:
             continue
         if cells[0].startswith("#"):
             continue
-        if not width and len(cells) == 2 and not is_number_or_missing(cells[1]):
+        while len(cells) > max(width, 2) and not cells[-1]:
+            cells.pop()
+        # A variant with a faulty weight must not pass for a header.
+        is_data = _OLD_MARKER.fullmatch(cells[0]) or is_number_or_missing(cells[-1])
+        if not width and len(cells) == 2 and not is_data:
             log.info("%s: skipped line %d, as a header.", path, number)
             width = 2
             continue
         width = width or 2
-        if len(cells) != width or width < 2:
+        if len(cells) != width or width < 2 or not cells[naming[0]]:
             raise InputError(
                 f"{where} holds {listing(cells, 5)}. Give each line a variant and its weight; with "
                 "more columns, a header must call one of them weight."
@@ -238,7 +242,7 @@ def read_weights(path: FilePath) -> dict[str, float]:
 
 def _naming_columns(path: FilePath, header: list[str], weight: int) -> list[int]:
     """Find the column of IDs; or else those of the chromosome, position, REF and ALT."""
-    if (column := find_column(header, _ID_HEADERS)) is not None:
+    if (column := find_column([name.replace(" ", "") for name in header], _ID_HEADERS)) is not None:
         return [column]
     places = [find_column(header, names) for names in _PLACE_HEADERS]
     if None not in places:
