@@ -40,12 +40,17 @@ class SharedEnvironment:
     is_ignored: bool
 
     @staticmethod
-    def of(cohort: AdjustedCohort, kinship: Kinship, is_ignored: bool) -> "SharedEnvironment":
+    def of(
+        cohort: AdjustedCohort, kinship: Kinship, equaliser: Equaliser | None, is_ignored: bool
+    ) -> "SharedEnvironment":
         pedigree = kinship.litters.pedigree if kinship.litters else None
         local = SharedEnvironment(kinship.relatives.matrix, pedigree, is_ignored)
         if kinship.relatives.is_complete or not kinship.groups:
             return local
-        whole = DenseSource(cohort, MaskRules(), kinship.whiten(cohort, WHOLE_GENOME))
+        whitened: Whitened | None = kinship.whiten(cohort, WHOLE_GENOME)
+        if equaliser:
+            cohort, whitened = equaliser.applied(cohort, whitened)
+        whole = DenseSource(cohort, MaskRules(), whitened)
         ratio, directions = local.ratio_of(whole), whole.traits.to_directions
         return _GenomeWide(local.relatives, pedigree, is_ignored, ratio, directions)
 
@@ -110,15 +115,18 @@ class CohortSources(Sources):
             log.info(
                 "Negative control (--shuffle): the adjusted traits are shuffled among samples."
             )
+        is_ignored = options.ignore_unequal_variance
+        variance = UnequalVariance.find(matched, components, cohort, rules, chromosomes, is_ignored)
+        variance.log(cohort.trait_names)
         environment = None
         if kinship:
             if not options.ignore_shared_environment:
                 kinship = kinship.with_litters(cohort)
             kinship = kinship.fitted_to(cohort)
-            environment = SharedEnvironment.of(cohort, kinship, options.ignore_shared_environment)
-        is_ignored = options.ignore_unequal_variance
-        variance = UnequalVariance.find(matched, components, cohort, rules, chromosomes, is_ignored)
-        variance.log(cohort.trait_names)
+            equaliser = variance.equaliser(is_sex_linked=False)
+            environment = SharedEnvironment.of(
+                cohort, kinship, equaliser, options.ignore_shared_environment
+            )
         return cls(cohort, kinship, rules, environment, variance)
 
     @property

@@ -99,6 +99,7 @@ class UnequalVariance:
     """A study's corrections, by whether they are for the sex chromosomes."""
 
     equalisers: dict[bool, Equaliser]
+    scanned: list[bool]  # the kinds that hold regions
     sex_linked: frozenset[str]  # those chromosomes, if they must be tested apart
     checked: list[str]  # the covariates
     is_ignored: bool
@@ -113,12 +114,18 @@ class UnequalVariance:
         chromosomes: Collection[str] | None,
         is_ignored: bool,
     ) -> "UnequalVariance":
-        """Judge the kinds that the scan's ``chromosomes`` belong to; by default, all."""
+        """Judge a scan of these ``chromosomes``, or of all."""
         covariates, equalisers = covariate_strata(matched, components), {}
         differences = _trait_differences(cohort.traits, cohort.space, covariates)
         by_kind = VarianceProbes.by_kind(cohort, rules)
+        scanned = [
+            kind
+            for kind, probes in by_kind.items()
+            if chromosomes is None or not probes.chromosomes.keys().isdisjoint(chromosomes)
+        ]
+        # A shared environment is measured on the autosomes, so those are always judged.
         for kind, probes in by_kind.items():
-            if chromosomes is not None and probes.chromosomes.keys().isdisjoint(chromosomes):
+            if kind and kind not in scanned:
                 continue
             more = probes.inferred_sex(covariates) if kind and not _has_sexes(matched) else []
             own = differences + _trait_differences(cohort.traits, cohort.space, more)
@@ -126,24 +133,29 @@ class UnequalVariance:
                 equalisers[kind] = equaliser
         are_apart = equalisers and True in by_kind and not is_ignored
         sex_linked = frozenset(by_kind[True].chromosomes if are_apart else ())
-        return cls(equalisers, sex_linked, [one.name for one in covariates], is_ignored)
+        checked = [one.name for one in covariates]
+        return cls(equalisers, scanned, sex_linked, checked, is_ignored)
+
+    @property
+    def _needed(self) -> dict[bool, Equaliser]:
+        return {kind: one for kind, one in self.equalisers.items() if kind in self.scanned}
 
     @property
     def found(self) -> dict[str, list[str]]:
         """The covariates that need a correction, by kind of chromosome."""
-        return {_KINDS[kind]: one.names for kind, one in self.equalisers.items()}
+        return {_KINDS[kind]: one.names for kind, one in self._needed.items()}
 
     @property
     def flags(self) -> dict[str, str]:
         """The corrections that are made, for a run's fingerprint."""
-        used = {} if self.is_ignored else self.equalisers
+        used = {} if self.is_ignored else self._needed
         return {CORRECTIONS[kind]: ", ".join(one.names) for kind, one in used.items()}
 
     def equaliser(self, is_sex_linked: bool) -> Equaliser | None:
         return None if self.is_ignored else self.equalisers.get(is_sex_linked)
 
     def log(self, trait_names: tuple[str, ...]) -> None:
-        for kind, equaliser in self.equalisers.items():
+        for kind, equaliser in self._needed.items():
             finding = (
                 f"Unequal variance: on the {_KINDS[kind]}, the variance of both traits and "
                 f"genotypes differs with {' and with '.join(equaliser.names)}"
