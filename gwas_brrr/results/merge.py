@@ -168,9 +168,11 @@ def _require_one_study(records: dict[Path, ScanRecord]) -> None:
         if len({parse_shard(r.settings.shard or "1/1")[1] for r in (first, record)}) > 1:
             changed.append("numbers of shards")
         if changed:
+            both = first.fingerprint, record.fingerprint
             raise InputError(
                 f"{first_path} and {path} do not match: they come from runs with different "
                 f"{', '.join(changed)}. Repeat one with the other's inputs and options."
+                f"{stale_advice(*both) or stale_advice(*both[::-1])}"
             )
 
 

@@ -80,8 +80,8 @@ def stale_advice(saved: dict[str, str], current: dict[str, str]) -> str:
     if checks_variance(saved) or current.keys().isdisjoint(CORRECTIONS.values()):
         return ""
     return (
-        " An earlier release made it, without the correction for unequal variance that these data "
-        f"need, so its p-values can be far too small: repeat it. {IGNORE_VARIANCE} accepts them."
+        " These data need a correction for unequal variance, which the earlier release lacked. Its "
+        f"p-values can be far too small, so repeat its scan. {IGNORE_VARIANCE} gives the same ones."
     )
 
 
