@@ -8,9 +8,10 @@ solved by conjugate gradients, many traits at a time, with only products by the 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, column_blocks
@@ -20,6 +21,7 @@ from gwas_brrr.stats.effects import (
     LeadEffects,
     MeasuredTraits,
     SnpEffects,
+    as_columns,
     centred,
     joint_least_squares,
     least_squares,
@@ -62,8 +64,7 @@ class MixedTraits:
         solved, parts = self._solved, []
         for block in self.measured.snp_blocks(x):
             rows = block if issparse(block) else centred(block).astype(np.float32)
-            columns = rows.T.tocsr().astype(float) if issparse(block) else rows.T.astype(float, "C")
-            xx = self.measured.snp_squares(columns).T * solved.score_variances
+            xx = self.measured.snp_squares(as_columns(block)).T * solved.score_variances
             xx = xx if issparse(block) else xx * self._departures(rows)
             parts.append(self._simple((solved.rows @ rows.T).T, xx))
         return SnpEffects.stacked(parts)
@@ -142,12 +143,12 @@ class MixedTraits:
         relationship = self.relationship
         h = relationship.heritabilities[traits, None].astype(np.float32)
 
-        def free(rows: Floats32) -> Floats32:
+        def free(rows: NDArray[Any]) -> NDArray[Any]:
             return self.measured.residuals(rows, traits, is_measured)
 
         # A SNP that is constant in a trait's samples leaves only rounding, and counts as solved.
         left, least = free(rows), _TOLERANCE**2 * _dots(rows, rows)
-        solution, direction, last = np.zeros_like(left), np.zeros_like(left), np.ones_like(h)
+        solution, direction, last = np.zeros_like(left), np.zeros_like(left), _dots(left, left)
         for _ in range(_MAX_STEPS):
             if not (is_open := _dots(left, left) > least).any():
                 return solution
@@ -206,6 +207,6 @@ class MixedTraits:
         return np.maximum(values, 0), vectors[:, 0] ** 2
 
 
-def _dots(first: Floats32, second: Floats32) -> Floats32:
-    """Multiply row by row, to (m, 1)."""
+def _dots(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """Multiply row by row, to (m, 1) in single precision."""
     return np.asarray(np.einsum("ij,ij->i", first, second, dtype=float)[:, None], dtype=np.float32)

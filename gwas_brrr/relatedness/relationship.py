@@ -38,7 +38,9 @@ class Relationship:
 
     def over_variances(self, rows: Floats32, heritabilities: Floats32) -> Floats32:
         """Multiply each row by about the inverse of V, at its own heritability, (m, 1)."""
-        return self._at_samples(self.rotated(rows) / (1 + heritabilities * (self.diagonal - 1)))
+        rotated = self.rotated(rows)
+        rotated /= 1 + heritabilities * (self.diagonal - 1)
+        return self._at_samples(rotated)
 
     def rotated(self, rows: Floats32) -> Floats32:
         return np.asarray((self.space.reduce(rows) if self.space else rows) @ self.vectors)

@@ -122,7 +122,9 @@ def draw_effects(
     axes.set_title(f"{'Joint effects' if counts else 'Effects'}, 95% intervals", loc="right")
     axes.xaxis.set_major_locator(MaxNLocator(3))
     if counts:
-        beside = {"size": 8, "ha": "right", "va": "center", "transform": axes.get_yaxis_transform()}
-        for row, trait in zip(rows, shown, strict=True):
-            axes.text(1.38, row, f"{counts[trait]:,}", color=canvas.INK, **beside)
+        beside = axes.get_yaxis_transform()
+        for row, trait in zip(rows.tolist(), shown, strict=True):
+            axes.text(
+                1.38, row, f"{counts[trait]:,}", size=8, ha="right", va="center", transform=beside
+            )
         axes.text(1.38, 1.02, "n", size=9, ha="right", va="bottom", transform=axes.transAxes)

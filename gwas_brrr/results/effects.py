@@ -86,5 +86,5 @@ def trait_effects_table(effects: list[RegionEffects], traits: list[str]) -> pd.D
         values = traits, one.variance_explained, one.best_snp_r2, one.loadings[factor]
         rows += [(one.region, one.chrom, *row, factor + 1) for row in zip(*values, strict=True)]
     columns = ["region", "chrom", "trait", "variance_explained", "best_snp_r2", "loading", "factor"]
-    counts = [n for one in effects for n in one.counts or [None] * len(traits)]
+    counts = [one.counts[k] if one.counts else None for one in effects for k in range(len(traits))]
     return pd.DataFrame(rows, columns=columns).assign(n=pd.array(counts, dtype="Int64"))

@@ -4,12 +4,11 @@ from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Set
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.conditioning import Conditioning
@@ -19,7 +18,7 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import RegionTests, Suite
 from gwas_brrr.variants.regions import Region
 
-Given = tuple[int, ...]  # SNPs, as rows of the variant table
+Given = tuple[int, ...]  # SNPs, as rows of the variant table; a negative one leaves out a sample
 
 _CACHED_CALLS = 2**27  # Two copies in single precision make 1 GB; beyond it regions are read again.
 _MIN_INFLUENCE = (
@@ -48,7 +47,9 @@ class Retest(NamedTuple):
         return cls(tests.p["omnibus"], float(p_single), int(variants[tests.lead_snp]))
 
 
-class _Snp(NamedTuple):
+class KnownSnp(NamedTuple):
+    """A SNP that tests can condition on."""
+
     row: Floats32  # (n,), as the tests see it
     samples: Floats32 | None  # (N,), as the guard sees it
     cross: Floats  # (R,)
@@ -65,10 +66,10 @@ class LinkedRegions(ABC):
         self.dof = self.n_rows = source.traits.dof  # n_rows: the sample size of the LD
         self._cache: OrderedDict[int, RegionEvidence] = OrderedDict()
         self._known: dict[int, tuple[Ints, RegionStatistics]] = {}
-        self._snps: dict[int, _Snp] = {}
+        self._snps: dict[int, KnownSnp] = {}
         self._products: dict[tuple[int, int], Floats] = {}
         self._influences: dict[tuple[int, int], float] = {}
-        self._links: dict[int, tuple[int, set[int]]] = {}  # with how many SNPs have been judged
+        self._links: dict[int, tuple[set[int], set[int]]] = {}  # SNPs judged, and those linked
         self._conditionings: dict[Given, Conditioning] = {}  # the latest only
         self._retests: dict[tuple[int, Given, bool], Retest] = {}
 
@@ -85,7 +86,7 @@ class LinkedRegions(ABC):
             at = np.flatnonzero(variants == variant)[:1]
             row = self._x(number)[at][0]
             samples = evidence.guard.residuals(at)[0] if evidence.guard else None
-            self._snps[variant] = _Snp(row, samples, region.cross[at[0]], region.squares[at[0]])
+            self._snps[variant] = KnownSnp(row, samples, region.cross[at[0]], region.squares[at[0]])
 
     def r2(self, number: int, variant: int) -> Floats:
         """Return the LD (r2) of the region's SNPs with a remembered one, (P,)."""
@@ -115,11 +116,9 @@ class LinkedRegions(ABC):
 
     def linked(self, number: int, variants: Set[int]) -> Given:
         """Select the remembered ``variants`` that influence the region's test."""
-        n_seen, links = self._links.get(number, (0, set()))
-        if n_seen < len(self._snps):
-            unseen = islice(self._snps, n_seen, None)
-            links.update(v for v in unseen if self.influence(number, v) > _MIN_INFLUENCE)
-            self._links[number] = len(self._snps), links
+        judged, links = self._links.setdefault(number, (set(), set()))
+        links.update(v for v in variants - judged if self.influence(number, v) > _MIN_INFLUENCE)
+        judged.update(variants)
         return tuple(sorted(links & variants))
 
     def most_relevant(self, number: int, variants: Set[int], count: int = N_CLOSEST) -> Given:
@@ -157,7 +156,7 @@ class LinkedRegions(ABC):
             z = cross * np.sqrt(self.dof / squares)[:, None]
             return log_bayes_factors(z, self._source.traits)
         conditioning, factors = self._conditioning(given), np.full(len(squares), -np.inf)
-        kept, shared = conditioning.overlap(squares, self._all_products(numbers, given))
+        kept, shared = self._overlap(numbers, given)
         z = conditioning.z_scores(cross[kept], squares[kept], shared)
         factors[kept] = log_bayes_factors(z, conditioning.traits)
         return factors
@@ -165,6 +164,36 @@ class LinkedRegions(ABC):
     def contradicts(self, numbers: list[int], lead: int, given: Given) -> bool:
         """Whether the z-scores contradict the LD with ``lead``, which genotypes' never do."""
         return False
+
+    def twins(self, number: int, variant: int) -> Bools:
+        """Whether a few wrong calls could be all that parts each SNP from a remembered one."""
+        return np.zeros(len(self.variants(number)), dtype=bool)
+
+    def outliers(self, lead: int, given: Given, is_fitted: bool = True) -> Given:
+        """Find the samples that could sway ``lead``, as further SNPs to condition on.
+
+        They lie far out given those SNPs, and given ``lead`` too if it ``is_fitted``.
+        """
+        return ()
+
+    def odd_calls(self, lead: int, proxies: Given) -> Given:
+        """Find the few samples whose call the proxies contradict, as SNPs to condition on."""
+        return ()
+
+    def feels_miscalls(self, lead: int) -> bool:
+        """Whether the SNP's effect is so large that a wrong call makes its sample an outlier."""
+        return False
+
+    def _overlap(self, numbers: list[int], given: Given) -> tuple[Bools, Floats]:
+        """Find the SNPs that differ enough from the given ones to be tested, and their X'Z."""
+        squares = np.hstack([self._summary(number)[1].squares for number in numbers])
+        kept, shared = self._conditioning(given).overlap(
+            squares, self._all_products(numbers, given)
+        )
+        is_new = np.ones(len(kept), dtype=bool)
+        for variant in (v for v in given if v >= 0):
+            is_new &= ~np.hstack([self.twins(number, variant) for number in numbers])
+        return kept & is_new, shared[is_new[kept]]
 
     def _stacked(self, numbers: list[int]) -> tuple[Floats, Floats]:
         parts = [self._summary(number)[1] for number in numbers]
@@ -175,7 +204,7 @@ class LinkedRegions(ABC):
         guard = self._evidence(number).guard if is_guarded else None
         if given:
             conditioning = self._conditioning(given)
-            kept, shared = conditioning.overlap(region.squares, self._all_products([number], given))
+            kept, shared = self._overlap([number], given)
             if not kept.any():
                 return Retest(1.0, 1.0, int(variants[0]))
             if region.has_all_loadings:

@@ -13,10 +13,10 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal, TraitEffects
 from gwas_brrr.results.table import places
+from gwas_brrr.signals.credible import Surroundings, credible_snps
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
-from gwas_brrr.signals.selection import Selection, Surroundings
+from gwas_brrr.signals.selection import Selection
 from gwas_brrr.sources.source import Source
-from gwas_brrr.stats.fine_mapping import credible_set
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.variants.regions import Region
 
@@ -66,8 +66,6 @@ def find_signals(
         near = selection.surroundings(choice.region, choice.lead, given)
         members = [task.regions[number] for number, one in owners.items() if one is choice]
         p_omnibus = task.p_values[choice.region]
-        candidates = np.where(near.is_proxy, near.log_factors, -np.inf)
-        credible = dict.fromkeys([*near.variants[credible_set(candidates)].tolist(), choice.lead])
         variant = table.variants.iloc[choice.lead]
         signals.append(
             Signal(
@@ -80,9 +78,11 @@ def find_signals(
                 frequency=linked.frequency(choice.lead),
                 p_omnibus=p_omnibus,
                 p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
-                log_bayes_factor=float(candidates.max()),
+                log_bayes_factor=float(near.candidates.max()),
                 n_snps=len(choice.snps),
-                credible_snps=table.labels[list(credible)].tolist(),
+                credible_snps=table.labels[
+                    credible_snps(linked, near, choice.lead, given)
+                ].tolist(),
                 betas=effects.marginal.betas.tolist(),
                 errors=effects.marginal.errors.tolist(),
                 p_values=effects.marginal.p_values.tolist(),

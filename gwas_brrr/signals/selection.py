@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.signals.credible import Surroundings, best_despite_miscalls, without
 from gwas_brrr.signals.linked import Given, LinkedRegions, Retest, are_adjacent
 
 # What a signal leaves in its own region, or in a neighbour that it mostly explains, is a second
@@ -33,16 +32,6 @@ class Choice:
     @property
     def snps(self) -> list[int]:
         return [self.lead, *self.support]
-
-
-class Surroundings(NamedTuple):
-    """The SNPs of the regions around a lead SNP, once each."""
-
-    variants: Ints
-    regions: Ints  # the best region that holds each
-    r2: Floats
-    log_factors: Floats
-    is_proxy: Bools  # whether its LD with the lead lets it be the causal SNP
 
 
 class Selection:
@@ -73,7 +62,10 @@ class Selection:
         return choice.region == number, self._absorbs(choice, number), influence
 
     def surroundings(self, region: int, lead: int, given: Given) -> Surroundings:
-        """Score the SNPs of the regions that are in LD with ``lead``, or next to its own."""
+        """Score the SNPs of the regions that are in LD with ``lead``, or next to its own.
+
+        Outliers are left out if they sway that, as one wrong call in them can outweigh all others.
+        """
         linked, numbers = self._linked, self._regions_around(region, lead)
         variants = np.concatenate([linked.variants(number) for number in numbers])
         first = np.unique(variants, return_index=True)[1]
@@ -83,7 +75,8 @@ class Selection:
         # Two SNPs can be alike in all that the given ones leave of them.
         left = linked.partial_r2(numbers, lead, given)[first] if given else r2
         is_proxy = np.maximum(r2, left) >= self._least_r2
-        return Surroundings(variants[first], regions[first], r2, factors, is_proxy)
+        near = Surroundings(variants[first], regions[first], r2, factors, is_proxy)
+        return without(linked, near, lead, given, linked.outliers(lead, given))
 
     def _regions_around(self, region: int, lead: int) -> list[int]:
         linked = self._linked
@@ -105,6 +98,16 @@ class Selection:
 
     def _given_all(self, number: int) -> Retest:
         return self._linked.retest(number, self._linked.linked(number, self._snps()))
+
+    def _without_outliers(self, number: int, lead: int, given: Given) -> Retest:
+        """Retest a region. If its lead is in LD with a given SNP, no few outliers may carry it."""
+        linked, test = self._linked, self._linked.retest(number, given)
+        is_lead = linked.variants(number) == lead
+        is_in_ld = any(linked.r2(number, snp)[is_lead].max() >= self._least_r2 for snp in given)
+        if is_in_ld and (left_out := linked.outliers(lead, given, is_fitted=False)):
+            again = linked.retest(number, (*given, *left_out))
+            return Retest(max(test.p, again.p), max(test.p_single, again.p_single), test.lead)
+        return test
 
     def _p_given(self, number: int, snps: set[int], is_guarded: bool) -> float:
         given = self._linked.linked(number, snps)
@@ -133,10 +136,12 @@ class Selection:
         while remaining and len(self._snps()) < linked.n_rows / 2:
             if (best := self._best(remaining)) is None:
                 return
-            test = self._given_all(best)
-            linked.remember(best, test.lead)
+            linked.remember(best, lead := self._given_all(best).lead)
+            test = self._without_outliers(best, lead, linked.linked(best, self._snps()))
             owners = [one for one in self.choices if self._may_be_left_by(one, best, test)]
-            if owners and not (test.p_single < _SECOND_SIGNAL and self._passes(test.p_single)):
+            if self.choices and not self._passes(test.p):
+                del remaining[best]
+            elif owners and not (test.p_single < _SECOND_SIGNAL and self._passes(test.p_single)):
                 self._take_in(max(owners, key=lambda one: self.claim(one, best)), best)
                 del remaining[best]
             else:
@@ -193,8 +198,11 @@ class Selection:
         is_open = near.is_proxy & np.isin(near.regions, self.significant)
         is_open &= ~np.isin(near.variants, list(others))
         factors = np.where(is_open, near.log_factors, -np.inf)
-        best = int(factors.argmax())
-        if not factors[best] > factors[near.variants == choice.lead].max() + 1e-3:
+        best, now = int(factors.argmax()), int(np.argmax(near.variants == choice.lead))
+        best = best if factors[best] > factors[now] + 1e-3 else now
+        if self._linked.feels_miscalls(choice.lead) and np.isfinite(factors[best]):
+            best = best_despite_miscalls(self._linked, near, factors, best, given)
+        if best == now:
             return False
         choice.region, choice.lead = int(near.regions[best]), int(near.variants[best])
         choice.support = []  # It was chosen for the old lead.
@@ -207,13 +215,21 @@ class Selection:
         A SNP between two causal ones can lead at first, and have nothing left once both are found.
         """
         has_changed = sum(map(self._refine, self._in_ld())) > 0
-        while in_ld := self._in_ld():
-            p_values = [self._linked.retest(c.region, self.given(c), False).p for c in in_ld]
+        while len(self.choices) > 1:
+            p_values = [self._p_beside_others(choice) for choice in self.choices]
             if self._passes(max(p_values)):
                 break
-            self.choices.remove(in_ld[int(np.argmax(p_values))])
-            has_changed = True
+            in_ld, has_changed = self._in_ld(), True
+            dropped = self.choices.pop(int(np.argmax(p_values)))
+            for choice in in_ld:
+                if choice is not dropped and self._linked.linked(choice.region, {dropped.lead}):
+                    self._refine(choice)
         return has_changed
+
+    def _p_beside_others(self, choice: Choice) -> float:
+        if not (given := self.given(choice)):
+            return self._p_values[choice.region]
+        return self._without_outliers(choice.region, choice.lead, given).p
 
     def _in_ld(self) -> list[Choice]:
         return [one for one in self.choices if self._linked.linked(one.region, self.others(one))]

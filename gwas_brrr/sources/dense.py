@@ -163,6 +163,10 @@ class DenseSource(Source):
         rows = self._rotation.rows if self._rotation else self._space.reduce
         return IndividualRows(rows(genotypes), self._trait_rows, self.traits, self.shrunk_by)
 
+    def to_samples(self, rows: Floats32) -> Floats32:
+        """Apply the transpose of that map, from (P, n) to (P, N)."""
+        return self._rotation.to_samples(rows) if self._rotation else self._space.expand(rows)
+
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
         """Rotate to rows that are each close to one sample."""
         if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:

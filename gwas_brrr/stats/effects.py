@@ -147,6 +147,11 @@ def centred(x: Floats32 | Floats) -> Floats:
     return np.asarray(np.nan_to_num(x - np.nanmean(x, axis=1, dtype=float, keepdims=True), False))
 
 
+def as_columns(x: Floats32 | Sparse) -> Floats | Sparse:
+    """Turn rows of SNPs into columns in double precision, stored sample by sample."""
+    return centred(x).T.copy() if isinstance(x, np.ndarray) else x.T.tocsr().astype(float)
+
+
 class CovariateFit(NamedTuple):
     """The covariates B, fitted again within each of the G patterns' samples."""
 
@@ -157,6 +162,15 @@ class CovariateFit(NamedTuple):
     squares: Floats  # (K,): of the residuals
     counts: Ints  # (K,)
     dofs: Ints  # (K,)
+
+
+class _Products(NamedTuple):
+    """P SNPs' sums over the samples of each trait or pattern."""
+
+    xy: Floats  # (K, P)
+    bx: Floats  # (G, C, P): with the covariates
+    xx: Floats  # (G, P)
+    squares: Floats  # (P,): x'x in all samples
 
 
 @dataclass(frozen=True)
@@ -218,8 +232,7 @@ class MeasuredTraits:
         basis = self._single_basis if rows.dtype == np.float32 else self.basis
         slopes = roots @ ((rows @ basis)[:, None] @ roots).swapaxes(1, 2)
         rows -= slopes[:, :, 0].astype(rows.dtype) @ basis.T
-        rows *= is_measured
-        return rows
+        return np.asarray(np.multiply(rows, is_measured, out=rows))
 
     def weighted_residuals(self, trait: int) -> Floats:
         traits = np.array([trait])
@@ -235,12 +248,11 @@ class MeasuredTraits:
         """
         parts = []
         for block in self.snp_blocks(x):
-            columns = block.T.tocsr().astype(float) if issparse(block) else centred(block).T.copy()
-            products = self._products(columns)
-            effects = self._simple(*products, self.fit)
+            products = self._products(as_columns(block))
+            effects = self._simple(products, self.fit)
             for snp in () if issparse(block) else np.flatnonzero(np.isnan(block).any(axis=1)):
                 fit = self._without(np.flatnonzero(np.isnan(block[snp])))
-                again = self._simple(*(part[..., [snp]] for part in products), fit)
+                again = self._simple(_Products._make(part[..., [snp]] for part in products), fit)
                 for whole, part in zip(effects, again, strict=True):
                     whole[snp] = part[0]
             parts.append(effects)
@@ -256,7 +268,7 @@ class MeasuredTraits:
 
     def snp_squares(self, columns: Floats | Sparse) -> Floats:
         """Compute x'x, (K, P), of columns, (N, P), free of covariates in each trait's samples."""
-        return self._squares_left(*self._products(columns, False)[1:], self.fit)
+        return self._squares_left(self._products(columns, with_traits=False), self.fit)
 
     def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
         marginal, uncalled, found = self.marginal(x[: len(given)]), np.isnan(x), []
@@ -306,8 +318,7 @@ class MeasuredTraits:
         counts = whole.counts - had.sum(axis=1)[self.pattern_of]
         return self._fitted(overlaps, whole.cross - y @ basis, yy, counts)
 
-    def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> tuple[Floats, ...]:
-        """Sum y'x, (K, P), B'x, (G, C, P), and x'x, (G, P), where measured; then x'x in all."""
+    def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> _Products:
         squares, on_basis = (columns * columns).sum(axis=0), (columns.T @ self.basis).T
         xy = (columns.T @ self.values).T if with_traits else np.empty(0)
         bx = np.empty((len(self.patterns), *on_basis.shape))
@@ -318,23 +329,23 @@ class MeasuredTraits:
             xx[pattern] = squares - (lost * lost).sum(axis=0)
             if with_traits:
                 xy[traits] -= (lost.T @ self.values[np.ix_(rows, traits)]).T
-        return xy, bx, xx, squares
+        return _Products(xy, bx, xx, squares)
 
-    def _squares_left(self, bx: Floats, xx: Floats, squares: Floats, fit: CovariateFit) -> Floats:
-        left = xx - np.sum((fit.roots.swapaxes(1, 2) @ bx) ** 2, axis=1)
-        return np.asarray(np.where(left > _COLLINEAR * squares, left, np.nan)[self.pattern_of])
+    def _squares_left(self, products: _Products, fit: CovariateFit) -> Floats:
+        left = products.xx - np.sum((fit.roots.swapaxes(1, 2) @ products.bx) ** 2, axis=1)
+        left[left <= _COLLINEAR * products.squares] = np.nan
+        return np.asarray(left[self.pattern_of])
 
-    def _simple(
-        self, xy: Floats, bx: Floats, xx: Floats, squares: Floats, fit: CovariateFit
-    ) -> SnpEffects:
-        xx, explained = self._squares_left(bx, xx, squares, fit), np.zeros_like(xy)
+    def _simple(self, products: _Products, fit: CovariateFit) -> SnpEffects:
+        xy, bx = products.xy, products.bx
+        xx, explained = self._squares_left(products, fit), np.zeros_like(xy)
         for covariate, slopes in enumerate(fit.slopes.T):
             explained += slopes[:, None] * bx[self.pattern_of, covariate]
         xy, yy = (xy - explained).T / self._deviations, fit.squares / self._deviations**2
         return least_squares(xy, xx.T, yy, fit.dofs, fit.counts)
 
     def _joint(self, x: Floats32, dropped: Ints) -> SnpEffects:
-        columns, fit = centred(x).T.copy(), self._without(dropped)
+        columns, fit = as_columns(x), self._without(dropped)
         columns[dropped] = 0
         (xy, bx, _, squares), gram = self._products(columns), columns.T @ columns
         yy, parts = fit.squares / self._deviations**2, []

@@ -1,0 +1,96 @@
+"""Compare the SNPs that may cause a signal, so that no few samples decide between them."""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.signals.linked import Given, LinkedRegions
+from gwas_brrr.stats.fine_mapping import credible_set
+
+_N_RIVALS = 10  # SNPs that may be behind only through wrong calls: a judgement, of time
+_N_PROXIES = 4  # that predict the lead's calls: a judgement, two on each side in a cross
+_SAME_R2 = 0.999  # A SNP this close to the lead is its copy, and cannot check its calls.
+_CLEARLY = 3.0  # in log Bayes factors: the 20 to 1 of a 95% set
+_SWAYED = 1.0  # A judgement: an ordinary sample or two can shift the odds by less.
+_OUTLIER_COST = 2.0  # A judgement: under that, so that one sample on the edge moves no lead.
+
+
+class Surroundings(NamedTuple):
+    """The SNPs of the regions around a lead SNP, once each."""
+
+    variants: Ints
+    regions: Ints  # the best region that holds each
+    r2: Floats
+    log_factors: Floats
+    is_proxy: Bools  # whether its LD with the lead lets it be the causal SNP
+
+    @property
+    def candidates(self) -> Floats:
+        """The proxies' log Bayes factors; minus infinity for the others."""
+        return np.where(self.is_proxy, self.log_factors, -np.inf)
+
+
+def without(
+    linked: LinkedRegions, near: Surroundings, lead: int, given: Given, samples: Given
+) -> Surroundings:
+    """Score the SNPs again without these samples, if they sway the odds of the likely ones."""
+    if not samples:
+        return near
+    again = near._replace(log_factors=_log_factors(linked, near, (*given, *samples)))
+    if not np.isfinite(again.log_factors[near.variants == lead]).all():
+        return near  # They are all of the lead's carriers.
+    likely = np.union1d(credible_set(near.candidates), credible_set(again.candidates))
+    shifts = again.log_factors[likely] - near.log_factors[likely]
+    return again if np.ptp(shifts) > _SWAYED else near
+
+
+def credible_snps(linked: LinkedRegions, near: Surroundings, lead: int, given: Given) -> list[int]:
+    """List the 95% credible set, the lead, and any SNP that only a few samples keep out of it."""
+    place = int(np.argmax(near.variants == lead))
+    places = [credible_set(near.candidates), [place]]
+    if linked.feels_miscalls(lead):
+        rivals, scores = _rivals(linked, near, near.candidates, place, given)
+        places.append(rivals[scores > scores[0] - _CLEARLY])
+    closest = np.argsort(-near.r2, kind="stable")
+    proxies = closest[(near.is_proxy & (near.r2 < _SAME_R2))[closest]][:_N_PROXIES]
+    if len(proxies) and (odd := linked.odd_calls(lead, _remembered(linked, near, proxies))):
+        left_out = tuple(sorted({*odd, *linked.outliers(lead, given)}))
+        places.append(credible_set(without(linked, near, lead, given, left_out).candidates))
+    twins = [linked.variants(n)[linked.twins(n, lead)] for n in np.unique(near.regions).tolist()]
+    return list(dict.fromkeys(np.hstack([near.variants[np.hstack(places)], *twins]).tolist()))
+
+
+def best_despite_miscalls(
+    linked: LinkedRegions, near: Surroundings, factors: Floats, best: int, given: Given
+) -> int:
+    """Reconsider the best SNP, as a few wrong calls put one of large effect behind its proxies."""
+    rivals, scores = _rivals(linked, near, factors, best, given)
+    is_clear = np.isfinite(scores[0]) and scores.max() > scores[0] + _CLEARLY
+    return int(rivals[scores.argmax()]) if is_clear else best
+
+
+def _rivals(
+    linked: LinkedRegions, near: Surroundings, factors: Floats, first: int, given: Given
+) -> tuple[Ints, Floats]:
+    """Score one SNP and the best others without any one's outliers, each at a cost for its own."""
+    order = np.argsort(-factors, kind="stable")[:_N_RIVALS]
+    rivals = np.append(first, order[np.isfinite(factors[order]) & (order != first)])
+    outliers = [linked.outliers(snp, given) for snp in _remembered(linked, near, rivals)]
+    if len(set(outliers)) == 1:
+        return rivals[:1], np.zeros(1)
+    scores = _log_factors(linked, near, (*given, *sorted(set(chain(*outliers)))))[rivals]
+    return rivals, scores - _OUTLIER_COST * np.array(list(map(len, outliers)))
+
+
+def _remembered(linked: LinkedRegions, near: Surroundings, places: Ints) -> Given:
+    for place in places:
+        linked.remember(int(near.regions[place]), int(near.variants[place]))
+    return tuple(near.variants[places].tolist())
+
+
+def _log_factors(linked: LinkedRegions, near: Surroundings, given: Given) -> Floats:
+    numbers = np.unique(near.regions).tolist()
+    variants = np.concatenate([linked.variants(number) for number in numbers])
+    return linked.log_bayes_factors(numbers, given)[np.unique(variants, return_index=True)[1]]
