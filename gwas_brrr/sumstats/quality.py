@@ -110,7 +110,7 @@ class TraitMatcher:
             note += f" {n_corrected:,} z-score(s) follow a corrected p-value, not beta / se."
         if n_rounded := np.count_nonzero(scores.is_rounded & kept):
             note += f" {n_rounded:,} z-score(s) follow the p-value, as beta or se is too rounded."
-        is_revised = reading.is_revised or bool(n_rounded)
+        is_revised = reading.is_revised or match.is_revised or bool(n_rounded)
         if reading.names("stated_allele"):
             is_revised |= bool(has_flag(reading.table, RowFlag.DISPUTED).any())
         note, most = " ".join([note, *reading.notes]), max(read.most_samples, usual)

@@ -70,6 +70,7 @@ class AlleleMatch:
     n_unlike: int  # at a genotyped place, but with other alleles
     n_repeats: int  # of an earlier variant of the list, which count as absent
     n_twins: int  # repeats that share their row
+    is_revised: bool  # whether release 0.2.0, which went by the alleles as written, may differ
 
     def take(self, kept: Bools) -> "AlleleMatch":
         names = ("found", "rows", "ways", "frequencies", "n_called", "is_far", "is_tied")
@@ -118,8 +119,8 @@ class AlleleMatcher:
         return np.asarray(self._frequencies.shares)
 
     def match(self, wanted: VariantList) -> AlleleMatch:
-        readings, n_moved, n_unlike = self.lookup.candidates(wanted.variants)
-        readings, doubtful = self._without_doubtful_indels(readings, wanted)
+        candidates, n_moved, n_unlike = self.lookup.candidates(wanted.variants)
+        readings, doubtful = self._without_doubtful_indels(candidates, wanted)
         chosen, is_tied, n_twins = _assign(readings, wanted)
         n_repeats = np.count_nonzero(np.bincount(readings.numbers)) - len(chosen.numbers)
         ways, strands = self._settle_strands(chosen, wanted)
@@ -139,6 +140,8 @@ class AlleleMatcher:
             n_unlike=n_unlike,
             n_repeats=int(n_repeats),
             n_twins=n_twins,
+            is_revised=_overrules_order(candidates, chosen)
+            or self.lookup.needs_trimming(wanted.variants, chosen),
         )
 
     def _without_doubtful_indels(
@@ -148,13 +151,17 @@ class AlleleMatcher:
 
         An identical ID decides first. Next is the order of the alleles, and then their frequency.
         """
-        if not readings.is_indel.any():
+        has_id = np.zeros(len(readings.numbers), dtype=bool)
+        has_id[readings.is_indel] = self.lookup.has_own_id(
+            wanted.variants, readings.take(readings.is_indel)
+        )
+        is_asked = readings.is_indel & (~has_id | (readings.ways == 1) | readings.is_contested)
+        if not is_asked.any():
             return readings, readings.numbers[:0]
-        is_opposite, is_known = self.lookup.directions(wanted.variants, readings)
-        readings = readings._replace(is_opposite=is_opposite & readings.is_indel)
-        indels, is_known = readings.take(readings.is_indel), is_known[readings.is_indel]
+        is_opposite, is_known = self.lookup.directions(wanted.variants, readings, is_asked)
+        readings = readings._replace(is_opposite=is_opposite)
+        indels, is_known, has_id = readings.take(is_asked), is_known[is_asked], has_id[is_asked]
         numbers, rows = indels.numbers, indels.rows
-        has_id = self.lookup.has_own_id(wanted.variants, indels)
         is_open = has_id | ~(np.isin(numbers, numbers[has_id]) | np.isin(rows, rows[has_id]))
         is_turned = indels.ways % 2 == 1
         has_rival = np.zeros(len(numbers), dtype=bool)
@@ -171,9 +178,9 @@ class AlleleMatcher:
         is_opposed = is_clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
         is_close = is_clear & (np.abs(listed - genotyped) < _SAME_FREQUENCY)
         is_fit[asked] = ~is_opposed & ((has_id & is_plain)[asked] | is_close)
-        is_kept = ~readings.is_indel
-        is_kept[readings.is_indel] = is_fit
-        return readings.take(is_kept), np.setdiff1d(numbers, readings.numbers[is_kept])
+        is_kept = ~is_asked
+        is_kept[is_asked] = is_fit
+        return readings.take(is_kept), np.setdiff1d(numbers, numbers[is_fit])
 
     def _settle_strands(self, chosen: Readings, wanted: VariantList) -> tuple[Ints, Strands]:
         """Settle the strand of palindromic SNPs. The way is -1 where nothing tells it."""
@@ -200,8 +207,8 @@ class _Assignment(NamedTuple):
 
 def _assign(readings: Readings, wanted: VariantList) -> _Assignment:
     """Choose each variant's surest reading, in the list's order, using each row once."""
-    numbers, rows = readings.numbers, readings.rows
-    is_chosen = (np.bincount(numbers)[numbers] == 1) & (np.bincount(rows)[rows] == 1)
+    numbers = readings.numbers
+    is_chosen = ~readings.is_contested
     contested, is_tied = np.flatnonzero(~is_chosen), np.zeros(len(numbers), dtype=bool)
     rivals, n_twins = readings.take(contested), 0
     owners: dict[int, int] = {}  # by row, the variant
@@ -220,6 +227,13 @@ def _assign(readings: Readings, wanted: VariantList) -> _Assignment:
             owners.setdefault(row, number)
     order = np.flatnonzero(is_chosen)[np.argsort(numbers[is_chosen], kind="stable")]
     return _Assignment(readings.take(order), is_tied[order], n_twins)
+
+
+def _overrules_order(candidates: Readings, chosen: Readings) -> bool:
+    """Whether an indel is not taken as written, or is swapped without an ID to confirm that."""
+    plain = [one.numbers[one.is_indel & (one.ways == 0)] for one in (candidates, chosen)]
+    is_turned = chosen.is_indel & (chosen.ways == 1) & ~chosen.is_opposite & ~chosen.has_same_id
+    return bool(is_turned.any() or not np.isin(*plain, kind="table").all())
 
 
 def _are_twins(pair: list[int], wanted: VariantList) -> bool:

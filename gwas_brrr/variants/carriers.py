@@ -76,8 +76,8 @@ class CarrierReader:
         n_called, missing = n_samples - listed.n_missing, listed.n_missing / n_samples
         means = copies / np.maximum(n_called, 1)
         is_dosage = np.bincount(owners[values != np.rint(values)], minlength=len(variants)) > 0
-        squares = squares - copies * means
-        kept, dropped = self.dosages.passing(variants, means, missing, squares, is_dosage)
+        centred = squares - copies * means
+        kept, dropped = self.dosages.passing(variants, means, missing, centred, is_dosage)
         listed.counts[is_missing & (means * missing < NEGLIGIBLE_MISSING)[owners]] = 0
         counts = listed.matrix(n_samples)
         counts.eliminate_zeros()

@@ -80,14 +80,16 @@ class SpeltOrder(NamedTuple):
 
 def spelt_order(ids: pa.Array, effect: pa.Array, other: pa.Array) -> SpeltOrder:
     """Read which allele comes first in IDs such as ``1:100:A:AT``, which may be padded."""
-    parts = pc.extract_regex(ids, SPELT_NAME)
+    parts = pc.extract_regex(
+        pc.if_else(pc.starts_with(ids, "rs"), "", ids), SPELT_NAME
+    )  # for speed
     ref, alt = (pc.struct_field(parts, name).fill_null("") for name in ("ref", "alt"))
     named = lengths(pc.utf8_trim(alt, "-")) - lengths(pc.utf8_trim(ref, "-"))
     stated = lengths(effect) - lengths(other)
 
     def reads(first: pa.Array, second: pa.Array) -> Bools:
         is_same = np.asarray(pc.and_(pc.equal(ref, first), pc.equal(alt, second)).fill_null(False))
-        return is_same & (lengths(ref) > 0)
+        return np.asarray(is_same & (lengths(ref) > 0))
 
     is_effect_first = np.where(stated != 0, named == -stated, reads(effect, other))
     is_effect_second = np.where(stated != 0, named == stated, reads(other, effect))

@@ -27,6 +27,7 @@ Table = TypeVar("Table", bound=VariantTable)
 
 _ID_NAMES = ["id", "snp", "rsid", "variant_id"]
 _MULTIALLELIC = "have more than two alleles"
+_SPANNED = "have the allele *, which only repeats a deletion that spans them"
 _REFERENCE_SITES = "have only <NON_REF> or <*> beside the reference allele"
 _MANY_MULTIALLELIC = 0.05  # A judgement: arrays and reference panels have fewer, exomes more.
 _COMMENT = re.compile(r"(^|\s)#(\s.*|$)|^\s*#.*")
@@ -74,6 +75,7 @@ def select_variants(
     """Apply ``--chr``, ``--extract`` and ``--exclude``, logging what each drops.
 
     A gVCF's reference sites cannot be tested, but they show that a sample lacks a model's allele.
+    Records of * are kept with them, as a model of release 0.2.0 may have weights for those.
     """
     table = with_chr_map(table, options)
     if table.chr_map:
@@ -82,7 +84,7 @@ def select_variants(
     wanted = np.ones(len(table.variants), dtype=bool)
     faults = _unusable(table)
     if keeps_reference_sites:
-        del faults[_REFERENCE_SITES]
+        del faults[_REFERENCE_SITES], faults[_SPANNED]
     if options.extract is not None:
         faults["are not listed in --extract"] = ~_listed(table, options.extract)
     if options.exclude is not None:
@@ -139,7 +141,7 @@ def _unusable(table: VariantTable) -> dict[str, Bools]:
     return {
         "have a negative position": table.variants["pos"].to_numpy() < 0,
         _MULTIALLELIC: alleles.isin(several).to_numpy(),
-        "have the allele *, which only repeats a deletion that spans them": has(SPANNING_DELETION),
+        _SPANNED: has(SPANNING_DELETION),
         _REFERENCE_SITES: has(*UNSEEN_ALLELES),
     }
 

@@ -55,6 +55,12 @@ class Readings(NamedTuple):
         return Readings._make(map(np.append, self, other))
 
     @property
+    def is_contested(self) -> Bools:
+        """Whether another reading has the same variant or the same row."""
+        counts = (np.bincount(keys)[keys] for keys in (self.numbers, self.rows))
+        return np.asarray(np.maximum(*counts) > 1)
+
+    @property
     def penalties(self) -> Ints:
         """Each match's rank; lower is surer."""
         alleles = 8 * self.has_unseen_allele + 4 * (self.ways >= 2) + 2 * self.is_opposite
@@ -187,11 +193,11 @@ class VariantLookup:
         rest = ~is_found[by_place.numbers] & (2 * n_moved < is_found.sum())
         return Candidates(by_id.joined(by_place.take(rest)), n_moved, 0)
 
-    def directions(self, wanted: pd.DataFrame, readings: Readings) -> Direction:
-        """Judge which readings take another allele for the reference than the list does."""
+    def directions(self, wanted: pd.DataFrame, readings: Readings, asked: Bools) -> Direction:
+        """Judge which ``asked`` readings take another allele for the reference than the list."""
         is_snp = readings.has_strand & ~readings.is_palindrome
         probed = np.flatnonzero(is_snp)[:: 1 + np.count_nonzero(is_snp) // _PROBED_SNPS]
-        is_judged = readings.is_indel | (np.bincount(readings.numbers)[readings.numbers] > 1)
+        is_judged = asked.copy()
         is_judged[probed] = True
         part = readings.take(is_judged)
         listed, stored = _order(wanted, part.numbers), _order(self._index.table.variants, part.rows)
@@ -200,7 +206,15 @@ class VariantLookup:
         judged = directions(part.ways % 2 == 1, is_snp[is_judged], listed, stored)
         is_opposite, is_known = np.zeros(len(is_snp), dtype=bool), np.ones(len(is_snp), dtype=bool)
         is_opposite[is_judged], is_known[is_judged] = judged
-        return Direction(is_opposite, is_known)
+        return Direction(is_opposite & asked, is_known)
+
+    def needs_trimming(self, wanted: pd.DataFrame, readings: Readings) -> bool:
+        """Whether any of these variants has alleles of other lengths than its row."""
+        listed = sum(lengths(as_text(wanted[name])).clip(1) for name in _ALLELES)
+        stored = self._lengths[self._written[:, readings.rows]].sum(axis=0)
+        has_both = (lengths(as_text(wanted["other_allele"])) > 0)[readings.numbers]
+        is_compared = has_both & ~readings.has_unseen_allele
+        return bool(((np.asarray(listed)[readings.numbers] != stored) & is_compared).any())
 
     def has_own_id(self, wanted: pd.DataFrame, readings: Readings) -> Bools:
         """Whether both files give a variant one ID, which is neither made up nor just a place."""

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,14 +81,23 @@ class VariantNames:
         self, names: NDArray[np.object_], numbers: Ints, source: object
     ) -> tuple[Ints, Ints]:
         """Return (2, pairs) of names and rows, and the names that met no row with their alleles."""
-        spelt = [(n, *variant) for n in numbers.tolist() for variant in _variants_in(names[n])]
+        meaning = cache(self._index.matcher.meaning)
+        # A list for the whole genome often meets the file of one chromosome.
+        absent = {str(n) for n in range(1, 23)} - set(map(meaning, self._index.chromosomes))
+        spelt = [
+            (number, *variant)
+            for number in numbers.tolist()
+            if (parts := _SPELT_NAME.match(names[number])) and meaning(parts["chrom"]) not in absent
+            for variant in _variants_in(parts)
+        ]
         if not spelt:
             return np.empty((2, 0), dtype=np.int64), numbers
         owners, chroms, positions, refs, alts = zip(*spelt, strict=True)
         wanted = variant_frame(chroms, [""] * len(spelt), positions, alts, refs)
         readings = self._lookup.candidates(wanted).readings
         readings = readings.take((readings.ways < 2) & ~readings.has_unseen_allele)
-        is_opposite, is_known = self._lookup.directions(wanted, readings)
+        asked = readings.is_indel | readings.is_contested
+        is_opposite, is_known = self._lookup.directions(wanted, readings, asked)
         has_better = np.isin(readings.numbers, readings.numbers[~is_opposite])
         is_kept = ~(is_opposite & (readings.is_indel | has_better))
         met = np.array(owners, dtype=np.int64)[readings.numbers]
@@ -140,13 +149,11 @@ class VariantNames:
             )
 
 
-def _variants_in(name: str) -> list[tuple[str, int, str, str]]:
+def _variants_in(parts: re.Match[str]) -> list[tuple[str, int, str, str]]:
     """List the (chromosome, position, REF, ALT) that a name may spell out.
 
     Ensembl leaves out the base before an indel, which may then be any. So may a leading N.
     """
-    if not (parts := _SPELT_NAME.match(name)):
-        return []
     chrom, position, ref, variants = parts["chrom"], int(parts["pos"]), parts["ref"], []
     for alt in parts["alt"].split(","):
         if "-" in (ref, alt):

@@ -8,8 +8,9 @@ import pytest
 
 from gwas_brrr import read_plink
 from gwas_brrr.io.genotypes.plink_text import variant_frame
+from gwas_brrr.options.data import DataOptions
 from gwas_brrr.variants.alleles import VariantList, match_alleles
-from gwas_brrr.variants.index import all_variants
+from gwas_brrr.variants.index import select_variants
 from tests.support.cli import run
 from tests.support.data import read_tsv, write_plink, write_samples
 from tests.support.logs import warnings_in
@@ -26,7 +27,7 @@ def listed(text):
 
 @pytest.fixture
 def match(tmp_path):
-    def match(ours, theirs, n_samples=N):
+    def match(ours, theirs, n_samples=N, is_model=False):
         """For each of ours that is found, its row in theirs; negative, from -1, if swapped."""
         shares, (_, ids, pos, *alleles) = (
             listed(theirs).frequencies,
@@ -36,7 +37,8 @@ def match(tmp_path):
         prefix = write_plink(
             tmp_path / "g", counts, "1", pos, ids, list(zip(*alleles, strict=True))
         )
-        found = match_alleles(listed(ours), all_variants(read_plink(prefix)), 0)
+        index = select_variants(read_plink(prefix), DataOptions(), keeps_reference_sites=is_model)
+        found = match_alleles(listed(ours), index, 0)
         rows = np.where(found.swapped, -1 - found.rows, found.rows)
         return dict(zip(found.found.tolist(), rows.tolist(), strict=True))
 
@@ -178,6 +180,13 @@ def test_the_cures_for_plink2_score_hold(study, plink2, tmp_path):
         read_tsv(tmp_path / "s.sscore")["t0_SUM"] + read_tsv(tmp_path / "m.fit.tsv")["intercept"][0]
     )
     np.testing.assert_allclose(read_tsv(tmp_path / "o.pred.tsv")["t0"], sums, atol=1e-4)
+
+
+def test_a_gvcf_gives_its_reference_calls(match, caplog):
+    ours = "a 1 A G .3; b 2 T C .3; c 3 A G .3; d 4 C CAG .3"
+    theirs = ". 1 A G .3; . 1 <NON_REF> G 0; . 2 <*> C 0; . 4 <NON_REF> C 0"
+    assert match(ours, theirs, n_samples=1, is_model=True) == {0: 0, 1: 2}
+    assert "--gvcf2vcf" in warnings_in(caplog)
 
 
 def snps(turned):

@@ -34,8 +34,8 @@ def read_plink(prefix: FilePath | Sequence[FilePath]) -> Genotypes:
     """Open a PLINK 1 or PLINK 2 file set without loading its genotypes.
 
     Args:
-        prefix: the path with or without its extension. Several sets of the same samples are given
-            as a list, or as a pattern such as ``chr{1..22}``.
+        prefix: the path with or without its extension. Several sets are given as a list,
+            or as a pattern such as ``chr{1..22}``.
 
     Returns:
         Genotypes with ``samples`` and ``variants`` tables, for ``scan``, ``power`` and the
@@ -50,7 +50,7 @@ def read_bgen(path: Paths, sample: Paths | None = None) -> Genotypes:
     A file without a .bgi index is indexed once, in a place that the log names.
 
     Args:
-        path: the file. Several of the same samples are given as a list, or as a pattern such as
+        path: the file. Several files are given as a list, or as a pattern such as
             ``chr{1..22}.bgen``.
         sample: its Oxford .sample file; for several, one for all or one for each. By default the
             .sample file of the same name, or else the IDs inside the BGEN file.
@@ -83,7 +83,7 @@ def read_vcf(path: Paths) -> Genotypes:
     names. A file without a .tbi or .csi index is converted there too.
 
     Args:
-        path: the file. Several of the same samples are given as a list, or as a pattern such as
+        path: the file. Several files are given as a list, or as a pattern such as
             ``chr{1..22}.vcf.gz``.
 
     Returns:

@@ -1,7 +1,6 @@
 """Read and check the records of a VCF or BCF file through cyvcf2, and compute dosages of ALT."""
 
 import gzip
-import os
 import re
 import tempfile
 import zlib
@@ -74,7 +73,7 @@ def open_vcf(path: Path, copy: IO[bytes] | None = None) -> Any:
     require_whole_bgzip(path, head := first_bytes(path))
     try:
         # htslib takes some relative names for URLs.
-        reader = cyvcf2.VCF(os.dup(copy.fileno()) if copy else str(path.absolute()))
+        reader = cyvcf2.VCF(f"/dev/fd/{copy.fileno()}" if copy else str(path.absolute()))
         # Without a declaration, htslib reads numbers as text.
         for name, kind in _DECLARED.items():
             reader.add_to_header(f'##FORMAT=<ID={name},Number=.,Type={kind},Description="">')

@@ -11,7 +11,7 @@ from pathlib import Path
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.regions.lines import word_rows
-from gwas_brrr.io.regions.vep import is_vep_header, read_consequences
+from gwas_brrr.io.regions.vep import Consequence, is_vep_header, read_consequences
 from gwas_brrr.io.tables.cells import (
     SPACES,
     Row,
@@ -101,7 +101,7 @@ def _table_rows(path: Path) -> Iterator[Row]:
 def _read_vep(
     path: Path, header: list[str], rows: Iterator[Row], genes: Container[str]
 ) -> Annotations:
-    entries, others = {}, dict[str, str]()
+    entries, others = dict[Consequence, None](), dict[str, str]()
     for entry in read_consequences(path, header, rows, genes):
         if entry.gene in genes:
             entries[entry] = None  # Most transcripts repeat another's terms.
