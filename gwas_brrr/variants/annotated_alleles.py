@@ -39,9 +39,11 @@ def annotated_sides(
         probed = kind[:: 1 + len(kind) // _PROBED_VARIANTS]
         excess = (table.allele_frequencies(rows[probed], None)[0] - 0.5) * sides[probed]
         n_major, n_rare = (np.count_nonzero(one > 0.5 - _RARE) for one in (excess, abs(excess)))
+        if is_spelt[kind[0]] and n_major < _FEWEST_MAJOR:
+            continue  # It takes more than a few variants to overrule their names.
         if n_major > _REVERSED * n_rare:
             sides[kind] *= -1
-        elif n_major > _MIXED * n_rare and n_major >= _FEWEST_MAJOR:
+        elif not n_rare or (n_major > _MIXED * n_rare and n_major >= _FEWEST_MAJOR):
             sides[kind] = UNKNOWN
             message = "%s: neither names nor genotypes tell ALT, so the minor allele is annotated."
             log.info(message, source)

@@ -157,6 +157,8 @@ def test_carriers_of_the_reference_lack_the_annotated_allele(masks, name, is_ref
     entries = "\n".join(f"{name.format(j)} G LoF" for j in range(1, 6))
     found = masks(sites, is_ref_last, make_major, annotations=entries)
     assert found == {"LoF": [0, 2, 3, 4], "all": [0, 1, 2, 3, 4]}
+    if ":" in name:
+        assert masks(sites, is_ref_last, make_major, annotations="1:2:A:G G LoF")["LoF"] == []
 
 
 def test_a_repeated_record_counts_once(masks, caplog):
