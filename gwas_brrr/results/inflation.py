@@ -56,6 +56,7 @@ def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
     if CONTROL in table:
         return Inflation(f"The {factor}. Shuffled traits have no structure: try another --seed.")
     if causes := _known_causes(record):
+        causes += [_reading(record, are_local=False).text] if has_structure else []
         return Inflation(f"The result is inflated: the {factor}. {' '.join(causes)}", True)
     away = _away_from_hits(tested, threshold(table))
     if _FEWEST <= len(away) < len(tested):
@@ -86,7 +87,7 @@ def _reading(record: ScanRecord, are_local: bool) -> Inflation:
     """Say what the evidence on relatives and structure makes of the excess."""
     settings, has_structure = record.settings, record.has_structure
     many = "many weak true effects, spread by LD"
-    local = "Most hits are each on a trait that has no hit elsewhere, as true cis effects are. "
+    local = "Most hits are on a trait with no hit elsewhere, which suits true cis effects. "
     local = local if are_local else ""
     if settings.is_summary:
         causes = f"{many}, or structure that the GWAS left in; summary statistics cannot tell which"

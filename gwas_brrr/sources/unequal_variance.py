@@ -5,6 +5,7 @@ judged apart from the autosomes, and both on the whole file, whichever regions a
 """
 
 import logging
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -20,7 +21,7 @@ from gwas_brrr.relatedness.variance_ratio import VarianceRatio
 from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.variance_probes import VarianceProbes, covariate_strata
 from gwas_brrr.stats.traits import TraitSpectrum
-from gwas_brrr.stats.variance.differences import Difference, GenotypeVariances, trait_differences
+from gwas_brrr.stats.variance.differences import GenotypeVariances, TraitVariances
 from gwas_brrr.stats.variance.equalise import equalise
 from gwas_brrr.stats.variance.strata import Strata, by_group
 from gwas_brrr.variants.masks import MaskRules
@@ -30,8 +31,8 @@ log = logging.getLogger(__name__)
 # Family-wise levels for the traits. Judgements: needless corrections against missed ones.
 _FIRST_P = 0.01
 _FURTHER_P = 0.05  # The p-values change in any case, once one covariate is corrected for.
-# The product of the two differences' sizes below which a p-value of 1e-6 is off by under 5%.
-_NEGLIGIBLE = 0.005
+# The rate of rejection that any test may have at 1e-3, times alpha. At 1e-6 it is twice as strict.
+_HARMLESS = math.log(1.2)
 _KINDS = {False: "autosomes", True: "sex chromosomes"}
 # The parts of a fingerprint, worded for messages.
 CORRECTIONS = {kind: f"corrections for unequal variance on the {_KINDS[kind]}" for kind in _KINDS}
@@ -115,8 +116,9 @@ class UnequalVariance:
         is_ignored: bool,
     ) -> "UnequalVariance":
         """Judge a scan of these ``chromosomes``, or of all."""
-        covariates, equalisers = covariate_strata(matched, components), {}
-        differences = _trait_differences(cohort.traits, cohort.space, covariates)
+        covariates, dofs = covariate_strata(matched, components), cohort.space.sample_dofs
+        equalisers = {}
+        differences = TraitVariances.of(cohort.traits, dofs, covariates)
         by_kind = VarianceProbes.by_kind(cohort, rules)
         scanned = [
             kind
@@ -128,7 +130,7 @@ class UnequalVariance:
             if kind and kind not in scanned:
                 continue
             more = probes.inferred_sex(covariates) if kind and not _has_sexes(matched) else []
-            own = differences + _trait_differences(cohort.traits, cohort.space, more)
+            own = differences + TraitVariances.of(cohort.traits, dofs, more)
             if equaliser := _choose(matched, probes, covariates + more, own):
                 equalisers[kind] = equaliser
         are_apart = equalisers and True in by_kind and not is_ignored
@@ -180,40 +182,35 @@ def _has_sexes(matched: MatchedCohort) -> bool:
     return sexes is not None and bool(sexes[matched.dosages.samples].all())
 
 
-def _trait_differences(
-    traits: Floats, space: CovariateSpace, covariates: list[Strata]
-) -> list[Difference]:
-    return trait_differences(traits, space.sample_dofs, covariates) if covariates else []
-
-
 def _choose(
     matched: MatchedCohort,
     probes: VarianceProbes,
     covariates: list[Strata],
-    differences: list[Difference],
+    differences: list[TraitVariances],
 ) -> Equaliser | None:
-    """Correct for one covariate after another, the clearest first, until none matters."""
+    """Correct for one covariate after another, the most harmful first, until none matters."""
     if all(one.p >= _FIRST_P for one in differences):
         return None
     cohort, variances = probes.cohort, probes.variances(covariates)
-    left = {number: size for number, one in enumerate(variances) if (size := one.size)}
-    latest = {number: differences[number] for number in left}
+    left = {number: differences[number] for number, one in enumerate(variances) if one.differs}
     chosen, level = Equaliser((), np.ones(len(cohort.trait_names), dtype=bool)), _FIRST_P
-    while clear := [
-        number
-        for number, (p, size) in latest.items()
-        if p * len(left) < level and size * left[number] > _NEGLIGIBLE
-    ]:
-        best = min(clear, key=lambda number: (latest[number].p, -latest[number].size))
+    while harms := {
+        n: variances[n].harm(one) for n, one in left.items() if one.p * len(left) < level
+    }:
+        if harms[best := max(harms, key=harms.__getitem__)] < _HARMLESS:
+            break
         new = variances[best]
         new = replace(new, strata=new.strata.ordered_by(new.by_cell))
         is_mapped = chosen.is_mapped & ~_lacks_cases(matched, cohort.trait_names, new.strata)
         chosen, level = Equaliser((*chosen.variances, new), is_mapped), _FURTHER_P
         del left[best]
-        if not left:
-            break
-        traits, others = chosen.mapped(cohort.traits, cohort.space), [covariates[n] for n in left]
-        latest = dict(zip(left, _trait_differences(traits, cohort.space, others), strict=True))
+        if left:
+            traits, others = (
+                chosen.mapped(cohort.traits, cohort.space),
+                [covariates[n] for n in left],
+            )
+            again = TraitVariances.of(traits, cohort.space.sample_dofs, others)
+            left = dict(zip(left, again, strict=True))
     return chosen if chosen.variances else None
 
 

@@ -216,7 +216,7 @@ FOUND = {"unequal_variance": {"autosomes": ["batch"]}, "has_structure": False}
 @pytest.mark.parametrize(
     ("is_cis", "record", "said", "unsaid"),
     [
-        (True, {"checked_covariates": COMPONENTS}, "as true cis effects are", "--pcs|is inflated"),
+        (True, {"checked_covariates": COMPONENTS}, "suits true cis effects", "--pcs|is inflated"),
         (True, {"checked_covariates": []}, "Not checked: relatives and pop", "--pcs|is inflated"),
         (False, {"checked_covariates": COMPONENTS}, "with --kinship", "--pcs|is inflated|cis"),
         (False, {"checked_covariates": ["age"]}, "The result is inflated", "cis"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gwas_brrr.stats.variance.differences import trait_differences
+from gwas_brrr.stats.variance.differences import TraitVariances
 from gwas_brrr.stats.variance.equalise import equalise
 from gwas_brrr.stats.variance.strata import Strata
 from tests.support import ugly
@@ -48,5 +48,5 @@ def test_covariates_that_mean_nothing_are_seldom_found(panel, name):
     traits = (traits - traits.mean(axis=0)) / traits.std(axis=0)
     covariates = [Strata.of_number("", rng.normal(size=600)) for _ in range(400)]
     covariates += [Strata.of_category("", rng.geometric(0.3, 600)) for _ in range(400)]
-    p_values = [one.p for one in trait_differences(traits, np.ones(600), covariates)]
+    p_values = [one.p for one in TraitVariances.of(traits, np.ones(600), covariates)]
     assert_level([p_values], (0.05, 0.01), name, n_finite=800)

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import issparse
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
-from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse, blocks
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.stats.variance.strata import Strata, by_group, indicators, split_cells
 
@@ -18,6 +18,8 @@ _LARGEST_SQUARE = 16.0  # A value counts as four standard deviations at most, so
 _GENOTYPE_P = 1e-4  # A judgement: the level for genotypes, whose true differences are plain to see.
 _N_STRETCHES = 20  # of the genome, whose variants count as one observation because of LD
 _STRETCH_T = 4.6  # Student's t at that level, for that many.
+_JUDGED_AT = 1e-6  # about the threshold of a scan of all genes
+_SINGLY = 25.0  # A judgement: one variant may be off by this many times the log error of them all.
 
 
 def deviance(ratios: Floats, shapes: Floats) -> Floats:
@@ -44,11 +46,6 @@ def octaves(count: int) -> Ints:
     return np.array([0, *(2**k for k in range(count.bit_length()) if 3 * 2**k <= 2 * count), count])
 
 
-class Difference(NamedTuple):
-    p: float
-    size: float  # the relative variance's standard deviation between groups, less noise
-
-
 @dataclass(frozen=True)
 class CellSquares:
     """The sums of M variables' squares in a covariate's cells."""
@@ -67,12 +64,6 @@ class CellSquares:
         ratios, dofs = self.ratios(grouping)
         return np.asarray(chdtrc(len(dofs) - 1, deviance(ratios, dofs * self.shapes).sum(axis=0)))
 
-    def excess(self, grouping: Ints) -> Floats:
-        """Estimate, without bias, the ratios' variance between groups, (M,)."""
-        ratios, dofs = self.ratios(grouping)
-        noise = (len(dofs) - 1) / self.shapes
-        return np.asarray((np.sum(dofs * (ratios - 1) ** 2, axis=0) - noise) / dofs.sum())
-
 
 def _shapes(sums: Floats, with_dofs: Floats, squares: Floats, dofs: Floats) -> Floats:
     """Compute ``CellSquares.shapes`` from the sums of f, f x dof and f^2 over the samples."""
@@ -81,43 +72,60 @@ def _shapes(sums: Floats, with_dofs: Floats, squares: Floats, dofs: Floats) -> F
     return np.asarray((means**2 + 1e-30) / np.maximum(variances, 1e-4 * means**2 + 1e-30))
 
 
-def trait_differences(
-    traits: Floats, dofs: Floats, covariates: Sequence[Strata]
-) -> list[Difference]:
-    """Compare the variances of all traits together, of blocks of their components, and of each.
+@dataclass(frozen=True)
+class TraitVariances(CellSquares):
+    """The squares of all traits together, of blocks of their components, and of each alone."""
 
-    ``traits``, (N, K), are residuals of unit variance, and ``dofs`` 1 less each sample's leverage.
-    A size is multiplied by the root of its number of directions, as a test adds those up.
-    """
-    spectrum = TraitSpectrum.of_columns(traits, round(dofs.sum()))
-    count, n_traits = n_resolved(spectrum), traits.shape[1]
-    to_components, edges = spectrum.to_directions[:, :count] * spectrum.dof**0.5, octaves(count)
-    n_effective = spectrum.variances.sum() ** 2 / np.sum(spectrum.variances**2)
-    families = np.array([count, n_effective]), np.diff(edges), np.ones(count + n_traits)
-    widths, in_cells = np.concatenate(families), indicators(covariates)
-    sums, moments = np.zeros((in_cells.shape[0], len(widths))), np.zeros((3, len(widths)))
-    for rows in blocks(*traits.shape):
-        both = np.hstack([traits[rows] @ to_components, traits[rows]], dtype=np.float32)
-        both = np.minimum(both * both, _LARGEST_SQUARE)
-        by_block = np.add.reduceat(both[:, :count], edges[:-1], axis=1)
-        squares = np.column_stack([by_block.sum(1), both[:, count:].sum(1), by_block, both])
-        sums += in_cells[:, rows] @ squares
-        precise = squares.astype(float)
-        moments += precise.sum(axis=0), dofs[rows] @ precise, np.sum(precise**2, axis=0)
-    shapes = _shapes(moments[0], moments[1], moments[2], dofs)
-    n_tests = np.concatenate([np.full(len(one), len(one) * len(families)) for one in families])
-    parts = split_cells(covariates, sums), split_cells(covariates, in_cells @ dofs)
-    return [
-        _trait_difference(CellSquares(*one, shapes), n_tests, widths)
-        for one in zip(covariates, *parts, strict=True)
-    ]
+    widths: Floats  # (M,): the number of directions in each sum
+    n_tests: Floats  # (M,): Bonferroni's factors, which give the three families equal shares
+
+    @classmethod
+    def of(
+        cls, traits: Floats, dofs: Floats, covariates: Sequence[Strata]
+    ) -> list["TraitVariances"]:
+        """Sum residuals of unit variance, (N, K). ``dofs`` is 1 less each sample's leverage."""
+        if not covariates:
+            return []
+        spectrum = TraitSpectrum.of_columns(traits, round(dofs.sum()))
+        count, edges = n_resolved(spectrum), octaves(n_resolved(spectrum))
+        to_components = spectrum.to_directions[:, :count] * math.sqrt(spectrum.dof)
+        n_effective = spectrum.variances.sum() ** 2 / np.sum(spectrum.variances**2)
+        families = np.array([count, n_effective]), np.diff(edges), np.ones(count + traits.shape[1])
+        widths, in_cells = np.concatenate(families), indicators(covariates)
+        sums, (with_dofs, of_squares) = (
+            np.zeros((in_cells.shape[0], len(widths))),
+            np.zeros((2, len(widths))),
+        )
+        for rows in blocks(len(traits), len(widths)):
+            squares = _trait_squares(traits[rows], to_components, edges)
+            sums += in_cells[:, rows] @ squares
+            with_dofs += dofs[rows].astype(np.float32) @ squares
+            of_squares += np.einsum("im,im->m", squares, squares)
+        by_cell, cell_dofs = split_cells(covariates, sums), split_cells(covariates, in_cells @ dofs)
+        shapes = _shapes(by_cell[0].sum(axis=0), with_dofs, of_squares, dofs)
+        n_tests = np.concatenate([np.full(len(one), len(one) * len(families)) for one in families])
+        parts = zip(covariates, by_cell, cell_dofs, strict=True)
+        return [cls(*one, shapes, widths, n_tests) for one in parts]
+
+    @cached_property
+    def p(self) -> float:
+        """The p-value of any difference, by Bonferroni's rule."""
+        groupings = self.strata.groupings
+        return float(min(np.min(self.p_values(one) * self.n_tests) for one in groupings)) * len(
+            groupings
+        )
 
 
-def _trait_difference(squares: CellSquares, n_tests: Floats, widths: Floats) -> Difference:
-    groupings = squares.strata.groupings
-    p = min(np.min(squares.p_values(one) * n_tests) for one in groupings) * len(groupings)
-    excess = max(np.max(squares.excess(one) * widths) for one in groupings)
-    return Difference(float(p), math.sqrt(max(excess, 0)))
+def _trait_squares(traits: Floats, to_components: Floats, edges: Ints) -> Floats32:
+    """Return the columns of ``TraitVariances`` for these samples."""
+    first, count = len(edges) + 1, to_components.shape[1]
+    squares = np.empty((len(traits), first + count + traits.shape[1]), np.float32)
+    singles = squares[:, first:]
+    singles[:, :count], singles[:, count:] = traits @ to_components, traits
+    np.minimum(np.square(singles, out=singles), _LARGEST_SQUARE, out=singles)
+    squares[:, 2:first] = np.add.reduceat(singles[:, :count], edges[:-1], axis=1)
+    squares[:, 0], squares[:, 1] = squares[:, 2:first].sum(axis=1), singles[:, count:].sum(axis=1)
+    return squares
 
 
 @dataclass(frozen=True)
@@ -147,25 +155,43 @@ class GenotypeVariances(CellSquares):
         return np.asarray(self.ratios(np.arange(len(self.dofs)))[0].mean(axis=1))
 
     @property
-    def size(self) -> float:
-        """As ``Difference.size``; 0 if chance can explain it."""
-        return max(map(self._size, self.strata.groupings))
+    def differs(self) -> bool:
+        """Whether one variant differs beyond chance, all in one direction, or many in any."""
+        weights = self.shapes / self.shapes.mean()
+        for grouping in self.strata.groupings:
+            ratios, dofs = self.ratios(grouping)
+            excess = np.sum(dofs * (ratios - 1) ** 2, axis=0) * self.shapes - (len(dofs) - 1)
+            least_t = _STRETCH_T + math.log(len(dofs) / 2) / 2  # allows for the number of groups
+            if (
+                self._is_clear(grouping).any()
+                or _is_positive(excess, _STRETCH_T)
+                or any(_is_positive(shift, least_t) for shift in (ratios - 1) * weights)
+            ):
+                return True
+        return False
 
-    def _size(self, grouping: Ints) -> float:
-        """Look for one variant that differs, for a shift that all share, and for any in many."""
-        excess, (ratios, dofs) = self.excess(grouping), self.ratios(grouping)
-        sizes = [0.0]
-        if (is_clear := self.p_values(grouping) * len(excess) < _GENOTYPE_P).any():
-            sizes.append(float(excess[is_clear].mean()))
-        if len(excess) >= _N_STRETCHES:
-            weights = self.shapes / self.shapes.mean()
-            if _is_positive(weights * excess, _STRETCH_T):
-                sizes.append(float(np.mean(weights * excess)))
-            shifts = (ratios - 1) * weights
-            more = math.log(len(dofs) / 2) / 2  # allows for the number of groups
-            if any(_is_positive(shift, _STRETCH_T + more) for shift in shifts):
-                sizes.append(float(dofs[:, 0] @ shifts.mean(axis=1) ** 2 / dofs.sum()))
-        return math.sqrt(max(sizes))
+    def harm(self, traits: TraitVariances) -> float:
+        """Predict the error in the log of the rate of rejection, for the worst sum of the traits.
+
+        A score whose variance is 1 + d times too large has its log tail raised by d x the slope.
+        Variants that err either way add up to more rejections than they should.
+        """
+        slopes = (chdtri(traits.widths, _JUDGED_AT) - traits.widths) / 2
+        weights, worst = self.shapes / self.shapes.sum(), 0.0
+        for grouping in traits.strata.groupings:
+            ratios, dofs = self.ratios(grouping)
+            sizes, of_traits = dofs / dofs.sum(), (traits.ratios(grouping)[0] - 1) * slopes
+            means = (ratios - 1) @ weights
+            deviations = ratios - 1 - means[:, None]
+            noise = np.diag(1 / dofs[:, 0]) * (weights @ (1 / self.shapes))
+            spread, weighted = (deviations * weights) @ deviations.T - noise, sizes * of_traits
+            overall = np.abs(means @ weighted) + np.sum(weighted * (spread @ weighted), axis=0) / 2
+            singly = (ratios[:, self._is_clear(grouping)] - 1).T @ weighted
+            worst = max(worst, overall.max(), singly.max(initial=0) / _SINGLY)
+        return float(worst)
+
+    def _is_clear(self, grouping: Ints) -> Bools:
+        return self.p_values(grouping) * len(self.shapes) < _GENOTYPE_P
 
     def extreme_shares(self, grouping: Ints) -> Floats:
         """Return, for each group, how a variant that varies most in it divides its variance.
@@ -185,6 +211,8 @@ class GenotypeVariances(CellSquares):
 
 
 def _is_positive(values: Floats, least_t: float) -> bool:
+    if len(values) < _N_STRETCHES:
+        return False
     edges = np.linspace(0, len(values), _N_STRETCHES + 1).astype(int)
     means = np.array([values[start:stop].mean() for start, stop in pairwise(edges)])
     return bool(means.mean() > least_t * means.std(ddof=1) / math.sqrt(len(means)))
