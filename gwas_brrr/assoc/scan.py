@@ -60,7 +60,7 @@ def run_scan(
             study = summary_study(genotypes, request, threads)
         else:
             study = cohort_study(genotypes, pheno, request, threads)
-        sources, regions, search, fingerprint, settings, sample_ids, variance = study
+        sources, regions, search, fingerprint, settings, sample_ids, variance, duplicates = study
         if earlier:
             require_same_study(earlier, options.from_scan, fingerprint, regions)
         stored, outdated = _resumed(list(map(TaskResult.from_json, execution.begin(fingerprint))))
@@ -76,6 +76,8 @@ def run_scan(
             masks = masks_table(rows, table) if options.is_rare else None
             n_masks = None if masks is None else len(masks)
             record = replace(record, fingerprint=fingerprint, settings=settings, n_masks=n_masks)
+            if duplicates is not None:
+                record = replace(record, n_duplicates=len(duplicates))
             if variance:
                 checked, found = variance.checked, variance.found
                 record = replace(record, checked_covariates=checked, unequal_variance=found)
@@ -87,7 +89,7 @@ def run_scan(
         is_unadjusted = options.kinship is None and not options.shuffle
         if is_unadjusted and (is_part or is_inflated(table)):
             record = replace(record, has_structure=sources.has_structure())
-    return ScanResult(table, record, sample_ids, masks)
+    return ScanResult(table, record, sample_ids, masks, duplicates)
 
 
 def _test_regions(

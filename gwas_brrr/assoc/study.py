@@ -20,6 +20,7 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.options.data import DataOptions, field_names
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import Request, ScanOptions
+from gwas_brrr.relatedness.duplicates import check_duplicates
 from gwas_brrr.results.record import ScanSettings
 from gwas_brrr.running.fingerprint import (
     REVISED_SUMMARIES,
@@ -68,6 +69,7 @@ class Study(NamedTuple):
     settings: ScanSettings
     sample_ids: pd.DataFrame | None = None  # who is analysed, if that is known
     variance: UnequalVariance | None = None
+    duplicate_ids: pd.DataFrame | None = None  # the samples to drop, if that could be judged
 
 
 def cohort_study(
@@ -89,9 +91,12 @@ def cohort_study(
     )
     settings = _settings(options, rules)
     fingerprint |= sources.variance.flags
-    return Study(
+    study = Study(
         sources, regions, search, fingerprint, settings, matched.sample_ids, sources.variance
     )
+    if options.from_scan or (copies := check_duplicates(matched, sources.kinship)) is None:
+        return study
+    return study._replace(duplicate_ids=matched.subset(copies).sample_ids)
 
 
 def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threads: int) -> Study:

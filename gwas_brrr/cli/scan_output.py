@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
     from gwas_brrr.results.record import ScanResult
 
-_OPTIONAL = (".loci.tsv", ".lead_effects.tsv", ".masks.tsv", ".burden_effects.tsv")
+_DUPLICATES = ".duplicates.id"
+_OPTIONAL = (".loci.tsv", ".lead_effects.tsv", ".masks.tsv", ".burden_effects.tsv", _DUPLICATES)
 TABLES = (".assoc.tsv", ".assoc.json", *_OPTIONAL, ".snp_effects.tsv", ".trait_effects.tsv")
 
 
@@ -56,6 +57,9 @@ def write_scan(run: Run, result: "ScanResult") -> None:
         others[".burden_effects.tsv"] = burden_effects_table(record.signals, record.traits)
     for suffix, other in others.items():
         write_table(run.path(suffix), labelled(other, table))
+    if result.duplicate_ids is not None and len(result.duplicate_ids):
+        others[_DUPLICATES] = result.duplicate_ids.rename(columns={"FID": "#FID"})
+        write_table(run.path(_DUPLICATES), others[_DUPLICATES])
     record.write(run.path(".assoc.json"))
     write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
     run.wrote(".assoc.tsv", ".assoc.json", *others)

@@ -75,6 +75,11 @@ def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
 def _known_causes(record: ScanRecord) -> list[str]:
     """Describe the faults that the scan found and did not correct."""
     causes = []
+    if record.n_duplicates:
+        causes.append(
+            f"{record.n_duplicates:,} sample(s) are duplicates of others, which can explain that. "
+            "Drop them with --remove, or allow for them with --kinship."
+        )
     if record.unequal_variance and record.settings.ignores_unequal_variance:
         causes.append(
             "Groups differ in the variance of both traits and genotypes, which can explain that. "
@@ -140,6 +145,7 @@ def _checks(record: ScanRecord) -> str:
         done.append("structure that the chromosomes share")
     elif record.has_structure is None:
         left.append("relatives and population structure")
+    (left if record.n_duplicates is None else done).append("duplicated samples")
     if record.checked_covariates:
         done.append(f"unequal variance by {listing(record.checked_covariates)}")
     if record.checked_covariates is None:

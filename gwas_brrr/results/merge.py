@@ -202,6 +202,7 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
     first = records[0]
     estimates = [record.heritabilities for record in records if record.heritabilities]
     structure = [record.has_structure for record in records if record.has_structure is not None]
+    duplicates = [record.n_duplicates for record in records if record.n_duplicates is not None]
     names = first.traits if estimates else []
     is_checked = all(record.checked_covariates is not None for record in records)
     parts = (pair for record in records for pair in record.fingerprint.items())
@@ -215,5 +216,6 @@ def _joined(records: list[ScanRecord], table: pd.DataFrame) -> ScanRecord:
         has_structure=any(structure) if structure else None,
         checked_covariates=first.checked_covariates if is_checked else None,
         unequal_variance={k: v for record in records for k, v in record.unequal_variance.items()},
+        n_duplicates=max(duplicates, default=None),
         settings=replace(first.settings, shard=None),
     )

@@ -74,6 +74,7 @@ class ScanRecord:
     settings: ScanSettings = ScanSettings()
     checked_covariates: list[str] | None = None  # for unequal variance; None if that was not sought
     unequal_variance: dict[str, list[str]] = field(default_factory=dict)  # by kind of chromosome
+    n_duplicates: int | None = None  # samples too many, beyond any kinship; None if not judged
 
     def write(self, path: Path) -> None:
         content = _as_json(self)
@@ -106,6 +107,7 @@ class ScanResult:
     record: ScanRecord
     sample_ids: pd.DataFrame | None = None  # who was analysed; a merged scan does not know
     masks: pd.DataFrame | None = None  # in a scan of rare variants
+    duplicate_ids: pd.DataFrame | None = None  # all but one sample of each duplicated individual
 
 
 def _checksum(content: dict[str, Any]) -> int:

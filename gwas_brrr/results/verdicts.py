@@ -82,6 +82,16 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
             "many zeros. Repeat that scan.",
             f"{table['p_brrr'].count() - table['p_omnibus'].count():,}",
         )
+    if any(signal.is_outdated for signal in record.signals or []):
+        log.warning(
+            "These signals are from release 0.2.0. Their effects count filled cells and are not "
+            "given each other, and n and the joint effects are NA. To find them again, run assoc "
+            "with the scan's inputs and --from-scan."
+        )
+    if any(one.counts is None for one in record.effects):
+        log.info(
+            "Where n is NA in .trait_effects.tsv, an earlier release counted filled cells too."
+        )
     if (inflation := judge_inflation(table, record)).is_doubt:
         log.warning("%s", inflation.text)
     if mismatched := [one.lead_snp for one in record.signals or [] if one.ld_mismatch]:
