@@ -66,3 +66,13 @@ def test_the_model_predicts_what_it_did(tmp_path):
     model = ["--model", STORED / "fit.model.npz", "--keep", STORED / "fit.pred.tsv"]
     run("predict", "--bfile", PREFIX, *TABLES[2:4], *model, "--out", tmp_path / "o")
     assert_begins_as_stored(tmp_path / "o.pred.tsv", STORED / "fit.pred.tsv", rtol=1e-4)
+
+
+def test_stored_effects_are_marked_as_lacking_the_joint_ones(tmp_path):
+    log = run("merge", STORED / "common.assoc.tsv", "--out", tmp_path / "m")
+    assert "These signals are from release 0.2.0" in log
+    assert read_tsv(tmp_path / "m.lead_effects.tsv").iloc[:, -4:].isna().all(axis=None)
+    assert (tmp_path / "m.html").exists()
+    again = ["--from-scan", STORED / "common.assoc.tsv", "--out", tmp_path / "o"]
+    assert "release 0.2.0" not in run("assoc", *SCANS["common"], *again)
+    assert read_tsv(tmp_path / "o.lead_effects.tsv").notna().all(axis=None)

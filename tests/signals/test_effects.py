@@ -21,6 +21,7 @@ from gwas_brrr.stats.effects import SnpEffects, joint_from_marginal
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.exomes import rare_counts
+from tests.support.summaries import gwas, named, write_gwas
 from tests.support.tables import assert_same_p
 
 N = 800
@@ -256,6 +257,28 @@ def test_joint_effects_from_marginal_ones_and_ld(study):
     for number, size in enumerate((3, 2)):
         expected = regress(traits[:, number], counts[:, :size], np.empty((N, 0)))
         assert_effect([part[number] for part in joint], expected)
+
+
+@pytest.mark.parametrize("is_in_sample", [True, False])
+def test_joint_effects_from_summary_files(study, tmp_path, is_in_sample):
+    """A panel's LD may be in error, which widens the errors of the joint effects only."""
+    counts = study[0]
+    traits = np.random.default_rng(6).normal(size=(N, 2)) + 0.8 * counts[:, [10, 25]]
+    panel = write_plink(tmp_path / "g", counts)
+    variants = gwas_brrr.read_plink(panel).variants
+    files = [
+        write_gwas(tmp_path / f"t{k}.tsv", gwas(counts, traits[:, k], variants), "fastgwa")
+        for k in range(2)
+    ]
+    options = {"trait_correlation": named(np.corrcoef(traits.T)), "ld_in_sample": is_in_sample}
+    _, loci, effects, *_ = gwas_brrr.scan_signals(panel, sumstats=files, tile_kb=2, **options)
+    assert loci.set_index("lead_snp")["top_traits"].to_dict() == {"rs10": "t0", "rs25": "t1"}
+    for snps in ([10, 25], [25, 10]):
+        rows = effects[effects["snp"] == f"rs{snps[0]}"].itertuples()
+        for trait, row in zip(traits.T, rows, strict=True):
+            beta, se, _, count = regress(trait, counts[:, snps], np.empty((N, 0)))
+            assert (row.beta_joint, row.n) == (pytest.approx(beta, abs=1e-3), count)
+            assert 0.999 < row.se_joint / se < (1.001 if is_in_sample else 1.3)
 
 
 def test_a_panels_error_of_ld_is_not_taken_for_an_effect():
