@@ -49,7 +49,7 @@ def without(
 def credible_snps(linked: LinkedRegions, near: Surroundings, lead: int, given: Given) -> list[int]:
     """List the 95% credible set, the lead, and any SNP that only a few samples keep out of it."""
     place = int(np.argmax(near.variants == lead))
-    places = [credible_set(near.candidates), [place]]
+    places = [credible_set(near.candidates), np.array([place])]
     if linked.feels_miscalls(lead):
         rivals, scores = _rivals(linked, near, near.candidates, place, given)
         places.append(rivals[scores > scores[0] - _CLEARLY])

@@ -278,7 +278,10 @@ def test_joint_effects_from_summary_files(study, tmp_path, is_in_sample):
         for trait, row in zip(traits.T, rows, strict=True):
             beta, se, _, count = regress(trait, counts[:, snps], np.empty((N, 0)))
             assert (row.beta_joint, row.n) == (pytest.approx(beta, abs=1e-3), count)
-            assert 0.999 < row.se_joint / se < (1.001 if is_in_sample else 1.3)
+            fit = sm.OLS(trait, sm.add_constant(counts[:, snps])).fit()
+            other = N * np.var(fit.params[2] * counts[:, snps[1]]) / fit.scale
+            noise = 0 if is_in_sample else 2 / N  # the variance of two samples' gap in r
+            assert row.se_joint == pytest.approx(se * np.sqrt(1 + noise * other), rel=2e-3)
 
 
 def test_a_panels_error_of_ld_is_not_taken_for_an_effect():
