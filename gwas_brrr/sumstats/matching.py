@@ -60,8 +60,9 @@ class Information:
 
     def at(self, variants: Ints) -> tuple[Floats, Floats]:
         """Return the levels, NaN where unknown, and their rounding; each (P, K)."""
-        rounding = self._rounding[:, variants].T * _ROUNDING_UNIT
-        return np.where(rounding > 0, self._levels[:, variants].T * _LEVEL_UNIT, np.nan), rounding
+        steps = self._rounding[:, variants].T
+        levels = np.where(steps > 0, self._levels[:, variants].T * _LEVEL_UNIT, np.nan)
+        return levels, np.maximum(steps, 1) * _ROUNDING_UNIT
 
 
 @dataclass(frozen=True)

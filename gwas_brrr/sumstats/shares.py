@@ -30,11 +30,15 @@ _BATCH_CELLS = 2**21  # 16 MB of doubles
 _MOST_FITTED = 20_000  # SNPs; a judgement: time against precision
 _FEWEST = 10  # SNPs, for a trait's factor
 _FALSE_ALARM = 0.01  # that chance passes for a loss anywhere in a scan
-_HEAVY_TAILS = 1.5  # times the normal bound; a judgement, as logs of allele counts are not normal
-# A subset of N samples changes the log of a SNP's variance with a variance of about
-# 1 / (2 f (1 - f) N) at most. Twice that allows for covariates and relatives.
+_HEAVY_TAILS = 2.0  # times the normal bound; the related mice of docs/validation.md need it
+# Between two sets of N samples, the log of a SNP's variance differs with a variance of up to
+# this over 2 f (1 - f) N.
 _MOST_CHANCE = 2.0
-_QUIET = 0.25  # the share of pairs of SNPs that are taken to have the same samples
+# Rounding shifts the traits' factors too. Simulated errors of 1 to 150 units in the last decimal
+# stayed within r (this + r), where r is a value's own rounding.
+_ROUNDING_MARGIN = 1.15
+_QUIET = 0.02  # the share of pairs of SNPs that are taken to have the same samples,
+_FEWEST_QUIET = 50  # and their least number, which gives the noise to a seventh
 _FULLEST = 0.1  # the share of SNPs that are taken to have all samples, if most do not
 _LEVEL, _MOST_EXCESS = 1e-6, 1.2  # A loss is ignored if it raises rejections at this level by less.
 _SURE = 4.0  # standard errors; more than is usual, as SNPs are in LD
@@ -63,15 +67,39 @@ class _Model:
 
     def losses(self, cells: _Cells) -> Floats:
         """Return the log share of each trait, (P, K); 0 unless the SNP's traits surely differ."""
-        levels = cells.levels - self.offsets
-        chance = np.hypot(self.chance, self.slopes) * self.critical + np.abs(self.slopes * cells.z)
-        slack = cells.rounding + chance * cells.spread
-        with np.errstate(invalid="ignore"):
-            least_top = np.fmax.reduce(levels - slack, axis=1, keepdims=True)
-            is_whole = levels + slack >= least_top
-            top = np.sum(levels, 1, where=is_whole, keepdims=True) / is_whole.sum(1, keepdims=True)
-        differs = (levels + slack < least_top).any(axis=1, keepdims=True)
-        return np.where(differs, np.fmin(levels - top, 0), 0.0)
+        levels = cells.levels - self.offsets - self.slopes * cells.z * cells.skew
+        # A slope is the first term of a series in z, so half of it and the next term are in doubt.
+        bend = np.abs(self.slopes) * cells.spread
+        slack = bend * np.abs(cells.z) / 2 + bend**2 * (cells.z**2 + self.critical)
+        slack += cells.rounding * (_ROUNDING_MARGIN + cells.rounding)
+        slack += self.critical * self.chance * cells.spread
+        least_top = np.fmax.reduce(levels - slack, axis=1, keepdims=True)
+        differs, losses = (levels + slack < least_top).any(axis=1), np.zeros(levels.shape)
+        losses[differs] = _grouped(levels[differs], slack[differs])
+        return losses
+
+
+def _grouped(levels: Floats, slack: Floats) -> Floats:
+    """Group each SNP's traits from the top down, while one level lies within the slack of all.
+
+    Return each trait's group's mean level less the top group's; 0 for an unknown level.
+    """
+    rows, groups = np.arange(len(levels)), np.zeros(levels.shape, dtype=int)
+    current, least = rows * levels.shape[1], np.full(len(levels), -np.inf)
+    for traits in np.argsort(-levels, axis=1, kind="stable").T:
+        level, margin = levels[rows, traits], slack[rows, traits]
+        is_new = level + margin < least
+        least = np.where(is_new, level - margin, np.fmax(least, level - margin))
+        groups[rows, traits] = current = current + is_new
+    is_known = np.isfinite(levels)
+    weights = slack[is_known] ** -2
+    sums, sizes = (
+        np.bincount(groups[is_known], values, levels.size)
+        for values in (weights * levels[is_known], weights)
+    )
+    means = (sums / np.maximum(sizes, 1e-300))[groups]
+    tops = np.max(means, axis=1, where=is_known, initial=-np.inf, keepdims=True)
+    return np.where(is_known, means - tops, 0.0)
 
 
 def with_inferred_shares(
@@ -147,7 +175,7 @@ def _cells(summaries: MatchedSummaries, information: Information, variants: Ints
 
 def _models(cells: _Cells, sizes: Floats, n_tested: int) -> list[_Model]:
     """Fit the traits' factors as if most SNPs had all samples; then, if it differs, few."""
-    offsets = _offsets(cells.levels)
+    offsets = _offsets(cells.levels, cells.rounding)
     residuals = cells.levels - offsets
     n_known = np.isfinite(residuals).sum(axis=1, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -155,51 +183,73 @@ def _models(cells: _Cells, sizes: Floats, n_tested: int) -> list[_Model]:
         # Taking out the mean shrinks a trait's own noise by (K - 1) / K.
         residuals = (residuals - means) * n_known / (n_known - 1) / cells.spread
     moves = cells.z * cells.skew / cells.spread
-    noise = np.array([_noise(*pair) for pair in zip(residuals.T, moves.T, strict=True)])
-    chance = np.minimum(noise[:, 0], np.sqrt(_MOST_CHANCE / sizes))
+    slopes = np.array([_slope(*pair) for pair in zip(residuals.T, moves.T, strict=True)])
+    first = np.isfinite(residuals).sum(axis=0).argmax()
+    levels = cells.levels - slopes * cells.z * cells.skew
+    chance = np.array([_noise(gaps, cells.spread[:, 0]) for gaps in levels.T - levels[:, first]])
+    # More than chance can give means that most SNPs differ in their samples.
+    chance = np.where(chance**2 < _MOST_CHANCE / np.minimum(sizes, sizes[first]), chance, 0)
     critical = -_HEAVY_TAILS * ndtri(_FALSE_ALARM / (2 * n_tested * len(sizes)))
-    usual = _Model(offsets, chance, noise[:, 1], float(critical))
+    usual = _Model(offsets, chance, slopes, float(critical))
     totals = cells.levels + cells.stated
     fullness = np.nansum(totals - offsets, axis=1) / np.maximum(n_known[:, 0], 1)
     order = np.argsort(np.where(2 * n_known[:, 0] > len(sizes), -fullness, np.inf), kind="stable")
-    fullest = _offsets(totals[order[: int(_FULLEST * len(order))]])
+    rows = order[: int(_FULLEST * len(order))]
+    fullest = _offsets(totals[rows], cells.rounding[rows])
     gaps = (fullest - offsets)[np.isfinite(fullest - offsets)]
     if len(gaps) < 2 or np.ptp(gaps) < 1 - EVEN:
         return [usual]
     return [usual, replace(usual, offsets=fullest)]
 
 
-def _offsets(levels: Floats) -> Floats:
+def _offsets(levels: Floats, rounding: Floats) -> Floats:
     """Fit each trait's factor by median polish; NaN for a trait with too few values."""
     is_known = np.isfinite(levels)
     rows = is_known.sum(axis=1) > 1
     traits = is_known[rows].sum(axis=0) >= _FEWEST
     offsets = np.full(levels.shape[1], np.nan)
     if traits.sum() > 1:
-        levels = levels[rows & is_known[:, traits].any(axis=1)][:, traits]
+        chosen = np.ix_(rows & is_known[:, traits].any(axis=1), traits)
+        levels, rounding = levels[chosen], rounding[chosen]
         fitted = np.nanmedian(levels, axis=0)
         for _ in range(2):
             by_snp = np.nanmedian(levels - fitted, axis=1, keepdims=True)
             fitted = np.nanmedian(levels - by_snp, axis=0)
-        offsets[traits] = fitted
+        # A median of rounded values is itself rounded, so finish with a mean of those near it.
+        residuals = levels - by_snp - fitted
+        widths = rounding + rounding.max(axis=1, keepdims=True)
+        weights = (np.abs(residuals) <= widths) / widths**2
+        means = np.nansum(weights * residuals, axis=1) / np.maximum(weights.sum(axis=1), 1e-9)
+        residuals -= means[:, None]
+        shifts = np.nansum(weights * residuals, axis=0) / np.maximum(weights.sum(axis=0), 1e-9)
+        offsets[traits] = fitted + shifts
     return offsets
 
 
-def _noise(residuals: Floats, moves: Floats) -> tuple[float, float]:
-    """Estimate a trait's standard deviation, and its slope on ``moves`` if that is sure.
-
-    The former comes from the smaller gaps between distant SNPs, so losses at half of all SNPs
-    hardly raise it.
-    """
+def _slope(residuals: Floats, moves: Floats) -> float:
+    """Regress a trait's residuals on ``moves``; 0 unless the slope is sure."""
     is_known = np.isfinite(residuals)
+    if is_known.sum() < _FEWEST:
+        return 0.0
     residuals, moves = residuals[is_known], np.clip(moves[is_known], -_SURE, _SURE)
-    if len(residuals) < _FEWEST or not moves.any():
-        return np.inf, 0.0
     products = moves * (residuals - residuals.mean())
     is_sure = abs(products.sum()) > _SURE * np.sqrt(products @ products)
-    gaps = np.abs(residuals - np.roll(residuals, len(residuals) // 2))
-    deviation = np.quantile(gaps, _QUIET) / (np.sqrt(2) * ndtri((1 + _QUIET) / 2))
-    return float(deviation), float(products.sum() / (moves @ moves)) if is_sure else 0.0
+    return float(products.sum() / (moves @ moves)) if is_sure else 0.0
+
+
+def _noise(differences: Floats, spread: Floats) -> float:
+    """Estimate the standard deviation, over the spread, of two traits' difference in level.
+
+    It comes from the smallest gaps between distant SNPs, so losses at most SNPs hardly raise it.
+    """
+    is_known = np.isfinite(differences)
+    if (n_snps := int(is_known.sum())) < _FEWEST:
+        return np.inf
+    differences, spread = differences[is_known], spread[is_known]
+    gaps = np.abs(differences - np.roll(differences, n_snps // 2))
+    gaps /= np.hypot(spread, np.roll(spread, n_snps // 2))
+    quiet = np.clip(_FEWEST_QUIET / (n_snps / 2), _QUIET, 0.25)
+    return float(np.quantile(gaps, quiet) / ndtri((1 + quiet) / 2))
 
 
 def _borne_out(

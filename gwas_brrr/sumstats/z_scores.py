@@ -134,7 +134,7 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
         # Least squares takes a SNP's effect out of its error, and a score test does not.
         explained = np.log1p(t**2 / dof)
         information = -2 * np.log(np.where(is_implied, implied, se)) - explained
-        rounding = 2 * np.where(is_implied, implied_error, se_error / se) + explained
+        rounding = explained - 2 * np.log1p(-np.where(is_implied, implied_error, se_error / se))
         information[is_corrected] = np.nan
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan

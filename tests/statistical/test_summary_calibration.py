@@ -18,16 +18,24 @@ from gwas_brrr.variants.regions import Region
 from tests.support import stand_ins
 from tests.support.data import InMemory
 from tests.support.nulls import INDEPENDENT, assert_levels, ld_dispersion
-from tests.support.summaries import chance_z, named, t_statistics, z_frame
+from tests.support.summaries import chance_z, meta_analysis, named, t_statistics, z_frame
 
 pytestmark = pytest.mark.statistical
 
 TESTS = ("omnibus", "multi_snp", "one_snp", "lm", "cca", "combined")
 GENE, HIGHEST = 20, 1e-3  # SNPs; the largest p-value that is counted
 UGLY = ("250 NMR traits in 1,887", "sums and ratios", "3 of 20 traits 97% zeros")
+# Each cohort's share of the samples, and the chance that it lacks a SNP in half of the traits.
+LOSSES = {
+    "one cohort": ([0.75, 0.25], 0.03),
+    "at most SNPs": ([0.75, 0.25], 0.6),
+    "a small cohort, rounded": ([0.95, 0.05], 0.1),
+    "five cohorts": ([0.6, 0.15, 0.1, 0.08, 0.04, 0.03], 0.05),
+}
 # The cases of the long form, and of the quick one.
 CASES = {
     "design": (list(product((30, 100), (1.0, 0.5, 0.0), (False, True))), [(100, 1.0, True)]),
+    "loss": (list(product((30, 100), LOSSES)), [(30, "one cohort")]),
     "ugliness": (list(product(UGLY, ("panel", "in-sample"))), [(UGLY[1], "in-sample")]),
 }
 
@@ -186,6 +194,29 @@ def test_level_when_traits_lack_snps_or_samples(europeans, nmr, dispersion, full
         genes.fit(z, 50_000, shares=shares)
         tables.append(genes.p_values(z, np.arange(len(z) // GENE), screens=False))
     assert_levels(tables, "uneven samples", tests=TESTS, n_finite=400, dispersion=dispersion)
+
+
+@pytest.mark.slow
+def test_level_of_a_meta_analysis_without_sample_sizes(loss, nmr, full):
+    n_traits, (weights, chance) = loss[0], LOSSES[loss[1]]
+    rng, n_snps, scans = np.random.default_rng(3), 16_000 if full else 8000, []
+    starts = np.arange(1, n_snps, 4)
+    regions = pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": starts + 3})
+    for _ in range(10 if full else 1):
+        chosen = rng.choice(len(nmr), n_traits, replace=False)
+        people = InMemory(rng.binomial(2, rng.uniform(0.05, 0.5, n_snps), (300, n_snps)))
+        lacks = rng.random((len(weights), n_snps, 1)) < chance
+        has_snp = ~(lacks & (rng.random((len(weights), 1, n_traits)) < 0.5))
+        has_snp[0] = True
+        correlation = nmr[np.ix_(chosen, chosen)]
+        tables, _ = meta_analysis(rng, people, correlation, np.array(weights), has_snp, 400_000)
+        if "rounded" in loss[1]:
+            tables = {t: rows.round({"Effect": 4, "StdErr": 4}) for t, rows in tables.items()}
+        scans.append(
+            gwas_brrr.scan_summary(tables, people, regions, sample_size=400_000, threads=1)
+        )
+    label = f"{n_traits} traits, {loss[1]}"
+    assert_levels(scans, label, (0.05, 0.01, 1e-3), TESTS, n_finite=len(regions))
 
 
 @pytest.mark.slow

@@ -155,3 +155,12 @@ def test_in_sample_ld_from_a_smaller_panel_is_doubted(cohort, caplog):
     frame = z_frame(t_statistics(cohort.counts, cohort.traits[:, :1]), panel.variants)
     gwas_brrr.scan_summary(frame, panel, tile_kb=1, sample_size=600, ld_in_sample=True)
     assert "Leave out --ld-in-sample" in warnings_in(caplog)
+
+
+def test_in_sample_ld_from_more_people_than_the_gwas_is_doubted(cohort, caplog):
+    panel = InMemory(cohort.counts[:, :20])
+    for n_samples in (600, 400):
+        t = t_statistics(cohort.counts[:n_samples, :20], cohort.traits[:n_samples, :1])
+        options = {"tile_kb": 1, "sample_size": n_samples, "ld_in_sample": True, "iterations": 50}
+        gwas_brrr.scan_signals(panel, sumstats=z_frame(t, panel.variants), **options)
+        assert ("GWAS of t0 only 400" in warnings_in(caplog)) == (n_samples == 400)

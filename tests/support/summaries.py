@@ -125,3 +125,25 @@ def chance_z(rng, counts, covariance, block=100):
         for start in range(0, len(x), block)
     ]
     return np.vstack(parts) @ np.linalg.cholesky(covariance).T
+
+
+def meta_analysis(rng, panel, correlation, weights, has_snp, n_samples=40_000):
+    """Null results of a meta-analysis by inverse variance, with the true share of each z-score.
+
+    Cohort c has the share ``weights[c]`` of the samples, and ``has_snp[c]`` is (SNPs, traits). The
+    tables are by trait, in METAL's layout, which has no N.
+    """
+    shares = np.tensordot(weights, has_snp, 1)
+    draws = rng.standard_normal(has_snp.shape) @ np.linalg.cholesky(correlation).T
+    z = np.tensordot(np.sqrt(weights), has_snp * draws, 1) / np.sqrt(shares)
+    f = np.asarray(panel).mean(axis=0, dtype=float) / 2
+    scales = rng.uniform(0.7, 1.4, len(correlation))
+    se = scales / np.sqrt(2 * (f * (1 - f))[:, None] * n_samples * shares)
+    names = {"id": "MarkerName", "effect_allele": "Allele1", "other_allele": "Allele2"}
+    variants = panel.variants[list(names)].rename(columns=names).assign(Freq1=f)
+    columns = {"Effect": z * se, "StdErr": se, "P-value": 2 * stats.norm.sf(np.abs(z))}
+    tables = {
+        f"t{k}": variants.assign(**{name: cells[:, k] for name, cells in columns.items()})
+        for k in range(len(correlation))
+    }
+    return tables, shares
