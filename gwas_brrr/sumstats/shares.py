@@ -110,6 +110,13 @@ def with_inferred_shares(
     variants, stretches = sample_snps(summaries, panel, _MOST_FITTED)
     if information is None or len(summaries.z) < 2 or len(variants) < _FEWEST:
         return result
+    is_level = np.isin(summaries.shares[:, variants], (0, USUAL)).all(axis=1)
+    if len(unchecked := np.flatnonzero(is_level & ~information.has_errors)):
+        log.info(
+            "The results of %s have neither standard errors nor a varying N, so all SNPs are taken "
+            "to have the same samples. If they do not, correlated traits give false hits.",
+            listing((summaries.trait_names[trait] for trait in unchecked), 5),
+        )
     minor = 0.5 - np.abs(summaries.frequencies - 0.5)
     tested = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
     cells = _cells(summaries, information, variants)
@@ -195,11 +202,9 @@ def _models(cells: _Cells, sizes: Floats, n_tested: int) -> list[_Model]:
     fullness = np.nansum(totals - offsets, axis=1) / np.maximum(n_known[:, 0], 1)
     order = np.argsort(np.where(2 * n_known[:, 0] > len(sizes), -fullness, np.inf), kind="stable")
     rows = order[: int(_FULLEST * len(order))]
-    fullest = _offsets(totals[rows], cells.rounding[rows])
-    gaps = (fullest - offsets)[np.isfinite(fullest - offsets)]
-    if len(gaps) < 2 or np.ptp(gaps) < 1 - EVEN:
-        return [usual]
-    return [usual, replace(usual, offsets=fullest)]
+    sparse = replace(usual, offsets=_offsets(totals[rows], cells.rounding[rows]))
+    n_more = np.count_nonzero(sparse.losses(cells).any(axis=1) & ~usual.losses(cells).any(axis=1))
+    return [usual, sparse] if n_more > _FULLEST * len(order) else [usual]
 
 
 def _offsets(levels: Floats, rounding: Floats) -> Floats:

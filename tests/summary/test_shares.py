@@ -80,7 +80,7 @@ def test_unrelated_traits_keep_their_samples(people):
 def test_rounding_is_no_loss(people):
     tables = two_cohorts(people, lacking=0)[0]
     rounded = {t: rows.round({"Effect": 3, "StdErr": 3}) for t, rows in tables.items()}
-    assert not inferred(people, rounded).is_revised
+    assert inferred(people, rounded).is_inferred is None
 
 
 def test_errors_that_the_z_scores_refute_are_no_loss(people):

@@ -194,7 +194,7 @@ def _manifest_rows(path: Path) -> list[Row]:
         return []
     with closing(read_rows(path)) as rows:  # type: ignore[type-var]
         for number, cells in islice(rows, _TITLE_ROWS):
-            plain = [cell.lstrip("#").strip().lower() for cell in cells]
+            plain = ["_".join(cell.lstrip("#").lower().split()) for cell in cells]
             headings = [_HEADINGS.get(name, name) for name in plain]
             if {"trait", "file"} <= set(headings):
                 return [(number, headings), *(row for row in rows if not row[1][0].startswith("#"))]
