@@ -19,7 +19,14 @@ from gwas_brrr.sumstats.doubts import LARGE_LOSS, NO_OVERLAP
 from gwas_brrr.sumstats.frequencies import FEWEST, as_proportions, is_far_rarer, is_folded, unfolded
 from gwas_brrr.sumstats.repeats import find_repeats, several_studies
 from gwas_brrr.sumstats.trait_rows import TraitTable, read_trait, with_25_as_mt
-from gwas_brrr.sumstats.z_scores import LOW_SHARE, Scores, numbers, scores_of, usual_size
+from gwas_brrr.sumstats.z_scores import (
+    LOW_SHARE,
+    Scores,
+    has_errors_of_odds,
+    numbers,
+    scores_of,
+    usual_size,
+)
 from gwas_brrr.variants.alleles import AlleleMatch, AlleleMatcher, VariantList
 from gwas_brrr.variants.dosages import describe_dropped
 from gwas_brrr.variants.index import VariantIndex
@@ -59,6 +66,10 @@ class _Reading:
     warnings: dict[str, str]
     is_revised: bool = False
 
+    def revise(self, name: str, values: Floats) -> None:
+        self.table = self.table.drop_columns(name).append_column(name, pa.array(values))
+        self.is_revised = True
+
     def names(self, role: str) -> list[str]:
         layouts = (part.layout for part in self.trait.parts)
         return [layout.name(role) for layout in layouts if role in layout.columns]
@@ -84,6 +95,13 @@ class TraitMatcher:
         if len(match.found) < len(reading.table):
             reading.table = reading.table.take(match.found)
         reading.warnings |= doubts.header_warnings(trait, reading.table, is_confirmed)
+        if reading.names("odds_ratio") and has_errors_of_odds(reading.table):
+            se, beta = numbers(reading.table, "se"), numbers(reading.table, "beta")
+            reading.revise("se", se / np.exp(beta))
+            reading.warnings["se"] = (
+                f"By its p-values, the standard errors of {trait.source} are those of the odds "
+                "ratio, not of its logarithm. They are divided by the odds ratio."
+            )
         corrects_p = any(part.layout.corrects_p for part in trait.parts)
         scores = scores_of(reading.table, usual, corrects_p)
         reading.warnings |= doubts.score_warnings(wanted, match, scores)
@@ -133,8 +151,7 @@ class TraitMatcher:
         if not given:
             raise InputError(f"{finding} Add --sample-size N, or give its n in a manifest.")
         reading.warnings["size"] = f"{finding} That column is ignored."
-        table, reading.is_revised = reading.table.drop_columns("n"), True
-        reading.table = table.append_column("n", pa.array(np.full(len(table), np.nan)))
+        reading.revise("n", np.full(len(reading.table), np.nan))
         return given
 
     def _match(

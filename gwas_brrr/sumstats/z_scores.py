@@ -24,6 +24,7 @@ _COARSE = 0.05  # a judgement: the rounding of se from which it says little of N
 _LARGEST = 1e4  # above any z-score that a real study can reach
 _BLOCK_ROWS = 2**15  # few enough for the processor's cache
 _FEWEST = 20  # variants, for a median
+_NEARLY_ALL = 0.9  # a judgement, which leaves room for rounding
 _COMMON = 0.01  # the customary least MAF of a common variant
 
 
@@ -74,6 +75,17 @@ def usual_size(rows: pa.Table) -> float | None:
     """Return the median sample size, if the file gives any."""
     sizes = numbers(rows, "n")
     return float(np.median(known)) if len(known := sizes[sizes > 0]) else None
+
+
+def has_errors_of_odds(rows: pa.Table) -> bool:
+    """Whether the p-values show that se belongs to the odds ratio, and not to its logarithm."""
+    beta, se, log10p = (numbers(rows, name) for name in ("beta", "se", "log10p"))
+    with np.errstate(all="ignore"):
+        by_p, as_log = -ndtri_exp(-np.log(10) * log10p - np.log(2)), np.abs(beta / se)
+        as_ratio = as_log * np.exp(beta)
+        tells = (np.abs(as_ratio - as_log) > 2 * _ROUNDING[0]) & np.isfinite(by_p + as_ratio)
+        fits = (np.abs(as_ratio - by_p) < np.abs(as_log - by_p) / 3)[tells]
+    return bool(len(fits) >= _FEWEST / 4 and fits.mean() > _NEARLY_ALL)
 
 
 def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:

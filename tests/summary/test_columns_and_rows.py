@@ -278,6 +278,21 @@ def test_a_confidence_interval_gives_the_error(cohort, read, truth):
     assert_z(read(rows.assign(ci_lower=lower, ci_upper=upper), n=600), truth[0])
 
 
+def test_the_error_of_an_odds_ratio_is_not_that_of_its_logarithm(cohort, read, truth, caplog):
+    rows = as_format(cohort.results(0), "ssf")
+    assert_z(read(rows, n=600), truth[0])
+    assert not warnings_in(caplog)
+    errors = rows["standard_error"] * rows["odds_ratio"]
+    assert_z(read(rows.assign(standard_error=errors), n=600), truth[0])
+    assert "those of the odds ratio" in warnings_in(caplog)
+
+
+def test_a_logarithm_of_p_is_not_its_negative(cohort, read):
+    table = cohort.results(0)
+    with pytest.raises(InputError, match="seem to be ln p"):
+        read(as_format(table, "ssf").assign(neg_log_10_p_value=np.log(table["p"])), n=600)
+
+
 def test_p_values_that_underflowed_lose_no_hit_in_silence(cohort, read, caplog):
     table = cohort.results(0)
     table.loc[3, ["beta", "se", "p"]] = 0.4, 0.01, 1.0

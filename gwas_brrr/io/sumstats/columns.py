@@ -120,6 +120,12 @@ def _numbers(source: str, given: Mapping[str, pa.Array]) -> dict[str, Floats]:
     unknown = np.full(len(next(iter(given.values()))), np.nan)
     betas, odds = numbers.get("beta", unknown), numbers.get("odds_ratio", unknown)
     _check_scales(source, betas, odds)
+    logs = numbers.get("log10p", unknown)
+    if np.count_nonzero(logs < 0) >= _MIN_EFFECTS / 2 and not (logs > 0).any():
+        raise InputError(
+            f"{source} has only negative values for -log10 p, so they seem to be ln p or log10 p. "
+            "Convert them, or name the columns with --sumstats-columns and leave that one out."
+        )
     with np.errstate(divide="ignore", invalid="ignore"):
         if "odds_ratio" in numbers:
             numbers["beta"] = _coalesce(betas, np.log(odds))
