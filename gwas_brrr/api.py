@@ -261,7 +261,8 @@ def scan_summary(
             or to a DataFrame with such a file's columns; or one DataFrame of z-scores. That has a
             column for each trait, and SNP IDs in its index or in ``id``. With genotypes as the
             panel it also needs ``effect_allele``. It may have ``other_allele``, ``chrom``,
-            ``pos``, ``frequency`` and ``n``.
+            ``pos``, ``frequency`` and ``n``. Files and DataFrames with a column ``trait`` are long
+            tables, which hold several traits.
         panel: genotypes of the study's ancestry, in any form that ``scan`` takes. Or, for a
             DataFrame of z-scores, a DataFrame of the SNPs' signed correlations or covariances, for
             the same alleles and with their IDs on both axes; or an array in the z-scores' order.

@@ -33,7 +33,7 @@ def is_folded(wanted: VariantList, match: AlleleMatch, is_called_minor: bool) ->
     if not (is_known := np.isfinite(listed)).any() or np.nanmax(wanted.frequencies) > 0.5:
         return False
     is_major = match.frequencies[is_known] > _MAJOR
-    n_opposed = np.count_nonzero(is_major & (listed[is_known] < 1 - _MAJOR))
+    n_opposed = int(np.sum(is_major & (listed[is_known] < 1 - _MAJOR)))
     if is_called_minor:
         return n_opposed > 0
     return n_opposed > max(_MANY_MAJOR * len(is_major), 3) and not match.is_mirrored

@@ -169,7 +169,7 @@ class TraitMatcher:
         self._require_overlap(match, read.n_rows, _variant_list(source, read.ends, np.inf))
         names = [] if reading.names("frequency_allele") else reading.names("frequency")
         if not is_folded(wanted, match, is_called_minor := any(map(_MINOR.search, names))):
-            return wanted, match, np.isfinite(wanted.frequencies).any()
+            return wanted, match, bool(np.isfinite(wanted.frequencies).any())
         finding = (
             "never pass 0.5, even where the panel has the effect allele as the major one. They are "
             "read as the minor allele's, so they cannot confirm alleles or strands."

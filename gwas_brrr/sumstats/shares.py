@@ -144,7 +144,7 @@ def with_inferred_shares(
         rough = correlation.loc[names, names].to_numpy()
     if not (model := _borne_out(models, cells, is_known, with_floor(rough, FLOOR))):
         return result
-    even = covariance(~model.losses(cells).any(axis=1))
+    even = covariance(model.losses(cells).min(axis=1) == 0)
     coupling = _coupling(with_floor(rough if even is None else even, FLOOR))
     is_inferred, n_lowered = np.zeros(len(minor), dtype=bool), np.zeros(len(coupling), dtype=int)
     for rows, losses in suspects(model):
@@ -273,7 +273,7 @@ def _borne_out(
         # True effects are capped, so that they do not drown the rest.
         capped = np.minimum(distances, chdtri(n_traits, _LEVEL) - n_traits + 3 * harms)
         centred = harms - harms.mean()
-        size = max(np.linalg.norm(centred), 1e-9)
+        size = max(float(np.linalg.norm(centred)), 1e-9)
         fits.append((centred @ capped / size**2, max(capped.std(), 1e-9) / size))
     scores = [slope / error for slope, error in fits]
     best = -1 if scores[-1] > max(scores[0], 0) + _SURE else 0

@@ -205,6 +205,9 @@ def test_a_long_file_gives_its_traits(cohort, read, truth, monkeypatch):
     assert_z(read(rows, manifest="trait file\nc t0.tsv\na t0.tsv\n"), truth[[2, 0]])
     by_chromosome = [part for _, part in rows.groupby("CHR")]
     assert_z(read(*by_chromosome, manifest="trait file\nall t?.tsv\n"), truth[:3])
+    with pytest.raises(InputError, match="Name each after one of its traits: a, b, c"):
+        read(rows, manifest="trait file\nA t0.tsv\nB t0.tsv\n")
+    assert_z(read(parts[0].assign(trait=["height", "BMI"] + [None] * 1198)), truth[0])
     assert read(rows, rows).trait_names[2:4] == ("t0_c", "t1_a")
     assert [one.trait for one in open_summaries(rows)] == ["a", "b", "c"]
 

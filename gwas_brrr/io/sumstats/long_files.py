@@ -1,5 +1,6 @@
 """Split summary files that have a column of traits into one part for each trait."""
 
+import logging
 import threading
 from collections import Counter
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.files import SummaryFile, SummaryFrame
 from gwas_brrr.io.sumstats.layout import SummaryLayout
 from gwas_brrr.io.text_arrays import as_text, factorise
+
+log = logging.getLogger(__name__)
 
 _BATCH_ROWS = 4_000_000  # about 0.5 GB; a judgement: passes over the file against memory
 
@@ -73,6 +76,12 @@ def split_by_trait(whole: SummaryFile | SummaryFrame) -> dict[str, TraitRows]:
     for cells in whole.cells("trait"):
         places, traits = factorise(cells.fill_null(""))
         sizes.update(dict(zip(traits, np.bincount(places).tolist(), strict=True)))
+    if 2 * sizes[""] > sizes.total() > sizes[""]:
+        log.warning(
+            "The column %s of %s is mostly empty, so it is taken for remarks, and not for traits.",
+            *(whole.layout.name("trait"), whole.source),
+        )
+        return {}
     if "" in sizes and len(sizes) > 1:
         raise InputError(
             f"{whole.source} has {sizes['']:,} row(s) without a trait in its column "

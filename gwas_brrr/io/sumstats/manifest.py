@@ -119,6 +119,7 @@ def _with_long_files_split(traits: list[TraitFiles], are_named: bool) -> list[Tr
     """
     found: list[tuple[str, TraitFiles]] = []
     splits: dict[object, dict[str, TraitRows]] = {}  # so that no file is listed twice
+    takers: dict[object, TraitFiles] = {}  # by file, the entry that takes all of its traits
     for entry in traits:
         inside: dict[str, list[Part]] = {}
         for part in entry.parts:
@@ -128,14 +129,21 @@ def _with_long_files_split(traits: list[TraitFiles], are_named: bool) -> list[Tr
                 splits[key] = split_by_trait(part)
             for name, rows in splits[key].items() or [("", part)]:
                 inside.setdefault(name, []).append(rows)
-        if len(inside.keys() - {""}) < 2:
+        is_long = len(inside.keys() - {""}) > 1
+        is_chosen = is_long and are_named and entry.trait in inside
+        if inside.keys() - {""} and not is_chosen and takers.setdefault(key, entry) is not entry:
+            raise InputError(
+                f"{takers[key].trait} and {entry.trait} would both take all of {entry.source}. "
+                f"Name each after one of its traits: {listing(inside)}."
+            )
+        if not is_long:
             found.append(("", entry))
         elif "" in inside:
             raise InputError(
                 f"Some files of {entry.trait} hold several traits, and {inside[''][0].source} "
                 "names none. Give all a column of traits, or split them."
             )
-        elif are_named and entry.trait in inside:
+        elif is_chosen:
             found.append(("", replace(entry, parts=tuple(inside[entry.trait]))))
         else:
             column = entry.parts[0].layout.name("trait")
