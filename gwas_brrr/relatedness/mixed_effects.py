@@ -33,11 +33,13 @@ _MAX_STEPS = 300  # A judgement: ten times what a cross with half its cells miss
 # Filled cells lower a heritability by about their share; this much moves a z-score by under 1%.
 _FEW_MISSING = 0.05
 # A log determinant from p random probes adds 1 / p to the variance of a heritability, which itself
-# goes as 1 / N. A judgement, with its bounds: time against that noise.
+# goes as 1 / N. A judgement, with its bound: time against that noise.
 _PROBE_CELLS = 16_000
-_MIN_PROBES = 2
 _MAX_PROBES = 64
-_LANCZOS_STEPS = 30  # A judgement: the quadrature's error is then far below the probes' noise.
+# Quadrature stops once it is accurate at this heritability, or after so many steps. Judgements: its
+# error is then far below the probes' noise.
+_JUDGED_AT = 0.9
+_LANCZOS_STEPS = 30
 _GRID = np.linspace(0, HIGHEST, 199)  # the scan's own steps of heritability
 
 
@@ -181,7 +183,7 @@ class MixedTraits:
                 w @ (1 / variances(v, _GRID)) for v, w in zip(values, weights, strict=True)
             ]
         _, first, pattern_of = np.unique(measured.pattern_of[traits], True, True)
-        count = min(max(_PROBE_CELLS // n_samples, _MIN_PROBES), _MAX_PROBES)
+        count = min(-(-_PROBE_CELLS // n_samples), _MAX_PROBES)
         probes = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), (count, n_samples))
         logs: list[Floats] = []
         for some, is_measured in self._blocks(np.repeat(traits[first], count)):
@@ -196,6 +198,7 @@ class MixedTraits:
         """Find each row's distribution over the eigenvalues of G in its trait's samples."""
         tridiagonal = np.zeros((len(rows), _LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1))
         rows, earlier = rows / np.sqrt(np.maximum(_dots(rows, rows), 1e-30)), np.zeros_like(rows)
+        carried, errors = np.zeros((len(rows), 1)), np.ones((len(rows), 1))
         for step in range(_LANCZOS_STEPS):
             new = self.relationship.times(rows) - earlier
             diagonal = _dots(new, rows)
@@ -203,7 +206,12 @@ class MixedTraits:
             lengths = np.sqrt(_dots(new, new))
             tridiagonal[:, step : step + 2, step] = np.hstack([diagonal, lengths])
             earlier, rows = lengths * rows, new / np.maximum(lengths, _TOLERANCE)
-        values, vectors = np.linalg.eigh(tridiagonal[:, :-1, :-1])
+            # The error goes as the squared residual of conjugate gradients, by Cholesky's pivots.
+            pivots = 1 / _JUDGED_AT - 1 + diagonal - carried
+            carried, errors = lengths**2 / pivots, errors * (lengths / pivots) ** 2
+            if errors.max() < _TOLERANCE:
+                break
+        values, vectors = np.linalg.eigh(tridiagonal[:, : step + 1, : step + 1])
         return np.maximum(values, 0), vectors[:, 0] ** 2
 
 
