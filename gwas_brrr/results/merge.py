@@ -29,11 +29,10 @@ from gwas_brrr.running.fingerprint import (
     stale_advice,
 )
 from gwas_brrr.sources.unequal_variance import CORRECTIONS
-from gwas_brrr.sources.variance_probes import SEX_LINKED
+from gwas_brrr.sources.variance_probes import MAY_BE_SEX_LINKED
 
 log = logging.getLogger(__name__)
 
-_MAY_BE_SEX_LINKED = (*SEX_LINKED, "23", "24", "26")  # with PLINK's codes for humans
 _GO_ON = "or add --allow-missing to merge without"
 
 
@@ -148,7 +147,7 @@ def _require_corrected(records: dict[Path, ScanRecord], rows: dict[Path, list[Sc
     for path, record in records.items():
         if not checks_variance(record.fingerprint):
             labels = {chromosome_key(row.chrom) for row in rows[path] if row.status == "ok"}
-            needed = {CORRECTIONS[label in _MAY_BE_SEX_LINKED] for label in labels}
+            needed = {CORRECTIONS[label in MAY_BE_SEX_LINKED] for label in labels}
             needed |= {CORRECTIONS[False]} if any(map(str.isdecimal, labels)) else set()
             for other_path, other in records.items():
                 if needed & other.fingerprint.keys():

@@ -19,7 +19,7 @@ from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio
 from gwas_brrr.relatedness.whitening import Whitened
-from gwas_brrr.sources.variance_probes import VarianceProbes, covariate_strata
+from gwas_brrr.sources.variance_probes import MAY_BE_SEX_LINKED, VarianceProbes, covariate_strata
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.stats.variance.differences import GenotypeVariances, TraitVariances
 from gwas_brrr.stats.variance.equalise import equalise
@@ -37,6 +37,7 @@ _KINDS = {False: "autosomes", True: "sex chromosomes"}
 # The parts of a fingerprint, worded for messages.
 CORRECTIONS = {kind: f"corrections for unequal variance on the {_KINDS[kind]}" for kind in _KINDS}
 _FEWEST_CASES = 5  # A judgement: fewer give a group no variance that could be scaled.
+_FEW_SAMPLES = 200
 _LARGE_SHARE = 0.25  # A judgement: a smaller group without cases hardly inflates the others.
 
 
@@ -87,11 +88,11 @@ class Equaliser:
         bound = VarianceRatio(np.ones(along.shape[1]), np.eye(along.shape[1]), True)
         for variances in self.variances:
             for grouping in variances.strata.groupings:
-                groups = grouping[variances.strata.cells]
-                sizes = by_group(grouping, variances.dofs) / variances.dofs.sum()
+                parts = [along[members] for members in variances.strata.members(grouping)]
+                products = np.array([part.T @ part for part in parts])
+                sizes = np.maximum(by_group(grouping, variances.dofs) / variances.dofs.sum(), 1e-9)
                 for shares in variances.extreme_shares(grouping):
-                    weighted = along * np.sqrt(shares / sizes)[groups, None]
-                    bound = bound.at_least(weighted.T @ weighted)
+                    bound = bound.at_least(np.tensordot(shares / sizes, products, 1))
         return bound._replace(directions=basis @ bound.directions)
 
 
@@ -117,8 +118,11 @@ class UnequalVariance:
     ) -> "UnequalVariance":
         """Judge a scan of these ``chromosomes``, or of all."""
         covariates, dofs = covariate_strata(matched, components), cohort.space.sample_dofs
-        equalisers = {}
+        checked, equalisers = [one.name for one in covariates], dict[bool, Equaliser]()
         differences = TraitVariances.of(cohort.traits, dofs, covariates)
+        infers_sex = not _has_sexes(matched) and _may_have_x(matched, chromosomes)
+        if not infers_sex and all(one.p >= _FIRST_P for one in differences):
+            return cls({}, [], frozenset(), checked, is_ignored)
         by_kind = VarianceProbes.by_kind(cohort, rules)
         scanned = [
             kind
@@ -129,13 +133,12 @@ class UnequalVariance:
         for kind, probes in by_kind.items():
             if kind and kind not in scanned:
                 continue
-            more = probes.inferred_sex(covariates) if kind and not _has_sexes(matched) else []
+            more = probes.inferred_sex(covariates) if kind and infers_sex else []
             own = differences + TraitVariances.of(cohort.traits, dofs, more)
             if equaliser := _choose(matched, probes, covariates + more, own):
                 equalisers[kind] = equaliser
         are_apart = equalisers and True in by_kind and not is_ignored
         sex_linked = frozenset(by_kind[True].chromosomes if are_apart else ())
-        checked = [one.name for one in covariates]
         return cls(equalisers, scanned, sex_linked, checked, is_ignored)
 
     @property
@@ -182,6 +185,13 @@ def _has_sexes(matched: MatchedCohort) -> bool:
     return sexes is not None and bool(sexes[matched.dosages.samples].all())
 
 
+def _may_have_x(matched: MatchedCohort, chromosomes: Collection[str] | None) -> bool:
+    """Judge by the labels alone, which saves indexing a large file."""
+    if chromosomes is None or matched.dosages.genotypes.chr_map:
+        return True
+    return any(key in MAY_BE_SEX_LINKED or not key.isdecimal() for key in chromosomes)
+
+
 def _choose(
     matched: MatchedCohort,
     probes: VarianceProbes,
@@ -220,9 +230,10 @@ def _lacks_cases(matched: MatchedCohort, names: tuple[str, ...], strata: Strata)
     for rows in strata.members(strata.groupings[0]):
         if len(rows) >= _LARGE_SHARE * matched.n_samples:
             for part in column_blocks((len(rows), len(lacks))):
-                values = np.sort(matched.traits[rows, part], axis=0)  # NaN comes last.
+                values = matched.traits[rows, part]
+                # Such a value is the first quartile of any few samples, as NaN sorts last.
+                few = np.sort(values[:: 1 + len(rows) // _FEW_SAMPLES], axis=0)
                 n_known = np.count_nonzero(~np.isnan(values), axis=0)
-                medians = np.take_along_axis(values, n_known[None] // 2, axis=0)
-                n_cases = n_known - np.count_nonzero(values == medians, axis=0)
+                n_cases = n_known - np.count_nonzero(values == few[len(few) // 4], axis=0)
                 lacks[part] |= (n_cases < _FEWEST_CASES) & (2 * n_known > len(rows))
     return np.asarray(lacks[np.isin(matched.trait_names, names)])

@@ -18,16 +18,19 @@ from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.index import all_variants
 from gwas_brrr.variants.masks import MaskRules
 
-SEX_LINKED = ("X", "Y", "Z", "W", "MT")  # Mitochondria, too, are unlike the autosomes.
+_SEX_LINKED = ("X", "Y", "Z", "W", "MT")  # Mitochondria, too, are unlike the autosomes.
+MAY_BE_SEX_LINKED = (*_SEX_LINKED, "23", "24", "26")  # with PLINK's codes for humans
 # Judgements: time against the least share of the variants, and the least difference, that is seen.
 _PROBED_CALLS = 2**23
+_RARE_CALLS = 2**29  # Lists of carriers are quicker to read, and each says less.
 _FEWEST_PROBES = 128
 _MOST_PROBES = 2000
-_RARE_PROBES = 5000
+_MOST_RARE_PROBES = 5000
 _MOST_TRIED = 8  # times as many, where few pass the filters
 _BLOCK_CALLS = 2**22  # 16 MB of float32
 _MOST_SEXES = 3  # with unknown
 _MISMATCHES = 0.05  # of the rarer sex. A judgement: so few leave no inflation to speak of.
+_MALE_SHARE = 0.4  # of females' heterozygous calls. A judgement, which allows for imputed dosages.
 _FEWEST_FOR_SEX = 20  # A judgement: fewer variants on X do not tell who is male.
 
 
@@ -88,7 +91,7 @@ class VarianceProbes:
         index, kinds = all_variants(cohort.dosages.genotypes), dict[bool, dict[str, Ints]]()
         for key, chromosome in index.chromosomes.items():
             if len(chromosome.rows):
-                is_sex_linked = index.matcher.plain_name(key) in SEX_LINKED
+                is_sex_linked = index.matcher.plain_name(key) in _SEX_LINKED
                 kinds.setdefault(is_sex_linked, {})[key] = chromosome.rows
         return {kind: cls(cohort, rules, rows) for kind, rows in kinds.items()}
 
@@ -108,8 +111,11 @@ class VarianceProbes:
             n_heterozygous += np.sum((np.abs(counts - 1) < 0.5) & (block.values != 0), axis=0)
             count += len(counts)
         halves = Strata.of_number("sex, as heterozygosity shows it", n_heterozygous)
+        if count < _FEWEST_FOR_SEX or not halves.groupings:
+            return []
+        low, high = (n_heterozygous[rows].mean() for rows in halves.members(halves.groupings[0]))
         halves = replace(halves, groupings=halves.groupings[:1])
-        return _if_new(halves, covariates) if count >= _FEWEST_FOR_SEX else []
+        return _if_new(halves, covariates) if low < _MALE_SHARE * high else []
 
     @cached_property
     def _dosages(self) -> DosageReader:
@@ -125,10 +131,11 @@ class VarianceProbes:
         """Yield the squared genotypes of variants that pass the scan's filters, in blocks."""
         carriers = CarrierReader(self._dosages)
         read = carriers.read if self.rules.is_rare else self._dosages.read
-        count = min(max(_PROBED_CALLS // len(self.cohort.traits), _FEWEST_PROBES), _MOST_PROBES)
+        calls = _RARE_CALLS if self.rules.is_rare else _PROBED_CALLS
+        most = _MOST_RARE_PROBES if self.rules.is_rare else _MOST_PROBES
+        count = min(max(calls // len(self.cohort.traits), _FEWEST_PROBES), most)
         trial = self._blocks(_FEWEST_PROBES // 2)
         passing = sum(len(read(one).variants) for one in trial) / sum(map(len, trial))
-        count = _RARE_PROBES if self.rules.is_rare else count
         basis = self.cohort.space.basis.astype(np.float32)
         for variants in self._blocks(round(count / max(passing, 1 / _MOST_TRIED))):
             if self.rules.is_rare:

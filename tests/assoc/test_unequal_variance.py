@@ -221,7 +221,7 @@ FOUND = {"unequal_variance": {"autosomes": ["batch"]}, "has_structure": False}
         (False, {"checked_covariates": COMPONENTS}, "with --kinship", "--pcs|is inflated|cis"),
         (False, {"checked_covariates": ["age"]}, "The result is inflated", "cis"),
         (False, {"checked_covariates": COMPONENTS, "has_structure": True}, "is inflated", "--pcs"),
-        (False, {"has_structure": False}, "Not checked: groups of unequal", "points to"),
+        (False, {"has_structure": False}, "groups of unequal variance; batches", "points to"),
         (False, {"settings": ScanSettings(is_summary=True)}, "Not checked", "points to"),
         (False, {"settings": ScanSettings(ignores_unequal_variance=True), **FOUND}, IGNORE, "true"),
     ],
@@ -230,3 +230,22 @@ def test_the_summary_claims_only_what_was_checked(is_cis, record, said, unsaid):
     text = judge_inflation(inflated(is_cis), ScanRecord(**record)).text
     assert said in text
     assert not any(words in text for words in unsaid.split("|"))
+
+
+def test_a_sparse_kinship_gives_what_a_dense_one_does(tmp_path):
+    """For one trait the two are the same model, so only the order of their steps differs."""
+    cohort, traits = small("batch", n_traits=1)
+    traits = (traits + np.repeat(traits[::2], 2, axis=0)[::-1]) * 1.5 ** cohort.group[:, None]
+    matrix, ids = np.kron(np.eye(300), [[1, 0.5], [0.5, 1]]), cohort.genotypes.samples["iid"]
+    pairs = (f"{i}\t{j}\t{matrix[i, j]}\n" for i, j in zip(*np.tril(matrix).nonzero(), strict=True))
+    (tmp_path / "k.grm.sp").write_text("".join(pairs))
+    (tmp_path / "k.grm.id").write_text("".join(f"{name}\t{name}\n" for name in ids))
+    dense, sparse, uncorrected = (
+        np.log(cohort.scan(traits, **flags).set_index("region")["p_lm"]).sort_index()
+        for flags in (
+            {"kinship": matrix},
+            {"kinship": tmp_path / "k.grm.sp"},
+            {"kinship": matrix, "ignore_unequal_variance": True},
+        )
+    )
+    assert np.abs(sparse - dense).max() < 0.05 < 0.5 < np.abs(uncorrected - dense).max()

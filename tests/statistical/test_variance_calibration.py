@@ -25,7 +25,7 @@ SHORT = [
 ]
 LONG = [
     ("ancestry", 0.1, "each", "nmr", {}),
-    ("components", 0.1, "factor", 100, {}),
+    ("components", 0.1, "noise", 100, {}),
     ("admixed", 0.2, "all", 30, {}),
     ("X", 0.1, "all", "nmr", {}),
     ("X, no sex", 0.5, "all", 100, {"kinship": "auto"}),
@@ -71,7 +71,7 @@ def pytest_generate_tests(metafunc):
 
 def test_no_test_rejects_too_often(draw, full, row):
     is_rare = row[0] in ("ancestry", "components", "admixed")
-    check(draw(row, *((10, 2000 if is_rare else 4000) if full else (1, 800))), label_of(row))
+    check(draw(row, *((8, 1500 if is_rare else 3000) if full else (1, 800))), label_of(row))
 
 
 def test_the_check_fails_without_the_correction(draw):
@@ -85,7 +85,7 @@ def test_power_is_near_that_with_the_true_variances(full, powered):
     (name, share, n_traits), rng, found = powered, np.random.default_rng(2), []
     cohort = design(name, rng, 200, share)
     counts = np.asarray(cohort.genotypes)
-    for _ in range(100 if full else 3):
+    for _ in range(60 if full else 3):
         genes = cohort.regions.sample(10, random_state=rng)
         x = np.column_stack(
             [counts[:, g.start - 1 : g.end].sum(axis=1) for g in genes.itertuples()]

@@ -41,9 +41,10 @@ def n_resolved(spectrum: TraitSpectrum) -> int:
     return rank if 2 * rank <= spectrum.dof else max(spectrum.dof // 20, 1)
 
 
-def octaves(count: int) -> Ints:
-    """Return the edges of blocks of 1, 1, 2, 4, 8, ... directions; the last takes up the rest."""
-    return np.array([0, *(2**k for k in range(count.bit_length()) if 3 * 2**k <= 2 * count), count])
+def block_edges(count: int) -> Ints:
+    """Cut the directions at 1, 2, 3, 4, 6, 8, 11, 16, ...; the last block takes up the rest."""
+    edges = np.unique(np.rint(2 ** (np.arange(2 * count.bit_length()) / 2)).astype(int))
+    return np.array([0, *edges[4 * edges <= 3 * count], count])
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class TraitVariances(CellSquares):
         if not covariates:
             return []
         spectrum = TraitSpectrum.of_columns(traits, round(dofs.sum()))
-        count, edges = n_resolved(spectrum), octaves(n_resolved(spectrum))
+        count, edges = n_resolved(spectrum), block_edges(n_resolved(spectrum))
         to_components = spectrum.to_directions[:, :count] * math.sqrt(spectrum.dof)
         n_effective = spectrum.variances.sum() ** 2 / np.sum(spectrum.variances**2)
         families = np.array([count, n_effective]), np.diff(edges), np.ones(count + traits.shape[1])

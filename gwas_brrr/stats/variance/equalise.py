@@ -18,10 +18,10 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Floats32, Ints, blocks, column_squares
 from gwas_brrr.stats.traits import TraitSpectrum
-from gwas_brrr.stats.variance.differences import deviance, n_resolved, octaves
+from gwas_brrr.stats.variance.differences import block_edges, deviance, n_resolved
 from gwas_brrr.stats.variance.strata import Strata
 
-# A second round mends what one covariate's map leaves of another's. More are needed while a group
+# Each of three rounds mends what the maps before it leave. More are needed while a group
 # holds nearly all of some direction, which shows in the pooled variance that its map takes away.
 _MAX_ROUNDS = 6
 _SETTLED = 0.1  # A judgement: the largest change of a pooled variance, in the last round.
@@ -34,15 +34,29 @@ _RIDGE = 0.05  # A judgement: traits that are nearly the same share one correcti
 def equalise(traits: Floats, dofs: Floats, covariates: Sequence[Strata]) -> None:
     """Map residuals, (N, K), in place. ``dofs`` is 1 less each sample's leverage."""
     groupings = [strata.members(one) for strata in covariates for one in strata.groupings]
+    dof = round(dofs.sum())
     for number in range(_MAX_ROUNDS):
-        if _map_once(traits, dofs, groupings) < _SETTLED and number:
+        traits /= np.sqrt(column_squares(traits) / dof)
+        # BRRR's factors are nearly the components of the traits in units of their private noise.
+        units = _private_deviations(traits, dof) if number == 1 else np.ones(traits.shape[1])
+        traits /= units
+        change = _map_once(traits, dofs, groupings)
+        traits *= units
+        if number > 1 and change < _SETTLED:
             break
+
+
+def _private_deviations(traits: Floats, dof: int) -> Floats:
+    """Estimate what the components that stand out of the noise leave of each standardised trait."""
+    spectrum = TraitSpectrum.of_columns(traits, dof)
+    is_factor = spectrum.variances > (1 + math.sqrt(traits.shape[1] / dof)) ** 2
+    shared = column_squares(spectrum.to_traits[is_factor]) / dof
+    return np.asarray(np.sqrt(np.maximum(1 - shared, _LEAST_RATIO)))
 
 
 def _map_once(traits: Floats, dofs: Floats, groupings: list[list[Ints]]) -> float:
     """Map by each grouping in turn, and return the largest change of a pooled variance."""
     dof, change = round(dofs.sum()), 0.0
-    traits /= np.sqrt(column_squares(traits) / dof)
     for groups in groupings:
         _scale_samples(traits, dofs, groups)
     spectrum = TraitSpectrum.of_columns(traits, dof)
@@ -111,7 +125,7 @@ class _Noise:
 
     @classmethod
     def of(cls, components: Floats32, dofs: Floats, axes: Floats) -> "_Noise":
-        edges, single = octaves(len(axes)), axes[:, len(axes) :].astype(np.float32)
+        edges, single = block_edges(len(axes)), axes[:, len(axes) :].astype(np.float32)
         along, between = np.zeros(axes.shape[1]), np.zeros((len(edges) - 1,) * 2)
         for rows in blocks(len(components), axes.shape[1]):
             squares = np.hstack([components[rows], components[rows] @ single]) ** 2
