@@ -35,10 +35,11 @@ _MIN_CARRIED = 20  # markers at which a pair has a minor allele: a judgement, of
 # Of the distance of a random pair. Siblings have over half, and 3% of wrong calls in each a tenth.
 _CLOSE = 0.15
 _BANDS = 64  # With a tenth of a pair's calls wrong or missing, a band of 24 matches one time in 12.
-_RANDOM_PAIRS = 2000
+_PROBED = 2000  # samples, for a rough frequency; and pairs, for their usual distance
 _WHOLE_GENOME = 10  # chromosomes: a judgement, of when no siblings can match on all of them
 _BY_CHANCE = 0.01  # false pairs in a study, by an estimate that is only rough
 _IDENTICAL = 0.75  # of a sample's relationship with itself: halfway from siblings to twins
+_SIBLINGS = 0.35  # and the usual limit between the first and the second degree
 _COMPARED_TRAITS = 32  # A judgement: enough to show that equal rows are no chance.
 _GOLDEN = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio, the usual multiplier of a hash
 
@@ -49,13 +50,15 @@ class Duplicates(NamedTuple):
     pairs: Ints  # (m, 2)
     evidence: str  # what is the same in them
     is_complete: bool  # whether genotypes could be compared, so that none found means none
+    may_be_siblings: bool = False  # who can share the whole of a few chromosomes
 
     def beyond(self, relatives: Sparse) -> "Duplicates":
-        """Keep the pairs that this relationship matrix does not take as identical."""
+        """Keep the pairs that this relationship matrix does not take as so close."""
         if not len(self.pairs):
             return self
         known = relatives[self.pairs[:, 0], self.pairs[:, 1]]
-        is_new = known < _IDENTICAL * relatives.diagonal()[self.pairs].min(axis=1)
+        least = _SIBLINGS if self.may_be_siblings else _IDENTICAL
+        is_new = known < least * relatives.diagonal()[self.pairs].min(axis=1)
         return self._replace(pairs=self.pairs[is_new])
 
     def copies(self, traits: Floats) -> Ints:
@@ -81,8 +84,8 @@ def find_duplicates(dosages: DosageReader, traits: Floats) -> Duplicates:
     chromosomes = RelatednessMarkers.thinned(dosages, _MAX_READ).chromosomes
     packed, n_samples = _pack(dosages, np.concatenate(list(chromosomes.values()))), len(traits)
     rng, is_genome = np.random.default_rng(0), len(chromosomes) >= _WHOLE_GENOME
-    first = rng.integers(n_samples, size=_RANDOM_PAIRS)
-    second = (first + rng.integers(1, n_samples, _RANDOM_PAIRS)) % n_samples
+    first = rng.integers(n_samples, size=_PROBED)
+    second = (first + rng.integers(1, n_samples, _PROBED)) % n_samples
     usual = _distances(packed.bits, first, second)
     if np.isfinite(usual).mean() > 0.5:
         # Quantiles, as the duplicates of a small study are among the random pairs.
@@ -91,7 +94,7 @@ def find_duplicates(dosages: DosageReader, traits: Floats) -> Duplicates:
         if (1 - _CLOSE) * typical > (0 if is_genome else chance):
             pairs = _close_pairs(packed, _CLOSE * typical, rng)
             extent = "" if is_genome else f" on {len(chromosomes)} chromosome(s)"
-            return Duplicates(pairs, f"genotypes{extent}", True)
+            return Duplicates(pairs, f"genotypes{extent}", True, not is_genome)
     return Duplicates(_equal_rows(traits), "values of every trait", False)
 
 
@@ -117,15 +120,14 @@ def _pack(dosages: DosageReader, variants: Ints) -> _Packed:
 
 
 def _common_markers(dosages: DosageReader, variants: Ints) -> Iterator[NDArray[np.float32]]:
-    """Yield variants' counts, in rounds that each span the genome. Stop if too few are common."""
+    """Yield the variants that may be common, in rounds that span the genome, unless few are."""
     n_rounds, n_read, n_common = -(-len(variants) // _MARKERS), 0, 0
     for start in range(n_rounds):
         spread = variants[start::n_rounds]
         for part in blocks(len(spread), len(dosages.samples) // 8):
             block = dosages.genotypes.read(spread[part], dosages.samples)
-            means = np.nansum(block[:, :: 1 + block.shape[1] // _RANDOM_PAIRS], axis=1)
-            means /= len(block[0, :: 1 + block.shape[1] // _RANDOM_PAIRS])
-            is_common = np.abs(means - 1) < 1 - _MIN_MAF
+            probed = np.nan_to_num(block[:, :: 1 + block.shape[1] // _PROBED])
+            is_common = np.abs(probed.mean(axis=1) - 1) < 1 - _MIN_MAF
             n_read, n_common = n_read + len(block), n_common + int(is_common.sum())
             yield from block[is_common]
         if n_common * len(variants) < _MIN_CARRIED * n_read:
@@ -211,10 +213,11 @@ def check_duplicates(matched: MatchedCohort, kinship: Kinship | None) -> Ints | 
         left = found.beyond(kinship.relatives.matrix)
     if n_left := len(copies := left.copies(matched.traits)):
         log.warning(
-            "%s sample(s) have the same %s as another: duplicated samples, identical twins or "
+            "%s sample(s) have the same %s as another: duplicated samples, %s or "
             "replicates of a line. Counted as different individuals, they make p-values too small. "
             "Drop them with --remove, for which assoc lists them in PREFIX.duplicates.id, or %s.",
             *(f"{n_left:,}", found.evidence),
+            "twins, siblings" if found.may_be_siblings else "identical twins",
             "add their pairs to --kinship" if kinship else "allow for them with --kinship",
         )
     elif n_found:

@@ -77,7 +77,7 @@ def _known_causes(record: ScanRecord) -> list[str]:
     causes = []
     if record.n_duplicates:
         causes.append(
-            f"{record.n_duplicates:,} sample(s) are duplicates of others, which can explain that. "
+            f"{record.n_duplicates:,} sample(s) look like duplicates, which can explain that. "
             "Drop them with --remove, or allow for them with --kinship."
         )
     if record.unequal_variance and record.settings.ignores_unequal_variance:

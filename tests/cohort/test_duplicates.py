@@ -94,14 +94,22 @@ def test_the_warning_names_the_cure_and_no_sample(study, tmp_path):
     assert not (tmp_path / "b.duplicates.id").exists()
 
 
-@pytest.mark.parametrize(("is_known", "words"), [(True, "allows for that"), (False, "add their")])
-def test_a_kinship_cures_only_the_pairs_that_it_has(study, caplog, is_known, words):
+@pytest.mark.parametrize(
+    ("relatedness", "n_chromosomes", "is_cured"),
+    [(1, 20, True), (0.5, 20, False), (0.5, 1, True), (0, 1, False)],
+)
+def test_a_kinship_cures_only_the_pairs_that_it_has(
+    study, caplog, relatedness, n_chromosomes, is_cured
+):
+    """Siblings can be the same along one chromosome."""
     caplog.set_level("INFO")
-    kinship = np.corrcoef(study[0] - study[0].mean(axis=0)) if is_known else np.eye(200)
+    people, genotypes = np.r_[:197, 0, 0, 1], InMemory(study[0])
+    genotypes.variants["chrom"] = (1 + np.arange(300) * n_chromosomes // 300).astype(str)
+    kinship = relatedness * (people[:, None] == people) + (1 - relatedness) * np.eye(200)
     options = {"tile_kb": 1, "permutations": 0, "chains": 1, "iterations": 100}
-    gwas_brrr.scan(InMemory(study[0]), study[1], kinship=kinship, **options)
+    gwas_brrr.scan(genotypes, study[1], kinship=kinship, **options)
     (record,) = (one for one in caplog.records if "have the same" in one.getMessage())
-    assert (record.levelname == "INFO", words in record.getMessage()) == (is_known, True)
+    assert record.levelname == ("INFO" if is_cured else "WARNING")
 
 
 def test_the_verdict_on_inflation_names_them():
@@ -111,6 +119,6 @@ def test_the_verdict_on_inflation_names_them():
     found, unknown = (ScanRecord(has_structure=False, n_duplicates=n) for n in (40, None))
     verdict = judge_inflation(table, found)
     assert verdict.is_doubt
-    assert "40 sample(s) are duplicates" in verdict.text
+    assert "40 sample(s) look like duplicates" in verdict.text
     assert "true effects" not in verdict.text
     assert "duplicated samples" in judge_inflation(table, unknown).text.partition("Not checked")[2]
