@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from gwas_brrr.io.genotypes.files import read_bgen, read_plink, read_vcf
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
+    from gwas_brrr.predict.estimator_mixture import MixtureRegressor
 
 __all__ = [
     "BRRR",
     "BRRRCV",
     "InputError",
+    "MixtureRegressor",
     "__version__",
     "power",
     "read_bgen",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
+    "MixtureRegressor": "predict.estimator_mixture",
     "power": "api",
     "read_bgen": "io.genotypes.files",
     "read_plink": "io.genotypes.files",

@@ -23,7 +23,7 @@ _SCHEDULER_VARIABLES = (
 def allowed_cores() -> int:
     """Return the least of the affinity, a scheduler's grant and the enclosing cgroups' quotas."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1, *_granted(), *map(_quota, _cgroup_folders())]
+    limits = [cores or 1, *_granted(), *map(_quota, cgroup_folders("cpu"))]
     return min(limit for limit in limits if limit > 0)
 
 
@@ -34,14 +34,15 @@ def _granted() -> list[int]:
     return [int(count) for count in counts if count.isdecimal()]
 
 
-def _cgroup_folders() -> Iterator[Path]:
-    yield from (_CGROUPS, _CGROUPS / "cpu")  # A container sees its own group as the root.
+def cgroup_folders(controller: str) -> Iterator[Path]:
+    """Yield the folders of the cgroups that enclose this process, for one of their controllers."""
+    yield from (_CGROUPS, _CGROUPS / controller)  # A container sees its own group as the root.
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
+            if not controllers or controller in controllers.split(","):
                 own = Path(group.lstrip("/"))
-                for mount in {controllers, controllers and "cpu"}:
+                for mount in {controllers, controllers and controller}:
                     yield from (_CGROUPS / mount / folder for folder in (own, *own.parents))
 
 

@@ -18,6 +18,7 @@ RARE_WEIGHTS: Final = (1.0, 25.0)
 POOL_MAC: Final = 10
 GENO: Final = 0.1
 MAX_TRAIT_MISSING: Final = 0.5
+MIXTURE_TRAIT_MISSING: Final = 0.95
 TRANSFORMS: Final = ("rint", "none")
 REGION_FORMATS: Final = (
     "bed",
@@ -42,10 +43,10 @@ POWER_TOP: Final = 5
 SNR_GRID: Final = (1 / 100, 1 / 60, 1 / 30, 1 / 15, 1 / 7.5, 1.0, 2.0, 10.0, 100.0)
 RANK_GRID: Final = (5, 10, 15)
 FOLDS: Final = 5
-FIT_METHODS: Final = ("auto", *NOISE_MODELS, "ridge")
+FIT_METHODS: Final = ("auto", "mixture", *NOISE_MODELS, "ridge")
 QUICK_METHODS: Final = ("mean", "latent", "independent", "none", "ridge", "blm", "auto")
 SLOW_METHODS: Final = (
-    "both", "correlated", "latent-sampled-rank", "multitask", "krr-linear",
+    "mixture", "both", "correlated", "latent-sampled-rank", "multitask", "krr-linear",
     "krr-gaussian", "gflasso",
 )  # fmt: skip
 MIN_MATCH: Final = 0.5

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager
 from functools import cache
@@ -15,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Progress = Callable[[float, float], None]  # Called with the work done and the work in all.
+
+_BATCH = 4  # tasks for each thread; a judgement: idle threads against memory
 
 
 @cache
@@ -54,6 +56,15 @@ def map_threads(
         while due in early:
             yield early.pop(due)
             due += 1
+
+
+def map_in_batches(
+    work: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> Iterator[Result]:
+    """Do as ``map_threads``, but never run far ahead of the reader, as the results are large."""
+    size = _BATCH * threads
+    for start in range(0, len(tasks), size):
+        yield from map_threads(work, tasks[start : start + size], threads)
 
 
 def stream(seed: int, *identity: object) -> np.random.SeedSequence:

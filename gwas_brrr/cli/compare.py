@@ -24,7 +24,7 @@ _TABLES = (".compare.tsv", ".differences.tsv")
         Flag(
             "Prediction",
             "--methods",
-            f"The slow ones run only when named, or with all: {', '.join(defaults.SLOW_METHODS)}.",
+            f"These run only when named, or with all: {', '.join(defaults.SLOW_METHODS)}.",
             shown=", ".join(defaults.QUICK_METHODS),
             **flags.NAMES,
         ),
@@ -50,15 +50,25 @@ def compare(**params: Any) -> None:
         from gwas_brrr.io.output import write_table
         from gwas_brrr.options.prediction import PredictionRequest
         from gwas_brrr.predict.compare import compare_methods, method_list
-        from gwas_brrr.predict.dataset import load_dataset
+        from gwas_brrr.predict.dataset import load_training_data
         from gwas_brrr.predict.folds import random_folds
         from gwas_brrr.report.summaries import comparison_summary
 
         request, names = PredictionRequest.from_flags(run.flags), method_list(params["methods"])
-        dataset, matched, _ = load_dataset(run.genotypes(), run.flags["pheno"], request)
+        dataset, matched, _, parts, builders = load_training_data(
+            run.genotypes(), run.flags["pheno"], request, names, run.threads, run.folder
+        )
         folds = random_folds(request.options.folds, request.options.seed)
         result = compare_methods(
-            dataset, names, request, folds(dataset), folds, run.threads, run.progress
+            dataset,
+            names,
+            request,
+            folds(dataset),
+            folds,
+            run.threads,
+            run.progress,
+            parts,
+            builders,
         )
         run.write_samples(matched.sample_ids)
         write_table(run.path(".compare.tsv"), result.table())

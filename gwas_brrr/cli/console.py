@@ -18,7 +18,8 @@ log = logging.getLogger("gwas_brrr")
 _FIRST_BEAT_SECONDS = 15.0  # a judgement: short runs stay silent
 _LONGEST_BEAT_SECONDS = 60.0  # a judgement: signs of life against a long log
 _NOT_ABOUT_DATA = {  # loggers
-    "gwas_brrr", "gwas_brrr.files", "gwas_brrr.kernels.cache", "gwas_brrr.running.journal"
+    "gwas_brrr", "gwas_brrr.files", "gwas_brrr.kernels.cache", "gwas_brrr.running.journal",
+    "gwas_brrr.running.checkpoints",
 }  # fmt: skip
 # A name from a user's file must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -139,6 +140,9 @@ def progress_bar() -> Iterator[Callable[[float, float], None]]:
         task = bar.add_task("")
 
         def update(done: float, total: float) -> None:
+            if bar.finished and done < total:  # A further stage of the work has begun.
+                bar.reset(task)
+                bar.start()
             bar.update(task, completed=done, total=total)
             if done >= total:
                 bar.stop()

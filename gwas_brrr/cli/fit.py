@@ -1,5 +1,7 @@
 """``gwas-brrr fit``."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
 
 _FILES = (".model.npz", ".weights.tsv", ".fit.tsv")
+_CHECKPOINTS = ".fit.progress"
 
 
 def training_flags(needs_pheno: bool) -> list[Flag]:
@@ -27,15 +30,22 @@ def training_flags(needs_pheno: bool) -> list[Flag]:
         *flags.output(),
         flags.seed(),
         flags.threads(),
+        flags.resume(),
     ]
 
 
-def train(run: Run, genotypes: "Genotypes") -> "FitResult":
+@contextmanager
+def trained(run: Run, genotypes: "Genotypes") -> Iterator["FitResult"]:
+    """Train a model. Its checkpoints stay until the caller has written its files."""
     from gwas_brrr.options.prediction import PredictionRequest, chosen_method
-    from gwas_brrr.predict.fit import run_fit
+    from gwas_brrr.predict.fit import Workplace, run_fit
+    from gwas_brrr.running.checkpoints import Checkpoints
 
     request, method = PredictionRequest.from_flags(run.flags), chosen_method(run.flags)
-    return run_fit(genotypes, run.flags["pheno"], request, method, run.threads, run.progress)
+    checkpoints = Checkpoints(run.path(_CHECKPOINTS), run.flags["resume"])
+    work = Workplace(run.threads, run.progress, run.folder, checkpoints)
+    yield run_fit(genotypes, run.flags["pheno"], request, method, work)
+    checkpoints.remove()
 
 
 @click.command(
@@ -45,27 +55,29 @@ def train(run: Run, genotypes: "Genotypes") -> "FitResult":
     epilog="""\b
 Example:
   gwas-brrr fit --bfile geno --pheno traits.tsv --covar covar.tsv \\
-    --extract snps.txt --method auto --out results/model""",
+    --method auto --out results/model""",
 )
 def fit(**params: Any) -> None:
     """Train a model that predicts the traits from SNPs.
+
+    Use --method auto, which takes a whole genome and usually predicts best.
 
     Writes PREFIX.model.npz for predict, PREFIX.weights.tsv for plink2 --score, each trait's
     held-out accuracy in PREFIX.fit.tsv, and PREFIX.html.
     """
     with running(params, [*_FILES, USED_SAMPLES, ".html"]) as run:
-        from gwas_brrr.io.model_file import write_model
+        from gwas_brrr.io.model_file import write_model, write_weights
         from gwas_brrr.io.output import EXACT, write_table
         from gwas_brrr.predict.checks import warn_of_plink_score
         from gwas_brrr.report.summaries import fit_summary
 
-        result = train(run, run.genotypes())
-        warn_of_plink_score(result.model, result.genotypes)
-        run.write_samples(result.sample_ids)
-        write_model(run.path(".model.npz"), result.model)
-        write_table(run.path(".weights.tsv"), result.model.weights_table(), EXACT)
-        write_table(run.path(".fit.tsv"), result.table, EXACT)
-        run.wrote(*_FILES)
+        with trained(run, run.genotypes()) as result:
+            warn_of_plink_score(result.model, result.genotypes)
+            run.write_samples(result.sample_ids)
+            write_model(run.path(".model.npz"), result.model)
+            write_table(run.path(".fit.tsv"), result.table, EXACT)
+            write_weights(run.path(".weights.tsv"), result.model, run.threads)
+            run.wrote(*_FILES)
 
         def page() -> "Page":
             from gwas_brrr.report.prediction_pages import fit_page

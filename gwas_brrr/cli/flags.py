@@ -142,9 +142,9 @@ def model(can_tune: bool, chains: int = defaults.CHAINS) -> list[Flag]:
 
 
 def method() -> Flag:
-    return Flag("Prediction", "--method", f"One of {', '.join(defaults.FIT_METHODS)}. auto blends "
-                "latent, independent, none and ridge by cross-validation.", metavar="METHOD",
-                type=click.Choice(defaults.FIT_METHODS), shown="latent")
+    return Flag("Prediction", "--method", f"One of {', '.join(defaults.FIT_METHODS)}. Use auto: "
+                "it blends the genome-wide mixture with the others, where they fit in memory.",
+                metavar="METHOD", type=click.Choice(defaults.FIT_METHODS), shown="latent")
 
 
 def folds() -> list[Flag]:
@@ -181,10 +181,14 @@ def report() -> list[Flag]:
     ]
 
 
+def resume() -> Flag:
+    return Flag("Running", "--resume", "Go on with an interrupted run of the same command.",
+                is_flag=True)
+
+
 def long_run() -> list[Flag]:
     return [
-        Flag("Running", "--resume", "Go on with an interrupted run of the same command.",
-             is_flag=True),
+        resume(),
         Flag("Running", "--scheduler", "Run on the Dask cluster with this scheduler.",
              metavar="ADDRESS"),
     ]

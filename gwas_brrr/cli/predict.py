@@ -1,5 +1,6 @@
 """``gwas-brrr predict``."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
-from gwas_brrr.cli.fit import train, training_flags
+from gwas_brrr.cli.fit import trained, training_flags
 from gwas_brrr.cli.run import GENOTYPE_FLAGS, USED_SAMPLES, running
 from gwas_brrr.errors import InputError
 
@@ -40,7 +41,7 @@ _FOR_SAVED_MODELS = {
     epilog="""\b
 Examples:
   gwas-brrr predict --model results/model.model.npz --bfile new --out results/new
-  gwas-brrr predict --bfile geno --pheno measured.tsv --extract snps.txt --out results/all""",
+  gwas-brrr predict --bfile geno --pheno measured.tsv --method auto --out results/all""",
 )
 def predict(**params: Any) -> None:
     """Predict the traits of genotyped samples.
@@ -48,7 +49,8 @@ def predict(**params: Any) -> None:
     Applies --model; or trains on --pheno, as fit does, and predicts every genotyped sample. Writes
     PREFIX.pred.tsv, and each sample's share of called variants in PREFIX.call_rates.tsv.
     """
-    with running(params, [*_TABLES, *([] if params["model"] else [USED_SAMPLES])]) as run:
+    suffixes = [*_TABLES, *([] if params["model"] else [USED_SAMPLES])]
+    with running(params, suffixes) as run, ExitStack() as stack:
         from gwas_brrr.files import atomic_file
         from gwas_brrr.io.model_file import read_model
         from gwas_brrr.io.output import PRINTED, append_table
@@ -61,13 +63,13 @@ def predict(**params: Any) -> None:
         if "model" in run.flags:
             model = read_model(Path(run.flags["model"]))
         else:
-            result = train(run, genotypes)
+            result = stack.enter_context(trained(run, genotypes))
             run.summarise(fit_summary(result))
             run.write_samples(result.sample_ids)
             model = result.model
         options = pick(DataOptions, run.flags)
         blocks = predict_blocks(
-            model, genotypes, options, run.flags["min_match"], "model" in run.flags
+            model, genotypes, options, run.flags["min_match"], "model" in run.flags, run.threads
         )
         with (
             atomic_file(run.path(_TABLES[0])) as traits,

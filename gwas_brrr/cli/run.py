@@ -53,6 +53,10 @@ class Run:
         return Path(self.flags["out"] + suffix)
 
     @property
+    def folder(self) -> Path:
+        return self.path(".log").parent
+
+    @property
     def threads(self) -> int:
         return int(self.flags.get("threads") or allowed_cores())
 

@@ -11,10 +11,11 @@ import pandas as pd
 
 from gwas_brrr import limits
 from gwas_brrr._version import __version__
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Floats32, blocks
 from gwas_brrr.errors import InputError
 from gwas_brrr.files import atomic_file
 from gwas_brrr.io.genotypes.plink_text import variant_frame
+from gwas_brrr.io.output import write_matrix
 from gwas_brrr.io.text import is_out_of_files, require_file
 
 FORMAT_VERSION = 1
@@ -30,7 +31,7 @@ class SavedModel:
 
     variants: pd.DataFrame  # as in ``Genotypes``
     frequencies: Floats  # (P,) of the effect allele in training
-    effects: Floats  # (P, K) per copy of it
+    effects: Floats | Floats32  # (P, K) per copy of it
     traits: list[str]
     trait_means: Floats
     covariates: list[tuple[str, tuple[str, ...] | None]]  # name, and a category's levels
@@ -42,13 +43,14 @@ class SavedModel:
     @property
     def intercepts(self) -> Floats:
         """The prediction for no effect alleles and average covariates."""
-        return self.trait_means - 2 * self.frequencies @ self.effects
+        parts = blocks(*self.effects.shape)
+        return self.trait_means - 2 * sum(self.frequencies[i] @ self.effects[i] for i in parts)
 
-    def weights_table(self) -> pd.DataFrame:
-        """Return the SNP weights in the column order that ``plink2 --score`` expects by default."""
-        names = self.variants[["id", "effect_allele"]].rename(columns={"id": "snp"})
-        weights = pd.DataFrame(self.effects, columns=self.traits)
-        return pd.concat([names.reset_index(drop=True), weights], axis=1)
+
+def write_weights(path: Path, model: SavedModel, threads: int) -> None:
+    """Write the SNP weights in the column order that ``plink2 --score`` expects by default."""
+    names = model.variants[["id", "effect_allele"]].rename(columns={"id": "snp"})
+    write_matrix(path, names, model.traits, model.effects, threads)
 
 
 def write_model(path: Path, model: SavedModel) -> None:
@@ -62,7 +64,7 @@ def write_model(path: Path, model: SavedModel) -> None:
     arrays: dict[str, Any] = {name: getattr(model, name) for name in _NUMBERS}
     arrays |= {f"quantiles_{number}": knots for number, knots in enumerate(model.quantiles)}
     with atomic_file(path) as file:
-        np.savez_compressed(
+        np.savez(  # Not compressed: effects hardly shrink, and a genome's would take a minute.
             file,
             format_version=np.int64(FORMAT_VERSION),
             description=np.frombuffer(json.dumps(description).encode(), dtype=np.uint8),
@@ -75,7 +77,8 @@ def read_model(path: Path) -> SavedModel:
     require_file(path)
     try:
         with zipfile.ZipFile(path) as packed:
-            if sum(member.file_size for member in packed.infolist()) > limits.TEXT_BYTES:
+            size = sum(member.file_size for member in packed.infolist())
+            if size > max(limits.TEXT_BYTES, path.stat().st_size):
                 raise ValueError("it unpacks to more than the limit")
         with np.load(path, allow_pickle=False) as archive:
             version = int(archive["format_version"])

@@ -16,7 +16,8 @@ from numba.core import cgutils, types
 
 from gwas_brrr.kernels.instructions import repeated
 
-WIDTH, WIDTH32 = 8, 64  # lanes of double and of single precision
+WIDTH = 8  # lanes of double precision
+WIDTH32 = 64  # and of single
 
 _LANE = ir.IntType(32)
 _intrinsic: Callable[[Any], Any] = extending.intrinsic
@@ -60,11 +61,21 @@ def load_row(_: Any, matrix: Any, row: Any) -> Any:
     lanes = _lanes_of(matrix)
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        view = context.make_array(matrix)(context, builder, given[0])
-        rows = builder.bitcast(view.data, lanes.vector.as_pointer())
-        return builder.load(builder.gep(rows, [given[1]]), align=4)
+        return builder.load(_row(context, builder, matrix, *given), align=4)
 
     return lanes and (lanes(matrix, types.intp), build)
+
+
+@_intrinsic
+def store_row(_: Any, matrix: Any, row: Any, values: Any) -> Any:
+    """Store such a row."""
+    lanes = _lanes_of(matrix)
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        builder.store(given[2], _row(context, builder, matrix, *given[:2]), align=4)
+        return context.get_dummy_value()
+
+    return lanes and (types.void(matrix, types.intp, lanes), build)
 
 
 @_intrinsic
@@ -101,15 +112,21 @@ def root(_: Any, lanes: Any) -> Any:
 @_intrinsic
 def lane_sum(_: Any, lanes: Any) -> Any:
     """Sum the lanes, always in the same order."""
+    return types.float64(_FLOATS64), partial(_fold, "fadd")
 
-    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        sums = given[0]
-        for distance in (4, 2, 1):
-            partners = ir.VectorType(_LANE, WIDTH)([lane ^ distance for lane in range(WIDTH)])
-            sums = builder.fadd(sums, builder.shuffle_vector(sums, sums, partners))
-        return builder.extract_element(sums, _LANE(0))
 
-    return types.float64(_FLOATS64), build
+@_intrinsic
+def lane_product(_: Any, lanes: Any) -> Any:
+    """Multiply the lanes, always in the same order."""
+    return types.float64(_FLOATS64), partial(_fold, "fmul")
+
+
+def _fold(instruction: str, context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    lanes = given[0]
+    for distance in (4, 2, 1):
+        partners = ir.VectorType(_LANE, WIDTH)([lane ^ distance for lane in range(WIDTH)])
+        lanes = getattr(builder, instruction)(lanes, builder.shuffle_vector(lanes, lanes, partners))
+    return builder.extract_element(lanes, _LANE(0))
 
 
 def _lanes_of(kind: Any) -> Any:
@@ -117,6 +134,11 @@ def _lanes_of(kind: Any) -> Any:
     is_matrix = isinstance(kind, types.Array) and (kind.ndim, kind.layout) == (2, "C")
     by_scalar = {types.float64: _FLOATS64, types.float32: _FLOATS32}
     return by_scalar.get(kind.dtype) if is_matrix else None
+
+
+def _row(context: Any, builder: Any, kind: Any, matrix: Any, row: Any) -> Any:
+    view = context.make_array(kind)(context, builder, matrix)
+    return builder.gep(builder.bitcast(view.data, _lanes_of(kind).vector.as_pointer()), [row])
 
 
 def _place(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> Any:

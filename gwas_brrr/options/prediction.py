@@ -1,14 +1,17 @@
 """The options of ``fit``, ``predict`` and ``compare``."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from gwas_brrr import defaults
-from gwas_brrr.checks import require_choice, require_count
+from gwas_brrr.checks import listing, require_choice, require_count
 from gwas_brrr.errors import InputError
-from gwas_brrr.model.settings import ModelSettings
+from gwas_brrr.model.settings import FIELD_OF_FLAG, ModelSettings
 from gwas_brrr.options.data import DataOptions, RegionOptions, pick
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,13 +35,17 @@ class PredictionRequest:
     regions: RegionOptions
     model: ModelSettings
     options: PredictionOptions
+    n_sweeps: int | None = None  # --iterations, if given; the mixture has a default of its own
 
     @classmethod
     def from_flags(cls, given: Mapping[str, Any]) -> "PredictionRequest":
         fixed = {name: None for name in ("rank", "snr") if given.get(name) == "cv"}
         model = ModelSettings.from_flags({**given, **fixed})
         options = pick(PredictionOptions, given)
-        return cls(pick(DataOptions, given), pick(RegionOptions, given), model, options)
+        if given.get("method") == "mixture":
+            given = {"max_trait_missing": defaults.MIXTURE_TRAIT_MISSING, **given}
+        data, regions = pick(DataOptions, given), pick(RegionOptions, given)
+        return cls(data, regions, model, options, given.get("iterations"))
 
 
 def chosen_method(given: Mapping[str, Any]) -> str:
@@ -46,8 +53,21 @@ def chosen_method(given: Mapping[str, Any]) -> str:
     method, noise = given.get("method"), given.get("noise")
     if method and noise and method != noise:
         raise InputError(f"--method {method} and --noise {noise} disagree. Give one of them.")
-    if method == "ridge" and {given.get("rank"), given.get("snr")} - {None, "cv"}:
+    is_fixed = {given.get("rank"), given.get("snr")} - {None, "cv"}
+    if method == "ridge" and is_fixed:
         raise InputError(
             "Ridge has no rank and chooses its own penalty. Leave out --rank and --snr."
+        )
+    if method == "mixture" and is_fixed:
+        raise InputError("The mixture has no settings to choose. Leave out --rank and --snr.")
+    idle = [flag for flag in FIELD_OF_FLAG if flag in given.keys() - {"iterations", "rank", "snr"}]
+    if method == "mixture" and idle:
+        log.warning(
+            "The mixture does not use %s.", listing(f"--{i.replace('_', '-')}" for i in idle)
+        )
+    if not method and not noise:
+        log.info(
+            "The method is latent, by default. --method auto usually predicts better, and takes "
+            "a whole genome."
         )
     return str(method or noise or "latent")

@@ -1,13 +1,14 @@
-"""Predict traits from a saved model, a block of samples at a time."""
+"""Predict traits from a saved model, reading each variant once."""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest
 from gwas_brrr.cohort.columns import choose_columns
@@ -18,6 +19,7 @@ from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.options.data import DataOptions
+from gwas_brrr.parallel import map_threads, single_threaded_blas
 from gwas_brrr.predict.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
 from gwas_brrr.predict.usable import well_imputed
 from gwas_brrr.variants.alleles import AlleleMatch, VariantList, match_alleles
@@ -26,7 +28,9 @@ from gwas_brrr.variants.index import select_variants, with_chr_map
 log = logging.getLogger(__name__)
 
 _BLOCK_SAMPLES = 8192
-_BLOCK_VARIANTS = 512  # With the samples, 32 MB of dosages at a time.
+_BLOCK_CALLS = 2**25  # 128 MB of dosages
+_FEWEST_VARIANTS = 64  # in a block; with fewer, adding to the scores takes longer than the product
+_MOST_VARIANTS = 512
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,12 @@ class PredictedBlock:
 
 
 def predict_blocks(
-    model: SavedModel, genotypes: Genotypes, options: DataOptions, min_match: float, is_saved: bool
+    model: SavedModel,
+    genotypes: Genotypes,
+    options: DataOptions,
+    min_match: float,
+    is_saved: bool,
+    threads: int,
 ) -> Iterator[PredictedBlock]:
     """Predict the samples in file order. An unsaved model has just been trained on this file."""
     n_trained = model.about.get("n_samples", np.inf)
@@ -54,10 +63,11 @@ def predict_blocks(
     if is_saved:
         warn_of_numbered_alleles(model, match.found)
     covariates = _covariates(model, genotypes, options, samples, is_saved)
-    n_called = np.zeros(len(samples), dtype=np.int64)
+    with single_threaded_blas():
+        scores, n_called = _genetic_part(model, genotypes, match, samples, threads)
     for start in range(0, len(samples), _BLOCK_SAMPLES):
         block = slice(start, start + _BLOCK_SAMPLES)
-        predicted, n_called[block] = _genetic_part(model, genotypes, match, samples[block])
+        predicted = scores[block]
         predicted[n_called[block] == 0] = np.nan
         predicted += model.trait_means
         if covariates is not None:
@@ -75,20 +85,28 @@ def predict_blocks(
 
 
 def _genetic_part(
-    model: SavedModel, genotypes: Genotypes, match: AlleleMatch, samples: Ints
+    model: SavedModel, genotypes: Genotypes, match: AlleleMatch, samples: Ints, threads: int
 ) -> tuple[Floats, Ints]:
     """Return the polygenic scores, and each sample's number of calls."""
     total = np.zeros((len(samples), len(model.traits)))
     n_called = np.full(len(samples), len(match.found))
-    for start in range(0, len(match.found), _BLOCK_VARIANTS):
-        block = slice(start, start + _BLOCK_VARIANTS)
-        counts = genotypes.read(match.rows[block], samples).astype(np.float64)
-        counts[match.swapped[block]] = 2 - counts[match.swapped[block]]
-        counts -= 2 * model.frequencies[match.found[block], None]
+
+    def add(dosages: Floats32, means: Floats, effects: Floats, start: int) -> None:
+        rows = slice(start, start + _BLOCK_SAMPLES)
+        counts = dosages[:, rows] - means[:, None]
         missing = np.isnan(counts)
         counts[missing] = 0
-        total += counts.T @ model.effects[match.found[block]]
-        n_called -= missing.sum(axis=0)
+        total[rows] += counts.T @ effects
+        n_called[rows] -= missing.sum(axis=0)
+
+    size = int(np.clip(_BLOCK_CALLS // max(len(samples), 1), _FEWEST_VARIANTS, _MOST_VARIANTS))
+    for start in range(0, len(match.found), size):
+        block = slice(start, start + size)
+        found, swapped = match.found[block], match.swapped[block]
+        means = 2 * np.where(swapped, 1 - model.frequencies[found], model.frequencies[found])
+        effects = model.effects[found] * np.where(swapped, -1.0, 1.0)[:, None]
+        work = partial(add, genotypes.read(match.rows[block], samples), means, effects)
+        list(map_threads(work, range(0, len(samples), _BLOCK_SAMPLES), threads))
     return total, n_called
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -12,11 +12,13 @@ from scipy.special import stdtr
 from gwas_brrr import defaults
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.checks import require_choice
+from gwas_brrr.mixture.store import GenotypeStore
 from gwas_brrr.options.data import Names, split_names
 from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
-from gwas_brrr.predict.catalogue import AUTO_PARTS, method_named
+from gwas_brrr.predict.catalogue import AUTO_PARTS, MIXTURE, method_named, needs_rows
 from gwas_brrr.predict.folds import Fold, Split, Splitter
+from gwas_brrr.predict.mixture import MixtureSettings, fit_mixture
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.predict.tuning import Search, Tuner
 
@@ -86,34 +88,45 @@ def compare_methods(
     inner: Splitter,
     threads: int,
     progress: Progress = lambda done, total: None,
+    auto_parts: Sequence[str] = AUTO_PARTS,
+    builders: int | None = None,
 ) -> Comparison:
     """Cross-validate the methods; ``inner`` tunes each within each split's training rows."""
-    needed = dict.fromkeys([*names, *(AUTO_PARTS if "auto" in names else ())])
-    methods = {name: method_named(name, request) for name in needed if name != "auto"}
-    keep_rows, seed = any(method.needs_rows for method in methods.values()), request.options.seed
-    errors: dict[str, list[Floats]] = {name: [] for name in needed}
-    seconds = dict.fromkeys(needed, 0.0)
+    parts = auto_parts if "auto" in names else ()
+    needed, seed = [n for n in dict.fromkeys([*names, *parts]) if n != "auto"], request.options.seed
+    if MIXTURE in needed and dataset.store is None:
+        dataset = replace(dataset, store=GenotypeStore.of_array(dataset.x))
+    settings, keep_rows = MixtureSettings(seed, threads, request.n_sweeps), needs_rows(needed)
+    errors: dict[str, list[Floats]] = {name: [] for name in (*needed, "auto")}
+    seconds = dict.fromkeys([*names, *needed], 0.0)
     first_searches: dict[str, Search] = {}
     with single_threaded_blas():
         for number, split in enumerate(splits):
-            fold = Fold.build(dataset, split, keep_rows)
-            tuner = Tuner(dataset.subset(split[0]), inner, seed, threads, keep_rows)
-            searches, guesses = {}, {}
-            for done, (name, method) in enumerate(methods.items(), number * len(methods)):
-                progress(done, len(splits) * len(methods))
-                started, grid = time.perf_counter(), method.grid(dataset.y.shape[1])
-                if len(grid) > 1:
-                    searches[name] = tuner.search(method)
-                point = searches[name].best if name in searches else grid[0]
-                guesses[name] = point, method.predict(fold, point, stream(seed, number), False)
-                errors[name].append(fold.errors(guesses[name][1]))
-                seconds[name] += time.perf_counter() - started
-            if "auto" in names:
+            fold, training = Fold.build(dataset, split, keep_rows), dataset.subset(split[0])
+            tuner = Tuner(training, inner, seed, threads, keep_rows, builders)
+            tuned, guesses = {}, {}
+            for done, name in enumerate(needed, number * len(needed)):
+                progress(done, len(splits) * len(needed))
                 started = time.perf_counter()
-                weights = tuner.blend({n: (methods[n], guesses[n][0]) for n in AUTO_PARTS}).best
-                errors["auto"].append(fold.errors(sum(weights[n] * guesses[n][1] for n in weights)))
+                if name == MIXTURE:
+                    mixture = fit_mixture(training, fold.train_y, tuner.folds, settings)
+                    tuned[name] = tuner.score(mixture.guesses)
+                    guesses[name] = mixture.fit.predict(dataset.subset(split[1]), threads)
+                else:
+                    method = method_named(name, request)
+                    point, *others = method.grid(dataset.y.shape[1])
+                    if others or name in parts:
+                        tuned[name] = tuner.tune(method)
+                        point = tuned[name].search.best
+                    guesses[name] = method.predict(fold, point, stream(seed, number), False)
+                errors[name].append(fold.errors(guesses[name]))
+                seconds[name] += time.perf_counter() - started
+            if parts:
+                started = time.perf_counter()
+                weights = tuner.blend({name: tuned[name] for name in parts}).best
+                errors["auto"].append(fold.errors(sum(weights[n] * guesses[n] for n in parts)))
                 seconds["auto"] += time.perf_counter() - started
-            first_searches = first_searches or searches
-    if "auto" in names:
-        seconds["auto"] += sum(seconds[name] for name in AUTO_PARTS)
+            first_searches = first_searches or {name: one.search for name, one in tuned.items()}
+    if parts:
+        seconds["auto"] += sum(seconds[name] for name in parts)
     return Comparison({name: np.array(errors[name]) for name in names}, seconds, first_searches)

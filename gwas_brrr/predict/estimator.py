@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimator of the paper's model."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,36 +7,23 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import r2_score
-from sklearn.utils import check_array, check_consistent_length, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gwas_brrr import defaults
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import require_between
-from gwas_brrr.cores import allowed_cores
-from gwas_brrr.errors import InputError
 from gwas_brrr.io.text import missing_extra
 from gwas_brrr.model.chains import run_chains
 from gwas_brrr.model.settings import FIELD_OF_FLAG, ModelSettings
 from gwas_brrr.parallel import single_threaded_blas, stream
 from gwas_brrr.predict.posterior import FittedPosterior
+from gwas_brrr.predict.regressor import TraitRegressor
 from gwas_brrr.predict.training import Dataset, Training
 
-_NUMERIC = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
-
-class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+class PosteriorRegressor(TraitRegressor):
     """The base class of ``BRRR`` and ``BRRRCV``."""
-
-    random_state: Any
-    n_jobs: int | None
-
-    def predict(self, X: ArrayLike) -> Floats:
-        """Predict the traits by their posterior mean, in their own units."""
-        return self._filled(X) @ self.coef_.T + self.intercept_
 
     def predict_interval(
         self, X: ArrayLike, coverage: float = 0.95, include_noise: bool = True
@@ -50,22 +37,6 @@ class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         variance = self._fitted.predictive_variance(centred, include_noise).reshape(mean.shape)
         margin = ndtri((1 + coverage) / 2) * np.sqrt(variance)
         return mean - margin, mean + margin
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the mean over traits of R-squared, each on the samples where it is observed."""
-        predicted = self.predict(X)
-        truth = check_array(y, ensure_2d=False, input_name="y", **_NUMERIC)
-        check_consistent_length(predicted, truth)
-        weights = np.ones(len(truth)) if sample_weight is None else np.asarray(sample_weight)
-        pairs = zip(
-            truth.reshape(len(truth), -1).T, predicted.reshape(len(truth), -1).T, strict=True
-        )
-        scores = [
-            r2_score(observed[known], guess[known], sample_weight=weights[known])
-            for observed, guess in pairs
-            if (known := ~np.isnan(observed)).sum() > 1
-        ]
-        return float(np.mean(scores)) if scores else float("nan")
 
     def to_arviz(self) -> Any:
         """Export thinned draws of PTVE, SNR, noise variances and 200 coefficients, for ArviZ."""
@@ -90,55 +61,16 @@ class PosteriorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             dims={"noise_variance": ["trait"], "coef": ["coefficient"]},
         )
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.target_tags.multi_output = True
-        return tags
-
-    def _store(self, arguments: dict[str, Any]) -> None:
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
-
-    def _filled(self, x: ArrayLike) -> Floats:
-        check_is_fitted(self)
-        values = validate_data(self, x, reset=False, **_NUMERIC)
-        return np.where(np.isnan(values), self._feature_means, values)
-
-    def _dataset(self, x: ArrayLike, y: ArrayLike) -> Dataset:
-        self.__dict__.pop("target_names_in_", None)
-        if hasattr(y, "columns"):
-            self.target_names_in_ = np.asarray(y.columns, dtype=object)
-        rules = _NUMERIC | {"ensure_min_samples": 2}, _NUMERIC | {"ensure_2d": False}
-        features, traits = validate_data(self, x, y, validate_separately=rules)
-        check_consistent_length(features, traits)
-        self._is_single = traits.ndim == 1
-        traits = traits.reshape(len(traits), -1)
-        observed = ~np.isnan(traits)
-        if not observed.any(axis=0).all():
-            empty = observed.any(axis=0).argmin()
-            raise InputError(f"Column {empty} of y has no observed value. Leave it out.")
-        return Dataset.plain(features, traits)
-
     def _settings(self, **chosen: Any) -> ModelSettings:
         given = {name: getattr(self, name) for name in FIELD_OF_FLAG.values() if name not in chosen}
         return ModelSettings(**given, **chosen)
-
-    def _seed(self) -> int:
-        return int(check_random_state(self.random_state).randint(2**31))
-
-    def _threads(self) -> int:
-        n_jobs = self.n_jobs or 1
-        return max(n_jobs if n_jobs > 0 else allowed_cores() + 1 + n_jobs, 1)
 
     def _sample(self, dataset: Dataset, settings: ModelSettings, seed: int) -> None:
         training = Training(dataset)
         posterior = run_chains(training.compressed(), settings, stream(seed), self._threads())
         self._fitted = FittedPosterior(posterior, training.spectrum, training.y_scale, training.dof)
-        self._feature_means = training.x_adjustment.means
-        coefficients = training.coefficients(posterior.mean_fit()).T
-        intercepts = training.y_adjustment.means - coefficients @ self._feature_means
-        self.coef_: Floats = coefficients[0] if self._is_single else coefficients
-        self.intercept_: Floats = intercepts[0] if self._is_single else intercepts
+        effects = training.coefficients(posterior.mean_fit())
+        self._set_coefficients(effects, training.x_adjustment.means, training.y_adjustment.means)
         self.ptve_, self.ptve_draws_ = posterior.ptve, posterior.ptve_draws
         self.rank_ = max(chain.loadings.shape[1] for chain in posterior.chains)
         is_sampled = isinstance(settings.snr, str)

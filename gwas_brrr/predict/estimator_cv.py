@@ -73,7 +73,7 @@ class BRRRCV(PosteriorRegressor):
             random_folds(int(self.cv), seed) if isinstance(self.cv, Integral) else self._split
         )
         with single_threaded_blas():
-            search = Tuner(dataset, splitter, seed, self._threads()).search(method)
+            search = Tuner(dataset, splitter, seed, self._threads()).tune(method).search
             self.cv_results_ = pd.DataFrame(search.points).assign(mse=search.relative_errors)
             if message := search.edge_warning(dataset.y.shape[1]):
                 warnings.warn(message, UserWarning, stacklevel=2)

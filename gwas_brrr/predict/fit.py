@@ -3,43 +3,56 @@
 import logging
 from dataclasses import dataclass
 from itertools import count
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
-from gwas_brrr.arrays import Floats
+from gwas_brrr.arrays import Floats, Floats32
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.compress import decompose
 from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
-from gwas_brrr.predict.catalogue import AUTO_PARTS, method_named
+from gwas_brrr.predict.accuracy import HeldOut
+from gwas_brrr.predict.catalogue import MIXTURE, method_named
 from gwas_brrr.predict.checks import covariate_ranges
-from gwas_brrr.predict.dataset import load_dataset
-from gwas_brrr.predict.folds import random_folds
-from gwas_brrr.predict.methods import LinearMethod, ReducedRank
+from gwas_brrr.predict.dataset import TrainingData, load_training_data
+from gwas_brrr.predict.findings import Findings
+from gwas_brrr.predict.folds import random_folds, sparing_folds
+from gwas_brrr.predict.methods import LinearMethod, Method, ReducedRank
+from gwas_brrr.predict.mixture import MixtureFit, MixtureSettings, fit_mixture
 from gwas_brrr.predict.posterior import Diagnostics, FittedPosterior
 from gwas_brrr.predict.training import Training
-from gwas_brrr.predict.tuning import Search, Tuner
+from gwas_brrr.predict.tuning import Search, Tuned, Tuner
+from gwas_brrr.running.checkpoints import Checkpoints
+from gwas_brrr.running.fingerprint import training_fingerprint
 
 log = logging.getLogger(__name__)
 
 _N_PATTERNS = 5  # As many as the report can show.
+_SAFE_EXPONENT = 64  # half the range of single precision
+
+
+class Workplace(NamedTuple):
+    threads: int
+    progress: Progress
+    scratch: Path  # a folder
+    checkpoints: Checkpoints
 
 
 @dataclass(frozen=True)
 class FitResult:
     model: SavedModel
-    table: pd.DataFrame  # trait, r2, mse, mse_mean, intercept
+    table: pd.DataFrame  # trait, r2, mse, mse_mean, intercept, r2_se, variance_explained
     searches: dict[str, Search]
     diagnostics: dict[str, Diagnostics]
     loadings: Floats  # (patterns, K): the leading patterns of the fitted traits
+    findings: Findings | None  # the mixture's
     genotypes: Genotypes  # that it was trained on
     sample_ids: pd.DataFrame
-    r2: float
-    is_better: bool
     verdict: str
 
 
@@ -48,87 +61,168 @@ def run_fit(
     pheno: TableSource,
     request: PredictionRequest,
     method: str,
-    threads: int,
-    progress: Progress,
+    work: Workplace,
 ) -> FitResult:
-    options = request.options
-    parts = {
-        name: method_named(name, request) for name in (AUTO_PARTS if method == "auto" else [method])
-    }
-    dataset, matched, variants = load_dataset(genotypes, pheno, request)
-    n_traits, ticks = len(matched.trait_names), count(1)
-    total = options.folds * sum(len(part.grid(n_traits)) for part in parts.values())
+    data = load_training_data(genotypes, pheno, request, [method], work.threads, work.scratch)
+    dataset, matched, options = data.dataset, data.matched, request.options
+    names = data.auto_parts or [method]
+    others = {name: method_named(name, request) for name in names if name != MIXTURE}
+    if MIXTURE in names:
+        work.checkpoints.begin(_fingerprint(data, request))
+    elif work.checkpoints.resume:
+        log.info("Only the mixture saves its progress, so the run starts from the beginning.")
+    splitter = (sparing_folds if MIXTURE in names else random_folds)(options.folds, options.seed)
     with single_threaded_blas():
-        tuner = Tuner(dataset, random_folds(options.folds, options.seed), options.seed, threads)
-        searches = {
-            name: tuner.search(part, lambda: progress(next(ticks), total))
-            for name, part in parts.items()
-        }
-        if method == "auto":
-            searches["auto"] = tuner.blend({n: (parts[n], searches[n].best) for n in parts})
-        weights = searches["auto"].best if method == "auto" else {method: 1.0}
-        for name, search in searches.items():
-            chosen = ", ".join(f"{key} {_short(value)}" for key, value in search.best.items())
-            log.info("%s: %s, the best of %d setting(s).", name, chosen, len(search.points))
-            if weights.get(name) and (message := search.edge_warning(n_traits)):
-                log.warning("%s: %s --snr and --rank take any value.", name, message)
+        tuner = Tuner(dataset, splitter, options.seed, work.threads, builders=data.builders)
+        training, tuned, mixture, findings = Training(dataset), {}, None, None
+        if MIXTURE in names:  # First, as only its progress can be saved.
+            settings = MixtureSettings(
+                options.seed, work.threads, request.n_sweeps, work.progress, work.checkpoints
+            )
+            mixture = fit_mixture(dataset, training.measured_y(), tuner.folds, settings)
+            findings = Findings.of(mixture, data)
+            findings.log()
+            tuned[MIXTURE] = tuner.score(mixture.guesses)
+        tuned = _tune(tuner, others, len(matched.trait_names), work.progress) | tuned
+        searches = {name: one.search for name, one in tuned.items() if name != MIXTURE}
+        if len(names) > 1:
+            searches["auto"], guesses = tuner.blend(tuned), tuner.held_out_blend(tuned)
+            weights = searches["auto"].best
+        else:
+            weights, guesses = {names[0]: 1.0}, tuned[names[0]].held_out()
+        _log_choices(searches, weights, len(matched.trait_names))
+        fit, diagnostics = _fit_all(training, others, searches, weights, options.seed, work.threads)
 
-        training = Training(dataset)
-        data, diagnostics = training.compressed(), {}
-        fit = np.zeros((len(data.eigenvalues), n_traits))
-        for name, part in parts.items():
-            point, seed = searches[name].best, stream(options.seed, "final")
-            if weights[name] and isinstance(part, ReducedRank):
-                posterior = part.sample(data, point, seed, threads)
-                fitted = FittedPosterior(posterior, training.spectrum, training.y_scale, data.dof)
-                diagnostics[name] = _diagnose(name, fitted)
-                fit += weights[name] * posterior.mean_fit()
-            elif weights[name] and isinstance(part, LinearMethod):
-                fit += weights[name] * part.fit(data, point, seed, False)
-
-    effects = training.coefficients(fit)
-    genetic, traits = training.x_adjustment, training.y_adjustment
-    model = SavedModel(
-        variants=genotypes.variants.iloc[variants].assign(id=genotypes.labels[variants]),
-        frequencies=genetic.means / 2,
-        effects=effects,
-        traits=list(matched.trait_names),
-        trait_means=traits.means,
-        covariates=[(one.name, one.levels) for one in matched.coding],
-        covariate_means=traits.covariate_means,
-        covariate_effects=traits.slopes - genetic.slopes @ effects,
-        quantiles=[np.array([one.values, one.scores]) for one in training.maps],
-        about={
-            "method": method,
-            "settings": {name: search.best for name, search in searches.items()},
-            "n_samples": matched.n_samples,
-            "seed": options.seed,
-            **covariate_ranges(matched.coding, matched.covariates),
-        },
-    )
-    errors, baseline = searches[method].held_out_errors(), searches[method].baseline
-    n_observed = np.sum([np.isfinite(fold.test_y).sum(axis=0) for fold in tuner.folds], axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        columns = {
-            "trait": model.traits,
-            "r2": 1 - errors.sum(axis=0) / baseline.sum(axis=0),
-            "mse": errors.sum(axis=0) / n_observed * training.y_scale**2,
-            "mse_mean": baseline.sum(axis=0) / n_observed * training.y_scale**2,
-            "intercept": model.intercepts,
-        }
-    patterns = decompose(fit.T @ fit / data.dof, _N_PATTERNS, 1e-6)
-    loadings = (patterns.basis * np.sqrt(patterns.eigenvalues)).T
-    judgement = _judge(errors, baseline, bool(matched.coding))
+    about = {
+        "method": method,
+        "settings": {name: search.best for name, search in searches.items()}
+        | ({MIXTURE: {"sweeps": mixture.n_sweeps}} if mixture else {}),
+        "n_samples": matched.n_samples,
+        "seed": options.seed,
+        **covariate_ranges(matched.coding, matched.covariates),
+    }
+    model = _as_model(data, training, fit, mixture, weights.get(MIXTURE, 0.0), about)
+    held_out = HeldOut.of(tuner.folds, guesses, dataset.groups)
+    accuracy = held_out.by_trait()
+    columns = {
+        "trait": model.traits,
+        "r2": accuracy["r2"],
+        "mse": accuracy["mse"] * training.y_scale**2,
+        "mse_mean": accuracy["mse_mean"] * training.y_scale**2,
+        "intercept": model.intercepts,
+        "r2_se": accuracy["r2_se"],
+        "variance_explained": findings.explained if findings else np.nan,
+    }
     return FitResult(
         model,
         pd.DataFrame(columns),
         searches,
         diagnostics,
-        loadings,
+        np.empty((0, 0)) if mixture else _patterns(fit, training.dof),
+        findings,
         matched.dosages.genotypes,
         matched.sample_ids,
-        *judgement,
+        _judge(held_out, bool(matched.coding)),
     )
+
+
+def _fingerprint(data: TrainingData, request: PredictionRequest) -> dict[str, str]:
+    options = request.options
+    shaping = {
+        "--iterations": request.n_sweeps,
+        "--transform": options.transform,
+        "--folds": options.folds,
+        "--folds-by-family": options.folds_by_family,
+        "--seed": options.seed,
+    }
+    return training_fingerprint(data.matched, data.variants, shaping)
+
+
+def _tune(
+    tuner: Tuner, methods: dict[str, Method], n_traits: int, progress: Progress
+) -> dict[str, Tuned]:
+    total = len(tuner.folds) * sum(len(method.grid(n_traits)) for method in methods.values())
+    ticks = count(1)
+    return {
+        name: tuner.tune(method, lambda: progress(next(ticks), total))
+        for name, method in methods.items()
+    }
+
+
+def _log_choices(searches: dict[str, Search], weights: dict[str, float], n_traits: int) -> None:
+    for name, search in searches.items():
+        chosen = ", ".join(f"{key} {_short(value)}" for key, value in search.best.items())
+        log.info("%s: %s, the best of %d setting(s).", name, chosen, len(search.points))
+        if weights.get(name) and (message := search.edge_warning(n_traits)):
+            log.warning("%s: %s --snr and --rank take any value.", name, message)
+
+
+def _fit_all(
+    training: Training,
+    methods: dict[str, Method],
+    searches: dict[str, Search],
+    weights: dict[str, float],
+    seed: int,
+    threads: int,
+) -> tuple[Floats | None, dict[str, Diagnostics]]:
+    """Fit the weighted methods to all samples. Return their sum along X's directions, if any."""
+    if not any(weights[name] for name in methods):
+        return None, {}
+    data, diagnostics = training.compressed(), {}
+    fit = np.zeros((len(data.eigenvalues), len(training.y_scale)))
+    for name, method in methods.items():
+        point, key = searches[name].best, stream(seed, "final")
+        if weights[name] and isinstance(method, ReducedRank):
+            posterior = method.sample(data, point, key, threads)
+            fitted = FittedPosterior(posterior, training.spectrum, training.y_scale, data.dof)
+            diagnostics[name] = _diagnose(name, fitted)
+            fit += weights[name] * posterior.mean_fit()
+        elif weights[name] and isinstance(method, LinearMethod):
+            fit += weights[name] * method.fit(data, point, key, False)
+    return fit, diagnostics
+
+
+def _as_model(
+    data: TrainingData,
+    training: Training,
+    fit: Floats | None,
+    mixture: MixtureFit | None,
+    weight: float,
+    about: dict[str, object],
+) -> SavedModel:
+    """Add the mixture, times ``weight``, to the other methods' ``fit``, in the traits' units."""
+    traits, store, matched = training.y_adjustment, data.dataset.store, data.matched
+    means, slopes = traits.means, traits.slopes
+    parts: list[Floats | Floats32] = []
+    if fit is not None:
+        parts.append(training.coefficients(fit))
+        slopes = slopes - training.x_adjustment.slopes @ parts[0]
+    if mixture and store:
+        scale, (effects, offsets) = weight * training.y_scale, mixture.fit
+        # Single precision halves a genome's model, unless the traits' units are too extreme for it.
+        kind = np.float32 if np.all(np.abs(np.frexp(scale)[1]) < _SAFE_EXPONENT) else np.float64
+        parts.append(effects * store.scales[:, None].astype(kind) * scale.astype(kind))
+        means, slopes = means + offsets.means * scale, slopes + offsets.slopes * scale
+    genotypes = matched.dosages.genotypes
+    return SavedModel(
+        variants=genotypes.variants.iloc[data.variants].assign(id=genotypes.labels[data.variants]),
+        frequencies=(store.means if store else training.x_adjustment.means) / 2,
+        effects=sum(parts[1:], parts[0]),
+        traits=list(matched.trait_names),
+        trait_means=means,
+        covariates=[(one.name, one.levels) for one in matched.coding],
+        covariate_means=traits.covariate_means,
+        covariate_effects=slopes,
+        quantiles=[np.array([one.values, one.scores]) for one in training.maps],
+        about=about,
+    )
+
+
+def _patterns(fit: Floats | None, dof: int) -> Floats:
+    if fit is None:
+        return np.empty((0, 0))
+    patterns = decompose(fit.T @ fit / dof, _N_PATTERNS, 1e-6)
+    return np.asarray((patterns.basis * np.sqrt(patterns.eigenvalues)).T)
 
 
 def _short(value: object) -> str:
@@ -151,11 +245,8 @@ def _diagnose(name: str, fitted: FittedPosterior) -> Diagnostics:
     return diagnostics
 
 
-def _judge(errors: Floats, baseline: Floats, has_covariates: bool) -> tuple[float, bool, str]:
-    """Test the model against the mean, by a one-sided paired t test over the folds at 0.05."""
-    gains = (baseline - errors).sum(axis=1) / (baseline.sum(axis=1).mean() or 1.0)
-    r2, error = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
-    is_better = bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
+def _judge(held_out: HeldOut, has_covariates: bool) -> str:
+    r2, error, is_better = held_out.overall()
     rival = "predicting the mean" + (" from the covariates alone" if has_covariates else "")
     verdict = (
         f"The model is {'better' if is_better else 'no better'} than {rival}: held-out R2 is "
@@ -163,4 +254,4 @@ def _judge(errors: Floats, baseline: Floats, has_covariates: bool) -> tuple[floa
     )
     if not is_better:
         log.warning("%s", verdict)
-    return r2, is_better, verdict
+    return verdict

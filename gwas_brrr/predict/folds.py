@@ -1,8 +1,9 @@
 """Folds whose every adjustment is learnt from their training rows alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from itertools import groupby
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold
@@ -14,6 +15,12 @@ from gwas_brrr.predict.training import Dataset, Training
 
 Split: TypeAlias = tuple[Ints, Ints]
 Splitter: TypeAlias = Callable[[Dataset], list[Split]]
+Item = TypeVar("Item")
+
+# From here on, one held-out set scores a trait's R2 to about 0.02, which spares four more fits.
+LARGE_COHORT = 5000
+_FEWEST_HELD_OUT = 1000
+_MOST_PARTS = 10  # So at least a tenth is held out.
 
 
 def random_folds(n_folds: int, seed: int) -> Splitter:
@@ -21,8 +28,7 @@ def random_folds(n_folds: int, seed: int) -> Splitter:
 
     def split(dataset: Dataset) -> list[Split]:
         groups, kind = dataset.groups, "sample(s)" if dataset.groups is None else "families"
-        n_units = len(dataset.y) if groups is None else len(np.unique(groups))
-        if n_units < n_folds:
+        if (n_units := _n_units(dataset)) < n_folds:
             raise InputError(
                 f"{n_folds} folds cannot be made of {n_units} {kind}. Use fewer folds."
             )
@@ -33,6 +39,31 @@ def random_folds(n_folds: int, seed: int) -> Splitter:
     return split
 
 
+def sparing_folds(n_folds: int, seed: int) -> Splitter:
+    """Make ``random_folds``; in a large cohort, of one held-out set and with one training set."""
+
+    def split(dataset: Dataset) -> list[Split]:
+        n_samples = len(dataset.y)
+        n_parts = min(n_samples // _FEWEST_HELD_OUT, _MOST_PARTS)
+        if n_samples >= LARGE_COHORT and _n_units(dataset) >= n_parts:
+            train, test = random_folds(n_parts, seed)(dataset)[0]
+            held_out = dataset.subset(test)
+            if _n_units(held_out) >= n_folds:
+                return [(train, test[part]) for _, part in random_folds(n_folds, seed)(held_out)]
+        return random_folds(n_folds, seed)(dataset)
+
+    return split
+
+
+def by_training_set(items: Sequence[Item], split_of: Callable[[Item], Split]) -> list[list[Item]]:
+    """Group the neighbours whose splits have the very same training set."""
+    return [list(group) for _, group in groupby(items, lambda item: id(split_of(item)[0]))]
+
+
+def _n_units(dataset: Dataset) -> int:
+    return len(dataset.y) if dataset.groups is None else len(np.unique(dataset.groups))
+
+
 class Rows(NamedTuple):
     train_x: Floats
     train_y: Floats
@@ -41,17 +72,28 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Fold:
+    split: Split
     data: Compressed
+    train_y: Floats  # standardised; NaN where missing
     test_directions: Floats  # (held-out samples, r): times a fit, they give predictions
     test_y: Floats  # adjusted and scaled like the training traits; NaN where missing
     rows: Rows | None  # Large, so kept only for methods that cannot use ``data``.
 
     @classmethod
     def build(cls, dataset: Dataset, split: Split, keep_rows: bool) -> "Fold":
-        training = Training(dataset.subset(split[0]))
-        test_x, test_y = training.adjust(dataset.subset(split[1]))
-        rows = Rows(training.x, training.y, test_x) if keep_rows else None
-        return cls(training.compressed(), test_x @ training.spectrum.weights, test_y, rows)
+        return cls.sharing(dataset, [split], keep_rows)[0]
+
+    @classmethod
+    def sharing(cls, dataset: Dataset, splits: list[Split], keep_rows: bool) -> list["Fold"]:
+        """Build the folds of splits that have one training set."""
+        training, folds = Training(dataset.subset(splits[0][0])), []
+        data, train_y = training.compressed(), training.measured_y()
+        for split in splits:
+            test_x, test_y = training.adjust(dataset.subset(split[1]))
+            rows = Rows(training.x, training.y, test_x) if keep_rows else None
+            directions = test_x @ training.spectrum.weights
+            folds.append(cls(split, data, train_y, directions, test_y, rows))
+        return folds
 
     def errors(self, predictions: Floats | float) -> Floats:
         """Return each trait's sum of squared errors. Predicting 0 is predicting the mean."""

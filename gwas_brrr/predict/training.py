@@ -11,6 +11,7 @@ from gwas_brrr.cohort.imputation import fill_missing
 from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.cohort.transforms import QuantileMap
 from gwas_brrr.errors import InputError
+from gwas_brrr.mixture.store import GenotypeStore
 from gwas_brrr.model.compress import Compressed, Spectrum, compress, decompose_columns
 
 _NOTHING_LEFT = 1e-24  # Rounding's share of a column's sum of squares, once covariates are out.
@@ -20,11 +21,17 @@ _NOTHING_LEFT = 1e-24  # Rounding's share of a column's sum of squares, once cov
 class Dataset:
     """Raw genotypes, traits and covariates; NaN marks what is missing in ``x`` and ``y``."""
 
-    x: Floats | Floats32  # (N, P)
+    x: Floats | Floats32  # (N, P); no columns if only the ``store`` has the genotypes
     y: Floats  # (N, K)
     covariates: Floats  # (N, terms)
     groups: Ints | None = None  # Samples that folds keep together.
     transform: str = "none"
+    store: GenotypeStore | None = None  # for the mixture
+    _rows: Ints | None = None
+
+    @property
+    def store_rows(self) -> Ints:
+        return np.arange(len(self.y)) if self._rows is None else self._rows
 
     @classmethod
     def plain(cls, x: Floats, y: Floats) -> "Dataset":
@@ -32,7 +39,8 @@ class Dataset:
 
     def subset(self, rows: Ints) -> "Dataset":
         groups = None if self.groups is None else self.groups[rows]
-        return Dataset(self.x[rows], self.y[rows], self.covariates[rows], groups, self.transform)
+        parts = self.x[rows], self.y[rows], self.covariates[rows]
+        return Dataset(*parts, groups, self.transform, self.store, self.store_rows[rows])
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,9 @@ class Adjustment:
         slopes[kept] = inverse @ (columns - means)
         return cls(means, centres, slopes)
 
+    def fitted(self, covariates: Floats) -> Floats:
+        return self.means + (covariates - self.covariate_means) @ self.slopes
+
     def remove(self, columns: Floats, covariates: Floats) -> Floats:
         residuals = columns - self.means
         if len(self.slopes):
@@ -69,7 +80,7 @@ class Training:
                 f"A training set has {len(covariates)} sample(s) for {space.size} covariate "
                 "column(s) with the intercept. Add samples, or use fewer covariates or more folds."
             )
-        self.dof = space.dof
+        self.dof, self._is_missing = space.dof, np.isnan(dataset.y)
         self.maps = [QuantileMap.fit(y) for y in dataset.y.T] if dataset.transform == "rint" else []
         y = fill_missing(self._transformed(dataset.y), space)
         self.y_adjustment = Adjustment.fit(y, covariates)
@@ -98,6 +109,10 @@ class Training:
         y = self.y_adjustment.remove(self._transformed(new.y), new.covariates)
         scale = np.where(self.y_scale > 0, self.y_scale, np.nan)
         return self.x_adjustment.remove(x, new.covariates), y / scale
+
+    def measured_y(self) -> Floats:
+        """Return ``y`` with NaN for its imputed cells; a constant trait stays 0."""
+        return np.where(self._is_missing & (self.y_scale > 0), np.nan, self.y)
 
     def coefficients(self, fit: Floats) -> Floats:
         """Turn a fit along X's directions (r, K) into effects in the traits' units (P, K)."""

@@ -1,15 +1,16 @@
 """Choose a method's settings, or a blend of methods, by cross-validation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from functools import cache, partial
+from itertools import chain, product
+from typing import NamedTuple
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.parallel import map_threads, stream
-from gwas_brrr.predict.folds import Fold, Splitter
+from gwas_brrr.predict.folds import Fold, Splitter, by_training_set
 from gwas_brrr.predict.methods import Method, Point
 from gwas_brrr.predict.training import Dataset
 
@@ -28,17 +29,18 @@ class Search:
         return np.asarray(self.errors.sum(axis=(1, 2)) / (self.baseline.sum() or 1.0))
 
     @property
+    def best_number(self) -> int:
+        return int(self.relative_errors.argmin())
+
+    @property
     def best(self) -> Point:
-        return self.points[int(self.relative_errors.argmin())]
+        return self.points[self.best_number]
 
-    def held_out_errors(self) -> Floats:
-        """Return the errors, (folds, K), each fold at the point that the other folds prefer.
-
-        The best point's own errors would flatter it.
-        """
+    @property
+    def choices(self) -> list[int]:
+        """For each fold, the point that the others prefer. The best point would flatter it."""
         by_fold = self.errors.sum(axis=2)
-        choices = (by_fold.sum(axis=1, keepdims=True) - by_fold).argmin(axis=0)
-        return np.asarray(self.errors[choices, np.arange(len(choices))])
+        return list((by_fold.sum(axis=1, keepdims=True) - by_fold).argmin(axis=0).tolist())
 
     def edge_warning(self, n_traits: int) -> str | None:
         """Return a warning if a wider grid might do better."""
@@ -57,45 +59,91 @@ class Search:
         )
 
 
+class Tuned(NamedTuple):
+    search: Search
+    guess: Callable[[int, int], Floats]  # A point's number and a fold's give its predictions.
+
+    def held_out(self) -> list[Floats]:
+        """Predict each fold with settings that it had no part in choosing."""
+        return [self.guess(point, fold) for fold, point in enumerate(self.search.choices)]
+
+
 class Tuner:
-    """Cross-validation on folds that are built once, for all methods and grid points."""
+    """Cross-validation on folds that are built once, for all methods and grid points.
+
+    Building a fold takes the most memory, so ``builders`` can hold that to fewer threads.
+    """
 
     def __init__(
-        self, dataset: Dataset, splitter: Splitter, seed: int, threads: int, keep_rows: bool = False
+        self,
+        dataset: Dataset,
+        splitter: Splitter,
+        seed: int,
+        threads: int,
+        keep_rows: bool = False,
+        builders: int | None = None,
     ) -> None:
         self._n_traits, self._seed, self._threads = dataset.y.shape[1], seed, threads
-        build = partial(Fold.build, dataset, keep_rows=keep_rows)
-        self.folds = list(map_threads(build, splitter(dataset), threads))
+        build = partial(Fold.sharing, dataset, keep_rows=keep_rows)
+        groups = by_training_set(splitter(dataset), lambda split: split)
+        self.folds = list(chain.from_iterable(map_threads(build, groups, builders or threads)))
 
-    def search(self, method: Method, tick: Callable[[], None] = lambda: None) -> Search:
+    def tune(self, method: Method, tick: Callable[[], None] = lambda: None) -> Tuned:
         folds, points = self.folds, method.grid(self._n_traits)
 
-        def score(task: tuple[Point, int]) -> Floats:
-            return folds[task[1]].errors(self._predict(method, *task))
+        def guess(point: int, fold: int) -> Floats:
+            # Grid points share a fold's random numbers, so that they differ by settings alone.
+            return method.predict(
+                folds[fold], points[point], stream(self._seed, "fold", fold), True
+            )
 
-        errors = []
-        for row in map_threads(score, product(points, range(len(folds))), self._threads):
+        def score(task: tuple[int, int]) -> Floats:
+            return folds[task[1]].errors(guess(*task))
+
+        errors, tasks = [], product(range(len(points)), range(len(folds)))
+        for row in map_threads(score, tasks, self._threads):
             errors.append(row)
             tick()
-        return self._as_search(points, np.reshape(errors, (len(points), len(folds), -1)))
+        search = self._as_search(points, np.reshape(errors, (len(points), len(folds), -1)))
+        return Tuned(search, cache(guess))
 
-    def blend(self, parts: Mapping[str, tuple[Method, Point]]) -> Search:
+    def score(self, guesses: Sequence[Floats]) -> Tuned:
+        """Score the predictions of a method that has no settings."""
+        errors = [fold.errors(guess) for fold, guess in zip(self.folds, guesses, strict=True)]
+        return Tuned(self._as_search([{}], np.array([errors])), lambda _, fold: guesses[fold])
+
+    def blend(self, parts: Mapping[str, Tuned]) -> Search:
         """Search the weights, which sum to one, of methods at their own best settings."""
-        steps = product(range(_BLEND_STEPS + 1), repeat=len(parts))
-        weights = np.array([row for row in steps if sum(row) == _BLEND_STEPS]) / _BLEND_STEPS
+        return self._blend_at(parts, [part.search.best_number for part in parts.values()])
 
-        def score(number: int) -> Floats:
-            guesses = np.array([self._predict(*part, number) for part in parts.values()])
-            misses = np.nan_to_num(guesses - self.folds[number].test_y)
+    def held_out_blend(self, parts: Mapping[str, Tuned]) -> list[Floats]:
+        """Predict each fold with the settings and weights that the other folds prefer."""
+        guesses = []
+        for fold, points in enumerate(
+            zip(*(p.search.choices for p in parts.values()), strict=True)
+        ):
+            search = self._blend_at(parts, points)
+            weights = list(search.points[search.choices[fold]].values())
+            guesses.append(np.tensordot(weights, _guesses(parts, points, fold), 1))
+        return guesses
+
+    def _blend_at(self, parts: Mapping[str, Tuned], points: Sequence[int]) -> Search:
+        steps = product(range(_BLEND_STEPS + 1), repeat=len(parts) - 1)
+        rows = [(*row, _BLEND_STEPS - sum(row)) for row in steps if sum(row) <= _BLEND_STEPS]
+        weights = np.array(rows) / _BLEND_STEPS
+
+        def score(fold: int) -> Floats:
+            misses = np.nan_to_num(_guesses(parts, points, fold) - self.folds[fold].test_y)
             products = np.einsum("ank,bnk->abk", misses, misses)
             return np.asarray(np.einsum("wa,abk,wb->wk", weights, products, weights))
 
         errors = np.stack(list(map_threads(score, range(len(self.folds)), self._threads)), axis=1)
         return self._as_search([dict(zip(parts, w, strict=True)) for w in weights.tolist()], errors)
 
-    def _predict(self, method: Method, point: Point, number: int) -> Floats:
-        # Grid points share a fold's random numbers, so that they differ by their settings alone.
-        return method.predict(self.folds[number], point, stream(self._seed, "fold", number), True)
-
     def _as_search(self, points: list[Point], errors: Floats) -> Search:
         return Search(points, errors, np.array([fold.errors(0.0) for fold in self.folds]))
+
+
+def _guesses(parts: Mapping[str, Tuned], points: Sequence[int], fold: int) -> Floats:
+    pairs = zip(parts.values(), points, strict=True)
+    return np.array([part.guess(point, fold) for part, point in pairs])

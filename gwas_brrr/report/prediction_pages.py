@@ -7,29 +7,45 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.mixture.summary import WINDOW_SNPS
 from gwas_brrr.predict.compare import Comparison
 from gwas_brrr.predict.fit import FitResult
 from gwas_brrr.predict.tuning import Search
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import short, single
+from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.report.genome import along_genome
 from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import comparison_finding
 
 _MAX_NAMED = 60  # traits whose names fit under a wide figure
+_N_LARGEST = 15  # windows in the table
+_N_LABELS = 10
 
 
 def fit_page(result: FitResult) -> Page:
     traits = result.model.traits
     figures = _grid_figures(result.searches)
-    figures["r2"] = partial(_r2_by_trait, {"this model": result.table["r2"].to_numpy()}, traits)
+    figures["r2"] = partial(_accuracy, result.table)
     if len(result.loadings):
         figures["loadings"] = partial(_loadings, result.loadings, traits)
+    table = result.table.sort_values("r2", ascending=False)
+    shown, largest = ["trait", "r2", "r2_se", "mse", "mse_mean"], None
+    if findings := result.findings:
+        shown.insert(3, "variance_explained")
+        largest = findings.windows.nlargest(_N_LARGEST, "variance_explained")
+        figures["genome"] = partial(_large_effects, findings.windows)
+        figures["traces"] = partial(_traces, findings.traces)
+        if len(traits) > 1:
+            figures["correlations"] = partial(_correlations, findings.genetic_correlation, traits)
     content = {
         "finding": result.verdict,
         "about": result.model.about,
         "n_snps": len(result.model.variants),
-        "table": result.table.sort_values("r2", ascending=False).drop(columns="intercept"),
+        "table": table[shown],
         "diagnostics": result.diagnostics,
+        "findings": findings,
+        "largest": largest,
+        "window_snps": WINDOW_SNPS,
     }
     return Page("fit.html", content, figures)
 
@@ -109,6 +125,70 @@ def _r2_by_trait(r2: dict[str, Floats], traits: list[str]) -> Figure:
     axes.set_ylabel("Held-out R\u00b2")
     axes.legend(loc=(0, 1.01), ncols=4)
     _name_traits(figure, [traits[trait] for trait in order], "Traits, best first")
+    return figure
+
+
+def _accuracy(table: pd.DataFrame) -> Figure:
+    table = table.sort_values("r2", ascending=False)
+    traits, places = table["trait"].tolist(), np.arange(len(table))
+    figure, axes = single(canvas.WIDE, 2.7 + _room_for(traits), 0.9, _room_for(traits))
+    size = 5 if len(traits) <= _MAX_NAMED else 2
+    label = "held-out R\u00b2, \u00b1 one standard error"
+    axes.errorbar(
+        places,
+        table["r2"],
+        table["r2_se"],
+        fmt="o",
+        color=canvas.BLUE,
+        ms=size,
+        lw=0.8,
+        label=label,
+    )
+    if (explained := table["variance_explained"]).notna().any():
+        label = "variance that the SNPs explain"
+        axes.plot(places, explained, "s", color=canvas.ORANGE, ms=size, mfc="none", label=label)
+    axes.axhline(0, color=canvas.GREY, ls="--", lw=0.8, label="predicting the mean")
+    axes.set_ylabel("Share of the variance")
+    axes.legend(loc=(0, 1.01), ncols=3)
+    _name_traits(figure, traits, "Traits, best first")
+    return figure
+
+
+def _large_effects(windows: pd.DataFrame) -> Figure:
+    figure, axes = single(canvas.WIDE, 2.9)
+    height = 100 * windows["variance_explained"].to_numpy()
+    place = along_genome(axes, windows["chrom"], windows["pos"].to_numpy(dtype=float), height)
+    axes.set(ylim=(0, 1.12 * height.max() or 1), ylabel="% of a trait's variance")
+    best = np.argsort(-height)[:_N_LABELS]
+    points = [(place[row], height[row], windows["trait"].iloc[row]) for row in best]
+    label_points(axes, points, np.column_stack([place, height])[best])
+    return figure
+
+
+def _correlations(correlation: Floats, traits: list[str]) -> Figure:
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    distances = np.maximum(1 - correlation[np.triu_indices(len(traits), 1)], 0)
+    order = leaves_list(linkage(distances, "average"))
+    names, room = [traits[trait] for trait in order], _room_for(traits) + 0.1
+    side = float(np.clip(0.16 * len(names), 2.5, 7))
+    figure, axes = single(canvas.WIDE, side + room + 0.35, room, room, canvas.WIDE - side - room)
+    image = axes.imshow(
+        correlation[np.ix_(order, order)], "RdBu_r", vmin=-1, vmax=1, interpolation="none"
+    )
+    _name_traits(figure, names, "Traits, with similar ones together")
+    if len(names) <= _MAX_NAMED:
+        axes.set_yticks(range(len(names)), [short(name, 20) for name in names], size=8)
+    bar = axes.inset_axes((1 + 0.2 / side, 0, 0.15 / side, 1))
+    figure.colorbar(image, bar, label="Genetic correlation")
+    return figure
+
+
+def _traces(traces: Floats) -> Figure:
+    figure, axes = single(canvas.SMALL, 2.6, left=0.9)
+    axes.set_prop_cycle(color=canvas.PALETTE)
+    axes.plot(np.arange(1, traces.shape[1] + 1), traces.T, lw=0.8)
+    axes.set(xlabel="Kept sweep", ylabel="Variance explained")
     return figure
 
 

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
-from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
 from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.report.genome import along_genome
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.inflation import inflation_factor
 from gwas_brrr.stats.registry import P_VALUES
@@ -23,33 +23,15 @@ def manhattan(
     """Draw a Manhattan plot, labelling the significant rows that ``labels`` names."""
     figure, axes = single(canvas.WIDE, 2.9)
     height = -np.log10(tested[f"p_{test}"].to_numpy())
-    place = (tested["start"] + tested["end"]).to_numpy() / 2e6
-    keys = tested["chrom"].map({label: chromosome_key(label) for label in set(tested["chrom"])})
-    members = keys.reset_index(drop=True).groupby(keys.to_numpy()).indices
-    gap = max(sum(np.ptp(place[rows]) for rows in members.values()) / 150, 1e-6)
-    offset, ticks, is_odd = 0.0, [], np.zeros(len(place), dtype=bool)
-    for number, key in enumerate(sorted(map(str, members), key=chromosome_order)):
-        rows = members[key]
-        place[rows] += offset - place[rows].min() if len(members) > 1 else 0
-        is_odd[rows] = number % 2
-        ticks.append(((offset + place[rows].max()) / 2, short(tested["chrom"].iloc[rows[0]], 10)))
-        offset = place[rows].max() + gap
-    is_hit, size = height > -np.log10(threshold), 3 if len(place) > 2000 else 6
-    for chosen, colour in ((~is_odd, canvas.BLUE), (is_odd, canvas.GREY)):
-        axes.plot(place[chosen], height[chosen], ".", color=colour, ms=size, rasterized=True)
+    middles = (tested["start"] + tested["end"]).to_numpy() / 2
+    place, is_hit = (
+        along_genome(axes, tested["chrom"], middles, height),
+        height > -np.log10(threshold),
+    )
     axes.plot(place[is_hit], height[is_hit], "D", color=canvas.RED, ms=4, rasterized=True)
     axes.axhline(-np.log10(threshold), color=canvas.RED, lw=0.8, ls="--")
     top = 1.12 * max(height.max(), -np.log10(threshold))
-    axes.set(xlim=(place.min() - gap, offset), ylim=(0, top), ylabel=f"-log10 p_{test}")
-    if len(members) == 1:
-        axes.set_xlabel(f"Position on chromosome {ticks[0][1]} (Mb)")
-    else:
-        shown = ticks[:1]
-        for at, label in ticks[1:]:
-            if at - shown[-1][0] > offset * 0.005 * (len(label) + len(shown[-1][1]) + 1):
-                shown.append((at, label))
-        axes.set_xticks([at for at, _ in shown], [label for _, label in shown])
-        axes.set_xlabel("Chromosome")
+    axes.set(ylim=(0, top), ylabel=f"-log10 p_{test}")
     names = labels.reindex(tested.index).to_numpy()
     best = [row for row in np.argsort(-height) if is_hit[row] and not pd.isna(names[row])]
     points = [(place[row], height[row], names[row]) for row in best[:_N_LABELS]]

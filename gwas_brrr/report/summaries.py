@@ -109,7 +109,7 @@ def power_summary(result: "PowerResult") -> str:
 
 
 def fit_summary(result: "FitResult") -> str:
-    best = result.table.nlargest(_N_SHOWN, "r2")[["trait", "r2", "mse", "mse_mean"]]
+    best = result.table.nlargest(_N_SHOWN, "r2")[["trait", "r2", "r2_se", "mse", "mse_mean"]]
     return f"\nBest-predicted traits, in held-out samples:\n{_text(best)}\n\n{result.verdict}"
 
 

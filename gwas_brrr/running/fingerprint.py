@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import blocks
+from gwas_brrr.arrays import Ints, blocks
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.kinship.dense import is_auto, open_kinship, require_room
 from gwas_brrr.io.sumstats.files import SummaryFile
@@ -100,6 +100,16 @@ def cohort_fingerprint(
     if counts_half_calls or genotypes.has_uncalled_haploids:
         data[READING] = "2"
     return _of_variants(genotypes, matched.dosages.id_list, regions) | data | options
+
+
+def training_fingerprint(
+    matched: MatchedCohort, variants: Ints, options: dict[str, object]
+) -> dict[str, str]:
+    """Describe a fit on these rows of the genotypes, with the ``options`` that shape its chains."""
+    parts = _of_variants(matched.dosages.genotypes, matched.dosages.id_list, [])
+    data = {"traits": _traits_digest(matched), "covariates": _digest(matched.covariates)}
+    named = {name: str(value) for name, value in options.items()}
+    return parts | data | {"variants": _digest(variants)} | named
 
 
 def summary_fingerprint(

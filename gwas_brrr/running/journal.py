@@ -20,6 +20,7 @@ from gwas_brrr.running.fingerprint import differences, stale_advice
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2  # Version 1 has the same lines; the results in them lack fields.
+AFRESH = "run without --resume to start afresh."
 
 
 @dataclass(frozen=True)
@@ -59,22 +60,29 @@ class Journal:
 
     def _load(self, fingerprint: dict[str, str]) -> list[Any]:
         first, *lines = self.path.read_bytes().split(b"\n")
-        cure = "run without --resume to start afresh."
         try:
             header = json.loads(first)
-            is_newer, saved = header["format"] > FORMAT_VERSION, dict(header["fingerprint"])
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path} is damaged: {cure}") from error
-        if is_newer:
-            raise InputError(f"{self.path} comes from a newer gwas-brrr. Upgrade, or {cure}")
-        if changed := differences(saved, fingerprint):
-            raise InputError(
-                f"{self.path} belongs to a run with different {', '.join(changed)}. Restore the "
-                f"earlier inputs and options, or {cure}{stale_advice(saved, fingerprint)}"
-            )
+        except ValueError as error:
+            raise InputError(f"{self.path} is damaged: {AFRESH}") from error
+        require_same_run(self.path, header, FORMAT_VERSION, fingerprint)
         # A kill can tear the last line; its task is simply done again.
         whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]
         return [json.loads(line) for line in whole if line]
+
+
+def require_same_run(path: Path, header: Any, version: int, fingerprint: dict[str, str]) -> None:
+    """Refuse saved progress unless its header has this fingerprint, and at most this version."""
+    try:
+        is_newer, saved = header["format"] > version, dict(header["fingerprint"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {AFRESH}") from error
+    if is_newer:
+        raise InputError(f"{path} comes from a newer gwas-brrr. Upgrade, or {AFRESH}")
+    if changed := differences(saved, fingerprint):
+        raise InputError(
+            f"{path} belongs to a run with different {', '.join(changed)}. Restore the "
+            f"earlier inputs and options, or {AFRESH}{stale_advice(saved, fingerprint)}"
+        )
 
 
 def _line(result: Any) -> str:

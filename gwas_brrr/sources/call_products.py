@@ -4,7 +4,7 @@ X is the counts less their ``means``, with 0 where a call is missing. That is t 
 c = mean - 1, and t = count - 1 or, without a call, c.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,33 +30,55 @@ def gram_of_calls(calls: Calls, means: Floats) -> Floats:
     return gram
 
 
+class Bases(NamedTuple):
+    """Where each variant's sums start: at its commonest call, or an earlier variant in LD with it.
+
+    Only the samples that differ from the base need then be added up.
+    """
+
+    variants: Ints
+    signs: Ints
+    shifts: Floats
+
+    @classmethod
+    def choose(cls, calls: Calls, means: Floats, gram: Floats) -> Self:
+        shifts, bases = means - 1, np.full(len(means), _CONSTANT)
+        signs = calls.tallies.argmax(axis=1) - 1
+        _choose_bases(gram, shifts, calls.n_samples, bases, signs)
+        return cls(bases, signs, shifts)
+
+    def complete(self, differences: Floats, totals: Floats) -> Floats:
+        """Return X'columns from their ``sum_differences``, and the columns' own ``totals``."""
+        cross: Floats = (self.signs * (self.variants == _CONSTANT))[:, None] * totals
+        cross += differences
+        _add_bases(self.variants, self.signs, cross)
+        cross -= self.shifts[:, None] * totals
+        return cross
+
+
 def cross_of_calls(
     calls: Calls, means: Floats, gram: Floats, columns: Floats32, totals: Floats
 ) -> Floats:
-    """Compute X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``.
-
-    Each variant starts from the sums of its base: its commonest call, or an earlier variant in LD
-    with it. Only the samples that differ from the base are added up.
-    """
-    shifts, width, n_words = means - 1, columns.shape[1], calls.planes.shape[2]
-    bases, signs = np.full(len(means), _CONSTANT), calls.tallies.argmax(axis=1) - 1
-    _choose_bases(gram, shifts, calls.n_samples, bases, signs)
-    cross: Floats = (signs * (bases == _CONSTANT))[:, None] * totals
+    """Compute X'columns, (P, R), given X'X, for ``columns`` of (N, R) whose sums are ``totals``."""
+    bases, width, n_words = (
+        Bases.choose(calls, means, gram),
+        columns.shape[1],
+        calls.planes.shape[2],
+    )
+    differences = np.zeros((len(means), width))
     for start in range(0, n_words, _STRETCH):
-        room = _aligned(WORD + len(means) * -(-width // WIDTH32), WIDTH32)
-        tile, sums = room[:WORD], room[WORD:].reshape(len(means), -(-width // WIDTH32) * WIDTH32)
+        tile, sums = aligned(WORD, WIDTH32), aligned(len(means), -(-width // WIDTH32) * WIDTH32)
         words = start, min(start + _STRETCH, n_words)
-        _sum_differences(calls.planes, *words, bases, signs, shifts, columns, tile, sums)
-        cross += sums[:, :width]
-    _add_bases(bases, signs, cross)
-    cross -= shifts[:, None] * totals
-    return cross
+        sum_differences(calls.planes, *words, *bases, columns, tile, sums)
+        differences += sums[:, :width]
+    return bases.complete(differences, totals)
 
 
-def _aligned(n_rows: int, width: int) -> Floats32:
+@kernel
+def aligned(n_rows: int, width: int) -> Floats32:
     """Return zeros that start on a line of the processor's cache."""
     room = np.zeros(n_rows * width + 16, dtype=np.float32)
-    start = -room.ctypes.data % 64 // 4
+    start = (64 - np.int64(room.ctypes.data) % 64) % 64 // 4
     return room[start : start + n_rows * width].reshape(n_rows, width)
 
 
@@ -83,7 +105,7 @@ def _add_bases(bases: Ints, signs: Ints, cross: Floats) -> None:
 
 
 @kernel
-def _sum_differences(
+def sum_differences(
     planes: Planes,
     start: int,
     stop: int,

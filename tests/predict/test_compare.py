@@ -86,7 +86,7 @@ def test_held_out_errors_do_not_profit_from_choosing_among_many_settings():
     errors = np.random.default_rng(3).normal(100, 1, (200, 5, 1))
     search = Search([{}] * 200, errors, np.full((5, 1), 100.0))
     chosen = [np.delete(errors, fold, axis=1).sum(axis=(1, 2)).argmin() for fold in range(5)]
-    np.testing.assert_array_equal(search.held_out_errors(), errors[chosen, range(5)])
+    assert search.choices == chosen
 
 
 def test_the_table_on_errors_worked_out_by_hand():

@@ -105,7 +105,7 @@ def test_swapped_alleles_strands_names_and_orders_change_nothing(cohort, tmp_pat
         iids=[f"s{i}" for i in samples],
     )
     monkeypatch.setattr(apply, "_BLOCK_SAMPLES", 70)
-    monkeypatch.setattr(apply, "_BLOCK_VARIANTS", 5)
+    monkeypatch.setattr(apply, "_MOST_VARIANTS", 5)
     np.testing.assert_allclose(cohort.predict(other, "--covar", cohort.covar), expected, rtol=1e-9)
     assert (
         "4 as written, 4 with swapped alleles, 2 on the other strand, 2 swapped on" in cohort.said

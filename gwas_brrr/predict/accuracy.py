@@ -1,0 +1,65 @@
+"""Judge a model by its predictions of held-out samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.predict.folds import Fold
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Standardised traits, less what the covariates predict, beside their predictions."""
+
+    observed: Floats  # (samples, K), NaN where missing
+    predicted: Floats
+    folds: Ints  # each sample's
+    units: Ints  # Samples of one family share a number.
+
+    @classmethod
+    def of(cls, folds: Sequence[Fold], guesses: Sequence[Floats], groups: Ints | None) -> Self:
+        rows = np.concatenate([fold.split[1] for fold in folds])
+        return cls(
+            np.vstack([fold.test_y for fold in folds]),
+            np.vstack(guesses),
+            np.repeat(np.arange(len(folds)), [len(fold.test_y) for fold in folds]),
+            np.unique(rows if groups is None else groups[rows], return_inverse=True)[1],
+        )
+
+    def by_trait(self) -> dict[str, Floats]:
+        """Return each trait's ``r2`` and ``r2_se``, and the mean squared errors that give them.
+
+        The standard error is the delta method's for a ratio of two sums over independent units.
+        """
+        errors, baseline = self._sums(self.units)
+        counts, n_units = np.isfinite(self.observed).sum(axis=0), np.count_nonzero(baseline, axis=0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = errors.sum(axis=0) / baseline.sum(axis=0)
+            squares = np.sum((errors - ratio * baseline) ** 2, axis=0) * n_units / (n_units - 1)
+            return {
+                "r2": 1 - ratio,
+                "mse": errors.sum(axis=0) / counts,
+                "mse_mean": baseline.sum(axis=0) / counts,
+                "r2_se": np.where(n_units > 1, np.sqrt(squares) / baseline.sum(axis=0), np.nan),
+            }
+
+    def overall(self) -> tuple[float, float, bool]:
+        """Return R2 over all traits, its standard error, and whether it is better than the mean.
+
+        That is a one-sided paired t test over the folds, at 0.05.
+        """
+        errors, baseline = (sums.sum(axis=1) for sums in self._sums(self.folds))
+        gains = (baseline - errors) / (baseline.mean() or 1.0)
+        r2, error = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
+        return r2, error, bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
+
+    def _sums(self, labels: Ints) -> tuple[Floats, Floats]:
+        """Sum the squared errors of the model and of the mean by label, (labels, K) each."""
+        sums = np.zeros((2, labels.max() + 1, self.observed.shape[1]))
+        for out, misses in zip(sums, (self.observed - self.predicted, self.observed), strict=True):
+            np.add.at(out, labels, np.nan_to_num(misses) ** 2)
+        return sums[0], sums[1]
