@@ -67,7 +67,7 @@ def match_samples(genotypes: Genotypes, table: SampleTable, is_list: bool = Fals
         logging.WARNING if is_few else logging.INFO,
         "%s: %s%s of its %s samples are among the %s genotyped (matched on %s).",
         table.source,
-        "only " if is_few else "",
+        "only " if is_few and n_matched < len(row_of) else "",
         f"{n_matched:,}",
         f"{len(row_of):,}",
         f"{len(genotyped):,}",

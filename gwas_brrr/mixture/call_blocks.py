@@ -40,8 +40,8 @@ class CallBlock(Block):
         if residuals.shape[1] < _FEWEST_TRAITS:
             super().subtract(changes, used, residuals, gains, part)
         else:
-            arrays = used, residuals, gains
-            _subtract(self.codes, self.levels, *changes, *arrays, part.start, part.stop)
+            start, stop = part.start, part.stop
+            _subtract(self.codes, self.levels, *changes, used, residuals, gains, start, stop)
 
     def gram(self, used: Bools) -> Floats:
         bits = np.packbits(np.pad(used, (0, -len(used) % WORD)), bitorder="little")

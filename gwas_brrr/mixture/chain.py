@@ -155,9 +155,9 @@ def update_effects(
     def respond(number: int, scores: Floats) -> tuple[Changes, Changes]:
         snps, (gram, overlap) = problem.x.slices[number], problem.ld[number]
         scores -= overlap @ along
-        chance = rng.random(len(scores)), rng.standard_normal(scores.shape)
+        uniforms, noise = rng.random(len(scores)), rng.standard_normal(scores.shape)
         own = state.effects[snps], state.labels[snps], total[snps]
-        drawn = draw_effects(classes, gram, scores, *chance, *own)
+        drawn = draw_effects(classes, gram, scores, uniforms, noise, *own)
         kinds = Changes(*drawn[:2]), Changes(*drawn[2:])
         for moved, changes in kinds:
             along[:] -= overlap[moved].T @ changes

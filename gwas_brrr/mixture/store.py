@@ -46,7 +46,8 @@ class GenotypeStore:
 
     def __init__(self, packed: Iterable[_Packed], n_samples: int, folder: Path | None) -> None:
         self.n_samples, self.bounds = n_samples, [0]
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
+        place = str(folder) if folder else None
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=place)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         self._lock = threading.Lock()
         self._places: list[tuple[int, tuple[int, ...], np.dtype[Any], Bases | None]] = []

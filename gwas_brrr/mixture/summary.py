@@ -1,8 +1,9 @@
 """What the mixture's chains have learnt, and whether they have settled."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.mixture.chain import Problem, State
@@ -47,11 +48,11 @@ class Posterior:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._traces: list[Floats] = []
-        self._sums: list[Floats | Floats32] = []
+        self._sums: list[NDArray[Any]] = []
 
     def add(self, state: State) -> None:
         """Take in a finished chain, whose sums become ours."""
-        sums = [state.effect_sum, state.cell_sum, state.genetic_sum]
+        sums: list[NDArray[Any]] = [state.effect_sum, state.cell_sum, state.genetic_sum]
         for ours, theirs in zip(self._sums, sums, strict=False):
             ours += theirs
         self._sums = self._sums or sums

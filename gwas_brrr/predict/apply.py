@@ -104,7 +104,7 @@ def _genetic_part(
         block = slice(start, start + size)
         found, swapped = match.found[block], match.swapped[block]
         means = 2 * np.where(swapped, 1 - model.frequencies[found], model.frequencies[found])
-        effects = model.effects[found] * np.where(swapped, -1.0, 1.0)[:, None]
+        effects = model.effects[found].astype(np.float64) * np.where(swapped, -1, 1)[:, None]
         work = partial(add, genotypes.read(match.rows[block], samples), means, effects)
         list(map_threads(work, range(0, len(samples), _BLOCK_SAMPLES), threads))
     return total, n_called

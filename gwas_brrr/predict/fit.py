@@ -128,7 +128,7 @@ def run_fit(
 
 def _fingerprint(data: TrainingData, request: PredictionRequest) -> dict[str, str]:
     options = request.options
-    shaping = {
+    shaping: dict[str, object] = {
         "--iterations": request.n_sweeps,
         "--transform": options.transform,
         "--folds": options.folds,

@@ -68,8 +68,8 @@ def cross_of_calls(
     differences = np.zeros((len(means), width))
     for start in range(0, n_words, _STRETCH):
         tile, sums = aligned(WORD, WIDTH32), aligned(len(means), -(-width // WIDTH32) * WIDTH32)
-        words = start, min(start + _STRETCH, n_words)
-        sum_differences(calls.planes, *words, *bases, columns, tile, sums)
+        stop = min(start + _STRETCH, n_words)
+        sum_differences(calls.planes, start, stop, *bases, columns, tile, sums)
         differences += sums[:, :width]
     return bases.complete(differences, totals)
 

@@ -10,7 +10,7 @@ from statistics import median
 from threadpoolctl import threadpool_info
 
 from gwas_brrr.cores import allowed_cores
-from tests.benchmarks import biobank, inputs, launch, sampler, scans, summaries
+from tests.benchmarks import biobank, inputs, launch, prediction, sampler, scans, summaries
 from tests.benchmarks.bench import Bench
 
 BENCHMARKS = {
@@ -20,6 +20,7 @@ BENCHMARKS = {
         scans.plink, scans.cores, scans.scaling, scans.large, scans.signals, scans.report,
         inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes,
         biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats,
+        prediction.bayes_b, prediction.genome_fit, prediction.biobank_fit, prediction.model_file,
     )
 }  # fmt: skip
 
