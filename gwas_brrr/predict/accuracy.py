@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.predict.folds import Fold
 
 
@@ -46,6 +46,12 @@ class HeldOut:
                 "mse_mean": baseline.sum(axis=0) / counts,
                 "r2_se": np.where(n_units > 1, np.sqrt(squares) / baseline.sum(axis=0), np.nan),
             }
+
+    def clear_traits(self) -> Bools:
+        """Flag the traits whose R2 is above 0, one-sided at 0.05 with Bonferroni's correction."""
+        table = self.by_trait()
+        dof = np.count_nonzero(self._sums(self.units)[1], axis=0) - 1
+        return np.asarray(table["r2"] > stdtrit(dof, 1 - 0.05 / len(dof)) * table["r2_se"])
 
     def overall(self) -> tuple[float, float, bool]:
         """Return R2 over all traits, its standard error, and whether it is better than the mean.

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from itertools import count
+from itertools import compress, count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.arrays import Floats, Floats32
+from gwas_brrr.checks import listing
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.io.tables.samples import TableSource
@@ -122,7 +123,7 @@ def run_fit(
         findings,
         matched.dosages.genotypes,
         matched.sample_ids,
-        _judge(held_out, bool(matched.coding)),
+        _judge(held_out, model.traits, bool(matched.coding)),
     )
 
 
@@ -245,7 +246,7 @@ def _diagnose(name: str, fitted: FittedPosterior) -> Diagnostics:
     return diagnostics
 
 
-def _judge(held_out: HeldOut, has_covariates: bool) -> str:
+def _judge(held_out: HeldOut, traits: list[str], has_covariates: bool) -> str:
     r2, error, is_better = held_out.overall()
     rival = "predicting the mean" + (" from the covariates alone" if has_covariates else "")
     verdict = (
@@ -253,5 +254,7 @@ def _judge(held_out: HeldOut, has_covariates: bool) -> str:
         f"{r2:.4f} (standard error {error:.4f}) over all traits, where the mean scores 0."
     )
     if not is_better:
+        if clear := list(compress(traits, held_out.clear_traits())):
+            verdict += f" It is clearly better for {listing(clear)}."
         log.warning("%s", verdict)
     return verdict

@@ -185,7 +185,7 @@ def _correlations(correlation: Floats, traits: list[str]) -> Figure:
 
 
 def _traces(traces: Floats) -> Figure:
-    figure, axes = single(canvas.SMALL, 2.6, left=0.9)
+    figure, axes = single(canvas.WIDE, 2.2, left=0.9)
     axes.set_prop_cycle(color=canvas.PALETTE)
     axes.plot(np.arange(1, traces.shape[1] + 1), traces.T, lw=0.8)
     axes.set(xlabel="Kept sweep", ylabel="Variance explained")

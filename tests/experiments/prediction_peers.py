@@ -18,7 +18,7 @@ OURS = ("auto", "mixture", "latent", "ridge")
 
 
 def held_out_r2(folder, method, prefix):
-    """The mean over traits of 1 - MSE / that of the training mean, in the samples not trained on."""
+    """The mean over traits of 1 - MSE / that of the training mean, in the test samples."""
     _, traits, is_trained = read_split(folder)
     if method in PEERS:
         subprocess.run(peer_command(method, folder, prefix), check=True, capture_output=True)
