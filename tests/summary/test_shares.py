@@ -83,6 +83,18 @@ def test_rounding_is_no_loss(people):
     assert inferred(people, rounded).is_inferred is None
 
 
+def test_a_loss_within_the_rounding_shows_across_traits(people):
+    rng, has_snp = np.random.default_rng(4), np.ones((2, M, 16), dtype=bool)
+    is_lacking = rng.random(M) < 0.1
+    has_snp[1, is_lacking, 8:] = False
+    weights, correlation = np.array([0.95, 0.05]), 0.95 + 0.05 * np.eye(16)
+    tables, _ = meta_analysis(rng, people, correlation, weights, has_snp, 400_000)
+    rounded = {t: rows.round({"Effect": 4, "StdErr": 4}) for t, rows in tables.items()}
+    is_inferred = inferred(people, rounded).is_inferred
+    assert is_inferred[is_lacking].mean() > 0.95
+    assert is_inferred[~is_lacking].mean() < 0.1
+
+
 def test_errors_that_the_z_scores_refute_are_no_loss(people):
     tables = two_cohorts(people, lacking=0)[0]
     factors = np.random.default_rng(2).uniform(1, 1.2, M)
