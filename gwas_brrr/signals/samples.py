@@ -57,10 +57,10 @@ class SampleRegions(LinkedRegions):
 
     def feels_miscalls(self, lead: int) -> bool:
         snp, traits = self._snps[lead], self._source.traits
-        r2 = np.max((snp.cross @ traits.to_traits) ** 2) / snp.square / self.dof
+        r2 = float(np.max((snp.cross @ traits.to_traits) ** 2)) / snp.square / self.dof
         if traits.has_cca:  # All traits together, less what so many explain by chance.
             live, chance = snp.cross[: traits.cca_rank], traits.cca_rank / self.dof
-            r2 = max(r2, (live @ live / snp.square - chance) / (1 - chance))
+            r2 = max(r2, (float(live @ live) / snp.square - chance) / (1 - chance))
         return bool(self.dof * r2 / snp.square > _LARGE_EFFECT**2 * (1 - r2))
 
     def _outlying_samples(self, lead: int, given: Given, is_fitted: bool) -> list[int]:

@@ -133,6 +133,23 @@ def test_many_snps_at_once(study, is_sparse):
             assert effects.counts[snp, number] == expected[3]
 
 
+def test_effects_stay_in_the_traits_units_where_variances_are_equalised():
+    """A fifth of the samples vary more, in their traits and at most SNPs."""
+    rng, group = np.random.default_rng(7), (np.arange(2000) < 400)[:, None] * 1.0
+    counts = rng.binomial(2, 0.05 + 0.4 * group, (2000, 300)).astype(float)
+    traits = rng.normal(size=(2000, 20)) * (1 + group) + counts[:, [5]] * (np.arange(20) == 0)
+    traits[rng.random(traits.shape) < 0.1] = np.nan
+    options = QUICK | {"covar": group, "tile_kb": 0.01}
+    found, plain = (
+        gwas_brrr.scan_signals(InMemory(counts), traits, ignore_unequal_variance=flag, **options)
+        for flag in (False, True)
+    )
+    assert found.table["p_omnibus"].median() > 3 * plain.table["p_omnibus"].median()
+    rows = found.lead_effects.query("snp == 'rs5'").iterrows()
+    for trait, (_, row) in zip(traits.T, rows, strict=True):
+        assert_effect(row[MARGINAL].tolist(), regress(trait, counts[:, 5], group))
+
+
 def test_a_shuffled_trait_takes_its_missing_cells_along(study):
     cohort = adjusted(study[0], np.where(np.isnan(study[1]), np.nan, np.sign(study[1])))[0]
     shuffled = cohort.shuffled(1)
