@@ -12,6 +12,7 @@ from gwas_brrr.errors import InputError
 if TYPE_CHECKING:
     from gwas_brrr.api import power, scan, scan_signals, scan_summary
     from gwas_brrr.io.genotypes.files import read_bgen, read_plink, read_vcf
+    from gwas_brrr.models import Model, fit, load_model
     from gwas_brrr.predict.estimator import BRRR
     from gwas_brrr.predict.estimator_cv import BRRRCV
     from gwas_brrr.predict.estimator_mixture import MixtureRegressor
@@ -21,7 +22,10 @@ __all__ = [
     "BRRRCV",
     "InputError",
     "MixtureRegressor",
+    "Model",
     "__version__",
+    "fit",
+    "load_model",
     "power",
     "read_bgen",
     "read_plink",
@@ -36,6 +40,9 @@ _HOMES = {
     "BRRR": "predict.estimator",
     "BRRRCV": "predict.estimator_cv",
     "MixtureRegressor": "predict.estimator_mixture",
+    "Model": "models",
+    "fit": "models",
+    "load_model": "models",
     "power": "api",
     "read_bgen": "io.genotypes.files",
     "read_plink": "io.genotypes.files",

@@ -7,7 +7,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing, suggest
-from gwas_brrr.cohort.cell_codes import is_below_limit
+from gwas_brrr.cohort.cell_codes import is_below_limit, warn_of_sentinels
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.layout import column_kind
 from gwas_brrr.io.tables.numbers import as_number
@@ -66,6 +66,16 @@ def choose_traits(table: SampleTable, names: Names) -> list[str]:
             *(table.source, listing(kept)),
         )
     return chosen
+
+
+def trait_columns(table: SampleTable, names: list[str], keep_minus_nine: bool) -> list[Floats]:
+    """Return the named columns' numbers, refusing any text among them."""
+    for name in names:
+        if table.columns[name].texts:
+            raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
+    columns = [numeric_column(table, name, keep_minus_nine) for name in names]
+    warn_of_sentinels(table.source, dict(zip(names, columns, strict=True)))
+    return columns
 
 
 def _label(name: str, column: Column) -> str | None:

@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints
@@ -83,6 +84,10 @@ class CovariateTable:
         unmarked = [name for name in names if name not in categories]
         categories.update(name for name in unmarked if _is_category(table, name))
         return cls(table, names, categories, options.keep_minus_nine)
+
+    def labels(self, name: str) -> NDArray[np.object_]:
+        """Return a category's level in each row."""
+        return self._labels[name]
 
     def log_missing(self, rows: Ints) -> None:
         for name, known in self._known.items():

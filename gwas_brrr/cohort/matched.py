@@ -11,8 +11,8 @@ import pandas as pd
 from gwas_brrr import limits
 from gwas_brrr.arrays import Bools, Floats, Ints, blocks
 from gwas_brrr.checks import listing
-from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest, warn_of_sentinels
-from gwas_brrr.cohort.columns import choose_traits, numeric_column, stray_text
+from gwas_brrr.cohort.cell_codes import missing_codes, rank_lowest
+from gwas_brrr.cohort.columns import choose_traits, trait_columns
 from gwas_brrr.cohort.covariates import Covariate, CovariateTable, independent_columns
 from gwas_brrr.cohort.sample_ids import canonical_order, match_samples
 from gwas_brrr.cohort.tables import load_table, require_id_names, wanted_samples
@@ -148,12 +148,7 @@ def _require_few_traits(n_samples: int, takes_wide: bool, n_traits: int, source:
 
 def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], list[Floats]]:
     names = choose_traits(table, options.pheno_name)
-    for name in names:
-        if table.columns[name].texts:
-            raise stray_text(table, name, "If the column is no trait, use --pheno-name.")
-    columns = [numeric_column(table, name, options.keep_minus_nine) for name in names]
-    warn_of_sentinels(table.source, dict(zip(names, columns, strict=True)))
-    return names, columns
+    return names, trait_columns(table, names, options.keep_minus_nine)
 
 
 def _is_empty(traits: list[Floats]) -> Bools:

@@ -2,12 +2,13 @@
 
 import json
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from gwas_brrr import limits
 from gwas_brrr._version import __version__
@@ -18,9 +19,23 @@ from gwas_brrr.io.genotypes.plink_text import variant_frame
 from gwas_brrr.io.output import write_matrix
 from gwas_brrr.io.text import is_out_of_files, require_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has no validation.
 _TEXTS = ("chrom", "id", "effect_allele", "other_allele")
 _NUMBERS = ("frequencies", "effects", "trait_means", "covariate_means", "covariate_effects")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Validation:
+    """What training leaves for judging new predictions, on the scale that is modelled."""
+
+    r2: Floats  # (K,) in held-out samples, like the next five; NaN where too few were measured
+    r2_se: Floats
+    squared_correlations: Floats
+    error_deviations: Floats
+    error_correlation: Floats  # (K, K); empty if there are too many traits
+    score_deviations: Floats  # of the genetic part
+    covariate_covariance: Floats  # (terms, terms)
+    sample_digests: NDArray[np.uint64]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +54,7 @@ class SavedModel:
     covariate_effects: Floats  # (terms, K)
     quantiles: list[Floats]  # per trait, (2, knots) values and normal scores; none without rint
     about: dict[str, Any]
+    validation: Validation | None = None
 
     @property
     def intercepts(self) -> Floats:
@@ -63,6 +79,7 @@ def write_model(path: Path, model: SavedModel) -> None:
     }
     arrays: dict[str, Any] = {name: getattr(model, name) for name in _NUMBERS}
     arrays |= {f"quantiles_{number}": knots for number, knots in enumerate(model.quantiles)}
+    arrays |= vars(model.validation) if model.validation else {}
     with atomic_file(path) as file:
         np.savez(  # Not compressed: effects hardly shrink, and a genome's would take a minute.
             file,
@@ -83,7 +100,7 @@ def read_model(path: Path) -> SavedModel:
         with np.load(path, allow_pickle=False) as archive:
             version = int(archive["format_version"])
             if version <= FORMAT_VERSION:
-                return _read_version_1(archive)
+                return _read(archive)
     except Exception as error:  # Damage surfaces as many kinds, from zip, zlib, JSON and NumPy.
         if is_out_of_files(error):
             raise
@@ -97,7 +114,7 @@ def read_model(path: Path) -> SavedModel:
     )
 
 
-def _read_version_1(archive: Any) -> SavedModel:
+def _read(archive: Any) -> SavedModel:
     description = json.loads(archive["description"].tobytes())
     chrom, ids, effect, other = (description["variants"][name] for name in _TEXTS)
     traits = description["traits"]
@@ -109,12 +126,27 @@ def _read_version_1(archive: Any) -> SavedModel:
         covariates=[(name, levels and tuple(levels)) for name, levels in description["covariates"]],
         quantiles=[archive[f"quantiles_{number}"] for number in range(n_maps)],
         about=description["about"],
+        validation=_read_validation(archive) if "r2" in archive else None,
         **numbers,
     )
     n_snps, n_traits = len(model.variants), len(traits)
     n_terms = sum(len(levels) - 1 if levels else 1 for _, levels in model.covariates)
     shapes = (n_snps,), (n_snps, n_traits), (n_traits,), (n_terms,), (n_terms, n_traits)
-    for (name, values), shape in zip(numbers.items(), shapes, strict=True):
+    checked = list(zip(numbers.items(), shapes, strict=True))
+    if validation := model.validation:
+        size = n_traits if validation.error_correlation.size else 0
+        more = {
+            "error_deviations": (n_traits,),
+            "error_correlation": (size, size),
+            "score_deviations": (n_traits,),
+            "covariate_covariance": (n_terms, n_terms),
+        }
+        checked += [((name, getattr(validation, name)), shape) for name, shape in more.items()]
+    for (name, values), shape in checked:
         if values.shape != shape or not np.isfinite(values).all():
             raise ValueError(f"its {name} have the wrong size, or are not finite")
     return model
+
+
+def _read_validation(archive: Any) -> Validation:
+    return Validation(**{one.name: archive[one.name] for one in fields(Validation)})

@@ -2,6 +2,10 @@
 
 import csv
 import io
+import re
+import unicodedata
+from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +20,8 @@ from gwas_brrr.parallel import map_in_batches
 PRINTED = "%.6g"
 EXACT = "%.17g"  # 17 digits restore any float64
 _BLOCK_ROWS = 4096  # a judgement: fewer writes against less text in memory
+_NAME_BYTES = 150  # of the 255 that file systems allow, which leaves room for a partial copy's name
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)  # to Windows
 
 
 def write_text(path: Path, text: str) -> None:
@@ -45,27 +51,48 @@ def append_table(file: IO[bytes], table: pd.DataFrame, float_format: str, header
 def write_matrix(
     path: Path, labels: pd.DataFrame, names: list[str], values: Floats | Floats32, threads: int
 ) -> None:
-    """Write the rows' ``labels`` and their finite ``values``, in as few digits as restore them.
-
-    Arrow formats numbers ten times as fast as ``write_table``, which a genome's weights need.
-    """
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
-    options = arrow_csv.WriteOptions(include_header=False, delimiter="\t")
+    """Write the rows' ``labels`` and their finite ``values``, as ``number_lines`` does."""
 
     def lines(rows: slice) -> bytes:
-        starts, numbers = io.BytesIO(), io.BytesIO()
+        starts = io.BytesIO()
         append_table(starts, labels.iloc[rows], PRINTED, header=False)
-        columns = list(np.ascontiguousarray(values[rows].T))
-        arrow_csv.write_csv(pa.table(columns, names=names), numbers, options)
-        pairs = zip(starts.getvalue().splitlines(), numbers.getvalue().splitlines(), strict=True)
+        pairs = zip(starts.getvalue().splitlines(), number_lines(values[rows]), strict=True)
         return b"".join([b"%s\t%s\n" % pair for pair in pairs])
 
     parts = list(blocks(*values.shape))
     with atomic_file(path) as file:
         append_table(file, pd.DataFrame(columns=[*labels, *names]), PRINTED, header=True)
         file.writelines(map_in_batches(lines, parts, threads))
+
+
+def number_lines(values: Floats | Floats32) -> list[bytes]:
+    """Format each row with tabs, in as few digits as restore it.
+
+    Arrow does so several times as fast as ``write_table``, which a genome's weights need.
+    """
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    columns, text = list(np.ascontiguousarray(values.T)), io.BytesIO()
+    table = pa.table(columns, names=[""] * len(columns))
+    arrow_csv.write_csv(table, text, arrow_csv.WriteOptions(include_header=False, delimiter="\t"))
+    return text.getvalue().splitlines()
+
+
+def safe_names(names: Sequence[str]) -> list[str]:
+    """Make names fit for files on any system, and distinct even where letter case is ignored."""
+    wishes = [re.sub(r"[^\w.+-]|^[.+-]", "_", unicodedata.normalize("NFC", one)) for one in names]
+    wishes = [wish.encode()[:_NAME_BYTES].decode(errors="ignore") or "_" for wish in wishes]
+    wishes = [f"_{wish}" if _DEVICE.match(wish) else wish for wish in wishes]
+    owners: dict[str, int] = {}
+    # Names that needed no change choose first.
+    order = sorted(range(len(names)), key=lambda place: wishes[place] != names[place])
+    losers = [one for one in order if owners.setdefault(wishes[one].casefold(), one) != one]
+    for place in losers:
+        numbered = (f"{wishes[place]}_{number}" for number in count(2))
+        wishes[place] = next(name for name in numbered if name.casefold() not in owners)
+        owners[wishes[place].casefold()] = place
+    return wishes
 
 
 def _formatted(column: "pd.Series[Any]", float_format: str) -> list[str]:

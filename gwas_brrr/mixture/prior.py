@@ -233,11 +233,9 @@ def trait_covariance(traits: Floats, dof: int) -> Floats:
     for fold in range(n_folds):
         held_out = traits[fold::n_folds].T @ traits[fold::n_folds]
         vectors = eigh(scatter - held_out)[1]
-        values += np.sum(vectors * (held_out @ vectors), axis=0) / len(traits)
+        values += np.sum(vectors * (held_out @ vectors), axis=0) / dof
     vectors = eigh(scatter)[1]
-    covariance = (vectors * np.maximum(np.sort(values), _MIN_VARIANCE)) @ vectors.T
-    factors = np.sqrt(np.maximum(scatter.diagonal() / dof, _MIN_VARIANCE) / covariance.diagonal())
-    return np.asarray(covariance * np.outer(factors, factors))
+    return np.asarray((vectors * np.maximum(np.sort(values), _MIN_VARIANCE)) @ vectors.T)
 
 
 def inverse(covariance: Floats) -> Floats:

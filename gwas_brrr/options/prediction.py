@@ -1,17 +1,29 @@
 """The options of ``fit``, ``predict`` and ``compare``."""
 
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from gwas_brrr import defaults
-from gwas_brrr.checks import listing, require_choice, require_count
+from gwas_brrr.checks import listing, require_between, require_choice, require_count
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.settings import FIELD_OF_FLAG, ModelSettings
 from gwas_brrr.options.data import DataOptions, RegionOptions, pick
 
 log = logging.getLogger(__name__)
+
+CATALOG_BUILDS = ("GRCh38", "GRCh37", "hg38", "hg19", "NCBI36", "hg18", "NCBI35", "hg17", "NR")
+# The options that apply to a trained model, and those that apply only to scoring its predictions.
+FOR_SAVED_MODELS = {
+    "sample", "min_match", "covar", "missing_code", "keep_minus_nine", "keep", "remove", "extract",
+    "exclude", "chr", "threads", "id_name", "below_limit", "chr_map", "min_info", "measured",
+    "score_share",
+}  # fmt: skip
+FOR_ACCURACY = {"pheno_name", "covar_name", "covar_categorical", "group_by"}
+_LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +39,25 @@ class PredictionOptions:
         require_choice("--transform", self.transform, defaults.TRANSFORMS)
         require_count("--folds", self.folds, 2)
         require_count("--seed", self.seed, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApplyOptions:
+    min_match: float = defaults.MIN_MATCH
+    measured: TableSource | None = None
+    group_by: str | None = None
+    score_share: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_between("--min-match", self.min_match, 0, 1)
+        require_between("--score-share", self.score_share, _LEAST_SHARE, 1)
+
+
+def genome_build(name: str) -> str:
+    """Return a build's name, spelt as the PGS Catalog does if it is one of theirs."""
+    if not re.fullmatch(r"[\w.+-]+", name):
+        raise InputError(f"--build takes one word, such as GRCh38, or NR if unknown; not {name!r}.")
+    return {one.lower(): one for one in CATALOG_BUILDS}.get(name.lower(), name)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """Judge a model by its predictions of held-out samples."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtrit
 
 from gwas_brrr.arrays import Bools, Floats, Ints
@@ -19,6 +21,7 @@ class HeldOut:
     predicted: Floats
     folds: Ints  # each sample's
     units: Ints  # Samples of one family share a number.
+    scales: Floats  # (folds, K), by which the traits were divided
 
     @classmethod
     def of(cls, folds: Sequence[Fold], guesses: Sequence[Floats], groups: Ints | None) -> Self:
@@ -28,6 +31,7 @@ class HeldOut:
             np.vstack(guesses),
             np.repeat(np.arange(len(folds)), [len(fold.test_y) for fold in folds]),
             np.unique(rows if groups is None else groups[rows], return_inverse=True)[1],
+            np.array([fold.scale for fold in folds]),
         )
 
     def by_trait(self) -> dict[str, Floats]:
@@ -62,6 +66,18 @@ class HeldOut:
         gains = (baseline - errors) / (baseline.mean() or 1.0)
         r2, error = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
         return r2, error, bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
+
+    def squared_correlations(self) -> Floats:
+        """Return each trait's, of its measured values with their predictions."""
+        observed, predicted = pd.DataFrame(self.observed), pd.DataFrame(self.predicted)
+        with np.errstate(invalid="ignore", divide="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of too few values, which give NaN
+            return np.asarray(observed.corrwith(predicted) ** 2)
+
+    def errors(self, scale: Floats) -> Floats:
+        """Return the errors in units of ``scale``, as each fold has standardised in its own way."""
+        factors = self.scales / np.where(scale > 0, scale, np.inf)
+        return np.asarray((self.observed - self.predicted) * factors[self.folds])
 
     def _sums(self, labels: Ints) -> tuple[Floats, Floats]:
         """Sum the squared errors of the model and of the mean by label, (labels, K) each."""

@@ -44,7 +44,7 @@ def load_training_data(
     request: PredictionRequest,
     methods: Sequence[str],
     threads: int,
-    scratch: Path,
+    scratch: Path | None,
 ) -> TrainingData:
     """Load what the ``methods`` need. Several of them are taken to be compared in nested folds."""
     variants = _chosen_variants(genotypes, request)

@@ -1,7 +1,7 @@
 """Train a model on a study, with its held-out accuracy."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, count
 from pathlib import Path
 from typing import NamedTuple
@@ -9,18 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gwas_brrr.arrays import Floats, Floats32
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.genotypes.base import Genotypes
-from gwas_brrr.io.model_file import SavedModel
+from gwas_brrr.io.model_file import SavedModel, Validation
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.model.compress import decompose
 from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
 from gwas_brrr.predict.accuracy import HeldOut
 from gwas_brrr.predict.catalogue import MIXTURE, method_named
-from gwas_brrr.predict.checks import covariate_ranges
 from gwas_brrr.predict.dataset import TrainingData, load_training_data
+from gwas_brrr.predict.errors import error_spread
 from gwas_brrr.predict.findings import Findings
 from gwas_brrr.predict.folds import random_folds, sparing_folds
 from gwas_brrr.predict.methods import LinearMethod, Method, ReducedRank
@@ -30,6 +31,8 @@ from gwas_brrr.predict.training import Training
 from gwas_brrr.predict.tuning import Search, Tuned, Tuner
 from gwas_brrr.running.checkpoints import Checkpoints
 from gwas_brrr.running.fingerprint import training_fingerprint
+from gwas_brrr.scores.checks import covariate_ranges, plain_chromosomes
+from gwas_brrr.scores.membership import training_digests
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +43,8 @@ _SAFE_EXPONENT = 64  # half the range of single precision
 class Workplace(NamedTuple):
     threads: int
     progress: Progress
-    scratch: Path  # a folder
-    checkpoints: Checkpoints
+    scratch: Path | None  # a folder; by default the system's
+    checkpoints: Checkpoints | None
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class FitResult:
     loadings: Floats  # (patterns, K): the leading patterns of the fitted traits
     findings: Findings | None  # the mixture's
     genotypes: Genotypes  # that it was trained on
+    variants: Ints  # the model's rows of those
+    samples: Ints
     sample_ids: pd.DataFrame
     verdict: str
 
@@ -68,9 +73,9 @@ def run_fit(
     dataset, matched, options = data.dataset, data.matched, request.options
     names = data.auto_parts or [method]
     others = {name: method_named(name, request) for name in names if name != MIXTURE}
-    if MIXTURE in names:
+    if work.checkpoints and MIXTURE in names:
         work.checkpoints.begin(_fingerprint(data, request))
-    elif work.checkpoints.resume:
+    elif work.checkpoints and work.checkpoints.resume:
         log.info("Only the mixture saves its progress, so the run starts from the beginning.")
     splitter = (sparing_folds if MIXTURE in names else random_folds)(options.folds, options.seed)
     with single_threaded_blas():
@@ -100,11 +105,14 @@ def run_fit(
         | ({MIXTURE: {"sweeps": mixture.n_sweeps}} if mixture else {}),
         "n_samples": matched.n_samples,
         "seed": options.seed,
+        "chromosomes": plain_chromosomes(matched.dosages.genotypes),
         **covariate_ranges(matched.coding, matched.covariates),
     }
     model = _as_model(data, training, fit, mixture, weights.get(MIXTURE, 0.0), about)
     held_out = HeldOut.of(tuner.folds, guesses, dataset.groups)
     accuracy = held_out.by_trait()
+    with single_threaded_blas():
+        model = replace(model, validation=_validation(held_out, training, matched, model))
     columns = {
         "trait": model.traits,
         "r2": accuracy["r2"],
@@ -122,6 +130,8 @@ def run_fit(
         np.empty((0, 0)) if mixture else _patterns(fit, training.dof),
         findings,
         matched.dosages.genotypes,
+        data.variants,
+        matched.dosages.samples,
         matched.sample_ids,
         _judge(held_out, model.traits, bool(matched.coding)),
     )
@@ -216,6 +226,24 @@ def _as_model(
         covariate_effects=slopes,
         quantiles=[np.array([one.values, one.scores]) for one in training.maps],
         about=about,
+    )
+
+
+def _validation(
+    held_out: HeldOut, training: Training, matched: MatchedCohort, model: SavedModel
+) -> Validation:
+    accuracy, centred = held_out.by_trait(), matched.covariates - model.covariate_means
+    deviations, correlation = error_spread(held_out.errors(training.y_scale), model.about["seed"])
+    samples = matched.dosages.genotypes.samples.iloc[matched.dosages.samples]
+    return Validation(
+        r2=accuracy["r2"],
+        r2_se=accuracy["r2_se"],
+        squared_correlations=held_out.squared_correlations(),
+        error_deviations=deviations * training.y_scale,
+        error_correlation=correlation,
+        score_deviations=held_out.predicted.std(axis=0) * training.y_scale,
+        covariate_covariance=centred.T @ centred / len(centred),
+        sample_digests=training_digests(samples, model.frequencies),
     )
 
 

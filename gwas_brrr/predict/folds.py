@@ -74,6 +74,7 @@ class Rows(NamedTuple):
 class Fold:
     split: Split
     data: Compressed
+    scale: Floats  # (K,), by which the traits were divided
     train_y: Floats  # standardised; NaN where missing
     test_directions: Floats  # (held-out samples, r): times a fit, they give predictions
     test_y: Floats  # adjusted and scaled like the training traits; NaN where missing
@@ -92,7 +93,7 @@ class Fold:
             test_x, test_y = training.adjust(dataset.subset(split[1]))
             rows = Rows(training.x, training.y, test_x) if keep_rows else None
             directions = test_x @ training.spectrum.weights
-            folds.append(cls(split, data, train_y, directions, test_y, rows))
+            folds.append(cls(split, data, training.y_scale, train_y, directions, test_y, rows))
         return folds
 
     def errors(self, predictions: Floats | float) -> Floats:

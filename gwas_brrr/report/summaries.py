@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from gwas_brrr.power_experiment.run import PowerResult
     from gwas_brrr.predict.compare import Comparison
     from gwas_brrr.predict.fit import FitResult
+    from gwas_brrr.scores.evaluation import Evaluation
 
 _N_SHOWN = 5
 _N_SIGNALS = 10
@@ -111,6 +112,30 @@ def power_summary(result: "PowerResult") -> str:
 def fit_summary(result: "FitResult") -> str:
     best = result.table.nlargest(_N_SHOWN, "r2")[["trait", "r2", "r2_se", "mse", "mse_mean"]]
     return f"\nBest-predicted traits, in held-out samples:\n{_text(best)}\n\n{result.verdict}"
+
+
+def accuracy_finding(result: "Evaluation") -> str:
+    table = result.overall
+    n_clear = int(((table["r2_low"] > 0) & (table["slope"] > 0)).sum())
+    beyond = f", beyond {listing(result.covariates)}" if result.covariates else ""
+    finding = (
+        f"In {result.n_samples:,} samples, the mean r2 of {len(table)} trait(s) is "
+        f"{table['r2'].mean():.4f}{beyond}. For {n_clear}, the 95% interval is above 0."
+    )
+    if n_reversed := int(((table["r2_low"] > 0) & (table["slope"] < 0)).sum()):
+        finding += (
+            f" For {n_reversed}, predictions clearly go the wrong way, which r2 does not show."
+        )
+    if result.uses_measured:
+        finding += (
+            " Each trait was predicted from the sample's other traits too, not by genes alone."
+        )
+    return finding
+
+
+def accuracy_summary(result: "Evaluation") -> str:
+    best = result.overall.nlargest(_N_SHOWN, "r2").drop(columns="group")
+    return f"\nBest-predicted traits:\n{_text(best)}\n\n{accuracy_finding(result)}"
 
 
 def comparison_finding(result: "Comparison") -> str:

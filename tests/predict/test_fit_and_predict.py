@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gwas_brrr.predict import apply
+from gwas_brrr.scores import apply
 from tests.support.cli import run
 from tests.support.data import factor_traits, linked_counts, read_tsv, write_plink, write_samples
 

@@ -13,9 +13,10 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 from gwas_brrr import MixtureRegressor, limits
 from gwas_brrr.io.genotypes.bed import BedGenotypes
 from gwas_brrr.mixture import store
-from gwas_brrr.predict import apply, folds, footprint, mixture
+from gwas_brrr.predict import folds, footprint, mixture
 from gwas_brrr.predict.accuracy import HeldOut
 from gwas_brrr.running import checkpoints
+from gwas_brrr.scores import apply
 from tests.support.cli import run
 from tests.support.data import linked_counts, read_tsv, write_plink, write_samples
 
@@ -187,7 +188,7 @@ def test_the_standard_error_of_r2_is_its_spread_over_replicates():
         predicted = rng.normal(size=(100, 40))[families]
         observed = predicted + rng.normal(size=(100, 40))[families] + rng.normal(size=(600, 40))
         observed[rng.random(observed.shape) < 0.2] = np.nan
-        results.append(HeldOut(observed, predicted, families % 5, families).by_trait())
+        results.append(HeldOut(observed, predicted, families % 5, families, None).by_trait())
     r2, errors = (np.concatenate([one[name] for one in results]) for name in ("r2", "r2_se"))
     assert r2.mean() == pytest.approx(1 / 3, abs=0.01)
     assert errors.mean() == pytest.approx(r2.std(), rel=0.08)

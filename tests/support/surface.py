@@ -27,6 +27,12 @@ def surface():
         for method in ("fit", "predict", "predict_interval", "score", "to_arviz"):
             lines = _signature(getattr(estimator, method))
             yield from (f"{estimator.__name__}.{method} {line}" for line in lines)
+    for name in ("MixtureRegressor", "fit", "load_model"):
+        yield from (f"{name} {line}" for line in _signature(getattr(gwas_brrr, name)))
+    for name, method in inspect.getmembers(gwas_brrr.Model):
+        if not name.startswith("_"):
+            lines = _signature(method) if callable(method) else ["property"]
+            yield from (f"Model.{name} {line}" for line in lines)
     yield from (
         f"genotypes.{name}"
         for name in ("samples", "variants", "shape")

@@ -90,11 +90,17 @@ def warn_of_plink_score(model: SavedModel, genotypes: Genotypes) -> None:
             "both file sets with plink2 --set-all-var-ids '@:#:$r:$a', and fit again.",
             *(f"{len(made_up):,}", listing(made_up, 2)),
         )
-    matcher = ChromosomeMatcher(genotypes, genotypes.variants["chrom"].unique())
-    plain = {label: matcher.plain_name(chromosome_key(label)) for label in set(chroms)}
-    if n_haploid := chroms.map(plain).isin(["Y", "MT"]).sum():
+    if n_haploid := chroms.map(plain_chromosomes(genotypes)).isin(["Y", "MT"]).sum():
         log.warning(
             "%s weight(s) are on Y or MT, which plink2 --score counts from 0 to 1 and predict from "
             "0 to 2. Double those weights for plink2, or use predict.",
             f"{n_haploid:,}",
         )
+
+
+def plain_chromosomes(genotypes: Genotypes) -> dict[str, str]:
+    """Say which of the genotypes' labels mean X, Y or MT."""
+    labels = genotypes.variants["chrom"].unique()
+    matcher = ChromosomeMatcher(genotypes, labels)
+    names = {str(label): matcher.plain_name(chromosome_key(label)) for label in labels}
+    return {label: name for label, name in names.items() if name in ("X", "Y", "MT")}

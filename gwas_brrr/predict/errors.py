@@ -1,0 +1,46 @@
+"""Estimate the covariance of a model's errors in new samples, from those in held-out ones."""
+
+import numpy as np
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Floats
+from gwas_brrr.cohort.imputation import fill_missing
+from gwas_brrr.cohort.projection import CovariateSpace
+from gwas_brrr.mixture.missing import Gaps, draw_cells
+from gwas_brrr.mixture.prior import inverse, trait_covariance
+from gwas_brrr.parallel import stream
+
+_FEWEST_ERRORS = 5  # A judgement: fewer say less about a trait than its own variance does.
+_MOST_ERRORS = 20_000  # samples; they give a correlation to within 0.007
+_ROUNDS = 12  # A judgement: time against the last digits of a correlation.
+
+
+def error_spread(errors: Floats, seed: int) -> tuple[Floats, Floats]:
+    """Return the deviations and correlations of standardised traits' ``errors``, (samples, K).
+
+    The correlations are empty if there are too many traits.
+    """
+    counts, n_traits = np.isfinite(errors).sum(axis=0), errors.shape[1]
+    squares = np.nansum(errors**2, axis=0) / np.maximum(counts, 1)
+    deviations = np.sqrt(np.where(counts >= _FEWEST_ERRORS, squares, 1.0))
+    is_used = (counts >= _FEWEST_ERRORS) & (deviations > 0)
+    correlation = np.eye(n_traits if n_traits <= limits.MEASURED_TRAITS else 0)
+    if correlation.size and is_used.sum() > 1:
+        covariance = _covariance(errors[:_MOST_ERRORS, is_used] / deviations[is_used], seed)
+        sizes = np.sqrt(covariance.diagonal())
+        correlation[np.ix_(is_used, is_used)] = covariance / np.outer(sizes, sizes)
+        deviations[is_used] *= sizes
+    return deviations, correlation
+
+
+def _covariance(errors: Floats, seed: int) -> Floats:
+    """Draw missing cells again and again, as one fill blurs the traits that are sums of others."""
+    rng, gaps = np.random.default_rng(stream(seed, "errors")), Gaps.of(np.isnan(errors))
+    space, draws = CovariateSpace(errors[:, :0]), (np.ones(len(errors), dtype=bool), rng)
+    filled = np.ascontiguousarray(fill_missing(errors, space, draws), dtype=np.float32)
+    estimates = [trait_covariance(filled.astype(np.float64), len(filled))]
+    for _ in range(_ROUNDS if len(gaps.rows) else 0):
+        noise = rng.standard_normal(len(gaps.rows))
+        draw_cells(gaps, inverse(estimates[-1]), noise, filled, np.zeros(len(noise)))
+        estimates.append(trait_covariance(filled.astype(np.float64), len(filled)))
+    return np.asarray(np.mean(estimates[len(estimates) // 2 :], axis=0))

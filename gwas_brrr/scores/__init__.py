@@ -1,0 +1,1 @@
+"""Use a fitted model: predict with it, evaluate it in other samples, and export it."""

@@ -1,0 +1,79 @@
+"""Standard errors, and predictions that use a sample's other traits."""
+
+import numpy as np
+import pytest
+
+import gwas_brrr
+from gwas_brrr.scores.conditioning import given_the_others
+from tests.support.data import InMemory, linked_counts, read_tsv, write_samples
+
+
+def test_every_pattern_equals_the_normals_conditional_cell_by_cell():
+    rng = np.random.default_rng(1)
+    root = rng.normal(size=(6, 6)) * np.geomspace(1e-3, 1e3, 6)[:, None]
+    covariance, errors = root @ root.T, rng.normal(size=(128, 6)) @ root.T
+    errors[np.arange(128)[:, None] >> np.arange(6) & 1 == 1] = np.nan
+    means, variances = given_the_others(errors, covariance)
+    for (row, k), mean in np.ndenumerate(means):
+        others = ~np.isnan(errors[row]) & (np.arange(6) != k)
+        slopes = np.linalg.solve(covariance[others][:, others], covariance[others, k])
+        expected = errors[row, others] @ slopes, covariance[k, k] - covariance[k, others] @ slopes
+        assert (mean, variances[row, k]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_cell_changes_its_samples_other_predictions_and_never_its_own(study, tmp_path):
+    first = study.predict(tmp_path / "o", "--measured", study.pheno)
+    assert "not genetic values" in study.said
+    changed = write_samples(tmp_path / "p.tsv", study.y.assign(hdl=study.y["hdl"] + 0.5))
+    second, has_it = (
+        study.predict(tmp_path / "o", "--measured", changed),
+        study.new_y["hdl"].notna(),
+    )
+    np.testing.assert_allclose(second["hdl"], first["hdl"], rtol=1e-9)
+    assert ((second["tg"] > first["tg"] + 0.05) == has_it).all()
+
+
+@pytest.mark.parametrize("has_covariates", [False, True])
+def test_intervals_cover_with_and_without_measured_traits(study, tmp_path, has_covariates):
+    widths = []
+    for flags in ([], ["--measured", study.pheno]):
+        flags += ["--covar", study.covar] if has_covariates else []
+        errors = study.predict(tmp_path / "o", *flags) - study.new_y
+        deviations = read_tsv(tmp_path / "o.pred_sd.tsv").iloc[:, 2:]
+        z = (errors / deviations).to_numpy()
+        assert 0.93 < np.mean(abs(z[~np.isnan(z)]) < 1.96) < 0.97
+        widths.append(deviations.mean())
+    assert (widths[1] < 0.8 * widths[0]).all()
+
+
+def test_after_rint_intervals_follow_the_skew_and_accuracy_is_that_of_normal_scores(
+    study, tmp_path
+):
+    skewed = np.exp((study.y - study.y.mean()) / study.y.std())
+    pheno = write_samples(tmp_path / "p.tsv", skewed)
+    path = study.fit(tmp_path / "m", "--covar-name", "age", "--transform", "rint", pheno=pheno)
+    model, given = gwas_brrr.load_model(path), {"covar": study.covar, "remove": study.trained}
+    low, high = (one.iloc[:, 2:].to_numpy() for one in model.predict_interval(study.bfile, **given))
+    new = skewed.to_numpy()[-len(low) :]
+    for outside in (new < low, new > high):
+        assert 0.015 < outside.sum() / np.isfinite(new).sum() < 0.035
+    deviations = model.predict(study.bfile, return_std=True, **given)[1].iloc[:, 2:]
+    np.testing.assert_allclose(deviations, (high - low) / 3.92, rtol=1e-4)
+    normal = gwas_brrr.load_model(study.model).evaluate(study.bfile, study.pheno, **given)
+    np.testing.assert_allclose(
+        model.evaluate(study.bfile, pheno, **given)["r2"], normal["r2"], atol=0.02
+    )
+
+
+def test_intervals_cover_where_traits_are_sums_of_others():
+    rng = np.random.default_rng(2)
+    x, y = linked_counts(rng, 3000, 10), rng.normal(size=(3000, 6))
+    y = (y + x[:, :6]) @ np.hstack([np.eye(6), np.ones((6, 1)), np.arange(6)[:, None]])
+    y[rng.random(y.shape) < 0.1] = np.nan
+    trained = np.where(np.arange(3000)[:, None] < 1000, y, np.nan)
+    model = gwas_brrr.fit(InMemory(x), trained, method="ridge")
+    tables = model.predict(InMemory(x), measured=y, return_std=True)
+    predicted, deviations = (table.iloc[1000:, 2:].to_numpy() for table in tables)
+    z = (predicted - y[1000:]) / deviations
+    assert 0.93 < np.mean(abs(z[~np.isnan(z)]) < 1.96) < 0.97
+    assert np.median(deviations / np.nanstd(y, axis=0)) < 0.05
