@@ -23,6 +23,7 @@ from gwas_brrr.parallel import map_threads
 from gwas_brrr.predict.catalogue import AUTO_PARTS, MIXTURE, needs_rows
 from gwas_brrr.predict.footprint import Footprint
 from gwas_brrr.predict.training import Dataset
+from gwas_brrr.relatedness.duplicates import find_duplicates
 from gwas_brrr.variants.dosages import DosageReader, describe_dropped
 from gwas_brrr.variants.index import select_variants
 from gwas_brrr.variants.regions import resolve_regions
@@ -74,6 +75,7 @@ def load_training_data(
     if MIXTURE in (*methods, *parts):
         store = GenotypeStore.of_files(matched.dosages, variants, scratch, threads)
     groups = _families(matched) if request.options.folds_by_family else None
+    _warn_of_duplicates(matched, groups)
     transform = request.options.transform
     dataset = Dataset(x, matched.traits, matched.covariates, groups, transform, store)
     builders = footprint.builders(threads) if x.size else threads
@@ -139,3 +141,16 @@ def _families(matched: MatchedCohort) -> Ints:
     groups = np.where(fids == "0", -1 - np.arange(len(fids)), pd.factorize(fids)[0])
     log.info("Folds keep each of %s families (FID) together.", f"{len(np.unique(groups)):,}")
     return groups
+
+
+def _warn_of_duplicates(matched: MatchedCohort, groups: Ints | None) -> None:
+    found = find_duplicates(matched.dosages, matched.traits)
+    if groups is not None:
+        found = found._replace(pairs=found.pairs[np.ptp(groups[found.pairs], axis=1) > 0])
+    if count := len(found.copies(matched.traits)):
+        log.warning(
+            "%s sample(s) have the same %s as another. Where they fall in different folds, "
+            "held-out accuracy is too high. Give them one FID and add --folds-by-family, or drop "
+            "them with --remove; assoc lists them in PREFIX.duplicates.id.",
+            *(f"{count:,}", found.evidence),
+        )

@@ -232,7 +232,7 @@ def test_the_stored_version_1_model_still_predicts(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format 2, from a newer gwas-brrr"),
+        ({"format_version": 3}, "format 3, from a newer gwas-brrr"),
         ({"effects": np.zeros((2, 2))}, "is damaged"),
         ({"effects": np.array([print], dtype=object)}, "is damaged"),
         (None, "is damaged"),

@@ -285,3 +285,15 @@ def test_effects_along_the_leading_factors_are_found_among_many_noisy_traits():
     model = MixtureRegressor(n_iter=60, random_state=0).fit(x[:600], y[:600])
     ridges = (Ridge(alpha).fit(x[:600], y[:600]) for alpha in (500, 1000, 2000))
     assert model.score(x[600:], y[600:]) > max(one.score(x[600:], y[600:]) for one in ridges)
+
+
+def test_duplicated_samples_draw_a_warning_unless_folds_keep_them_together(tmp_path):
+    rng = np.random.default_rng(6)
+    x = rng.binomial(2, 0.4, (100, 600))
+    x[90:] = x[:10]
+    fids = [f"f{i % 90}" for i in range(100)]
+    pheno = write_samples(tmp_path / "p.tsv", rng.normal(size=(100, 2)))
+    files = "--bfile", write_plink(tmp_path / "g", x, fids=fids), "--pheno", pheno
+    command = "fit", *files, "--method", "ridge", "--no-report", "--out", tmp_path / "o"
+    assert "10 sample(s) have the same genotypes" in run(*command)
+    assert "have the same" not in run(*command, "--folds-by-family")

@@ -104,19 +104,10 @@ def test_python_gives_what_the_commands_do(study, tmp_path):
 
 
 def test_an_older_model_says_what_it_lacks_and_does_the_rest(tmp_path):
-    tiny, out = ROOT / "tests/data/tiny", tmp_path / "o"
-    files = (
-        "predict",
-        "--model",
-        tiny.with_name("version1.model.npz"),
-        "--bfile",
-        tiny,
-        "--out",
-        out,
-    )
+    example, out = ROOT / "example_data/example", tmp_path / "o"
+    model, pheno = ROOT / "tests/data/0.2.0/fit.model.npz", f"{example}.pheno.tsv"
+    files = "predict", "--model", model, "--bfile", example, "--out", out
     Path(f"{out}.pred_sd.tsv").write_text("of another model")
-    traits = read_tsv(f"{tiny}.pheno.tsv").set_axis(["FID", "IID", "HDL", "LDL", "other"], axis=1)
-    traits.to_csv(pheno := tmp_path / "p.tsv", sep="\t", index=False)
     printed = run(*files, "--pheno", pheno)
     assert "cannot tell whether it was trained on these samples" in printed
     assert "Fit it again to get standard errors" in printed

@@ -65,7 +65,8 @@ def test_after_rint_intervals_follow_the_skew_and_accuracy_is_that_of_normal_sco
     )
 
 
-def test_intervals_cover_where_traits_are_sums_of_others():
+def test_where_sums_determine_a_cell_its_interval_is_tiny_and_covers():
+    """The true error is then nearly 0, so covering more than 95% costs nothing."""
     rng = np.random.default_rng(2)
     x, y = linked_counts(rng, 3000, 10), rng.normal(size=(3000, 6))
     y = (y + x[:, :6]) @ np.hstack([np.eye(6), np.ones((6, 1)), np.arange(6)[:, None]])
@@ -75,5 +76,5 @@ def test_intervals_cover_where_traits_are_sums_of_others():
     tables = model.predict(InMemory(x), measured=y, return_std=True)
     predicted, deviations = (table.iloc[1000:, 2:].to_numpy() for table in tables)
     z = (predicted - y[1000:]) / deviations
-    assert 0.93 < np.mean(abs(z[~np.isnan(z)]) < 1.96) < 0.97
-    assert np.median(deviations / np.nanstd(y, axis=0)) < 0.05
+    assert np.mean(abs(z[~np.isnan(z)]) < 1.96) > 0.93
+    assert np.median(deviations / np.nanstd(y, axis=0)) < 0.005
