@@ -159,7 +159,7 @@ def _checks(record: ScanRecord) -> str:
 def _are_local(table: pd.DataFrame) -> bool:
     """Whether most hits are on traits whose hits all lie together. Confounding is everywhere."""
     hits = table[table[f"p_{reported_test(table)}"] < threshold(table)]
-    by_trait = hits.groupby("top_trait")
+    by_trait = hits[hits["p_lm"] < threshold(table)].groupby("top_trait")  # Else it says little.
     gaps = by_trait["start"].max() - by_trait["end"].min()
     is_local = (by_trait["chrom"].nunique() == 1) & (gaps <= _CIS_SPAN)
     places = by_trait[["chrom", "start"]].first()[is_local]

@@ -203,7 +203,7 @@ def inflated(is_cis):
     p_values = np.where(np.arange(60) % 4, np.random.default_rng(0).uniform(0.01, 0.1, 60), 1e-9)
     cells = (
         {"region": f"G{n}", "start": 3_000_000 * n, "end": 3_000_000 * n + 9, "p_omnibus": p}
-        | {"top_trait": f"gene{n if is_cis else n % 3}"}
+        | {"top_trait": f"gene{n if is_cis else n % 3}", "p_lm": p}
         for n, p in enumerate(p_values)
     )
     return finish_table([ScanRow.from_cells(same | one) for one in cells])
