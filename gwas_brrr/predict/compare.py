@@ -109,7 +109,7 @@ def compare_methods(
                 progress(done, len(splits) * len(needed))
                 started = time.perf_counter()
                 if name == MIXTURE:
-                    mixture = fit_mixture(training, fold.train_y, tuner.folds, settings)
+                    mixture = fit_mixture(training, fold.train_y, tuner.training_sets, settings)
                     tuned[name] = tuner.score(mixture.guesses)
                     guesses[name] = mixture.fit.predict(dataset.subset(split[1]), threads)
                 else:

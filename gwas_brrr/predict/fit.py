@@ -85,7 +85,7 @@ def run_fit(
             settings = MixtureSettings(
                 options.seed, work.threads, request.n_sweeps, work.progress, work.checkpoints
             )
-            mixture = fit_mixture(dataset, training.measured_y(), tuner.folds, settings)
+            mixture = fit_mixture(dataset, training.measured_y(), tuner.training_sets, settings)
             findings = Findings.of(mixture, data)
             findings.log()
             tuned[MIXTURE] = tuner.score(mixture.guesses)
@@ -152,7 +152,9 @@ def _fingerprint(data: TrainingData, request: PredictionRequest) -> dict[str, st
 def _tune(
     tuner: Tuner, methods: dict[str, Method], n_traits: int, progress: Progress
 ) -> dict[str, Tuned]:
-    total = len(tuner.folds) * sum(len(method.grid(n_traits)) for method in methods.values())
+    total = len(tuner.training_sets) * sum(
+        len(method.grid(n_traits)) for method in methods.values()
+    )
     ticks = count(1)
     return {
         name: tuner.tune(method, lambda: progress(next(ticks), total))

@@ -1,9 +1,8 @@
 """Folds whose every adjustment is learnt from their training rows alone."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import groupby
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold
@@ -15,7 +14,6 @@ from gwas_brrr.predict.training import Dataset, Training
 
 Split: TypeAlias = tuple[Ints, Ints]
 Splitter: TypeAlias = Callable[[Dataset], list[Split]]
-Item = TypeVar("Item")
 
 # From here on, one held-out set scores a trait's R2 to about 0.02, which spares four more fits.
 LARGE_COHORT = 5000
@@ -55,11 +53,6 @@ def sparing_folds(n_folds: int, seed: int) -> Splitter:
     return split
 
 
-def by_training_set(items: Sequence[Item], split_of: Callable[[Item], Split]) -> list[list[Item]]:
-    """Group the neighbours whose splits have the very same training set."""
-    return [list(group) for _, group in groupby(items, lambda item: id(split_of(item)[0]))]
-
-
 def _n_units(dataset: Dataset) -> int:
     return len(dataset.y) if dataset.groups is None else len(np.unique(dataset.groups))
 
@@ -82,19 +75,17 @@ class Fold:
 
     @classmethod
     def build(cls, dataset: Dataset, split: Split, keep_rows: bool) -> "Fold":
-        return cls.sharing(dataset, [split], keep_rows)[0]
+        training = Training(dataset.subset(split[0]))
+        test_x, test_y = training.adjust(dataset.subset(split[1]))
+        rows = Rows(training.x, training.y, test_x) if keep_rows else None
+        traits, directions = training.measured_y(), test_x @ training.spectrum.weights
+        return cls(split, training.compressed(), training.y_scale, traits, directions, test_y, rows)
 
-    @classmethod
-    def sharing(cls, dataset: Dataset, splits: list[Split], keep_rows: bool) -> list["Fold"]:
-        """Build the folds of splits that have one training set."""
-        training, folds = Training(dataset.subset(splits[0][0])), []
-        data, train_y = training.compressed(), training.measured_y()
-        for split in splits:
-            test_x, test_y = training.adjust(dataset.subset(split[1]))
-            rows = Rows(training.x, training.y, test_x) if keep_rows else None
-            directions = test_x @ training.spectrum.weights
-            folds.append(cls(split, data, training.y_scale, train_y, directions, test_y, rows))
-        return folds
+    def part(self, held_out: slice) -> "Fold":
+        """Keep some of the held-out samples, to score them apart."""
+        split, test_y = (self.split[0], self.split[1][held_out]), self.test_y[held_out]
+        directions = self.test_directions[held_out]
+        return replace(self, split=split, test_directions=directions, test_y=test_y, rows=None)
 
     def errors(self, predictions: Floats | float) -> Floats:
         """Return each trait's sum of squared errors. Predicting 0 is predicting the mean."""

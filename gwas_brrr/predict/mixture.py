@@ -1,6 +1,6 @@
 """Train the mixture model, and score it in held-out samples on the way.
 
-Each training set of the folds gets a chain. Halfway, the chain predicts its held-out samples, and
+Each fold gets a chain. Halfway, the chain predicts its held-out samples, and
 then goes on with everyone. The model is the mean of the chains' second halves.
 """
 
@@ -20,7 +20,7 @@ from gwas_brrr.mixture.operator import GenotypeOperator
 from gwas_brrr.mixture.store import GenotypeStore
 from gwas_brrr.mixture.summary import Posterior
 from gwas_brrr.parallel import Progress, map_threads, stream
-from gwas_brrr.predict.folds import LARGE_COHORT, Fold, by_training_set
+from gwas_brrr.predict.folds import LARGE_COHORT, Fold
 from gwas_brrr.predict.training import Adjustment, Dataset
 from gwas_brrr.running.checkpoints import Checkpoints
 
@@ -111,8 +111,8 @@ class _Chains:
         self, dataset: Dataset, y: Floats, folds: Sequence[Fold], settings: MixtureSettings
     ) -> None:
         self._dataset, self._settings, store = dataset, settings, _store(dataset)
-        self._groups = by_training_set(folds, lambda fold: fold.split)
-        self._count = len(self._groups) or (1 if len(y) >= LARGE_COHORT else _SMALL_CHAINS)
+        self._folds = folds
+        self._count = len(folds) or (1 if len(y) >= LARGE_COHORT else _SMALL_CHAINS)
         self._threads = max(settings.threads // self._count, 1)
         asked = settings.n_sweeps or sweeps_for(len(y), store.bounds[-1], y.shape[1])
         self._n_sweeps = max(asked, 2)
@@ -130,14 +130,9 @@ class _Chains:
                 guesses.append(guess)
         finally:
             self._stopped.set()  # After Ctrl-C in a notebook, the threads would run on.
-        by_fold = [
-            part
-            for folds, guess in zip(self._groups, guesses, strict=False)
-            for part in np.split(guess, np.cumsum([len(fold.test_y) for fold in folds])[:-1])
-        ]
         operator = GenotypeOperator(_store(self._dataset), threads)
         fit = self._everyone.linear_fit(posterior, operator)
-        return MixtureFit(fit, by_fold, posterior, self._n_sweeps)
+        return MixtureFit(fit, guesses, posterior, self._n_sweeps)
 
     def _chain(self, number: int) -> tuple[State, Floats]:
         checkpoints, problem = self._settings.checkpoints, self._everyone.problem
@@ -157,15 +152,15 @@ class _Chains:
 
     def _first_half(self, number: int, state: State | None, done: int) -> tuple[State, Floats]:
         """Run without the held-out samples, and predict them."""
-        folds = self._groups[number]
-        training = self._training_set(folds[0].split[0], folds[0].train_y)
+        fold = self._folds[number]
+        training = self._training_set(fold.split[0], fold.train_y)
         state = state or State.start(training.problem)
         sweeps, burn_in = range(done, self._halfway), int(self._n_sweeps * _BURN_IN)
         self._sweep(number, training.problem, state, sweeps, burn_in, np.empty(0))
         posterior = Posterior(training.problem)
         posterior.add(state)
         fit = training.linear_fit(posterior, training.problem.x)
-        held_out = self._dataset.subset(np.concatenate([fold.split[1] for fold in folds]))
+        held_out = self._dataset.subset(fold.split[1])
         return state, fit.predict(held_out, self._threads)
 
     def _sweep(

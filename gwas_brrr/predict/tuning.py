@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain, product
+from itertools import accumulate, groupby, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.parallel import map_threads, stream
-from gwas_brrr.predict.folds import Fold, Splitter, by_training_set
+from gwas_brrr.predict.folds import Fold, Splitter
 from gwas_brrr.predict.methods import Method, Point
 from gwas_brrr.predict.training import Dataset
 
@@ -84,33 +84,39 @@ class Tuner:
         builders: int | None = None,
     ) -> None:
         self._n_traits, self._seed, self._threads = dataset.y.shape[1], seed, threads
-        build = partial(Fold.sharing, dataset, keep_rows=keep_rows)
-        groups = by_training_set(splitter(dataset), lambda split: split)
-        self.folds = list(chain.from_iterable(map_threads(build, groups, builders or threads)))
+        groups = [list(same) for _, same in groupby(splitter(dataset), lambda one: id(one[0]))]
+        joined = [(same[0][0], np.concatenate([test for _, test in same])) for same in groups]
+        build = partial(Fold.build, dataset, keep_rows=keep_rows)
+        # Splits with the very same training set are fitted as one, and scored apart.
+        self.training_sets = list(map_threads(build, joined, builders or threads))
+        self._places = [
+            (number, slice(*bounds))
+            for number, same in enumerate(groups)
+            for bounds in pairwise(accumulate((len(test) for _, test in same), initial=0))
+        ]
+        self.folds = [self.training_sets[number].part(rows) for number, rows in self._places]
 
     def tune(self, method: Method, tick: Callable[[], None] = lambda: None) -> Tuned:
-        folds, points = self.folds, method.grid(self._n_traits)
+        points, errors = method.grid(self._n_traits), []
 
-        def guess(point: int, fold: int) -> Floats:
+        def guess(point: int, number: int) -> Floats:
             # Grid points share a fold's random numbers, so that they differ by settings alone.
-            return method.predict(
-                folds[fold], points[point], stream(self._seed, "fold", fold), True
-            )
+            seed = stream(self._seed, "fold", number)
+            return method.predict(self.training_sets[number], points[point], seed, True)
 
-        def score(task: tuple[int, int]) -> Floats:
-            return folds[task[1]].errors(guess(*task))
+        def score(task: tuple[int, int]) -> list[Floats]:
+            return self._errors(task[1], guess(*task))
 
-        errors, tasks = [], product(range(len(points)), range(len(folds)))
-        for row in map_threads(score, tasks, self._threads):
-            errors.append(row)
+        tasks = product(range(len(points)), range(len(self.training_sets)))
+        for rows in map_threads(score, tasks, self._threads):
+            errors += rows
             tick()
-        search = self._as_search(points, np.reshape(errors, (len(points), len(folds), -1)))
-        return Tuned(search, cache(guess))
+        return self._as_tuned(points, errors, cache(guess))
 
     def score(self, guesses: Sequence[Floats]) -> Tuned:
-        """Score the predictions of a method that has no settings."""
-        errors = [fold.errors(guess) for fold, guess in zip(self.folds, guesses, strict=True)]
-        return Tuned(self._as_search([{}], np.array([errors])), lambda _, fold: guesses[fold])
+        """Score a method without settings, from its predictions for each training set."""
+        errors = [row for pair in enumerate(guesses) for row in self._errors(*pair)]
+        return self._as_tuned([{}], errors, lambda _, number: guesses[number])
 
     def blend(self, parts: Mapping[str, Tuned]) -> Search:
         """Search the weights, which sum to one, of methods at their own best settings."""
@@ -139,6 +145,20 @@ class Tuner:
 
         errors = np.stack(list(map_threads(score, range(len(self.folds)), self._threads)), axis=1)
         return self._as_search([dict(zip(parts, w, strict=True)) for w in weights.tolist()], errors)
+
+    def _errors(self, number: int, guess: Floats) -> list[Floats]:
+        pairs = zip(self.folds, self._places, strict=True)
+        return [fold.errors(guess[rows]) for fold, (own, rows) in pairs if own == number]
+
+    def _as_tuned(
+        self, points: list[Point], errors: list[Floats], guess: Callable[[int, int], Floats]
+    ) -> Tuned:
+        def of_fold(point: int, fold: int) -> Floats:
+            number, rows = self._places[fold]
+            return guess(point, number)[rows]
+
+        search = self._as_search(points, np.reshape(errors, (len(points), len(self.folds), -1)))
+        return Tuned(search, of_fold)
 
     def _as_search(self, points: list[Point], errors: Floats) -> Search:
         return Search(points, errors, np.array([fold.errors(0.0) for fold in self.folds]))
