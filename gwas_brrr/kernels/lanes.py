@@ -61,21 +61,11 @@ def load_row(_: Any, matrix: Any, row: Any) -> Any:
     lanes = _lanes_of(matrix)
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return builder.load(_row(context, builder, matrix, *given), align=4)
+        view = context.make_array(matrix)(context, builder, given[0])
+        rows = builder.bitcast(view.data, lanes.vector.as_pointer())
+        return builder.load(builder.gep(rows, [given[1]]), align=4)
 
     return lanes and (lanes(matrix, types.intp), build)
-
-
-@_intrinsic
-def store_row(_: Any, matrix: Any, row: Any, values: Any) -> Any:
-    """Store such a row."""
-    lanes = _lanes_of(matrix)
-
-    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        builder.store(given[2], _row(context, builder, matrix, *given[:2]), align=4)
-        return context.get_dummy_value()
-
-    return lanes and (types.void(matrix, types.intp, lanes), build)
 
 
 @_intrinsic
@@ -134,11 +124,6 @@ def _lanes_of(kind: Any) -> Any:
     is_matrix = isinstance(kind, types.Array) and (kind.ndim, kind.layout) == (2, "C")
     by_scalar = {types.float64: _FLOATS64, types.float32: _FLOATS32}
     return by_scalar.get(kind.dtype) if is_matrix else None
-
-
-def _row(context: Any, builder: Any, kind: Any, matrix: Any, row: Any) -> Any:
-    view = context.make_array(kind)(context, builder, matrix)
-    return builder.gep(builder.bitcast(view.data, _lanes_of(kind).vector.as_pointer()), [row])
 
 
 def _place(context: Any, builder: Any, kind: Any, matrix: Any, row: Any, column: Any) -> Any:

@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.calls import CALLED, HOMOZYGOUS, NONE
 from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.lanes import WIDTH32, load, store
 
 _STRETCH = 512  # samples; a block's tile then takes 256 kB, and larger ones measured no faster
 _BITS = 32
+_ROWS = WIDTH32  # of residuals, which stay in the nearest cache while their columns are walked
 
 
 class Changes(NamedTuple):
@@ -49,6 +51,12 @@ class Block:
     ) -> None:
         """Move X ``changes`` from the residuals to ``gains``, if any, in the samples used."""
         _subtract(self._words, self.levels, *changes, used, residuals, gains, part.start, part.stop)
+
+    def subtract_sparse(
+        self, changes: Changes, used: Bools, residuals: Floats32, part: slice
+    ) -> None:
+        """Subtract X ``changes`` that move a trait or two each, without touching the others."""
+        _subtract_sparse(self._words, self.levels, *changes, used, residuals, part.start, part.stop)
 
     def gram(self, used: Bools) -> Floats:
         """Return X'X in the samples used."""
@@ -134,3 +142,38 @@ def _subtract(
         out = gains[first : first + size].ravel()
         for i in range(len(out)):
             out[i] += flat[i]
+
+
+@kernel
+def _subtract_sparse(
+    codes: NDArray[Any],
+    levels: Floats32,
+    snps: Ints,
+    effects: Floats32,
+    used: Bools,
+    residuals: Floats32,
+    start: int,
+    stop: int,
+) -> None:
+    n_traits, entries = residuals.shape[1], np.empty(effects.size, np.int64)
+    starts, count = np.zeros(n_traits + 1, np.int64), 0  # of each trait's entries
+    for k in range(n_traits):
+        for row in range(len(snps)):
+            entries[count] = row
+            count += effects[row, k] != 0
+        starts[k + 1] = count
+    tile, fitted = np.empty((len(snps), _STRETCH), np.float32), np.empty((1, _ROWS), np.float32)
+    for first in range(start, stop, _STRETCH):
+        size = min(_STRETCH, stop - first)
+        tile = tile.ravel()[: len(snps) * size].reshape(len(snps), size)
+        _expand(codes, levels, snps, first, tile)
+        for i in range(0, size, _ROWS):
+            rows, is_used = residuals[first + i : min(first + i + _ROWS, stop)], used[first + i :]
+            for k in range(n_traits):
+                if starts[k] < starts[k + 1]:
+                    total = np.float32(0) * load(tile, 0, i)
+                    for row in entries[starts[k] : starts[k + 1]]:
+                        total += effects[row, k] * load(tile, row, i)
+                    store(fitted, 0, 0, total)
+                    for j in range(len(rows)):
+                        rows[j, k] -= fitted[0, j] * is_used[j]

@@ -60,14 +60,17 @@ class GenotypeOperator:
     ) -> None:
         """For each block in turn, take from R the changes that ``respond(b, X_b'R)`` gives.
 
-        The first of those, to the shared effects, are also added to ``shared``.
+        The first of those, to the shared effects, are also added to ``shared``. The second are to
+        one-trait effects.
         """
-        pending: list[tuple[Block, Changes, Floats32]] = []
+        pending: tuple[Block, Changes, Changes] | None = None
         mine, *others = shares = self._shares(residuals.shape[1])
 
         def settle(part: slice) -> None:
-            for block, changes, gains in pending:
-                block.subtract(changes, self.used, residuals, gains, part)
+            if pending and len(pending[1].snps):
+                pending[0].subtract(pending[1], self.used, residuals, shared, part)
+            if pending and len(pending[2].snps):
+                pending[0].subtract_sparse(pending[2], self.used, residuals, part)
 
         def advance(block: Block, parts: list[slice]) -> list[Floats]:
             sums = []
@@ -86,8 +89,7 @@ class GenotypeOperator:
                     coming = pool.submit(self._store.read, number + 1)
                 for sums in rest:
                     total += sums
-                kinds = zip(respond(number, block.cross(total)), (shared, shared[:0]), strict=True)
-                pending = [(block, changes, gains) for changes, gains in kinds if len(changes.snps)]
+                pending = block, *respond(number, block.cross(total))
         for part in chain(*shares):
             settle(part)
 

@@ -104,6 +104,7 @@ def test_the_operators_products_equal_numpys_on_any_threads(kind, n_traits, monk
     stored, used = store.GenotypeStore.of_array(x), rng.random(2500) < 0.8
     dense = np.nan_to_num(x - np.nanmean(x, axis=0)) * stored.scales * used[:, None]
     effects = rng.normal(size=(131, n_traits)).astype(np.float32)
+    effects[1::2] *= rng.random((65, n_traits)) < 0.4
     start = (rng.normal(size=(2500, n_traits)) * used[:, None]).astype(np.float32)
     basis = np.linalg.qr(start.astype(float))[0]
 
