@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Floats, Ints
 
 # These stand where an allele would, but are none.
-SPANNING_DELETION = "*"  # VCF's mark for a base that a deletion in another record removes
+SPANNING_DELETIONS = ("*", "<*:DEL>")  # a base that another record deletes; in VCF and in GATK 3
 UNSEEN_ALLELES = ("<NON_REF>", "<*>", "<X>")  # a gVCF's "any other", by GATK and by bcftools
-NO_ALLELES = (SPANNING_DELETION, *UNSEEN_ALLELES)
+NO_ALLELES = (*SPANNING_DELETIONS, *UNSEEN_ALLELES)
 
 
 def real_alleles(alts: Sequence[str]) -> Sequence[str]:

@@ -34,6 +34,7 @@ from gwas_brrr.variants.index import VariantIndex
 _VARIANT = ["chrom", "id", "pos", "effect_allele", "other_allele"]
 _MIN_ALIKE = 0.7  # Where positions meet by chance, the alleles agree less than half of the time.
 _FEW_DISPUTED = 5  # variants, which are stray faults even in a tiny file
+_LARGEST_INFO = 2  # MaCH's r2 reaches this if no sample is heterozygous.
 _MINOR = re.compile(r"maf|minor|^ma_", re.IGNORECASE)
 _DISPUTED = "repeated with different results"
 
@@ -236,6 +237,12 @@ class TraitMatcher:
             reading.warnings["info"] = (
                 f"{reading.trait.source} gives no imputation quality, so --min-info leaves it as "
                 "it is. If it has such a column, name it with --sumstats-columns info=NAME."
+            )
+        elif self.min_info and np.nanmedian(quality) > _LARGEST_INFO:
+            quality = quality / 100
+            reading.warnings["info"] = (
+                f"The imputation quality of {reading.trait.source} is mostly above "
+                f"{_LARGEST_INFO}, so --min-info reads it as a percentage."
             )
         return np.asarray(quality < (self.min_info or -np.inf))
 

@@ -27,7 +27,7 @@ _TERMS = {
     r"DOMDEV|GENO_2DF": "its ADD rows hold a SNP's effect given a term for dominance",
     r"rs\d+(_.+)?|(chr)?\w{1,2}:\d+.*|CSNP\d+": "its ADD rows are conditional on other SNPs",
 }
-_NOT_ADDITIVE = re.compile(r"dom|rec|het|hom|geno|int", re.IGNORECASE)
+_NOT_ADDITIVE = re.compile(r"dom|rec|het|hom|geno|int|(snp|g|add|dosage)[ _]?[:*x]", re.IGNORECASE)
 
 
 class TraitTable(NamedTuple):

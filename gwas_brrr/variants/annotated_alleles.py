@@ -1,15 +1,18 @@
 """Tell which of a variant's two alleles an annotation describes."""
 
 import logging
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints
+from gwas_brrr.io.regions.annotations import Annotations
 from gwas_brrr.io.text_arrays import as_text
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.variants.identity import spelt_order, trimmed
+from gwas_brrr.variants.names import Found, VariantNames
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +25,7 @@ _RARE = 0.05  # Below this frequency, the minor allele is nearly always ALT.
 _REVERSED = 0.75
 _MIXED = 0.25
 _FEWEST_MAJOR = 5
+_LOCATION = re.compile(r"(.+):(\d{1,12})(?:-(\d{1,12}))?")
 
 
 def annotated_sides(
@@ -48,6 +52,52 @@ def annotated_sides(
             message = "%s: neither names nor genotypes tell ALT, so the minor allele is annotated."
             log.info(message, source)
     return sides
+
+
+def with_located(found: Found, entries: Annotations, names: VariantNames) -> Found:
+    """Add the entries of VEP's table that only their location and allele find.
+
+    An entry with an ID is sought so only if the IDs that were found confirm the genome build.
+    """
+    variants, alleles = names.table.variants, entries.alleles or []
+    columns = [variants[name].to_numpy() for name in ("pos", "effect_allele", "other_allele")]
+    if not len(left := np.setdiff1d(np.arange(len(alleles)), found.numbers)):
+        return found
+    labels = {place.rpartition(":")[0] for place in entries.locations} - {""}
+    chromosomes = {
+        label: [names.index.chromosomes[key] for key in keys if key in names.index.chromosomes]
+        for label, keys in names.index.matcher.match(labels).items()
+    }
+
+    def rows_of(number: int) -> Iterator[int]:
+        if not alleles[number] or not (parts := _LOCATION.fullmatch(entries.locations[number])):
+            return
+        start, end = int(parts[2]), int(parts[3] or parts[2])
+        for one in chromosomes.get(parts[1], ()):
+            for row in one.rows[slice(*one.positions.searchsorted([start - 1, start + 1]))]:
+                position, effect, other = (column[row] for column in columns)
+                spans = _span(position, effect, other), _span(position, other, effect)
+                if (start, end, alleles[number]) in spans:
+                    yield int(row)
+
+    step = 1 + len(found.rows) // _PROBED_VARIANTS
+    probed = zip(found.numbers[::step], found.rows[::step], strict=True)
+    agree = [row in rows_of(number) for number, row in probed if alleles[number]]
+    is_confirmed = 2 * sum(agree) > len(agree)
+    sought = (n for n in left.tolist() if is_confirmed or entries.variants[n] == ".")
+    pairs = np.array([(n, row) for n in sought for row in rows_of(n)], np.int64).reshape(-1, 2)
+    added = pairs[:, 0], names.originals(pairs[:, 1]), np.zeros(len(pairs), dtype=bool)
+    return Found._make(map(np.append, found, added))
+
+
+def _span(position: int, ref: str, alt: str) -> tuple[int, int, str]:
+    """Write a variant as VEP does: its first and last base, or those around an insertion."""
+    ref, alt = ref.upper(), alt.upper()
+    if len(ref) == len(alt) or ref[:1] != alt[:1]:
+        return position, position + len(ref) - 1, alt
+    if len(ref) == 1:
+        return position, position + 1, alt[1:]
+    return position + 1, position + len(ref) - 1, alt[1:] or "-"
 
 
 def has_allele(table: VariantTable, rows: Ints, alleles: Sequence[str]) -> Bools:

@@ -25,7 +25,7 @@ from gwas_brrr.io.regions.annotations import (
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.options.data import RegionOptions
 from gwas_brrr.options.rare import RareOptions
-from gwas_brrr.variants.annotated_alleles import UNKNOWN, annotated_sides, has_allele
+from gwas_brrr.variants.annotated_alleles import UNKNOWN, annotated_sides, has_allele, with_located
 from gwas_brrr.variants.categories import define_masks, joined
 from gwas_brrr.variants.copies import without_copies
 from gwas_brrr.variants.index import VariantIndex
@@ -84,6 +84,7 @@ def _annotated(
     if entries.alleles is None:
         _warn_of_shared_ids(found, spelt, names, path)
     else:
+        found = with_located(found, entries, names)
         alleles = [entries.alleles[number] for number in found.numbers]
         found = found.take(has_allele(table, found.rows, alleles))
     n_unknown = len(spelt) - len(np.unique(found.numbers))

@@ -9,6 +9,7 @@ from functools import cache
 from gwas_brrr.checks import listing, suggest
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.regions.annotations import UNANNOTATED, read_masks
+from gwas_brrr.io.regions.lines import bare_list
 from gwas_brrr.options.data import split_names
 from gwas_brrr.options.rare import Masks
 
@@ -16,13 +17,16 @@ log = logging.getLogger(__name__)
 
 ALL = "all"
 _MOST_CATEGORIES = 12  # A judgement: with more, a default mask for each costs too much power.
-_JOINS = re.compile(r"[&,;|](?![^(]*\))")  # as VEP, SnpEff and ANNOVAR write them; not in brackets
+# As VEP, SnpEff and ANNOVAR write them; not in brackets. A plus joins only Sequence Ontology terms.
+_JOINS = re.compile(r"[&,;|](?![^(]*\))|\+(?=\w+_(?:variant|gained|lost|insertion|deletion)\b)")
+_OTHER_JOINS = re.compile(r"[+/:](?![^(]*\))")  # These may as well be part of a name.
 
 
 @cache
 def terms_of(category: str) -> frozenset[str]:
     """Split a category such as ``stop_gained&splice_region_variant``."""
-    return frozenset(filter(None, map(str.strip, _JOINS.split(category)))) or frozenset([category])
+    terms = map(str.strip, _JOINS.split(bare_list(category)))
+    return frozenset(filter(None, terms)) or frozenset([category])
 
 
 def joined(categories: Iterable[str]) -> str:
@@ -80,6 +84,19 @@ def define_masks(
             "%s: the category %r, of %s variant(s), is in no mask, and differs from %r only in "
             "case. Spell them alike, or list both.",
             *(path, term, f"{counts[term]:,}", meant[term.casefold()]),
+        )
+    unused = (term for term in terms if term not in used)
+    if hidden := [term for term in unused if used.intersection(_OTHER_JOINS.split(term))]:
+        log.warning(
+            "%s: the category %s is in no mask, though a part of it is. If it joins several "
+            "categories, join them with &, or list it whole.",
+            *(path, listing(hidden)),
+        )
+    joint = {member for mask in masks.values() for member in mask if len(terms_of(member)) > 1}
+    if unmet := [m for m in joint if not any(is_in_mask(c, frozenset([m])) for c in categories)]:
+        log.warning(
+            "%s: no variant has all of %s. For variants with any of them, use commas.",
+            *(source, listing(sorted(unmet))),
         )
     return dict(masks)
 

@@ -17,7 +17,7 @@ from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order, read_chro
 from gwas_brrr.io.tables.cells import unescape_formula
 from gwas_brrr.io.tables.layout import find_column
 from gwas_brrr.io.text import FilePath, numbered_lines
-from gwas_brrr.io.variant_table import SPANNING_DELETION, UNSEEN_ALLELES, VariantTable
+from gwas_brrr.io.variant_table import SPANNING_DELETIONS, UNSEEN_ALLELES, VariantTable
 from gwas_brrr.options.data import DataOptions, IdList, split_names
 from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 
@@ -141,7 +141,7 @@ def _unusable(table: VariantTable) -> dict[str, Bools]:
     return {
         "have a negative position": table.variants["pos"].to_numpy() < 0,
         _MULTIALLELIC: alleles.isin(several).to_numpy(),
-        _SPANNED: has(SPANNING_DELETION),
+        _SPANNED: has(*SPANNING_DELETIONS),
         _REFERENCE_SITES: has(*UNSEEN_ALLELES),
     }
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.io.text_arrays import as_text, factorise, text_hashes
-from gwas_brrr.io.variant_table import UNSEEN_ALLELES
+from gwas_brrr.io.variant_table import NO_ALLELES, UNSEEN_ALLELES
 from gwas_brrr.variants.identity import (
     PLACE_AS_ID,
     Direction,
@@ -179,7 +180,9 @@ class VariantLookup:
         numbers, rows = np.append(numbers, named[fits]), np.append(rows, there[fits])
         by_place = self._readings(listed, numbers, rows)
         is_placed = _among(by_place.numbers, len(wanted))
-        n_unlike = np.count_nonzero(_among(numbers, len(wanted)) & ~is_placed)
+        unlike = np.flatnonzero(_among(numbers, len(wanted)) & ~is_placed)
+        marks = (pc.is_in(texts.take(unlike), pa.array(NO_ALLELES)) for texts in alleles)
+        n_unlike = len(unlike) - np.count_nonzero(pc.or_(*marks))
         if not len(self._by_rsid(listed, np.flatnonzero(~is_placed)).numbers):
             return Candidates(by_place, 0, int(n_unlike))
 

@@ -47,13 +47,17 @@ class VariantNames:
 
     def __init__(self, index: VariantIndex, originals: Ints | None = None) -> None:
         """``originals`` gives for each row the one that stands for it, if some are copies."""
-        self._index, self.table, self._originals = index, index.table, originals
+        self.index, self.table, self._originals = index, index.table, originals
         self._labels = index.table.labels
         self._ids = index.table.variants["id"].to_numpy(dtype=object)
 
     @cached_property
     def _lookup(self) -> VariantLookup:
-        return VariantLookup(self._index)
+        return VariantLookup(self.index)
+
+    def originals(self, rows: Ints) -> Ints:
+        """Replace each copy by the row that stands for it."""
+        return rows if self._originals is None else self._originals[rows]
 
     def find(self, names: Sequence[str], source: object) -> Found:
         """Find names by a row's own ID, then by position and alleles, then by a shared ID.
@@ -70,8 +74,7 @@ class VariantNames:
         by_id = np.array([np.flatnonzero(places >= 0), own[places[places >= 0]]])
         by_place, left = self._by_place(asked, np.flatnonzero(places < 0), source)
         pairs = np.hstack([by_id, by_place, self._by_alias(asked, left)])
-        if self._originals is not None:
-            pairs[1] = self._originals[pairs[1]]
+        pairs[1] = self.originals(pairs[1])
         order = np.argsort(pairs[0], kind="stable")
         found = Found(pairs[0, order], pairs[1, order], order < by_id.shape[1])
         self._warn_of_lost_indels(asked, found.numbers, source)
@@ -81,9 +84,9 @@ class VariantNames:
         self, names: NDArray[np.object_], numbers: Ints, source: object
     ) -> tuple[Ints, Ints]:
         """Return (2, pairs) of names and rows, and the names that met no row with their alleles."""
-        meaning = cache(self._index.matcher.meaning)
+        meaning = cache(self.index.matcher.meaning)
         # A list for the whole genome often meets the file of one chromosome.
-        absent = {str(n) for n in range(1, 23)} - set(map(meaning, self._index.chromosomes))
+        absent = {str(n) for n in range(1, 23)} - set(map(meaning, self.index.chromosomes))
         spelt = [
             (number, *variant)
             for number in numbers.tolist()
@@ -137,7 +140,7 @@ class VariantNames:
         shares = is_found[is_snp].mean(), is_found[is_indel].mean()
         if shares[1] >= _LOST_INDELS * shares[0]:
             return
-        variants = self._index.table.variants
+        variants = self.index.table.variants
         sizes = [variants[name].str.len().to_numpy() for name in ("effect_allele", "other_allele")]
         if len(indels := np.flatnonzero(sizes[0] != sizes[1])) >= _FEWEST_INDELS:
             log.warning(

@@ -3,10 +3,13 @@
 import logging
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gwas_brrr
 from gwas_brrr import InputError
+from gwas_brrr.io.regions.annotations import read_masks
+from gwas_brrr.io.regions.files import read_regions
 from gwas_brrr.options.data import DataOptions, RegionOptions
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.variants.annotations import annotate
@@ -201,3 +204,44 @@ def test_large_losses_are_warnings(masks, caplog):
     counts[:30, :2] = np.nan
     gwas_brrr.scan(InMemory(counts), rng.normal(size=(60, 2)), tile_kb=1, iterations=100, chains=1)
     assert "--geno drops 2 variants" in warnings_in(caplog)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ['G\t["x","LoF"]', "G\t['x', 'LoF']", "G\tLoF+splice_region_variant", "H;G\tLoF", "G,H\tLoF"],
+)
+def test_lists_of_genes_and_categories(masks, caplog, entry):
+    annotations = f"rs1\tG\tLoF\nrs4\t{entry}\nrs55\tG\tx"
+    assert masks(annotations=annotations, masks="M 'LoF','x'\nL LoF")["L"] == [0, 3]
+    assert not warnings_in(caplog)
+
+
+@pytest.mark.parametrize(
+    ("category", "mask", "words"),
+    [("x/LoF", "LoF", "though a part of it is"), ("x", "LoF&x", "no variant has all of LoF&x")],
+)
+def test_doubtful_joins_draw_a_warning(masks, caplog, category, mask, words):
+    masks(annotations=f"rs1 G LoF\nrs4 G {category}", masks=f"M {mask}")
+    assert words in warnings_in(caplog)
+
+
+def test_a_set_list_with_a_header_and_single_quotes(masks):
+    assert masks(regions="gene chr pos ids\nG 1 100 'rs1,rs4'") == {"all": [0, 3]}
+
+
+@pytest.mark.parametrize(("known", "expected"), [("1:100", [0, 1, 4]), ("1:7100", [0, 4])])
+def test_vep_rows_go_by_location_unless_the_build_differs(masks, known, expected):
+    rows = [f"rs1 {known} T", "rs9 1:201 -", ". 1:400 A", "rs8 1:100 G"]
+    table = VEP + "\n".join(f"{row} G LoF -" for row in rows)
+    assert masks(annotations=table, masks="M LoF") == {"M": expected}
+
+
+def test_set_lists_and_masks_in_workbooks(tmp_path):
+    for name, row in {"sets": ["G", 1, 100, "rs1,rs4"], "masks": ["M", "LoF,x"]}.items():
+        pd.DataFrame([row]).to_excel(tmp_path / f"{name}.xlsx", header=False, index=False)
+    assert read_regions(tmp_path / "sets.xlsx", None, ["1"])[0].variant_ids == ("rs1", "rs4")
+    assert read_masks(tmp_path / "masks.xlsx") == {"M": ["LoF", "x"]}
+
+
+def test_older_spanning_deletions_are_no_variants(masks):
+    assert masks("rs1 100 CA C; rs2 101 A <*:DEL>") == {"all": [0]}

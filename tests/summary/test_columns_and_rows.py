@@ -330,3 +330,17 @@ def test_limits_apply(limit, value, message, cohort, read, monkeypatch):
     monkeypatch.setattr("gwas_brrr.io.sumstats.manifest._MANIFEST_BYTES", 0)
     with pytest.raises(InputError, match=message):
         read(rows, panel=panel)
+
+
+def test_rows_of_spanning_deletions_are_no_loss(cohort, read, truth, caplog):
+    table = as_format(cohort.results(0), "fastgwa")
+    assert_z(read(pd.concat([table, table.assign(A1="*")])), truth[0])
+    assert not warnings_in(caplog)
+
+
+def test_percentages_of_quality_and_a_lone_interaction(cohort, read, truth, caplog):
+    table = as_format(cohort.results(0), "fastgwa").assign(INFO=90, term="SNP:sex")
+    table.loc[5, "INFO"] = 20
+    assert_z(read(table, min_info=0.8), truth[0], without=[5])
+    assert "as a percentage" in warnings_in(caplog)
+    assert "only SNP:sex" in warnings_in(caplog)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
-from gwas_brrr.io.regions.lines import word_rows
+from gwas_brrr.io.regions.lines import bare_list, word_rows
 from gwas_brrr.io.regions.vep import Consequence, is_vep_header, read_consequences
 from gwas_brrr.io.tables.cells import (
     SPACES,
@@ -18,6 +18,7 @@ from gwas_brrr.io.tables.cells import (
     is_workbook,
     read_rows,
     split_lines,
+    table_lines,
     unescape_formula,
 )
 from gwas_brrr.io.tables.layout import find_column
@@ -34,6 +35,7 @@ _ID_HEADERS = [
 ]  # fmt: skip
 _PLACE_HEADERS = (["chr", "chrom", "chromosome"], ["pos", "bp", "position"], ["ref"], ["alt"])
 _OLD_MARKER = re.compile(r"([^:\s]+:\d+[_:][A-Za-z*]+[/:][^;\s]+|rs\d+)(;[^;\s]+)?")
+_GENE_JOINS = re.compile(r"[&,;|] *")
 _SNIFFED_LINES = 20  # a judgement: enough to pass titles and comments
 
 
@@ -47,6 +49,7 @@ class Annotations:
     weights: list[float] | None = None  # NaN for a gene that has none
     alleles: list[str] | None = None  # VEP's, whose table has a row for each transcript
     other_genes: dict[str, str] = field(default_factory=dict)  # not asked for; each one's variant
+    locations: list[str] = field(default_factory=list)  # VEP's
 
 
 def is_old_group(words: list[str]) -> bool:
@@ -62,8 +65,6 @@ def split_marker(word: str) -> tuple[str, str]:
 
 def is_group_file(path: FilePath) -> bool:
     """Whether a file starts as SAIGE's group files do; of the older kind, if it has weights."""
-    if is_workbook(Path(path)):
-        return False
     return any(
         words[1:2] == ["var"] or (is_old_group(words) and split_marker(words[1])[1])
         for _, words in islice(word_rows(path), _SNIFFED_LINES)
@@ -108,15 +109,15 @@ def _read_vep(
         elif entry.gene != "-":
             others.setdefault(entry.gene, entry.variant)
     log.info("%s: read as VEP's table. A variant takes the terms of all transcripts.", path)
-    variants, names, alleles, terms = ([entry[n] for entry in entries] for n in range(4))
-    return Annotations(variants, names, terms, None, alleles, others)
+    variants, names, alleles, terms, places = ([entry[n] for entry in entries] for n in range(5))
+    return Annotations(variants, names, terms, None, alleles, others, places)
 
 
 def _read_regenie(path: Path, rows: Iterator[Row], genes: Container[str]) -> Annotations:
     found, width = Annotations(), 0
     third, fourth = list[str](), list[str]()
     shared: dict[str, str] = {}  # so that millions of entries share a few strings
-    for number, cells in rows:
+    for number, cells in _by_gene(rows, genes):
         if cells[0].startswith("#"):
             continue
         if len(cells) > 2 and unescape_formula(cells[1]) not in genes:
@@ -144,6 +145,16 @@ def _read_regenie(path: Path, rows: Iterator[Row], genes: Container[str]) -> Ann
         log.info("%s: the columns after the category are not used; see --weights.", path)
     found.categories = [name or UNANNOTATED for name in fourth] if has_domain else third
     return found
+
+
+def _by_gene(rows: Iterator[Row], genes: Container[str]) -> Iterator[Row]:
+    """Repeat a row for each of its genes, if it joins several as ANNOVAR does: ``A;B``."""
+    for number, cells in rows:
+        if len(cells) < 3 or cells[1] in genes or not _GENE_JOINS.search(cells[1]):
+            yield number, cells
+            continue
+        for gene in _GENE_JOINS.split(bare_list(cells[1])):
+            yield number, [cells[0], gene, *cells[2:]]
 
 
 def _read_groups(path: Path, genes: Container[str]) -> Annotations:
@@ -189,12 +200,12 @@ def read_masks(path: FilePath, has_spaces: bool = False) -> dict[str, list[str]]
     Spaces separate those too, unless the categories have spaces, as ``nonsynonymous SNV`` does.
     """
     masks: dict[str, list[str]] = {}
-    for number, line in numbered_lines(path):
+    for number, line in table_lines(Path(path)):
         text = line.partition("#")[0].replace('"', "").strip()
         name, *categories = re.split(r"[\s,;|]+", text, maxsplit=1)
         if not text.strip(",;|") or text.startswith("sep="):
             continue
-        words = re.split(r"[\t,;|]" if has_spaces else r"[\s,;|]", "".join(categories))
+        words = re.split(r"[\t,;|]" if has_spaces else r"[\s,;|]", bare_list("".join(categories)))
         categories = list(filter(None, map(str.strip, words)))
         if not categories or name in masks:
             raise InputError(

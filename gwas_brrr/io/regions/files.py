@@ -17,7 +17,7 @@ from gwas_brrr.io.regions.gene_models import (
     strand_column,
     transcript_region,
 )
-from gwas_brrr.io.regions.lines import word_rows
+from gwas_brrr.io.regions.lines import bare_list, word_rows
 from gwas_brrr.io.regions.spec import RegionSpec, require_columns, span_region
 from gwas_brrr.io.tables.cells import read_rows
 from gwas_brrr.io.tables.numbers import as_number
@@ -140,8 +140,11 @@ def _header_order(rows: list[list[str]]) -> tuple[list[int] | None, bool]:
 
 def _records(path: Path, format: str, order: list[int] | None) -> Iterator[tuple[int, list[str]]]:
     if format in _BY_LINE:
-        for number, cells in word_rows(path):
+        for count, (number, cells) in enumerate(word_rows(path)):
             is_note = format == "saige-group" and cells[1:2] in (["anno"], ["weight"])
+            if format == "set-list" and not count and "".join(cells[1:2]).lower() in _HEADERS[0]:
+                log.info("%s: skipped line %d, as a header.", path, number)
+                continue
             if not _is_comment(cells[0]) and not is_note:
                 yield number, cells
         return
@@ -218,7 +221,7 @@ def _magma_annotation(cells: list[str], where: str) -> RegionSpec:
 
 
 def _variant_set(cells: list[str], where: str) -> RegionSpec:
-    ids = tuple(name for cell in cells[3:] for name in map(str.strip, cell.split(",")) if name)
+    ids = tuple(filter(None, map(str.strip, bare_list(",".join(cells[3:])).split(","))))
     return replace(span_region(cells[0], cells[1], cells[2], cells[2], where), variant_ids=ids)
 
 

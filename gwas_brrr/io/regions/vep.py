@@ -13,6 +13,7 @@ from gwas_brrr.io.tables.layout import find_column
 log = logging.getLogger(__name__)
 
 _COLUMNS = ("Uploaded_variation", "Consequence", "Gene", "SYMBOL", "Extra", "Allele", "Location")
+_NAMES = [_COLUMNS[0], f"X.{_COLUMNS[0]}"]  # R turns the leading # into X.
 _SYMBOL = re.compile(r"(?:^|;)SYMBOL=([^;]+)")
 _MADE_UP_NAME = re.compile(r"(.+)_(\d+)_([ACGTN-]+(?:/[ACGTN*-]+)+)")  # for a variant with no ID
 _START = re.compile(r".+:(\d+)(-\d+)?")
@@ -23,10 +24,11 @@ class Consequence(NamedTuple):
     gene: str
     allele: str  # less the base before an indel, and then - if nothing is left; empty if unknown
     terms: str
+    location: str  # as in 1:100 or 1:100-102; empty if unknown
 
 
 def is_vep_header(cells: list[str]) -> bool:
-    return find_column(cells, [_COLUMNS[0]]) is not None
+    return find_column(cells, _NAMES) is not None
 
 
 def read_consequences(
@@ -34,6 +36,7 @@ def read_consequences(
 ) -> Iterator[Consequence]:
     """Yield each row. Its gene is named by ID or by symbol, whichever is among ``genes``."""
     columns = [find_column(header, [name]) for name in _COLUMNS]
+    columns[0] = find_column(header, _NAMES)
     if columns[1] is None or columns[2:5] == [None] * 3:
         raise InputError(
             f"{path} seems to be VEP's table, but lacks Consequence, or both Gene and SYMBOL. Run "
@@ -55,7 +58,8 @@ def read_consequences(
             gene = symbol if symbol in genes or not gene else gene
         if parts := _MADE_UP_NAME.fullmatch(name):
             name, allele = _spelt_name(parts, allele, location), ""
-        yield Consequence(name, gene, allele if re.fullmatch("[ACGTN*-]+", allele) else "", terms)
+        allele = allele if re.fullmatch("[ACGTN*-]+", allele) else ""
+        yield Consequence(name, gene, allele, terms, location)
 
 
 def _spelt_name(parts: re.Match[str], allele: str, location: str) -> str:

@@ -23,8 +23,8 @@ NO_PLACE = -1  # The position of a variant that has only an ID.
 _MIN_EFFECTS = 100
 _MIN_LOWER_QUARTILE = 0.65
 _MAX_MEDIAN_FROM_ONE = 0.15
-_PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_](?P<pos>\d{1,10})(?:[:_].*)?$"
-_ALLELES_IN_ID = r"[:_](?P<ref>[A-Za-z]+)[:_](?P<alt>[A-Za-z]+)$"
+_PLACE_IN_ID = r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XY]|MT?))[:_-](?P<pos>\d{1,10})(?:[:_-].*)?$"
+_ALLELES_IN_ID = r"[:_-](?P<ref>[A-Za-z]+)[:_/>-](?P<alt>[A-Za-z]+)$"
 _RSID_IN_INFO = r"(?:^|;)RSID=(?P<id>[^;,]+)"
 # The sample size is SS in version 1.0 of GWAS-VCF, and NS since.
 _VCF_FIELDS = {"ES": "beta", "SE": "se", "LP": "log10p", "AF": "frequency", "EZ": "z"}

@@ -1,8 +1,10 @@
 """Stream one trait's summary statistics, as blocks with the same columns in every format."""
 
+import io
 import math
 import re
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, islice
@@ -21,7 +23,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.columns import TINY_P, standard_columns
 from gwas_brrr.io.sumstats.formats import NUMBER_COLUMNS
 from gwas_brrr.io.sumstats.layout import ColumnChoice, SummaryLayout, find_layout, unknown_format
-from gwas_brrr.io.tables.cells import DELIMITERS, SPACES, split_line
+from gwas_brrr.io.tables.cells import DELIMITERS, SPACES, is_workbook, split_line, table_lines
 from gwas_brrr.io.tables.numbers import MISSING_CODES, as_number, is_missing_code
 from gwas_brrr.io.text import open_text
 from gwas_brrr.io.text_arrays import as_text
@@ -47,8 +49,9 @@ class SummaryFile:
     def open(cls, path: Path, choice: ColumnChoice) -> "SummaryFile":
         """Find the header, which may follow comments or a title."""
         first: list[str] = []
-        with open_text(path) as file:
-            for number, line in enumerate(islice(_lines(path, file), _HEAD_LINES), 1):
+        with _opened(path) as file:
+            lines = _lines(path, file)
+            for number, line in enumerate(islice(lines, _HEAD_LINES), 1):
                 if line.startswith("##") or not line.strip():
                     continue
                 for delimiter in DELIMITERS:
@@ -58,6 +61,9 @@ class SummaryFile:
                             f"{limits.TABLE_COLUMNS:,}. Check that it is the right file."
                         )
                     if len(cells) > 2 and (layout := find_layout(str(path), cells, choice)):
+                        rows = [row for row in islice(lines, _SNIFFED_LINES) if row.strip()]
+                        header, delimiter = _fitted_header(cells, delimiter, rows)
+                        layout = find_layout(str(path), header, choice) or layout
                         return cls(path, layout, delimiter, number)
                 first = first or re.split(r"[\s,;]+", line.strip())
         raise unknown_format(str(path), first, choice)
@@ -82,13 +88,13 @@ class SummaryFile:
     def rows_with(self, role: str, cell: str) -> list[list[str]]:
         """Find the rows that have this cell, to explain a fault."""
         at, width = self.layout.columns[role], len(self.layout.header)
-        with open_text(self.path) as file:
+        with _opened(self.path) as file:
             lines = (line for line in _lines(self.path, file) if cell in line)
             rows = (split_line(line, self.delimiter) for line in lines)
             return [row[:width] for row in rows if len(row) >= width and row[at] == cell]
 
     def _column_blocks(self) -> Iterator[dict[str, pa.Array]]:
-        with open_text(self.path) as file:
+        with _opened(self.path) as file:
             lines = _lines(self.path, file)
             head = list(islice(lines, self.header_line + _SNIFFED_LINES))[self.header_line :]
             mark, offset = self._decimal_mark(head), 0
@@ -111,10 +117,9 @@ class SummaryFile:
     def _parsed(self, text: str, mark: str, offset: int) -> dict[str, pa.Array]:
         if "\0" in text:
             raise InputError(f"{self.path} holds binary data. Copy or download it again.")
-        try:
-            return self._columns(text, mark)
-        except pa.ArrowInvalid:
-            pass
+        if "#" not in text or not (text.startswith("#") or "\n#" in text):
+            with suppress(pa.ArrowInvalid):
+                return self._columns(text, mark)
         # Far slower, but it can pass over comments and padding, and name a faulty line.
         rows = [self._normalised(line, mark, text, offset) for line in text.split("\n")]
         try:
@@ -198,7 +203,7 @@ class SummaryFile:
 
     def _line_number(self, offset: int) -> int:
         """Find the line of the character at this offset from the end of the header."""
-        with open_text(self.path) as file:
+        with _opened(self.path) as file:
             for number, line in enumerate(_lines(self.path, file), 1):
                 offset -= len(line) if number > self.header_line else 0
                 if offset < 0:
@@ -222,7 +227,8 @@ class SummaryFrame:
         return cls(source, layout, frame)
 
     def cells(self, role: str) -> Iterator[pa.Array]:
-        yield as_text(self.frame.iloc[:, self.layout.columns[role]].astype("string"))
+        texts = as_text(self.frame.iloc[:, self.layout.columns[role]].astype("string"), trim=True)
+        yield pc.if_else(pc.is_in(texts, pa.array(MISSING_CODES)), None, texts)
 
     def rows_with(self, role: str, cell: str) -> list[list[str]]:
         texts = self.frame.iloc[:, self.layout.columns[role]].astype("string")
@@ -235,6 +241,8 @@ class SummaryFrame:
             if role not in NUMBER_COLUMNS:
                 (columns[role],) = self.cells(role)
                 continue
+            if not pd.api.types.is_numeric_dtype(cells):
+                cells = cells.astype(object).mask(cells.astype(str).isin([*MISSING_CODES, _DASH]))
             try:
                 columns[role] = pa.array(cells.to_numpy(dtype=float, na_value=np.nan))
             except (TypeError, ValueError) as error:
@@ -243,6 +251,32 @@ class SummaryFrame:
                     "numbers, or NaN."
                 ) from error
         yield standard_columns(self.source, columns)
+
+
+def _opened(path: Path) -> AbstractContextManager[IO[str]]:
+    """Open a text file; or a workbook, as lines of text with the numbers of its rows."""
+    if not is_workbook(path):
+        return open_text(path)
+    lines = dict(table_lines(path))
+    return io.StringIO("".join(f"{lines.get(n + 1, '')}\n" for n in range(max(lines, default=0))))
+
+
+def _fitted_header(header: list[str], delimiter: str, lines: list[str]) -> tuple[list[str], str]:
+    """Fit a header to its first rows, which may have R's row names or another white space."""
+    rows = [split_line(line, delimiter) for line in lines]
+    widths = set(map(len, rows))
+    if widths == {len(header) + 1} and any(row[-1] for row in rows):
+        # R numbers the rows from 1, and quotes what is left of those numbers after a filter.
+        names = [row[0] for row in rows]
+        are_quoted = all(re.match(r'"\d+"', line) for line in lines) and len({*names}) == len(rows)
+        if are_quoted or (rows[1:] and names == [str(n + 1) for n in range(len(rows))]):
+            return ["", *header], delimiter
+    if len(header) in widths:
+        return header, delimiter
+    while not header[-1]:
+        header = header[:-1]
+    is_spaced = {len(split_line(line, SPACES)) for line in lines} == {len(header)}
+    return header, SPACES if is_spaced and max(widths) < len(header) else delimiter
 
 
 def _log10p(cell: str) -> float:

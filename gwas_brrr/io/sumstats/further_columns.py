@@ -16,11 +16,14 @@ FAILURE = "failure:"  # With a column's name, the role of a column that can flag
 
 # Names are compared in lower case, without punctuation.
 _EFFECT_ALLELE = re.compile(
-    r"ea|a(llele)?eff(ect)?|(eff|effect|effective|tested|test|coded|counted|assessed)all?(ele)?"
-    r"|allele(tested|coded|assessed)"
+    r"(a[12]?|allele[12ab]?)(eff|effect|tested|coded|counted|assessed)|ea"
+    r"|(a1)?(ea|eff|effect|effective|tested|test|coded|counted|assessed)all?(ele)?(ea|a?1)?"
 )
 # These may be the effect allele, or only the one that raises the trait.
-_MAYBE_EFFECT_ALLELE = re.compile(r"(risk|inc|increasing|dosage|beta|scored)allele|ra|effect.*all")
+_MAYBE_EFFECT_ALLELE = re.compile(
+    r"(risk|inc|increasing|dosage|beta|scored)allele|ra|effect.*all|(a|allele)1|tested|coded"
+    r"|counted|(ref|alt)effect"
+)
 _NO_EFFECT_ALLELE = re.compile(r"(minor|major|other|non?eff|noncoded|baseline).*|nea|oa")
 _EFFECT_FREQUENCY = re.compile(r"eaf|eafreq|freqea|(effect|tested|coded)allelefreq(uency)?")
 _TRAIT = re.compile(
@@ -29,8 +32,11 @@ _TRAIT = re.compile(
 )
 _TEST = re.compile(r"(test|model|geneticmodel)(type|name)?|term")
 _INFO = re.compile(r"(imp|imputation)?(info(score)?|rsq|quality)|(mach|minimac|imputation)r2|dr2")
-_FAILS_IF_TRUE = re.compile(r".*(fail(ed)?|low(confidence|quality)|notconverged)(variant|qc)?")
-_FAILS_IF_FALSE = re.compile(r".*converged?|(qc|filter)?pass(ed)?(qc|filters?)?")
+_FAILS_IF_TRUE = re.compile(
+    r".*(fail(ed|ure)?|low(confidence|quality)|(no|not|non|un)converge(d|nce)?)(variant|qc)?"
+    r"|(is)?(excluded?|invalid)"
+)
+_FAILS_IF_FALSE = re.compile(r".*converge(d|nce)?|(qc|filter)?pass(ed)?(qc|filters?)?|(is)?valid")
 _FAILS_IF_FILLED = re.compile(r"(err|error)(code|message|msg)?|filters?")
 _REMARKS = re.compile(r"extra|(qc|test|fit)?(status|flags?)|qc|notes?|comments?|warnings?")
 # Whole cells only, as a remark on "heart failure" flags nothing.
@@ -101,7 +107,8 @@ def failed_rows(role: str, cells: pa.Array) -> Bools:
         if _FAILS_IF_TRUE.fullmatch(name) and cell in (*_TRUE, *_FALSE):
             return cell in _TRUE
         if _FAILS_IF_FALSE.fullmatch(name) and cell in (*_TRUE, *_FALSE):
-            return cell in _FALSE
+            # As R's optim writes it, a convergence of 0 is a success.
+            return cell in _FALSE and not (name.endswith("convergence") and cell[0] == "0")
         if _FAILS_IF_FILLED.fullmatch(name):  # A number there may be a standard error.
             return cell not in (*_NO_FAULT, *_TRUE, *_FALSE) and cell[0].isalpha()
         return bool(_FAILED.fullmatch(cell))

@@ -60,6 +60,14 @@ def is_workbook(path: Path) -> bool:
     return first_bytes(path).startswith(ZIP_MAGIC)
 
 
+def table_lines(path: Path) -> Iterator[Line]:
+    """Yield the non-empty lines of a text file, or a workbook's rows with tabs between cells."""
+    if not is_workbook(path):
+        return numbered_lines(path)
+    rows = read_rows(path)
+    return ((n, "\t".join(" ".join(cell.split()) for cell in cells)) for n, cells in rows)
+
+
 def delimited_lines(path: Path) -> tuple[Iterator[Line], str]:
     """Return a text file's lines, and the delimiter that they seem to use."""
     lines = numbered_lines(path)
