@@ -24,6 +24,7 @@ from gwas_brrr.options.prediction import ApplyOptions
 from gwas_brrr.parallel import map_threads, single_threaded_blas
 from gwas_brrr.scores.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
 from gwas_brrr.scores.conditioning import given_the_others
+from gwas_brrr.scores.losses import allow_for_loss
 from gwas_brrr.scores.observed import load_traits, observed_traits, warn_of_other_units
 from gwas_brrr.scores.usable import well_imputed
 from gwas_brrr.variants.alleles import VariantList, match_alleles
@@ -94,8 +95,8 @@ def predict_samples(
     if is_saved and options.min_info:
         mapped, fewest = with_chr_map(genotypes, options), min_match * len(model.variants)
         match = well_imputed(match, mapped, samples, options.min_info, fewest)
-    if n_absent := len(model.variants) - len(match.found):
-        log.warning("%s absent variant(s) take their training mean.", f"{n_absent:,}")
+    if len(match.found) < len(model.variants):
+        model = _without_absent(model, match.found)
     if is_saved:
         warn_of_numbered_alleles(model, match.found)
     covariates = _covariates(model, genotypes, options, samples, is_saved)
@@ -115,9 +116,10 @@ def predict_samples(
     )
     prediction = Prediction(model, ids, scores, means, None, None, rates)
     if model.validation:
+        uncalled = 1 - n_called / max(len(match.found), 1)
         with single_threaded_blas():
             prediction = _with_errors(
-                prediction, model.validation, measured, covariates is not None
+                prediction, model.validation, measured, uncalled, covariates is not None
             )
     log.info("Predicted %d traits for %s samples.", len(model.traits), f"{len(samples):,}")
     return prediction
@@ -138,8 +140,25 @@ def require_validation(model: SavedModel, what: str, needs_correlation: bool = F
     return model.validation
 
 
+def _without_absent(model: SavedModel, found: Ints) -> SavedModel:
+    is_absent = np.ones((len(model.variants), 1), dtype=bool)
+    is_absent[found] = False
+    model, shares = allow_for_loss(model, is_absent)
+    log.warning(
+        "%s absent variant(s) take their training mean. They carry %.1f%% of a score on average, "
+        "and at most %.1f%% (%s).",
+        *(f"{is_absent.sum():,}", 100 * shares.mean(), 100 * shares.max()),
+        model.traits[shares.argmax()],
+    )
+    return model
+
+
 def _with_errors(
-    prediction: Prediction, validation: Validation, measured: Floats | None, has_covariates: bool
+    prediction: Prediction,
+    validation: Validation,
+    measured: Floats | None,
+    uncalled: Floats,
+    has_covariates: bool,
 ) -> Prediction:
     """Add the standard errors, and what the ``measured`` traits say."""
     model, scores, means = prediction.model, prediction.scores, prediction.means
@@ -159,7 +178,7 @@ def _with_errors(
             *(f"{np.count_nonzero(~np.isnan(errors).all(axis=1)):,}", f"{len(errors):,}"),
         )
     # Variants without a call take their share of the score's variance with them.
-    lost = np.outer(1 - prediction.call_rates, validation.score_deviations**2)
+    lost = np.outer(uncalled, validation.score_deviations**2)
     return replace(
         prediction,
         scores=scores,

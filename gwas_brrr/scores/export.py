@@ -20,11 +20,14 @@ from gwas_brrr.io.output import number_lines, safe_names
 from gwas_brrr.options.prediction import CATALOG_BUILDS
 from gwas_brrr.parallel import map_threads
 from gwas_brrr.scores.apply import genetic_part
+from gwas_brrr.scores.losses import allow_for_loss
 
 log = logging.getLogger(__name__)
 
 _SUFFIX = ".txt.gz"
 _COLUMNS = "rsID chr_name chr_position effect_allele other_allele effect_weight"
+# PLINK's codes. The pseudo-autosomal regions have the coordinates of X.
+_HUMAN = dict.fromkeys(["23", "25", "XY", "PAR1", "PAR2"], "X") | {"24": "Y", "26": "MT"}
 _CHECKED_SAMPLES = 2000  # They give a squared correlation of 0.95 to within 0.002.
 _COMPRESSION = 3  # Digits hardly shrink, and higher levels take several times as long.
 
@@ -39,7 +42,7 @@ def cut_to(model: SavedModel, share: float) -> SavedModel:
         order = np.argsort(-sizes, kind="stable")
         column[order[np.searchsorted(np.cumsum(sizes[order]), share * sizes.sum()) + 1 :]] = 0
     log.info("Each score is cut to the variants that carry %g of it.", share)
-    return replace(model, effects=effects)
+    return replace(allow_for_loss(model, effects == 0)[0], effects=effects)
 
 
 def agreement(
@@ -69,7 +72,7 @@ def write_scores(folder: Path, model: SavedModel, build: str, threads: int) -> p
         log.info("Scoring files name %s.", listing(changed))
     if build not in CATALOG_BUILDS:
         log.warning("The PGS Catalog's tools know only the builds %s.", listing(CATALOG_BUILDS, 10))
-    starts = _variant_cells(model)
+    starts = _variant_cells(model, build)
     folder.mkdir(parents=True, exist_ok=True)
 
     def write(trait: int) -> int:
@@ -90,10 +93,14 @@ def write_scores(folder: Path, model: SavedModel, build: str, threads: int) -> p
     return pd.DataFrame(columns | {"intercept": model.intercepts})
 
 
-def _variant_cells(model: SavedModel) -> list[bytes]:
+def _variant_cells(model: SavedModel, build: str) -> list[bytes]:
     variants = model.variants
     known = model.about.get("chromosomes", {})
     chroms = {label: known.get(label, chromosome_key(label)) for label in set(variants["chrom"])}
+    if build in CATALOG_BUILDS and build != "NR":  # These are human.
+        if coded := {f"{key} as {_HUMAN[key]}" for key in chroms.values() if key in _HUMAN}:
+            log.info("Scoring files name chromosome %s, as %s does.", listing(sorted(coded)), build)
+        chroms = {label: _HUMAN.get(key, key) for label, key in chroms.items()}
     alleles = [variants[name].str.upper() for name in ("effect_allele", "other_allele")]
     is_placed = (variants["pos"] > 0) & (variants["chrom"] != "0")
     is_spelt = alleles[0].str.fullmatch("[ACGT]+") & alleles[1].str.fullmatch("[ACGT]+")

@@ -9,7 +9,7 @@ import pytest
 
 import gwas_brrr
 from gwas_brrr.io.output import safe_names
-from tests.support.data import read_tsv
+from tests.support.data import linked_counts, read_tsv, write_plink
 
 
 def test_pgscatalog_format_accepts_the_files(study, tmp_path):
@@ -61,3 +61,16 @@ def test_any_trait_gets_a_safe_file_name_of_its_own():
     names = ["../x", "a/b", "a_b", "A_B", "-rf", "NUL", "", "\u4e2d" * 99, "a_b_2"]
     expected = ["_._x", "a_b_4", "a_b", "A_B_3", "_rf", "_NUL", "_", "\u4e2d" * 50, "a_b_2"]
     assert safe_names(names) == expected
+
+
+@pytest.mark.parametrize(
+    ("build", "expected"), [("hg19", "1 X Y X MT X"), ("ARS-UCD1.2", "1 23 24 25 26 29")]
+)
+def test_a_human_build_names_the_chromosomes_that_plink_numbers(tmp_path, build, expected):
+    rng = np.random.default_rng(1)
+    chroms = ["1", "23", "24", "25", "26", "PAR1" if build == "hg19" else "29"]
+    bfile = write_plink(tmp_path / "g", linked_counts(rng, 50, 6), chroms, [5 * 10**7] * 6)
+    model = gwas_brrr.fit(bfile, rng.normal(size=(50, 1)), method="ridge")
+    file = tmp_path / model.write_scores(tmp_path, build)["file"][0]
+    written = read_tsv(file, comment="#", dtype=str).sort_values("rsID")
+    assert written["chr_name"].tolist() == expected.split()

@@ -1,0 +1,44 @@
+"""Allow for the effects that a prediction lacks, as variants are absent or a score is cut."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, blocks
+from gwas_brrr.io.model_file import SavedModel
+from gwas_brrr.parallel import single_threaded_blas
+
+
+def allow_for_loss(model: SavedModel, is_lost: Bools) -> tuple[SavedModel, Floats]:
+    """Move the lost effects' variance from the scores to the errors; return its shares too.
+
+    ``is_lost`` is (P, K), or (P, 1) for whole variants. A share is that of the sum of 2pq b^2, as
+    a model holds no LD.
+    """
+    validation, n_traits = model.validation, len(model.traits)
+    size = len(validation.error_correlation) if validation else 0
+    total, lost, products = np.zeros(n_traits), np.zeros(n_traits), np.zeros((size, size))
+    spreads = np.sqrt(model.frequencies * (1 - model.frequencies))
+    with single_threaded_blas():
+        for rows in blocks(*model.effects.shape):
+            effects = model.effects[rows] * spreads[rows, None]
+            total += np.sum(effects**2, axis=0)
+            effects = (effects * is_lost[rows])[is_lost[rows].any(axis=1)]
+            lost += np.sum(effects**2, axis=0)
+            products += effects[:, :size].T @ effects[:, :size]
+    total[total == 0] = np.inf
+    shares = np.minimum(lost / total, 1)
+    if not validation:
+        return model, shares
+    before, scores = validation.error_deviations, validation.score_deviations
+    after = np.hypot(before, scores * np.sqrt(shares))
+    units = np.where(after > 0, after, np.inf)
+    kept, added = (before / units)[:size], (scores / np.sqrt(total) / units)[:size]
+    validation = replace(
+        validation,
+        error_deviations=after,
+        error_correlation=validation.error_correlation * np.outer(kept, kept)
+        + products * np.outer(added, added),
+        score_deviations=scores * np.sqrt(1 - shares),
+    )
+    return replace(model, validation=validation), shares
