@@ -37,18 +37,20 @@ class HeldOut:
     def by_trait(self) -> dict[str, Floats]:
         """Return each trait's ``r2`` and ``r2_se``, and the mean squared errors that give them.
 
-        The standard error is the delta method's for a ratio of two sums over independent units.
+        The standard error is the jackknife's over independent units, which allows for one large
+        family, as the delta method does not.
         """
         errors, baseline = self._sums(self.units)
         counts, n_units = np.isfinite(self.observed).sum(axis=0), np.count_nonzero(baseline, axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
             ratio = errors.sum(axis=0) / baseline.sum(axis=0)
-            squares = np.sum((errors - ratio * baseline) ** 2, axis=0) * n_units / (n_units - 1)
+            moves = (errors - ratio * baseline) / (baseline.sum(axis=0) - baseline)
+            squares = np.sum(moves**2, axis=0) * (n_units - 1) / n_units
             return {
                 "r2": 1 - ratio,
                 "mse": errors.sum(axis=0) / counts,
                 "mse_mean": baseline.sum(axis=0) / counts,
-                "r2_se": np.where(n_units > 1, np.sqrt(squares) / baseline.sum(axis=0), np.nan),
+                "r2_se": np.where(n_units > 1, np.sqrt(squares), np.nan),
             }
 
     def clear_traits(self) -> Bools:

@@ -140,6 +140,13 @@ def _families(matched: MatchedCohort) -> Ints:
     fids = matched.dosages.genotypes.samples["fid"].to_numpy()[matched.dosages.samples]
     groups = np.where(fids == "0", -1 - np.arange(len(fids)), pd.factorize(fids)[0])
     log.info("Folds keep each of %s families (FID) together.", f"{len(np.unique(groups)):,}")
+    if (largest := np.unique(groups, return_counts=True)[1].max()) > len(groups) / 2:
+        log.warning(
+            "One family holds %s of the %s samples, and is predicted from the others alone, so "
+            "accuracy may be too low. If its FID names no real family, leave out "
+            "--folds-by-family.",
+            *(f"{largest:,}", f"{len(groups):,}"),
+        )
     return groups
 
 

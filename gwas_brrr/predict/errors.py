@@ -15,14 +15,15 @@ _MOST_ERRORS = 20_000  # samples; they give a correlation to within 0.007
 _ROUNDS = 12  # A judgement: time against the last digits of a correlation.
 
 
-def error_spread(errors: Floats, seed: int) -> tuple[Floats, Floats]:
+def error_spread(errors: Floats, own: Floats, seed: int) -> tuple[Floats, Floats]:
     """Return the deviations and correlations of standardised traits' ``errors``, (samples, K).
 
-    The correlations are empty if there are too many traits.
+    A trait with few errors gets its ``own`` deviation. The correlations are empty if there are
+    too many traits.
     """
     counts, n_traits = np.isfinite(errors).sum(axis=0), errors.shape[1]
     squares = np.nansum(errors**2, axis=0) / np.maximum(counts, 1)
-    deviations = np.sqrt(np.where(counts >= _FEWEST_ERRORS, squares, 1.0))
+    deviations = np.where(counts >= _FEWEST_ERRORS, np.sqrt(squares), own)
     is_used = (counts >= _FEWEST_ERRORS) & (deviations > 0)
     correlation = np.eye(n_traits if n_traits <= limits.MEASURED_TRAITS else 0)
     if correlation.size and is_used.sum() > 1:

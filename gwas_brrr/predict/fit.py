@@ -37,6 +37,7 @@ from gwas_brrr.scores.membership import training_digests
 log = logging.getLogger(__name__)
 
 _N_PATTERNS = 5  # As many as the report can show.
+_FEW_VALUES = 20  # With fewer, 1.96 estimated deviations cover under 93% (Student's t).
 _SAFE_EXPONENT = 64  # half the range of single precision
 
 
@@ -81,6 +82,7 @@ def run_fit(
     with single_threaded_blas():
         tuner = Tuner(dataset, splitter, options.seed, work.threads, builders=data.builders)
         training, tuned, mixture, findings = Training(dataset), {}, None, None
+        _warn_of_traits(training, matched)
         if MIXTURE in names:  # First, as only its progress can be saved.
             settings = MixtureSettings(
                 options.seed, work.threads, request.n_sweeps, work.progress, work.checkpoints
@@ -147,6 +149,21 @@ def _fingerprint(data: TrainingData, request: PredictionRequest) -> dict[str, st
         "--seed": options.seed,
     }
     return training_fingerprint(data.matched, data.variants, shaping)
+
+
+def _warn_of_traits(training: Training, matched: MatchedCohort) -> None:
+    if explained := list(compress(matched.trait_names, training.y_scale == 0)):
+        log.warning(
+            "The covariates explain %s wholly, which leaves nothing for SNPs to predict. Check "
+            "that no trait is among the covariates.",
+            listing(explained),
+        )
+    counts = np.isfinite(matched.traits).sum(axis=0)
+    if rare := list(compress(matched.trait_names, counts < _FEW_VALUES)):
+        log.warning(
+            "Under %d samples have %s, so their accuracy and standard errors are rough.",
+            *(_FEW_VALUES, listing(rare)),
+        )
 
 
 def _tune(
@@ -235,7 +252,8 @@ def _validation(
     held_out: HeldOut, training: Training, matched: MatchedCohort, model: SavedModel
 ) -> Validation:
     accuracy, centred = held_out.by_trait(), matched.covariates - model.covariate_means
-    deviations, correlation = error_spread(held_out.errors(training.y_scale), model.about["seed"])
+    errors, own = held_out.errors(training.y_scale), training.measured_deviations()
+    deviations, correlation = error_spread(errors, own, model.about["seed"])
     samples = matched.dosages.genotypes.samples.iloc[matched.dosages.samples]
     return Validation(
         r2=accuracy["r2"],

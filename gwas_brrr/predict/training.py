@@ -114,6 +114,11 @@ class Training:
         """Return ``y`` with NaN for its imputed cells; a constant trait stays 0."""
         return np.where(self._is_missing & (self.y_scale > 0), np.nan, self.y)
 
+    def measured_deviations(self) -> Floats:
+        """Return the deviations of ``y`` in its measured cells, as the imputed ones vary less."""
+        squares = np.nansum(self.measured_y() ** 2, axis=0)
+        return np.asarray(np.sqrt(squares / np.maximum((~self._is_missing).sum(axis=0) - 1, 1)))
+
     def coefficients(self, fit: Floats) -> Floats:
         """Turn a fit along X's directions (r, K) into effects in the traits' units (P, K)."""
         return self.spectrum.weights @ fit * self.y_scale

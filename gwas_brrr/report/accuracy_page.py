@@ -66,7 +66,8 @@ def _deciles(by_trait: dict[str, Floats]) -> Figure:
         axes.errorbar(predicted, observed, 1.96 * errors, fmt="o", color=canvas.BLUE, ms=3, lw=0.8)
         axes.axline((0, 0), slope=1, color=canvas.GREY, ls="--", lw=0.8)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(4))
+            axis.set_major_locator(MaxNLocator(3))
+            axis.set_major_formatter("{x:.3g}")  # A common factor would cover the title.
     figure.supxlabel("Mean prediction in each decile", size=9)
     figure.supylabel("Mean observation", size=9)
     return figure

@@ -119,7 +119,7 @@ def accuracy_finding(result: "Evaluation") -> str:
     n_clear = int(((table["r2_low"] > 0) & (table["slope"] > 0)).sum())
     beyond = f", beyond {listing(result.covariates)}" if result.covariates else ""
     finding = (
-        f"In {result.n_samples:,} samples, the mean r2 of {len(table)} trait(s) is "
+        f"In {result.n_samples:,} samples, the mean r2 of {table['r2'].count()} trait(s) is "
         f"{table['r2'].mean():.4f}{beyond}. For {n_clear}, the 95% interval is above 0."
     )
     if n_reversed := int(((table["r2_low"] > 0) & (table["slope"] < 0)).sum()):

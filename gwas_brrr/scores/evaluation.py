@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 EVERYONE = "all"
 COLUMNS = ["trait", "group", "n", "r2", "r2_low", "r2_high", "slope"]
 _N_BINS = 10
+_DERIVED = 0.98  # A judgement: separate measurements rarely agree with a higher r2.
 _NOTHING_LEFT = 1e-20  # Rounding's share of a sum of squares, once the covariates are out.
 
 
@@ -126,11 +127,19 @@ def evaluate(prediction: Prediction, answers: Answers) -> Evaluation:
             scored = members[is_known[members, trait]]
             residuals, dof = _adjusted(pairs[scored], answers.design[scored])
             rows.append((model.traits[trait], group, len(scored), *_accuracy(residuals, dof)))
-            if group == EVERYONE and len(scored) >= 2 * _N_BINS:
+            if group == EVERYONE and len(scored) >= 2 * _N_BINS and residuals.any(axis=0).all():
                 deciles[model.traits[trait]] = _by_decile(residuals)
     table = pd.DataFrame(rows, columns=COLUMNS)
     if count := int(table["r2"].isna().sum()):
         log.info("%s row(s) of accuracy are NA: too few samples, or no variation.", f"{count:,}")
+    is_derived = (table["group"] == EVERYONE) & (table["r2_low"] > _DERIVED)
+    if prediction.uses_measured and is_derived.any():
+        log.warning(
+            "The other measured traits nearly determine %s, as parts do their sum, so that "
+            "accuracy says little of the model. To score a trait as if it were not measured, "
+            "leave what was computed from it out of --measured.",
+            listing(table["trait"][is_derived]),
+        )
     if model.quantiles:
         log.info("Accuracy is measured on the training set's normal scores, as it was in fit.")
     facts = answers.covariates, answers.group_by, prediction.uses_measured

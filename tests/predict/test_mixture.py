@@ -194,6 +194,14 @@ def test_the_standard_error_of_r2_is_its_spread_over_replicates():
     assert errors.mean() == pytest.approx(r2.std(), rel=0.08)
 
 
+def test_one_large_family_does_not_shrink_the_standard_error_of_r2():
+    rng, families = np.random.default_rng(4), np.minimum(np.arange(400) // 8, 5)
+    predicted = rng.normal(size=(400, 2000))
+    observed = predicted + rng.normal(size=predicted.shape)
+    table = HeldOut(observed, predicted, families, families, None).by_trait()
+    assert np.median(table["r2_se"]) > table["r2"].std()
+
+
 def test_what_is_too_large_for_latent_is_refused_unread_and_left_out_of_auto(
     cohort, fitted, tmp_path, monkeypatch
 ):

@@ -78,3 +78,38 @@ def test_where_sums_determine_a_cell_its_interval_is_tiny_and_covers():
     z = (predicted - y[1000:]) / deviations
     assert np.mean(abs(z[~np.isnan(z)]) < 1.96) > 0.93
     assert np.median(deviations / np.nanstd(y, axis=0)) < 0.005
+
+
+@pytest.mark.parametrize("loss", ["absent", "cut"])
+def test_intervals_widen_by_what_a_score_has_lost(loss, caplog):
+    rng = np.random.default_rng(3)
+    x = rng.binomial(2, 0.5, (3000, 40)).astype(float)
+    y = (x[:, :2] @ [2.1, 1.9])[:, None] * [1, -1, 1] + rng.normal(size=(3000, 3))
+    trained = np.where(np.arange(3000)[:, None] < 1000, y, np.nan)
+    model = gwas_brrr.fit(InMemory(x), trained, method="ridge")
+    given = {"score_share": 0.4} if loss == "cut" else {"exclude": [model.variants["id"][1]]}
+    # By theory: the noise has variance 1, and the lost SNP 1.9^2 / 2, which the traits share.
+    for measured, variance in ((None, 1 + 1.805), (y, 1 + 1.805 / (1 + 2 * 1.805))):
+        tables = model.predict(InMemory(x), measured=measured, return_std=True, **given)
+        predicted, deviations = (table.iloc[1000:, 2:].to_numpy() for table in tables)
+        np.testing.assert_allclose(deviations, np.sqrt(variance), rtol=0.08)
+        assert 0.93 < np.mean(abs(predicted - y[1000:]) < 1.96 * deviations) < 0.97
+    assert ("They carry 4" in caplog.text) == (loss == "absent")
+
+
+def test_a_trait_of_four_samples_has_their_spread_as_its_error(caplog):
+    rng = np.random.default_rng(4)
+    x, y = InMemory(linked_counts(rng, 300, 10)), rng.normal(size=(300, 2))
+    y[4:, 1] = np.nan
+    model = gwas_brrr.fit(x, y, method="ridge", max_trait_missing=1)
+    deviation = model.predict(x, return_std=True)[1].iloc[0, 3]
+    assert deviation == pytest.approx(y[:4, 1].std(ddof=1), rel=0.3)
+    assert "Under 20 samples have" in caplog.text
+
+
+def test_the_accuracy_of_a_sum_and_its_parts_draws_a_warning(study, tmp_path):
+    y = study.y.fillna(20)
+    pheno = write_samples(tmp_path / "p.tsv", y.assign(total=y["hdl"] + y["tg"]))
+    model = study.fit(tmp_path / "m", "--covar-name", "age", pheno=pheno)
+    study.predict(tmp_path / "o", "--pheno", pheno, "--measured", pheno, "--no-report", model=model)
+    assert "nearly determine hdl, tg, total," in study.said
