@@ -12,6 +12,7 @@ from scipy.sparse import coo_array
 from gwas_brrr import InputError, limits
 from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.io.kinship.dense import open_kinship
+from gwas_brrr.io.kinship.sparse import read_king_table
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.relatedness.kinship import load_kinship
 from tests.support.data import InMemory
@@ -174,3 +175,11 @@ def test_a_matrix_without_ids_is_checked_against_the_genotypes(caplog, kind):
     }.get(kind, matrix)
     load_kinship(matrix, dosages_of(tested), 1)
     assert ("probably in another order" in warnings_in(caplog)) == (kind == "shuffled")
+
+
+@pytest.mark.parametrize(("name", "n_pairs"), [("k.kin0.txt", 2), ("renamed.txt", 1)])
+def test_a_renamed_king_table_finds_its_twin_or_says_so(name, n_pairs, tmp_path):
+    (tmp_path / name).write_text("FID1 ID1 FID2 ID2 N_SNP Kinship\na a b b 9 0.25\n")
+    (tmp_path / "k.kin.txt").write_text("FID ID1 ID2 N_SNP Kinship\nf c d 9 0.25\n")
+    table = read_king_table(tmp_path / name)
+    assert (len(table.values), table.lacks_kin) == (n_pairs, n_pairs == 1)

@@ -224,7 +224,7 @@ def test_a_spaced_name_and_a_spaced_date_do_not_shift_the_columns(tmp_path):
     assert table.columns["b"].values.tolist() == [0, 1, 1, 0]
 
 
-@pytest.mark.parametrize("code", ["NULL", "null", "Null", "<NA>", "#NA", "-nan", "nUlL"])
+@pytest.mark.parametrize("code", ["NULL", "null", "Null", "<NA>", "#NA", "-nan", "nUlL", "\\N"])
 @pytest.mark.parametrize("n_rows", [4, 1500], ids=["split by Python", "split by pyarrow"])
 def test_a_missing_code_is_no_level(tmp_path, code, n_rows):
     rows = [[iid, "north", "1"] for iid in [*IIDS, *map(str, range(100, 96 + n_rows))]]

@@ -15,7 +15,7 @@ def find_matrix(given: FilePath) -> Path:
 
 
 def uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix in _COMPRESSIONS else path
+    return path.with_suffix("") if path.suffix.lower() in _COMPRESSIONS else path
 
 
 def beside(path: Path, old: str, new: str) -> Path:

@@ -125,9 +125,11 @@ def is_king_table(path: Path) -> bool:
 def read_king_table(path: Path) -> PairFile:
     """Read a .kin0 table, and the .kin beside it in which KING puts the pairs with one FID."""
     paths: tuple[Path, ...] = (path,)
-    suffix = uncompressed(path).suffix
-    if suffix in _KING_TWINS and (twin := beside(path, suffix, _KING_TWINS[suffix])).is_file():
-        paths += (twin,)
+    plain = uncompressed(path)
+    wrapper = plain.suffix if plain.suffix in (".txt", ".tsv") else ""
+    if (suffix := Path(plain.name.removesuffix(wrapper)).suffix) in _KING_TWINS:
+        twins = (beside(path, suffix + wrapper, _KING_TWINS[suffix] + end) for end in (wrapper, ""))
+        paths += tuple(filter(Path.is_file, twins))[:1]
     samples: dict[_Sample, int] = {}
     entries, n_distant = [], 0
     for file in paths:
@@ -143,7 +145,7 @@ def read_king_table(path: Path) -> PairFile:
     )
     firsts, seconds, values = np.array(entries).reshape(-1, 3).T
     # plink2 writes NSNP, and lists all pairs in one table.
-    lacks_kin = suffix == ".kin0" and len(paths) == 1 and "n_snp" in _head(path)
+    lacks_kin = len(paths) == 1 and all(name in _head(path) for name in ("fid2", "n_snp"))
     lacks_kin &= not any(fids[int(one)] == fids[int(other)] for one, other, _ in entries)
     pairs = firsts.astype(int), seconds.astype(int)
     return PairFile(paths, ids, *pairs, values, True, n_distant, lacks_kin)

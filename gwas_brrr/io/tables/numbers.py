@@ -14,7 +14,22 @@ from gwas_brrr.errors import InputError
 log = logging.getLogger(__name__)
 
 # The missing codes of every table, in any case: from R, pandas, spreadsheets, SQL, C and PLINK.
-_CODES = ("NA", "<NA>", "NaN", "-NaN", "N/A", "#N/A", "#NA", "NULL", "NONE", ".", "")
+_CODES = (
+    "NA", "<NA>", "NaN", "-NaN", "N/A", "#N/A", "#NA", "NULL", "(NULL)", "#NULL!", "\\N", "NONE",
+    ".", "",
+)  # fmt: skip
+    "NA",
+    "<NA>",
+    "NaN",
+    "-NaN",
+    "N/A",
+    "#N/A",
+    "#NA",
+    "NULL",
+    "NONE",
+    ".",
+    "",
+)
 _UPPER_CODES = frozenset(code.upper() for code in _CODES)
 _CASES = (str, str.lower, str.upper, str.title)
 # Their usual spellings, for parsers that match exactly.
