@@ -18,18 +18,6 @@ _CODES = (
     "NA", "<NA>", "NaN", "-NaN", "N/A", "#N/A", "#NA", "NULL", "(NULL)", "#NULL!", "\\N", "NONE",
     ".", "",
 )  # fmt: skip
-    "NA",
-    "<NA>",
-    "NaN",
-    "-NaN",
-    "N/A",
-    "#N/A",
-    "#NA",
-    "NULL",
-    "NONE",
-    ".",
-    "",
-)
 _UPPER_CODES = frozenset(code.upper() for code in _CODES)
 _CASES = (str, str.lower, str.upper, str.title)
 # Their usual spellings, for parsers that match exactly.
