@@ -12,6 +12,7 @@ from gwas_brrr.parallel import stream
 
 _FEWEST_ERRORS = 5  # A judgement: fewer say less about a trait than its own variance does.
 _MOST_ERRORS = 20_000  # samples; they give a correlation to within 0.007
+_LEAST_NOISE = 0.1  # of a deviation. A judgement: a sum of other traits has none of its own.
 _ROUNDS = 12  # A judgement: time against the last digits of a correlation.
 
 
@@ -40,8 +41,11 @@ def _covariance(errors: Floats, seed: int) -> Floats:
     space, draws = CovariateSpace(errors[:, :0]), (np.ones(len(errors), dtype=bool), rng)
     filled = np.ascontiguousarray(fill_missing(errors, space, draws), dtype=np.float32)
     estimates = [trait_covariance(filled.astype(np.float64), len(filled))]
-    for _ in range(_ROUNDS if len(gaps.rows) else 0):
-        noise = rng.standard_normal(len(gaps.rows))
-        draw_cells(gaps, inverse(estimates[-1]), noise, filled, np.zeros(len(noise)))
-        estimates.append(trait_covariance(filled.astype(np.float64), len(filled)))
+    for _ in range(_ROUNDS if len(gaps.rows) else 1):
+        precision, noise = inverse(estimates[-1]), rng.standard_normal(len(gaps.rows))
+        if len(gaps.rows):
+            draw_cells(gaps, precision, noise, filled, np.zeros(len(noise)))
+        # Shrinkage evens out small eigenvalues, which suits traits in units of their own noise.
+        units = np.maximum(precision.diagonal() ** -0.5, _LEAST_NOISE)
+        estimates.append(trait_covariance(filled / units, len(filled)) * np.outer(units, units))
     return np.asarray(np.mean(estimates[len(estimates) // 2 :], axis=0))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gwas_brrr
+from gwas_brrr.predict.errors import error_spread
 from gwas_brrr.scores.conditioning import given_the_others
 from tests.support.data import InMemory, linked_counts, read_tsv, write_samples
 
@@ -113,3 +114,13 @@ def test_the_accuracy_of_a_sum_and_its_parts_draws_a_warning(study, tmp_path):
     model = study.fit(tmp_path / "m", "--covar-name", "age", pheno=pheno)
     study.predict(tmp_path / "o", "--pheno", pheno, "--measured", pheno, "--no-report", model=model)
     assert "nearly determine hdl, tg, total," in study.said
+
+
+def test_intervals_cover_when_many_traits_differ_in_their_own_noise():
+    rng = np.random.default_rng(5)
+    loadings, noise = rng.normal(size=(10, 150)), rng.uniform(0.1, 2, 150)
+    errors = rng.normal(size=(1500, 10)) @ loadings + rng.normal(size=(1500, 150)) * noise
+    deviations, correlation = error_spread(errors[:500], np.ones(150), 1)
+    covariance = correlation * np.outer(deviations, deviations)
+    means, variances = given_the_others(errors[500:], covariance)
+    assert 0.94 < np.mean(abs(errors[500:] - means) < 1.96 * np.sqrt(variances)) < 0.96
