@@ -30,8 +30,9 @@ def expected_z(z: Floats, shares: Floats, covariance: Floats) -> Floats:
 
     A trait with the share f of its samples has sqrt(f) z + sqrt(1 - f) e. The noise e is taken to
     be the sum of what independent losses of samples and nested ones would give, which is more than
-    either. The result then varies less than ``covariance`` says in every direction, so all tests
-    stay valid. A missing trait has f = 0, and is filled from the others.
+    either. Under both, the result varies less than ``covariance`` says in every direction. Scaling
+    it back up would gain power, but that slack is what covers groups of traits that lose different
+    cohorts. A missing trait has f = 0, and is filled from the others.
     """
     relative, result = relative_shares(shares), z.copy()
     relative[relative >= EVEN] = 1.0
