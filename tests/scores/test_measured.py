@@ -124,3 +124,12 @@ def test_intervals_cover_when_many_traits_differ_in_their_own_noise():
     covariance = correlation * np.outer(deviations, deviations)
     means, variances = given_the_others(errors[500:], covariance)
     assert 0.94 < np.mean(abs(errors[500:] - means) < 1.96 * np.sqrt(variances)) < 0.96
+
+
+def test_a_rank_normalised_binary_trait_draws_a_warning(study, tmp_path):
+    y = study.y.assign(high=1 * (study.y["tg"] > study.y["tg"].median()))
+    pheno = write_samples(tmp_path / "p.tsv", y)
+    study.predict(
+        tmp_path / "o", model=study.fit(tmp_path / "m", "--transform", "rint", pheno=pheno)
+    )
+    assert "standard errors of high are too small" in study.said
