@@ -14,6 +14,7 @@ import pandas as pd
 from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.predict.compare import compare_methods
 from gwas_brrr.predict.training import Dataset
+from tests.experiments.paper_simulation import BLEND
 
 METHODS = ("mean", "latent", "independent", "none", "ridge", "auto")
 WINDOW, VALIDATION = 120, 24
@@ -41,7 +42,9 @@ def forecast(folder, n_months, last_month, threads=1, methods=METHODS):
         return [(np.arange(WINDOW - VALIDATION), np.arange(WINDOW - VALIDATION, WINDOW))]
 
     request = PredictionRequest.from_flags({"chains": 2})
-    return compare_methods(dataset, methods, request, splits, last_two_years, threads)
+    return compare_methods(
+        dataset, methods, request, splits, last_two_years, threads, auto_parts=BLEND
+    )
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from gwas_brrr.report import canvas
 from gwas_brrr.simulate.designs import PAPER_RANK, PAPER_SNPS, PAPER_TRAITS, paper_design
 
 METHODS = ("latent", "independent", "none", "correlated", "ridge", "auto")
+BLEND = ("latent", "independent", "none", "ridge")  # auto without the mixture
 N_TEST = 15_000
 
 
@@ -28,7 +29,7 @@ def shares_of_true_gain(n_samples, alpha, seed, methods=METHODS, **flags):
     dataset, split = Dataset.plain(x, y), (np.arange(n_samples), np.arange(n_samples, len(x)))
     request = PredictionRequest.from_flags({"seed": seed, **flags})
     result = compare_methods(
-        dataset, ["mean", *methods], request, [split], random_folds(5, seed), 1
+        dataset, ["mean", *methods], request, [split], random_folds(5, seed), 1, auto_parts=BLEND
     )
     errors = {name: values.sum() for name, values in result.errors.items()}
     truth = (x[n_samples:] - x[:n_samples].mean(axis=0)) @ simulation.truth.iloc[:, 2:].to_numpy()
