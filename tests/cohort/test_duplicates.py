@@ -115,7 +115,7 @@ def test_a_kinship_cures_only_the_pairs_that_it_has(
 def test_the_verdict_on_inflation_names_them():
     p_values = np.random.default_rng(5).random(500) ** 2
     table = pd.DataFrame({"chrom": "1", "start": np.arange(500), "status": "ok", "top_trait": "t"})
-    table = table.assign(end=table["start"], p_omnibus=p_values, p_brrr=p_values)
+    table = table.assign(end=table["start"], p_omnibus=p_values, p_brrr=p_values, p_lm=p_values)
     found, unknown = (ScanRecord(has_structure=False, n_duplicates=n) for n in (40, None))
     verdict = judge_inflation(table, found)
     assert verdict.is_doubt

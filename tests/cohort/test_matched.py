@@ -74,7 +74,7 @@ def test_keep_and_remove(load, table, tmp_path):
 def test_few_matches_warn(load, table, caplog):
     load(table[:10])
     assert any(
-        r.levelname == "WARNING" and "only 10 of its 10" in r.getMessage() for r in caplog.records
+        r.levelname == "WARNING" and ": 10 of its 10" in r.getMessage() for r in caplog.records
     )
 
 

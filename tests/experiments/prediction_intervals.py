@@ -24,9 +24,10 @@ def study(data, name):
         table = pd.read_csv(data / "mice/pheno.tsv", sep="\t").drop(columns="FID").set_index("IID")
         traits = table.reindex(genotypes.samples["iid"])
         return genotypes, traits, rng.random(len(traits)) < 0.8, data / "mice/covar.tsv"
-    if name == "nmr":  # Simulated, with ten sums among 50 traits, and 5% of the cells missing.
+    if name.startswith("nmr"):  # Simulated, with 5% of the cells missing.
         x, y = nmr_prediction.simulate(data, 4000, 3000, rng)
-        y = np.hstack([y, y[:, :30].reshape(-1, 10, 3).sum(axis=2)])
+        if name == "nmr_sums":
+            y = np.hstack([y, y[:, :30].reshape(-1, 10, 3).sum(axis=2)])
         y[rng.random(y.shape) < 0.05] = np.nan
         genotypes = InMemory(x)
         traits = pd.DataFrame(y, genotypes.samples["iid"]).add_prefix("t")
@@ -60,7 +61,7 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--method", default="auto")
     parser.add_argument("--transform", default="none")
-    parser.add_argument("--sets", default="yeast_small,wheat,mice,nmr")
+    parser.add_argument("--sets", default="yeast_small,wheat,mice,nmr,nmr_sums")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     for name in arguments.sets.split(","):

@@ -88,6 +88,7 @@ def test_any_table_reads_as_it_does_cell_by_cell(
     path = tmp_path_factory.getbasetemp() / "bulk.txt"
     path.write_text(content, encoding="utf-8")
     with (
+        mock.patch.object(tables, "_TOP_ROWS", 2),
         mock.patch.object(tables, "_HEAD_ROWS", 3),
         mock.patch.object(cells, "_SNIFFED_LINES", 3),
         mock.patch.object(logging.Logger, "isEnabledFor", return_value=True),

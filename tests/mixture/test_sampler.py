@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from gwas_brrr.mixture import chain, operator, store
 from gwas_brrr.mixture.dense_blocks import Changes
@@ -86,9 +87,11 @@ def test_the_whole_sampler_agrees_with_its_plain_twin(monkeypatch, full):
     runs = [
         np.array([np.hstack([*map(np.ravel, one)]) for one in run])[50:] for run in (ours(), twin)
     ]
-    first, second = (np.hstack([run, (run - runs[1].mean(axis=0)) ** 2]) for run in runs)
+    # Ranks, as batches give poor standard errors for the heavy tails of sparse effects.
+    ranks = np.split(stats.rankdata(np.vstack(runs), axis=0) / (2 * n_sweeps), 2)
+    first, second = (np.hstack([one, abs(one - 0.5)]) for one in ranks)
     z = (first.mean(axis=0) - second.mean(axis=0)) / np.hypot(errors_of(first), errors_of(second))
-    print(f"\n{len(z)} means and variances: largest |z| {abs(z).max():.2f}, sd {z.std():.2f}")
+    print(f"\n{len(z)} locations and spreads: largest |z| {abs(z).max():.2f}, sd {z.std():.2f}")
     assert abs(z).max() < 4.5
 
 

@@ -9,11 +9,12 @@ from scipy import stats
 from scipy.special import chdtri
 
 import gwas_brrr
+from gwas_brrr.options.data import DataOptions
 from gwas_brrr.results.rows import p_columns
 from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.sumstats.matching import MatchedSummaries
-from gwas_brrr.variants.dosages import DosageReader
+from gwas_brrr.sumstats.panel import GenotypePanel
 from gwas_brrr.variants.regions import Region
 from tests.support import stand_ins
 from tests.support.data import InMemory
@@ -84,7 +85,7 @@ class NullGenes:
     """
 
     def __init__(self, panel):
-        self.reader = DosageReader(InMemory(panel), np.arange(len(panel)), 0.01, 0.1)
+        self.panel = GenotypePanel(InMemory(panel), DataOptions())
         self.frequencies = panel.mean(axis=0, dtype=float) / 2
         x = (panel - panel.mean(axis=0)).T.reshape(-1, GENE, len(panel))
         grams = x @ x.transpose(0, 2, 1)
@@ -102,7 +103,7 @@ class NullGenes:
             n_samples,
             self.frequencies,
         )
-        self.source = SummarySources.prepare(summaries, self.reader, correlation, False, None).only
+        self.source = SummarySources.prepare(summaries, self.panel, correlation, False, None).only
         self.suite = Suite(self.source.traits, has_panel_ld=True)
 
     def p_values(self, z, genes, screens=True):
