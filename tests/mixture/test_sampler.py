@@ -88,7 +88,8 @@ def test_the_whole_sampler_agrees_with_its_plain_twin(monkeypatch, full):
         np.array([np.hstack([*map(np.ravel, one)]) for one in run])[50:] for run in (ours(), twin)
     ]
     # Ranks, as batches give poor standard errors for the heavy tails of sparse effects.
-    ranks = np.split(stats.rankdata(np.vstack(runs), axis=0) / (2 * n_sweeps), 2)
+    # The twin's zeros have rounding errors, and must tie with ours.
+    ranks = np.split(stats.rankdata(np.vstack(runs).round(5), axis=0) / (2 * n_sweeps), 2)
     first, second = (np.hstack([one, abs(one - 0.5)]) for one in ranks)
     z = (first.mean(axis=0) - second.mean(axis=0)) / np.hypot(errors_of(first), errors_of(second))
     print(f"\n{len(z)} locations and spreads: largest |z| {abs(z).max():.2f}, sd {z.std():.2f}")
