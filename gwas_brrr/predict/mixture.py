@@ -28,7 +28,7 @@ from gwas_brrr.running.checkpoints import Checkpoints
 # for the rest while that takes seconds.
 _FEWEST_SWEEPS = 100
 _MOST_SWEEPS = 300
-_AFFORDABLE = 2.5e10  # sweeps x SNPs x traits x samples
+_AFFORDABLE = 1.5e10  # sweeps x SNPs x traits x samples
 _SAMPLER_SAMPLES = 1500  # Measured: a SNP's draw costs as much as its products with so many.
 _BURN_IN = 0.3  # of the sweeps; a judgement
 _SECOND_BURN_IN = 0.05  # A judgement: the chain needs little time to take in more samples.
