@@ -16,6 +16,7 @@ from tests.support.r_peers import peer_command
 
 N_CAUSAL = 2000
 HERITABILITY = 0.25
+SWEEPS = 100  # the default at these sizes
 BIOBANK_CELLS = 500_000 * 1_000_000 * 250  # samples x SNPs x traits
 
 
@@ -59,18 +60,28 @@ def _polygenic(prefix):
     return path
 
 
-def _beside_bare_product(bench, n_samples, n_snps, n_traits):
+def _beside_bare_product(bench, n_samples, n_snps, n_traits, n_sweeps=SWEEPS):
     _warm(bench)
     prefix = bench.cohort(
         samples=n_samples, genes=n_snps // 50, traits=n_traits, missing_calls=0.002
     )
-    ours = _fit(bench, prefix, _polygenic(prefix), "--covar", f"{prefix}.covar.tsv")
+    ours = _fit(
+        bench,
+        prefix,
+        _polygenic(prefix),
+        "--covar",
+        f"{prefix}.covar.tsv",
+        "--iterations",
+        n_sweeps,
+    )
     x, y = np.ones((2000, n_samples), np.float32), np.ones((n_samples, n_traits), np.float32)
     with threadpool_limits(2):
         bare = best_of(5, lambda: x @ y) * n_snps / len(x)
     r2 = pd.read_csv(bench.folder / "out.fit.tsv", sep="\t")["r2"].mean()
     yield "one X'Y in single precision", {"s": bare}
-    hours = ours.seconds / 3600 * BIOBANK_CELLS / (n_samples * n_snps * n_traits)
+    hours = (
+        ours.seconds / 3600 * BIOBANK_CELLS / (n_samples * n_snps * n_traits) * SWEEPS / n_sweeps
+    )
     derived = {
         "times X'Y": ours.seconds / bare,
         "held-out R2": r2,
@@ -85,8 +96,8 @@ def genome_fit(bench):
 
 
 def biobank_fit(bench):
-    """fit --method mixture: 100,000 samples, 200,000 SNPs, 100 traits."""
-    yield from _beside_bare_product(bench, 100_000, 200_000, 100)
+    """fit --method mixture: 100,000 samples, 200,000 SNPs, 100 traits; 30 sweeps."""
+    yield from _beside_bare_product(bench, 100_000, 200_000, 100, n_sweeps=30)
 
 
 def model_file(bench):

@@ -76,3 +76,12 @@ def test_stored_effects_are_marked_as_lacking_the_joint_ones(tmp_path):
     again = ["--from-scan", STORED / "common.assoc.tsv", "--out", tmp_path / "o"]
     assert "release 0.2.0" not in run("assoc", *SCANS["common"], *again)
     assert read_tsv(tmp_path / "o.lead_effects.tsv").notna().all(axis=None)
+
+
+def test_a_model_of_version_2_predicts_as_it_did(tmp_path):
+    """Stored from ``fit --method mixture --transform rint`` and ``predict --measured`` on tiny."""
+    tiny, model = ROOT / "tests/data/tiny", ROOT / "tests/data/version2.model.npz"
+    files = "--model", model, "--bfile", tiny, "--measured", f"{tiny}.pheno.tsv"
+    run("predict", *files, "--out", tmp_path / "o")
+    for name in ("pred", "pred_sd"):
+        assert_begins_as_stored(tmp_path / f"o.{name}.tsv", tiny.with_name(f"version2.{name}.tsv"))
