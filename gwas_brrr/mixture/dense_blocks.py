@@ -61,10 +61,10 @@ class Block:
     def gram(self, used: Bools) -> Floats:
         """Return X'X in the samples used."""
         gram, snps = np.zeros((len(self), len(self))), np.arange(len(self))
+        room = np.empty(len(self) * 4 * _STRETCH, dtype=np.float32)
         for start in range(0, len(used), 4 * _STRETCH):
             mask = used[start : start + 4 * _STRETCH].astype(np.float32)
-            tile = np.empty((len(self), len(mask)), dtype=np.float32)
-            _expand(self._words, self.levels, snps, start, tile)
+            tile = _tile(self._words, self.levels, snps, start, len(mask), room)
             tile *= mask
             gram += tile @ tile.T
         return gram
@@ -76,8 +76,11 @@ class Block:
 
 
 @kernel
-def _expand(codes: NDArray[Any], levels: Floats32, snps: Ints, start: int, tile: Floats32) -> None:
-    """Fill ``tile`` with the values of ``snps``, from sample ``start`` on."""
+def _tile(
+    codes: NDArray[Any], levels: Floats32, snps: Ints, start: int, size: int, room: Floats32
+) -> Floats32:
+    """Return the values of ``snps`` in ``size`` samples from ``start`` on, held in ``room``."""
+    tile = room[: len(snps) * size].reshape(len(snps), size)
     for row in range(len(snps)):
         snp = snps[row]
         a, b, c = levels[snp, 0], levels[snp, 1], levels[snp, 2]
@@ -94,6 +97,7 @@ def _expand(codes: NDArray[Any], levels: Floats32, snps: Ints, start: int, tile:
             given, out = codes[snp, start : start + tile.shape[1]], tile[row]
             for i in range(len(out)):
                 out[i] = a + b * np.float32(given[i])
+    return tile
 
 
 @kernel
@@ -105,8 +109,7 @@ def _cross(
     total, flat = out.ravel(), part.ravel()
     for first in range(start, stop, _STRETCH):
         size = min(_STRETCH, stop - first)
-        tile = room[: len(out) * size].reshape(len(out), size)
-        _expand(codes, levels, snps, first, tile)
+        tile = _tile(codes, levels, snps, first, size, room)
         np.dot(tile, columns[first : first + size], part)
         for i in range(len(total)):
             total[i] += flat[i]
@@ -129,8 +132,7 @@ def _subtract(
     fitted = np.empty((_STRETCH, residuals.shape[1]), np.float32)
     for first in range(start, stop, _STRETCH):
         size = min(_STRETCH, stop - first)
-        tile = room[: len(snps) * size].reshape(len(snps), size)
-        _expand(codes, levels, snps, first, tile)
+        tile = _tile(codes, levels, snps, first, size, room)
         np.dot(tile.T, effects, fitted[:size])
         for i in range(size):
             if not used[first + i]:
@@ -162,11 +164,10 @@ def _subtract_sparse(
             entries[count] = row
             count += effects[row, k] != 0
         starts[k + 1] = count
-    tile, fitted = np.empty((len(snps), _STRETCH), np.float32), np.empty((1, _ROWS), np.float32)
+    room, fitted = np.empty(len(snps) * _STRETCH, np.float32), np.empty((1, _ROWS), np.float32)
     for first in range(start, stop, _STRETCH):
         size = min(_STRETCH, stop - first)
-        tile = tile.ravel()[: len(snps) * size].reshape(len(snps), size)
-        _expand(codes, levels, snps, first, tile)
+        tile = _tile(codes, levels, snps, first, size, room)
         for i in range(0, size, _ROWS):
             rows, is_used = residuals[first + i : min(first + i + _ROWS, stop)], used[first + i :]
             for k in range(n_traits):

@@ -114,7 +114,7 @@ def run_fit(
     held_out = HeldOut.of(tuner.folds, guesses, dataset.groups)
     accuracy = held_out.by_trait()
     with single_threaded_blas():
-        model = replace(model, validation=_validation(held_out, training, matched, model))
+        model = replace(model, validation=_validation(held_out, accuracy, training, matched, model))
     columns = {
         "trait": model.traits,
         "r2": accuracy["r2"],
@@ -249,9 +249,13 @@ def _as_model(
 
 
 def _validation(
-    held_out: HeldOut, training: Training, matched: MatchedCohort, model: SavedModel
+    held_out: HeldOut,
+    accuracy: dict[str, Floats],
+    training: Training,
+    matched: MatchedCohort,
+    model: SavedModel,
 ) -> Validation:
-    accuracy, centred = held_out.by_trait(), matched.covariates - model.covariate_means
+    centred = matched.covariates - model.covariate_means
     errors, own = held_out.errors(training.y_scale), training.measured_deviations()
     deviations, correlation = error_spread(errors, own, model.about["seed"])
     samples = matched.dosages.genotypes.samples.iloc[matched.dosages.samples]

@@ -24,8 +24,7 @@ from gwas_brrr.predict.folds import LARGE_COHORT, Fold
 from gwas_brrr.predict.training import Adjustment, Dataset
 from gwas_brrr.running.checkpoints import Checkpoints
 
-# Sixty sweeps give about 98% of the accuracy, so a large fit stops soon after. A small one goes on
-# for the rest while that takes seconds.
+# Judgements: further sweeps add little accuracy, so a fit makes them only while that takes seconds.
 _FEWEST_SWEEPS = 100
 _MOST_SWEEPS = 300
 _AFFORDABLE = 1.5e10  # sweeps x SNPs x traits x samples
