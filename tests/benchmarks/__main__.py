@@ -10,13 +10,23 @@ from statistics import median
 from threadpoolctl import threadpool_info
 
 from gwas_brrr.cores import allowed_cores
-from tests.benchmarks import biobank, inputs, launch, prediction, sampler, scans, summaries
+from tests.benchmarks import (
+    biobank,
+    findings,
+    inputs,
+    launch,
+    prediction,
+    sampler,
+    scans,
+    summaries,
+)
 from tests.benchmarks.bench import Bench
 
 BENCHMARKS = {
     one.__name__: one
     for one in (
         launch.startup, sampler.iteration, sampler.naive, sampler.power, sampler.fit,
+        findings.findings, findings.genome_findings, findings.expression,
         scans.plink, scans.cores, scans.scaling, scans.large, scans.signals, scans.report,
         inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes,
         biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats,

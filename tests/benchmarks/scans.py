@@ -9,7 +9,8 @@ import numpy as np
 import gwas_brrr
 from gwas_brrr.assoc import scan
 from gwas_brrr.parallel import single_threaded_blas
-from tests.benchmarks.bench import best_of, brrr, process
+from tests.benchmarks.bench import best_of, brrr
+from tests.benchmarks.findings import plink_glm
 from tests.support.data import read_tsv
 
 
@@ -21,11 +22,7 @@ def plink(bench):
     yield "release 0.2.0", old.figures()
     yield "today", ours.figures(old)
     if shutil.which("plink2"):
-        theirs = process(
-            *("plink2", "--bfile", prefix, "--pheno", f"{prefix}.pheno.tsv"),
-            *("--covar", f"{prefix}.covar.tsv", "--glm", "hide-covar", "--pfilter", "1e-6"),
-            *("--threads", 2, "--out", bench.folder / "plink"),
-        )
+        theirs = plink_glm(bench, prefix)
         yield "plink2 --glm", theirs.figures() | {"times our time": theirs.seconds / ours.seconds}
     with_gaps = bench.cohort(genes=8000, missing_calls=0.005)
     yield "today, 0.5% of calls missing", bench.run("assoc", with_gaps).figures()
