@@ -13,9 +13,10 @@ from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
+from gwas_brrr.stats.carrier_permutations import CarrierDraws, carrier_batches
 from gwas_brrr.stats.guard.shrinkage import CarrierGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
-from gwas_brrr.stats.permutations import CarrierDraws, Permutations, carrier_batches
+from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.variants.carriers import CarrierBlock, CarrierReader

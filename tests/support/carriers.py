@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from gwas_brrr.stats.carrier_permutations import drawn_partners
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.products import drawn_cross
@@ -62,7 +63,7 @@ class CarrierDraws:
         one = RegionStatistics.from_products((x @ x.T).astype(float), x @ self.rows.astype(float))
         assert_finite(self.suite.run(one, guard), GENE_TESTS)
         sets = Permutations(int(rng.integers(2**31)), ("gene", "1", 1, len(x)), 1, n_draws + 1)
-        for partners in sets.draws(n_samples, carried.shape[1]):
+        for partners in drawn_partners(sets, n_samples, carried.shape[1]):
             cross = drawn_cross(carried, self.rows, partners).astype(float)
             batch = replace(one, cross=cross, projected=(one.loadings / one.eigenvalues).T @ cross)
             for test in GENE_TESTS:

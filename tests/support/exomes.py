@@ -8,7 +8,8 @@ from gwas_brrr.assoc.study import cohort_study
 from gwas_brrr.assoc.worker import fit_source
 from gwas_brrr.options.scan import scan_request
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
-from gwas_brrr.stats.permutations import Permutations, carrier_batches
+from gwas_brrr.stats.carrier_permutations import carrier_batches
+from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.registry import P_VALUES
 from gwas_brrr.stats.suite import join_masks
 from tests.support.nulls import assert_finite
