@@ -17,7 +17,7 @@ from tests.support.surface import surface
 LAYERS = [
     "kernels", "model", "stats", "io", "options", "variants", "cohort", "relatedness", "sumstats",
     "sources", "running", "results", "signals", "assoc", "power_experiment", "mixture", "scores",
-    "predict", "simulate", "report", "cli",
+    "predict", "simulate", "report", "api", "cli",
 ]  # fmt: skip
 SOURCE = ROOT / "gwas_brrr"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,9 +43,7 @@ def test_every_package_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    forbidden = [
-        f"gwas_brrr.{name}" for name in ("api", "models", *LAYERS[LAYERS.index(layer) + 1 :])
-    ]
+    forbidden = [f"gwas_brrr.{name}" for name in ("models", *LAYERS[LAYERS.index(layer) + 1 :])]
     if layer == "stats":
         forbidden += ["logging", "pandas", "pathlib", "threading", "concurrent"]
     starts = tuple(f"{name}." for name in forbidden)

@@ -1,51 +1,23 @@
-"""``scan``, ``scan_signals``, ``scan_summary`` and ``power`` for Python."""
+"""``scan``, ``scan_signals`` and ``scan_summary``."""
 
-import logging
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gwas_brrr import defaults
-from gwas_brrr.assoc.scan import run_scan
+from gwas_brrr.api.choices import Engine, Noise, Sampled, Transform
+from gwas_brrr.api.findings import Findings, findings
 from gwas_brrr.checks import suggests_keywords, takes_arguments_of
-from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import ChromosomeMap
-from gwas_brrr.io.genotypes.base import Genotypes
-from gwas_brrr.io.genotypes.files import as_genotypes
 from gwas_brrr.io.kinship.dense import KinshipSource
-from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.sumstats.manifest import Summaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.text import FilePath
-from gwas_brrr.options.data import IdList, Names, SampleList, pick, plain_values
-from gwas_brrr.options.power import power_request
+from gwas_brrr.options.data import IdList, Names, SampleList
 from gwas_brrr.options.rare import Frequencies, Masks, Weights
-from gwas_brrr.options.scan import ColumnRoles, scan_request
-from gwas_brrr.power_experiment.run import run_power
-from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
-from gwas_brrr.results.table import labelled, sort_column, sorted_by
-from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
-from gwas_brrr.running.execution import Execution
-
-log = logging.getLogger(__name__)
-
-Transform: TypeAlias = Literal["rint", "none"]
-Engine: TypeAlias = Literal["fast", "mcmc"]
-Noise: TypeAlias = Literal["latent", "independent", "both", "none", "correlated"]
-Sampled: TypeAlias = Literal["sample"]
-
-
-class Findings(NamedTuple):
-    """The tables that ``scan_signals`` returns."""
-
-    table: pd.DataFrame  # a row for each region
-    signals: pd.DataFrame  # a row for each independent signal
-    lead_effects: pd.DataFrame  # a row for each signal and trait
-    masks: pd.DataFrame | None = None  # with ``rare``: a row for each gene, mask and cut-off
-    burden_effects: pd.DataFrame | None = None  # with ``rare``: a row for each signal and trait
+from gwas_brrr.options.scan import ColumnRoles
 
 
 @suggests_keywords
@@ -203,7 +175,7 @@ def scan(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    return _findings(dict(locals())).table
+    return findings(dict(locals())).table
 
 
 @takes_arguments_of(scan)
@@ -215,7 +187,7 @@ def scan_signals(given: dict[str, Any]) -> Findings:
         ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals. With
         ``rare`` there are also ``masks`` and ``burden_effects``.
     """
-    return _findings(given)
+    return findings(given)
 
 
 @suggests_keywords
@@ -285,124 +257,4 @@ def scan_summary(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    return _findings(dict(locals(), genotypes=panel, pheno=None)).table
-
-
-def _genotypes(given: dict[str, Any]) -> Genotypes | LdMatrix:
-    source, sumstats = given["genotypes"], given["sumstats"]
-    if sumstats is None or not isinstance(source, pd.DataFrame | np.ndarray):
-        return as_genotypes(source, given["sample"])
-    if not isinstance(sumstats, pd.DataFrame):
-        raise InputError(
-            "An LD matrix does not say which alleles it counts, so files cannot be matched to it. "
-            "Give a DataFrame of z-scores for the matrix's alleles, or a panel of genotypes."
-        )
-    return LdMatrix(source, sumstats)
-
-
-def _findings(given: dict[str, Any]) -> Findings:
-    given = plain_values(given)
-    request, column = scan_request(given), sort_column(given["sort_by"])
-    result = run_scan(_genotypes(given), given["pheno"], request, pick(Execution, given))
-    table, record = result.table, result.record
-    log_verdicts(table, record)
-    for note in filter(None, (inflation_note(result), permutation_limit(table))):
-        log.info("%s", note)
-    signals = record.signals or []
-    return Findings(
-        sorted_by(table, column),
-        labelled(loci_table(signals, record.traits), table),
-        labelled(lead_effects_table(signals, record.traits), table),
-        result.masks,
-        None
-        if result.masks is None
-        else labelled(burden_effects_table(signals, record.traits), table),
-    )
-
-
-@suggests_keywords
-def power(
-    genotypes: Any,
-    pheno: TableSource,
-    regions: FilePath | pd.DataFrame | None = None,
-    *,
-    methods: Names = None,
-    permutations: int = defaults.POWER_PERMUTATIONS,
-    sample_sizes: Names | Sequence[int] | int = None,
-    repeats: int = 1,
-    covar: TableSource | None = None,
-    pheno_name: Names = None,
-    covar_name: Names = None,
-    covar_categorical: Names = None,
-    id_name: Names = None,
-    missing_code: Names = None,
-    below_limit: Names = None,
-    chr_map: ChromosomeMap | None = None,
-    keep_minus_nine: bool = False,
-    transform: Transform = "rint",
-    keep: SampleList | None = None,
-    remove: SampleList | None = None,
-    extract: IdList | None = None,
-    exclude: IdList | None = None,
-    chr: Names | int = None,
-    maf: float = defaults.MAF,
-    geno: float = defaults.GENO,
-    max_trait_missing: float = defaults.MAX_TRAIT_MISSING,
-    regions_format: str | None = None,
-    flank_kb: float = 0.0,
-    gene: Names = None,
-    tile_kb: float | None = None,
-    kinship: KinshipSource | None = None,
-    ignore_shared_environment: bool = False,
-    pcs: int = 0,
-    engine: Engine = "mcmc",
-    noise: Noise | None = None,
-    rank: int | Sampled = defaults.RANK,
-    snr: float | Sampled | None = None,
-    shrinkage: Sequence[float] = defaults.SHRINKAGE,
-    hidden_rank: int | Sampled = "sample",
-    hidden_variance: float = defaults.HIDDEN_VARIANCE,
-    hidden_shrinkage: Sequence[float] = defaults.SHRINKAGE,
-    chains: int = defaults.POWER_CHAINS,
-    iterations: int = defaults.ITERATIONS,
-    burn_in: int | None = None,
-    thin: int = defaults.THIN,
-    seed: int = defaults.SEED,
-    threads: int | None = None,
-    scheduler: str | None = None,
-    sample: FilePath | Sequence[FilePath] | None = None,
-    min_info: float | None = None,
-    ignore_unequal_variance: bool = False,
-) -> pd.DataFrame:
-    """Compare each method's score with its scores on permuted traits, as ``gwas-brrr power`` does.
-
-    Every region is run, so choose a few with ``gene``, or pass the head of a scan as ``regions``.
-
-    Args:
-        methods: any of the noise models, lm, cca, multi_snp, one_snp and omnibus; by default
-            latent, independent, lm and cca.
-        permutations: the number of permuted data sets. Use the ``fast`` engine for thousands.
-        sample_sizes: draw subsamples of these sizes; all samples by default.
-        repeats: draw each subsample this many times.
-        engine: ``mcmc`` runs full chains on each data set, as the paper does; ``fast`` takes the
-            latent model's closed form, and runs one chain for the other models.
-        noise: without ``methods``, compare this noise model with lm and cca.
-        snr: by default 1/30 with latent noise, and unscaled allele counts without.
-        genotypes, pheno, regions, covar, pheno_name, covar_name, covar_categorical, missing_code,
-            keep_minus_nine, transform, keep, remove, extract, exclude, chr, maf, geno,
-            max_trait_missing, regions_format, flank_kb, gene, tile_kb, kinship, pcs, rank,
-            shrinkage, hidden_rank, hidden_variance, hidden_shrinkage, chains, iterations, burn_in,
-            thin, seed, threads, scheduler, sample, id_name, below_limit, chr_map,
-            ignore_shared_environment, ignore_unequal_variance, min_info: as in ``scan``.
-
-    Returns:
-        The rows and columns of the ``.power.tsv`` file.
-
-    Raises:
-        InputError: for bad input, with its cause and cure.
-    """
-    given = plain_values(locals())
-    request = power_request(given)
-    return run_power(
-        as_genotypes(genotypes, sample), pheno, request, pick(Execution, given), regions
-    ).table
+    return findings(dict(locals(), genotypes=panel, pheno=None)).table

@@ -1,0 +1,76 @@
+"""Run a scan for a caller in Python, and hand back its tables."""
+
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gwas_brrr.assoc.scan import run_scan
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.genotypes.files import as_genotypes
+from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
+from gwas_brrr.options.data import pick, plain_values
+from gwas_brrr.options.scan import scan_request
+from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
+from gwas_brrr.results.table import labelled, sort_column, sorted_by
+from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
+from gwas_brrr.running.execution import Execution
+
+log = logging.getLogger(__name__)
+
+
+class _Unpacked(NamedTuple):
+    table: pd.DataFrame  # a row for each region
+    signals: pd.DataFrame  # a row for each independent signal
+    lead_effects: pd.DataFrame  # a row for each signal and trait
+    masks: pd.DataFrame | None = None  # with ``rare``: a row for each gene, mask and cut-off
+    burden_effects: pd.DataFrame | None = None  # with ``rare``: a row for each signal and trait
+
+
+class Findings(_Unpacked):
+    """The tables that ``scan_signals`` returns.
+
+    Programs unpack five of them, so any other is an attribute only, as in ``os.stat_result``.
+    """
+
+    def _replace(self, **tables: Any) -> "Findings":  # type: ignore[misc, override]
+        changed = Findings(*(tables.pop(name, getattr(self, name)) for name in self._fields))
+        if unknown := [name for name in tables if name not in Findings.__annotations__]:
+            raise ValueError(f"Got unexpected field names: {unknown!r}")
+        vars(changed).update(vars(self) | tables)
+        return changed
+
+
+def _genotypes(given: dict[str, Any]) -> Genotypes | LdMatrix:
+    source, sumstats = given["genotypes"], given["sumstats"]
+    if sumstats is None or not isinstance(source, pd.DataFrame | np.ndarray):
+        return as_genotypes(source, given["sample"])
+    if not isinstance(sumstats, pd.DataFrame):
+        raise InputError(
+            "An LD matrix does not say which alleles it counts, so files cannot be matched to it. "
+            "Give a DataFrame of z-scores for the matrix's alleles, or a panel of genotypes."
+        )
+    return LdMatrix(source, sumstats)
+
+
+def findings(given: dict[str, Any]) -> Findings:
+    """Run a scan with the arguments of ``scan``, by name, and collect its tables."""
+    given = plain_values(given)
+    request, column = scan_request(given), sort_column(given["sort_by"])
+    result = run_scan(_genotypes(given), given["pheno"], request, pick(Execution, given))
+    table, record = result.table, result.record
+    log_verdicts(table, record)
+    for note in filter(None, (inflation_note(result), permutation_limit(table))):
+        log.info("%s", note)
+    signals = record.signals or []
+    return Findings(
+        sorted_by(table, column),
+        labelled(loci_table(signals, record.traits), table),
+        labelled(lead_effects_table(signals, record.traits), table),
+        result.masks,
+        None
+        if result.masks is None
+        else labelled(burden_effects_table(signals, record.traits), table),
+    )
