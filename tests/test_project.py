@@ -92,6 +92,20 @@ def test_help_is_brief_and_the_fuller_one_has_every_flag(command):
     assert flags - {"--no-report"} <= set(re.findall(r"^  (--[a-z-]+)", whole, re.MULTILINE))
 
 
+@pytest.mark.parametrize(
+    ("command", "needed"),
+    [
+        ("assoc", "--bfile --pheno --covar --regions --sort-by --out"),
+        ("fit", "--bfile --pheno --covar --method --out"),
+        ("predict", "--model --bfile --covar --out"),
+    ],
+)
+def test_help_leads_with_what_a_first_run_needs(command, needed):
+    first = run(command, "-h").partition("To begin with:")[2]
+    explained = re.findall(r"^  (--[a-z-]+)", first, re.MULTILINE)
+    assert " ".join(explained).startswith(needed)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_flags_and_examples(page, tmp_path, monkeypatch, capsys):

@@ -45,7 +45,7 @@ _TEST_FLAGS = [
 
 @click.command(
     cls=Command,
-    first="--bfile --pheno --covar --regions --flank-kb --kinship --pcs --rare --sumstats --out",
+    first="--bfile --pheno --covar --regions --sort-by --out --kinship --pcs --rare --sumstats",
     params=[
         *flags.data(transform="rint", needs_pheno=False),
         *_SUMMARY_FLAGS,
@@ -57,7 +57,7 @@ _TEST_FLAGS = [
         flags.noise(),
         *flags.model(can_tune=False),
         *flags.output(),
-        sort_by("Running", "Order the table by this test."),
+        sort_by("Running", "Order the table by this test; use omnibus."),
         flags.seed(),
         flags.threads(),
         *flags.report(),
@@ -67,7 +67,7 @@ _TEST_FLAGS = [
     epilog="""\b
 Examples:
   gwas-brrr assoc --bfile geno --pheno traits.tsv --covar covar.tsv \\
-    --regions glist-hg19 --flank-kb 20 --out results/scan
+    --regions glist-hg19 --flank-kb 20 --sort-by omnibus --out results/scan
   gwas-brrr assoc --sumstats 'gwas/*.tsv.gz' --bfile panel \\
     --regions glist-hg19 --out results/summary""",
 )
@@ -75,7 +75,7 @@ def assoc(**params: Any) -> None:
     """Test every gene against all traits at once.
 
     Writes PREFIX.assoc.tsv, the independent signals in PREFIX.loci.tsv with their effects in
-    PREFIX.lead_effects.tsv, and PREFIX.html.
+    PREFIX.lead_effects.tsv, and PREFIX.html. The p-value to report is p_omnibus.
     """
     if params["pheno"] is None and not params["sumstats"]:
         raise click.UsageError("Missing option '--pheno', or '--sumstats' in its place.")

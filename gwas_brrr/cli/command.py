@@ -30,7 +30,7 @@ class Flag(click.Option):
 
 
 class Command(click.Command):
-    """A command whose help explains only the ``first`` flags, if given; ``--help-all``, all."""
+    """A command whose help explains the ``first`` flags in that order; ``--help-all``, all."""
 
     def __init__(self, *args: Any, first: str = "", **settings: Any) -> None:
         super().__init__(*args, **settings)
@@ -42,7 +42,7 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         is_brief = self._first and not ctx.meta.get(_HELP_ALL)
-        explained, named = defaultdict(list), defaultdict(list)
+        explained, named, records = defaultdict(list), defaultdict(list), {}
         for param in self.get_params(ctx):
             section, name = getattr(param, "section", "Running"), param.opts[0]
             if not (record := param.get_help_record(ctx)):
@@ -50,12 +50,14 @@ class Command(click.Command):
             if not is_brief:
                 explained[section].append(record)
             elif name in self._first:
-                explained["To begin with"].append(record)
+                records[name] = record
             elif section not in _FOR_EXPERTS and param.expose_value:
                 named[section].append(name)
-        for title, records in explained.items():
+        if is_brief:
+            explained["To begin with"] = [records[name] for name in self._first]
+        for title, rows in explained.items():
             with formatter.section(title):
-                formatter.write_dl(records, col_max=26)
+                formatter.write_dl(rows, col_max=26)
         if is_brief:
             with formatter.section("More options"):
                 _write_names(formatter, named)

@@ -61,7 +61,7 @@ def trained(run: Run, genotypes: "Genotypes") -> Iterator["FitResult"]:
 
 @click.command(
     cls=Command,
-    first="--bfile --pheno --covar --extract --transform --method --folds-by-family --build --out",
+    first="--bfile --pheno --covar --method --out --transform --folds-by-family --build",
     params=[
         *training_flags(needs_pheno=True),
         Flag(

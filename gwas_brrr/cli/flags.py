@@ -78,7 +78,7 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
 def regions() -> list[Flag]:
     return [
         Flag("Regions", "--regions", "Genes or other regions: PLINK ranges, BED, GTF, GFF3, "
-             "refFlat, MAGMA files, a regenie set list or SAIGE groups.", **FILE),
+             "refFlat, or the files of MAGMA, regenie or SAIGE.", **FILE),
         Flag("Regions", "--regions-format", f"One of {', '.join(defaults.REGION_FORMATS)}.",
              metavar="FORMAT", type=click.Choice(defaults.REGION_FORMATS), shown="by extension"),
         Flag("Regions", "--flank-kb", "Widen each region by this much on both sides.",
@@ -91,8 +91,8 @@ def regions() -> list[Flag]:
 
 def relatedness() -> list[Flag]:
     return [
-        Flag("Relatives and ancestry", "--kinship", "Adjust for relatives: auto measures kinship "
-             "from the genotypes, leaving out the tested chromosome; FILE is a dense or sparse "
+        Flag("Relatives and ancestry", "--kinship", "Adjust for relatives. auto measures kinship "
+             "on the other chromosomes; FILE is a dense or sparse "
              "matrix from GCTA, PLINK, KING, SAIGE or GEMMA.", metavar="auto|FILE",
              type=click.Path()),
         Flag("Relatives and ancestry", "--ignore-shared-environment", "With --kinship: only warn "

@@ -36,7 +36,10 @@ class _Commands(click.Group):
     epilog="""\b
 Example:
   gwas-brrr simulate --out demo
-  gwas-brrr assoc --bfile demo --pheno demo.pheno.tsv --regions demo.genes.txt --out scan""",
+  gwas-brrr assoc --bfile demo --pheno demo.pheno.tsv --regions demo.genes.txt \\
+    --sort-by omnibus --out scan
+  gwas-brrr fit --bfile demo --pheno demo.pheno.tsv --method mixture --out demo_fit
+  gwas-brrr predict --model demo_fit.model.npz --bfile demo --out predicted""",
 )
 @click.version_option(__version__, prog_name="gwas-brrr")
 def main() -> None:

@@ -30,7 +30,7 @@ _OF_THE_COMMAND = {*GENOTYPE_FLAGS, "model", "out", "quiet", "seed", "no_report"
 
 @click.command(
     cls=Command,
-    first="--model --bfile --covar --pheno --group-by --measured --keep --out",
+    first="--model --bfile --covar --out --pheno --group-by --measured --keep",
     params=[
         Flag("Saved model", "--model", "A .model.npz file from fit.", **flags.FILE),
         Flag(
