@@ -208,14 +208,14 @@ def _log_validity(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool)
     elif is_counted and n_panel < _WHOLE_STUDY * n_study:
         log.warning(
             "--ld-in-sample is given, but the genotypes have %s samples and the study %s. Unless "
-            "they are the very same people, p_brrr, p_factor, p_multi_snp, p_combined and "
+            "they are the very same samples, p_brrr, p_factor, p_multi_snp, p_combined and "
             "p_omnibus can be thousands of times too small. Leave out --ld-in-sample.",
             *(f"{n_panel:,}", f"{n_study:,.0f}"),
         )
     elif is_counted and _WHOLE_STUDY * n_panel > min(np.median(sizes), 2 * sizes.min()):
         log.warning(
             "--ld-in-sample is given, but the genotypes have %s samples and the GWAS of %s only "
-            "%s. The LD of more people is not the study's, so p_brrr, p_factor, p_multi_snp, "
+            "%s. The LD of more samples is not the study's, so p_brrr, p_factor, p_multi_snp, "
             "p_combined and p_omnibus can be far too small. Choose the GWAS's samples with --keep, "
             "or leave out --ld-in-sample.",
             f"{n_panel:,}",

@@ -48,7 +48,7 @@ class Findings:
 
     def log(self) -> None:
         log.info(
-            "mixture: %d chain(s) predicted %s held-out samples, and then went on with everyone.",
+            "mixture: %d chain(s) predicted %s held-out samples, then went on with all samples.",
             *(len(self.traces), f"{self.n_held_out:,}"),
         )
         if self.is_settled:

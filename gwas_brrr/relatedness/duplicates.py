@@ -213,11 +213,11 @@ def check_duplicates(matched: MatchedCohort, kinship: Kinship | None) -> Ints | 
         left = found.beyond(kinship.relatives.matrix)
     if n_left := len(copies := left.copies(matched.traits)):
         log.warning(
-            "%s sample(s) have the same %s as another: duplicated samples, %s or "
-            "replicates of a line. Counted as different individuals, they make p-values too small. "
-            "Drop them with --remove, for which assoc lists them in PREFIX.duplicates.id, or %s.",
+            "%s sample(s) have the same %s as another: duplicated samples, or %s. Counted as "
+            "unrelated, they make p-values too small. Drop them with --remove, for which assoc "
+            "lists them in PREFIX.duplicates.id, or %s.",
             *(f"{n_left:,}", found.evidence),
-            "twins, siblings" if found.may_be_siblings else "identical twins",
+            "close relatives" if found.may_be_siblings else "genetically identical ones",
             "add their pairs to --kinship" if kinship else "allow for them with --kinship",
         )
     elif n_found:

@@ -56,8 +56,9 @@ def fit_litters(
         return None
     share = _peak(fits)
     log.info(
-        "Siblings are more alike than the kinship explains, as in a shared litter or cage. The "
-        "mixed model has a term for the %s sibships, with %.0f%% of its random effects' variance.",
+        "Groups of close relatives are more alike than the kinship explains, as in a shared "
+        "environment. The mixed model has a term for the %s groups, with %.0f%% of its random "
+        "effects' variance.",
         *(f"{_count_sibships(sibships):,}", 100 * share),
     )
     heritabilities = KinshipSpectrum.of(cohort, kinship, source).directions.of_traits

@@ -239,6 +239,6 @@ def _warn_of_overlap(model: SavedModel, samples: pd.DataFrame) -> None:
         log.warning(
             "%s of the %s scored samples have the IDs of training samples, which makes the "
             "accuracy too high. Leave them out with --remove and the .used.id file of fit, unless "
-            "they are other people.",
+            "they are other samples with the same IDs.",
             *(f"{count:,}", f"{len(samples):,}"),
         )

@@ -53,11 +53,9 @@ def log_facts(facts: list[SourceFacts], trait_names: tuple[str, ...]) -> dict[st
 
 def _log_variance_ratio(facts: list[SourceFacts]) -> None:
     ratio = np.mean([one.variance_ratio for one in facts])
-    finding = (
-        "Close relatives are more alike than the kinship explains, as in a shared home or cage"
-    )
+    finding = "Close relatives are more alike than the kinship explains, as in a shared environment"
     if any(one.is_shrunk for one in facts):
-        cure = " The cage, litter or herd as a covariate may win back power."
+        cure = " A covariate that says where each sample grew up may win back power."
         log.info(
             "%s. Scores were shrunk to allow for %.3f times their variance.%s",
             *(finding, ratio, cure if ratio > _COSTLY_RATIO else ""),

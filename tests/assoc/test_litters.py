@@ -124,7 +124,7 @@ def test_null_snps_between_and_within_litters_hold_their_level(markers, kinship,
     assert "That can be a shared environment or many weak" in caplog.text
     for half in (1, 2):
         assert scanned(half) == (pytest.approx(0.95, abs=0.25), heritabilities)
-        assert f"a term for the {N_LITTERS} sibships" in caplog.text
+        assert f"a term for the {N_LITTERS} groups" in caplog.text
 
 
 def test_the_litter_as_a_covariate_leaves_nothing_for_the_term(markers, kinship, tmp_path, caplog):

@@ -58,7 +58,7 @@ def test_mice_loci_survive_kinship(mice, tmp_path):
     # Of all pairs of SNPs within 6 Mb of Apoa2, these two have the best multivariate likelihood.
     leads = read_tsv(tmp_path / "m.loci.tsv")["lead_snp"][:3].tolist()
     assert leads == ["rs13478010", "rs8245216", "rs13476239"]
-    assert "The mixed model has a term for the 143 sibships" in printed
+    assert "The mixed model has a term for the 143 groups" in printed
     assert "Scores were shrunk to allow for 1.03" in printed
     assert "Heritability: Albumin 0." in printed
     assert 'id="heritability"' in (tmp_path / "m.html").read_text()
