@@ -13,7 +13,12 @@ from gwas_brrr.io.genotypes.files import as_genotypes
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.options.data import pick, plain_values
 from gwas_brrr.options.scan import scan_request
-from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
+from gwas_brrr.results.signals import (
+    burden_effects_table,
+    credible_table,
+    lead_effects_table,
+    loci_table,
+)
 from gwas_brrr.results.table import labelled, sort_column, sorted_by
 from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
@@ -34,6 +39,8 @@ class Findings(_Unpacked):
 
     Programs unpack five of them, so any other is an attribute only, as in ``os.stat_result``.
     """
+
+    credible: pd.DataFrame | None = None  # a row for each SNP of each credible set
 
     def _replace(self, **tables: Any) -> "Findings":  # type: ignore[misc, override]
         changed = Findings(*(tables.pop(name, getattr(self, name)) for name in self._fields))
@@ -73,4 +80,4 @@ def findings(given: dict[str, Any]) -> Findings:
         None
         if result.masks is None
         else labelled(burden_effects_table(signals, record.traits), table),
-    )
+    )._replace(credible=labelled(credible_table(signals), table))

@@ -185,7 +185,8 @@ def scan_signals(given: dict[str, Any]) -> Findings:
     Returns:
         The DataFrames ``table``, ``signals`` and ``lead_effects``, which are the files
         ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals. With
-        ``rare`` there are also ``masks`` and ``burden_effects``.
+        ``rare`` there are also ``masks`` and ``burden_effects``. The attribute ``credible`` is
+        ``.credible.tsv``.
     """
     return findings(given)
 

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from gwas_brrr.results.record import ScanResult
 
 _DUPLICATES = ".duplicates.id"
-_OPTIONAL = (".loci.tsv", ".lead_effects.tsv", ".masks.tsv", ".burden_effects.tsv", _DUPLICATES)
+_SIGNALS = (".loci.tsv", ".lead_effects.tsv", ".credible.tsv")
+_OPTIONAL = (*_SIGNALS, ".masks.tsv", ".burden_effects.tsv", _DUPLICATES)
 TABLES = (".assoc.tsv", ".assoc.json", *_OPTIONAL, ".snp_effects.tsv", ".trait_effects.tsv")
 
 
@@ -34,7 +35,12 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     from gwas_brrr.io.output import write_table
     from gwas_brrr.report.summaries import scan_summary
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
-    from gwas_brrr.results.signals import burden_effects_table, lead_effects_table, loci_table
+    from gwas_brrr.results.signals import (
+        burden_effects_table,
+        credible_table,
+        lead_effects_table,
+        loci_table,
+    )
     from gwas_brrr.results.table import labelled, sort_column, sorted_by
     from gwas_brrr.results.verdicts import log_verdicts
 
@@ -51,6 +57,7 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     if record.signals is not None:
         others[".loci.tsv"] = loci_table(record.signals, record.traits)
         others[".lead_effects.tsv"] = lead_effects_table(record.signals, record.traits)
+        others[".credible.tsv"] = credible_table(record.signals)
     if result.masks is not None:
         others[".masks.tsv"] = result.masks
     if result.masks is not None and record.signals is not None:

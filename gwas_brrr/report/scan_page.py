@@ -7,7 +7,7 @@ import pandas as pd
 
 from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.report import gene_figures, signal_figures
-from gwas_brrr.report.canvas import short, stamped
+from gwas_brrr.report.canvas import stamped
 from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.scan_figures import against, drivers, manhattan, quantiles
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
@@ -25,7 +25,6 @@ _SHOWN = with_new_tests([
 ])  # fmt: skip
 _CODED = ("chrom", "carried_by", "top_trait", "status")  # They repeat, so rows hold their numbers.
 _NOT_WITH_A_PANEL = ("ptve", "ptve_null", "p_brrr", "p_factor", "rank_brrr", "p_perm_omnibus")
-_CELL = 28  # characters
 
 
 def scan_page(result: ScanResult) -> Page:
@@ -109,18 +108,13 @@ def _labels(tested: pd.DataFrame, signals: list[Signal]) -> "pd.Series[str]":
 
 
 def _loci(result: ScanResult) -> pd.DataFrame:
-    loci = signals_table(result)
-    traits = result.record.traits
-    loci["top_traits"] = [_in_brief(one.top_traits(traits)) for one in result.record.signals or []]
-    shown = ["signal", "lead_region", "lead_snp", "p_omnibus", "p_conditional"]
+    """Build the table of signals, whose cells of names wrap and are never cut."""
+    loci, signals = signals_table(result), result.record.signals or []
+    loci["top_traits"] = [", ".join(one.top_traits(result.record.traits)) for one in signals]
+    loci["position"] = [f"{one.lead_region.chrom}:{one.lead_pos}" for one in signals]
+    shown = ["signal", "lead_region", "lead_snp", "position", "p_omnibus", "p_conditional"]
     shown += ["ld_mismatch"] if "ld_mismatch" in loci else []
     return loci[[*shown, "carried_by", "n_regions", "n_credible", "top_traits"]]
-
-
-def _in_brief(names: list[str]) -> str:
-    """Join as many names as fit a table's cell."""
-    count = max(sum(len(", ".join(names[: n + 1])) <= _CELL for n in range(len(names))), 1)
-    return short(", ".join(names[:count]), _CELL) + (", \u2026" if count < len(names) else "")
 
 
 def _table_data(table: pd.DataFrame) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gwas_brrr.arrays import Floats
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import places
+from gwas_brrr.sources.source import Snp
 
 LOCI_COLUMNS = (
     "signal", "chrom", "start", "end", "lead_region", "lead_snp", "lead_pos", "p_omnibus",
@@ -20,6 +21,9 @@ LOCI_COLUMNS = (
 _BY_TRAIT = ("trait", "beta", "se", "p", "n", "beta_joint", "se_joint", "p_joint")
 EFFECT_COLUMNS = ("signal", "snp", "effect_allele", "other_allele", "frequency", *_BY_TRAIT)
 BURDEN_COLUMNS = ("signal", "region", "mask", "max_maf", "n_carriers", *_BY_TRAIT)
+CREDIBLE_COLUMNS = (
+    "signal", "snp", "chrom", "pos", "probability", "effect_allele", "other_allele", "r_lead",
+)  # fmt: skip
 N_PLOTTED = 8  # a judgement: signals shown against the report's size
 _N_TOP_TRAITS = 5  # a judgement: what fits a cell
 
@@ -87,6 +91,22 @@ class LocalPlot(NamedTuple):
     r2: list[float]  # with the lead
 
 
+class CredibleSet(NamedTuple):
+    """The details of a signal's ``credible_snps``, in their order."""
+
+    positions: list[int]
+    probabilities: list[float]  # of being the causal SNP, if there is one
+    effect_alleles: list[str]
+    other_alleles: list[str]
+    correlations: list[float]  # of the effect allele with the lead's
+
+    @classmethod
+    def of(cls, snps: list[Snp], probabilities: Floats, correlations: Floats) -> "CredibleSet":
+        _, positions, effect_alleles, other_alleles = map(list, zip(*snps, strict=True))
+        rounded = np.round(correlations, 4).tolist()
+        return cls(positions, probabilities.tolist(), effect_alleles, other_alleles, rounded)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Signal:
     """An independent association signal, as plain values for JSON."""
@@ -109,9 +129,10 @@ class Signal:
     plot: LocalPlot | None
     gene: GeneDetails | None = None  # in a scan of rare variants
     ld_mismatch: bool | None = None  # whether the z-scores contradict the LD; None for genotypes
-    # Release 0.2.0 stored neither of these, and its effects counted filled cells.
+    # Release 0.2.0 stored none of these, and its effects counted filled cells.
     counts: list[int] | None = None  # each trait's samples
     joint: TraitEffects | None = None  # the lead's effects given the other signals
+    credible: CredibleSet | None = None
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"gene": self.gene and vars(self.gene)}
@@ -123,6 +144,7 @@ class Signal:
             "members": [Place(*place) for place in stored["members"]],
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
             "gene": stored.get("gene") and GeneDetails.from_json(stored["gene"]),
+            "credible": stored.get("credible") and CredibleSet(*stored["credible"]),
         }
         numbers = _typed(stored, "frequency", "log_bayes_factor", "betas", "errors", "p_values")
         return cls(**(stored | typed | numbers))
@@ -215,6 +237,17 @@ def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
     if any(one.ld_mismatch is not None for one in signals):
         table["ld_mismatch"] = ["yes" if one.ld_mismatch else "no" for one in signals]
     return table
+
+
+def credible_table(signals: list[Signal]) -> pd.DataFrame:
+    """Tabulate each SNP of each credible set. Of a set from release 0.2.0, only names are known."""
+    rows = []
+    for number, one in enumerate(signals, 1):
+        unknown = [[None] * len(one.credible_snps)] * len(CredibleSet._fields)
+        snps = zip(one.credible_snps, *(one.credible or unknown), strict=True)
+        rows += [(number, snp, one.lead_region.chrom, *cells) for snp, *cells in snps]
+    types = {"pos": "Int64", "probability": "float64", "r_lead": "float64"}
+    return pd.DataFrame(rows, columns=list(CREDIBLE_COLUMNS)).astype(types)
 
 
 def burden_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:

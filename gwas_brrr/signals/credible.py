@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.results.signals import CredibleSet
 from gwas_brrr.signals.linked import Given, LinkedRegions
-from gwas_brrr.stats.fine_mapping import credible_set
+from gwas_brrr.sources.source import Snp
+from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set
 
 _N_RIVALS = 10  # SNPs that may be behind only through wrong calls: a judgement, of time
 _N_PROXIES = 4  # that predict the lead's calls: a judgement, two on each side in a cross
@@ -20,7 +23,7 @@ _OUTLIER_COST = 2.0  # A judgement: under that, so that one sample on the edge m
 class Surroundings(NamedTuple):
     """The SNPs of the regions around a lead SNP, once each."""
 
-    variants: Ints
+    variants: Ints  # ascending
     regions: Ints  # the best region that holds each
     r2: Floats
     log_factors: Floats
@@ -60,6 +63,22 @@ def credible_snps(linked: LinkedRegions, near: Surroundings, lead: int, given: G
         places.append(credible_set(without(linked, near, lead, given, left_out).candidates))
     twins = [linked.variants(n)[linked.twins(n, lead)] for n in np.unique(near.regions).tolist()]
     return list(dict.fromkeys(np.hstack([near.variants[np.hstack(places)], *twins]).tolist()))
+
+
+def described(
+    linked: LinkedRegions, near: Surroundings, lead: int, snps: list[int], table: VariantTable
+) -> CredibleSet:
+    """Describe the SNPs of a credible set, with their probabilities and their LD with the lead."""
+    places = np.searchsorted(near.variants, snps)
+    correlations: dict[int, float] = {}
+    for number in np.unique(near.regions[places]).tolist():
+        values = linked.correlations(number, lead).tolist()
+        correlations.update(zip(linked.variants(number).tolist(), values, strict=True))
+    return CredibleSet.of(
+        Snp.listed(table, near.variants[places]),
+        causal_probabilities(near.candidates)[places],
+        np.array([correlations[snp] for snp in snps]),
+    )
 
 
 def best_despite_miscalls(

@@ -9,11 +9,17 @@ from scipy.sparse import csr_array, vstack
 from gwas_brrr.arrays import Bools, Floats, Sparse
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
-from gwas_brrr.results.signals import ChromosomeSignals, GeneDetails, Signal, TraitEffects
+from gwas_brrr.results.signals import (
+    ChromosomeSignals,
+    CredibleSet,
+    GeneDetails,
+    Signal,
+    TraitEffects,
+)
 from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.effects import LeadEffects, SnpEffects
-from gwas_brrr.stats.fine_mapping import credible_set, log_bayes_factors
+from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set, log_bayes_factors
 from gwas_brrr.stats.guard.columns import guarded
 from gwas_brrr.stats.rare_tests import BurdenTest
 from gwas_brrr.stats.suite import Suite, join_masks
@@ -57,6 +63,15 @@ class _Choice:
     def alleles(self, column: int) -> Sparse:
         """Return a column or the burden, (1, N), in copies of a minor allele of average weight."""
         return _with_sum(self.columns)[[column]] / self.tested.mask.weight(column)
+
+    def credible(self, table: VariantTable) -> tuple[list[str], CredibleSet]:
+        """Name and describe the columns of the credible set, for a signal of one variant."""
+        factors = self.strengths[:-1] / 2
+        chosen = credible_set(factors)
+        snps = [self.tested.mask.snp(column, table) for column in chosen.tolist()]
+        correlations = np.sqrt(_r2(self.columns[chosen], self.alleles(self.lead))[:, 0].clip(max=1))
+        details = CredibleSet.of(snps, causal_probabilities(factors)[chosen], correlations)
+        return [snp.name for snp in snps], details
 
 
 def find_gene_signals(
@@ -145,10 +160,9 @@ class _GeneSearch:
         effects = burden = self._effects(choice, lead, others)
         if lead < len(mask.columns):
             burden = self._effects(choice, len(mask.columns), others)
-        factors = choice.strengths[:-1] / 2
-        credible = [mask.name(n, table) for n in credible_set(factors).tolist()]
         details = self._details(tested, burden, level, table)
         is_one = len(members) == 1 and details.is_one_variant
+        names, credible = choice.credible(table) if is_one else ([], None)
         return Signal(
             lead_region=Place.of(tested.region),
             members=choice.members,
@@ -161,7 +175,8 @@ class _GeneSearch:
             p_conditional=p_conditional,
             log_bayes_factor=float(choice.strengths.max() / 2),
             n_snps=1 if is_one else len(mask.variants),
-            credible_snps=credible if is_one else [],
+            credible_snps=names,
+            credible=credible,
             betas=effects.marginal.betas.tolist(),
             errors=effects.marginal.errors.tolist(),
             p_values=effects.marginal.p_values.tolist(),

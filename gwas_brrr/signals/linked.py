@@ -93,6 +93,11 @@ class LinkedRegions(ABC):
         squares = self._summary(number)[1].squares * self._snps[variant].square
         return np.asarray(np.minimum(self._product(number, variant) ** 2 / squares, 1.0))
 
+    def correlations(self, number: int, variant: int) -> Floats:
+        """Return that LD as signed correlations, (P,)."""
+        squares = self._summary(number)[1].squares * self._snps[variant].square
+        return np.asarray(np.clip(self._product(number, variant) / np.sqrt(squares), -1, 1))
+
     def partial_r2(self, numbers: list[int], variant: int, given: Given) -> Floats:
         """Return ``r2`` for several regions in turn, after regressing out the given SNPs."""
         conditioning, snp = self._conditioning(given), self._snps[variant]

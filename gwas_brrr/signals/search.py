@@ -13,7 +13,7 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal, TraitEffects
 from gwas_brrr.results.table import places
-from gwas_brrr.signals.credible import Surroundings, credible_snps
+from gwas_brrr.signals.credible import Surroundings, credible_snps, described
 from gwas_brrr.signals.linked import LinkedRegions, are_adjacent
 from gwas_brrr.signals.selection import Selection
 from gwas_brrr.sources.source import Source
@@ -67,6 +67,7 @@ def find_signals(
         members = [task.regions[number] for number, one in owners.items() if one is choice]
         p_omnibus = task.p_values[choice.region]
         variant = table.variants.iloc[choice.lead]
+        credible = credible_snps(linked, near, choice.lead, given)
         signals.append(
             Signal(
                 lead_region=Place.of(task.regions[choice.region]),
@@ -80,9 +81,8 @@ def find_signals(
                 p_conditional=linked.retest(choice.region, given).p if given else p_omnibus,
                 log_bayes_factor=float(near.candidates.max()),
                 n_snps=len(choice.snps),
-                credible_snps=table.labels[
-                    credible_snps(linked, near, choice.lead, given)
-                ].tolist(),
+                credible_snps=table.labels[credible].tolist(),
+                credible=described(linked, near, choice.lead, credible, table),
                 betas=effects.marginal.betas.tolist(),
                 errors=effects.marginal.errors.tolist(),
                 p_values=effects.marginal.p_values.tolist(),

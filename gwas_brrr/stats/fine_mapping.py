@@ -35,9 +35,14 @@ def log_bayes_factors(z: Floats, traits: TraitSpectrum) -> Floats:
     return np.asarray(np.logaddexp.reduce(every, axis=1) - np.log(every.shape[1]))
 
 
+def causal_probabilities(log_factors: Floats) -> Floats:
+    """Return each SNP's posterior probability of being the causal one, all being alike a priori."""
+    return np.asarray(np.exp(log_factors - np.logaddexp.reduce(log_factors)))
+
+
 def credible_set(log_factors: Floats) -> Ints:
     """Return the fewest SNPs, best first, with 95% of the posterior, and any that tie the last."""
     order = np.argsort(-log_factors, kind="stable")
-    shares = np.cumsum(np.exp(log_factors[order] - np.logaddexp.reduce(log_factors)))
+    shares = np.cumsum(causal_probabilities(log_factors)[order])
     last = order[np.searchsorted(shares, COVERAGE)]
     return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])

@@ -19,6 +19,9 @@ from tests.support.data import factor_traits, linked_counts, read_tsv, write_pli
 
 SHORT = ("--iterations", 60, "--chains", 2)
 HOSTILE = ["<b>x</b>", "</script><script>window.ran=1</script>", "$\\frac{x$"]
+CLIPPED_CELLS = """[...document.querySelectorAll('#signals td')].filter((cell) =>
+    cell.scrollWidth > cell.clientWidth ||
+    cell.getBoundingClientRect().right > innerWidth).length"""
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +90,8 @@ def test_the_scan_page_sorts_and_searches_the_tables_numbers(visit, example_scan
         np.testing.assert_allclose(
             signals["p_conditional"].astype(float), loci["p_conditional"], rtol=5e-3
         )
+        places = loci["chrom"].astype(str) + ":" + loci["lead_pos"].astype(str)
+        assert signals["position"].tolist() == places.tolist()
         assert page.locator("h2").first.inner_text() == "Independent signals"
         assert page.locator("h3").count() == 3
         assert "only brrr finds (1): GENE102" in page.inner_text("#only")
@@ -226,7 +231,7 @@ def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows
         },
     )
     table = finish_table([ScanRow.from_cells(row) for row in table.to_dict("records")])
-    traits = [f"trait{number}" for number in range(250)]
+    traits = [f"Cholesteryl_esters_to_lipids_in_very_large_VLDL_{number}" for number in range(250)]
     signals = [
         random_signal(rng, Place(*row), 250) for row in table[PLACE][:300].to_numpy().tolist()
     ]
@@ -236,7 +241,11 @@ def test_20_000_genes_and_300_signals_stay_under_10_mb_and_draw_one_page_of_rows
     print(f"{(tmp_path / 'o.html').stat().st_size / 1e6:.1f} MB")
     assert (tmp_path / "o.html").stat().st_size < 10e6
     with visit(tmp_path / "o") as page:
-        assert len(shown(page, "signals")) == 300
+        cells = [", ".join(one.top_traits(traits)) for one in record.signals]
+        assert shown(page, "signals")["top_traits"].tolist() == cells
+        for width in (380, 1000, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate(CLIPPED_CELLS) == 0
         page.get_by_role("button", name="region").click()
         assert shown(page, "regions")["region"].tolist() == sorted(table["region"])[:25]
 

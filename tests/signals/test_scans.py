@@ -13,7 +13,7 @@ from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.planted import traits_of
 
-FILES = (".assoc.tsv", ".loci.tsv", ".lead_effects.tsv")
+FILES = (".assoc.tsv", ".loci.tsv", ".lead_effects.tsv", ".credible.tsv")
 
 
 def assert_same(first, second):
@@ -35,7 +35,7 @@ def test_the_examples_signals_are_its_planted_genes(example, example_scan):
         truth.index
     )
     ours = gwas_brrr.scan_signals(example[1], example[3], example[7], covar=example[5])
-    for frame, suffix in zip(ours[1:3], FILES[1:], strict=True):
+    for frame, suffix in zip((*ours[1:3], ours.credible), FILES[1:], strict=True):
         written = read_tsv(f"{example_scan}{suffix}", dtype={"chrom": str})
         pd.testing.assert_frame_equal(frame, written, check_dtype=False, rtol=1e-5, atol=0)
 
