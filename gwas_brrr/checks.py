@@ -5,13 +5,18 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
+from itertools import accumulate
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
 from gwas_brrr.errors import InputError
+from gwas_brrr.shortening import short_names
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+
+_NAME_LENGTH = 150  # A judgement: it leaves whole the descriptions that biobanks use as names.
+_LIST_LENGTH = 700  # characters: a judgement, of a few lines on a terminal
 
 
 def require_count(name: str, value: object, minimum: int) -> None:
@@ -45,10 +50,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[object], limit: int = 8) -> str:
-    """List the first few names, for a message."""
-    words = [str(name)[:60] for name in names]
-    more = f" and {len(words) - limit:,} more" if len(words) > limit else ""
-    return ", ".join(words[:limit]) + more
+    """List the first few names, for a message; fewer if they are long."""
+    words = list(map(str, names))
+    if any(len(word) > _NAME_LENGTH for word in words[:limit]):
+        words = short_names(words, _NAME_LENGTH)
+    ends = accumulate(len(word) + 2 for word in words[:limit])
+    count = sum(end <= _LIST_LENGTH for end in ends)
+    more = f" and {len(words) - count:,} more" if len(words) > count else ""
+    return ", ".join(words[:count]) + more
 
 
 def suggests_keywords(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 
 import pandas as pd
@@ -25,8 +26,9 @@ from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
 from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
-from gwas_brrr.signals.search import signal_tasks
+from gwas_brrr.signals.search import SignalTask, signal_tasks
 from gwas_brrr.sources.facts import log_facts
+from gwas_brrr.stages import begin_stage
 from gwas_brrr.variants.dosages import describe_dropped, warn_of_missing_calls
 from gwas_brrr.variants.regions import Region
 
@@ -43,7 +45,9 @@ def run_scan(
     pheno: TableSource | None,
     request: Request[ScanOptions],
     execution: Execution,
+    save_table: Callable[[ScanResult], None] = lambda result: None,
 ) -> ScanResult:
+    """Test the regions and find the signals. ``save_table`` gets the result before any search."""
     if (pheno is None) == (request.options.sumstats is None):
         raise InputError(
             "Give the traits with one of --pheno (a table of individuals) and --sumstats (the "
@@ -64,6 +68,7 @@ def run_scan(
         if earlier:
             require_same_study(earlier, options.from_scan, fingerprint, regions)
         stored, outdated = _resumed(list(map(TaskResult.from_json, execution.begin(fingerprint))))
+        begin_stage("fitting the null model")
         groups = [] if sources.is_loco else sorted(set(map(sources.group, regions)), reverse=True)
         shared = {n: fit_source(sources, n, request.model, options.seed, threads) for n in groups}
         worker = ScanWorker(sources, search, request.model, options, shared, outdated)
@@ -81,15 +86,20 @@ def run_scan(
             if variance:
                 checked, found = variance.checked, variance.found
                 record = replace(record, checked_covariates=checked, unequal_variance=found)
-        if is_whole:
-            signals = _signals(worker, regions, table, stored, execution)
-            table, record = with_signals(table, signals), replace(record, signals=signals)
         # A part of a scan cannot know whether the whole will look inflated.
         is_part = not is_whole or request.data.chr is not None
         is_unadjusted = options.kinship is None and not options.shuffle
         if is_unadjusted and (is_part or is_inflated(table)):
             record = replace(record, has_structure=sources.has_structure())
-    return ScanResult(table, record, sample_ids, masks, duplicates)
+        result = ScanResult(table, record, sample_ids, masks, duplicates)
+        if not is_whole:
+            return result
+        found, searches = _searches(regions, table, stored)
+        if searches and not earlier:
+            save_table(result)
+        signals = in_rank_order(found + _signals(worker, searches, execution))
+    record = replace(record, signals=signals)
+    return replace(result, table=with_signals(table, signals), record=record)
 
 
 def _test_regions(
@@ -114,6 +124,7 @@ def _test_regions(
     skipped = {row.number for result in (*stored, TaskResult(blocked)) for row in result.rows}
     tasks = _tasks(worker, [(n, regions[n]) for n in in_shard if n not in skipped])
     sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
+    begin_stage("testing regions")
     finished = execution.run(worker, tasks, sizes, worker.prepare)
     results = [*stored, *map(TaskResult.from_json, finished)]
     results.sort(key=lambda result: [row.number for row in result.rows[:1]])
@@ -131,14 +142,10 @@ def _test_regions(
     return table, record, results
 
 
-def _signals(
-    worker: ScanWorker,
-    regions: list[Region],
-    table: pd.DataFrame,
-    finished: list[TaskResult],
-    execution: Execution,
-) -> list[Signal]:
-    """Find the signals, reusing finished searches that hold at the table's threshold."""
+def _searches(
+    regions: list[Region], table: pd.DataFrame, finished: list[TaskResult]
+) -> tuple[list[Signal], list[SignalTask]]:
+    """Return the stored signals that hold at the table's threshold, and the searches still due."""
     level = threshold(table)
     found = {
         one.chromosome: one.signals
@@ -149,11 +156,16 @@ def _signals(
     if any(one.is_outdated for result in finished for one in result.signals):
         log.info("Release 0.2.0 began this run, so its signals and their effects are found again.")
     tasks = [t for t in signal_tasks(regions, table, level) if t.regions[0].chromosome not in found]
-    if tasks:
-        results = execution.run(worker, tasks, [len(task.regions) for task in tasks])
-        searches = (one for result in results for one in TaskResult.from_json(result).signals)
-        found |= {one.chromosome: one.signals for one in searches}
-    return in_rank_order([signal for signals in found.values() for signal in signals])
+    return [signal for signals in found.values() for signal in signals], tasks
+
+
+def _signals(worker: ScanWorker, tasks: list[SignalTask], execution: Execution) -> list[Signal]:
+    if not tasks:
+        return []
+    begin_stage("finding signals")
+    results = execution.run(worker, tasks, [len(task.regions) for task in tasks])
+    searches = (one for result in results for one in TaskResult.from_json(result).signals)
+    return [signal for one in searches for signal in one.signals]
 
 
 def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, ScanRow]]:

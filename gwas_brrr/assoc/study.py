@@ -121,11 +121,17 @@ def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threa
         _require_results(snps, summaries, ld)
     _log_validity(summaries, panel, options.ld_in_sample)
     sources = SummarySources.prepare(summaries, panel, correlation, options.ld_in_sample, snps)
-    conditions = listing(ld.labels[snps.variants], 1000) if snps else None
+    conditions = _conditions(ld.labels[snps.variants].tolist()) if snps else None
     fingerprint = summary_fingerprint(panel, traits, regions, request, correlation, conditions)
     fingerprint[REVISED_SUMMARIES] = str(summaries.is_revised)
     search = partial(find_signals, SummaryRegions)
     return Study(sources, regions, search, fingerprint, _settings(options, MaskRules()))
+
+
+def _conditions(labels: list[str]) -> str:
+    """Spell the conditioning SNPs as the fingerprints of stored runs do."""
+    more = f" and {len(labels) - 1000:,} more" if len(labels) > 1000 else ""
+    return ", ".join(label[:60] for label in labels[:1000]) + more
 
 
 def _settings(options: ScanOptions, rules: MaskRules) -> ScanSettings:

@@ -1,5 +1,6 @@
 """``gwas-brrr assoc``."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -8,7 +9,7 @@ from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, running
-from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
+from gwas_brrr.cli.scan_output import TABLES, sort_by, write_before_search, write_scan
 
 _JOURNAL = ".assoc.progress"
 _SUMMARY = "Summary statistics"
@@ -84,6 +85,7 @@ def assoc(**params: Any) -> None:
         from gwas_brrr.options.scan import scan_request
 
         request = scan_request(run.flags)
-        result = run_scan(run.genotypes(), run.flags.get("pheno"), request, run.execution(_JOURNAL))
+        inputs = run.genotypes(), run.flags.get("pheno"), request
+        result = run_scan(*inputs, run.execution(_JOURNAL), partial(write_before_search, run))
         write_scan(run, result)
         run.path(_JOURNAL).unlink()

@@ -6,8 +6,8 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from abc import ABC, abstractmethod
+from contextlib import suppress
 from pathlib import Path
 
 from gwas_brrr.errors import InputError
@@ -94,57 +94,94 @@ class Transcript(logging.Handler):
         return notes, [text for text, level in levels.items() if level >= logging.WARNING]
 
 
-class Heartbeat(threading.Thread):
-    """A thread that logs the progress now and then, where there is no terminal to show a bar."""
+class Meter(logging.Handler, ABC):
+    """A handler that shows the stage of a run, and its progress in that stage."""
 
     def __init__(self) -> None:
-        super().__init__(daemon=True)
+        super().__init__()
+        self.addFilter(lambda record: hasattr(record, "stage"))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.begin(vars(record)["stage"])
+
+    @abstractmethod
+    def begin(self, stage: str) -> None: ...
+
+    @abstractmethod
+    def update(self, done: float, total: float) -> None: ...
+
+    def pause(self) -> None:
+        """Leave the terminal to other text, until the next stage."""
+
+
+class Heartbeat(Meter):
+    """A meter that logs the progress now and then, where there is no terminal to show a bar."""
+
+    def __init__(self) -> None:
+        super().__init__()
         self._stopped, self._started_at = threading.Event(), time.monotonic()
-        self._share: float | None = None
-        self._work_started_at = self._started_at
+        self.begin("starting")
+        self._thread = threading.Thread(target=self._beat, daemon=True)
+        self._thread.start()
+
+    def begin(self, stage: str) -> None:
+        self._state = stage, time.monotonic(), 0.0  # One value, as the other thread reads it.
 
     def update(self, done: float, total: float) -> None:
-        if self._share is None:
-            self._work_started_at = time.monotonic()
-        self._share = done / total if done < total else None
+        self._state = *self._state[:2], done / total if done < total else 0.0
 
-    def run(self) -> None:
+    def _beat(self) -> None:
         pause = _FIRST_BEAT_SECONDS
         while not self._stopped.wait(pause):
-            now, share, progress = time.monotonic(), self._share, ""
-            if share is not None:
-                progress = f": {math.floor(100 * share)}% done"
+            now, (text, begun_at, share) = time.monotonic(), self._state
             if share:
-                seconds_left = (now - self._work_started_at) * (1 / share - 1)
-                progress += f", about {_duration(seconds_left)} left"
-            log.info("Still working after %s%s.", _duration(now - self._started_at), progress)
+                percent = math.floor(100 * share) or "under 1"
+                left = _duration((now - begun_at) * (1 / share - 1))
+                text += f", {percent}% done, about {left} left"
+            log.info("Still working after %s: %s.", _duration(now - self._started_at), text)
             pause = min(2 * pause, _LONGEST_BEAT_SECONDS)
 
-    def stop(self) -> None:
+    def close(self) -> None:
         self._stopped.set()
-        self.join()
+        self._thread.join()
+        super().close()
 
 
 def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
 
 
-@contextmanager
-def progress_bar() -> Iterator[Callable[[float, float], None]]:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+class ProgressBar(Meter):
+    """A meter for a terminal. Its bar pulses until some of the stage's work is done."""
 
-    columns = BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left"
-    console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("")
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
 
-        def update(done: float, total: float) -> None:
-            if bar.finished and done < total:  # A further stage of the work has begun.
-                bar.reset(task)
-                bar.start()
-            bar.update(task, completed=done, total=total)
-            if done >= total:
-                bar.stop()
+        super().__init__()
+        columns = BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "{task.fields[left]}"
+        self._bar = Progress(
+            "{task.description}",
+            *columns,
+            console=Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("", visible=False)
 
-        yield update
+    def begin(self, stage: str) -> None:
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(stage[0].upper() + stage[1:], total=None, left="")
+        self._bar.start()
+
+    def update(self, done: float, total: float) -> None:
+        if done:
+            is_last = done >= total
+            self._bar.update(self._task, completed=done, total=total, left="left", refresh=is_last)
+
+    def pause(self) -> None:
+        self._bar.stop()
+
+    def close(self) -> None:
+        self.pause()
+        super().close()

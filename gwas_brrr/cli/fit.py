@@ -11,6 +11,7 @@ from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, Run, running
 from gwas_brrr.errors import InputError
+from gwas_brrr.stages import begin_stage
 
 if TYPE_CHECKING:
     from gwas_brrr.io.genotypes.base import Genotypes
@@ -96,6 +97,7 @@ def fit(**params: Any) -> None:
         build, share = _score_settings(run)
         with trained(run, run.genotypes()) as result:
             warn_of_plink_score(result.model, result.genotypes)
+            begin_stage("writing the model")
             run.write_samples(result.sample_ids)
             write_model(run.path(".model.npz"), result.model)
             write_table(run.path(".fit.tsv"), result.table, EXACT)

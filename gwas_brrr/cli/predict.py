@@ -13,6 +13,7 @@ from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.fit import score_share, trained, training_flags
 from gwas_brrr.cli.run import GENOTYPE_FLAGS, USED_SAMPLES, Run, running
 from gwas_brrr.errors import InputError
+from gwas_brrr.stages import begin_stage
 
 if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
@@ -87,6 +88,7 @@ def predict(**params: Any) -> None:
             run.summarise(fit_summary(result))
             run.write_samples(result.sample_ids)
             model = result.model
+        begin_stage("predicting")
         pheno = run.flags.get("pheno") if is_saved else None
         prediction, answers = apply_model(model, genotypes, pheno, run.flags, run.threads, is_saved)
         _write_prediction(run, prediction)

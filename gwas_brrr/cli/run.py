@@ -17,10 +17,18 @@ import click
 
 from gwas_brrr._version import __version__
 from gwas_brrr.cli.command import given_flags
-from gwas_brrr.cli.console import ConsoleHandler, FileHandler, Heartbeat, Transcript, progress_bar
+from gwas_brrr.cli.console import (
+    ConsoleHandler,
+    FileHandler,
+    Heartbeat,
+    Meter,
+    ProgressBar,
+    Transcript,
+)
 from gwas_brrr.cores import allowed_cores
 from gwas_brrr.errors import InputError
 from gwas_brrr.files import remove_unfinished
+from gwas_brrr.stages import begin_stage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,15 +47,14 @@ class Run:
     def __init__(self, flags: dict[str, Any], command_line: str, stack: ExitStack) -> None:
         self.flags, self.command_line, self._stack = flags, command_line, stack
         self.transcript = Transcript()
-        self._bar: Callable[[float, float], None] | None = None
+        self._meter: Meter
 
     def begin(self) -> None:
-        """Start logging the progress, unless a terminal shows it. The log must be open."""
-        if self.flags["quiet"] or not sys.stderr.isatty():
-            heartbeat = Heartbeat()
-            heartbeat.start()
-            self._stack.callback(heartbeat.stop)
-            self._bar = heartbeat.update
+        """Start showing the progress, on a terminal or else in the log, which must be open."""
+        is_watched = sys.stderr.isatty() and not self.flags["quiet"]
+        self._meter = ProgressBar() if is_watched else Heartbeat()
+        _attach(self._stack, self._meter)
+        begin_stage("reading the inputs")
 
     def path(self, suffix: str) -> Path:
         return Path(self.flags["out"] + suffix)
@@ -89,8 +96,7 @@ class Run:
         )
 
     def progress(self, done: float, total: float) -> None:
-        self._bar = self._bar or self._stack.enter_context(progress_bar())
-        self._bar(done, total)
+        self._meter.update(done, total)
         # This thread only waits for the workers, so it loads the report's libraries meanwhile.
         if total / 2 < done < total and not self.flags.get("no_report", True):
             with suppress(Exception):  # ``report`` meets it again, and warns.
@@ -108,6 +114,7 @@ class Run:
 
     def summarise(self, text: str) -> None:
         """Print the result on standard output, and in the log."""
+        self._meter.pause()
         log.info("%s", text, extra={"is_summary": True})
 
     def report(self, build: Callable[[], "Page"], seed: object = None) -> None:
@@ -116,6 +123,7 @@ class Run:
         try:
             if not wants_page and not figures:
                 return
+            begin_stage("drawing the report")
             from gwas_brrr.report.page import Provenance
             from gwas_brrr.running.forks import can_fork
 

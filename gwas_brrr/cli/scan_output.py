@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gwas_brrr.cli.command import Flag
-from gwas_brrr.cli.run import Run, log
+from gwas_brrr.cli.run import USED_SAMPLES, Run, log
+from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.registry import P_VALUES
 
 if TYPE_CHECKING:
@@ -31,9 +32,42 @@ def sort_by(section: str, help: str) -> Flag:
     return Flag(section, "--sort-by", choices, metavar="TEST", type=_Test(P_VALUES), shown="brrr")
 
 
+def write_before_search(run: Run, result: "ScanResult") -> None:
+    """Write the tables that need no signals, so that a job that runs out of time keeps them."""
+    run.path(".html").unlink(missing_ok=True)  # An earlier run's page would show other numbers.
+    _write_tables(run, _with_log(run, result))
+    log.info(
+        "Wrote %s, still without signals. If the run is stopped now, --resume or --from-scan "
+        "finds them.",
+        run.path(".assoc.tsv"),
+    )
+
+
 def write_scan(run: Run, result: "ScanResult") -> None:
-    from gwas_brrr.io.output import write_table
     from gwas_brrr.report.summaries import scan_summary
+    from gwas_brrr.results.verdicts import log_verdicts
+
+    logged = _with_log(run, result)
+    log_verdicts(result.table, result.record)
+    run.wrote(*_write_tables(run, logged))
+
+    def page() -> "Page":
+        from gwas_brrr.report.scan_page import scan_page
+
+        return scan_page(result)
+
+    run.report(page, result.record.settings.seed)
+    run.summarise(scan_summary(result))
+
+
+def _with_log(run: Run, result: "ScanResult") -> "ScanResult":
+    notes, warnings = run.transcript.contents()
+    return replace(result, record=replace(result.record, notes=notes, warnings=warnings))
+
+
+def _write_tables(run: Run, result: "ScanResult") -> list[str]:
+    """Replace an earlier run's tables, and return the suffixes of the new ones."""
+    from gwas_brrr.io.output import write_table
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
     from gwas_brrr.results.signals import (
         burden_effects_table,
@@ -42,14 +76,9 @@ def write_scan(run: Run, result: "ScanResult") -> None:
         loci_table,
     )
     from gwas_brrr.results.table import labelled, sort_column, sorted_by
-    from gwas_brrr.results.verdicts import log_verdicts
 
+    begin_stage("writing the tables")
     table, record = result.table, result.record
-    notes, warnings = run.transcript.contents()
-    record = replace(record, notes=notes, warnings=warnings)
-    log_verdicts(table, record)
-    if result.sample_ids is not None:
-        run.write_samples(result.sample_ids)
     others = {
         ".snp_effects.tsv": snp_effects_table(record.effects, record.traits),
         ".trait_effects.tsv": trait_effects_table(record.effects, record.traits),
@@ -67,18 +96,14 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     if result.duplicate_ids is not None and len(result.duplicate_ids):
         others[_DUPLICATES] = result.duplicate_ids.rename(columns={"FID": "#FID"})
         write_table(run.path(_DUPLICATES), others[_DUPLICATES])
-    record.write(run.path(".assoc.json"))
-    write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
-    run.wrote(".assoc.tsv", ".assoc.json", *others)
+    if result.sample_ids is not None:
+        others[USED_SAMPLES] = result.sample_ids.rename(columns={"FID": "#FID"})
+        write_table(run.path(USED_SAMPLES), others[USED_SAMPLES])
+    # First, so that no kill can leave them beside the new table.
     for stale in (run.path(suffix) for suffix in _OPTIONAL if suffix not in others):
         if stale.exists():
             stale.unlink()
             log.info("Removed %s, which belonged to the table that was replaced.", stale)
-
-    def page() -> "Page":
-        from gwas_brrr.report.scan_page import scan_page
-
-        return scan_page(result)
-
-    run.report(page, record.settings.seed)
-    run.summarise(scan_summary(result))
+    record.write(run.path(".assoc.json"))
+    write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
+    return [".assoc.tsv", ".assoc.json", *others]

@@ -8,6 +8,7 @@ from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import running
 from gwas_brrr.errors import InputError
+from gwas_brrr.stages import begin_stage
 
 _FILES = (".bed", ".bim", ".fam", ".pheno.tsv", ".genes.txt", ".truth.tsv", ".covar.tsv")
 _EXOME_FILES = (".setlist", ".annotations", ".masks")
@@ -61,6 +62,7 @@ def simulate(**params: Any) -> None:
         taken = [path for path in map(run.path, files) if path.exists()]
         if taken and not run.path(".truth.tsv").exists():
             raise InputError(f"{taken[0]} exists and is not simulated. Choose another --out.")
+        begin_stage("simulating")
         n_samples, n_snps = run.flags["samples"], get("snps_per_gene")
         if design == "paper":
             sizes = get("traits", designs.PAPER_TRAITS), n_snps or designs.PAPER_SNPS

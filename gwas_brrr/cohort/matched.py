@@ -213,4 +213,4 @@ def _log_cohort(matched: MatchedCohort) -> None:
         kept.sum(),
         f": {listing(terms[kept])}" if kept.any() else "",
     )
-    log.info("Traits: %s.", listing(matched.trait_names, 300))
+    log.info("Traits: %s.", listing(matched.trait_names, 20))

@@ -24,6 +24,7 @@ from gwas_brrr.power_experiment.cases import Case, build_cases, compare_with_sca
 from gwas_brrr.power_experiment.worker import PowerTask, PowerWorker, TaskScores
 from gwas_brrr.running.execution import Execution
 from gwas_brrr.running.fingerprint import POWER_OPTIONS, cohort_fingerprint
+from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.permutations import exceeds, permutation_p
 from gwas_brrr.variants.index import select_variants
 from gwas_brrr.variants.regions import resolve_regions
@@ -122,6 +123,7 @@ def run_power(
         tasks = [task for task in _tasks(worker) if task[:3] not in finished]
         costs = dict.fromkeys(sampled, worker.n_chains * request.model.n_iter / 10)
         sizes = [(task.stop - task.start) * costs.get(task.method, 1) for task in tasks]
+        begin_stage("scoring permutations")
         results += [TaskScores(**result) for result in execution.run(worker, tasks, sizes)]
 
     parts = defaultdict(list)

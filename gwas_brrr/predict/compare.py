@@ -21,6 +21,7 @@ from gwas_brrr.predict.folds import Fold, Split, Splitter
 from gwas_brrr.predict.mixture import MixtureSettings, fit_mixture
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.predict.tuning import Search, Tuner
+from gwas_brrr.stages import begin_stage
 
 COLUMNS = ("method", "mse", "mse_sd", "mse_predictable", "seconds")
 
@@ -100,6 +101,7 @@ def compare_methods(
     errors: dict[str, list[Floats]] = {name: [] for name in (*needed, "auto")}
     seconds = dict.fromkeys([*names, *needed], 0.0)
     first_searches: dict[str, Search] = {}
+    begin_stage("comparing methods")
     with single_threaded_blas():
         for number, split in enumerate(splits):
             fold, training = Fold.build(dataset, split, keep_rows), dataset.subset(split[0])

@@ -33,6 +33,7 @@ from gwas_brrr.running.checkpoints import Checkpoints
 from gwas_brrr.running.fingerprint import training_fingerprint
 from gwas_brrr.scores.checks import covariate_ranges, plain_chromosomes
 from gwas_brrr.scores.membership import training_digests
+from gwas_brrr.stages import begin_stage
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +85,7 @@ def run_fit(
         training, tuned, mixture, findings = Training(dataset), {}, None, None
         _warn_of_traits(training, matched)
         if MIXTURE in names:  # First, as only its progress can be saved.
+            begin_stage("sampling the mixture")
             settings = MixtureSettings(
                 options.seed, work.threads, request.n_sweeps, work.progress, work.checkpoints
             )
@@ -91,7 +93,9 @@ def run_fit(
             findings = Findings.of(mixture, data)
             findings.log()
             tuned[MIXTURE] = tuner.score(mixture.guesses)
+        begin_stage("cross-validating")
         tuned = _tune(tuner, others, len(matched.trait_names), work.progress) | tuned
+        begin_stage("fitting the final model")
         searches = {name: one.search for name, one in tuned.items() if name != MIXTURE}
         if len(names) > 1:
             searches["auto"], guesses = tuner.blend(tuned), tuner.held_out_blend(tuned)

@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from gwas_brrr.arrays import Floats
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.report.canvas import label_points, single
 from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import accuracy_finding
 from gwas_brrr.scores.evaluation import EVERYONE, Evaluation
+from gwas_brrr.shortening import short_names
 
 _N_PANELS = 12
 _ACROSS = 4
@@ -61,8 +62,9 @@ def _transfer(table: pd.DataFrame) -> Figure:
 def _deciles(by_trait: dict[str, Floats]) -> Figure:
     n_rows = -(-len(by_trait) // _ACROSS)
     figure = Figure((canvas.WIDE, 0.3 + 2.1 * n_rows), layout="constrained")
-    for number, (trait, (predicted, observed, errors)) in enumerate(by_trait.items(), 1):
-        axes = figure.add_subplot(n_rows, _ACROSS, number, title=short(trait, 28))
+    titled = zip(short_names(by_trait, 28), by_trait.values(), strict=True)
+    for number, (title, (predicted, observed, errors)) in enumerate(titled, 1):
+        axes = figure.add_subplot(n_rows, _ACROSS, number, title=title)
         axes.errorbar(predicted, observed, 1.96 * errors, fmt="o", color=canvas.BLUE, ms=3, lw=0.8)
         axes.axline((0, 0), slope=1, color=canvas.GREY, ls="--", lw=0.8)
         for axis in (axes.xaxis, axes.yaxis):
@@ -80,7 +82,9 @@ def _groups(table: pd.DataFrame) -> Figure:
         labels = ("", "") if row else ("one trait", "mean of the traits")
         axes.plot(rows["r2"], [-row] * len(rows), ".", color=canvas.GREY, label=labels[0])
         axes.plot(rows["r2"].mean(), -row, "D", color=canvas.BLUE, label=labels[1])
-    names = [f"{short(name, 20)} (n = {rows['n'].max():,})" for name, rows in groups]
+    sizes = table.groupby("group")["n"].max()
+    named = zip(short_names(sizes.index, 20), sizes, strict=True)
+    names = [f"{name} (n = {size:,})" for name, size in named]
     axes.set_yticks(-np.arange(len(groups)), names)
     axes.set(xlabel="r\u00b2", xlim=(0, None), ylim=(0.4 - len(groups), 0.6))
     axes.legend(loc=(0, 1.01), ncols=2)

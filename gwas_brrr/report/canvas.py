@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.shortening import short_names
 
 # Okabe and Ito's palette, which stays distinct under the common colour blindnesses.
 BLUE = "#0072B2"
@@ -66,13 +67,6 @@ def stamped(draw: Callable[[], Figure], text: str) -> Figure:
     return figure
 
 
-def short(name: object, length: int = 24) -> str:
-    """Shorten a name in the middle, as related names differ at either end."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    head = (length - 1) // 2
-    return text if len(text) <= length else f"{text[:head]}\u2026{text[head + 1 - length :]}"
-
-
 def label_points(axes: Axes, points: list[tuple[float, float, str]], marks: Floats) -> None:
     """Label the points in order, leaving out a label that would run into an earlier one.
 
@@ -81,8 +75,8 @@ def label_points(axes: Axes, points: list[tuple[float, float, str]], marks: Floa
     frame, em = axes.bbox, 8 * axes.figure.dpi / 72
     taken: list[tuple[float, float, float]] = []
     mark_x, mark_y = axes.transData.transform(marks.reshape(-1, 2)).T
-    for x, y, name in points:
-        text = short(name, 26)
+    texts = short_names((name for _, _, name in points), 26)
+    for (x, y, _), text in zip(points, texts, strict=True):
         (at, height), length = axes.transData.transform((x, y)), 0.66 * em * len(text) + em
         for to_right in (True, False):
             start = at if to_right else at - length

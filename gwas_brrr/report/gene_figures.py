@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import short
 from gwas_brrr.report.signal_figures import draw_effects
 from gwas_brrr.results.signals import GeneDetails, Signal
+from gwas_brrr.shortening import short
 
 _N_CATEGORIES = 4  # what fits the legend
 _LINES = {"burden": "-", "pooled": ":", "threshold": "--"}

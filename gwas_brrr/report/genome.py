@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from gwas_brrr.arrays import Floats
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import short
+from gwas_brrr.shortening import short
 
 
 def along_genome(axes: Axes, chroms: "pd.Series[str]", positions: Floats, height: Floats) -> Floats:

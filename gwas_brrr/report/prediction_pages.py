@@ -12,10 +12,11 @@ from gwas_brrr.predict.compare import Comparison
 from gwas_brrr.predict.fit import FitResult
 from gwas_brrr.predict.tuning import Search
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.report.canvas import label_points, single
 from gwas_brrr.report.genome import along_genome
 from gwas_brrr.report.page import Drawing, Page
 from gwas_brrr.report.summaries import comparison_finding
+from gwas_brrr.shortening import short_names
 
 _MAX_NAMED = 60  # traits whose names fit under a wide figure
 _N_LARGEST = 15  # windows in the table
@@ -106,7 +107,7 @@ def _grid(name: str, grid: pd.DataFrame) -> Figure:
 def _name_traits(figure: Figure, names: list[str], otherwise: str) -> None:
     axes = figure.axes[0]
     if len(names) <= _MAX_NAMED:
-        axes.set_xticks(range(len(names)), [short(n, 20) for n in names], rotation=90, size=8)
+        axes.set_xticks(range(len(names)), short_names(names, 20), rotation=90, size=8)
     axes.set_xlabel("Trait" if len(names) <= _MAX_NAMED else otherwise)
 
 
@@ -178,7 +179,7 @@ def _correlations(correlation: Floats, traits: list[str]) -> Figure:
     )
     _name_traits(figure, names, "Traits, with similar ones together")
     if len(names) <= _MAX_NAMED:
-        axes.set_yticks(range(len(names)), [short(name, 20) for name in names], size=8)
+        axes.set_yticks(range(len(names)), short_names(names, 20), size=8)
     bar = axes.inset_axes((1 + 0.2 / side, 0, 0.15 / side, 1))
     figure.colorbar(image, bar, label="Genetic correlation")
     return figure

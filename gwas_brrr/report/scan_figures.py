@@ -7,10 +7,11 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import label_points, short, single
+from gwas_brrr.report.canvas import label_points, single
 from gwas_brrr.report.genome import along_genome
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.inflation import inflation_factor
+from gwas_brrr.shortening import short, short_names
 from gwas_brrr.stats.registry import P_VALUES
 
 _N_LABELS = 12
@@ -102,7 +103,7 @@ def drivers(effects: RegionEffects, traits: list[str]) -> Figure:
     rows = -np.arange(len(shown))
     by_trait.hlines(rows, 0, explained[shown], color=canvas.BLUE, lw=7, label="BRRR")
     by_trait.plot(best[shown], rows, "D", color=canvas.ORANGE, ms=4, label="best SNP alone")
-    by_trait.set_yticks(rows, [short(traits[trait]) for trait in shown], size=8)
+    by_trait.set_yticks(rows, np.array(short_names(traits))[shown], size=8)
     by_trait.set(xlabel="Variance explained (%)", xlim=(0, None))
     by_trait.legend(loc=(0, 1.01), ncols=2, handlelength=1, columnspacing=1)
 

@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from gwas_brrr.report import canvas
-from gwas_brrr.report.canvas import short
 from gwas_brrr.results.signals import Signal, TraitEffects
 from gwas_brrr.results.table import places
+from gwas_brrr.shortening import short, short_names
 
 MAX_SIGNALS, MAX_TRAITS = 40, 60  # in the heatmap
 _N_EFFECTS, _GENE_ROWS = 12, 4
@@ -27,7 +27,7 @@ def heatmap(signals: list[Signal], traits: list[str]) -> Figure:
     shown = np.sort(np.argsort(-np.abs(profiles).max(axis=0), kind="stable")[:MAX_TRAITS])
     if len(shown) > 2:
         shown = shown[leaves_list(linkage(profiles[:, shown].T, "average", optimal_ordering=True))]
-    names = [short(traits[trait], 22) for trait in shown]
+    names = np.array(short_names(traits, 22))[shown].tolist()
     below, rows = 0.25 + 0.065 * max(map(len, names)), max(0.19 * len(z), 0.9)
     height, width = rows + below + 0.15, min(0.4 * len(shown), 7.4)
     figure = Figure((canvas.WIDE, height))
@@ -117,7 +117,7 @@ def draw_effects(
     rows = -np.arange(len(shown))
     axes.axvline(0, color=canvas.GREY, lw=0.8)
     axes.errorbar(betas, rows, xerr=1.96 * errors, fmt="o", color=canvas.BLUE, ms=3.5, lw=1.2)
-    axes.set_yticks(rows, [short(traits[trait], 26) for trait in shown], size=8)
+    axes.set_yticks(rows, np.array(short_names(traits, 26))[shown], size=8)
     axes.set(ylim=(rows[-1] - 0.7, 0.7), xlabel=unit)
     axes.set_title(f"{'Joint effects' if counts else 'Effects'}, 95% intervals", loc="right")
     axes.xaxis.set_major_locator(MaxNLocator(3))

@@ -22,6 +22,7 @@ from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.rare import CarrierSource
 from gwas_brrr.sources.source import Source, Sources
 from gwas_brrr.sources.unequal_variance import Equaliser, UnequalVariance
+from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.variants.masks import MaskRules
 from gwas_brrr.variants.regions import Region
@@ -103,12 +104,14 @@ class CohortSources(Sources):
         """Adjust the cohort, for a scan of these ``chromosomes`` or of any."""
         kinship, components, rules = None, np.empty((matched.n_samples, 0)), rules or MaskRules()
         if options.kinship is not None:
+            begin_stage("preparing the kinship")
             kinship = load_kinship(options.kinship, matched.dosages, threads)
         if options.pcs:
             require_samples(matched.n_samples, 1 + options.pcs, matched.source)
             markers = RelatednessMarkers.of(matched.dosages)
             components = markers.principal_components(options.pcs, threads)
             matched = replace(matched, covariates=np.hstack([matched.covariates, components]))
+        begin_stage("adjusting the traits")
         cohort = adjust_cohort(matched, options.transform, options.seed, threads)
         if shuffle:
             cohort = cohort.shuffled(options.seed)

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gwas_brrr.checks import listing
+
 log = logging.getLogger(__name__)
 
 _DISAGREEMENT = 0.1  # A judgement: chains that differ by more earn a warning.
+_N_NAMED = 20  # traits in the log: a judgement. The record and the report have all.
 _COSTLY_RATIO = 1.05  # A judgement: shrinking by more earns advice.
 
 
@@ -47,8 +50,17 @@ def log_facts(facts: list[SourceFacts], trait_names: tuple[str, ...]) -> dict[st
     if not estimates:
         return {}
     heritabilities = dict(zip(trait_names, np.mean(estimates, axis=0).tolist(), strict=True))
-    log.info("Heritability: %s.", ", ".join(f"{k} {h2:.2f}" for k, h2 in heritabilities.items()))
+    _log_heritabilities(heritabilities)
     return heritabilities
+
+
+def _log_heritabilities(estimates: dict[str, float]) -> None:
+    named = [f"{name} {h2:.2f}" for name, h2 in estimates.items()]
+    shown, spread = listing(named, _N_NAMED), ""
+    if shown != ", ".join(named):
+        low, median, high = np.quantile(list(estimates.values()), (0, 0.5, 1))
+        spread = f" All lie from {low:.2f} to {high:.2f}, with a median of {median:.2f}."
+    log.info("Heritability: %s.%s", shown, spread)
 
 
 def _log_variance_ratio(facts: list[SourceFacts]) -> None:

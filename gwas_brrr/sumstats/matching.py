@@ -28,6 +28,7 @@ from gwas_brrr.variants.index import VariantIndex, all_variants
 log = logging.getLogger(__name__)
 
 _MAX_READERS = 8  # Each holds the panel's rows of one file.
+_N_NOTES = 20  # traits whose reading is told on the terminal and in the report: a judgement
 _WARNINGS_OF_A_KIND = 2  # Further traits are only named, to keep the log readable.
 _LEVEL_UNIT = 5e-4  # Two bytes then span a factor of 10^7 either way.
 _ROUNDING_UNIT = 0.005  # also the least that is allowed for, as models differ in their covariates
@@ -142,9 +143,11 @@ def match_summaries(
     for trait, report in zip(traits, reports, strict=True):
         sizes.append((report.n_samples, report.most_samples))
         is_revised |= report.is_revised
-        log.info("%s", report.note)
+        log.log(logging.INFO if len(sizes) <= _N_NOTES else logging.DEBUG, "%s", report.note)
         for kind, text in report.warnings.items():
             by_kind[kind].append((trait.trait, text))
+    if (n_more := len(traits) - _N_NOTES) > 0:
+        log.info("The log file says the like of %s more trait(s).", f"{n_more:,}")
     pa.default_memory_pool().release_unused()
     for found in by_kind.values():
         texts = [text for _, text in found[:_WARNINGS_OF_A_KIND]]
@@ -223,4 +226,4 @@ def _log_summaries(matched: MatchedSummaries) -> None:
     )
     if n_few := np.count_nonzero(~matched.is_used & (matched.n_results > 0)):
         log.info("Dropped %s variants that half of the traits or more lack.", f"{n_few:,}")
-    log.info("Traits: %s.", listing(matched.trait_names, 300))
+    log.info("Traits: %s.", listing(matched.trait_names, 20))

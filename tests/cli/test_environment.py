@@ -118,7 +118,7 @@ def test_progress_is_logged_without_a_terminal(tmp_path, monkeypatch):
     monkeypatch.setattr(console, "_FIRST_BEAT_SECONDS", 0.01)
     monkeypatch.setattr(console, "_LONGEST_BEAT_SECONDS", 0.02)
     assert run(*SCAN, "--quiet", "--out", tmp_path / "o") == ""
-    assert "25% done, about" in (tmp_path / "o.log").read_text()
+    assert "testing regions, 25% done, about" in (tmp_path / "o.log").read_text()
 
 
 @pytest.mark.slow

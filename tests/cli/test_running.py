@@ -137,6 +137,7 @@ def test_a_terminal_gets_a_progress_bar_with_time_left(example, tmp_path):
     assert scan.returncode == 0
     assert "100%" in shown
     assert "left" in shown
+    assert "Testing regions" in shown
 
 
 def test_an_unwritable_out_fails_before_any_input_is_read(example, tmp_path):
