@@ -31,6 +31,7 @@ REGION_FORMATS: Final = (
     "saige-group",
 )
 
+WINDOW_KB: Final = 100.0  # about a gene with its flanks
 SCAN_PERMUTATIONS: Final = 1000
 PERMUTE_BELOW: Final = 1e-3
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gwas_brrr.api.streamed import destinations
 from gwas_brrr.assoc.scan import run_scan
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
@@ -66,7 +67,10 @@ def findings(given: dict[str, Any]) -> Findings:
     """Run a scan with the arguments of ``scan``, by name, and collect its tables."""
     given = plain_values(given)
     request, column = scan_request(given), sort_column(given["sort_by"])
-    result = run_scan(_genotypes(given), given["pheno"], request, pick(Execution, given))
+    with destinations(given) as outputs:
+        execution = pick(Execution, given | {"spool": outputs.spool})
+        result = run_scan(_genotypes(given), given["pheno"], request, execution)
+        outputs.write(result)
     table, record = result.table, result.record
     log_verdicts(table, record)
     for note in filter(None, (inflation_note(result), permutation_limit(table))):

@@ -3,13 +3,16 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pandas as pd
 
+from gwas_brrr.arrays import Bools
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.study import cohort_study, summary_study
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
+from gwas_brrr.assoc.writers import carried_over, scan_streams, with_default_windows
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
@@ -56,6 +59,8 @@ def run_scan(
     earlier = None
     if request.options.from_scan is not None:
         earlier, request = earlier_scan(request)
+    elif not isinstance(genotypes, LdMatrix):
+        request = with_default_windows(request)
     options, threads = request.options, execution.threads
     is_whole = parse_shard(options.shard)[1] == 1
 
@@ -75,7 +80,15 @@ def run_scan(
         if earlier:
             table, masks = earlier.table, earlier.masks
             record = replace(earlier.record, traits=list(sources.trait_names))
+            pending = carried_over(earlier, options)
         else:
+            pending = []
+            if streams := scan_streams(request, study):
+                assert execution.spool is not None
+                worker = replace(worker, streams=streams)
+                stored = _with_rows_spooled(stored, streams.are_spooled(execution.spool))
+                in_shard = shard_members(options.shard, len(regions))
+                pending = streams.pending(execution.spool, in_shard)
             table, record, stored = _test_regions(worker, regions, stored, execution, is_whole)
             rows = [row for result in stored for row in result.rows]
             masks = masks_table(rows, table) if options.is_rare else None
@@ -91,7 +104,7 @@ def run_scan(
         is_unadjusted = options.kinship is None and not options.shuffle
         if is_unadjusted and (is_part or is_inflated(table)):
             record = replace(record, has_structure=sources.has_structure())
-        result = ScanResult(table, record, sample_ids, masks, duplicates)
+        result = ScanResult(table, record, sample_ids, masks, duplicates, pending)
         if not is_whole:
             return result
         found, searches = _searches(regions, table, stored)
@@ -121,11 +134,18 @@ def _test_regions(
     ]
     if is_whole:
         worker = replace(worker, likely_threshold=bonferroni(len(in_shard) - len(blocked)))
-    skipped = {row.number for result in (*stored, TaskResult(blocked)) for row in result.rows}
+    if streams := worker.streams:  # The variants of a region too large to test still get rows.
+        blocked = [row for row in blocked if not streams.ownership.span(row.number)]
+    done = {row.number for result in stored for row in result.rows}
+    blocked = [row for row in blocked if row.number not in done]
+    skipped = done | {row.number for row in blocked}
     tasks = _tasks(worker, [(n, regions[n]) for n in in_shard if n not in skipped])
     sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
     begin_stage("testing regions")
-    finished = execution.run(worker, tasks, sizes, worker.prepare)
+    with execution.sink() if streams else nullcontext() as sink:
+        if streams:
+            worker = replace(worker, streams=replace(streams, sink=sink))
+        finished = execution.run(worker, tasks, sizes, worker.prepare)
     results = [*stored, *map(TaskResult.from_json, finished)]
     results.sort(key=lambda result: [row.number for row in result.rows[:1]])
 
@@ -177,7 +197,21 @@ def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, Scan
             "again, with today's tests.",
             f"{len(outdated):,}",
         )
-    return [task for task in stored if not any(row.is_outdated for row in task.rows)], outdated
+    standing, seen = [], set[int]()
+    for task in reversed(stored):  # A task that was done again is stored twice.
+        numbers = {row.number for row in task.rows}
+        if seen.isdisjoint(numbers) and not any(row.is_outdated for row in task.rows):
+            standing.append(task)
+            seen |= numbers
+    return standing[::-1], outdated
+
+
+def _with_rows_spooled(stored: list[TaskResult], is_spooled: Bools) -> list[TaskResult]:
+    """Keep the stored tasks whose rows by variant are on disk."""
+    kept = [task for task in stored if all(is_spooled[row.number] for row in task.rows)]
+    if n_lacking := len(stored) - len(kept):
+        log.info("%s finished task(s) are done again, for their rows by variant.", f"{n_lacking:,}")
+    return kept
 
 
 def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:

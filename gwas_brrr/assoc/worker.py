@@ -4,11 +4,13 @@ import math
 import threading
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gwas_brrr.assoc.streaming import Streams, TaskStream
 from gwas_brrr.model.diagnostics import split_rhat
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.options.data import pick
@@ -101,6 +103,7 @@ class ScanWorker:
     ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
     tested again, but keep a PTVE from chains, which can have taken long.
     ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
+    ``streams`` are any outputs by variant, for which a task may hold regions too large to test.
     """
 
     sources: Sources
@@ -110,6 +113,7 @@ class ScanWorker:
     shared: dict[int, FittedSource] = field(repr=False)
     outdated: dict[int, ScanRow] = field(default_factory=dict, repr=False)
     likely_threshold: float | None = None
+    streams: Streams | None = field(default=None, repr=False)
 
     def __call__(self, task: ScanTask | SignalTask) -> dict[str, Any]:
         """Run a task, and return its ``TaskResult`` as JSON for the journal."""
@@ -119,7 +123,7 @@ class ScanWorker:
         fitted = self.shared.get(group) or fit_source(self.sources, group, self.model, seed, 1)
         if isinstance(task, SignalTask):
             return TaskResult(signals=[self._signals(task, fitted)]).to_json()
-        rows = [self._row(number, region, fitted) for number, region in task]
+        rows = self._rows(task, group, fitted)
         if self.shared:
             return TaskResult(rows).to_json()
         # The source is costly, so what may need it later is done now.
@@ -171,14 +175,36 @@ class ScanWorker:
     def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
         return self.search(task, fitted.source, fitted.suite, self.sources.table)
 
-    def _row(self, number: int, region: Region, fitted: FittedSource) -> ScanRow:
+    def _rows(self, task: ScanTask, group: int, fitted: FittedSource) -> list[ScanRow]:
+        @lru_cache(maxsize=1)
+        def source_of(own: int) -> FittedSource:  # A set may reach into another chromosome.
+            known = fitted if own == group else self.shared.get(own)
+            return known or fit_source(self.sources, own, self.model, self.options.seed, 1)
+
+        outputs, rows = None, []
+        if self.streams:
+            outputs = TaskStream(self.streams, lambda run: source_of(self.sources.group(run))[:2])
+        for number, region in task:
+            row, evidence = self._row(number, region, fitted)
+            rows.append(row)
+            if outputs:
+                outputs.add(number, evidence)
+        if outputs:
+            outputs.flush()
+        return rows
+
+    def _row(
+        self, number: int, region: Region, fitted: FittedSource
+    ) -> tuple[ScanRow, RegionEvidence | None]:
+        if obstacle := self.sources.obstacle(region):
+            return self.untested_row(number, region, obstacle), None
         try:
             evidence = fitted.source.read(region)
             row = self.untested_row(number, region, "all_variants_filtered")
             row.n_snps, row.dropped = len(evidence.variants), evidence.dropped
-            return self._tested(row, region, evidence, fitted.suite)
+            return self._tested(row, region, evidence, fitted.suite), evidence
         except (ArithmeticError, np.linalg.LinAlgError, MemoryError) as error:
-            return self.untested_row(number, region, f"failed_{type(error).__name__}")
+            return self.untested_row(number, region, f"failed_{type(error).__name__}"), None
 
     def _tested(
         self, row: ScanRow, region: Region, evidence: RegionEvidence, suite: Suite

@@ -10,6 +10,7 @@ from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, sort_by, write_before_search, write_scan
+from gwas_brrr.cli.streamed_output import check_streamed
 
 _JOURNAL = ".assoc.progress"
 _SUMMARY = "Summary statistics"
@@ -85,7 +86,11 @@ def assoc(**params: Any) -> None:
         from gwas_brrr.options.scan import scan_request
 
         request = scan_request(run.flags)
+        check_streamed(run)
+        execution = run.execution(_JOURNAL)
         inputs = run.genotypes(), run.flags.get("pheno"), request
-        result = run_scan(*inputs, run.execution(_JOURNAL), partial(write_before_search, run))
+        result = run_scan(*inputs, execution, partial(write_before_search, run))
         write_scan(run, result)
         run.path(_JOURNAL).unlink()
+        if execution.spool:
+            execution.spool.remove()

@@ -64,6 +64,15 @@ class Run:
         return self.path(".log").parent
 
     @property
+    def inputs(self) -> list[str]:
+        """The paths that the command's flags give."""
+        names: list[str] = []
+        for param in click.get_current_context().command.params:
+            if isinstance(param.type, click.Path) and (value := self.flags.get(str(param.name))):
+                names += [value] if isinstance(value, str) else value
+        return names
+
+    @property
     def threads(self) -> int:
         return int(self.flags.get("threads") or allowed_cores())
 
@@ -86,6 +95,7 @@ class Run:
         from gwas_brrr.running.execution import Execution
         from gwas_brrr.running.forks import can_fork
         from gwas_brrr.running.journal import Journal
+        from gwas_brrr.running.spool import Spool
 
         return Execution(
             threads=self.threads,
@@ -93,6 +103,7 @@ class Run:
             scheduler=self.flags.get("scheduler"),
             journal=Journal(self.path(journal_suffix), self.flags["resume"]),
             progress=self.progress,
+            spool=Spool(self.path(f"{journal_suffix}.rows"), self.flags["resume"]),
         )
 
     def progress(self, done: float, total: float) -> None:
@@ -154,7 +165,7 @@ def running(params: dict[str, Any], suffixes: Sequence[str]) -> Iterator[Run]:
         log.setLevel(logging.DEBUG)
         _attach(stack, ConsoleHandler(run.flags["quiet"]))
         try:
-            _check_outputs(context, run, [".log", *suffixes])
+            _check_outputs(run, [".log", *suffixes])
             log_file = FileHandler(run.path(".log"), appends=bool(params.get("resume")))
             _attach(stack, log_file)
             log.info("gwas-brrr %s, %s", __version__, time.strftime("%Y-%m-%d %H:%M:%S"))
@@ -200,14 +211,11 @@ def _how_to_resume(params: dict[str, Any]) -> str:
     return " To go on, run the same command with --resume." if "resume" in params else ""
 
 
-def _check_outputs(context: click.Context, run: Run, suffixes: list[str]) -> None:
+def _check_outputs(run: Run, suffixes: list[str]) -> None:
     out = run.flags["out"]
     if not out or out.endswith(("/", os.sep)):
         raise InputError(f"--out {out!r} names no file. Give a prefix, such as results/scan.")
-    inputs: list[str] = []
-    for param in context.command.params:
-        if isinstance(param.type, click.Path) and (value := run.flags.get(str(param.name))):
-            inputs += [value] if isinstance(value, str) else value
+    inputs = run.inputs
     try:
         for path in map(run.path, suffixes):
             if path.is_dir():

@@ -7,6 +7,7 @@ import click
 
 from gwas_brrr.cli.command import Flag
 from gwas_brrr.cli.run import USED_SAMPLES, Run, log
+from gwas_brrr.cli.streamed_output import log_streamed, write_streamed
 from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.registry import P_VALUES
 
@@ -35,7 +36,7 @@ def sort_by(section: str, help: str) -> Flag:
 def write_before_search(run: Run, result: "ScanResult") -> None:
     """Write the tables that need no signals, so that a job that runs out of time keeps them."""
     run.path(".html").unlink(missing_ok=True)  # An earlier run's page would show other numbers.
-    _write_tables(run, _with_log(run, result))
+    _write_tables(run, _with_log(run, write_streamed(run, result)))
     log.info(
         "Wrote %s, still without signals. If the run is stopped now, --resume or --from-scan "
         "finds them.",
@@ -47,9 +48,11 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     from gwas_brrr.report.summaries import scan_summary
     from gwas_brrr.results.verdicts import log_verdicts
 
+    result = write_streamed(run, result)
     logged = _with_log(run, result)
+    log_streamed(run, result)
     log_verdicts(result.table, result.record)
-    run.wrote(*_write_tables(run, logged))
+    run.wrote(*_write_tables(run, logged), *(one.kind.suffix for one in result.pending))
 
     def page() -> "Page":
         from gwas_brrr.report.scan_page import scan_page

@@ -121,6 +121,11 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
         require_between("--permute-below", self.permute_below, 0, 1)
         parse_shard(self.shard)
 
+    @property
+    def writes_by_variant(self) -> bool:
+        """Whether an output has a row for each variant."""
+        return False
+
     def permutes(self, p_value: float) -> bool:
         """Whether a test with this p-value is checked by permutation."""
         return self.permutations > 0 and (p_value < self.permute_below or self.permute_below == 1)

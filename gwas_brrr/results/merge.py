@@ -15,9 +15,10 @@ from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.results.effects import leading_effects
 from gwas_brrr.results.mask_table import in_order, read_masks_table
-from gwas_brrr.results.record import ScanRecord, ScanResult
+from gwas_brrr.results.record import ScanRecord, ScanResult, beside, record_path
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import with_signals
+from gwas_brrr.results.streamed_parts import joined_outputs
 from gwas_brrr.results.table import finish_table, read_scan_rows
 from gwas_brrr.running.fingerprint import (
     FILE_TIMES,
@@ -34,10 +35,6 @@ from gwas_brrr.sources.variance_probes import MAY_BE_SEX_LINKED
 log = logging.getLogger(__name__)
 
 _GO_ON = "or add --allow-missing to merge without"
-
-
-def record_path(table: Path) -> Path:
-    return table.with_name(table.name.removesuffix(".gz")).with_suffix(".json")
 
 
 def read_scan(path: Path) -> ScanResult:
@@ -61,7 +58,7 @@ def _masks(records: dict[Path, ScanRecord], table: pd.DataFrame) -> pd.DataFrame
     parts = []
     for path, record in records.items():
         if record.n_masks is not None:
-            file = path.with_name(f"{record_path(path).stem.removesuffix('.assoc')}.masks.tsv")
+            file = beside(path, ".masks.tsv")
             if not file.exists():
                 raise InputError(f"{file} is missing. Keep it beside {path}, as the scan wrote it.")
             parts.append(read_masks_table(file, record.n_masks))
@@ -99,6 +96,7 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     _require_corrected(records, dict(zip(paths, tables, strict=True)))
     _require_one_study(records)
     _require_all_shards(records, allow_missing)
+    pending = joined_outputs({path: records.get(path, ScanRecord()) for path in paths})
 
     # A scan of one chromosome's files lists the other chromosomes' regions as not genotyped.
     every = sorted((row for rows in tables for row in rows), key=lambda row: not _is_stand_in(row))
@@ -114,7 +112,8 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
         record = replace(record, signals=records[paths[0]].signals)
     masks = _masks(records, table)
     record = replace(record, n_masks=None if masks is None else len(masks))
-    return ScanResult(with_signals(table, record.signals or []), record, masks=masks)
+    table = with_signals(table, record.signals or [])
+    return ScanResult(table, record, masks=masks, pending=pending)
 
 
 def _is_stand_in(row: ScanRow) -> bool:

@@ -3,7 +3,7 @@
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.signals import Signal
+from gwas_brrr.results.streamed import PendingOutput, Written
 
 # Version 1 ends before ``signals``. Version 2 ends before ``settings``, and has NaN for null.
 FORMAT_VERSION = 3
@@ -75,6 +76,7 @@ class ScanRecord:
     checked_covariates: list[str] | None = None  # for unequal variance; None if that was not sought
     unequal_variance: dict[str, list[str]] = field(default_factory=dict)  # by kind of chromosome
     n_duplicates: int | None = None  # samples too many, beyond any kinship; None if not judged
+    streamed: dict[str, Written] = field(default_factory=dict)  # the outputs by variant, by flag
 
     def write(self, path: Path) -> None:
         content = _as_json(self)
@@ -91,6 +93,8 @@ class ScanRecord:
                 content["effects"] = [RegionEffects(**one) for one in content["effects"]]
                 if content.get("signals"):
                     content["signals"] = list(map(Signal.from_json, content["signals"]))
+                streamed = content.get("streamed", {}).items()
+                content["streamed"] = {flag: Written(*one) for flag, one in streamed}
                 if stored := content.get("settings"):
                     settings = ScanSettings(**stored | {"max_maf": tuple(stored["max_maf"])})
                 else:
@@ -108,6 +112,16 @@ class ScanResult:
     sample_ids: pd.DataFrame | None = None  # who was analysed; a merged scan does not know
     masks: pd.DataFrame | None = None  # in a scan of rare variants
     duplicate_ids: pd.DataFrame | None = None  # all but one sample of each duplicated individual
+    pending: Sequence[PendingOutput] = ()  # the outputs by variant, which are too large to hold
+
+
+def record_path(table: Path) -> Path:
+    return table.with_name(table.name.removesuffix(".gz")).with_suffix(".json")
+
+
+def beside(table: Path, suffix: str) -> Path:
+    """Return the path of another output of the scan that wrote this table."""
+    return table.with_name(record_path(table).stem.removesuffix(".assoc") + suffix)
 
 
 def _checksum(content: dict[str, Any]) -> int:

@@ -3,9 +3,9 @@
 import logging
 import pickle
 import warnings
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -17,6 +17,8 @@ from gwas_brrr.io.text import missing_extra
 from gwas_brrr.parallel import Progress, as_finished, map_threads, single_threaded_blas
 from gwas_brrr.running.forks import as_finished_in_forks
 from gwas_brrr.running.journal import Journal
+from gwas_brrr.running.relay import relayed
+from gwas_brrr.running.spool import Sink, Spool
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,7 @@ class Execution:
     scheduler: str | None = None
     journal: Journal | None = None
     progress: Progress | None = None
+    spool: Spool | None = None  # for outputs that are too large to return
 
     def __post_init__(self) -> None:
         require_count("--threads", self.threads, 1)
@@ -46,6 +49,16 @@ class Execution:
             with _connect(self.scheduler) as client:
                 _require_same_versions(client)
         return self.journal.begin(fingerprint) if self.journal else []
+
+    @contextmanager
+    def sink(self) -> Iterator[Sink]:
+        """Give the way to the spool for the tasks that are run meanwhile."""
+        assert self.spool is not None
+        if not self.scheduler:
+            yield self.spool
+            return
+        with _connect(self.scheduler) as client, relayed(client, self.spool) as sink:
+            yield sink
 
     def run(
         self,

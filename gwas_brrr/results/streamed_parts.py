@@ -1,0 +1,150 @@
+"""Join the outputs by variant of shards, or of scans of different chromosomes."""
+
+import heapq
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import groupby, islice, pairwise
+from pathlib import Path
+
+from gwas_brrr.errors import InputError
+from gwas_brrr.io import bgzf
+from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
+from gwas_brrr.results.record import ScanRecord, beside
+from gwas_brrr.results.streamed import OutputKind, PendingOutput, Written, output_kinds, row_files
+
+_PLACE_BYTES = 512  # of a line, which hold its chromosome and position
+_LINES = 2**14  # compressed at a time; a judgement: memory against full blocks
+
+
+def joined_outputs(records: Mapping[Path, ScanRecord]) -> list[PendingOutput]:
+    """Plan to join the outputs beside these tables. Every scan must have written the same ones."""
+    pending = []
+    for kind in output_kinds():
+        having = [path for path, record in records.items() if kind.flag in record.streamed]
+        if not having:
+            continue
+        if lacking := [path for path in records if path not in having]:
+            raise InputError(
+                f"{having[0]} was scanned with {kind.flag}, but {lacking[0]} was not, or lacks its "
+                f".assoc.json, so the merged {kind.suffix} would lack its variants. Repeat that "
+                f"scan with {kind.flag}."
+            )
+        pending.append(joined_output(kind, records))
+    return pending
+
+
+def joined_output(kind: OutputKind, records: Mapping[Path, ScanRecord]) -> PendingOutput:
+    parts = {}
+    for table, record in records.items():
+        path = beside(table, kind.suffix)
+        parts[path] = written = Written(*record.streamed[kind.flag])
+        if absent := [path / name for name in written.checksums if not (path / name).is_file()]:
+            raise InputError(f"{absent[0]} is missing. Keep it beside {table}, as it was written.")
+    first, *others = parts
+    for other in others:
+        if parts[other].checksums.keys() != parts[first].checksums.keys():
+            raise InputError(f"{first} and {other} hold different files. Merge only one study.")
+    return PendingOutput(kind, cache(partial(_join, kind, parts)))
+
+
+def _join(kind: OutputKind, parts: Mapping[Path, Written], path: Path) -> Written:
+    names = list(next(iter(parts.values())).checksums)
+    facts = kind.joined(written.facts for written in parts.values())
+    with row_files(kind, path, names) as files:
+        for number, name in enumerate(names):
+            checksums = {part / name: written.checksums[name] for part, written in parts.items()}
+            for blocks in _joined_blocks(checksums):
+                files.append(number, blocks)
+        files.close()
+        kind.finish_merged(files.folder, list(parts), facts)
+    return Written(files.checksums, facts)
+
+
+@dataclass
+class _Stretch:
+    """The blocks of one file that hold one chromosome."""
+
+    path: Path
+    offset: int
+    n_blocks: int
+    first: int  # position
+    last_block: bytes
+
+    @property
+    def last(self) -> int:
+        """The last position; or 0, in the rare case that this block holds only a line's end."""
+        cells = bgzf.text_of(self.last_block).splitlines()[-1].split(b"\t")
+        return int(cells[1]) if len(cells) > 1 and cells[1].isdigit() else 0
+
+    def blocks(self) -> Iterator[bytes]:
+        offset = self.offset
+        for _ in range(self.n_blocks):  # The file is not held open, as there may be very many.
+            with self.path.open("rb") as file:
+                file.seek(offset)
+                block = next(bgzf.read_blocks(file))
+            offset += len(block)
+            yield block
+
+    def rows(self, part: int) -> Iterator[tuple[int, int, bytes]]:
+        rest = b""
+        for block in self.blocks():
+            *lines, rest = (rest + bgzf.text_of(block)).split(b"\n")
+            yield from ((int(line.split(b"\t", 2)[1]), part, line) for line in lines)
+
+
+def _joined_blocks(checksums: Mapping[Path, int]) -> Iterator[bytes]:
+    """Yield the header, then each chromosome. Blocks are copied, unless parts overlap."""
+    by_chromosome: dict[str, list[_Stretch]] = defaultdict(list)
+    headers = {_survey(path, checksum, by_chromosome): path for path, checksum in checksums.items()}
+    if len(headers) > 1:
+        first, other, *_ = headers.values()
+        raise InputError(f"{first} and {other} have different columns. Merge only one study.")
+    yield bgzf.compress(next(iter(headers)))
+    for chromosome in sorted(by_chromosome, key=chromosome_order):
+        stretches = sorted(by_chromosome[chromosome], key=lambda one: one.first)
+        pairs = pairwise(stretches)
+        if all(one.first <= one.last < following.first for one, following in pairs):
+            for stretch in stretches:
+                yield from stretch.blocks()
+        else:
+            lines = _each_once(stretches)
+            while text := b"".join(islice(lines, _LINES)):
+                yield bgzf.compress(text)
+
+
+def _survey(path: Path, checksum: int, by_chromosome: dict[str, list[_Stretch]]) -> bytes:
+    """Check a file, add its stretches, and return its header. No block has two chromosomes."""
+    try:
+        with path.open("rb") as file:
+            blocks = bgzf.read_blocks(file)
+            header = next(blocks, b"")
+            offset, found, label = len(header), zlib.crc32(header), b""
+            stretch, is_continued = None, False
+            for block in blocks:
+                if block != bgzf.END:
+                    if not is_continued:
+                        chrom, position, *_ = bgzf.text_of(block, _PLACE_BYTES).split(b"\t")
+                    if stretch is None or chrom != label:
+                        stretch, label = _Stretch(path, offset, 0, int(position), block), chrom
+                        by_chromosome[chromosome_key(label.decode())].append(stretch)
+                    stretch.n_blocks, stretch.last_block = stretch.n_blocks + 1, block
+                    is_continued = bgzf.ends_within_line(block)
+                offset, found = offset + len(block), zlib.crc32(block, found)
+        if found == checksum:
+            return bgzf.text_of(header)
+    except (ValueError, zlib.error):
+        pass
+    raise InputError(f"{path} is not the file that its scan wrote. Copy it again, or repeat it.")
+
+
+def _each_once(stretches: Sequence[_Stretch]) -> Iterator[bytes]:
+    """Interleave rows by position. Of those that several parts have, the first part's are kept."""
+    rows = heapq.merge(*(one.rows(n) for n, one in enumerate(stretches)), key=lambda row: row[0])
+    for _, here in groupby(rows, key=lambda row: row[0]):
+        owners: dict[tuple[bytes, ...], int] = {}
+        for _, part, line in here:
+            if owners.setdefault(tuple(line.split(b"\t", 4)[2:4]), part) == part:
+                yield line + b"\n"
