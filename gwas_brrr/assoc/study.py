@@ -1,6 +1,7 @@
 """Prepare a study for a scan, from a cohort's files or from summary statistics."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.sumstats.manifest import open_summaries
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.variant_table import VariantTable
-from gwas_brrr.options.data import DataOptions, field_names
+from gwas_brrr.options.data import DataOptions, RegionOptions, field_names
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import Request, ScanOptions
 from gwas_brrr.relatedness.duplicates import check_duplicates
@@ -43,7 +44,7 @@ from gwas_brrr.sumstats.shares import with_inferred_shares
 from gwas_brrr.variants.annotations import annotate
 from gwas_brrr.variants.conditioning import conditioning_snps
 from gwas_brrr.variants.dosages import DosageBlock
-from gwas_brrr.variants.index import select_variants, with_chr_map
+from gwas_brrr.variants.index import VariantIndex, select_variants, with_chr_map
 from gwas_brrr.variants.masks import MaskRules, log_rules
 from gwas_brrr.variants.regions import Region, resolve_regions
 
@@ -72,15 +73,34 @@ class Study(NamedTuple):
     duplicate_ids: pd.DataFrame | None = None  # the samples to drop, if that could be judged
 
 
+class Focus(NamedTuple):
+    """The variants, regions and traits that a study covers."""
+
+    index: VariantIndex
+    regions: list[Region]
+    traits: Callable[[list[str]], list[str]] = list  # selects from the names that there are
+
+    @classmethod
+    def of(cls, table: VariantTable, data: DataOptions, places: RegionOptions) -> "Focus":
+        index = select_variants(table, data)
+        return cls(index, resolve_regions(index, places))
+
+
 def cohort_study(
-    genotypes: Genotypes, pheno: TableSource, request: Request[ScanOptions], threads: int
+    genotypes: Genotypes,
+    pheno: TableSource,
+    request: Request[ScanOptions],
+    threads: int,
+    focus: Focus | None = None,
 ) -> Study:
-    options, index = request.options, select_variants(genotypes, request.data)
-    regions = resolve_regions(index, request.regions)
+    options = request.options
+    index, regions, choose = focus or Focus.of(genotypes, request.data, request.regions)
     regions, rules = annotate(regions, index, request.regions, options)
     log_rules(rules, request.data.maf)
     takes_wide = options.engine == "fast"  # Chains on a region need Y'Y.
-    matched = match_cohort(genotypes, pheno, request.data, threads=threads, takes_wide=takes_wide)
+    matched = match_cohort(
+        genotypes, pheno, request.data, threads=threads, takes_wide=takes_wide, choose=choose
+    )
     if snps := conditioning_snps(genotypes, matched.dosages.unfiltered().read, options):
         matched = replace(matched, covariates=np.hstack([matched.covariates, snps.values.T]))
     fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
@@ -99,7 +119,12 @@ def cohort_study(
     return study._replace(duplicate_ids=matched.subset(copies).sample_ids)
 
 
-def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threads: int) -> Study:
+def summary_study(
+    ld: Genotypes | LdMatrix,
+    request: Request[ScanOptions],
+    threads: int,
+    focus: Focus | None = None,
+) -> Study:
     options, data, given = request.options, request.data, request.options.sumstats
     assert given is not None
     _check_options(request)
@@ -109,9 +134,11 @@ def summary_study(ld: Genotypes | LdMatrix, request: Request[ScanOptions], threa
         given = ld.z_scores
         if places.regions is None and places.tile_kb is None:
             places = replace(places, regions=ld.spans)
-    regions = resolve_regions(select_variants(ld, data), places)
+    _, regions, choose = focus or Focus.of(ld, data, places)
     traits = open_summaries(given, options.column_roles, reads_info=bool(data.min_info))
     traits, correlation = chosen_traits(traits, data), None
+    names = set(choose([one.trait for one in traits]))
+    traits = [one for one in traits if one.trait in names]
     if options.trait_correlation is not None:
         correlation = given_correlation(options.trait_correlation, [one.trait for one in traits])
     snps = conditioning_snps(ld, partial(panel.read, is_filtered=False), options)

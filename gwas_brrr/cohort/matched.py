@@ -1,6 +1,7 @@
 """Match genotypes, traits and covariates on one list of samples."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -65,8 +66,12 @@ def match_cohort(
     *,
     threads: int = 1,
     takes_wide: bool = False,
+    choose: Callable[[list[str]], list[str]] = list,
 ) -> MatchedCohort:
-    """Read and match the tables. ``takes_wide`` allows more traits if they outnumber samples."""
+    """Read and match the tables. ``takes_wide`` allows more traits if they outnumber samples.
+
+    ``choose`` selects the traits to use from the names that the options leave.
+    """
     codes = missing_codes(options)
     wanted = wanted_samples(genotypes, options)
     # How many samples match is not yet known, so this check allows for the fewest.
@@ -83,7 +88,7 @@ def match_cohort(
         )
     require_id_names(options.id_name, [table, covariate_table] if covariate_table else [table])
     trait_rows = match_samples(genotypes, table)
-    names, traits = _read_traits(rank_lowest(table, options), options)
+    names, traits = _read_traits(rank_lowest(table, options), options, choose)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
     _drop(wanted, _is_empty(traits)[trait_rows], "have no trait values")
 
@@ -146,8 +151,10 @@ def _require_few_traits(n_samples: int, takes_wide: bool, n_traits: int, source:
         )
 
 
-def _read_traits(table: SampleTable, options: DataOptions) -> tuple[list[str], list[Floats]]:
-    names = choose_traits(table, options.pheno_name)
+def _read_traits(
+    table: SampleTable, options: DataOptions, choose: Callable[[list[str]], list[str]]
+) -> tuple[list[str], list[Floats]]:
+    names = choose(choose_traits(table, options.pheno_name))
     return names, trait_columns(table, names, options.keep_minus_nine)
 
 

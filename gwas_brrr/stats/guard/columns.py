@@ -11,7 +11,7 @@ from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import beta_simes
 
 
-class _PairGuard(Guard):
+class PairGuard(Guard):
     """The guard of one column and one trait, both already free of the covariates."""
 
     def __init__(self, x: Floats, trait: Floats, dof: int) -> None:
@@ -52,7 +52,7 @@ def guarded(effects: SnpEffects, x: Floats32, model: TraitRegression) -> SnpEffe
             rows = np.array(others)
             own = own - np.linalg.lstsq(rows @ rows.T, rows @ own, rcond=1e-9)[0] @ rows
         dof = max(int(measured.fit.dofs[trait]) - len(others), 2)
-        guard = _PairGuard(own, model.weighted_residuals(trait)[is_measured[0]], dof)
+        guard = PairGuard(own, model.weighted_residuals(trait)[is_measured[0]], dof)
         p_values[trait] = guard.p_value(
             effects.betas[trait] / effects.errors[trait], p_values[trait]
         )
