@@ -1,4 +1,4 @@
-"""The mixture model written out plainly, from its description in ``mixture/prior.py``.
+"""The mixture model of ``docs/method.md``, written out plainly.
 
 It shares no code with the package. The covariates' effects are sampled and not integrated out, the
 effects are kept apart from their scales, and every class factors its own matrix.
