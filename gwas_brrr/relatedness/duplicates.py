@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from gwas_brrr.arrays import Floats, Ints, Sparse, blocks
+from gwas_brrr.arrays import Floats, Ints, blocks
 from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.genotypes.calls import WORD
 from gwas_brrr.kernels.instructions import count_bits
@@ -52,14 +52,12 @@ class Duplicates(NamedTuple):
     is_complete: bool  # whether genotypes could be compared, so that none found means none
     may_be_siblings: bool = False  # who can share the whole of a few chromosomes
 
-    def beyond(self, relatives: Sparse) -> "Duplicates":
+    def beyond(self, kinship: Kinship) -> "Duplicates":
         """Keep the pairs that this relationship matrix does not take as so close."""
         if not len(self.pairs):
             return self
-        known = relatives[self.pairs[:, 0], self.pairs[:, 1]]
         least = _SIBLINGS if self.may_be_siblings else _IDENTICAL
-        is_new = known < least * relatives.diagonal()[self.pairs].min(axis=1)
-        return self._replace(pairs=self.pairs[is_new])
+        return self._replace(pairs=self.pairs[kinship.closeness(self.pairs) < least])
 
     def copies(self, traits: Floats) -> Ints:
         """List all but one sample of each individual, keeping the one with the most traits."""
@@ -210,7 +208,7 @@ def check_duplicates(matched: MatchedCohort, kinship: Kinship | None) -> Ints | 
     found = find_duplicates(matched.dosages, matched.traits)
     n_found, left = len(found.copies(matched.traits)), found
     if kinship:
-        left = found.beyond(kinship.relatives.matrix)
+        left = found.beyond(kinship)
     if n_left := len(copies := left.copies(matched.traits)):
         log.warning(
             "%s sample(s) have the same %s as another: duplicated samples, or %s. Counted as "

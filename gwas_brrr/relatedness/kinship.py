@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, identity
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Floats32, Ints, Sparse
+from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.cohort.sample_ids import match_samples
@@ -25,7 +25,7 @@ from gwas_brrr.relatedness.families import family_numbers, whiten_families
 from gwas_brrr.relatedness.litters import Litters, fit_litters
 from gwas_brrr.relatedness.loco import whiten_loco
 from gwas_brrr.relatedness.markers import RelatednessMarkers
-from gwas_brrr.relatedness.pedigree import Relatives
+from gwas_brrr.relatedness.pedigree import Relatives, sampled_rows
 from gwas_brrr.relatedness.row_order import warn_of_wrong_order
 from gwas_brrr.relatedness.whitening import KinshipSpectrum, Whitened, whiten
 from gwas_brrr.variants.dosages import DosageReader
@@ -52,6 +52,11 @@ class Kinship(ABC):
     def members(self, group: int) -> list[str]:
         return [key for key, number in self.groups.items() if number == group]
 
+    def closeness(self, pairs: Ints) -> Floats:
+        """Divide each pair's relationship by the lesser of its samples' own: 1 for copies."""
+        matrix = self.relatives.matrix
+        return np.asarray(matrix[pairs[:, 0], pairs[:, 1]] / matrix.diagonal()[pairs].min(axis=1))
+
     def with_litters(self, cohort: AdjustedCohort) -> "Kinship":
         """Add a term for the sibships, if everyone is related and the traits need it."""
         return self
@@ -68,6 +73,12 @@ class Kinship(ABC):
 class MatrixKinship(Kinship):
     source: str
     matrix: Floats32  # (N, N), on any scale
+
+    def closeness(self, pairs: Ints) -> Floats:
+        # Among distinct subpopulations, even copies do not stand out enough to be in ``relatives``.
+        unrelated = np.median(sampled_rows(self.matrix))
+        own = self.matrix.diagonal()[pairs].min(axis=1) - unrelated
+        return np.asarray((self.matrix[pairs[:, 0], pairs[:, 1]] - unrelated) / own)
 
     def with_litters(self, cohort: AdjustedCohort) -> Kinship:
         if self.relatives.is_complete:
@@ -122,6 +133,10 @@ class SharedKinship(Kinship):
 
     whole: KinshipSpectrum
     markers: RelatednessMarkers
+
+    def closeness(self, pairs: Ints) -> Floats:
+        """Return 1 for pairs with the same genotypes, from which this matrix is made."""
+        return np.ones(len(pairs))
 
     def whiten(self, cohort: AdjustedCohort, group: int) -> Whitened:
         markers = self.markers.standardised(self.members(group))

@@ -24,7 +24,7 @@ class Relatives(NamedTuple):
     @classmethod
     def of_dense(cls, matrix: Floats32) -> "Relatives":
         """Keep the pairs that stand out of a dense GRM's noise, whatever its scale and offset."""
-        sampled = matrix[:: 1 + len(matrix) // _SAMPLED_ROWS]
+        sampled = sampled_rows(matrix)
         median = np.median(sampled)
         diagonal = max(matrix.diagonal().mean() - median, 0)
         noise = max(
@@ -38,6 +38,10 @@ class Relatives(NamedTuple):
             np.fill_diagonal(is_kept[:, rows], True)
             parts.append(csr_array(part * is_kept))
         return cls(csr_array(vstack(parts)), bool(noise <= _CLOSE * diagonal))
+
+
+def sampled_rows(matrix: Floats32) -> Floats32:
+    return matrix[:: 1 + len(matrix) // _SAMPLED_ROWS]
 
 
 def find_sibships(relatives: Sparse) -> Ints:

@@ -112,6 +112,21 @@ def test_a_kinship_cures_only_the_pairs_that_it_has(
     assert record.levelname == ("INFO" if is_cured else "WARNING")
 
 
+def test_kinship_auto_cures_copies_among_the_lines_of_distinct_subpopulations(caplog):
+    """As in rice, where the GRM's entries spread further than its diagonal reaches."""
+    caplog.set_level("INFO")
+    rng = np.random.default_rng(3)
+    frequencies = rng.beta(0.3, 0.3, (2, 600))[np.arange(200) % 2]
+    counts = 2.0 * (rng.random(frequencies.shape) < frequencies)
+    counts[-3:] = counts[:3]
+    genotypes = InMemory(counts)
+    genotypes.variants["chrom"] = (1 + np.arange(600) // 50).astype(str)
+    options = {"tile_kb": 1, "chr": 1, "permutations": 0, "chains": 1, "iterations": 100}
+    gwas_brrr.scan(genotypes, rng.normal(size=(200, 3)), kinship="auto", **options)
+    (record,) = (one for one in caplog.records if "have the same" in one.getMessage())
+    assert record.levelname == "INFO"
+
+
 def test_the_verdict_on_inflation_names_them():
     p_values = np.random.default_rng(5).random(500) ** 2
     table = pd.DataFrame({"chrom": "1", "start": np.arange(500), "status": "ok", "top_trait": "t"})
