@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -22,6 +22,7 @@ class Rotation(ABC):
     """A linear map from the N samples to n rows that are uncorrelated and free of covariates."""
 
     space: CovariateSpace  # what the rows are free of
+    mixes_samples: ClassVar[bool] = False  # whether each row blends all samples
 
     @abstractmethod
     def rows(self, x: Floats32) -> Floats32:
@@ -64,6 +65,7 @@ class EigenRotation(Rotation):
     space: CovariateSpace
     vectors: Floats32  # (n, n)
     scales: Floats32  # (n,)
+    mixes_samples: ClassVar[bool] = True
 
     def rows(self, x: Floats32) -> Floats32:
         return self._whitened(self.space.reduce(x) @ self.vectors)

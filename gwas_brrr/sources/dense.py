@@ -24,8 +24,9 @@ from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio, variance_ratio
 from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
-from gwas_brrr.sources.individuals import IndividualRows
+from gwas_brrr.sources.individuals import MANY_ROWS, IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
+from gwas_brrr.stats.block_swaps import SwappedTraits
 from gwas_brrr.stats.effects import TraitRegression
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
@@ -98,11 +99,20 @@ class DenseSource(Source):
 
     @cached_property
     def _unmixed_trait_rows(self) -> Floats32:
-        assert self._rotation is not None
+        if self._rotation is None or not self._rotation.mixes_samples:
+            return self._trait_rows
         return _by_columns(self._rotation.unmixed, self._columns)
+
+    @cached_property
+    def _swapped(self) -> SwappedTraits:
+        """The unmixed rows for permutations, which part relatives and so need no shrinking."""
+        mixing = None if self.shrunk_by is None else self.shrunk_by.power(0.5)
+        return SwappedTraits(self._unmixed_trait_rows, mixing)
 
     def prepare(self, suite: Suite) -> None:
         _ = self.sample_traits.margin, self._trait_rows
+        if self.traits.dof >= MANY_ROWS:
+            _ = self._swapped.waves
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:
@@ -161,7 +171,9 @@ class DenseSource(Source):
     def individuals(self, genotypes: Floats32) -> IndividualRows:
         """Put centred genotypes, (P, N), on the traits' exchangeable rows."""
         rows = self._rotation.rows if self._rotation else self._space.reduce
-        return IndividualRows(rows(genotypes), self._trait_rows, self.traits, self.shrunk_by)
+        return IndividualRows(
+            rows(genotypes), self._trait_rows, self.traits, self.shrunk_by, self._swapped
+        )
 
     def to_samples(self, rows: Floats32) -> Floats32:
         """Apply the transpose of that map, from (P, n) to (P, N)."""
@@ -169,9 +181,9 @@ class DenseSource(Source):
 
     def unmixed(self, rows: IndividualRows) -> IndividualRows:
         """Rotate to rows that are each close to one sample."""
-        if self._rotation is None or (x := self._rotation.unmixed(rows.x)) is rows.x:
+        if self._rotation is None or not self._rotation.mixes_samples:
             return rows
-        return replace(rows, x=x, trait_rows=self._unmixed_trait_rows)
+        return replace(rows, x=self._rotation.unmixed(rows.x), trait_rows=self._unmixed_trait_rows)
 
     def _from_products(self, block: DosageBlock) -> "DenseEvidence":
         """Take the covariates out of the small products, which is far cheaper than out of X."""
@@ -233,9 +245,10 @@ class DenseEvidence(RegionEvidence):
     def genotypes(self) -> Floats32:
         return self._block.values
 
-    @property
+    @cached_property
     def unmixed_individuals(self) -> IndividualRows:
-        return self._source.unmixed(self.individuals)
+        rows = self._source.unmixed(self.individuals)
+        return replace(rows, known=self.statistics) if self.products else rows
 
     def effects(self, null: NullModel) -> PosteriorEffects:
         if self.products:

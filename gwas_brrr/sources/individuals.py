@@ -1,6 +1,6 @@
 """Compute what needs individual-level data: permutations, chains and fitted effects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +11,9 @@ from gwas_brrr.model.chains import Posterior, run_chains
 from gwas_brrr.model.compress import compress
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio
+from gwas_brrr.sources.swapped import SwappedRegion
 from gwas_brrr.stats.base import Outcome
+from gwas_brrr.stats.block_swaps import SwappedTraits
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import Permutations
@@ -19,7 +21,9 @@ from gwas_brrr.stats.region import LdDirections, RegionStatistics, find_directio
 from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.stats.traits import TraitSpectrum
 
-_Multiply = Callable[[Floats32, Floats32], Iterator[Floats]]  # a method of Permutations
+# Below both sizes, independent permutations are quick enough. Judgements.
+MANY_ROWS = 1500
+_MANY_PRODUCTS = 2**22  # SNPs times traits times rows
 
 
 @dataclass
@@ -30,6 +34,8 @@ class IndividualRows:
     trait_rows: Floats32  # (n, R): Q
     traits: TraitSpectrum
     shrunk_by: VarianceRatio | None = None  # what ``trait_rows`` were corrected for
+    swapped: SwappedTraits | None = None  # the same rows before that, which all regions share
+    known: RegionStatistics | None = None  # the region's exact statistics, if they are at hand
 
     @cached_property
     def directions(self) -> LdDirections:
@@ -66,14 +72,14 @@ class IndividualRows:
     def excess_ptve(self, null: NullModel, sets: Permutations) -> Iterator[Floats]:
         """Yield the closed-form PTVE above its floor for each data set, in batches."""
         gains = null.gains(self.directions.eigenvalues, self.directions.dofs)
-        for scores in self._permuted(sets, sets.products, self.directions, null.to_factors):
+        for scores in self._permuted(sets, self.directions, null.to_factors):
             yield null.excess(gains, scores)
 
     def outcomes(
         self, suite: Suite, test: str, guard: Guard | None, sets: Permutations
     ) -> Iterator[Outcome]:
         """Yield one test's outcome in each data set."""
-        for batch in self._batches(sets, sets.products):
+        for batch in self._batches(sets):
             for region in batch.unbatched(range(len(batch.cross))):
                 yield suite.test(test, region, guard)
 
@@ -81,13 +87,33 @@ class IndividualRows:
         self, suite: Suite, guard: Guard | None, sets: Permutations
     ) -> Iterator[Floats]:
         """Yield each data set's -log p_omnibus, in batches; 0 if surely below the observed."""
-        batches = ([batch] for batch in self._batches(sets, sets.rotated_products))
-        return permuted_log_p("omnibus", suite, [(self.statistics, guard)], batches)
+        swaps = self.swaps
+        observed = swaps.observed if swaps else self.statistics
+        batches = swaps.batches(self.traits, sets) if swaps else self._batches(sets)
+        return permuted_log_p("omnibus", suite, [(observed, guard)], ([one] for one in batches))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a scan permutes by swapping blocks, as independent permutations take long."""
+        n_products = self.x.size * len(self.traits.squares)
+        return self.swapped is not None and (
+            self.x.shape[1] >= MANY_ROWS or n_products >= _MANY_PRODUCTS
+        )
+
+    @cached_property
+    def swaps(self) -> SwappedRegion | None:
+        if not self.is_large:
+            return None
+        assert self.swapped is not None
+        if (known := self.known) is None:
+            return SwappedRegion(self.statistics, self.x, self.directions.vectors, self.swapped)
+        vectors = (known.loadings / known.eigenvalues).T.astype(np.float32) @ self.x
+        return SwappedRegion(known, self.x, vectors, self.swapped)
 
     def posteriors(self, settings: ModelSettings, sets: Permutations) -> Iterator[Posterior]:
         """Run full chains on each data set."""
         directions, traits = self.exact_directions, self.traits
-        batches = self._permuted(sets, sets.products, directions)
+        batches = self._permuted(sets, directions)
         data_sets = (projected for batch in batches for projected in batch.transpose(1, 0, 2))
         for number, projected in enumerate(data_sets, sets.start):
             rows = projected @ traits.to_traits
@@ -95,11 +121,7 @@ class IndividualRows:
             yield run_chains(data, settings, sets.chain_seed(number))
 
     def _permuted(
-        self,
-        sets: Permutations,
-        multiply: _Multiply,
-        directions: LdDirections,
-        mixing: Floats | None = None,
+        self, sets: Permutations, directions: LdDirections, mixing: Floats | None = None
     ) -> Iterator[Floats]:
         """Multiply the directions by each data set's traits, or by their ``mixing``, (R, S).
 
@@ -110,16 +132,16 @@ class IndividualRows:
             return rows if mixing is None else rows @ mixing.astype(np.float32)
 
         if self.shrunk_by is None:
-            yield from multiply(directions.vectors, mixed(self.trait_rows))
+            yield from sets.products(directions.vectors, mixed(self.trait_rows))
             return
         unshrunk = mixed(self.trait_rows @ self.shrunk_by.power(0.5))
-        for number, batch in enumerate(multiply(directions.vectors, unshrunk)):
+        for number, batch in enumerate(sets.products(directions.vectors, unshrunk)):
             if number == sets.start == 0:
                 batch[:, 0] = mixed(directions.vectors @ self.trait_rows)
             yield batch
 
-    def _batches(self, sets: Permutations, multiply: _Multiply) -> Iterator[RegionStatistics]:
+    def _batches(self, sets: Permutations) -> Iterator[RegionStatistics]:
         observed = self.statistics
-        for products in self._permuted(sets, multiply, self.directions):
+        for products in self._permuted(sets, self.directions):
             projected = np.ascontiguousarray(products.transpose(1, 0, 2))
             yield replace(observed, cross=observed.to_snps(projected), projected=projected)

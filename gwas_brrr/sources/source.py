@@ -85,10 +85,15 @@ class RegionEvidence(ABC):
 
     def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats] | None:
         """Return each data set's ``brrr`` or ``omnibus`` score, in batches; larger is stronger."""
-        if test == "brrr":
-            return self.individuals.excess_ptve(suite.null, sets) if self.individuals else None
+        if self.individuals is None:
+            return None
+        if test == "brrr" and not self.individuals.is_large:
+            return self.individuals.excess_ptve(suite.null, sets)
         unmixed = self.unmixed_individuals
-        return unmixed.omnibus_log_p(suite, self.guard, sets) if unmixed else None
+        assert unmixed is not None
+        if test == "brrr" and unmixed.swaps:
+            return unmixed.swaps.excess_ptve(suite.null, sets)
+        return unmixed.omnibus_log_p(suite, self.guard, sets)
 
 
 class Source(ABC):

@@ -17,7 +17,7 @@ class QuadraticForm:
     ``weights[i]`` of A, each on ``dofs[i]`` degrees of freedom.
     """
 
-    apply: Callable[[Floats], Floats]  # U to A U, (..., D, R)
+    apply: Callable[[Floats], Floats] | None  # U to A U, (..., D, R); None if that is weights x U
     weights: Floats  # (D, S)
     dofs: Floats  # (D,)
     dof: int  # n
@@ -32,13 +32,22 @@ class QuadraticForm:
 
     def score(self, projected: Floats) -> Floats:
         """Score each data set in ``projected``, (..., D, R)."""
-        u = projected if self.basis is None else projected @ self.basis
+        if self.apply is None:
+            squares = np.square(projected).reshape(*projected.shape[:-2], -1)
+            total = squares @ self.weights.ravel().astype(squares.dtype, copy=False)
+            return np.asarray(self.dof * total, dtype=float)
+        u = projected
+        if self.basis is not None:
+            u = projected.reshape(-1, len(self.basis)) @ self.basis.astype(projected.dtype)
+            u = u.reshape(*projected.shape[:-1], -1)
         if u.ndim == 2:
             return np.asarray(self.dof * np.vdot(u, self.apply(u)))
         return np.asarray(self.dof * np.einsum("...is,...is->...", u, self.apply(u)))
 
     def gradient(self, projected: Floats) -> Floats:
         """Return A U, (..., D, R)."""
+        if self.apply is None:
+            return self.weights * projected
         if self.basis is None:
             return self.apply(projected)
         return self.apply(projected @ self.basis) @ self.basis.T

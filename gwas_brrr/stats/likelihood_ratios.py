@@ -54,7 +54,7 @@ class MultiSnpTest(FormTest):
     def form(self, region: RegionStatistics) -> QuadraticForm:
         weights, dof = self.weights(region.direction_shares), self.traits.dof
         has_fewer_traits = bool(self._shares @ self._shares > region.typical_share)
-        return QuadraticForm(lambda u: weights * u, weights, region.dofs, dof, has_fewer_traits)
+        return QuadraticForm(None, weights, region.dofs, dof, has_fewer_traits)
 
     def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
         # The fewer directions a region has, the more weight goes to the traits' small ones, where
@@ -101,7 +101,9 @@ class OneSnpTest(SnpTest):
         self._log_tails = np.minimum.accumulate(np.log(tails))
 
     def scores(self, region: RegionStatistics) -> Floats:
-        return np.asarray(region.cross**2 @ self.weights * (self.traits.dof / region.squares))
+        return np.asarray(
+            region.weighted_squares(self.weights) * (self.traits.dof / region.squares)
+        )
 
     def tails(self, scores: Floats) -> Floats:
         """Return each score's p-value for normal traits."""

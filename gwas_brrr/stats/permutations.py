@@ -1,7 +1,7 @@
 """Permute traits among samples. Data set 0 is the observed one; data set b has permutation b."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -45,31 +45,6 @@ class Permutations:
         while batch := list(islice(orders, size)):
             shuffled = right.take(np.array(batch).T, axis=0).reshape(n_rows, -1)
             yield (left @ shuffled).astype(np.float64).reshape(len(left), len(batch), n_columns)
-
-    def rotated_products(self, left: Floats32, right: Floats32) -> Iterator[Floats]:
-        """Yield ``products`` from data set 0 on, ten times as fast, with other permutations.
-
-        One random order is cut into blocks, and each rotation of the blocks is a data set. These
-        pair no row with the same partner twice, and a Fourier transform gives them all at once.
-        The few rows left over keep their partner within an order, so small studies do without.
-        """
-        (n_left, n_rows), n_columns, turns = left.shape, right.shape[1], _PER_STREAM
-        if n_rows < 30 * turns or n_left * n_columns > _BATCH_VALUES // 8:
-            yield from self.products(left, right)
-            return
-        from scipy.fft import irfft, rfft  # Slow to load, and small studies never get here.
-
-        yield (left @ right).astype(np.float64)[:, None]
-        cut = n_rows - n_rows % turns
-        waves = np.ascontiguousarray(
-            rfft(left[:, :cut].reshape(n_left, turns, -1), axis=1).conj().swapaxes(0, 1)
-        )
-        orders = replace(self, start=1).orders(n_rows)
-        for first in range(1, self.stop, turns):
-            shuffled = right[next(orders)]
-            blocks = rfft(shuffled[:cut].reshape(turns, -1, n_columns), axis=0)
-            products = irfft(waves @ blocks, turns, axis=0) + left[:, cut:] @ shuffled[cut:]
-            yield products[: self.stop - first].astype(np.float64).swapaxes(0, 1)
 
     def chain_seed(self, number: int) -> np.random.SeedSequence:
         """Return the seed of the chains that are run on data set ``number``."""

@@ -39,6 +39,7 @@ class RegionStatistics:
     dofs: Floats  # (D,): 1 each, but less for what is left of a SNP
     loadings: Floats  # (P, D): V diag(eigenvalues)^1/2
     projected: Floats  # (D, R): diag(eigenvalues)^-1/2 V'X'Q
+    best_r2: Floats | None = None  # each data set's, of a SNP with a trait, if that came cheaply
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
@@ -76,7 +77,7 @@ class RegionStatistics:
     def to_snps(self, values: Floats) -> Floats:
         """Compute X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
         split = self.loadings.shape[1]
-        products = self.loadings @ values[..., :split, :]
+        products = self.loadings.astype(values.dtype, copy=False) @ values[..., :split, :]
         if not self.has_all_loadings:
             products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
         return products
@@ -94,7 +95,14 @@ class RegionStatistics:
 
     def unbatched(self, numbers: Iterable[int]) -> Iterator["RegionStatistics"]:
         """Yield these data sets of a batch, each on its own."""
-        return (replace(self, cross=self.cross[n], projected=self.projected[n]) for n in numbers)
+        for number in numbers:
+            cross, projected = (one[number].astype(float) for one in (self.cross, self.projected))
+            yield replace(self, cross=cross, projected=projected, best_r2=None)
+
+    def weighted_squares(self, weights: Floats) -> Floats:
+        """Sum each SNP's squared products with the directions, (..., P), by ``weights``, (R,)."""
+        squares = np.square(self.cross).reshape(-1, len(weights))
+        return np.asarray(squares @ weights.astype(squares.dtype)).reshape(self.cross.shape[:-1])
 
     def z_scores(self, dof: int) -> Floats:
         """Return the z-scores of the SNPs along the traits' directions, (..., P, R)."""

@@ -1,6 +1,7 @@
 """Tests that score single SNPs, and give the region Simes' p-value over them."""
 
 from abc import abstractmethod
+from bisect import bisect
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -47,7 +48,7 @@ class SnpTest(RegionTest):
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
 
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
-        best, reaches = self.best_scores(batch), np.zeros(len(batch.cross), dtype=bool)
+        best, reaches = self.best_scores(level, batch), np.zeros(len(batch.cross), dtype=bool)
         order = np.argsort(-best)
         for number, region in zip(order, batch.unbatched(order), strict=True):
             if self.simes(best[[number]])[0] > level:
@@ -63,8 +64,8 @@ class SnpTest(RegionTest):
     def simes(self, ascending: Floats) -> tuple[float, float, int]:
         """Return the smallest p-value, Simes' p-value, and how many top scores that rests on."""
 
-    def best_scores(self, batch: RegionStatistics) -> Floats:
-        """Return the highest score in each permutation, to single precision."""
+    def best_scores(self, level: float, batch: RegionStatistics) -> Floats:
+        """Return each permutation's highest score; any lower one will do if it misses ``level``."""
         return np.asarray(self.scores(batch).max(axis=1))
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
@@ -91,17 +92,28 @@ class PairTest(SnpTest):
     def scores(self, region: RegionStatistics) -> Floats:
         return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
 
-    def best_scores(self, batch: RegionStatistics) -> Floats:
-        rows = batch.cross / np.sqrt(self.traits.dof * batch.squares)[:, None]
-        best = [np.maximum(r.max(axis=(1, 2)), -r.min(axis=(1, 2))) for r in self.by_trait(rows)]
-        return np.asarray(np.hstack(best) ** 2, dtype=np.float64)
+    def best_scores(self, level: float, batch: RegionStatistics) -> Floats:
+        """Score only SNPs whose R-squared with all traits, which bounds every pair's, is enough."""
+        if batch.best_r2 is not None:
+            return batch.best_r2
+        dof, n_directions = self.traits.dof, batch.cross.shape[2]
+        bounds = batch.weighted_squares(np.full(n_directions, self.traits.squares.max() / dof))
+        bounds = bounds / batch.squares
+        ascending, best = np.sort(bounds, axis=None), np.zeros(bounds.shape)
+        first = bisect(ascending, False, key=lambda r2: self.simes(np.array([r2]))[0] <= level)
+        if first < len(ascending):
+            sets, snps = np.nonzero(bounds >= ascending[first])
+            parts = self.by_trait(batch.cross[sets, snps, None])
+            highest = np.hstack([np.abs(part, out=part).max(axis=(1, 2)) for part in parts])
+            best[sets, snps] = highest**2 / (dof * batch.squares[snps])
+        return np.asarray(best.max(axis=1))
 
     def by_trait(self, batch: Floats) -> Iterator[Floats32]:
         """Convert (data sets, P, R) to (data sets, P, K), a few at a time to bound the memory."""
         n_sets, n_rows, rank = batch.shape
         size = max(_BATCH_PAIRS // (n_rows * len(self.traits.squares)), 1)
         for first in range(0, n_sets, size):
-            rows = batch[first : first + size].astype(np.float32).reshape(-1, rank)
+            rows = batch[first : first + size].astype(np.float32, copy=False).reshape(-1, rank)
             yield (rows @ self._to_traits).reshape(-1, n_rows, len(self.traits.squares))
 
     @cached_property
@@ -135,8 +147,7 @@ class CanonicalTest(SnpTest):
         return (np.arange(len(self.traits.to_traits)) < self.traits.cca_rank).astype(float)
 
     def scores(self, region: RegionStatistics) -> Floats:
-        live = region.cross[..., : self.traits.cca_rank]
-        return np.asarray(np.einsum("...k,...k->...", live, live) / region.squares)
+        return np.asarray(region.weighted_squares(self.weights) / region.squares)
 
     def simes(self, ascending: Floats) -> tuple[float, float, int]:
         rank = self.traits.cca_rank
