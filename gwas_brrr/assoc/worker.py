@@ -220,12 +220,16 @@ class ScanWorker:
         tests, best = join_masks(results)
         row = replace(row, status="ok", **self._cells(tests, parts[best]))
         sets = Permutations(options.seed, region.identity, 0, options.permutations + 1)
-        if options.permutes(row.p["brrr"]) and (scores := evidence.permuted("brrr", suite, sets)):
-            row.p_perm, row.n_perm = sequential_p(scores)
-        if options.permutes(row.p["omnibus"]) and (
-            scores := evidence.permuted("omnibus", suite, sets)
-        ):
-            row.p_perm_omnibus, row.n_perm_omnibus = sequential_p(scores)
+
+        def permuted(test: str) -> tuple[float, int] | None:
+            p = row.p[test]
+            scores = evidence.permuted(test, suite, sets, p) if options.permutes(p) else None
+            return sequential_p(scores) if scores else None
+
+        if checked := permuted("brrr"):
+            row.p_perm, row.n_perm = checked
+        if checked := permuted("omnibus"):
+            row.p_perm_omnibus, row.n_perm_omnibus = checked
         if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
             row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat
         elif options.engine == "mcmc" and (individuals := parts[best].individuals):

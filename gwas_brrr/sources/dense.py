@@ -24,7 +24,7 @@ from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio, variance_ratio
 from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
-from gwas_brrr.sources.individuals import MANY_ROWS, IndividualRows
+from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.block_swaps import SwappedTraits
 from gwas_brrr.stats.effects import TraitRegression
@@ -111,8 +111,6 @@ class DenseSource(Source):
 
     def prepare(self, suite: Suite) -> None:
         _ = self.sample_traits.margin, self._trait_rows
-        if self.traits.dof >= MANY_ROWS:
-            _ = self._swapped.waves
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:

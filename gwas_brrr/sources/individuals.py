@@ -22,7 +22,7 @@ from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.stats.traits import TraitSpectrum
 
 # Below both sizes, independent permutations are quick enough. Judgements.
-MANY_ROWS = 1500
+_MANY_ROWS = 1500
 _MANY_PRODUCTS = 2**22  # SNPs times traits times rows
 
 
@@ -35,7 +35,7 @@ class IndividualRows:
     traits: TraitSpectrum
     shrunk_by: VarianceRatio | None = None  # what ``trait_rows`` were corrected for
     swapped: SwappedTraits | None = None  # the same rows before that, which all regions share
-    known: RegionStatistics | None = None  # the region's exact statistics, if they are at hand
+    known: RegionStatistics | None = None  # the region's statistics as scanned, if all are exact
 
     @cached_property
     def directions(self) -> LdDirections:
@@ -84,20 +84,21 @@ class IndividualRows:
                 yield suite.test(test, region, guard)
 
     def omnibus_log_p(
-        self, suite: Suite, guard: Guard | None, sets: Permutations
+        self, suite: Suite, guard: Guard | None, sets: Permutations, scanned_p: float
     ) -> Iterator[Floats]:
         """Yield each data set's -log p_omnibus, in batches; 0 if surely below the observed."""
-        swaps = self.swaps
-        observed = swaps.observed if swaps else self.statistics
-        batches = swaps.batches(self.traits, sets) if swaps else self._batches(sets)
-        return permuted_log_p("omnibus", suite, [(observed, guard)], ([one] for one in batches))
+        if (swaps := self.swaps) is None:
+            batches = ([one] for one in self._batches(sets))
+            return permuted_log_p("omnibus", suite, [(self.statistics, guard)], batches)
+        batches = ([one] for one in swaps.batches(self.traits, sets))
+        return permuted_log_p("omnibus", suite, [(swaps.observed, guard)], batches, scanned_p)
 
     @property
     def is_large(self) -> bool:
         """Whether a scan permutes by swapping blocks, as independent permutations take long."""
         n_products = self.x.size * len(self.traits.squares)
         return self.swapped is not None and (
-            self.x.shape[1] >= MANY_ROWS or n_products >= _MANY_PRODUCTS
+            self.x.shape[1] >= _MANY_ROWS or n_products >= _MANY_PRODUCTS
         )
 
     @cached_property
@@ -106,8 +107,9 @@ class IndividualRows:
             return None
         assert self.swapped is not None
         if (known := self.known) is None:
-            return SwappedRegion(self.statistics, self.x, self.directions.vectors, self.swapped)
-        vectors = (known.loadings / known.eigenvalues).T.astype(np.float32) @ self.x
+            vectors = np.ascontiguousarray(self.directions.vectors.T)
+            return SwappedRegion(self.statistics, self.x, vectors, self.swapped)
+        vectors = self.x.T @ (known.loadings / known.eigenvalues).astype(np.float32)
         return SwappedRegion(known, self.x, vectors, self.swapped)
 
     def posteriors(self, settings: ModelSettings, sets: Permutations) -> Iterator[Posterior]:

@@ -188,9 +188,9 @@ class GeneEvidence(RegionEvidence):
         """The statistics of the largest mask."""
         return max(self._parts, key=lambda part: len(part.variants)).statistics
 
-    def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats]:
+    def permuted(self, test: str, suite: Suite, sets: Permutations, p: float) -> Iterator[Floats]:
         masks = [(part.statistics, part.mixing @ self.block.called) for part in self._parts]
         source = self._source
         draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
         batches = carrier_batches(masks, draws, sets)
-        return permuted_log_p(test, suite, [(p.statistics, p.guard) for p in self._parts], batches)
+        return permuted_log_p(test, suite, [(m.statistics, m.guard) for m in self._parts], batches)

@@ -83,8 +83,13 @@ class RegionEvidence(ABC):
     def effects(self, null: NullModel) -> PosteriorEffects | None:
         return self.individuals.effects(null) if self.individuals else None
 
-    def permuted(self, test: str, suite: Suite, sets: Permutations) -> Iterator[Floats] | None:
-        """Return each data set's ``brrr`` or ``omnibus`` score, in batches; larger is stronger."""
+    def permuted(
+        self, test: str, suite: Suite, sets: Permutations, p: float
+    ) -> Iterator[Floats] | None:
+        """Return each data set's ``brrr`` or ``omnibus`` score, in batches; larger is stronger.
+
+        ``p`` is that test's p-value in the scan.
+        """
         if self.individuals is None:
             return None
         if test == "brrr" and not self.individuals.is_large:
@@ -93,7 +98,7 @@ class RegionEvidence(ABC):
         assert unmixed is not None
         if test == "brrr" and unmixed.swaps:
             return unmixed.swaps.excess_ptve(suite.null, sets)
-        return unmixed.omnibus_log_p(suite, self.guard, sets)
+        return unmixed.omnibus_log_p(suite, self.guard, sets, p)
 
 
 class Source(ABC):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
@@ -101,8 +102,12 @@ class RegionStatistics:
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """Sum each SNP's squared products with the directions, (..., P), by ``weights``, (R,)."""
-        squares = np.square(self.cross).reshape(-1, len(weights))
-        return np.asarray(squares @ weights.astype(squares.dtype)).reshape(self.cross.shape[:-1])
+        sums = self._squared_cross @ weights.astype(self.cross.dtype, copy=False)
+        return np.asarray(sums).reshape(self.cross.shape[:-1])
+
+    @cached_property
+    def _squared_cross(self) -> Floats:
+        return np.asarray(np.square(self.cross).reshape(-1, self.cross.shape[-1]))
 
     def z_scores(self, dof: int) -> Floats:
         """Return the z-scores of the SNPs along the traits' directions, (..., P, R)."""

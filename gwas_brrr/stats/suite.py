@@ -142,17 +142,21 @@ def permuted_log_p(
     suite: Suite,
     masks: Sequence[tuple[RegionStatistics, Guard | None]],
     batches: Iterable[Sequence[RegionStatistics]],
+    observed_p: float | None = None,
 ) -> Iterator[Floats]:
     """Yield -log p of the test in each permutation; 0 where it is surely below the observed.
 
-    Each of ``batches`` holds the same permutations for every mask.
+    Each of ``batches`` holds the same permutations for every mask. They begin with the observed
+    data set, unless its p-value is given.
     """
     guards = [guard for _, guard in masks]
 
     def p_value(regions: Iterable[RegionStatistics]) -> float:
         return simes([suite.test(test, *mask).p for mask in zip(regions, guards, strict=True)])
 
-    level = _TIE_MARGIN * p_value(region for region, _ in masks)
+    if observed_p is not None:
+        yield np.array([-math.log(observed_p)])
+    level = _TIE_MARGIN * (observed_p or p_value(region for region, _ in masks))
     for batch in batches:
         reaches = np.logical_or.reduce([suite.may_reach(test, level, mask) for mask in batch])
         values, rivals = np.zeros(len(reaches)), np.flatnonzero(reaches)

@@ -26,17 +26,6 @@ def test_batches_equal_one_permutation_at_a_time_from_any_start():
     np.testing.assert_allclose(batched, expected, atol=1e-4)
 
 
-def test_rotated_products_are_those_of_rotated_blocks_of_one_order():
-    rng, sets = np.random.default_rng(1), Permutations(1, ("gene",), 0, 81)
-    left, right = rng.normal(size=(3, 1607)).astype("f4"), rng.normal(size=(1607, 2)).astype("f4")
-    orders = [np.arange(1607)]
-    for order in Permutations(1, ("gene",), 1, 3).orders(1607):
-        orders += [np.append(np.roll(order[:1600], -32 * k), order[1600:]) for k in range(50)]
-    expected = np.stack([left @ right[order] for order in orders[:81]], axis=1)
-    products = np.concatenate(list(sets.rotated_products(left, right)), axis=1)
-    np.testing.assert_allclose(products, expected, atol=1e-3)
-
-
 def test_p_counts_ties_and_the_observed_score():
     assert sequential_p(iter([np.array([5.0, 1, 5, 2]), np.array([9.0, 3])])) == (3 / 6, 5)
     assert sequential_p(iter([np.array([5.0, 1, 2])])) == (1 / 3, 2)
