@@ -5,11 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from gwas_brrr.arrays import Bools
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
+from gwas_brrr.assoc.permutation_cost import PermutationCost
 from gwas_brrr.assoc.study import cohort_study, summary_study
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.assoc.writers import carried_over, scan_streams, with_default_windows
@@ -142,11 +144,16 @@ def _test_regions(
     tasks = _tasks(worker, [(n, regions[n]) for n in in_shard if n not in skipped])
     sizes = [sum(len(region.variants) + 10 for _, region in task) for task in tasks]
     begin_stage("testing regions")
+    cost, results = PermutationCost(sum(map(len, tasks))), list(stored)
+
+    def collect(result: dict[str, Any]) -> None:
+        results.append(TaskResult.from_json(result))
+        cost.add(results[-1].rows)
+
     with execution.sink() if streams else nullcontext() as sink:
         if streams:
             worker = replace(worker, streams=replace(streams, sink=sink))
-        finished = execution.run(worker, tasks, sizes, worker.prepare)
-    results = [*stored, *map(TaskResult.from_json, finished)]
+        execution.run(worker, tasks, sizes, worker.prepare, collect)
     results.sort(key=lambda result: [row.number for row in result.rows[:1]])
 
     rows = [row for result in results for row in result.rows]

@@ -5,6 +5,7 @@ import threading
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
+from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,6 +139,8 @@ class ScanWorker:
         _ = self.sources.table.labels
         for fitted in self.shared.values():
             fitted.source.prepare(fitted.suite)
+            if self.options.permutations:
+                fitted.source.prepare_permutations(self.options.seed)
 
     def explain(
         self, regions: list[Region], table: pd.DataFrame, by_group: dict[int, FittedSource]
@@ -185,7 +188,9 @@ class ScanWorker:
         if self.streams:
             outputs = TaskStream(self.streams, lambda run: source_of(self.sources.group(run))[:2])
         for number, region in task:
+            start = monotonic()
             row, evidence = self._row(number, region, fitted)
+            row.seconds = monotonic() - start
             rows.append(row)
             if outputs:
                 outputs.add(number, evidence)
@@ -226,10 +231,12 @@ class ScanWorker:
             scores = evidence.permuted(test, suite, sets, p) if options.permutes(p) else None
             return sequential_p(scores) if scores else None
 
+        start = monotonic()
         if checked := permuted("brrr"):
             row.p_perm, row.n_perm = checked
         if checked := permuted("omnibus"):
             row.p_perm_omnibus, row.n_perm_omnibus = checked
+        row.permuting_seconds = monotonic() - start
         if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
             row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat
         elif options.engine == "mcmc" and (individuals := parts[best].individuals):

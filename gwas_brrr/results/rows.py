@@ -63,6 +63,8 @@ class ScanRow:
     dropped: dict[str, int] = field(default_factory=dict)  # SNPs, by reason
     is_shrunk: bool = False  # whether the guard raised a p-value
     rhat: float = nan
+    seconds: float = field(default=0.0, compare=False)
+    permuting_seconds: float = field(default=0.0, compare=False)
     masks: list[dict[str, Any]] = field(default_factory=list)  # rows of .masks.tsv
 
     @classmethod

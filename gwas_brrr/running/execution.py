@@ -66,10 +66,12 @@ class Execution:
         tasks: Sequence[Task],
         sizes: Sequence[float],
         prepare: Callable[[], None] = lambda: None,
+        watch: Callable[[Any], None] = lambda _: None,
     ) -> list[Any]:
         """Return the tasks' results in any order. ``sizes`` weigh the tasks on the progress bar.
 
         ``prepare`` makes the large arrays that tasks would make on first use, for forks to share.
+        ``watch`` sees each result as it arrives.
         """
         if self.scheduler:
             arrivals = _on_cluster(self.scheduler, work, tasks)
@@ -85,6 +87,7 @@ class Execution:
                 if self.journal:
                     self.journal.record(result)
                 results.append(result)
+                watch(result)
                 done += sizes[number]
                 if self.progress:
                     self.progress(done, total)

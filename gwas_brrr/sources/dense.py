@@ -112,6 +112,9 @@ class DenseSource(Source):
     def prepare(self, suite: Suite) -> None:
         _ = self.sample_traits.margin, self._trait_rows
 
+    def prepare_permutations(self, seed: int) -> None:
+        self._swapped.waves(next(self._swapped.rounds(seed, 1, 1)))
+
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:
             return self._evidence(self.dosages.read(region.variants))

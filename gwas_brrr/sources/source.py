@@ -120,6 +120,9 @@ class Source(ABC):
     def prepare(self, suite: Suite) -> None:  # noqa: B027
         """Make the arrays with a row for each sample that wait for their first use."""
 
+    def prepare_permutations(self, seed: int) -> None:  # noqa: B027
+        """Make those that only permutations need."""
+
 
 class Sources(ABC):
     """A study, ready to be scanned. It travels to cluster workers, which make its sources."""

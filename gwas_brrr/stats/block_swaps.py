@@ -1,7 +1,7 @@
 """Multiply genotypes by many permutations of the traits, at about the cost of one product.
 
-Genotypes and traits are put in a random order and cut into T blocks, a power of two. Data set t then
-pairs the genotypes' block i with the traits' block i XOR t, and all T products are one
+Genotypes and traits are put in a random order and cut into T blocks, a power of two. Data set t
+then pairs the genotypes' block i with the traits' block i XOR t, and all T products are one
 Walsh-Hadamard convolution. The rows that are left over form pieces of T / 2, T / 4, ... rows, which
 are swapped among themselves in the same way.
 
@@ -11,9 +11,10 @@ observed data set as t = 0, which makes the test exact although a piece's rows h
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints, blocks
 from gwas_brrr.kernels.instructions import keep_compact
@@ -89,8 +90,8 @@ class SwappedTraits:
         return waves.reshape(turn.n_sets, -1, waves.shape[2])
 
 
-def swapped_products(left: Floats32, right: Floats32, turn: Round) -> Floats32:
-    """Return a round's products, (data sets, D, R), from the waves of its two sides.
+def swapped_products(left: Floats32, right: Floats32, turn: Round) -> NDArray[Any]:
+    """Return a round's products, (data sets, D, R) in single precision, from both sides' waves.
 
     With fewer data sets than blocks, only the leading bits of a block's number are swapped. The
     transform over the others is orthogonal, and cancels in the product.

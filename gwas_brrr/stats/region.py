@@ -28,7 +28,8 @@ class RegionStatistics:
     X (n, P) is the genotypes free of the covariates, with X'X = V diag(eigenvalues) V' over its D
     directions. Q (n, R) is the traits' orthonormal directions. Without an association the entries
     of ``projected`` are uncorrelated, with the variance ``dofs`` / n. For several data sets with
-    the same genotypes, ``cross`` and ``projected`` have a further axis in front.
+    the same genotypes, ``cross`` and ``projected`` have a further axis in front, and may be in
+    single precision.
 
     A large region has ``loadings`` for its leading directions only. Its last P directions are what
     those leave of each SNP, and share the small eigenvalues.

@@ -159,7 +159,10 @@ def permuted_log_p(
     level = _TIE_MARGIN * (observed_p or p_value(region for region, _ in masks))
     for batch in batches:
         reaches = np.logical_or.reduce([suite.may_reach(test, level, mask) for mask in batch])
-        values, rivals = np.zeros(len(reaches)), np.flatnonzero(reaches)
+        rivals, start = np.flatnonzero(reaches), 0
         permuted = zip(*(mask.unbatched(rivals) for mask in batch), strict=True)
-        values[rivals] = [-math.log(p_value(regions)) for regions in permuted]
-        yield values
+        # Each rival is yielded once it is scored, as the caller may then have enough.
+        for number, regions in zip(rivals.tolist(), permuted, strict=True):
+            yield np.append(np.zeros(number - start), -math.log(p_value(regions)))
+            start = number + 1
+        yield np.zeros(len(reaches) - start)

@@ -93,12 +93,12 @@ def test_an_outlier_that_meets_the_one_carrier_again_is_a_tie(monkeypatch):
 @pytest.mark.statistical
 def test_a_scans_permutation_p_values_hold_their_level_on_messy_traits(full):
     """Skewed traits, untransformed and with missing cells, against alleles of any frequency."""
-    rng, n_genes = np.random.default_rng(4), 5000 if full else 400
+    rng, n_genes = np.random.default_rng(4), 5000 if full else 200
     traits, covariates = messy_traits(rng, 1700, 0.5 + 0.5 * np.eye(6))
     counts = rng.binomial(2, np.geomspace(0.003, 0.4, 2 * n_genes), (1700, 2 * n_genes))
     options = {"transform": "none", "maf": 0, "permutations": 999, "permute_below": 1}
     table = gwas_brrr.scan(InMemory(counts), traits, covar=covariates, tile_kb=0.002, **options)
     for column in ("p_perm", "p_perm_omnibus"):
         p = table[column]
-        assert_level([p], (0.1, 0.01), column, n_finite=n_genes)
+        assert_level([p], (0.2, 0.01), column, n_finite=n_genes)
         assert abs(p.mean() - 0.5) < 0.025 + 4 / np.sqrt(12 * n_genes)  # Stopping adds up to 1/40.

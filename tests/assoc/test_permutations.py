@@ -1,5 +1,6 @@
 """The permutation engine and the power experiment."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -172,3 +173,27 @@ def test_power_warns_when_its_snps_are_not_the_scans(example, tmp_path):
     again = ["power", *options, "--methods", "lm", "--from-scan", tmp_path / "o.assoc.tsv"]
     assert "S has 8 SNPs here but had 2 in the scan" in run(*again)
     assert "another test" not in run(*again, "--regions", tmp_path / "s.setlist")
+
+
+@pytest.mark.parametrize(("permutations", "n_lines"), [(20, 1), (0, 0)])
+def test_a_long_scan_says_once_that_permutations_are_most_of_it(
+    caplog, monkeypatch, permutations, n_lines
+):
+    """The clocks are mocks: a task takes ten minutes, and a permuted test a second."""
+    now, ticks = [0.0], itertools.count(step=600)
+
+    def slowly(scores):
+        now[0] += 1
+        return sequential_p(scores)
+
+    monkeypatch.setattr("gwas_brrr.assoc.worker.sequential_p", slowly)
+    monkeypatch.setattr("gwas_brrr.assoc.worker.monotonic", lambda: now[0])
+    monkeypatch.setattr("gwas_brrr.assoc.permutation_cost.monotonic", lambda: next(ticks))
+    rng = np.random.default_rng(5)
+    counts = np.tile(linked_counts(rng, 100, 1), 90)
+    traits = factor_traits(rng, 100, 3, signal=5 * counts[:, 0])
+    with caplog.at_level("INFO"):
+        options = {"permutations": permutations, "threads": 1, "shard": "1/2"}
+        gwas_brrr.scan(InMemory(np.tile(counts, 2)), traits, tile_kb=0.001, **options)
+    assert caplog.text.count("Permutations have taken 100% of the time") == n_lines
+    assert caplog.text.count("about 12 minutes are left") == n_lines
