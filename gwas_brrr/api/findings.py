@@ -1,6 +1,8 @@
 """Run a scan for a caller in Python, and hand back its tables."""
 
 import logging
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from gwas_brrr.results.signals import (
     loci_table,
 )
 from gwas_brrr.results.table import labelled, sort_column, sorted_by
+from gwas_brrr.results.variants import read_variants
 from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
 
@@ -42,6 +45,7 @@ class Findings(_Unpacked):
     """
 
     credible: pd.DataFrame | None = None  # a row for each SNP of each credible set
+    variants: pd.DataFrame | None = None  # with ``variants=True``: a row for each variant
 
     def _replace(self, **tables: Any) -> "Findings":  # type: ignore[misc, override]
         changed = Findings(*(tables.pop(name, getattr(self, name)) for name in self._fields))
@@ -63,9 +67,23 @@ def _genotypes(given: dict[str, Any]) -> Genotypes | LdMatrix:
     return LdMatrix(source, sumstats)
 
 
+def scan_table(given: dict[str, Any]) -> pd.DataFrame:
+    """Run a scan for a function that returns only the table of regions."""
+    if plain_values(given)["variants"] is True:
+        raise InputError(
+            "Only scan_signals can return the table of variants. Call that, or give a file to "
+            "write, as in variants='scan.variants.tsv.gz'."
+        )
+    return findings(given).table
+
+
 def findings(given: dict[str, Any]) -> Findings:
     """Run a scan with the arguments of ``scan``, by name, and collect its tables."""
     given = plain_values(given)
+    if given["variants"] is True:
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "variants.tsv.gz")
+            return findings(given | {"variants": path})._replace(variants=read_variants(path))
     request, column = scan_request(given), sort_column(given["sort_by"])
     with destinations(given) as outputs:
         execution = pick(Execution, given | {"spool": outputs.spool})

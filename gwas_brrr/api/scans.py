@@ -7,7 +7,7 @@ import pandas as pd
 
 from gwas_brrr import defaults
 from gwas_brrr.api.choices import Engine, Noise, Sampled, Transform
-from gwas_brrr.api.findings import Findings, findings
+from gwas_brrr.api.findings import Findings, findings, scan_table
 from gwas_brrr.checks import suggests_keywords, takes_arguments_of
 from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.kinship.dense import KinshipSource
@@ -89,6 +89,7 @@ def scan(
     sumstats_columns: ColumnRoles = None,
     min_info: float | None = None,
     ignore_unequal_variance: bool = False,
+    variants: FilePath | bool | None = None,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -165,6 +166,8 @@ def scan(
         annotations: regenie's annotation file, or SAIGE's group file. It implies ``rare``.
         masks: regenie's mask file, or a dict of each mask's categories. By default each category
             is a mask, and so are all variants together.
+        variants: also test each variant alone, and write that table to this ``.tsv.gz`` file.
+            Without regions, windows cover the genome. ``scan_signals`` takes True to return it.
         sumstats: GWAS results in place of ``pheno``; the genotypes are then the LD panel.
         ld_in_sample, trait_correlation, sample_size, sumstats_columns: see ``scan_summary``.
 
@@ -175,7 +178,7 @@ def scan(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    return findings(dict(locals())).table
+    return scan_table(dict(locals()))
 
 
 @takes_arguments_of(scan)
@@ -187,6 +190,8 @@ def scan_signals(given: dict[str, Any]) -> Findings:
         ``.assoc.tsv``, ``.loci.tsv`` and ``.lead_effects.tsv``. A shard has no signals. With
         ``rare`` there are also ``masks`` and ``burden_effects``. The attribute ``credible`` is
         ``.credible.tsv``.
+        With ``variants=True``, the attribute ``variants`` is ``.variants.tsv.gz``, with a last
+        column ``neg_log_10_p_value``, as a float is 0 below 1e-308.
     """
     return findings(given)
 
@@ -224,6 +229,7 @@ def scan_summary(
     sort_by: str = "brrr",
     sumstats_columns: ColumnRoles = None,
     min_info: float | None = None,
+    variants: FilePath | None = None,
 ) -> pd.DataFrame:
     """Test each region from GWAS summary statistics, as ``gwas-brrr assoc --sumstats`` does.
 
@@ -249,7 +255,8 @@ def scan_summary(
         min_info: the lowest imputation quality that the files give a variant; off by default.
         pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
             regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
-            scheduler, sample, shard, sort_by: as in ``scan``. The filters apply to the panel.
+            scheduler, sample, shard, sort_by, variants: as in ``scan``. The filters apply to the
+            panel.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. Without
@@ -258,4 +265,4 @@ def scan_summary(
     Raises:
         InputError: for bad input, with its cause and cure.
     """
-    return findings(dict(locals(), genotypes=panel, pheno=None)).table
+    return scan_table(dict(locals(), genotypes=panel, pheno=None))

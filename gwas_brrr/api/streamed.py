@@ -34,6 +34,8 @@ def destinations(given: Mapping[str, Any]) -> Iterator[Destinations]:
                 f"{kind.keyword} takes the path to write, such as 'scan{kind.suffix}', not "
                 f"{value!r}."
             )
+        if not kind.is_folder and not str(value).endswith((".gz", ".bgz")):
+            raise InputError(f"{kind.keyword}: the file is compressed, so end {value} with .gz.")
         paths[kind.flag] = Path(value)
         require_place(kind, paths[kind.flag])
     if not paths:

@@ -136,7 +136,9 @@ def _test_regions(
     ]
     if is_whole:
         worker = replace(worker, likely_threshold=bonferroni(len(in_shard) - len(blocked)))
-    if streams := worker.streams:  # The variants of a region too large to test still get rows.
+    if streams := worker.streams:
+        if n_large := sum(row.status == "too_many_variants" for row in blocked):
+            log.info("The variants of %s region(s) too large to test still get rows.", n_large)
         blocked = [row for row in blocked if not streams.ownership.span(row.number)]
     done = {row.number for result in stored for row in result.rows}
     blocked = [row for row in blocked if row.number not in done]

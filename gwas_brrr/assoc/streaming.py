@@ -39,6 +39,7 @@ class VariantRun(NamedTuple):
     source: Source
     suite: Suite
     evidence: Sequence[RegionEvidence]  # of regions just tested, which may hold any of them
+    regions: Sequence[Region] = ()  # those regions
 
 
 class RunRows(NamedTuple):
@@ -114,9 +115,10 @@ class TaskStream:
     source_of: Callable[[Region], tuple[Source, Suite]]
     _span: range = range(0)
     _evidence: list[RegionEvidence] = field(default_factory=list)
+    _regions: list[Region] = field(default_factory=list)
     _n_held: int = 0
 
-    def add(self, number: int, evidence: RegionEvidence | None) -> None:
+    def add(self, number: int, region: Region, evidence: RegionEvidence | None) -> None:
         """Take the region with this number, and its evidence if it was read."""
         span, most = self.streams.ownership.span(number), self.streams.most_variants
         if not span:
@@ -125,7 +127,9 @@ class TaskStream:
         if span.start != self._span.stop or self._n_held + size > most:
             self.flush()
         self._span = range(self._span.start if self._span else span.start, span.stop)
-        self._evidence += [evidence] if evidence else []
+        if evidence:
+            self._evidence.append(evidence)
+            self._regions.append(region)
         self._n_held += size
         if self._n_held >= most:
             self.flush()
@@ -135,10 +139,10 @@ class TaskStream:
         assert streams.sink is not None
         for chromosome, piece in ownership.pieces(self._span, streams.most_variants):
             region = _stand_in(chromosome, ownership.variants[piece.start : piece.stop])
-            run = VariantRun(region, *self.source_of(region), self._evidence)
+            run = VariantRun(region, *self.source_of(region), self._evidence, self._regions)
             for name, writer in streams.writers.items():
                 streams.sink.put(name, piece.start, piece.stop, _packed(writer.rows(run)))
-        self._span, self._evidence, self._n_held = range(0), [], 0
+        self._span, self._evidence, self._regions, self._n_held = range(0), [], [], 0
 
 
 def _stand_in(chromosome: str, variants: Ints) -> Region:

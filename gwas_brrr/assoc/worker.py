@@ -193,7 +193,7 @@ class ScanWorker:
             row.seconds = monotonic() - start
             rows.append(row)
             if outputs:
-                outputs.add(number, evidence)
+                outputs.add(number, region, evidence)
         if outputs:
             outputs.flush()
         return rows

@@ -8,18 +8,34 @@ from gwas_brrr import defaults
 from gwas_brrr.assoc.ownership import Ownership
 from gwas_brrr.assoc.streaming import Streams, VariantWriter
 from gwas_brrr.assoc.study import Study
+from gwas_brrr.assoc.variant_rows import VariantRows
 from gwas_brrr.errors import InputError
 from gwas_brrr.options.scan import Request, ScanOptions
-from gwas_brrr.results.record import ScanResult
+from gwas_brrr.results.record import ScanResult, ScanSettings
 from gwas_brrr.results.streamed import PendingOutput, output_kinds
 from gwas_brrr.results.streamed_parts import joined_output
+from gwas_brrr.variants.masks import MIN_CARRIERS
 
 log = logging.getLogger(__name__)
 
 
 def _writers(request: Request[ScanOptions], study: Study) -> list[VariantWriter]:
     writers: list[VariantWriter] = []
+    if request.options.variants:
+        writers.append(VariantRows(study.sources, study.regions, request.options.shuffle))
+        _log_variants(study.settings)
     return writers
+
+
+def _log_variants(settings: ScanSettings) -> None:
+    if settings.is_rare:
+        log.info(
+            "--variants tests each of the genes' rare variants alone, whatever its masks and "
+            "weight, if it has at least %d copies (see --pool-mac).",
+            max(settings.pool_mac + 1, MIN_CARRIERS),
+        )
+    elif settings.weights != "flat":
+        log.info("--variants tests each of the regions' variants alone, whatever its weight.")
 
 
 def scan_streams(request: Request[ScanOptions], study: Study) -> Streams | None:

@@ -35,6 +35,8 @@ _TEST_FLAGS = [
     Flag("Signals", "--condition-list", "The same for the IDs in this file.", **flags.FILE),
     Flag("Signals", "--from-scan", "After merge: find the signals of this .assoc.tsv file, without "
          "scanning again.", **flags.FILE),
+    Flag("By variant", "--variants", "Also test each variant alone: PREFIX.variants.tsv.gz. "
+         "Without --regions, windows cover the genome.", is_flag=True),
     Flag("Permutations", "--permute-below", "Check p_omnibus and p_brrr by permutation where each "
          "is below this.", metavar="P", type=float, shown=defaults.PERMUTE_BELOW),
     Flag("Permutations", "--permutations", "At most this many for a region; 0 for none.",

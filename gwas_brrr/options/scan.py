@@ -113,6 +113,7 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
     condition: Names = None
     condition_list: IdList | None = None
     from_scan: FilePath | None = None
+    variants: bool | FilePath = False  # In Python it may say where the table goes.
 
     def __post_init__(self) -> None:
         AssociationOptions.__post_init__(self)
@@ -124,7 +125,7 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
     @property
     def writes_by_variant(self) -> bool:
         """Whether an output has a row for each variant."""
-        return False
+        return bool(self.variants)
 
     def permutes(self, p_value: float) -> bool:
         """Whether a test with this p-value is checked by permutation."""

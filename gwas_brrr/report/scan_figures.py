@@ -11,11 +11,14 @@ from gwas_brrr.report.canvas import label_points, single
 from gwas_brrr.report.genome import along_genome
 from gwas_brrr.results.effects import RegionEffects
 from gwas_brrr.results.inflation import inflation_factor
+from gwas_brrr.results.variants import VariantSummary
 from gwas_brrr.shortening import short, short_names
 from gwas_brrr.stats.registry import P_VALUES
 
 _N_LABELS = 12
 _N_TRAITS = 10
+_LINEAR_HEIGHT = 100  # in -log10 p; with a higher peak, the axis turns logarithmic
+_LOGARITHMIC_FROM = 10
 
 
 def manhattan(
@@ -37,6 +40,31 @@ def manhattan(
     best = [row for row in np.argsort(-height) if is_hit[row] and not pd.isna(names[row])]
     points = [(place[row], height[row], names[row]) for row in best[:_N_LABELS]]
     label_points(axes, points, np.column_stack([place, height])[is_hit])
+    return figure
+
+
+def variant_manhattan(summary: VariantSummary, threshold: float) -> Figure:
+    """Draw the variants' Manhattan plot, and label each chromosome's best if it is significant."""
+    figure, axes = single(canvas.WIDE, 2.9)
+    peaks = sorted(summary.peaks.items(), key=lambda peak: -peak[1][0])
+    exact = [(chrom, position, height) for chrom, (height, position, _) in peaks]
+    cells = summary.points()
+    highest = cells["chrom"].map({chrom: height for chrom, _, height in exact})
+    cells = cells.assign(height=np.minimum(cells["height"], highest))
+    points = pd.concat([pd.DataFrame(exact, columns=cells.columns), cells])
+    height, line = points["height"].to_numpy(), -np.log10(threshold)
+    place = along_genome(axes, points["chrom"], points["pos"].to_numpy(float), height)
+    is_hit = height > line
+    axes.plot(place[is_hit], height[is_hit], ".", color=canvas.RED, ms=5, rasterized=True)
+    axes.axhline(line, color=canvas.RED, lw=0.8, ls="--")
+    top = max(height.max(), line)
+    if top > _LINEAR_HEIGHT:  # One enormous peak would flatten all others.
+        axes.set_yscale("symlog", linthresh=_LOGARITHMIC_FROM, linscale=1.5)
+        ticks = [0, 5, *(10**power for power in range(1, int(np.log10(top)) + 1))]
+        axes.set_yticks(ticks, [f"{tick:,}" for tick in ticks])
+    axes.set(ylim=(0, top * (1.5 if top > _LINEAR_HEIGHT else 1.12)), ylabel="-log10 p_value")
+    named = [(place[n], h, name) for n, (_, (h, _, name)) in enumerate(peaks) if h > line]
+    label_points(axes, named[:_N_LABELS], np.column_stack([place, height])[is_hit])
     return figure
 
 

@@ -9,11 +9,12 @@ from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.report import gene_figures, signal_figures
 from gwas_brrr.report.canvas import stamped
 from gwas_brrr.report.page import Drawing, Page
-from gwas_brrr.report.scan_figures import against, drivers, manhattan, quantiles
+from gwas_brrr.report.scan_figures import against, drivers, manhattan, quantiles, variant_manhattan
 from gwas_brrr.report.summaries import permutation_finding, ranked, scan_finding, signals_table
 from gwas_brrr.results.record import ScanResult
 from gwas_brrr.results.signals import N_PLOTTED, Signal
-from gwas_brrr.results.table import CONTROL, PLACE, places, reported_test, threshold
+from gwas_brrr.results.table import CONTROL, PLACE, bonferroni, places, reported_test, threshold
+from gwas_brrr.results.variants import GENOME_WIDE, VariantsKind, VariantSummary
 from gwas_brrr.results.verdicts import inflation_note
 from gwas_brrr.stats.registry import TESTS, with_new_tests
 
@@ -46,6 +47,12 @@ def scan_page(result: ScanResult) -> Page:
         for test in (reported, "brrr") if has_brrr else (reported,):
             figures[f"manhattan_{test}"] = partial(manhattan, tested, test, limit, labels)
         figures["qq"] = partial(quantiles, tested)
+    variants, variant_limit = None, GENOME_WIDE
+    if (written := record.streamed.get(VariantsKind.flag)) and written.facts["n_rows"]:
+        variants = VariantSummary.from_json(written.facts)
+        n_variants = variants.n_rows * parse_shard(record.settings.shard or "1/1")[1]
+        variant_limit = max(bonferroni(n_variants), GENOME_WIDE)
+        figures["manhattan_variants"] = partial(variant_manhattan, variants, variant_limit)
     for rival in rivals if has_brrr else ():
         figures[f"brrr_against_{rival}"] = partial(against, tested, rival, limit, labels)
     for number, (effects, _) in enumerate(genes, 1):
@@ -82,6 +89,8 @@ def scan_page(result: ScanResult) -> Page:
         "is_control": CONTROL in table,
         "carried": tested.loc[tested["p_omnibus"] < limit, "carried_by"].value_counts().to_dict(),
         "threshold": limit,
+        "variants": variants,
+        "variant_threshold": variant_limit,
         "rivals": rivals,
         "only": {
             t: tested.loc[hit & (n_finders == 1), "region"].tolist() for t, hit in found.items()

@@ -19,7 +19,8 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.files import atomic_file
 from gwas_brrr.io import bgzf
 
-_KINDS: tuple[str, ...] = ()  # each output's ``OutputKind``, as module:class
+# Each output's ``OutputKind``, as module:class.
+_KINDS = ("gwas_brrr.results.variants:VariantsKind",)
 _BUFFER_BYTES = 2**25  # for all of a folder's files; a judgement: memory against reopening them
 
 
@@ -37,6 +38,10 @@ class OutputKind(ABC):
     @abstractmethod
     def joined(self, facts: Iterable[Any]) -> Any:
         """Fold the facts of some runs of variants, or of some scans, into one value for JSON."""
+
+    def without_repeats(self, facts: Any, repeats: Iterable[bytes]) -> Any:
+        """Correct joined facts for the lines that a merge left out, as another part has them."""
+        return facts
 
     def log(self, facts: Any) -> None:  # noqa: B027
         """Log what the whole output's facts say."""

@@ -1,6 +1,7 @@
 """Join the outputs by variant of shards, or of scans of different chromosomes."""
 
 import heapq
+import logging
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,8 @@ from gwas_brrr.io import bgzf
 from gwas_brrr.io.chromosomes import chromosome_key, chromosome_order
 from gwas_brrr.results.record import ScanRecord, beside
 from gwas_brrr.results.streamed import OutputKind, PendingOutput, Written, output_kinds, row_files
+
+log = logging.getLogger(__name__)
 
 _PLACE_BYTES = 512  # of a line, which hold its chromosome and position
 _LINES = 2**14  # compressed at a time; a judgement: memory against full blocks
@@ -53,13 +56,18 @@ def joined_output(kind: OutputKind, records: Mapping[Path, ScanRecord]) -> Pendi
 def _join(kind: OutputKind, parts: Mapping[Path, Written], path: Path) -> Written:
     names = list(next(iter(parts.values())).checksums)
     facts = kind.joined(written.facts for written in parts.values())
+    n_repeats = 0
     with row_files(kind, path, names) as files:
         for number, name in enumerate(names):
             checksums = {part / name: written.checksums[name] for part, written in parts.items()}
-            for blocks in _joined_blocks(checksums):
+            for blocks, repeats in _joined_blocks(checksums):
+                facts = kind.without_repeats(facts, repeats) if repeats else facts
+                n_repeats += len(repeats)
                 files.append(number, blocks)
         files.close()
         kind.finish_merged(files.folder, list(parts), facts)
+    if n_repeats:
+        log.info("%s rows of %s are in several parts, and are kept once.", f"{n_repeats:,}", path)
     return Written(files.checksums, facts)
 
 
@@ -95,24 +103,28 @@ class _Stretch:
             yield from ((int(line.split(b"\t", 2)[1]), part, line) for line in lines)
 
 
-def _joined_blocks(checksums: Mapping[Path, int]) -> Iterator[bytes]:
-    """Yield the header, then each chromosome. Blocks are copied, unless parts overlap."""
+def _joined_blocks(checksums: Mapping[Path, int]) -> Iterator[tuple[bytes, list[bytes]]]:
+    """Yield the header, then each chromosome, with the lines left out as repeats.
+
+    Blocks are copied as they are, unless parts overlap.
+    """
     by_chromosome: dict[str, list[_Stretch]] = defaultdict(list)
     headers = {_survey(path, checksum, by_chromosome): path for path, checksum in checksums.items()}
     if len(headers) > 1:
         first, other, *_ = headers.values()
         raise InputError(f"{first} and {other} have different columns. Merge only one study.")
-    yield bgzf.compress(next(iter(headers)))
+    yield bgzf.compress(next(iter(headers))), []
     for chromosome in sorted(by_chromosome, key=chromosome_order):
         stretches = sorted(by_chromosome[chromosome], key=lambda one: one.first)
         pairs = pairwise(stretches)
         if all(one.first <= one.last < following.first for one, following in pairs):
             for stretch in stretches:
-                yield from stretch.blocks()
+                yield from ((block, []) for block in stretch.blocks())
         else:
-            lines = _each_once(stretches)
-            while text := b"".join(islice(lines, _LINES)):
-                yield bgzf.compress(text)
+            lines = _interleaved(stretches)
+            while some := list(islice(lines, _LINES)):
+                text = b"".join(line for line, is_first in some if is_first)
+                yield bgzf.compress(text), [line for line, is_first in some if not is_first]
 
 
 def _survey(path: Path, checksum: int, by_chromosome: dict[str, list[_Stretch]]) -> bytes:
@@ -140,11 +152,10 @@ def _survey(path: Path, checksum: int, by_chromosome: dict[str, list[_Stretch]])
     raise InputError(f"{path} is not the file that its scan wrote. Copy it again, or repeat it.")
 
 
-def _each_once(stretches: Sequence[_Stretch]) -> Iterator[bytes]:
-    """Interleave rows by position. Of those that several parts have, the first part's are kept."""
+def _interleaved(stretches: Sequence[_Stretch]) -> Iterator[tuple[bytes, bool]]:
+    """Yield the rows by position, and whether each is of the first part that has its variant."""
     rows = heapq.merge(*(one.rows(n) for n, one in enumerate(stretches)), key=lambda row: row[0])
     for _, here in groupby(rows, key=lambda row: row[0]):
         owners: dict[tuple[bytes, ...], int] = {}
         for _, part, line in here:
-            if owners.setdefault(tuple(line.split(b"\t", 4)[2:4]), part) == part:
-                yield line + b"\n"
+            yield line + b"\n", owners.setdefault(tuple(line.split(b"\t", 4)[2:4]), part) == part

@@ -35,7 +35,7 @@ from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.variants.dosages import DosageBlock
-from gwas_brrr.variants.masks import MaskRules
+from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules
 from gwas_brrr.variants.regions import Region
 
 _FEW_CALLS = 2**20  # A judgement: a smaller region is too quick to gain from threads.
@@ -125,6 +125,12 @@ class DenseSource(Source):
         evidence = self._evidence(block.weighted(weights))
         evidence.dropped = evidence.dropped | dropped
         return evidence
+
+    def read_plain(self, region: Region) -> "DenseEvidence":
+        pool_mac = self._rules.pool_mac  # What is too rare to stand alone in a gene is left out.
+        least = 0 if pool_mac is None else max(pool_mac + 1, MIN_CARRIERS)
+        dosages = replace(self.dosages, mac=max(self.dosages.mac, least))
+        return self._evidence(dosages.read(region.variants))
 
     def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
         """Compute X'X and X'Q for sparse genotypes, (P, N), which need not be centred."""
@@ -231,6 +237,7 @@ class DenseEvidence(RegionEvidence):
         self._source, self._block = source, block.select(kept)
         self.variants, self.is_small = self._block.variants, math.prod(block.shape) < _FEW_CALLS
         self.dropped = block.dropped_counts(len(self.variants))
+        self.has_plain_variants = block.weights is None
 
     @cached_property
     def statistics(self) -> RegionStatistics:
@@ -245,6 +252,12 @@ class DenseEvidence(RegionEvidence):
     @property
     def genotypes(self) -> Floats32:
         return self._block.values
+
+    @property
+    def allele_counts(self) -> Floats:
+        block = self._block
+        assert block.missing is not None
+        return np.array([block.means / 2, (1 - block.missing) * block.shape[1]])
 
     @cached_property
     def unmixed_individuals(self) -> IndividualRows:

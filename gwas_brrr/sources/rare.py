@@ -49,6 +49,9 @@ class CarrierSource(Source):
     def prepare(self, suite: Suite) -> None:
         _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
 
+    def read_plain(self, region: Region) -> RegionEvidence:
+        return self.dense.read_plain(region)
+
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         return self.dense.best_snp_r2(evidence)
 

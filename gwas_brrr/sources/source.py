@@ -43,6 +43,7 @@ class RegionEvidence(ABC):
     dropped: dict[str, int]  # the number of the others, by reason
     masks: Sequence[tuple[MaskCounts, int | None]] = ()  # each with its number in ``parts``
     is_small = False  # whether even its guard has little to read
+    has_plain_variants = False  # whether each column is one variant, and all that pass are there
 
     @property
     @abstractmethod
@@ -62,6 +63,11 @@ class RegionEvidence(ABC):
     @property
     def genotypes(self) -> Floats32 | Sparse:
         """The tested columns at the samples, (P, N), if the source has samples."""
+        raise NotImplementedError
+
+    @property
+    def allele_counts(self) -> Floats:
+        """Each plain variant's effect allele frequency, and its number of samples, (2, P)."""
         raise NotImplementedError
 
     @property
@@ -108,6 +114,10 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, region: Region) -> RegionEvidence: ...
+
+    def read_plain(self, region: Region) -> RegionEvidence:
+        """Read variants to test each alone: without weights, masks or pooling."""
+        return self.read(region)
 
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints | None]:
         """Return each trait's r2 with its best SNP of the region, and its samples if known."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,9 +49,22 @@ class SnpRows(NamedTuple):
 
 
 class SummaryEvidence(RegionEvidence):
-    def __init__(self, snps: SnpRows, dropped: dict[str, int], is_in_sample: bool) -> None:
+    has_plain_variants = True
+
+    def __init__(
+        self,
+        snps: SnpRows,
+        dropped: dict[str, int],
+        is_in_sample: bool,
+        allele_counts: Callable[[], Floats] = lambda: np.empty((2, 0)),
+    ) -> None:
+        self._allele_counts = allele_counts
         self.rows, self.variants, self._is_in_sample = snps, snps.variants, is_in_sample
         self.dropped = {reason: n for reason, n in dropped.items() if n}
+
+    @property
+    def allele_counts(self) -> Floats:
+        return self._allele_counts()
 
     @cached_property
     def statistics(self) -> RegionStatistics:
@@ -106,7 +119,16 @@ class SummarySource(Source):
                 left = self.conditioned(snps, given)
                 snps = left.snps.take(left.is_kept)
         dropped |= block.dropped_counts(len(snps.variants))
-        return SummaryEvidence(snps, dropped, self.is_in_sample)
+        counts = partial(self._allele_counts, snps.variants, block.variants, block.means)
+        return SummaryEvidence(snps, dropped, self.is_in_sample, counts)
+
+    def _allele_counts(self, variants: Ints, read: Ints, means: Floats) -> Floats:
+        """Give the panel's frequencies, and each variant's most samples in any trait."""
+        frequencies = means[np.isin(read, variants)] / 2
+        if self.panel.samples is None:
+            frequencies[:] = np.nan
+        sizes = self.summaries.at(variants)[1] / USUAL * self.summaries.n_samples
+        return np.array([frequencies, sizes.max(axis=1)])
 
     def suite(self, fit_null: Callable[[], NullModel]) -> Suite:
         if self.is_in_sample:

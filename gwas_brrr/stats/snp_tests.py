@@ -9,6 +9,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.stats.base import Outcome, RegionTest
+from gwas_brrr.stats.guard.margins import Leverage
 from gwas_brrr.stats.guard.shrinkage import Guard, SnpTilts
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import beta_simes, exponential_tilt
@@ -34,8 +35,7 @@ class SnpTest(RegionTest):
         if guard is None or not p < self.guarded_below:
             return Outcome(p, min_p, int(scores.argmax()))
         unguarded, order, done = p, np.argsort(-scores, kind="stable"), 0
-        name, weights = type(self).__name__, self.weights
-        leverage = guard.traits.leverage(name, weights) if weights.any() else None
+        leverage = self.leverage(guard)
         n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
         while n_settled < n_used and p < self.guarded_below and done < len(scores):
             batch = order[done : done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)]
@@ -46,6 +46,11 @@ class SnpTest(RegionTest):
             best_open = scores[order[done]] if done < len(scores) else 0.0
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
+
+    def leverage(self, guard: Guard) -> Leverage | None:
+        """Return the samples' leverages, if the score is a sum over the traits' directions."""
+        name, weights = type(self).__name__, self.weights
+        return guard.traits.leverage(name, weights) if weights.any() else None
 
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
         best, reaches = self.best_scores(level, batch), np.zeros(len(batch.cross), dtype=bool)

@@ -17,7 +17,7 @@ _NEAR_MEAN = 0.02
 _SMALL = 0.05  # Below it, five terms give log(1 - x) to double precision.
 # Cauchy's rule lets a p-value of 1 cancel any other, and Simes' rule and the guard give many such.
 # With this limit the median is near one half by chance, and small p-values are the same.
-_LARGEST_P = 0.8
+LARGEST_P = 0.8
 # The rule is exact for independent or identical tests, and in the limit of small p-values. For
 # correlated tests it rejects too often:
 _EXCESS = 0.16  # by up to this share,
@@ -41,9 +41,18 @@ def chi_square_sum_tail(weights: Floats, dofs: Floats, threshold: float) -> floa
     return below + (above - below) * (threshold - mean + gap) / (2 * gap)
 
 
-@summing_kernel
+@kernel
 def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
-    """Approximate that tail away from the mean, by the saddlepoint.
+    """Approximate that tail away from the mean, by the saddlepoint."""
+    w, correction = saddlepoint(weights, dofs, threshold)
+    tail = math.erfc(w / math.sqrt(2)) / 2
+    tail += math.exp(-(w**2) / 2) / math.sqrt(2 * math.pi) * correction
+    return min(max(tail, SMALLEST_P), 1.0)
+
+
+@summing_kernel
+def saddlepoint(weights: Floats, dofs: Floats, threshold: float) -> tuple[float, float]:
+    """Return w and c, with which that tail is P(normal > w) + c x the normal density at w.
 
     This is Lugannani and Rice's formula with its second-order term, which one large weight needs.
     """
@@ -53,9 +62,9 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
             largest, smallest = max(largest, weights[i]), min(smallest, weights[i])
             total_dof += dofs[i]
     if smallest == 0 and threshold <= 0:
-        return 1.0
+        return -math.inf, 0.0
     if largest == 0 and threshold >= 0:
-        return SMALLEST_P
+        return math.inf, 0.0
     low = 0.5 / smallest if smallest else -total_dof / (2 * threshold)
     high = 0.5 / largest if largest else -total_dof / (2 * threshold)
     point = 0.0
@@ -89,9 +98,7 @@ def _saddlepoint_tail(weights: Floats, dofs: Floats, threshold: float) -> float:
     skew, kurtosis = third / second**1.5, fourth / second**2
     correction = 1 / u - 1 / w + (kurtosis / 8 - 5 * skew**2 / 24) / u
     correction += 1 / w**3 - 1 / u**3 - skew / (2 * u**2)
-    tail = math.erfc(w / math.sqrt(2)) / 2
-    tail += math.exp(-(w**2) / 2) / math.sqrt(2 * math.pi) * correction
-    return min(max(tail, SMALLEST_P), 1.0)
+    return w, correction
 
 
 @kernel
@@ -143,9 +150,16 @@ def exponential_tilt(weights: Floats, dofs: Floats, observed: float) -> float:
 
 @kernel
 def beta_tail(x: float, a: float, b: float) -> float:
-    """Return P(Beta(a, b) > x), by Lentz's continued fraction; a kernel cannot cache SciPy's."""
+    """Return P(Beta(a, b) > x); a kernel cannot cache SciPy's."""
     if x <= 0 or x >= 1:
         return 1.0 if x <= 0 else SMALLEST_P
+    log_part, is_upper = beta_part(x, a, b)
+    return max(math.exp(log_part), SMALLEST_P) if is_upper else 1 - math.exp(log_part)
+
+
+@kernel
+def beta_part(x: float, a: float, b: float) -> tuple[float, bool]:
+    """Return the log of one tail at x, by Lentz's continued fraction, and whether it is upper."""
     log_front = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
     log_front += a * math.log(x) + b * math.log1p(-x)
     is_upper = x > (a + 1) / (a + b + 2)
@@ -161,8 +175,7 @@ def beta_tail(x: float, a: float, b: float) -> float:
         fraction *= forward * backward
         if step % 2 and abs(forward * backward - 1) < 1e-13:
             break
-    part = math.exp(log_front + math.log(fraction / a))
-    return max(part, SMALLEST_P) if is_upper else 1 - part
+    return log_front + math.log(fraction / a), is_upper
 
 
 @kernel
@@ -203,7 +216,11 @@ def cauchy(weighted: Iterable[tuple[float, float]]) -> float:
     smallest = min(p for _, p in known)
     if smallest <= SMALLEST_P:
         return SMALLEST_P
-    total = sum(weight / math.tan(math.pi * min(p, _LARGEST_P)) for weight, p in known)
+    total = sum(weight / math.tan(math.pi * min(p, LARGEST_P)) for weight, p in known)
     p = math.atan2(1, total / sum(weight for weight, _ in known)) / math.pi
-    excess = _EXCESS * min((p / _EXCESS_AT) ** _FADING, max(1 - 2 * p, 0.0))
-    return max(p * (1 + excess), smallest)
+    return max(p * (1 + float(cauchy_excess(p))), smallest)
+
+
+def cauchy_excess(p: Floats | float) -> Floats:
+    """Return the share by which Cauchy's rule can reject too often at these p-values."""
+    return np.asarray(_EXCESS * np.minimum((p / _EXCESS_AT) ** _FADING, np.maximum(1 - 2 * p, 0)))

@@ -34,6 +34,7 @@ class DosageBlock:
     sums_of_squares: Floats  # of ``values``
     dropped: dict[str, int]  # reason -> number of variants
     weights: Floats | None = None
+    missing: Floats | None = None  # each variant's share of missing calls
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,7 +63,8 @@ class DosageBlock:
             return self
         weights = None if self.weights is None else self.weights[kept]
         facts = self.variants[kept], self.means[kept], self.sums_of_squares[kept]
-        return DosageBlock(self.stored[kept], *facts, self.dropped, weights)
+        missing = None if self.missing is None else self.missing[kept]
+        return DosageBlock(self.stored[kept], *facts, self.dropped, weights, missing)
 
     def weighted(self, weights: Floats) -> "DosageBlock":
         return replace(self, sums_of_squares=self.sums_of_squares * weights**2, weights=weights)
@@ -112,7 +114,7 @@ class DosageReader:
             means, missing, squares = np.empty((3, len(variants)))
             _centre(stored, means, missing, squares)
         kept, dropped = self.passing(variants, means, missing, squares, is_dosage)
-        return DosageBlock(stored, variants, means, squares, dropped).select(kept)
+        return DosageBlock(stored, variants, means, squares, dropped, None, missing).select(kept)
 
     def passing(
         self, variants: Ints, means: Floats, missing: Floats, squares: Floats, is_dosage: Bools

@@ -147,7 +147,7 @@ class Guard:
         region: RegionStatistics,
         tilts: SnpTilts,
         leverage: Leverage | None,
-        p: float,
+        p: Floats | float,
         n_tests: int,
     ) -> Floats:
         """Return a factor, at most 1, for each tilt's score. ``p`` is Simes' over ``n_tests``."""
@@ -159,7 +159,7 @@ class Guard:
         # The series sees only the tilt's mean. With many traits, most of the tilt lies around that.
         whole = np.minimum(1 + tilts.spreads / pairs.expected**2, _MAX_SPREAD)
         errors = whole * pairs.skew_terms**2 / 2, whole * (pairs.kurtosis_terms + widening)
-        for number in np.flatnonzero(_is_off(*errors, p, n_tests)).tolist():
+        for number in np.flatnonzero(is_off(*errors, p, n_tests)).tolist():
             loss = self._loss(pairs, number)
             factors[number] = _factor(pairs.evidence[number], loss, widening[number])
         return factors
@@ -185,7 +185,7 @@ class Guard:
         # The series goes as (mean^2 + spread)^2. The pairs have mean^4, and the leverage spread^2.
         with_mean = 1 + 2 * float(np.vdot(by_direction, by_direction)) / total
         fourth = kurtosis.sum() + with_mean * leverage.series(unevenness)
-        if not _is_off(skew @ skew / 2, fourth, p, 1):
+        if not is_off(skew @ skew / 2, fourth, p, 1):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
@@ -232,9 +232,8 @@ class Guard:
         (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.shape(), v.shape()
         x_kurtosis = np.maximum(x_kurtosis, 0)
         observed = np.maximum(np.sum(along * z, axis=1), expected)
-        skew_terms = x_skew * v_skew * expected**3 / (6 * math.sqrt(self.dof))
-        kurtosis_terms = x_kurtosis * v_kurtosis * expected**4 / (24 * self.dof)
-        return _Pairs(x, v, expected, observed, skew_terms, kurtosis_terms, x_kurtosis)
+        terms = edgeworth_terms((x_skew, x_kurtosis), (v_skew, v_kurtosis), expected, self.dof)
+        return _Pairs(x, v, expected, observed, *terms, x_kurtosis)
 
     def _loss(self, pairs: _Pairs, number: int) -> float:
         """Return the part of the pair's evidence that rests on normal values."""
@@ -288,10 +287,18 @@ class CarrierGuard(Guard):
         return np.append(carriers[chosen], others), np.append(stood_for, counts)
 
 
-def _is_off(sixth: Floats | float, fourth: Floats | float, p: float, n_tests: int) -> Bools:
+def edgeworth_terms(
+    x_shape: tuple[Floats, Floats], v_shape: tuple[Floats, Floats], z: Floats, dof: int
+) -> tuple[Floats, Floats]:
+    """Return the log tail's terms at ``z``, from both sides' skewness and excess kurtosis."""
+    skew_terms = x_shape[0] * v_shape[0] * z**3 / (6 * math.sqrt(dof))
+    return skew_terms, x_shape[1] * v_shape[1] * z**4 / (24 * dof)
+
+
+def is_off(sixth: Floats | float, fourth: Floats | float, p: Floats | float, n_tests: int) -> Bools:
     """Whether a log tail's errors, which grow as z^6 and z^4, pass the tolerance."""
-    depth, tests = -math.log(p), math.log(n_tests)
-    judged = min(depth, _DEEPEST)
+    depth, tests = -np.log(p), math.log(n_tests)
+    judged = np.minimum(depth, _DEEPEST)
     scale = (judged + tests) / (depth + tests)
     error = sixth * scale**3 + fourth * scale**2
     return np.asarray(error > _TOLERANCE + _TOLERANCE_PER_LOG * judged)
