@@ -31,18 +31,24 @@ class SnpTest(RegionTest):
     def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
         """Guard the scores from the top down, until Simes' rule rests on guarded ones."""
         scores = self.scores(region)
-        min_p, p, n_used = self.simes(np.sort(scores))
+        min_p, p, n_used = self.simes(ascending := np.sort(scores))
         if guard is None or not p < self.guarded_below:
             return Outcome(p, min_p, int(scores.argmax()))
-        unguarded, order, done = p, np.argsort(-scores, kind="stable"), 0
+        unguarded, order, done = p, np.empty(0, int), 0
         leverage = self.leverage(guard)
         n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
         while n_settled < n_used and p < self.guarded_below and done < len(scores):
-            batch = order[done : done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)]
+            stop = done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)
+            if stop >= len(order):  # Only the top scores are ranked, as there can be millions.
+                least = ascending[max(len(scores) - 16 * stop, 0)]
+                top = np.setdiff1d(np.flatnonzero(scores >= least), order[:done], True)
+                order = np.append(order[:done], top[np.argsort(-scores[top], kind="stable")])
+            batch = order[done:stop]
             tilts = self.tilts(region, batch)
             scores[batch] *= guard.snp_shrinkage(region, tilts, leverage, unguarded, len(scores))
             done += len(batch)
-            min_p, p, n_used = self.simes(np.sort(scores))
+            known = np.append(ascending[: len(scores) - done], scores[order[:done]])
+            min_p, p, n_used = self.simes(np.sort(known, kind="stable"))  # nearly sorted
             best_open = scores[order[done]] if done < len(scores) else 0.0
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
