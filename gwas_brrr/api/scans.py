@@ -90,6 +90,8 @@ def scan(
     min_info: float | None = None,
     ignore_unequal_variance: bool = False,
     variants: FilePath | bool | None = None,
+    write_sumstats: FilePath | None = None,
+    build: str | None = None,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -170,6 +172,8 @@ def scan(
             Without regions, windows cover the genome. ``scan_signals`` takes True to return it.
         sumstats: GWAS results in place of ``pheno``; the genotypes are then the LD panel.
         ld_in_sample, trait_correlation, sample_size, sumstats_columns: see ``scan_summary``.
+        write_sumstats: a folder to write each trait's GWAS to, in the GWAS Catalog's format.
+        build: the genotypes' genome build, for that folder's metadata.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
@@ -230,6 +234,8 @@ def scan_summary(
     sumstats_columns: ColumnRoles = None,
     min_info: float | None = None,
     variants: FilePath | None = None,
+    write_sumstats: FilePath | None = None,
+    build: str | None = None,
 ) -> pd.DataFrame:
     """Test each region from GWAS summary statistics, as ``gwas-brrr assoc --sumstats`` does.
 
@@ -255,8 +261,8 @@ def scan_summary(
         min_info: the lowest imputation quality that the files give a variant; off by default.
         pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
             regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
-            scheduler, sample, shard, sort_by, variants: as in ``scan``. The filters apply to the
-            panel.
+            scheduler, sample, shard, sort_by, variants, write_sumstats, build: as in ``scan``. The
+            filters apply to the panel.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. Without

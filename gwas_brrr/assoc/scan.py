@@ -71,7 +71,8 @@ def run_scan(
             study = summary_study(genotypes, request, threads)
         else:
             study = cohort_study(genotypes, pheno, request, threads)
-        sources, regions, search, fingerprint, settings, sample_ids, variance, duplicates = study
+        sources, regions, search, fingerprint, settings, *_ = study
+        sample_ids, variance, duplicates = study.sample_ids, study.variance, study.duplicate_ids
         if earlier:
             require_same_study(earlier, options.from_scan, fingerprint, regions)
         stored, outdated = _resumed(list(map(TaskResult.from_json, execution.begin(fingerprint))))

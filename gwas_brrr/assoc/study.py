@@ -71,6 +71,8 @@ class Study(NamedTuple):
     sample_ids: pd.DataFrame | None = None  # who is analysed, if that is known
     variance: UnequalVariance | None = None
     duplicate_ids: pd.DataFrame | None = None  # the samples to drop, if that could be judged
+    covariates: tuple[str, ...] = ()
+    conditioned_on: tuple[str, ...] = ()
 
 
 class Focus(NamedTuple):
@@ -113,6 +115,9 @@ def cohort_study(
     fingerprint |= sources.variance.flags
     study = Study(
         sources, regions, search, fingerprint, settings, matched.sample_ids, sources.variance
+    )._replace(
+        covariates=tuple(one.name for one in matched.coding),
+        conditioned_on=tuple(genotypes.labels[snps.variants]) if snps else (),
     )
     if options.from_scan or (copies := check_duplicates(matched, sources.kinship)) is None:
         return study

@@ -8,6 +8,7 @@ from gwas_brrr import defaults
 from gwas_brrr.assoc.ownership import Ownership
 from gwas_brrr.assoc.streaming import Streams, VariantWriter
 from gwas_brrr.assoc.study import Study
+from gwas_brrr.assoc.sumstats_writer import sumstats_writer
 from gwas_brrr.assoc.variant_rows import VariantRows
 from gwas_brrr.errors import InputError
 from gwas_brrr.options.scan import Request, ScanOptions
@@ -24,6 +25,8 @@ def _writers(request: Request[ScanOptions], study: Study) -> list[VariantWriter]
     if request.options.variants:
         writers.append(VariantRows(study.sources, study.regions, request.options.shuffle))
         _log_variants(study.settings)
+    if request.options.write_sumstats:
+        writers.append(sumstats_writer(request.options, study))
     return writers
 
 

@@ -28,6 +28,10 @@ _SUMMARY_FLAGS = [
     Flag(_SUMMARY, "--trait-correlation", "A matrix of the traits' correlations, times the overlap "
          "of their samples.", shown="estimated", **flags.FILE),
     Flag(_SUMMARY, "--sample-size", "For files that give none.", **flags.COUNT),
+    Flag(_SUMMARY, "--write-sumstats", "Write each trait's GWAS to the folder PREFIX.sumstats, in "
+         "the GWAS Catalog's format. --sumstats reads and combines such folders.", is_flag=True),
+    Flag(_SUMMARY, "--build", "The genotypes' genome build, such as GRCh38, for the metadata of "
+         "--write-sumstats.", metavar="NAME", shown="NR, not reported"),
 ]
 _TEST_FLAGS = [
     Flag("Signals", "--condition", "Add these SNPs to the covariates.", metavar="ID[,ID]",

@@ -30,6 +30,7 @@ class AdjustedCohort:
     traits: Floats  # (N, K): complete, free of the covariates, and of unit variance
     trait_names: tuple[str, ...]
     measured: MeasuredTraits  # for effects, which no filled cell or reweighting may touch
+    scales: Floats  # (K,): what the transformed traits' residuals were divided by
 
     def shuffled(self, seed: int) -> "AdjustedCohort":
         """Permute whole rows of traits among the samples, so that no association is left."""
@@ -56,11 +57,11 @@ def adjust_cohort(
     missing = np.isnan(matched.traits)
     if not kept.all():
         traits, missing = traits.compress(kept, axis=1), missing[:, kept]
-    to_residuals(traits, missing, space, _draws(missing, names, space, seed))
-    traits /= _deviations(traits, space.dof)
+    scales = to_residuals(traits, missing, space, _draws(missing, names, space, seed))
+    traits /= (deviations := _deviations(traits, space.dof))
     log_trait_shapes(names, list(compress(matched.traits.T, kept)), traits, transform)
     measured = MeasuredTraits.of(traits, space.basis, missing)
-    return AdjustedCohort(matched.dosages, space, traits, names, measured)
+    return AdjustedCohort(matched.dosages, space, traits, names, measured, scales * deviations)
 
 
 class _Transformed(NamedTuple):

@@ -91,16 +91,18 @@ def fill_missing(traits: Floats, space: CovariateSpace, draws: Draws = None) -> 
     return filled
 
 
-def to_residuals(filled: Floats, missing: Bools, space: CovariateSpace, draws: Draws) -> None:
+def to_residuals(filled: Floats, missing: Bools, space: CovariateSpace, draws: Draws) -> Floats:
     """Impute as ``fill_missing`` does, and remove the covariates, in place.
 
-    ``filled`` is from ``fill_from_covariates``, and best stored by rows. Scales are not kept.
+    ``filled`` is from ``fill_from_covariates``, and best stored by rows. Returns what each trait
+    was divided by.
     """
-    gaps = MissingCells(missing)
+    gaps, scales = MissingCells(missing), np.ones(filled.shape[1])
     if len(gaps.rows):
-        _standardise(filled, gaps, space)
+        scales = _standardise(filled, gaps, space)
         _move_to_conditionals(filled, gaps, space, draws)
     space.remove(filled)
+    return scales
 
 
 def _standardise(filled: Floats, gaps: MissingCells, space: CovariateSpace) -> Floats:

@@ -15,6 +15,7 @@ from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
 from gwas_brrr.options.data import DataOptions, IdList, Names, RegionOptions, pick
+from gwas_brrr.options.prediction import genome_build
 from gwas_brrr.options.rare import RareOptions
 
 ColumnRoles: TypeAlias = Names | Mapping[str, str]
@@ -114,6 +115,8 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
     condition_list: IdList | None = None
     from_scan: FilePath | None = None
     variants: bool | FilePath = False  # In Python it may say where the table goes.
+    write_sumstats: FilePath | bool | None = None  # in Python, the folder
+    build: str | None = None
 
     def __post_init__(self) -> None:
         AssociationOptions.__post_init__(self)
@@ -121,11 +124,34 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
         SummaryOptions.__post_init__(self)
         require_between("--permute-below", self.permute_below, 0, 1)
         parse_shard(self.shard)
+        self._check_written_sumstats()
+
+    def _check_written_sumstats(self) -> None:
+        if self.build is not None:
+            genome_build(str(self.build))
+            if not self.write_sumstats:
+                raise InputError("--build is for --write-sumstats. Add that, or leave it out.")
+            if self.from_scan is not None:
+                raise InputError(
+                    "--from-scan copies the summary files as they are, so --build cannot change "
+                    "them. Give it to the scan itself, or leave it out."
+                )
+        if self.write_sumstats and self.is_rare:
+            raise InputError(
+                "--write-sumstats is for single variants, and a scan of rare ones tests masks. "
+                "Write the files in a scan without --rare, where --maf 0 keeps rare alleles."
+            )
+        is_conditioned = self.condition is not None or self.condition_list is not None
+        if self.write_sumstats and self.sumstats is not None and is_conditioned:
+            raise InputError(
+                "With --sumstats, --write-sumstats writes the effects as the files give them, "
+                "which --condition would not change. Leave out one of the two."
+            )
 
     @property
     def writes_by_variant(self) -> bool:
         """Whether an output has a row for each variant."""
-        return bool(self.variants)
+        return bool(self.variants or self.write_sumstats)
 
     def permutes(self, p_value: float) -> bool:
         """Whether a test with this p-value is checked by permutation."""

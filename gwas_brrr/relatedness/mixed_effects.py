@@ -14,17 +14,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, column_blocks
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, column_blocks, row_squares
 from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import HIGHEST, variances
+from gwas_brrr.relatedness.snp_precision import SnpPrecisions
 from gwas_brrr.stats.effects import (
     LeadEffects,
     MeasuredTraits,
     SnpEffects,
+    SnpFits,
     as_columns,
     centred,
     joint_least_squares,
     least_squares,
+    simple_fits,
     t_test,
 )
 
@@ -41,12 +44,14 @@ _MAX_PROBES = 64
 _JUDGED_AT = 0.9
 _LANCZOS_STEPS = 30
 _GRID = np.linspace(0, HIGHEST, 199)  # the scan's own steps of heritability
+_COARSER = 6  # of those steps, where a smooth curve is interpolated
 
 
 class _Solved(NamedTuple):
     rows: Floats32  # (K, N): u = V^-1 y, for y free of the covariates; 0 at a missing cell
     deviations: Floats  # (K,): the root of y'u over its degrees of freedom
     score_variances: Floats  # (K,): u'Gu / y'u, the mean of x'V^-1 x / x'x over SNPs
+    plain_variances: Floats  # (K,): u'u / y'u, the same for SNPs that relatives do not share
 
 
 @dataclass(frozen=True)
@@ -58,18 +63,18 @@ class MixedTraits:
     inflation: Floats  # (K,): multiplies the variances, for a shared environment
 
     def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
-        """Estimate many SNPs' effects quickly, from exact scores and an approximate x'V^-1 x.
+        """Estimate many SNPs' effects quickly, at the scan's own heritabilities."""
+        parts = [self._fits(block)[0] for block in self.measured.snp_blocks(x)]
+        return SnpFits.stacked(parts).tested(self._solved.deviations)
 
-        That is least squares' x'x times the trait's mean ratio of the two, as in GRAMMAR-Gamma,
-        and times the SNP's own departure from it in all samples.
-        """
-        solved, parts = self._solved, []
+    def fits(self, x: Floats32) -> tuple[SnpFits, Floats]:
+        """Fit many SNPs under the model of ``leads``, and sum their z-scores' null covariances."""
+        model, covariance, parts = self._refitted, np.zeros((len(self.inflation),) * 2), []
         for block in self.measured.snp_blocks(x):
-            rows = block if issparse(block) else centred(block).astype(np.float32)
-            xx = self.measured.snp_squares(as_columns(block)).T * solved.score_variances
-            xx = xx if issparse(block) else xx * self._departures(rows)
-            parts.append(self._simple((solved.rows @ rows.T).T, xx))
-        return SnpEffects.stacked(parts)
+            fits, rotated, xx = model._fits(block)
+            covariance += model._null_covariance(rotated, xx)
+            parts.append(fits)
+        return SnpFits.stacked(parts), covariance
 
     def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
         return self._refitted._leads(centred(x), given)
@@ -93,8 +98,8 @@ class MixedTraits:
                 products = cross[:, snps], xx[:, snps][:, :, snps], dofs.astype(float)
                 sizes = dofs, fit.counts[traits], squares[list(snps)]
                 parts.append(joint_least_squares(*products, *sizes))
-        varies = np.isfinite(self.measured.snp_squares(x.T.copy()))
-        marginal, found = self._simple(xy.T, np.where(varies, alone, np.nan).T), []
+        varies = np.isfinite(self.measured.snp_sums(as_columns(x))[0])
+        marginal, found = self._simple(xy.T, np.where(varies, alone.T, np.nan)), []
         for lead, others in enumerate(given):
             snps = tuple(sorted([lead, *others]))
             rows_of_lead = (part.row(snps.index(lead)) for part in models[snps])
@@ -111,16 +116,82 @@ class MixedTraits:
     def _widened(self, effects: SnpEffects, dofs: Ints) -> SnpEffects:
         return t_test(effects.betas, effects.errors**2 * self.inflation, dofs, effects.counts)
 
-    def _departures(self, rows: Floats32) -> Floats:
-        """Compute each SNP's x'V^-1 x / x'x in all samples, over its mean, (P, K)."""
-        relationship, basis = self.relationship, self.measured.basis
-        squares = relationship.rotated((rows - rows @ basis @ basis.T).astype(np.float32)) ** 2
-        squares /= np.maximum(squares.sum(axis=1, keepdims=True), 1e-30)
-        values, departures = relationship.diagonal, np.empty((len(rows), len(self.inflation)))
-        for part in column_blocks((len(values), departures.shape[1])):
-            weights = 1 / variances(values.astype(float), relationship.heritabilities[part])
-            departures[:, part] = squares @ weights / (values @ weights / values.sum())
-        return departures
+    def _fits(self, x: Floats32 | Sparse) -> tuple[SnpFits, Floats32, Floats]:
+        """Fit the SNPs, and return them on G's eigenvectors too, and their x'V^-1 x.
+
+        That is exact for a complete trait. For another it is least squares' x'x in its samples,
+        times the SNP's ratio of the two in all samples; see ``_equivalents``.
+        """
+        solved, fit, columns = self._solved, self.measured.fit, as_columns(x)
+        xx, _, frequencies, carriers = self.measured.snp_sums(columns)
+        if issparse(x):  # Rare alleles take the mean ratio, as in GRAMMAR-Gamma.
+            rows, rotated, xx = x, np.empty((0, 0), np.float32), xx * solved.score_variances
+        else:
+            basis = self.measured.basis
+            rows = (columns.values - basis @ (basis.T @ columns.values)).astype(np.float32).T
+            rotated = self.relationship.rotated(rows)
+            xx *= self._precisions.of(rotated) / np.maximum(row_squares(rotated), 1e-30)[:, None]
+            xx *= self._equivalents[1]
+        yy, xy = solved.deviations**2 * fit.dofs, (rows @ solved.rows.T).astype(float)
+        betas, errors = simple_fits(xy, xx, yy, fit.dofs)
+        dofs, counts = (np.broadcast_to(one, xx.shape) for one in (fit.dofs - 1, fit.counts))
+        errors *= np.sqrt(self.inflation)
+        return SnpFits(betas, errors, dofs, counts, frequencies, carriers), rotated, xx
+
+    def _null_covariance(self, rotated: Floats32, xx: Floats) -> Floats:
+        """Sum the covariances of the z-scores x'u of null SNPs that are like these.
+
+        Under the model, signs on G's eigenvectors are random, so only the squares there matter.
+        Under LOCO from the whole genome's eigenvectors, the SNPs' covariance is fitted instead.
+        """
+        relationship, solved = self.relationship, self._solved
+        usual = solved.score_variances * np.maximum(self.measured.fit.dofs, 1)
+        sizes = np.nansum(xx / usual, axis=1) / np.maximum(np.isfinite(xx).sum(axis=1), 1)
+        weights = (sizes > 0) / np.maximum(sizes, 1e-30)
+        spectrum = weights @ np.square(rotated)
+        if relationship.left_out is None:
+            scaled = self._rotated_rows * np.sqrt(spectrum)
+            covariance = scaled @ scaled.T
+        elif weights.any():
+            share, (plain, genetic) = self._precisions.genetic_share(rotated, weights), self._grams
+            covariance = spectrum.mean() * (share * genetic + (1 - share) * plain)
+        else:
+            covariance = np.zeros((len(usual),) * 2)
+        scales = np.sqrt(usual) * solved.deviations
+        return np.asarray(covariance / np.outer(scales, scales))
+
+    @cached_property
+    def _rotated_rows(self) -> Floats32:
+        return self.relationship.rotated(self._solved.rows)
+
+    @cached_property
+    def _grams(self) -> tuple[Floats, Floats]:
+        """U'U and U'GU, in double precision, as traits may be all but sums of others."""
+        assert self.relationship.left_out is not None
+        rows = self._rotated_rows.astype(float)
+        lost = rows @ self.relationship.left_out.T
+        return rows @ rows.T, (rows * self.relationship.values) @ rows.T - lost @ lost.T
+
+    @cached_property
+    def _precisions(self) -> SnpPrecisions:
+        return SnpPrecisions(self.relationship, self._equivalents[0])
+
+    @cached_property
+    def _equivalents(self) -> tuple[Floats, Floats]:
+        """The heritability and the factor with which all samples stand in for each trait's own.
+
+        Missing samples act as noise, so a share f of them has a heritability from f h to h. It is
+        chosen, with the factor, to give the trait's own u'Gu / y'u and u'u / y'u.
+        """
+        solved, h = self._solved, self.relationship.heritabilities
+        shares = self.measured.fit.counts / len(self.measured.values)
+        if shares.min() == 1:
+            return h, shares
+        genetic, plain = solved.score_variances, solved.plain_variances
+        values, grid = self.relationship.diagonal, _GRID[::-_COARSER]
+        ratios = [np.average(values, weights=1 / (1 + one * (values - 1))) for one in grid]
+        h = np.clip(np.interp(genetic / plain, ratios, grid), shares * h, h)
+        return h, np.where(shares == 1, 1, h * genetic + (1 - h) * plain)
 
     @cached_property
     def _solved(self) -> _Solved:
@@ -130,7 +201,8 @@ class MixedTraits:
             y = self._trait_rows(traits, is_measured)
             rows[traits] = u = self._solve(y, traits, is_measured)
             yu[traits], ugu[traits] = _dots(y, u)[:, 0], _dots(u, self.relationship.times(u))[:, 0]
-        return _Solved(rows, np.sqrt(yu / np.maximum(self.measured.fit.dofs, 1)), ugu / yu)
+        deviations = np.sqrt(yu / np.maximum(self.measured.fit.dofs, 1))
+        return _Solved(rows, deviations, ugu / yu, row_squares(rows) / yu)
 
     def _trait_rows(self, traits: Ints, is_measured: Bools) -> Floats32:
         rows = self.measured.values[:, traits].T.astype(np.float32, "C")

@@ -20,7 +20,10 @@ from gwas_brrr.files import atomic_file
 from gwas_brrr.io import bgzf
 
 # Each output's ``OutputKind``, as module:class.
-_KINDS = ("gwas_brrr.results.variants:VariantsKind",)
+_KINDS = (
+    "gwas_brrr.results.variants:VariantsKind",
+    "gwas_brrr.results.sumstats_folder:SumstatsFolder",
+)
 _BUFFER_BYTES = 2**25  # for all of a folder's files; a judgement: memory against reopening them
 
 

@@ -11,17 +11,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
 from scipy.special import stdtr
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks, column_squares
+from gwas_brrr.stats.marginal.missing_calls import ROUNDING, SnpColumns, refit_covariates
 from gwas_brrr.stats.tails import SMALLEST_P
 
 _COLLINEAR = 1e-5  # A SNP that keeps less of its variance has no effect of its own.
 _WHOLE = 0.999  # So much of a SNP lies outside the collinear directions, if it has an effect.
-_ROUNDING = 1e-9  # A covariate that keeps less of its variance is constant in those samples.
 _MIN_SNPS = 32  # in a block. With fewer, reading the traits again for each block costs the most.
-_BLOCK_CELLS = 2**22  # 32 MB
+_BLOCK_CELLS = 2**21  # 16 MB
 # Other leads' missing calls drop samples from a joint model while this share is left; then they
 # take the mean. A judgement: fifty leads that each lack 2% would otherwise cost two thirds.
 _MIN_CALLED = 0.8
@@ -41,6 +40,26 @@ class SnpEffects(NamedTuple):
 
     def row(self, number: int) -> "SnpEffects":
         return SnpEffects._make(part[number] for part in self)
+
+
+class SnpFits(NamedTuple):
+    """Many SNPs' fits to each trait, (P, K), with what a file of summary statistics adds."""
+
+    betas: Floats  # in the units of ``MeasuredTraits.values``
+    errors: Floats  # NaN where the samples do not tell
+    dofs: Ints  # of the residuals
+    counts: Ints
+    frequencies: Floats  # of the effect allele, in those samples
+    carriers: Floats  # those samples that differ from the commonest genotype
+
+    @classmethod
+    def stacked(cls, rows: Sequence["SnpFits"]) -> "SnpFits":
+        return cls._make(np.vstack(part) for part in zip(*rows, strict=True))
+
+    def tested(self, deviations: Floats) -> SnpEffects:
+        """Test the effects, and give them in these standard deviations, (K,)."""
+        variances = (self.errors / deviations) ** 2
+        return t_test(self.betas / deviations, variances, self.dofs, self.counts)
 
 
 class LeadEffects(NamedTuple):
@@ -79,14 +98,20 @@ def t_test(betas: Floats, variances: Floats, dofs: Any, counts: Any) -> SnpEffec
     )
 
 
-def least_squares(xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any) -> SnpEffects:
-    """Estimate beta = x'y / x'x and its t test, from products that are free of the covariates.
+def simple_fits(xy: Floats, xx: Floats, yy: Floats, dofs: Any) -> tuple[Floats, Floats]:
+    """Estimate beta = x'y / x'x and its error, from products that are free of the covariates.
 
     ``dofs`` is the samples less the covariates. All arguments are broadcast.
     """
     betas = xy / xx
-    residual = np.maximum(yy - betas * xy, 1e-12 * yy)
-    return t_test(betas, residual / np.maximum(dofs - 1, 1) / xx, dofs - 1, counts)
+    variances = np.maximum(yy - betas * xy, 1e-12 * yy) / np.maximum(dofs - 1, 1) / xx
+    return betas, np.sqrt(np.where((dofs > 1) & (variances > 0), variances, np.nan))
+
+
+def least_squares(xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any) -> SnpEffects:
+    """Test the estimates of ``simple_fits``."""
+    betas, errors = simple_fits(xy, xx, yy, dofs)
+    return t_test(betas, errors**2, dofs - 1, counts)
 
 
 def joint_least_squares(
@@ -147,9 +172,12 @@ def centred(x: Floats32 | Floats) -> Floats:
     return np.asarray(np.nan_to_num(x - np.nanmean(x, axis=1, dtype=float, keepdims=True), False))
 
 
-def as_columns(x: Floats32 | Sparse) -> Floats | Sparse:
-    """Turn rows of SNPs into columns in double precision, stored sample by sample."""
-    return centred(x).T.copy() if isinstance(x, np.ndarray) else x.T.tocsr().astype(float)
+def as_columns(x: Floats32 | Floats | Sparse) -> SnpColumns:
+    """Turn rows of SNPs into columns in double precision. Sparse ones are not centred."""
+    if isinstance(x, np.ndarray):
+        return SnpColumns.of(x)
+    starts = np.zeros(x.shape[0] + 1, dtype=np.int64)
+    return SnpColumns(x.T.tocsr().astype(float), np.zeros(x.shape[0]), starts, starts[:0])
 
 
 class CovariateFit(NamedTuple):
@@ -241,22 +269,27 @@ class MeasuredTraits:
         )
 
     def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
-        """Estimate each SNP's effects on each trait, (P, K), from dense or sparse rows, (P, N).
+        return self.fits(x).tested(self.deviations)
+
+    def fits(self, x: Floats32 | Sparse) -> SnpFits:
+        """Fit each SNP to each trait, from dense or sparse rows, (P, N).
 
         It costs one product with the traits, and one of the missing cells with the covariates. As
         in PLINK, a missing call drops its sample, which fits the covariates again for that SNP.
         """
-        parts = []
-        for block in self.snp_blocks(x):
-            products = self._products(as_columns(block))
-            effects = self._simple(products, self.fit)
-            for snp in () if issparse(block) else np.flatnonzero(np.isnan(block).any(axis=1)):
-                fit = self._without(np.flatnonzero(np.isnan(block[snp])))
-                again = self._simple(_Products._make(part[..., [snp]] for part in products), fit)
-                for whole, part in zip(effects, again, strict=True):
-                    whole[snp] = part[0]
-            parts.append(effects)
-        return SnpEffects.stacked(parts)
+        return SnpFits.stacked([self._fits(as_columns(block)) for block in self.snp_blocks(x)])
+
+    def null_covariance(self) -> Floats:
+        """Return R'R, a multiple of the covariance of a null SNP's scores x'R.
+
+        R is each trait's residuals in its own samples, with 0 for a missing cell.
+        """
+        covariance, (n_samples, n_traits) = np.zeros((len(self.pattern_of),) * 2), self.values.shape
+        for rows in blocks(n_samples, n_traits):
+            residuals = self.values[rows] - self.basis[rows] @ self.fit.slopes.T
+            residuals *= self._has(np.arange(*rows.indices(n_samples)))[self.pattern_of].T
+            covariance += residuals.T @ residuals
+        return covariance
 
     def snp_blocks(self, x: Floats32 | Sparse) -> Iterator[Any]:
         """Cut the rows into blocks whose working arrays stay small."""
@@ -266,9 +299,10 @@ class MeasuredTraits:
         size = max(_BLOCK_CELLS // cells, _MIN_SNPS)
         return (x[start : start + size] for start in range(0, x.shape[0], size))
 
-    def snp_squares(self, columns: Floats | Sparse) -> Floats:
-        """Compute x'x, (K, P), of columns, (N, P), free of covariates in each trait's samples."""
-        return self._squares_left(self._products(columns, with_traits=False), self.fit)
+    def snp_sums(self, columns: SnpColumns) -> tuple[Floats, Ints, Floats, Floats]:
+        """Compute x'x free of the covariates, with the last three parts of ``SnpFits``."""
+        products = self._products(columns.values, with_traits=False)
+        return self._squares_left(products).T, *self._alleles(columns, products)
 
     def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
         marginal, uncalled, found = self.marginal(x[: len(given)]), np.isnan(x), []
@@ -300,7 +334,7 @@ class MeasuredTraits:
             yield pattern, traits, np.flatnonzero(np.unpackbits(bits).view(bool))
 
     def _fitted(self, overlaps: Floats, cross: Floats, yy: Floats, counts: Ints) -> CovariateFit:
-        (roots, ranks), slopes = _inverse_roots(overlaps, _ROUNDING), np.empty_like(cross)
+        (roots, ranks), slopes = _inverse_roots(overlaps, ROUNDING), np.empty_like(cross)
         inverses = roots @ roots.swapaxes(1, 2)
         for part in blocks(len(cross), overlaps[0].size):
             slopes[part] = np.einsum("kcd,kd->kc", inverses[self.pattern_of[part]], cross[part])
@@ -319,46 +353,88 @@ class MeasuredTraits:
         return self._fitted(overlaps, whole.cross - y @ basis, yy, counts)
 
     def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> _Products:
-        squares, on_basis = (columns * columns).sum(axis=0), (columns.T @ self.basis).T
+        squares, on_basis = _squares(columns), (columns.T @ self.basis).T
         xy = (columns.T @ self.values).T if with_traits else np.empty(0)
         bx = np.empty((len(self.patterns), *on_basis.shape))
         xx = np.empty((len(self.patterns), len(squares)))
         for pattern, traits, rows in self._gaps():
             lost = columns[rows]
             bx[pattern] = on_basis - (lost.T @ self.basis[rows]).T
-            xx[pattern] = squares - (lost * lost).sum(axis=0)
-            if with_traits:
+            xx[pattern] = squares - _squares(lost)
+            if with_traits and len(rows):
                 xy[traits] -= (lost.T @ self.values[np.ix_(rows, traits)]).T
         return _Products(xy, bx, xx, squares)
 
-    def _squares_left(self, products: _Products, fit: CovariateFit) -> Floats:
-        left = products.xx - np.sum((fit.roots.swapaxes(1, 2) @ products.bx) ** 2, axis=1)
+    def _squares_left(self, products: _Products) -> Floats:
+        left = products.xx - np.sum((self.fit.roots.swapaxes(1, 2) @ products.bx) ** 2, axis=1)
         left[left <= _COLLINEAR * products.squares] = np.nan
         return np.asarray(left[self.pattern_of])
 
-    def _simple(self, products: _Products, fit: CovariateFit) -> SnpEffects:
-        xy, bx = products.xy, products.bx
-        xx, explained = self._squares_left(products, fit), np.zeros_like(xy)
-        for covariate, slopes in enumerate(fit.slopes.T):
-            explained += slopes[:, None] * bx[self.pattern_of, covariate]
-        xy, yy = (xy - explained).T / self._deviations, fit.squares / self._deviations**2
-        return least_squares(xy, xx.T, yy, fit.dofs, fit.counts)
+    def _fits(self, columns: SnpColumns) -> SnpFits:
+        fit, products = self.fit, self._products(columns.values)
+        xy, xx = products.xy.copy(), self._squares_left(products).T.copy()
+        for pattern, traits in enumerate(self._traits_of):
+            xy[traits] -= fit.slopes[traits] @ products.bx[pattern]
+        xy, yy = xy.T.copy(), np.tile(fit.squares, (len(xx), 1))
+        ranks = np.tile(fit.counts - fit.dofs, (len(xx), 1))
+        if len(columns.uncalled):
+            refit_covariates(
+                (columns.starts, columns.uncalled),
+                (self.values, self.basis, self.patterns, self.pattern_of),
+                (fit.overlaps, fit.cross, fit.squares + np.sum(fit.slopes * fit.cross, axis=1)),
+                (np.ascontiguousarray(products.xy), products.bx, products.xx),
+                (xy, xx, yy, ranks),
+            )
+            xx[xx <= _COLLINEAR * products.squares[:, None]] = np.nan
+        counts, frequencies, carriers = self._alleles(columns, products)
+        dofs = counts - ranks
+        return SnpFits(*simple_fits(xy, xx, yy, dofs), dofs - 1, counts, frequencies, carriers)
+
+    def _alleles(self, columns: SnpColumns, products: _Products) -> tuple[Ints, Floats, Floats]:
+        """Count each trait's called samples, their allele frequency and their carriers."""
+        sizes = self.fit.counts[[traits[0] for traits in self._traits_of]]
+        counts, means = sizes - columns.count_uncalled(self.patterns), columns.means[:, None]
+        off_mean = (self._intercept @ products.bx).T
+        total = off_mean + counts * means
+        squares = products.xx.T + means * (off_mean + total)
+        # For hard calls these count who is not 1, not 0 and not 2. The squared distances, which
+        # are never fewer there, keep many tiny dosages from passing for carriers.
+        from_one, from_two = squares - 2 * total + counts, squares - 4 * total + 4 * counts
+        with_allele, with_other = (3 * total - squares) / 2, (total - squares) / 2 + counts
+        carriers = np.minimum.reduce([from_one, with_allele, with_other, squares, from_two])
+        frequencies = np.clip(total / np.maximum(2 * counts, 1), 0, 1)
+        return (
+            counts[:, self.pattern_of],
+            frequencies[:, self.pattern_of],
+            carriers.round(6)[:, self.pattern_of],
+        )
+
+    @cached_property
+    def _intercept(self) -> Floats:
+        """The mix of the basis that is 1 at every sample."""
+        return np.asarray(self.basis.sum(axis=0))
 
     def _joint(self, x: Floats32, dropped: Ints) -> SnpEffects:
-        columns, fit = as_columns(x), self._without(dropped)
+        columns, fit = as_columns(x).values, self._without(dropped)
         columns[dropped] = 0
         (xy, bx, _, squares), gram = self._products(columns), columns.T @ columns
-        yy, parts = fit.squares / self._deviations**2, []
+        yy, parts = fit.squares / self.deviations**2, []
         for pattern, traits, rows in self._gaps():
             lost, fitted = columns[rows], fit.roots[pattern].T @ bx[pattern]
             xx = gram - lost.T @ lost - fitted.T @ fitted
-            left = (xy[traits] - fit.slopes[traits] @ bx[pattern]) / self._deviations[traits, None]
+            left = (xy[traits] - fit.slopes[traits] @ bx[pattern]) / self.deviations[traits, None]
             sizes = fit.dofs[traits], fit.counts[traits]
             parts.append(joint_least_squares(left, xx[None], yy[traits], *sizes, squares))
         places = np.argsort(np.concatenate(self._traits_of))
         return SnpEffects._make(np.hstack(part)[:, places] for part in zip(*parts, strict=True))
 
     @cached_property
-    def _deviations(self) -> Floats:
+    def deviations(self) -> Floats:
         """Each trait's standard deviation in its samples, free of the covariates."""
         return np.asarray(np.sqrt(self.fit.squares / np.maximum(self.fit.dofs, 1)))
+
+
+def _squares(columns: Floats | Sparse) -> Floats:
+    if isinstance(columns, np.ndarray):
+        return column_squares(columns)
+    return np.asarray((columns * columns).sum(axis=0))

@@ -48,6 +48,7 @@ class FolderDescription:
     min_carriers: int = 0  # A trait's file lacks the alleles that fewer of its samples carry.
     shard: str | None = None  # I/N, unless the scan is whole
     is_shuffled: bool = False
+    covariates: tuple[str, ...] = ()
     conditioned_on: tuple[str, ...] = ()
     n_cohorts: int = 1
     program: str = f"gwas-brrr {__version__}"
@@ -113,10 +114,8 @@ def _parsed(content: dict[str, Any]) -> FolderDescription:
     traits = tuple(_from_fields(FolderTrait, one) for one in content["traits"])
     if not traits or any(Path(trait.file).name != trait.file for trait in traits):
         raise ValueError("it must list files within the folder")
-    conditioned_on = tuple(content.get("conditioned_on", ()))
-    return _from_fields(
-        FolderDescription, content | {"traits": traits, "conditioned_on": conditioned_on}
-    )
+    lists = {name: tuple(content.get(name, ())) for name in ("covariates", "conditioned_on")}
+    return _from_fields(FolderDescription, content | lists | {"traits": traits})
 
 
 def _from_fields(kind: type[_Stored], content: dict[str, Any]) -> _Stored:

@@ -1,0 +1,184 @@
+"""Make the rows of ``--write-sumstats``: each trait's own GWAS, in GWAS-SSF."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gwas_brrr import limits
+from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.assoc.streaming import RunRows, VariantRun, VariantWriter
+from gwas_brrr.assoc.study import Study
+from gwas_brrr.checks import listing
+from gwas_brrr.errors import InputError
+from gwas_brrr.io.chromosomes import chromosome_key
+from gwas_brrr.io.genotypes.calls import Calls
+from gwas_brrr.io.output import safe_names
+from gwas_brrr.io.sumstats import ssf_rows
+from gwas_brrr.io.sumstats.folder import NOT_REPORTED, SUFFIX, FolderDescription, FolderTrait
+from gwas_brrr.io.sumstats.ssf_rows import TraitRows
+from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.options.prediction import genome_build
+from gwas_brrr.options.scan import ScanOptions
+from gwas_brrr.relatedness.mixed_effects import MixedTraits
+from gwas_brrr.results.sumstats_folder import RowFacts, SumstatsFolder, finish_folder, packed
+from gwas_brrr.sources.cohort import CohortSources
+from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.stats.marginal.student import student_log_p
+from gwas_brrr.variants.chromosomes import ChromosomeMatcher
+
+log = logging.getLogger(__name__)
+
+# With fewer, a row would tell of their traits, and its test is poor. Five is regenie's least count.
+_MIN_CARRIERS = 5
+_CODES = {"X": "23", "Y": "24", "MT": "25"}  # GWAS-SSF's; PLINK's 25 is a part of X
+_FEW_CARRIERS = f"whose allele fewer than {_MIN_CARRIERS} of the trait's samples carry"
+_NO_ESTIMATE = "without an estimate for the trait"
+
+
+class _Results(NamedTuple):
+    variants: Ints  # those of a run that pass the filters
+    rows: TraitRows
+    left_out: dict[str, int]
+    covariance: Floats | None = None  # the sum of their null covariances, where those differ
+
+
+@dataclass(frozen=True)
+class SumstatsWriter(VariantWriter):
+    table: VariantTable
+    description: FolderDescription
+    covariance: Floats  # of the z-scores, unless the runs give it
+    chromosomes: dict[str, str]  # each key's label in the files
+    has_markers: bool
+    kind = SumstatsFolder()
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            header=ssf_rows.header(self.has_markers),
+            names=[trait.file for trait in self.description.traits],
+        )
+
+    @abstractmethod
+    def results(self, run: VariantRun) -> _Results | None:
+        """Fit a run's variants; None if none passes the filters."""
+
+    def rows(self, run: VariantRun) -> RunRows:
+        if (results := self.results(run)) is None:
+            return RunRows([b""] * len(self.names), RowFacts().to_json())
+        variants, rows, left_out, covariance = results
+        key, listed = run.region.chromosome, self.table.variants.iloc[variants]
+        has_rows = rows.is_written.any(axis=1)
+        facts = RowFacts(
+            n_variants=int(has_rows.sum()),
+            n_rows=int(rows.is_written.sum()),
+            n_nonstandard=int(np.sum(has_rows & ~ssf_rows.is_standard(listed))),
+            left_out=left_out,
+            chromosomes={key: self.chromosomes[key]} if has_rows.any() else {},
+            covariance=None if covariance is None else packed(covariance),
+        )
+        markers = self.table.labels[variants].tolist() if self.has_markers else None
+        texts = ssf_rows.trait_texts(self.chromosomes[key], listed, markers, rows)
+        return RunRows(texts, facts.to_json())
+
+    def finish(self, folder: Path, facts: Any) -> None:
+        finish_folder(folder, self.description, self.covariance, facts)
+
+
+@dataclass(frozen=True)
+class _CohortWriter(SumstatsWriter):
+    scales: Floats  # (K,): from the adjusted traits back to the transformed ones
+
+    def results(self, run: VariantRun) -> _Results | None:
+        source = run.source
+        assert isinstance(source, DenseSource)
+        block, model = source.dosages.read(run.region.variants), source.regression
+        if not len(variants := block.variants):
+            return None
+        # Dosages were centred as they were read, which hides their missing calls.
+        stored = block.stored
+        x = stored.as_counts() if isinstance(stored, Calls) else source.counts(variants)
+        if isinstance(model, MixedTraits):
+            fits, covariance = model.fits(x)
+        else:
+            fits, covariance = model.measured.fits(x), None
+        is_shared = fits.carriers >= _MIN_CARRIERS
+        is_written = is_shared & np.isfinite(fits.errors)
+        log_p = student_log_p(fits.betas / fits.errors, fits.dofs)
+        sizes = fits.betas * self.scales, fits.errors * self.scales
+        rows = TraitRows(*sizes, fits.frequencies, log_p, fits.counts, is_written)
+        left_out = {_FEW_CARRIERS: ~is_shared, _NO_ESTIMATE: is_shared & ~is_written}
+        return _Results(variants, rows, {k: int(v.sum()) for k, v in left_out.items()}, covariance)
+
+
+def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:
+    sources, table = study.sources, study.sources.table
+    if (n_traits := len(sources.trait_names)) > limits.TRAITS:
+        raise InputError(
+            f"--write-sumstats takes at most {limits.TRAITS:,} traits, not {n_traits:,}, as it "
+            "stores their correlation. Choose some with --pheno-name."
+        )
+    common = FolderDescription(
+        traits=(),
+        n_samples=sources.n_samples,
+        build=NOT_REPORTED if options.build is None else genome_build(str(options.build)),
+        shard=study.settings.shard,
+    )
+    layout = _chromosome_labels(table), ssf_rows.needs_markers(table.variants["id"])
+    log.info(
+        "The summary files' metadata say NR (not reported) for the ancestry%s the genotyping "
+        "technology%s. Fill those in before an upload.",
+        *((",", " and the genome build (--build)") if options.build is None else (" and", "")),
+    )
+    if not isinstance(sources, CohortSources):
+        raise InputError("--write-sumstats needs --pheno.")
+    cohort, units = sources.cohort, "rint" if options.transform == "rint" else "raw"
+    measured = cohort.measured
+    deviations = measured.deviations * cohort.scales
+    description = replace(
+        common,
+        traits=_traits(
+            sources.trait_names, measured.fit.counts, [units] * len(deviations), deviations
+        ),
+        has_kinship=sources.kinship is not None,
+        min_carriers=_MIN_CARRIERS,
+        is_shuffled=options.shuffle,
+        covariates=(*study.covariates, *(f"PC{n + 1}" for n in range(options.pcs))),
+        conditioned_on=study.conditioned_on,
+    )
+    if sources.variance.found and not options.ignore_unequal_variance:
+        log.warning(
+            "The summary files hold plain regressions, as PLINK's do, without the correction for "
+            "unequal variance, so their p-values can be too small. For groups such as ancestries, "
+            "scan each with --keep, and combine the folders with --sumstats."
+        )
+    return _CohortWriter(table, description, measured.null_covariance(), *layout, cohort.scales)
+
+
+def _traits(
+    names: tuple[str, ...], counts: Iterable[float], units: Iterable[str], sds: Iterable[float]
+) -> tuple[FolderTrait, ...]:
+    files = safe_names(names)
+    if changed := [f"{a} as {b}" for a, b in zip(names, files, strict=True) if a != b]:
+        log.info("Summary files name %s.", listing(changed))
+    return tuple(
+        FolderTrait(name=name, file=file + SUFFIX, n_samples=int(n), units=unit, sd=float(sd))
+        for name, file, n, unit, sd in zip(names, files, counts, units, sds, strict=True)
+    )
+
+
+def _chromosome_labels(table: VariantTable) -> dict[str, str]:
+    """Number the chromosomes as GWAS-SSF does. X keeps its name beside an autosome 23."""
+    given = {chromosome_key(label): label for label in table.variants["chrom"].unique()}
+    matcher, labels, names = ChromosomeMatcher(table, given), {}, {}
+    for key, label in given.items():
+        name, meaning = matcher.plain_name(key), matcher.meaning(key)
+        if name in _CODES:
+            names[key] = name
+        else:
+            labels[key] = meaning if meaning.isdecimal() or key in table.chr_map else label
+    is_taken = not set(_CODES.values()).isdisjoint(labels.values())
+    return labels | {key: name if is_taken else _CODES[name] for key, name in names.items()}
