@@ -72,7 +72,8 @@ class SnpPrecisions:
 
     @cached_property
     def _weights(self) -> Floats32:
-        weights = np.outer(*map(np.float32, (self.relationship.values - 1, self.heritabilities)))
+        values, h = self.relationship.values - 1, self.heritabilities
+        weights = np.outer(values.astype(np.float32), h.astype(np.float32))
         weights += 1
         return np.asarray(np.reciprocal(weights, out=weights), dtype=np.float32)
 

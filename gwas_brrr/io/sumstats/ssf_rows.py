@@ -73,20 +73,20 @@ def trait_texts(
     shared = np.frombuffer(b"".join([*cells, _MISSING.encode()]), np.uint8)
     text = np.empty(len(shared) + _ROOM * len(variants), np.uint8)
     for trait in zip(*(np.ascontiguousarray(part.T) for part in rows), strict=True):
-        yield text[: _format(shared, edges, *trait, text)].tobytes()
+        yield text[: _format(shared, edges, text, *trait)].tobytes()
 
 
 @kernel
 def _format(
     shared: Bytes,
     edges: Ints,
+    text: Bytes,
     betas: Floats,
     errors: Floats,
     frequencies: Floats,
     log_p: Floats,
     counts: Ints,
     is_written: Bools,
-    text: Bytes,
 ) -> int:
     """Write rows, and return their length. ``shared`` has three cells for each, and then #NA."""
     at = 0

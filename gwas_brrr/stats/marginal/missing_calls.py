@@ -3,7 +3,7 @@
 The sums over all of a trait's samples are known, so only the few uncalled ones are visited.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,10 +28,9 @@ class SnpColumns(NamedTuple):
     @classmethod
     def of(cls, counts: Floats32 | Floats) -> "SnpColumns":
         """Convert allele counts, (P, N), with NaN for a missing call."""
-        counts = np.ascontiguousarray(counts)
         snps, uncalled = np.divmod(np.flatnonzero(np.isnan(counts)), counts.shape[1])
         values, means = np.empty(counts.shape[::-1]), np.empty(len(counts))
-        _centre_columns(counts, means, values)
+        _centre_columns(np.ascontiguousarray(counts), means, values)
         return cls(values, means, np.searchsorted(snps, np.arange(len(counts) + 1)), uncalled)
 
     def count_uncalled(self, patterns: Patterns) -> Ints:
@@ -42,7 +41,7 @@ class SnpColumns(NamedTuple):
 
 
 @kernel
-def _centre_columns(counts: Floats32 | Floats, means: Floats, columns: Floats) -> None:
+def _centre_columns(counts: NDArray[Any], means: Floats, columns: Floats) -> None:
     n_snps, n_samples = counts.shape
     totals, called = np.empty(_TILE), np.empty(_TILE)
     for first in range(0, n_snps, _TILE):

@@ -27,7 +27,7 @@ def student_log_p(t: Floats, dofs: Ints | Floats) -> Floats:
     return np.minimum(logs, 0)
 
 
-def _exact_log_p(t: Floats, dofs: Floats) -> Floats:
+def _exact_log_p(t: Floats, dofs: Ints | Floats) -> Floats:
     """Use SciPy's tail, and where that underflows, the incomplete beta function's own series."""
     p_values = 2 * stdtr(dofs, -np.abs(t))
     logs: Floats = np.log(np.maximum(p_values, _UNDERFLOW))
