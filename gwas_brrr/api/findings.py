@@ -97,7 +97,7 @@ def findings(given: dict[str, Any]) -> Findings:
     return Findings(
         sorted_by(table, column),
         labelled(loci_table(signals, record.traits), table),
-        labelled(lead_effects_table(signals, record.traits), table),
+        labelled(lead_effects_table(signals, record.traits, record.settings.cohorts), table),
         result.masks,
         None
         if result.masks is None

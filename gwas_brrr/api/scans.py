@@ -11,7 +11,7 @@ from gwas_brrr.api.findings import Findings, findings, scan_table
 from gwas_brrr.checks import suggests_keywords, takes_arguments_of
 from gwas_brrr.io.chromosomes import ChromosomeMap
 from gwas_brrr.io.kinship.dense import KinshipSource
-from gwas_brrr.io.sumstats.manifest import Summaries
+from gwas_brrr.io.sumstats.cohorts import CohortSummaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.text import FilePath
@@ -82,7 +82,7 @@ def scan(
     weights: "Weights | None" = None,
     annotations: FilePath | None = None,
     masks: Masks | None = None,
-    sumstats: Summaries | None = None,
+    sumstats: CohortSummaries | None = None,
     ld_in_sample: bool = False,
     trait_correlation: MatrixSource | None = None,
     sample_size: int | None = None,
@@ -202,7 +202,7 @@ def scan_signals(given: dict[str, Any]) -> Findings:
 
 @suggests_keywords
 def scan_summary(
-    sumstats: Summaries,
+    sumstats: CohortSummaries,
     panel: Any,
     regions: FilePath | pd.DataFrame | None = None,
     *,
@@ -247,7 +247,9 @@ def scan_summary(
             column for each trait, and SNP IDs in its index or in ``id``. With genotypes as the
             panel it also needs ``effect_allele``. It may have ``other_allele``, ``chrom``,
             ``pos``, ``frequency`` and ``n``. Files and DataFrames with a column ``trait`` are long
-            tables, which hold several traits.
+            tables, which hold several traits. For a meta-analysis, give folders that
+            ``write_sumstats`` wrote, a manifest with a column ``cohort``, or a dict from each
+            cohort's name to its folder, its list of files or its dict of traits.
         panel: genotypes of the study's ancestry, in any form that ``scan`` takes. Or, for a
             DataFrame of z-scores, a DataFrame of the SNPs' signed correlations or covariances, for
             the same alleles and with their IDs on both axes; or an array in the z-scores' order.

@@ -14,8 +14,8 @@ from gwas_brrr.checks import listing
 from gwas_brrr.cohort.matched import match_cohort
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
+from gwas_brrr.io.sumstats.cohorts import open_cohorts
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
-from gwas_brrr.io.sumstats.manifest import open_summaries
 from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.options.data import DataOptions, RegionOptions, field_names
@@ -34,13 +34,22 @@ from gwas_brrr.signals.samples import SampleRegions
 from gwas_brrr.signals.search import SignalSearch, find_signals
 from gwas_brrr.signals.summary import SummaryRegions
 from gwas_brrr.sources.cohort import CohortSources
+from gwas_brrr.sources.meta import meta_sources, with_own_ld
 from gwas_brrr.sources.source import Sources
 from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.sources.unequal_variance import UnequalVariance
-from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
-from gwas_brrr.sumstats.null import given_correlation
+from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.sumstats.meta.combining import aligned
+from gwas_brrr.sumstats.meta.reading import (
+    ChosenCohort,
+    as_cohort,
+    chosen_cohorts,
+    meta_analyse,
+    read_cohort,
+)
+from gwas_brrr.sumstats.meta.store import EstimateStore
+from gwas_brrr.sumstats.null import SummaryNull
 from gwas_brrr.sumstats.panel import SMALL_PANEL, GenotypePanel, MatrixPanel, Panel
-from gwas_brrr.sumstats.shares import with_inferred_shares
 from gwas_brrr.variants.annotations import annotate
 from gwas_brrr.variants.conditioning import conditioning_snps
 from gwas_brrr.variants.dosages import DosageBlock
@@ -140,24 +149,52 @@ def summary_study(
         if places.regions is None and places.tile_kb is None:
             places = replace(places, regions=ld.spans)
     _, regions, choose = focus or Focus.of(ld, data, places)
-    traits = open_summaries(given, options.column_roles, reads_info=bool(data.min_info))
-    traits, correlation = chosen_traits(traits, data), None
-    names = set(choose([one.trait for one in traits]))
-    traits = [one for one in traits if one.trait in names]
-    if options.trait_correlation is not None:
-        correlation = given_correlation(options.trait_correlation, [one.trait for one in traits])
+    opened = open_cohorts(given, options.column_roles, reads_info=bool(data.min_info))
+    cohorts = chosen_cohorts(opened, data, options.trait_correlation, choose)
     snps = conditioning_snps(ld, partial(panel.read, is_filtered=False), options)
-    summaries = match_summaries(panel, traits, options.sample_size, data, threads)
-    summaries = with_inferred_shares(summaries, panel, correlation)
-    if snps:
-        _require_results(snps, summaries, ld)
-    _log_validity(summaries, panel, options.ld_in_sample)
-    sources = SummarySources.prepare(summaries, panel, correlation, options.ld_in_sample, snps)
+    sources = _summary_sources(cohorts, panel, request, snps, threads)
     conditions = _conditions(ld.labels[snps.variants].tolist()) if snps else None
-    fingerprint = summary_fingerprint(panel, traits, regions, request, correlation, conditions)
-    fingerprint[REVISED_SUMMARIES] = str(summaries.is_revised)
-    search = partial(find_signals, SummaryRegions)
-    return Study(sources, regions, search, fingerprint, _settings(options, MaskRules()))
+    fingerprint = summary_fingerprint(panel, cohorts, regions, request, conditions)
+    fingerprint[REVISED_SUMMARIES] = str(sources.only.summaries.is_revised)
+    settings = replace(
+        _settings(options, MaskRules()),
+        cohorts=[one.files.name for one in cohorts] if cohorts[1:] else None,
+        correlations=sorted({one.origin for one in cohorts}),
+    )
+    return Study(sources, regions, partial(find_signals, SummaryRegions), fingerprint, settings)
+
+
+def _summary_sources(
+    cohorts: list[ChosenCohort],
+    panel: Panel,
+    request: Request[ScanOptions],
+    snps: DosageBlock | None,
+    threads: int,
+    keeps_estimates: bool = False,
+) -> SummarySources:
+    """Read the cohorts. The sources have a ``meta`` if they are several, or ``keeps_estimates``."""
+    options, first, meta, store = request.options, cohorts[0], None, None
+    is_in_sample = options.ld_in_sample
+    if cohorts[1:]:
+        meta, summaries = meta_analyse(cohorts, panel, options, request.data, threads)
+        if is_in_sample:
+            even = with_own_ld(meta, summaries)
+            summaries, is_in_sample = even or summaries, even is not None
+    else:
+        if keeps_estimates:
+            store = EstimateStore(len(first.files.traits), len(panel.table.variants))
+        summaries = read_cohort(first, panel, options, request.data, threads, store)
+    if snps:
+        _require_results(snps, summaries, panel.table)
+    _log_validity(summaries, panel, is_in_sample)
+    if meta:
+        return meta_sources(meta, summaries, panel, is_in_sample, snps)
+    sources = SummarySources.prepare(summaries, panel, first.correlation, is_in_sample, snps)
+    if store:
+        null = SummaryNull(sources.only.traits, sources.only.damping)
+        alone = [as_cohort(first, summaries, store, null)]
+        return replace(sources, meta=aligned(alone, panel, summaries.frequencies))
+    return sources
 
 
 def _conditions(labels: list[str]) -> str:

@@ -18,8 +18,8 @@ _SUMMARY = "Summary statistics"
 # fmt: off
 _SUMMARY_FLAGS = [
     Flag(_SUMMARY, "--sumstats", "GWAS results in place of --pheno: a file for each trait, a "
-         "pattern, or a manifest. The genotypes are then the LD panel.", multiple=True,
-         **flags.FILE),
+         "manifest, or cohorts' folders to meta-analyse. The genotypes are then the LD panel.",
+         multiple=True, **flags.FILE),
     Flag(_SUMMARY, "--sumstats-columns", "What the files' columns hold, if their layout is not "
          "known: effect_allele=EA,other_allele=NEA,id=SNP,beta=B,se=SE.", metavar="ROLE=NAME,...",
          multiple=True),

@@ -88,7 +88,8 @@ def _write_tables(run: Run, result: "ScanResult") -> list[str]:
     }
     if record.signals is not None:
         others[".loci.tsv"] = loci_table(record.signals, record.traits)
-        others[".lead_effects.tsv"] = lead_effects_table(record.signals, record.traits)
+        leads = lead_effects_table(record.signals, record.traits, record.settings.cohorts)
+        others[".lead_effects.tsv"] = leads
         others[".credible.tsv"] = credible_table(record.signals)
     if result.masks is not None:
         others[".masks.tsv"] = result.masks

@@ -9,8 +9,8 @@ from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.kinship.dense import KinshipSource
+from gwas_brrr.io.sumstats.cohorts import CohortSummaries
 from gwas_brrr.io.sumstats.formats import ROLES
-from gwas_brrr.io.sumstats.manifest import Summaries
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.model.settings import SAMPLE, ModelSettings
@@ -54,7 +54,7 @@ def _parse_roles(given: ColumnRoles) -> dict[str, str]:
 
 @dataclass(frozen=True, kw_only=True)
 class SummaryOptions:
-    sumstats: Summaries | None = None
+    sumstats: CohortSummaries | None = None
     ld_in_sample: bool = False
     trait_correlation: MatrixSource | None = None
     sample_size: int | None = None

@@ -75,7 +75,7 @@ def locus(signal: Signal, regions: pd.DataFrame, traits: list[str]) -> Figure:
     figure.text(0.42, 0.925, "r\u00b2 with the lead", size=8, ha="right")
     genes.set(xlim=span, xlabel=f"Position on chromosome {short(lead.chrom, 12)} (Mb)")
     _draw_regions(genes, regions, lead.region, span)
-    unit = f"SD per copy of {short(signal.effect_allele, 8)}"
+    unit = f"{'Effect' if signal.by_cohort else 'SD'} per copy of {short(signal.effect_allele, 8)}"
     draw_effects(figure, signal.effects, signal.counts, traits, unit)
     return figure
 

@@ -37,6 +37,8 @@ class ScanSettings:
     max_maf: tuple[float, ...] = (0.5,)
     weights: str = "flat"  # in words
     pool_mac: int = 0
+    cohorts: list[str] | None = None  # of a meta-analysis
+    correlations: list[str] | None = None  # whether the z-scores' were stored, given or estimated
 
     @classmethod
     def from_fingerprint(cls, parts: Mapping[str, str]) -> "ScanSettings":

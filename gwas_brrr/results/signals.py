@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gwas_brrr.arrays import Floats
+from gwas_brrr.results.cohorts import CohortEffects, with_cohorts
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.table import places
 from gwas_brrr.sources.source import Snp
@@ -133,6 +134,7 @@ class Signal:
     counts: list[int] | None = None  # each trait's samples
     joint: TraitEffects | None = None  # the lead's effects given the other signals
     credible: CredibleSet | None = None
+    by_cohort: CohortEffects | None = None  # in a meta-analysis
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"gene": self.gene and vars(self.gene)}
@@ -145,6 +147,7 @@ class Signal:
             "plot": stored["plot"] and LocalPlot(*stored["plot"]),
             "gene": stored.get("gene") and GeneDetails.from_json(stored["gene"]),
             "credible": stored.get("credible") and CredibleSet(*stored["credible"]),
+            "by_cohort": stored.get("by_cohort") and CohortEffects.from_json(stored["by_cohort"]),
         }
         numbers = _typed(stored, "frequency", "log_bayes_factor", "betas", "errors", "p_values")
         return cls(**(stored | typed | numbers))
@@ -260,13 +263,16 @@ def burden_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFra
     return pd.DataFrame(rows, columns=list(BURDEN_COLUMNS)).astype({"n": "Int64"})
 
 
-def lead_effects_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
+def lead_effects_table(
+    signals: list[Signal], traits: list[str], cohorts: list[str] | None = None
+) -> pd.DataFrame:
     rows = [
         (number, one.lead_snp, one.effect_allele, one.other_allele, one.frequency, *effect)
         for number, one in enumerate(signals, 1)
         for effect in _by_trait(traits, one.marginal, one.counts, one.joint)
     ]
-    return pd.DataFrame(rows, columns=list(EFFECT_COLUMNS)).astype({"n": "Int64"})
+    table = pd.DataFrame(rows, columns=list(EFFECT_COLUMNS)).astype({"n": "Int64"})
+    return with_cohorts(table, [one.by_cohort for one in signals], cohorts) if cohorts else table
 
 
 def _by_trait(

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gwas_brrr.arrays import Ints, blocks
 from gwas_brrr.cohort.matched import MatchedCohort
@@ -22,6 +21,7 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.model.settings import FIELD_OF_FLAG
 from gwas_brrr.options.scan import Request
 from gwas_brrr.sources.unequal_variance import CORRECTIONS
+from gwas_brrr.sumstats.meta.reading import ChosenCohort
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.regions import Region
 
@@ -114,13 +114,28 @@ def training_fingerprint(
 
 def summary_fingerprint(
     panel: Panel,
-    traits: list[TraitFiles],
+    cohorts: list[ChosenCohort],
     regions: list[Region],
     request: Request[Any],
-    correlation: pd.DataFrame | None,
     conditions: str | None,
 ) -> dict[str, str]:
     """Digest the files as they are, so that scans with each chromosome's panel can be merged."""
+    matrices = [None if one.correlation is None else one.correlation.to_numpy() for one in cohorts]
+    is_known = any(matrix is not None for matrix in matrices)
+    parts = {
+        **_of_variants(panel.table, panel.id_list, regions),
+        "traits": _digest(*(part for one in cohorts for part in _summary_parts(one.files.traits))),
+        **_of_options(request, SUMMARY_OPTIONS),
+        "--sumstats": "True",
+        "--trait-correlation": _digest(*matrices) if is_known else "None",
+        "--condition": str(conditions),
+    }
+    if cohorts[1:]:
+        parts["cohorts"] = _digest(*((one.files.name, len(one.files.traits)) for one in cohorts))
+    return parts
+
+
+def _summary_parts(traits: list[TraitFiles]) -> list[object]:
     parts: list[object] = []
     digest_of = cache(partial(_file_digest, n_pieces=_N_SUMMARY_PIECES))
     for trait in traits:
@@ -131,14 +146,7 @@ def summary_fingerprint(
             whole = part.table.whole if isinstance(part, TraitRows) else part
             if isinstance(whole, SummaryFile):
                 parts += [digest_of(whole.path), whole.n_samples]
-    return {
-        **_of_variants(panel.table, panel.id_list, regions),
-        "traits": _digest(*parts),
-        **_of_options(request, SUMMARY_OPTIONS),
-        "--sumstats": "True",
-        "--trait-correlation": "None" if correlation is None else _digest(correlation.to_numpy()),
-        "--condition": str(conditions),
-    }
+    return parts
 
 
 def _of_variants(table: VariantTable, ids: Sequence[str], regions: list[Region]) -> dict[str, str]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.results.cohorts import CohortEffects
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import ChromosomeSignals, LocalPlot, Signal, TraitEffects
 from gwas_brrr.results.table import places
@@ -88,6 +89,7 @@ def find_signals(
                 p_values=effects.marginal.p_values.tolist(),
                 counts=effects.marginal.counts.tolist(),
                 joint=TraitEffects.of(*effects.joint[:3]),
+                by_cohort=CohortEffects.of(effects.by_cohort) if effects.by_cohort else None,
                 plot=_plot(near, choice.lead, table),
                 ld_mismatch=choice.is_contradicted if linked.checks_ld else None,
             )

@@ -53,7 +53,7 @@ class SummaryRegions(LinkedRegions):
                 correlations = np.corrcoef(self._given(snps).x.astype(float))
                 alone = SnpEffects.stacked([marginal[snp] for snp in snps])
                 joint = joint_from_marginal(alone, correlations, self._summaries.ld_noise)
-            found.append(LeadEffects(marginal[lead], joint))
+            found.append(LeadEffects(marginal[lead], joint, self._summaries.cohort_effects(lead)))
         return found
 
     def log_bayes_factors(self, numbers: list[int], given: Given) -> Floats:

@@ -20,8 +20,10 @@ from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics, find_direc
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
+from gwas_brrr.sumstats.covariance import FlooredSpectrum
 from gwas_brrr.sumstats.matching import MatchedSummaries
-from gwas_brrr.sumstats.null import summary_null
+from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
+from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 from gwas_brrr.variants.dosages import DosageBlock
@@ -33,9 +35,6 @@ _UNSEEN_HAPLOTYPES = 4.0  # that may part two SNPs in a panel's worth of the stu
 _LD_REACH = 1_000_000  # Further apart, a panel's LD is mostly chance, and conditioning adds noise,
 _FAR_R2 = 0.2  # unless r2 is above this
 _CHANCE_LD = 40.0  # and above this many times its noise, which is over six standard errors.
-# Traits that share few samples lack the lighter tails of a finite study. With so many degrees of
-# freedom, the tests take the z-scores as normal, which holds for any overlap.
-_ENDLESS = 10**8
 _SAME_SIZE = 0.02  # a judgement: sample sizes this close are of the same people
 
 
@@ -50,6 +49,7 @@ class SnpRows(NamedTuple):
 
 class SummaryEvidence(RegionEvidence):
     has_plain_variants = True
+    by_trait: Floats | None = None  # (P, K): the z-scores for lm, if the rows hold whitened ones
 
     def __init__(
         self,
@@ -75,7 +75,9 @@ class SummaryEvidence(RegionEvidence):
         projected = loadings.T @ cross / values[: directions.n_exact, None]
         if directions.n_exact < len(values):
             projected = np.vstack([projected, (cross - loadings @ projected) / np.sqrt(values[-1])])
-        return RegionStatistics(cross, row_squares(x), values, directions.dofs, loadings, projected)
+        squares, dofs = row_squares(x), directions.dofs
+        pairs = None if self.by_trait is None else self.by_trait * np.sqrt(squares)[:, None]
+        return RegionStatistics(cross, squares, values, dofs, loadings, projected, pairs=pairs)
 
 
 class ConditionedSnps(NamedTuple):
@@ -93,7 +95,7 @@ class SummarySource(Source):
 
     summaries: MatchedSummaries
     panel: Panel
-    traits: TraitSpectrum
+    traits: FlooredSpectrum
     damping: float
     is_in_sample: bool
     ld_noise: float  # the variance of the gap between the panel's and the study's r, near r = 0
@@ -144,6 +146,10 @@ class SummarySource(Source):
         counts, squares = np.where(shares > 0, np.rint(dofs) + 1, 0), dofs * variance
         return frequency, least_squares(np.sqrt(squares) * z, squares, dofs, np.rint(dofs), counts)
 
+    def cohort_effects(self, variant: int) -> dict[str, SnpEffects]:
+        """Return each cohort's effects by its name, if several were combined."""
+        return {}
+
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
         """Whether each of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
         if not self.ld_noise:
@@ -162,18 +168,26 @@ class SummarySource(Source):
 
         ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
         """
-        others = given.x.astype(float)
-        noise = _NOISE_MARGIN * self.ld_noise
-        conditioning = Conditioning(others @ others.T, given.cross, self.traits, noise)
-        shared, squares = snps.x @ others.T @ conditioning.to_basis, row_squares(snps.x)
-        x = snps.x - (shared @ conditioning.to_basis.T @ others).astype(np.float32)
+        (conditioning, shared, x), squares = self._regressed(snps.x, given), row_squares(snps.x)
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
-        doubt = _UNSEEN_HAPLOTYPES * self.ld_noise * self.panel.size + least_doubt * squares
-        shrinkage = np.sqrt(left / (left + doubt))
+        shrinkage = np.sqrt(left / (left + self._doubt(squares, least_doubt)))
         cross = conditioning.rescaled(snps.cross - explained) * shrinkage[:, None]
         is_kept = left > MIN_UNEXPLAINED * squares
         return ConditionedSnps(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
+
+    def _regressed(self, x: Floats32, given: SnpRows) -> tuple[Conditioning, Floats, Floats32]:
+        """Regress the panel's rows on ``given``. Return the regression, X'Z and the residuals."""
+        others = given.x.astype(float)
+        noise = _NOISE_MARGIN * self.ld_noise
+        conditioning = Conditioning(others @ others.T, given.cross, self.traits, noise)
+        shared = x @ others.T @ conditioning.to_basis
+        fitted = shared @ conditioning.to_basis.T @ others
+        return conditioning, shared, x - fitted.astype(np.float32)
+
+    def _doubt(self, squares: Floats, least: float) -> Floats:
+        """Return the sum of squares that each SNP may keep in the study, but not in the panel."""
+        return _UNSEEN_HAPLOTYPES * self.ld_noise * self.panel.size + least * squares
 
     def _as_seen(self, cross: Floats, variants: Ints, given: Ints) -> Floats:
         """Predict ``cross`` in the samples and traits that have each SNP."""
@@ -202,9 +216,24 @@ class SummarySource(Source):
         return variants["chrom"].factorize()[0], variants["pos"].to_numpy()
 
 
+def ld_terms(summaries: MatchedSummaries, panel: Panel, is_in_sample: bool) -> tuple[int, float]:
+    """Return the tests' degrees of freedom, and the variance of the panel's error in r."""
+    fewest, most = float(summaries.n_samples.min()), float(summaries.n_samples.max())
+    n_panel: float = panel.size
+    if panel.samples is None:
+        n_panel = most if is_in_sample else ASSUMED_SAMPLES
+    dof, noise = ENDLESS, 1 / n_panel + 1 / fewest
+    if is_in_sample:  # The smaller set of samples is part of the larger.
+        fewest, most = min(fewest, n_panel), max(most, n_panel)
+        dof = round(most) - 1
+        noise = 1 / fewest - 1 / most if 1 - fewest / most > _SAME_SIZE else 0.0
+    return dof, max(noise, panel.least_noise)
+
+
 @dataclass(frozen=True)
 class SummarySources(Sources):
     only: SummarySource
+    meta: MetaAnalysis | None = None  # the files' own estimates, if they were kept
 
     @classmethod
     def prepare(
@@ -215,16 +244,7 @@ class SummarySources(Sources):
         is_in_sample: bool,
         conditions: DosageBlock | None,
     ) -> "SummarySources":
-        fewest, most = float(summaries.n_samples.min()), float(summaries.n_samples.max())
-        n_panel: float = panel.size
-        if panel.samples is None:
-            n_panel = most if is_in_sample else ASSUMED_SAMPLES
-        dof, noise = _ENDLESS, 1 / n_panel + 1 / fewest
-        if is_in_sample:  # The smaller set of samples is part of the larger.
-            fewest, most = min(fewest, n_panel), max(most, n_panel)
-            dof = round(most) - 1
-            noise = 1 / fewest - 1 / most if 1 - fewest / most > _SAME_SIZE else 0.0
-        noise = max(noise, panel.least_noise)
+        dof, noise = ld_terms(summaries, panel, is_in_sample)
         null = summary_null(summaries, panel, correlation, dof, is_in_sample)
         return cls(SummarySource(summaries, panel, *null, is_in_sample, noise, conditions))
 

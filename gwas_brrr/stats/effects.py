@@ -67,6 +67,7 @@ class LeadEffects(NamedTuple):
 
     marginal: SnpEffects
     joint: SnpEffects
+    by_cohort: dict[str, SnpEffects] | None = None  # the marginal ones, in a meta-analysis
 
 
 class TraitRegression(Protocol):

@@ -42,6 +42,7 @@ class RegionStatistics:
     loadings: Floats  # (P, D): V diag(eigenvalues)^1/2
     projected: Floats  # (D, R): diag(eigenvalues)^-1/2 V'X'Q
     best_r2: Floats | None = None  # each data set's, of a SNP with a trait, if that came cheaply
+    pairs: Floats | None = None  # (P, K): X'Y, if ``cross`` was whitened SNP by SNP
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":

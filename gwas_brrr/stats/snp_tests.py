@@ -88,7 +88,7 @@ class SnpTest(RegionTest):
 
 def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:
     """Compute each SNP's squared partial correlation with each trait, (..., P, K)."""
-    pairs = region.cross @ traits.to_traits
+    pairs = region.cross @ traits.to_traits if region.pairs is None else region.pairs.copy()
     pairs *= pairs
     pairs *= 1 / (traits.dof * region.squares[:, None])
     return pairs

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -79,6 +80,7 @@ class MatchedSummaries:
     information: Information | None = None  # until the shares have been checked against it
     is_inferred: Bools | None = None  # (V,): whether that changed a variant's shares
     is_revised: bool = False  # whether release 0.2.0 took other results from the same files
+    has_own_correlation: bool = False  # from the scan that wrote the files, so it needs no check
 
     @cached_property
     def n_results(self) -> Ints:
@@ -122,8 +124,12 @@ def match_summaries(
     sample_size: int | None,
     options: DataOptions,
     threads: int,
+    keep: Callable[[int, Ints, Floats32], None] | None = None,
 ) -> MatchedSummaries:
-    """Match the files to the whole panel, unfiltered, so that every shard sees the same."""
+    """Match the files to the whole panel, unfiltered, so that every shard sees the same.
+
+    ``keep`` is given each trait's number, its variants and their estimates.
+    """
     index = all_variants(panel.table)
     matcher = AlleleMatcher(index, panel.samples)
     # Zeros take no memory until they are written, so neither do chromosomes without results.
@@ -136,6 +142,8 @@ def match_summaries(
         found = match(traits[number])
         z[number, found.rows], shares[number, found.rows] = found.z, found.shares
         information.add(number, found)
+        if keep:
+            keep(number, found.rows, found.estimates)
         return found.report
 
     sizes, by_kind, is_revised = [], defaultdict(list), False

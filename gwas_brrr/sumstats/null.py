@@ -26,6 +26,9 @@ from gwas_brrr.sumstats.panel import Panel
 log = logging.getLogger(__name__)
 
 FLOOR = 0.01  # Rounding, missing cells and outliers fill a direction with less variance than this.
+# Traits that share few samples lack the lighter tails of a finite study. With so many degrees of
+# freedom, the tests take the z-scores as normal, which holds for any overlap.
+ENDLESS = 10**8
 _EXACT_FLOOR = 1e-6  # the same for an exact correlation, where only rounding is left
 _LOOSE_FIT = 1.5  # a judgement: the ratio of variances at which a correlation is not exact
 _LEAST_DAMPING = 6.0  # enough for the traits far from normal of docs/validation.md
@@ -68,8 +71,12 @@ def summary_null(
     given: pd.DataFrame | None,
     dof: int,
     is_in_sample: bool,
+    is_part: bool = False,
 ) -> SummaryNull:
-    """Fit the null. ``given``, the user's correlation, is exact only for the same samples."""
+    """Fit the null. ``given``, the user's correlation, is exact only for the same samples.
+
+    A cohort that ``is_part`` of a meta-analysis keeps the usual floor, as weights add noise.
+    """
     names, sizes = list(summaries.trait_names), summaries.n_samples
     variants, stretches = sample_snps(summaries, panel)
     if summaries.is_inferred is not None:  # They would widen the estimate, which costs power.
@@ -77,19 +84,19 @@ def summary_null(
         if is_even.mean() > _FEWEST_EVEN and is_even.sum() > needed_snps(len(names)) / _FEWEST_EVEN:
             variants, stretches = variants[is_even], stretches[is_even]
     z, shares = summaries.at(variants)
-    seen = null_covariance(z, shares > 0, stretches)
-    if len(names) > 1 and seen.matrix.diagonal().mean() > _INFLATED:
-        calm = calmer_half(z, stretches)
-        better = null_covariance(z[calm], shares[calm] > 0, stretches[calm])
-        seen = better if better.n_independent >= needed_snps(len(names)) else seen
     if len(names) == 1:
         covariance, floor = np.eye(1), FLOOR
     elif given is None:
-        covariance, floor = _estimated(seen, names), FLOOR
+        covariance, floor = _estimated(_seen(z, shares, stretches), names), FLOOR
     else:
         matrix = given.loc[names, names].to_numpy()
         is_exact = is_in_sample and sizes.min() == sizes.max() and _fits_closely(matrix, z)
-        covariance, floor = _checked(matrix, seen, is_exact)
+        is_exact &= not is_part
+        if summaries.has_own_correlation:
+            log.info("The z-scores' null correlation is the one that is stored with the files.")
+            covariance, floor = matrix, _EXACT_FLOOR if is_exact else FLOOR
+        else:
+            covariance, floor = _checked(matrix, _seen(z, shares, stretches), is_exact)
     traits = FlooredSpectrum.above(covariance, floor, dof)
     if traits.cca_rank < len(names):
         log.info("Directions of the traits with a variance below %.2g get no weight.", floor)
@@ -115,6 +122,16 @@ def summary_null(
             damping,
         )
     return SummaryNull(traits, damping)
+
+
+def _seen(z: Floats, shares: Floats, stretches: Ints) -> NullCovariance:
+    """Estimate the covariance; from the calmer half of the genome if the whole is inflated."""
+    seen = null_covariance(z, shares > 0, stretches)
+    if seen.matrix.diagonal().mean() <= _INFLATED:
+        return seen
+    calm = calmer_half(z, stretches)
+    better = null_covariance(z[calm], shares[calm] > 0, stretches[calm])
+    return better if better.n_independent >= needed_snps(z.shape[1]) else seen
 
 
 def needed_snps(n_traits: int) -> int:

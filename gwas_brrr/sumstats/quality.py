@@ -55,6 +55,7 @@ class TraitScores(NamedTuple):
     rounding: Floats32
     frequencies: Floats  # in the files, of either allele
     report: TraitReport
+    estimates: Floats32  # (P, 4): beta (or z, if there is no se), se, N and frequency, as for ``z``
 
 
 @dataclass
@@ -138,6 +139,7 @@ class TraitMatcher:
             *(scores.information[kept], scores.rounding[kept]),
             wanted.frequencies[match.found[kept]],
             TraitReport(usual, most, note, reading.warnings, is_revised),
+            _estimates(reading.table, scores, wanted, match, usual)[kept],
         )
 
     def _usual_size(self, reading: _Reading) -> float | None:
@@ -261,6 +263,16 @@ class TraitMatcher:
             f"{panel.labels[0]}. The likely cause is another genome build: give both rsIDs, "
             "or take a panel of the file's build. Else check chromosomes (--chr-map) and alleles."
         )
+
+
+def _estimates(
+    table: pa.Table, scores: Scores, wanted: VariantList, match: AlleleMatch, usual: float
+) -> Floats32:
+    betas = np.where(match.swapped, -scores.t, scores.t) * np.nan_to_num(scores.errors, nan=1)
+    listed, sizes = wanted.frequencies[match.found], numbers(table, "n")
+    frequencies = np.where(match.swapped != match.is_mirrored, 1 - listed, listed)
+    columns = betas, scores.errors, np.where(np.isnan(sizes), usual, sizes), frequencies
+    return np.stack(columns, axis=1, dtype=np.float32)
 
 
 def _variant_list(source: str, table: pa.Table, n_samples: float) -> VariantList:

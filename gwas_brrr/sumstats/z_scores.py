@@ -40,6 +40,8 @@ class Scores(NamedTuple):
     is_withheld: Bools  # whether a program that corrects p-values gave none, as when that failed
     information: Floats32  # log(1 / se^2), as it would be without an effect; NaN if unknown
     rounding: Floats32  # the most by which that can be off
+    t: Floats32  # the statistic that z comes from
+    errors: Floats32  # the file's beta over that; NaN if unknown
 
 
 class _Printing(NamedTuple):
@@ -148,12 +150,16 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
         information = -2 * np.log(np.where(is_implied, implied, se)) - explained
         rounding = explained - 2 * np.log1p(-np.where(is_implied, implied_error, se_error / se))
         information[is_corrected] = np.nan
+        errors = np.where(is_implied | is_corrected, implied, se)
+        errors[~((errors > 0) & (errors < np.inf))] = np.nan
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan
     is_low, percent = shares < LOW_SHARE * USUAL, shares.astype(np.uint8)
     checks = is_contradicted, is_low, is_corrected, is_rounded, np.zeros(len(z), dtype=bool)
     precision = information.astype(np.float32), np.minimum(rounding, 9).astype(np.float32)
-    return Scores(z.astype(np.float32), percent, *checks, *precision)
+    with np.errstate(over="ignore"):
+        estimate = t.astype(np.float32), errors.astype(np.float32)
+    return Scores(z.astype(np.float32), percent, *checks, *precision, *estimate)
 
 
 def residual_dof(shares: Floats, usual: float | Floats) -> Floats:

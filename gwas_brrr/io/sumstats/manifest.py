@@ -82,9 +82,11 @@ def open_summaries(
         words = [given] if isinstance(given, str | os.PathLike) else list(given)
         if not all(isinstance(word, str | os.PathLike) for word in words):
             raise InputError("sumstats must be paths, a DataFrame, or a dict from trait to either.")
-        paths = _without_companions([path for word in words for path in _expanded(str(word))])
-        if len(paths) == 1 and (rows := _manifest_rows(paths[0])):
-            traits = _from_manifest(paths[0], rows, choice)
+        paths = _without_companions([path for word in words for path in expanded(str(word))])
+        if len(paths) == 1 and (rows := manifest_rows(paths[0])):
+            warn_of_unknown_headings(paths[0], rows[0][1])
+            traits = from_manifest(paths[0], rows, choice)
+            log.info("%s is a manifest of %d trait(s).", paths[0], len(traits))
         else:
             names, are_named = zip(_trait_names(paths), paths, strict=True), False
             traits = [TraitFiles(name, (SummaryFile.open(path, choice),)) for name, path in names]
@@ -92,6 +94,11 @@ def open_summaries(
         raise InputError("--sumstats names no file. Give one for each trait, or a manifest.")
     if columns and "effect_allele" in columns:
         _require_use(columns["effect_allele"], traits)
+    return completed(traits, are_named)
+
+
+def completed(traits: list[TraitFiles], are_named: bool) -> list[TraitFiles]:
+    """Add what the files' metadata say, and split the files that hold several traits."""
     return _with_long_files_split([_with_metadata(trait) for trait in traits], are_named)
 
 
@@ -155,15 +162,20 @@ def _with_long_files_split(traits: list[TraitFiles], are_named: bool) -> list[Tr
     return [replace(one, trait=p + one.trait) if p in clashing else one for p, one in found]
 
 
-def _expanded(word: str) -> list[Path]:
+def expanded(word: str, takes_folders: bool = False) -> list[Path]:
+    """List the paths that a name or a pattern stands for."""
+
+    def checked(name: str) -> Path:
+        return Path(name) if takes_folders and Path(name).is_dir() else require_file(name)
+
     if Path(word).exists():
-        return [require_file(word)]
+        return [checked(word)]
     paths = []
     for pattern in expand_braces(word):
         if not glob.has_magic(pattern):
-            paths.append(require_file(pattern))
+            paths.append(checked(pattern))
         elif found := sorted(glob.glob(pattern)):  # noqa: PTH207  (Path.glob needs a folder)
-            paths += map(require_file, found)
+            paths += map(checked, found)
         else:
             raise InputError(f"No file matches {pattern}. Check the folder and the pattern.")
     return paths
@@ -196,7 +208,7 @@ def _trait_names(paths: list[Path]) -> list[str]:
     return list(map(str, paths))
 
 
-def _manifest_rows(path: Path) -> list[Row]:
+def manifest_rows(path: Path) -> list[Row]:
     """Read a manifest from its header on; no rows if the file is not one."""
     if path.stat().st_size > _MANIFEST_BYTES:
         return []
@@ -204,18 +216,29 @@ def _manifest_rows(path: Path) -> list[Row]:
         for number, cells in islice(rows, _TITLE_ROWS):
             plain = ["_".join(cell.lstrip("#").lower().split()) for cell in cells]
             headings = [_HEADINGS.get(name, name) for name in plain]
-            if {"trait", "file"} <= set(headings):
+            if "file" in headings and {"trait", "cohort"} & set(headings):
                 return [(number, headings), *(row for row in rows if not row[1][0].startswith("#"))]
     return []
 
 
-def _from_manifest(path: Path, rows: list[Row], for_all: ColumnChoice) -> list[TraitFiles]:
-    headings, known = rows[0][1], ("trait", "file", *_ROLE_HEADINGS.values())
+def warn_of_unknown_headings(path: Path, headings: list[str], *further: str) -> None:
+    known = ("trait", "file", "cohort", *further, *_ROLE_HEADINGS.values())
     require_distinct_names(str(path), headings)
     if unknown := [name for name in headings if name and name not in known]:
         log.warning(
             "%s: ignored the column(s) %s.%s", path, listing(unknown), suggest(unknown[0], known)
         )
+
+
+def beside(manifest: Path, name: str) -> Path:
+    """Find a path that a manifest names: from its folder, or else from the working one."""
+    path = manifest.parent / name
+    return Path(name) if not os.path.exists(path) and os.path.exists(name) else path  # noqa: PTH110
+
+
+def from_manifest(path: Path, rows: list[Row], for_all: ColumnChoice) -> list[TraitFiles]:
+    """Open the files of these rows, of which the first is the header."""
+    headings = rows[0][1]
     traits: dict[str, list[SummaryFile]] = {}
     lines: dict[tuple[object, ...], int] = {}  # by file and columns
     for number, cells in rows[1:]:
@@ -230,9 +253,9 @@ def _from_manifest(path: Path, rows: list[Row], for_all: ColumnChoice) -> list[T
         n_samples = None
         if named.get("n", "x")[0] in "0123456789-":
             n_samples = _sample_size(named.pop("n"), where)
-        beside = str(Path(glob.escape(str(path.parent))) / row["file"])
-        is_here = not glob.glob(beside) and glob.glob(row["file"])  # noqa: PTH207
-        files = _without_companions(_expanded(row["file"] if is_here else beside))
+        pattern = str(Path(glob.escape(str(path.parent))) / row["file"])
+        is_here = not glob.glob(pattern) and glob.glob(row["file"])  # noqa: PTH207
+        files = _without_companions(expanded(row["file"] if is_here else pattern))
         choice = for_all
         if named:
             shared = {} if "effect_allele" in named else for_all.named
@@ -245,7 +268,6 @@ def _from_manifest(path: Path, rows: list[Row], for_all: ColumnChoice) -> list[T
             if (first := lines.setdefault(key, number)) != number:
                 raise InputError(f"{where} names {file}, as line {first} does. Give it once.")
             traits.setdefault(row["trait"], []).append(part)
-    log.info("%s is a manifest of %d trait(s).", path, len(traits))
     return [_of_parts(trait, parts) for trait, parts in traits.items()]
 
 

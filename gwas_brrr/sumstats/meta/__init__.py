@@ -1,0 +1,1 @@
+"""Meta-analysis: combine several cohorts' summary statistics, trait by trait."""

@@ -1,0 +1,126 @@
+"""Find each trait's units in each cohort, and bring the cohorts to the same ones.
+
+A standard error is the trait's standard deviation over the root of 2 f (1 - f) N.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from gwas_brrr.arrays import Bools, Floats, Ints
+from gwas_brrr.checks import listing
+from gwas_brrr.sumstats.meta.cohort import Cohort
+
+log = logging.getLogger(__name__)
+
+# Ratios of standard deviations. Judgements: covariates can lower one by a third, as sex does that
+# of height, while the closest units in common use are kg and lb, or ln and log10.
+_OTHER_UNITS = 1.5
+_DOUBTFUL = 1.25
+_MIXED_MODEL = 3.0  # the most by which a kinship moves the errors, at a heritability of 0.9
+_COMMON = 0.05  # the MAF from which few carriers and poor imputation hardly matter
+_FEWEST = 10  # such variants, for a median
+_LEAST_LOG_ODDS = 1.9  # A log odds ratio's errors imply 1 / sqrt(p (1 - p)), at least 2.
+
+
+class Units(NamedTuple):
+    """The units of the combined effects."""
+
+    scales: Floats  # (C, K): the factor on each cohort's effects
+    sds: Floats  # (K,): each trait's standard deviation in them, as the errors imply it
+    names: tuple[str, ...]  # as in ``FolderTrait.units``
+    is_from_z: Bools  # (K,): whether no cohort has standard errors
+
+
+def common_units(
+    cohorts: list[Cohort], columns: list[Ints], names: list[str], variants: Ints, panel: Floats
+) -> Units:
+    """Rescale the cohorts whose units differ from most others', or else from the first's.
+
+    ``columns`` places each cohort's traits among ``names``, and ``panel`` is its frequencies.
+    """
+    shape = len(cohorts), len(names)
+    implied, sds = np.full((2, *shape), np.nan)
+    kinds = np.full(shape, "", dtype=object)
+    for number, (cohort, own) in enumerate(zip(cohorts, columns, strict=True)):
+        implied[number, own] = _implied_sds(cohort, variants, panel)
+        sds[number, own], kinds[number, own] = _stated(cohort, implied[number, own])
+        if bare := [names[k] for k in own if np.isnan(implied[number, k])]:
+            log.info(
+                "%s has no standard errors for %s, so it is weighted by sample size there.",
+                *(cohort.name, listing(bare, 5)),
+            )
+    scales, chosen, ratios = np.ones(shape), np.ones(len(names)), np.ones(shape)
+    units, references = ["sd"] * len(names), np.zeros(len(names), dtype=int)
+    for k in np.flatnonzero(np.isfinite(sds).any(axis=0)):
+        pairs = sds[:, k, None] / sds[:, k]
+        is_alike = (kinds[:, k, None] == kinds[:, k]) & np.isin(kinds[:, k], ("rint", "log odds"))
+        pairs[is_alike & np.isfinite(pairs)] = 1
+        references[k] = first = np.sum(_apart(pairs) <= _OTHER_UNITS, axis=1).argmax()
+        ratios[:, k], chosen[k] = np.nan_to_num(pairs[:, first], nan=1), implied[first, k]
+        units[k] = kinds[first, k] if kinds[first, k] in ("rint", "sd") else "raw"
+    is_other = _apart(ratios) > _OTHER_UNITS
+    scales[is_other] = 1 / ratios[is_other]
+    for number, cohort in enumerate(cohorts):
+        findings = [
+            f"{name} ({sds[number, k]:.3g}, for {sds[first, k]:.3g} in {cohorts[first].name})"
+            for k, (name, first) in enumerate(zip(names, references, strict=True))
+        ]
+        may_be_odds = np.fmin(sds[number], chosen) > _LEAST_LOG_ODDS
+        _warn(cohort.name, findings, _apart(ratios[number]), may_be_odds)
+    return Units(scales, chosen, tuple(units), np.isnan(sds).all(axis=0))
+
+
+def _apart(ratios: Floats) -> Floats:
+    return np.asarray(np.maximum(ratios, 1 / ratios))
+
+
+def _implied_sds(cohort: Cohort, variants: Ints, panel: Floats) -> Floats:
+    """Estimate each trait's standard deviation, (k,); NaN without standard errors."""
+    betas, errors, sizes, frequencies = cohort.estimates(variants)
+    frequencies = np.where(np.isnan(frequencies), panel[variants, None], frequencies)
+    # Least squares takes the SNP's own effect out of its error.
+    variances = (errors**2 * (sizes - 2) + betas**2) * 2 * frequencies * (1 - frequencies)
+    is_known, sds = variances > 0, np.full(len(cohort.trait_names), np.nan)
+    is_common = is_known & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)
+    for k in np.flatnonzero(is_known.any(axis=0)):
+        rows = is_common[:, k] if is_common[:, k].sum() >= _FEWEST else is_known[:, k]
+        sds[k] = np.sqrt(np.median(variances[rows, k]))
+    return sds
+
+
+def _stated(cohort: Cohort, implied: Floats) -> tuple[Floats, list[str]]:
+    """Return the standard deviations and the kinds of units, by a description that fits them."""
+    sds, kinds = implied.copy(), ["log odds" if one else "" for one in cohort.is_binary]
+    if description := cohort.description:
+        stated = {trait.name: trait for trait in description.traits}
+        for k, trait in enumerate(stated[name] for name in cohort.trait_names):
+            ratio = _apart(implied[k] / trait.sd)
+            if ratio < (_MIXED_MODEL if description.has_kinship else _OTHER_UNITS):
+                sds[k], kinds[k] = trait.sd if description.has_kinship else implied[k], trait.units
+    return sds, kinds
+
+
+def _warn(cohort: str, findings: list[str], ratios: Floats, may_be_odds: Bools) -> None:
+    is_other = ratios > _OTHER_UNITS
+    if is_other.any():
+        odds = (
+            " If they are log odds ratios, with other shares of cases, give each cohort's "
+            "effective sample size as its n."
+        )
+        log.warning(
+            "%s seems to use other units: its standard errors imply another standard deviation "
+            "for %s. Its effects are rescaled to the other's units. Check that its sample sizes "
+            "are right, as wrong ones look the same.%s",
+            cohort,
+            listing((findings[k] for k in np.flatnonzero(is_other)), 5),
+            odds if may_be_odds[is_other].any() else "",
+        )
+    if len(doubtful := np.flatnonzero((ratios > _DOUBTFUL) & ~is_other)):
+        log.warning(
+            "The standard errors of %s imply a somewhat different standard deviation for %s. "
+            "Other covariates can explain that, so the effects are combined as they are. Check "
+            "that the units and transforms are the same.",
+            *(cohort, listing((findings[k] for k in doubtful), 5)),
+        )
