@@ -51,6 +51,7 @@ class FolderDescription:
     covariates: tuple[str, ...] = ()
     conditioned_on: tuple[str, ...] = ()
     n_cohorts: int = 1
+    is_exact: bool = True  # whether the correlation comes from the samples, and holds at every SNP
     program: str = f"gwas-brrr {__version__}"
 
     @property

@@ -40,7 +40,7 @@ class Cohort:
     @property
     def is_exact(self) -> bool:
         """Whether its null correlation was computed from the samples themselves."""
-        return self.description is not None and self.description.n_cohorts == 1
+        return self.description is not None and self.description.is_exact
 
     @property
     def covariance(self) -> Floats:
