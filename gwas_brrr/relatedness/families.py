@@ -14,6 +14,8 @@ from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import MixedModel, variances
 from gwas_brrr.relatedness.whitening import Rotation, Whitened, scaled_eigenvalues
+from gwas_brrr.stats.carriers.gram import CarrierGram
+from gwas_brrr.stats.products import sparse_cross
 
 # Eigenvalues are rounded so that variances change by a thousandth at most, and few are distinct.
 _STEP = 0.002  # on the log scale, so the error is at most half of this
@@ -36,14 +38,13 @@ class FamilyRotation(Rotation):
     def to_samples(self, rows: Floats32) -> Floats32:
         return self._times_root(self.space.expand(rows))
 
-    def gram(self, x: Sparse) -> Floats:
-        white = (x @ self.root).astype(float)
-        covariates = white @ self._basis
-        return np.asarray((white @ white.T).toarray() - covariates @ covariates.T)
+    def gram(self, x: Sparse) -> CarrierGram:
+        white = x @ self.root
+        return CarrierGram(white, sparse_cross(white, self._basis))
 
     @cached_property
-    def _basis(self) -> Floats:
-        return np.ascontiguousarray(self.space.basis)
+    def _basis(self) -> Floats32:
+        return np.ascontiguousarray(self.space.basis, dtype=np.float32)
 
     def _times_root(self, x: Floats32) -> Floats32:
         root = self.root

@@ -14,6 +14,7 @@ from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.errors import InputError
 from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import MixedModel, TraitDirections, variances
+from gwas_brrr.stats.carriers.gram import CarrierGram
 
 _MAX_NEGATIVE = 0.05  # A judgement: a GRM's negative eigenvalues sum to less of its trace.
 
@@ -33,7 +34,7 @@ class Rotation(ABC):
         """Apply the transpose of the map, from (m, n) to (m, N)."""
 
     @abstractmethod
-    def gram(self, x: Sparse) -> Floats:
+    def gram(self, x: Sparse) -> CarrierGram:
         """Return X'X after whitening, for sparse genotypes, (P, N)."""
 
     def unmixed(self, rows: Floats32) -> Floats32:
@@ -73,10 +74,10 @@ class EigenRotation(Rotation):
     def to_samples(self, rows: Floats32) -> Floats32:
         return self.space.expand(rows * self.scales @ self.vectors.T)
 
-    def gram(self, x: Sparse) -> Floats:
+    def gram(self, x: Sparse) -> CarrierGram:
         size, (mirror, shifted) = self.space.size, self._reflection
-        rows = self._whitened(x[:, size:] @ self.vectors - (x @ mirror) @ shifted).astype(float)
-        return np.asarray(rows @ rows.T)
+        rows = self._whitened(x[:, size:] @ self.vectors - (x @ mirror) @ shifted)
+        return CarrierGram(rows, np.empty((len(rows), 0)))
 
     def unmixed(self, rows: Floats32) -> Floats32:
         """Rotate back from the eigenvectors, each of which blends all samples."""

@@ -1,10 +1,11 @@
 """Conditional analysis of a rare-variant scan, where a signal is a whole gene."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags, vstack
 
 from gwas_brrr.arrays import Bools, Floats, Sparse
 from gwas_brrr.io.variant_table import VariantTable
@@ -22,6 +23,7 @@ from gwas_brrr.stats.effects import LeadEffects, SnpEffects
 from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set, log_bayes_factors
 from gwas_brrr.stats.guard.columns import guarded
 from gwas_brrr.stats.rare_tests import BurdenTest
+from gwas_brrr.stats.region import MAX_EXACT
 from gwas_brrr.stats.suite import Suite, join_masks
 from gwas_brrr.variants.masks import MIN_CARRIERS, places_in
 from gwas_brrr.variants.regions import Region
@@ -29,6 +31,7 @@ from gwas_brrr.variants.regions import Region
 # Condition above this induced chi-square: a judgement, the mean of a null one.
 _MIN_INFLUENCE = 1.0
 _MAX_JOINT = 20  # other genes' leads, and as many of their variants: a judgement, of time
+_MAX_GIVEN = 200  # columns of a signal that has over a thousand: a judgement, of time and of power
 
 
 class _Tested(NamedTuple):
@@ -60,16 +63,40 @@ class _Choice:
         mask, lead = self.tested.mask, self.tested.lead
         return len(mask.columns) if mask.is_private(lead) else lead
 
+    @cached_property
+    def with_burden(self) -> Sparse:
+        """The columns, and then their sum."""
+        return _with_sum(self.columns)
+
+    def induced(self, others: Sparse) -> Sparse:
+        """Return the chi-square, (P + 1, Q), that each column or the burden induces in others."""
+        is_strong = self.strengths > 0
+        strengths = csr_array(diags(self.strengths)).tocsc()[:, is_strong]
+        return csr_array(strengths @ _r2(self.with_burden[is_strong], others))
+
+    def covariates_for(self, gene: GeneEvidence) -> Sparse:
+        """Return the columns to condition a gene on: all, but for a signal with thousands.
+
+        Those could explain any gene. Its burden stands for all but the ones that matter most.
+        """
+        if self.columns.shape[0] <= MAX_EXACT:
+            return self.columns
+        linkage = np.asarray(_r2(self.columns, _tested_columns(gene)).sum(axis=1)).ravel()
+        expected = (1 + np.maximum(self.strengths[:-1], 0)) * linkage
+        chosen = np.argsort(-expected, kind="stable")[:_MAX_GIVEN]
+        return self.with_burden[np.append(chosen, len(expected))]
+
     def alleles(self, column: int) -> Sparse:
         """Return a column or the burden, (1, N), in copies of a minor allele of average weight."""
-        return _with_sum(self.columns)[[column]] / self.tested.mask.weight(column)
+        return self.with_burden[[column]] / self.tested.mask.weight(column)
 
     def credible(self, table: VariantTable) -> tuple[list[str], CredibleSet]:
         """Name and describe the columns of the credible set, for a signal of one variant."""
         factors = self.strengths[:-1] / 2
         chosen = credible_set(factors)
-        snps = [self.tested.mask.snp(column, table) for column in chosen.tolist()]
-        correlations = np.sqrt(_r2(self.columns[chosen], self.alleles(self.lead))[:, 0].clip(max=1))
+        snps = self.tested.mask.described(chosen.tolist(), table)
+        r2 = _r2(self.columns[chosen], self.alleles(self.lead)).toarray()[:, 0]
+        correlations = np.sqrt(r2.clip(max=1))
         details = CredibleSet.of(snps, causal_probabilities(factors)[chosen], correlations)
         return [snp.name for snp in snps], details
 
@@ -125,13 +152,14 @@ class _GeneSearch:
 
     def given(self, gene: _Tested, choices: list[_Choice]) -> tuple[_Tested, _Choice | None]:
         """Retest a gene given the signals in LD with it, and name the most influential of them."""
-        induced = [self._influence(one, gene) for one in choices]
+        columns = _tested_columns(gene.gene) if choices else None
+        induced = [_influence(one, gene.gene, columns) for one in choices]
         linked = [c for c, chi2 in zip(choices, induced, strict=True) if chi2 > _MIN_INFLUENCE]
         if not linked:
             return gene, None
         shared = np.concatenate([one.tested.mask.variants for one in linked])
         region = gene.region.without(shared)
-        given = [*gene.given, *(one.columns for one in linked)]
+        given = [*gene.given, *(one.covariates_for(gene.gene) for one in linked)]
         return self.test(region, given), choices[int(np.argmax(induced))]
 
     def choice(self, tested: _Tested, p_omnibus: float) -> _Choice:
@@ -156,7 +184,7 @@ class _GeneSearch:
         table: VariantTable,
     ) -> Signal:
         tested, mask, lead = choice.tested, choice.tested.mask, choice.lead
-        snp, members = mask.snp(lead, table), mask.members(lead)
+        (snp,), members = mask.described([lead], table), mask.members(lead)
         effects = burden = self._effects(choice, lead, others)
         if lead < len(mask.columns):
             burden = self._effects(choice, len(mask.columns), others)
@@ -192,18 +220,17 @@ class _GeneSearch:
         mask, region = tested.mask, tested.region
         block, n_columns = mask.block, len(mask.columns)
         members = mask.members(n_columns)
-        p_values = [
-            None if mask.is_private(n) else self._burden.of_sum(unit, mask.statistics, mask.guard).p
-            for n, unit in enumerate(np.eye(n_columns))
-        ]
-        unpooled = {n: p for n, p in enumerate(p_values) if p and len(mask.columns[n]) == 1}
+        shown = np.flatnonzero([not mask.is_private(n) for n in range(n_columns)])
+        found = self._burden.of_columns(shown, mask.statistics, mask.guard)
+        p_values = dict(zip(shown.tolist(), found, strict=True))
+        unpooled = {n: p for n, p in p_values.items() if len(mask.columns[n]) == 1}
         by_member = {int(mask.columns[n][0]): p for n, p in unpooled.items()}
         strongest = p_without = None
         if unpooled:
             column = min(unpooled, key=unpooled.__getitem__)
             strongest, rows = mask.name(column, table), mask.columns[column]
             given = [*tested.given, block.imputed[rows]]
-            p_without = self.test(region.without(block.variants[rows]), given).p
+            p_without = self._rough_p(region.without(block.variants[rows]), given)
         counts = next(counts for counts, part in tested.gene.masks if part == tested.best)
         places = places_in(region, block.variants)[members].tolist()
         return GeneDetails(
@@ -214,7 +241,7 @@ class _GeneSearch:
             copies=block.copies[members].round(1).tolist(),
             categories=[region.categories[n] for n in places] if region.categories else [],
             p_values=[by_member.get(member) for member in members.tolist()],
-            p_pooled=p_values[-1] if len(mask.columns[-1]) > 1 else None,
+            p_pooled=p_values.get(n_columns - 1) if len(mask.columns[-1]) > 1 else None,
             betas=burden.marginal.betas.tolist(),
             errors=burden.marginal.errors.tolist(),
             trait_p_values=burden.marginal.p_values.tolist(),
@@ -224,6 +251,12 @@ class _GeneSearch:
             threshold=level,
             joint=TraitEffects.of(*burden.joint[:3]),
         )
+
+    def _rough_p(self, region: Region, given: list[Sparse]) -> float:
+        """Test a gene for its description alone, where a large one is not worth decomposing."""
+        parts = self.source.read(region, given).parts
+        runs = [self.suite.run(part.rough_statistics, part.guard) for part in parts]
+        return join_masks(runs)[0].p["omnibus"] if runs else 1.0
 
     def _effects(self, choice: _Choice, column: int, others: list[_Choice]) -> LeadEffects:
         """Regress the traits on one column, or on the burden, alone and given the other signals."""
@@ -240,30 +273,34 @@ class _GeneSearch:
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Return the log Bayes factor of each column, and then of the burden."""
         region, traits = mask.statistics, self.source.traits
-        both = region, region.summed(np.ones(len(mask.columns)))
+        both = region, region.burden()
         return log_bayes_factors(np.vstack([one.z_scores(traits.dof) for one in both]), traits)
 
-    def _influence(self, choice: _Choice, gene: _Tested) -> float:
-        """Bound the chi-square that a signal induces, through LD, in one of a gene's columns."""
-        strengths = np.maximum(choice.strengths, 0)
-        if len(np.intersect1d(choice.tested.mask.variants, gene.gene.variants)):
-            return float(strengths.max() + 2 * _MIN_INFLUENCE)
-        given = _with_sum(choice.columns)
-        tested_columns = csr_array(vstack([_with_sum(part.x) for part in gene.gene.parts]))
-        return float((strengths @ _r2(given, tested_columns)).max())
+
+def _influence(choice: _Choice, gene: GeneEvidence, columns: Sparse) -> float:
+    """Bound the chi-square that a signal induces, through LD, in one of a gene's ``columns``."""
+    if len(np.intersect1d(choice.tested.mask.variants, gene.variants)):
+        return float(max(choice.strengths.max(), 0) + 2 * _MIN_INFLUENCE)
+    return float(choice.induced(columns).sum(axis=0).max())
 
 
-def _r2(first: Sparse, second: Sparse) -> Floats:
+def _tested_columns(gene: GeneEvidence) -> Sparse:
+    return csr_array(vstack([_with_sum(part.x) for part in gene.parts]))
+
+
+def _r2(first: Sparse, second: Sparse) -> Sparse:
     """Compute the LD of rare alleles, which need no centring."""
     squares = [np.asarray(x.multiply(x).sum(axis=1)).ravel() for x in (first, second)]
-    return np.asarray((first @ second.T).toarray() ** 2 / np.outer(*squares))
+    pairs = (first @ second.T).tocoo()
+    pairs.data = pairs.data**2 / (squares[0][pairs.row] * squares[1][pairs.col])
+    return csr_array(pairs)
 
 
 def _covariates(own: Sparse, others: list[_Choice]) -> list[Sparse]:
     """Choose the other signals' leads, and any more of their columns that reach ``own`` by LD."""
     leads, further = [], []
     for other in others:
-        induced = np.maximum(other.strengths, 0) * _r2(_with_sum(other.columns), own)[:, 0]
+        induced = other.induced(own).toarray()[:, 0]
         leads.append((induced[other.lead], other, other.lead))
         linked = np.flatnonzero(induced > _MIN_INFLUENCE).tolist()
         further += [(induced[column], other, column) for column in linked if column != other.lead]

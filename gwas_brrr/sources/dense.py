@@ -27,10 +27,11 @@ from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.block_swaps import SwappedTraits
+from gwas_brrr.stats.carriers.gram import CarrierGram
 from gwas_brrr.stats.effects import TraitRegression
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
-from gwas_brrr.stats.products import gram_matrix, sparse_cross, sparse_gram
+from gwas_brrr.stats.products import gram_matrix, sparse_cross
 from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.traits import TraitSpectrum
@@ -132,13 +133,12 @@ class DenseSource(Source):
         dosages = replace(self.dosages, mac=max(self.dosages.mac, least))
         return self._evidence(dosages.read(region.variants))
 
-    def sparse_products(self, x: Sparse) -> tuple[Floats, Floats]:
+    def sparse_products(self, x: Sparse) -> tuple[CarrierGram, Floats]:
         """Compute X'X and X'Q for sparse genotypes, (P, N), which need not be centred."""
         if self._rotation is not None:
             return self._rotation.gram(x), sparse_cross(x, self.sample_traits.rows)
         both = sparse_cross(x, self._columns)
-        cross, covariates = both[:, : self._rank], both[:, self._rank :]
-        return sparse_gram(x) - covariates @ covariates.T, cross
+        return CarrierGram(x, both[:, self._rank :]), both[:, : self._rank]
 
     def _evidence(self, block: DosageBlock) -> "DenseEvidence":
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from hashlib import blake2b
 from itertools import compress
 
 import numpy as np
@@ -13,17 +14,21 @@ from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Snp, Source
-from gwas_brrr.stats.carrier_permutations import CarrierDraws, carrier_batches
-from gwas_brrr.stats.guard.shrinkage import CarrierGuard
+from gwas_brrr.stats.carriers.directions import MAX_DECOMPOSED, gene_statistics
+from gwas_brrr.stats.carriers.gram import CarrierGram, sparse_squares
+from gwas_brrr.stats.carriers.permutations import CarrierDraws, carrier_batches
+from gwas_brrr.stats.guard.carriers import CarrierGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import Permutations
-from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
+from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.suite import Suite, permuted_log_p
 from gwas_brrr.variants.carriers import CarrierBlock, CarrierReader
 from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet, has_major_annotation
 from gwas_brrr.variants.regions import Region
 
 POOLED, BURDEN = "pooled", "burden"
+_REMEMBERED = 3  # large masks, of up to 130 MB each; a judgement
+_MAX_FILLED = 2**23  # entries that conditioning may add to a mask; a judgement, of memory
 
 
 class CarrierSource(Source):
@@ -33,6 +38,7 @@ class CarrierSource(Source):
         self.dense, self.traits, self._rules = dense, dense.traits, rules
         self._reader = CarrierReader(dense.dosages)
         self._factor_draws: CarrierDraws | None = None
+        self._recent: list[tuple[bytes, RegionStatistics]] = []
 
     @cached_property
     def draws(self) -> CarrierDraws:
@@ -54,6 +60,16 @@ class CarrierSource(Source):
 
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         return self.dense.best_snp_r2(evidence)
+
+    def decomposed(self, gram: CarrierGram, cross: Floats) -> RegionStatistics:
+        """Return a mask's statistics. Its effects and its signal reuse those of a large one."""
+        if len(gram) <= MAX_EXACT:
+            return gene_statistics(gram, cross, self.traits.dof, MAX_DECOMPOSED)
+        key = blake2b(cross.tobytes() + gram.diagonal.tobytes()).digest()
+        if (known := dict(self._recent).get(key)) is None:
+            known = gene_statistics(gram, cross, self.traits.dof, MAX_DECOMPOSED)
+            self._recent = [(key, known), *self._recent][:_REMEMBERED]
+        return known
 
     def read(self, region: Region, given: Sequence[Sparse] = ()) -> "GeneEvidence":
         """Read a gene's masks, conditioned on the further columns, (C, N), in ``given``."""
@@ -94,31 +110,43 @@ class MaskEvidence(RegionEvidence):
         self._source, self._gene, self.block, self.weights = source, gene, block, variants.weights
         mixing = variants.mixing
         x = mixing @ block.imputed
-        raw_squares = np.add.reduceat(x.data.astype(float) ** 2, x.indptr[:-1])
-        if given:
-            x = self._free_of(csr_array(vstack(given)), x)
+        least = MIN_UNEXPLAINED * sparse_squares(x)
         gram, cross = source.dense.sparse_products(x)
-        kept = gram.diagonal() > MIN_UNEXPLAINED * raw_squares
-        if not kept.all():
-            x, mixing, gram, cross = x[kept], mixing[kept], gram[np.ix_(kept, kept)], cross[kept]
+        if given:
+            x, gram, cross = self._free_of(csr_array(vstack(given)), x, gram, cross)
+        if not (kept := gram.diagonal > least).all():
+            x, mixing, gram, cross = x[kept], mixing[kept], gram[kept], cross[kept]
         self.x: Sparse = x  # (P, N), not centred
         self.mixing, self._gram, self._cross = mixing, gram, cross
         # Each column's variants, by their number in the block.
         self.columns: list[Ints] = list(compress(variants.columns, kept))
         self.variants, self.dropped = block.variants[mixing.indices], {}
 
-    def _free_of(self, others: Sparse, x: Sparse) -> Sparse:
-        gram = self._source.dense.sparse_products(csr_array(vstack([others, x])))[0]
-        split = others.shape[0]
-        lengths = np.sqrt(gram.diagonal()[:split])[:, None]
-        whiten = decompose(gram[:split, :split] / lengths / lengths.T, split, SINGLE_TOLERANCE)
-        to_basis = whiten.weights / lengths
-        slopes = gram[split:, :split] @ to_basis @ to_basis.T
-        return x - csr_array(slopes.astype(np.float32)) @ others
+    def _free_of(
+        self, others: Sparse, x: Sparse, gram: CarrierGram, cross: Floats
+    ) -> tuple[Sparse, CarrierGram, Floats]:
+        """Regress ``others`` out of the columns and their products."""
+        their_gram, their_cross = self._source.dense.sparse_products(others)
+        lengths = np.sqrt(their_gram.diagonal)[:, None]
+        correlations = their_gram.matrix() / lengths / lengths.T
+        to_basis = decompose(correlations, len(lengths), SINGLE_TOLERANCE).weights / lengths
+        shared = gram.with_others(their_gram) @ to_basis
+        slopes = shared @ to_basis.T
+        cross = cross - slopes @ their_cross
+        if len(slopes) * (n_carriers := len(np.unique(others.indices))) > _MAX_FILLED:
+            # Only the guard reads ``x``. Most slopes do nothing but centre it, and would fill it.
+            sizes = np.abs(slopes) * lengths.T / np.sqrt(sparse_squares(x))[:, None]
+            slopes[sizes < np.sort(sizes.max(axis=1))[-1 - _MAX_FILLED // n_carriers]] = 0
+        return x - csr_array(slopes.astype(np.float32)) @ others, gram.without(shared), cross
 
     @cached_property
     def statistics(self) -> RegionStatistics:
-        return RegionStatistics.from_products(self._gram, self._cross)
+        return self._source.decomposed(self._gram, self._cross)
+
+    @property
+    def rough_statistics(self) -> RegionStatistics:
+        """The statistics with only the leading directions as soon as a common region has those."""
+        return gene_statistics(self._gram, self._cross, self._source.traits.dof, MAX_EXACT)
 
     @property
     def genotypes(self) -> Sparse:
@@ -126,7 +154,8 @@ class MaskEvidence(RegionEvidence):
 
     @cached_property
     def guard(self) -> CarrierGuard:
-        return CarrierGuard(self.x, self._source.dense.sample_traits)
+        x = self.x  # Holding ``self`` would make a cycle, and keep its arrays from being freed.
+        return CarrierGuard(lambda: x, self._source.dense.sample_traits)
 
     @cached_property
     def individuals(self) -> IndividualRows:
@@ -140,16 +169,18 @@ class MaskEvidence(RegionEvidence):
         return f"{self._gene}:{POOLED if column < len(self.columns) else BURDEN}"
 
     def snps(self, table: VariantTable) -> list[Snp]:
-        return [self.snp(column, table) for column in range(len(self.columns))]
+        return self.described(range(len(self.columns)), table)
 
-    def snp(self, column: int, table: VariantTable) -> Snp:
-        """Describe a column by its minor allele; several variants stand at their middle one."""
-        members = self.members(column)
-        middle = members[len(members) // 2]
-        _, position, *alleles = Snp.listed(table, self.block.variants[[middle]])[0]
-        minor, major = alleles[:: -1 if self.block.is_minor_other[middle] else 1]
-        alleles = [minor, major] if len(members) == 1 else ["minor", "major"]
-        return Snp(self.name(column, table), position, *alleles)
+    def described(self, columns: Sequence[int], table: VariantTable) -> list[Snp]:
+        """Describe columns by their minor allele; several variants stand at their middle one."""
+        members = [self.members(column) for column in columns]
+        middles = np.array([own[len(own) // 2] for own in members], dtype=np.int64)
+        listed, snps = Snp.listed(table, self.block.variants[middles]), []
+        for column, own, middle, snp in zip(columns, members, middles, listed, strict=True):
+            alleles = snp[2:][:: -1 if self.block.is_minor_other[middle] else 1]
+            minor, major = alleles if len(own) == 1 else ("minor", "major")
+            snps.append(Snp(self.name(column, table), snp.position, minor, major))
+        return snps
 
     def members(self, column: int) -> Ints:
         """Return the variants of a column or of the burden, by their number in the block."""
@@ -159,7 +190,8 @@ class MaskEvidence(RegionEvidence):
     def weight(self, column: int) -> float:
         """Return the mean weight of a minor allele in the column."""
         members = self.members(column)
-        return float(np.average(self.weights[members], weights=self.block.copies[members]))
+        copies = self.block.copies[members]
+        return float(self.weights[members] @ copies / copies.sum())
 
     def is_private(self, column: int) -> bool:
         """Whether its effects would show individuals' values."""
@@ -169,7 +201,7 @@ class MaskEvidence(RegionEvidence):
         columns = range(len(self.columns))
         if any(map(self.is_private, columns)):
             return None
-        effects = posterior_effects(self.statistics, self._gram.__matmul__, null)
+        effects = posterior_effects(self.statistics, self._gram.times, null)
         return effects.per_allele(np.array([self.weight(column) for column in columns]))
 
 
@@ -196,4 +228,5 @@ class GeneEvidence(RegionEvidence):
         source = self._source
         draws = source.factor_draws(suite.null) if test == "brrr" else source.draws
         batches = carrier_batches(masks, draws, sets)
-        return permuted_log_p(test, suite, [(m.statistics, m.guard) for m in self._parts], batches)
+        observed = [(part.statistics, part.guard) for part in self._parts]
+        return permuted_log_p(test, suite, observed, batches, p)

@@ -47,10 +47,15 @@ def _in_blocks(x: Floats32) -> Floats:
     return out
 
 
-def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
+def sparse_times(x: Sparse, rows: Floats32) -> Floats32:
     """Compute X'rows, (P, R), for ``rows`` of (N, R)."""
     samples = x.indices.astype(np.int64)[None]
-    return np.asarray(_cross(x.indptr.astype(np.int64), samples, x.data, rows)[0], dtype=float)
+    return np.asarray(_cross(x.indptr.astype(np.int64), samples, x.data, rows)[0])
+
+
+def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
+    """Compute those products, as double precision."""
+    return sparse_times(x, rows).astype(float)
 
 
 def drawn_cross(x: Sparse, rows: Floats32, partners: Ints) -> Floats32:

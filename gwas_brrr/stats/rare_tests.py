@@ -1,16 +1,17 @@
 """The tests that ``--rare`` adds: the burden test and SKAT."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.stats.base import Outcome, RegionTest
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics
 from gwas_brrr.stats.registry import WEIGHTS
-from gwas_brrr.stats.snp_tests import PairTest
+from gwas_brrr.stats.snp_tests import PairTest, SnpTest
 from gwas_brrr.stats.tails import cauchy
 
 
@@ -21,26 +22,37 @@ class BurdenTest(RegionTest):
     """
 
     @cached_property
-    def _parts(self) -> list[tuple[int, RegionTest]]:
+    def _parts(self) -> list[tuple[int, SnpTest]]:
         names = [name for name in ("one_snp", "cca", "lm") if name in self.earlier]
-        return [(WEIGHTS[name], self.earlier[name]) for name in names]
+        return [(WEIGHTS[name], cast(SnpTest, self.earlier[name])) for name in names]
 
     def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
-        return self.of_sum(np.ones(len(region.squares)), region, guard)
-
-    def of_sum(self, weights: Floats, region: RegionStatistics, guard: Guard | None) -> Outcome:
-        """Test the one column X weights; its p-value is 1 if the covariates explain it."""
-        if not _varies(weights, region):
+        """Test the sum; its p-value is 1 if the covariates explain it."""
+        if not _burden_varies(region):
             return Outcome(1.0)
-        total, guard = region.summed(weights), guard and guard.summed(weights)
+        total, guard = region.burden(), guard and guard.burden()
         outcomes = [(weight, test.outcome(total, guard)) for weight, test in self._parts]
         p = cauchy((weight, outcome.p) for weight, outcome in outcomes)
         return Outcome(p, is_shrunk=any(outcome.is_shrunk for _, outcome in outcomes))
 
+    def of_columns(self, columns: Ints, region: RegionStatistics, guard: Guard) -> list[float]:
+        """Test each of these columns alone, as the sum is tested."""
+        scores = [test.scores(region).reshape(len(region.squares), -1) for _, test in self._parts]
+        p_values = []
+        for column in columns.tolist():
+            own, parts = guard.column(column), []
+            for (weight, test), by_column in zip(self._parts, scores, strict=True):
+                if (p := test.simes(np.sort(by_column[column]))[1]) < test.guarded_below:
+                    alone = region.of_column(region.squares[column], region.cross[[column]])
+                    p = test.outcome(alone, own).p
+                parts.append((weight, p))
+            p_values.append(cauchy(parts))
+        return p_values
+
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
-        if not _varies(ones := np.ones(len(batch.squares)), batch):
+        if not _burden_varies(batch):
             return np.zeros(len(batch.cross), dtype=bool)
-        total = batch.summed(ones)
+        total = batch.burden()
         return np.asarray(np.any([test.may_reach(level, total) for _, test in self._parts], axis=0))
 
 
@@ -52,8 +64,8 @@ class SkatTest(RegionTest):
 
     def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
         """Guard the traits from the best down, until no other can beat the guarded ones."""
-        shares = region.eigenvalues / region.eigenvalues.sum()
-        scores = self.traits.dof * shares @ (region.projected @ self._unit_traits) ** 2
+        by_trait = (region.projected @ self._unit_traits) ** 2
+        scores = self.traits.dof * region.direction_shares @ by_trait
         order, count = np.argsort(-scores, kind="stable").tolist(), len(scores)
         unguarded = min(count * self._form(region, 0).tail(scores[order[0]]), 1.0)
         if guard is None or not unguarded < self.guarded_below:
@@ -70,7 +82,7 @@ class SkatTest(RegionTest):
         return Outcome(p, is_shrunk=p > unguarded)
 
     def may_reach(self, level: float, batch: RegionStatistics) -> Bools:
-        shares = (batch.eigenvalues / batch.eigenvalues.sum()).astype(np.float32)
+        shares = batch.direction_shares.astype(np.float32)
         parts = PairTest(self.traits).by_trait(batch.projected)
         best = np.hstack([(shares @ (part * part)).max(axis=1) for part in parts]).astype(float)
         return self._form(batch, 0).reaches(best, level / len(self.traits.squares))
@@ -82,11 +94,11 @@ class SkatTest(RegionTest):
 
     def _form(self, region: RegionStatistics, trait: int) -> QuadraticForm:
         along = self._unit_traits[:, trait]
-        shares = region.eigenvalues[:, None] / region.eigenvalues.sum()
+        shares = region.direction_shares[:, None]
         return QuadraticForm(
             lambda u: shares * (u @ along)[..., None] * along, shares, region.dofs, self.traits.dof
         )
 
 
-def _varies(weights: Floats, region: RegionStatistics) -> bool:
-    return bool(region.square_of(weights) > MIN_UNEXPLAINED * (weights**2 @ region.squares))
+def _burden_varies(region: RegionStatistics) -> bool:
+    return bool(region.burden_square > MIN_UNEXPLAINED * region.squares.sum())

@@ -1,7 +1,8 @@
 """A region's statistics: the one value that every source makes and every test takes."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,7 @@ class RegionStatistics:
     projected: Floats  # (D, R): diag(eigenvalues)^-1/2 V'X'Q
     best_r2: Floats | None = None  # each data set's, of a SNP with a trait, if that came cheaply
     pairs: Floats | None = None  # (P, K): X'Y, if ``cross`` was whitened SNP by SNP
+    burden_square: float = field(default=math.nan, kw_only=True)  # the sum of X'X, in a rare gene
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
@@ -61,7 +63,14 @@ class RegionStatistics:
         values, vectors = values[kept], vectors[kept]
         lengths, squares = np.sqrt(values)[:, None], gram.diagonal().copy()
         loadings, projected = (vectors * lengths).T, (vectors / lengths) @ cross
-        return cls(cross, squares, values, np.ones(len(values)), loadings, projected)
+        dofs, total = np.ones(len(values)), float(gram.sum())
+        return cls(cross, squares, values, dofs, loadings, projected, burden_square=total)
+
+    @classmethod
+    def of_column(cls, square: float, cross: Floats) -> "RegionStatistics":
+        """Build the statistics of one column x from x'x and x'Q, (..., 1, R)."""
+        squares, length = np.array([square]), math.sqrt(square)
+        return cls(cross, squares, squares, np.ones(1), np.array([[length]]), cross / length)
 
     @property
     def has_all_loadings(self) -> bool:
@@ -85,16 +94,10 @@ class RegionStatistics:
             products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
         return products
 
-    def square_of(self, weights: Floats) -> float:
-        """Compute |X weights|^2, for ``weights`` of (P,). Needs all loadings."""
-        lost = np.abs(self.squares - np.einsum("ji,ji->j", self.loadings, self.loadings))
-        return float(np.sum((weights @ self.loadings) ** 2) + weights**2 @ lost)
-
-    def summed(self, weights: Floats) -> "RegionStatistics":
-        """Return the statistics of the one column X weights, such as a burden."""
-        square = np.array([self.square_of(weights)])
-        cross, length = weights[None] @ self.cross, np.sqrt(square)[:, None]
-        return RegionStatistics(cross, square, square, np.ones(1), length, cross / length)
+    def burden(self) -> "RegionStatistics":
+        """Return the statistics of the sum of the columns."""
+        total = np.ones((1, len(self.squares)), self.cross.dtype) @ self.cross
+        return self.of_column(self.burden_square, total)
 
     def unbatched(self, numbers: Iterable[int]) -> Iterator["RegionStatistics"]:
         """Yield these data sets of a batch, each on its own."""

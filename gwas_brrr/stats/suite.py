@@ -109,7 +109,7 @@ class Suite:
         return reaches
 
     def _column_or_burden(self, region: RegionStatistics, column: int) -> int:
-        dof, total = self.traits.dof, region.summed(np.ones(len(region.squares)))
+        dof, total = self.traits.dof, region.burden()
         z = np.vstack([region.z_scores(dof)[column], total.z_scores(dof)])
         return len(region.squares) if log_bayes_factors(z, self.traits).argmax() else column
 

@@ -36,8 +36,15 @@ class CarrierBlock:
         called.eliminate_zeros()
         return called
 
+    @cached_property
+    def carrier_counts(self) -> Ints:
+        """Each variant's number of carriers."""
+        before = np.append(0, np.cumsum(self.counts.data >= _CARRIED))
+        return np.asarray(np.diff(before[self.counts.indptr]))
+
     def n_carriers(self, members: Ints) -> int:
-        return len(self.carriers(members))
+        is_one = len(members) == 1
+        return int(self.carrier_counts[members[0]]) if is_one else len(self.carriers(members))
 
     def carriers(self, members: Ints) -> Ints:
         """List the carriers of any of these variants, given by their number in the block."""
@@ -85,10 +92,9 @@ class CarrierReader:
         counts = counts[kept] if dropped else counts
         is_major = means[kept] > 1
         if is_major.any():
-            rows = [counts[[row]] for row in range(len(is_major))]
-            for row in np.flatnonzero(is_major).tolist():
-                rows[row] = csr_array(2 - rows[row].toarray())
-            counts = csr_array(vstack(rows))
+            flipped = [csr_array(2 - counts[[row]].toarray()) for row in np.flatnonzero(is_major)]
+            order = np.argsort(np.argsort(is_major, kind="stable"))
+            counts = csr_array(vstack([counts[~is_major], *flipped]))[order]
         return CarrierBlock(
             counts,
             variants[kept],

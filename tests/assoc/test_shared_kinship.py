@@ -50,7 +50,7 @@ def test_the_rows_give_generalised_least_squares_without_the_chromosome(sibships
     x, rotation = counts[:, :30].T.astype("f4"), whitened.rotation
     rows = rotation.rows(x)
     assert heritability > 0.3
-    for gram in (rows @ rows.T, rotation.gram(sparse.csr_array(x))):
+    for gram in (rows @ rows.T, rotation.gram(sparse.csr_array(x)).matrix()):
         np.testing.assert_allclose(gram, x @ precision @ x.T, atol=0.02)
     cross = x @ precision @ y * np.sqrt(497 / (y @ precision @ y))
     np.testing.assert_allclose(rows @ whitened.traits[:, 0], cross, atol=0.01)

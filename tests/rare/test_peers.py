@@ -22,7 +22,7 @@ def test_the_burden_is_multistaars(shared, weights, name):
     ours = gwas_brrr.scan(*files, permutations=0, **options)["p_burden"][0]
     (region,), source, suite = fitted(*files, **options)
     mask = source.read(region).statistics
-    canonical = suite.test("cca", mask.summed(np.ones(len(mask.squares)))).p
+    canonical = suite.test("cca", mask.burden()).p
     print(f"{name}: printed {printed:.3g}, p_burden {ours:.3g}, its cca part {canonical:.3g}")
     assert 1 / 3 < ours / printed < 3
     # An F test against their chi-square.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from gwas_brrr.stats.carrier_permutations import drawn_partners
+from gwas_brrr.stats.carriers.permutations import drawn_partners
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.products import drawn_cross

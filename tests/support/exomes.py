@@ -8,7 +8,7 @@ from gwas_brrr.assoc.study import cohort_study
 from gwas_brrr.assoc.worker import fit_source
 from gwas_brrr.options.scan import scan_request
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
-from gwas_brrr.stats.carrier_permutations import carrier_batches
+from gwas_brrr.stats.carriers.permutations import carrier_batches
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.registry import P_VALUES
 from gwas_brrr.stats.suite import join_masks
@@ -41,7 +41,6 @@ def rejections(source, suite, region, alpha, n_draws):
     gene, counts = source.read(region), Counter()
     masks = [(part.statistics, part.x) for part in gene.parts]
     batches = carrier_batches(masks, source.draws, Permutations(2, region.identity, 0, n_draws + 1))
-    next(batches)
     for batch in batches:
         low = [suite.may_reach(test, alpha, own) for own in batch for test in ("omnibus", "factor")]
         numbers = np.union1d(np.flatnonzero(np.any(low, axis=0)), [0])  # So that NaN shows.

@@ -151,7 +151,7 @@ class VariantTests:
         if self._trait_shapes is None:
             mixing, margin = self._traits.to_traits.T, traits.margin
             parts = blocks(len(mixing), len(margin.shares))
-            shapes = [margin.mixed(mixing[part]).standardised().shape() for part in parts]
+            shapes = [margin.mixed(mixing[part]).standardise() for part in parts]
             self._trait_shapes = np.hstack(shapes)
         return self._trait_shapes
 

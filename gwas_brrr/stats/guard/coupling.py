@@ -15,6 +15,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.stats.guard.margins import Margin
+from gwas_brrr.stats.guard.sums import bin_sums
 
 # Bins are this wide near zero, in standard deviations, and wider in proportion further out.
 _GENOTYPE_BIN = 0.25  # These four are judgements: time against a conservative error.
@@ -73,9 +74,11 @@ def _evidence(x: Margin, v: Margin, r: float, penalty: float, tilt: float) -> fl
 def _binned(margin: Margin, width: float) -> tuple[Floats, Floats]:
     """Return the mean and the share of each bin that holds a value."""
     values = margin.rows.ravel()
-    bins = np.rint(np.arcsinh(values) / width).astype(np.int64)
+    bins = np.arcsinh(values)
+    bins /= width
+    np.rint(bins, out=bins)
     bins -= bins.min()
-    shares, sums = np.bincount(bins, margin.shares), np.bincount(bins, values * margin.shares)
+    shares, sums = bin_sums(bins, values, margin.shares, int(bins.max()) + 1)
     held = shares > 0
     means, shares = sums[held] / shares[held], shares[held] / shares.sum()
     return means - shares @ means, shares

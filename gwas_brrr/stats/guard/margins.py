@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.stats.guard.sums import add_product, standardise
 
 
 class Margin(NamedTuple):
@@ -17,7 +18,8 @@ class Margin(NamedTuple):
     @classmethod
     def of(cls, rows: Floats32, counts: Floats | None = None) -> "Margin":
         """Weight each sample by the number that it stands for; by default, itself."""
-        counts = np.ones(rows.shape[1]) if counts is None else counts
+        if counts is None:
+            return cls(rows, np.full(rows.shape[1], 1 / rows.shape[1], dtype=np.float32))
         return cls(rows, (counts / counts.sum()).astype(np.float32))
 
     def select(self, numbers: Ints) -> "Margin":
@@ -25,23 +27,17 @@ class Margin(NamedTuple):
 
     def mixed(self, mixing: Floats) -> "Margin":
         """Combine the variables by ``mixing``, (new, k)."""
-        return Margin(mixing.astype(np.float32) @ self.rows, self.shares)
+        rows = np.zeros((len(mixing), len(self.shares)), dtype=np.float32)
+        add_product(rows, np.ascontiguousarray(mixing, dtype=np.float32), self.rows)
+        return Margin(rows, self.shares)
 
-    def standardised(self) -> "Margin":
-        """Scale the rows to a mean of 0 and a variance of 1, in place."""
-        rows = self.rows
-        rows -= (rows @ self.shares)[:, None]
-        rows *= np.maximum((rows * rows) @ self.shares, 1e-30)[:, None] ** -0.5
-        return self
-
-    def shape(self) -> tuple[Floats, Floats]:
-        """Return the skewness and excess kurtosis of standardised rows."""
-        squares = self.rows * self.rows
-        third, fourth = ((squares * part) @ self.shares for part in (self.rows, squares))
-        return third.astype(float), fourth.astype(float) - 3
+    def standardise(self) -> tuple[Floats, Floats]:
+        """Scale the rows to a mean of 0 and a variance of 1; return skew and excess kurtosis."""
+        third, fourth = standardise(self.rows, self.shares)
+        return third, fourth - 3
 
 
-def thinned(leverages: Floats, size: int) -> tuple[Ints, Floats]:
+def thinned(leverages: Floats | Floats32, size: int) -> tuple[Ints, Floats]:
     """Choose at most ``size`` samples that stand for all, and how many each stands for.
 
     The quarter that lie furthest out stand for themselves. The rest are cut by ``leverages`` into
@@ -51,8 +47,19 @@ def thinned(leverages: Floats, size: int) -> tuple[Ints, Floats]:
         return np.arange(len(leverages)), np.ones(len(leverages))
     growth = np.cumsum(np.maximum(np.arange(size + 1) - size // 4, 0.0))
     edges = np.arange(size + 1) + np.rint(growth / growth[-1] * (len(leverages) - size)).astype(int)
-    order = np.argsort(-leverages, kind="stable")
-    return order[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
+    return _ranked(leverages, (edges[:-1] + edges[1:]) // 2), np.diff(edges).astype(float)
+
+
+def _ranked(leverages: Floats | Floats32, ranks: Ints) -> Ints:
+    """Find the samples with these ranks, from the highest leverage down; ties keep their order."""
+    if leverages.dtype != np.float32:
+        return np.argsort(-leverages, kind="stable")[ranks]
+    # Positive floats sort as their bits do, and plain integers sort many times as fast.
+    keys = leverages.view(np.int32).astype(np.int64)
+    keys *= -(2**32)
+    keys += np.arange(len(keys))
+    keys.sort()
+    return keys[ranks] & (2**32 - 1)
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,11 @@ class Leverage:
         normal = 2 * max(weights @ weights / weights.sum() ** 2 - 1 / count, 0.0)
         shares, sums = (np.append(0.0, np.cumsum(part)) for part in (shares, shares * squares))
         return cls(squares, shares, sums, float(normal), count)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether leverage varies no more than for normal traits, so that it widens no tail."""
+        return bool(self.sums[-1] <= self.normal)
 
     def series(self, unevenness: Floats) -> Floats:
         """Return the log tail's rise: unevenness x the excess variance of leverage / 8 N."""

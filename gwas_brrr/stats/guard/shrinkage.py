@@ -15,15 +15,13 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse
-from gwas_brrr.kernels.instructions import keep_compact
-from gwas_brrr.kernels.jit import kernel
-from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard.coupling import normal_equivalent
+from gwas_brrr.stats.guard.linkage import Linkage
 from gwas_brrr.stats.guard.margins import Leverage, Margin, thinned
+from gwas_brrr.stats.guard.sums import add_product, weighted_squares
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import exponential_tilt
 
@@ -45,11 +43,6 @@ _NEGLIGIBLE = 0.003  # A judgement: for smaller terms, the series is as good as 
 _DISCRETENESS = 0.3
 _TRAIT_SAMPLES = 8192  # The most samples that are read. Judgements: time against accuracy.
 _COVARIATE_SAMPLES = 2048
-_CARRIERS = 4096
-_MAX_SNPS = 12  # in the pairs of a form; a judgement of the same kind
-_MIN_NEW_VARIANCE = 0.01  # A judgement: a SNP that earlier ones explain better adds no pair.
-_CACHED_CALLS = 2**18  # 1 MB of float32
-_FEWEST_SNPS = 16
 
 
 class GenotypeRows(Protocol):
@@ -79,6 +72,11 @@ class SampleTraits:
     def by_covariates(self) -> tuple[Ints, Floats]:
         """Samples whose covariates stand for those of all, and for how many each stands."""
         return thinned(np.einsum("ic,ic->i", self.basis, self.basis), _COVARIATE_SAMPLES)
+
+    @cached_property
+    def basis_rows(self) -> Floats32:
+        """The transpose of ``basis``, (C, N)."""
+        return np.ascontiguousarray(self.basis.T)
 
     def leverage(self, test: str, metric: Floats) -> Leverage:
         """Return the leverages under the test's ``metric``, which are computed once."""
@@ -115,6 +113,8 @@ class _Pairs(NamedTuple):
 class Guard:
     """One region's tail correction. It reads only margins, so it serves every permutation too."""
 
+    _linkage: Linkage | None = None
+
     def __init__(self, genotypes: GenotypeRows, traits: SampleTraits) -> None:
         self.genotypes, self.traits = genotypes, traits
 
@@ -124,23 +124,26 @@ class Guard:
 
     def residuals(self, snps: Ints) -> Floats32:
         """Return these SNPs' genotypes free of the covariates, (k, N)."""
-        x = self.genotypes[snps]
-        x -= (x @ self.traits.basis) @ self.traits.basis.T
+        x = np.ascontiguousarray(self.genotypes[snps], dtype=np.float32)
+        add_product(x, -(x @ self.traits.basis), self.traits.basis_rows)
         return x
 
     def margin(self, snps: Ints) -> Margin:
         """Return the distribution of those residuals."""
         return Margin.of(self.residuals(snps))
 
-    def summed(self, weights: Floats) -> "Guard":
-        """Return the guard of the one column X weights, with ``weights`` of (P,)."""
-        x = self.genotypes[np.arange(len(weights))]
-        return Guard(weights[None].astype(np.float32) @ x, self.traits)
+    def burden(self) -> "Guard":
+        """Return the guard of the sum of all columns."""
+        x = self.genotypes[np.arange(self.genotypes.shape[0])]
+        return Guard(x.sum(axis=0, keepdims=True), self.traits)
+
+    def column(self, snp: int) -> "Guard":
+        """Return the guard of one column alone."""
+        return Guard(self.genotypes[np.array([snp])], self.traits)
 
     def given(self, others: Floats32, kept: Bools) -> "Guard":
         """Condition the ``kept`` SNPs on ``others``: the residuals of further SNPs, (C, N)."""
-        x, basis = self.genotypes[kept], np.linalg.qr(others.T)[0].astype(np.float32)
-        return Guard(x - (x @ basis) @ basis.T, self.traits)
+        return Guard(_Conditioned(self.genotypes, np.flatnonzero(kept), others), self.traits)
 
     def snp_shrinkage(
         self,
@@ -172,20 +175,32 @@ class Guard:
         tilt = exponential_tilt(form.weights.ravel(), np.repeat(form.dofs, n_weights), score)
         by_direction = tilt * np.sqrt(self.dof) * form.gradient(region.projected)
         means = region.to_snps(by_direction)
-        snps, mixing = _leading_combinations(region, means)
+        if self._linkage is None or self._linkage.region.loadings is not region.loadings:
+            self._linkage = Linkage(region)
+        snps, mixing = self._linkage.leading_combinations(means)
         lengths = np.sqrt(region.squares[snps])[:, None]
+        (x := self.margin(snps)).standardise()
         pairs = self._pairs(
-            self._standardised.select(snps).mixed(mixing),
+            x.mixed(mixing),
             mixing @ (means[snps] / lengths),
             mixing @ (np.sqrt(self.dof) * region.cross[snps] / lengths),
         )
         spreads = tilt * form.weights.sum(axis=1)
-        total, unevenness = spreads @ form.dofs, self._unevenness(region, spreads)
-        skew, kurtosis = pairs.skew_terms, pairs.kurtosis_terms
+        total, skew, kurtosis = spreads @ form.dofs, pairs.skew_terms, pairs.kurtosis_terms
         # The series goes as (mean^2 + spread)^2. The pairs have mean^4, and the leverage spread^2.
         with_mean = 1 + 2 * float(np.vdot(by_direction, by_direction)) / total
-        fourth = kurtosis.sum() + with_mean * leverage.series(unevenness)
-        if not is_off(skew @ skew / 2, fourth, p, 1):
+
+        def matters(unevenness: Floats) -> Bools:
+            fourth = kurtosis.sum() + with_mean * leverage.series(unevenness)
+            return is_off(skew @ skew / 2, fourth, p, 1)
+
+        # The excess variance of the genotypes' leverage, in steps that each may settle the matter.
+        by_snp = self._linkage.by_snp(spreads)
+        variance = 0.0 if leverage.is_normal else self._leverage_variance(by_snp)
+        if not matters(np.asarray(variance)):
+            return 1.0
+        normal = self._linkage.normal_variance(by_snp) if variance else 0.0
+        if not matters(unevenness := np.asarray(max(variance - normal, 0.0))):
             return 1.0
         losses = skew + kurtosis
         for number in np.flatnonzero(np.abs(skew) + np.abs(kurtosis) > _NEGLIGIBLE).tolist():
@@ -195,41 +210,24 @@ class Guard:
 
     @cached_property
     def _standardised(self) -> Margin:
-        """The standardised genotypes, made a few SNPs at a time to stay in the cache."""
-        n_snps, n_samples = self.genotypes.shape
-        size, whole = max(_CACHED_CALLS // n_samples, _FEWEST_SNPS), None
-        for start in range(0, n_snps, size):
-            part = self.margin(np.arange(start, min(start + size, n_snps))).standardised()
-            whole = whole or Margin(np.empty((n_snps, len(part.shares)), np.float32), part.shares)
-            whole.rows[start : start + size] = part.rows
-        assert whole is not None
-        return whole
+        """All SNPs' standardised genotypes."""
+        margin = self.margin(np.arange(self.genotypes.shape[0]))
+        margin.standardise()
+        return margin
 
-    @cached_property
-    def _squares(self) -> Floats32:
-        return self._standardised.rows**2
-
-    def _unevenness(self, region: RegionStatistics, spreads: Floats) -> Floats:
-        """Return the excess variance of the genotypes' leverage, sum_i spreads_i x_i^2.
-
-        Each SNP stands for its part of every direction, which is exact without LD or in full LD.
-        """
-        split = region.loadings.shape[1]
-        by_snp = region.loadings**2 @ (spreads[:split] / region.eigenvalues[:split])
-        if split < len(spreads):
-            by_snp += spreads[split:] * region.dofs[split:]
-        shares = self._standardised.shares
-        leverage = (by_snp.astype(np.float32) @ self._squares).astype(float)
-        weighted = region.loadings * np.sqrt(by_snp / region.squares)[:, None]
-        normal = 2 * np.sum((weighted.T @ weighted) ** 2)
-        return np.asarray(np.maximum((leverage - leverage @ shares) ** 2 @ shares - normal, 0.0))
+    def _leverage_variance(self, weights: Floats) -> float:
+        """Return the variance of sum_j weights_j x_j^2 over the samples."""
+        rows, shares = self._standardised
+        leverage = weighted_squares(weights.astype(np.float32), rows).astype(float)
+        leverage -= leverage @ shares
+        return float(np.square(leverage, out=leverage) @ shares)
 
     def _pairs(self, x: Margin, means: Floats, z: Floats) -> _Pairs:
         """Pair each x with the traits, given its expected and observed z-scores, (k, R)."""
         expected = np.maximum(np.linalg.norm(means, axis=1), 1e-6)
         along = means / expected[:, None]
-        x, v = x.standardised(), self.traits.margin.mixed(along).standardised()
-        (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.shape(), v.shape()
+        v = self.traits.margin.mixed(along)
+        (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.standardise(), v.standardise()
         x_kurtosis = np.maximum(x_kurtosis, 0)
         observed = np.maximum(np.sum(along * z, axis=1), expected)
         terms = edgeworth_terms((x_skew, x_kurtosis), (v_skew, v_kurtosis), expected, self.dof)
@@ -243,48 +241,21 @@ class Guard:
         return float(pairs.evidence[number] * (1 - (equivalent / z) ** 2))
 
 
-class CarrierGuard(Guard):
-    """The guard for lists of carriers. It reads those, and samples that stand for the rest."""
+class _Conditioned:
+    """Some of a region's SNPs less their regression on others, computed on demand."""
 
-    def __init__(
-        self, columns: Sparse, traits: SampleTraits, weights: Floats | None = None
-    ) -> None:
-        """Guard the ``columns``, (P, N); or with ``weights``, (P,), their one weighted sum."""
-        self._columns, self.traits, self._weights = columns, traits, weights
+    def __init__(self, genotypes: GenotypeRows, kept: Ints, others: Floats32) -> None:
+        self._genotypes, self._kept, self._others = genotypes, kept, others
+        self.shape = len(kept), genotypes.shape[1]
 
     @cached_property
-    def genotypes(self) -> Sparse:  # type: ignore[override]
-        if self._weights is None:
-            return self._columns
-        return csr_array(self._weights[None].astype(np.float32)) @ self._columns
+    def _basis_rows(self) -> Floats32:
+        return np.ascontiguousarray(np.linalg.qr(self._others.T)[0].T, dtype=np.float32)
 
-    def margin(self, snps: Ints) -> Margin:
-        return self._margin.select(snps)
-
-    def summed(self, weights: Floats) -> "CarrierGuard":
-        return CarrierGuard(self.genotypes, self.traits, weights)
-
-    @cached_property
-    def _margin(self) -> Margin:
-        x, basis = self.genotypes, self.traits.basis
-        samples, counts = self._samples()
-        rows: Floats32 = x[:, samples].toarray()
-        rows -= (x @ basis) @ basis[samples].T
-        return Margin.of(rows, counts)
-
-    def _samples(self) -> tuple[Ints, Floats]:
-        """Choose the samples to read; carriers of the rarest alleles stand for themselves."""
-        x, (others, counts) = self.genotypes, self.traits.by_covariates
-        if len(others) == x.shape[1]:
-            return others, counts
-        squares, lengths = x.data * x.data, np.diff(x.indptr)
-        shares = squares / np.repeat(np.add.reduceat(squares, x.indptr[:-1]), lengths)
-        carriers, owners = np.unique(x.indices, return_inverse=True)
-        chosen, stood_for = thinned(np.bincount(owners, shares).astype(float), _CARRIERS)
-        is_other = ~np.isin(others, carriers, assume_unique=True)
-        others, counts = others[is_other], counts[is_other]
-        counts = counts * ((x.shape[1] - len(carriers)) / max(counts.sum(), 1))
-        return np.append(carriers[chosen], others), np.append(stood_for, counts)
+    def __getitem__(self, snps: Ints | Bools) -> Floats32:
+        x = np.ascontiguousarray(self._genotypes[self._kept[snps]], dtype=np.float32)
+        add_product(x, -(x @ self._basis_rows.T), self._basis_rows)
+        return x
 
 
 def edgeworth_terms(
@@ -309,50 +280,3 @@ def _factor(evidence: float, loss: float, widening: float) -> float:
     loss = min(max(loss, 0.0), evidence)
     loss += min(_DISCRETENESS * loss, 1 + math.log1p(math.pi * (evidence - loss)) / 2)
     return max(1 - (loss + widening) / evidence, 0.0)
-
-
-def _leading_combinations(region: RegionStatistics, means: Floats) -> tuple[Ints, Floats]:
-    """Choose the SNPs that carry most of X'(tilt), (P, R), and a matrix that decorrelates them.
-
-    Each is chosen by the tilt that the earlier ones leave it. Rare alleles thus stay apart, where
-    principal directions would blend them and hide their carriers.
-    """
-    lengths = np.sqrt(region.squares)[:, None]
-    left, loadings = (np.ascontiguousarray(rows / lengths) for rows in (means, region.loadings))
-    factor, snps = np.zeros((len(left), _MAX_SNPS)), np.empty(_MAX_SNPS, dtype=np.int64)
-    snps = snps[: _pivoted_cholesky(left, loadings, np.ones(len(left)), factor, snps)]
-    return snps, np.linalg.inv(factor[snps, : len(snps)]).astype(float)
-
-
-@kernel
-def _pivoted_cholesky(
-    left: Floats, loadings: Floats, variances: Floats, factor: Floats, snps: Ints
-) -> int:
-    """Fill the first columns of ``factor`` and their pivots ``snps``, and return their number."""
-    keep_compact()
-    for step in range(len(snps)):
-        best, strongest = -1, -1.0
-        for snp in range(len(left)):
-            strength = _dot(left, snp, snp) / variances[snp]
-            if variances[snp] > _MIN_NEW_VARIANCE and strength > strongest:
-                best, strongest = snp, strength
-        if best < 0:
-            return step
-        deviation = math.sqrt(variances[best])
-        for snp in range(len(left)):
-            if snp != best and variances[snp] > _MIN_NEW_VARIANCE:
-                entry = (_dot(loadings, snp, best) - _dot(factor, snp, best)) / deviation
-                factor[snp, step], variances[snp] = entry, variances[snp] - entry * entry
-                slope = entry / deviation
-                for j in range(0, left.shape[1], WIDTH):
-                    store(left, snp, j, load(left, snp, j) - slope * load(left, best, j))
-        snps[step], factor[best, step], variances[best] = best, deviation, 0.0
-    return len(snps)
-
-
-@kernel
-def _dot(rows: Floats, first: int, second: int) -> float:
-    total = spread(0.0)
-    for j in range(0, rows.shape[1], WIDTH):
-        total += load(rows, first, j) * load(rows, second, j)
-    return float(lane_sum(total))

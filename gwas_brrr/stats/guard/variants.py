@@ -25,7 +25,7 @@ class VariantGuard(Guard):
         ``trait_shapes``, (2, K), are the traits' skewness and excess kurtosis. They are the same
         for every SNP, so nearly all pairs are cleared without reading the traits again.
         """
-        x_skew, x_kurtosis = self.margin(snps).standardised().shape()
+        x_skew, x_kurtosis = self.margin(snps).standardise()
         x_shapes = x_skew[:, None], np.maximum(x_kurtosis, 0)[:, None]
         skew, kurtosis = edgeworth_terms(x_shapes, (trait_shapes[0], trait_shapes[1]), z, self.dof)
         return is_off(skew**2 / 2, kurtosis, p[:, None], z.shape[1])

@@ -1,0 +1,1 @@
+"""A rare gene's statistics and permutations, from lists of its carriers."""
