@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.assoc.streaming import RunRows, VariantRun, VariantWriter
 from gwas_brrr.assoc.study import Study
 from gwas_brrr.checks import listing
@@ -28,8 +28,10 @@ from gwas_brrr.relatedness.mixed_effects import MixedTraits
 from gwas_brrr.results.sumstats_folder import RowFacts, SumstatsFolder, finish_folder, packed
 from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.stats.effects import SnpFits
 from gwas_brrr.stats.marginal.student import student_log_p
 from gwas_brrr.variants.chromosomes import ChromosomeMatcher
+from gwas_brrr.variants.dosages import DosageBlock
 
 log = logging.getLogger(__name__)
 
@@ -98,13 +100,11 @@ class _CohortWriter(SumstatsWriter):
         block, model = source.dosages.read(run.region.variants), source.regression
         if not len(variants := block.variants):
             return None
-        # Dosages were centred as they were read, which hides their missing calls.
-        stored = block.stored
-        x = stored.as_counts() if isinstance(stored, Calls) else source.counts(variants)
+        snp_blocks = _counts(source, block)
         if isinstance(model, MixedTraits):
-            fits, covariance = model.fits(x)
+            fits, covariance = model.fits(snp_blocks)
         else:
-            fits, covariance = model.measured.fits(x), None
+            fits, covariance = SnpFits.stacked(list(map(model.measured.fits, snp_blocks))), None
         is_shared = fits.carriers >= _MIN_CARRIERS
         is_written = is_shared & np.isfinite(fits.errors)
         log_p = student_log_p(fits.betas / fits.errors, fits.dofs)
@@ -112,6 +112,15 @@ class _CohortWriter(SumstatsWriter):
         rows = TraitRows(*sizes, fits.frequencies, log_p, fits.counts, is_written)
         left_out = {_FEW_CARRIERS: ~is_shared, _NO_ESTIMATE: is_shared & ~is_written}
         return _Results(variants, rows, {k: int(v.sum()) for k, v in left_out.items()}, covariance)
+
+
+def _counts(source: DenseSource, block: DosageBlock) -> Iterator[Floats32]:
+    """Yield a few SNPs' counts at a time. Dosages are read again, for their missing calls."""
+    for rows in source.regression.measured.snp_blocks(np.arange(len(block.variants))):
+        if isinstance(block.stored, Calls):
+            yield block.stored[rows].as_counts()
+        else:
+            yield source.counts(block.variants[rows])
 
 
 def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:

@@ -5,7 +5,7 @@ A decomposition for each trait's samples would cost N^3. So each trait's V = h G
 solved by conjugate gradients, many traits at a time, with only products by the whole study's G.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, column_blocks, row_squares
+from gwas_brrr.arrays import (
+    Bools,
+    Floats,
+    Floats32,
+    Ints,
+    Sparse,
+    blocks,
+    column_blocks,
+    row_squares,
+)
 from gwas_brrr.relatedness.relationship import Relationship
 from gwas_brrr.relatedness.reml import HIGHEST, variances
 from gwas_brrr.relatedness.snp_precision import SnpPrecisions
@@ -67,14 +76,19 @@ class MixedTraits:
         parts = [self._fits(block)[0] for block in self.measured.snp_blocks(x)]
         return SnpFits.stacked(parts).tested(self._solved.deviations)
 
-    def fits(self, x: Floats32) -> tuple[SnpFits, Floats]:
+    def fits(self, snp_blocks: Iterable[Floats32]) -> tuple[SnpFits, Floats]:
         """Fit many SNPs under the model of ``leads``, and sum their z-scores' null covariances."""
-        model, covariance, parts = self._refitted, np.zeros((len(self.inflation),) * 2), []
-        for block in self.measured.snp_blocks(x):
+        model, parts = self._refitted, []
+        spectrum, genetic = np.zeros(len(self.relationship.values)), 0.0
+        for block in snp_blocks:
             fits, rotated, xx = model._fits(block)
-            covariance += model._null_covariance(rotated, xx)
             parts.append(fits)
-        return SnpFits.stacked(parts), covariance
+            # Each SNP's z-scores have a variance of 1, however common its allele.
+            sizes = np.nansum(xx / model._usual_precisions, axis=1)
+            if (weights := np.isfinite(xx).sum(axis=1) / np.maximum(sizes, 1e-30)).any():
+                spectrum += (squares := weights @ np.square(rotated))
+                genetic += squares.mean() * model._precisions.genetic_share(rotated, weights)
+        return SnpFits.stacked(parts), model._null_covariance(spectrum, genetic)
 
     def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
         return self._refitted._leads(centred(x), given)
@@ -138,27 +152,32 @@ class MixedTraits:
         errors *= np.sqrt(self.inflation)
         return SnpFits(betas, errors, dofs, counts, frequencies, carriers), rotated, xx
 
-    def _null_covariance(self, rotated: Floats32, xx: Floats) -> Floats:
-        """Sum the covariances of the z-scores x'u of null SNPs that are like these.
+    def _null_covariance(self, spectrum: Floats, genetic: float) -> Floats:
+        """Sum the covariances of the z-scores of null SNPs with these squares on G's eigenvectors.
 
-        Under the model, signs on G's eigenvectors are random, so only the squares there matter.
-        Under LOCO from the whole genome's eigenvectors, the SNPs' covariance is fitted instead.
+        Under the model the signs there are random, so only the squares matter. Under LOCO from the
+        whole genome's eigenvectors that fails, and the SNPs' covariance is taken as a mix of G, by
+        ``genetic``, and the identity.
         """
-        relationship, solved = self.relationship, self._solved
-        usual = solved.score_variances * np.maximum(self.measured.fit.dofs, 1)
-        sizes = np.nansum(xx / usual, axis=1) / np.maximum(np.isfinite(xx).sum(axis=1), 1)
-        weights = (sizes > 0) / np.maximum(sizes, 1e-30)
-        spectrum = weights @ np.square(rotated)
-        if relationship.left_out is None:
-            scaled = self._rotated_rows * np.sqrt(spectrum)
-            covariance = scaled @ scaled.T
-        elif weights.any():
-            share, (plain, genetic) = self._precisions.genetic_share(rotated, weights), self._grams
-            covariance = spectrum.mean() * (share * genetic + (1 - share) * plain)
+        if self.relationship.left_out is None:
+            covariance = self._weighted_gram(spectrum)
         else:
-            covariance = np.zeros((len(usual),) * 2)
-        scales = np.sqrt(usual) * solved.deviations
+            covariance = genetic * self._grams[1] + (spectrum.mean() - genetic) * self._grams[0]
+        scales = np.sqrt(self._usual_precisions) * self._solved.deviations
         return np.asarray(covariance / np.outer(scales, scales))
+
+    def _weighted_gram(self, weights: Floats) -> Floats:
+        """Sum u u' over G's eigenvectors, in double precision: traits may be sums of others."""
+        rows, gram = self._rotated_rows, np.zeros((len(self.inflation),) * 2)
+        for part in blocks(*rows.shape[::-1]):
+            scaled = rows[:, part] * np.sqrt(weights[part])
+            gram += scaled @ scaled.T
+        return gram
+
+    @cached_property
+    def _usual_precisions(self) -> Floats:
+        """The mean x'V^-1 x of a SNP with a variance of 1, (K,)."""
+        return np.asarray(self._solved.score_variances * np.maximum(self.measured.fit.dofs, 1))
 
     @cached_property
     def _rotated_rows(self) -> Floats32:
@@ -166,11 +185,11 @@ class MixedTraits:
 
     @cached_property
     def _grams(self) -> tuple[Floats, Floats]:
-        """U'U and U'GU, in double precision, as traits may be all but sums of others."""
-        assert self.relationship.left_out is not None
-        rows = self._rotated_rows.astype(float)
-        lost = rows @ self.relationship.left_out.T
-        return rows @ rows.T, (rows * self.relationship.values) @ rows.T - lost @ lost.T
+        """U'U and U'GU, where markers are left out of G."""
+        values, markers = self.relationship.values, self.relationship.left_out
+        assert markers is not None
+        lost = (self._rotated_rows @ markers.T).astype(float)
+        return self._weighted_gram(values**0), self._weighted_gram(values) - lost @ lost.T
 
     @cached_property
     def _precisions(self) -> SnpPrecisions:

@@ -292,7 +292,7 @@ class MeasuredTraits:
             covariance += residuals.T @ residuals
         return covariance
 
-    def snp_blocks(self, x: Floats32 | Sparse) -> Iterator[Any]:
+    def snp_blocks(self, x: Floats32 | Ints | Sparse) -> Iterator[Any]:
         """Cut the rows into blocks whose working arrays stay small."""
         cells = max(
             len(self.values), len(self.pattern_of), len(self.patterns) * self.basis.shape[1]
@@ -354,16 +354,16 @@ class MeasuredTraits:
         return self._fitted(overlaps, whole.cross - y @ basis, yy, counts)
 
     def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> _Products:
-        squares, on_basis = _squares(columns), (columns.T @ self.basis).T
-        xy = (columns.T @ self.values).T if with_traits else np.empty(0)
+        squares, on_basis = _squares(columns), self.basis.T @ columns
+        xy = self.values.T @ columns if with_traits else np.empty(0)
         bx = np.empty((len(self.patterns), *on_basis.shape))
         xx = np.empty((len(self.patterns), len(squares)))
         for pattern, traits, rows in self._gaps():
             lost = columns[rows]
-            bx[pattern] = on_basis - (lost.T @ self.basis[rows]).T
+            bx[pattern] = on_basis - self.basis[rows].T @ lost
             xx[pattern] = squares - _squares(lost)
             if with_traits and len(rows):
-                xy[traits] -= (lost.T @ self.values[np.ix_(rows, traits)]).T
+                xy[traits] -= self.values[np.ix_(rows, traits)].T @ lost
         return _Products(xy, bx, xx, squares)
 
     def _squares_left(self, products: _Products) -> Floats:

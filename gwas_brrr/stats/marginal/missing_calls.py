@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
-from gwas_brrr.kernels.jit import inlined, kernel
+from gwas_brrr.kernels.jit import inlined, kernel, summing_kernel
 
 ROUNDING = 1e-9  # A covariate that keeps less of its variance is constant in those samples.
-_TILE = 8  # SNPs that are transposed together: a cache line of doubles
+_TILE_SNPS = 8  # that are transposed together: a cache line of doubles
+_TILE_SAMPLES = 64  # so that few pages are written at a time
 
 Patterns = NDArray[np.uint8]  # (G, N / 8): a bit for each sample that a pattern of traits lacks
 
@@ -43,22 +44,25 @@ class SnpColumns(NamedTuple):
 @kernel
 def _centre_columns(counts: NDArray[Any], means: Floats, columns: Floats) -> None:
     n_snps, n_samples = counts.shape
-    totals, called = np.empty(_TILE), np.empty(_TILE)
-    for first in range(0, n_snps, _TILE):
-        size = min(_TILE, n_snps - first)
-        totals[:], called[:] = 0, 0
-        for sample in range(n_samples):
-            for snp in range(size):
-                count = counts[first + snp, sample]
-                columns[sample, first + snp] = count
-                totals[snp] += count if count == count else 0
-                called[snp] += count == count
-        for snp in range(size):
-            means[first + snp] = totals[snp] / max(called[snp], 1)
-    for sample in range(n_samples):
-        row = columns[sample]
-        for snp in range(n_snps):
-            row[snp] = row[snp] - means[snp] if row[snp] == row[snp] else 0.0
+    for snp in range(n_snps):
+        means[snp] = _mean(counts[snp])
+    for start in range(0, n_samples, _TILE_SAMPLES):
+        for first in range(0, n_snps, _TILE_SNPS):
+            for sample in range(start, min(start + _TILE_SAMPLES, n_samples)):
+                for snp in range(first, min(first + _TILE_SNPS, n_snps)):
+                    at, of = np.uint64(sample), np.uint64(snp)
+                    value = counts[of, at] - means[of]
+                    columns[at, of] = value if value == value else 0.0
+
+
+@summing_kernel
+def _mean(counts: NDArray[Any]) -> float:
+    total, called = 0.0, 0
+    for sample in range(len(counts)):
+        is_called = counts[sample] == counts[sample]
+        total += np.float64(counts[sample]) if is_called else 0.0
+        called += is_called
+    return total / max(called, 1)
 
 
 @inlined
