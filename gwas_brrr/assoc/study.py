@@ -170,9 +170,8 @@ def _summary_sources(
     request: Request[ScanOptions],
     snps: DosageBlock | None,
     threads: int,
-    keeps_estimates: bool = False,
 ) -> SummarySources:
-    """Read the cohorts. The sources have a ``meta`` if they are several, or ``keeps_estimates``."""
+    """Read the cohorts. The sources have a ``meta`` if they are several, or to be written."""
     options, first, meta, store = request.options, cohorts[0], None, None
     is_in_sample = options.ld_in_sample
     if cohorts[1:]:
@@ -181,7 +180,7 @@ def _summary_sources(
             even = with_own_ld(meta, summaries)
             summaries, is_in_sample = even or summaries, even is not None
     else:
-        if keeps_estimates:
+        if options.write_sumstats:
             store = EstimateStore(len(first.files.traits), len(panel.table.variants))
         summaries = read_cohort(first, panel, options, request.data, threads, store)
     if snps:

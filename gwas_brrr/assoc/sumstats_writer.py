@@ -3,11 +3,13 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from gwas_brrr import limits
 from gwas_brrr.arrays import Floats, Floats32, Ints
@@ -28,8 +30,12 @@ from gwas_brrr.relatedness.mixed_effects import MixedTraits
 from gwas_brrr.results.sumstats_folder import RowFacts, SumstatsFolder, finish_folder, packed
 from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.sources.summary import SummarySources
 from gwas_brrr.stats.effects import SnpFits
 from gwas_brrr.stats.marginal.student import student_log_p
+from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
+from gwas_brrr.sumstats.meta.cohort import Cohort
+from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 from gwas_brrr.variants.dosages import DosageBlock
 
@@ -37,8 +43,10 @@ log = logging.getLogger(__name__)
 
 # With fewer, a row would tell of their traits, and its test is poor. Five is regenie's least count.
 _MIN_CARRIERS = 5
+_PROBED = 200  # variants; a judgement: enough to see that a file lacks a column
 _CODES = {"X": "23", "Y": "24", "MT": "25"}  # GWAS-SSF's; PLINK's 25 is a part of X
 _FEW_CARRIERS = f"whose allele fewer than {_MIN_CARRIERS} of the trait's samples carry"
+_FEW_COPIES = f"with fewer than {_MIN_CARRIERS} copies of an allele"
 _NO_ESTIMATE = "without an estimate for the trait"
 
 
@@ -49,20 +57,20 @@ class _Results(NamedTuple):
     covariance: Floats | None = None  # the sum of their null covariances, where those differ
 
 
-@dataclass(frozen=True)
+@dataclass
 class SumstatsWriter(VariantWriter):
     table: VariantTable
     description: FolderDescription
     covariance: Floats  # of the z-scores, unless the runs give it
-    chromosomes: dict[str, str]  # each key's label in the files
-    has_markers: bool
+    chromosomes: dict[str, str] = field(init=False)  # each key's label in the files
+    has_markers: bool = field(init=False)
     kind = SumstatsFolder()
 
     def __post_init__(self) -> None:
-        vars(self).update(
-            header=ssf_rows.header(self.has_markers),
-            names=[trait.file for trait in self.description.traits],
-        )
+        self.chromosomes = _chromosome_labels(self.table)
+        self.has_markers = ssf_rows.needs_markers(self.table.variants["id"])
+        self.header = ssf_rows.header(self.has_markers)
+        self.names = [trait.file for trait in self.description.traits]
 
     @abstractmethod
     def results(self, run: VariantRun) -> _Results | None:
@@ -90,7 +98,7 @@ class SumstatsWriter(VariantWriter):
         finish_folder(folder, self.description, self.covariance, facts)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _CohortWriter(SumstatsWriter):
     scales: Floats  # (K,): from the adjusted traits back to the transformed ones
 
@@ -123,40 +131,73 @@ def _counts(source: DenseSource, block: DosageBlock) -> Iterator[Floats32]:
             yield source.counts(block.variants[rows])
 
 
+@dataclass
+class _CombinedWriter(SumstatsWriter):
+    """The writer of a scan of summary statistics, from one cohort or several."""
+
+    meta: MetaAnalysis
+    panel: Panel
+
+    def results(self, run: VariantRun) -> _Results | None:
+        variants = run.region.variants
+        has_result = np.any([cohort.has_snp[variants] for cohort in self.meta.cohorts], axis=0)
+        if not has_result.any():
+            return None
+        if not len(variants := self.panel.read(variants[has_result]).variants):
+            return None
+        betas, errors, sizes, frequencies = self.meta.combined(variants)
+        is_known, counts = np.isfinite(errors), np.rint(np.nan_to_num(sizes)).astype(np.int64)
+        is_rare = np.rint(2 * sizes * np.minimum(frequencies, 1 - frequencies)) < _MIN_CARRIERS
+        if len(self.meta.cohorts) == 1:
+            log_p = student_log_p(betas / errors, counts - 2)
+        else:
+            log_p = np.minimum(log_ndtr(-np.abs(betas / errors)) + np.log(2), 0)
+        rows = TraitRows(betas, errors, frequencies, log_p, counts, is_known & ~is_rare)
+        left_out = {_FEW_COPIES: int(is_rare.sum()), _NO_ESTIMATE: int(np.sum(~is_known))}
+        return _Results(variants, rows, left_out)
+
+
 def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:
-    sources, table = study.sources, study.sources.table
+    sources = study.sources
     if (n_traits := len(sources.trait_names)) > limits.TRAITS:
         raise InputError(
             f"--write-sumstats takes at most {limits.TRAITS:,} traits, not {n_traits:,}, as it "
             "stores their correlation. Choose some with --pheno-name."
         )
-    common = FolderDescription(
+    description = FolderDescription(
         traits=(),
         n_samples=sources.n_samples,
         build=NOT_REPORTED if options.build is None else genome_build(str(options.build)),
         shard=study.settings.shard,
     )
-    layout = _chromosome_labels(table), ssf_rows.needs_markers(table.variants["id"])
-    log.info(
-        "The summary files' metadata say NR (not reported) for the ancestry%s the genotyping "
-        "technology%s. Fill those in before an upload.",
-        *((",", " and the genome build (--build)") if options.build is None else (" and", "")),
+    unknown = "ancestry and genotyping technology"
+    if options.build is None:
+        unknown = f"genome build (--build), {unknown}"
+    log.info("The summary files' metadata give the %s as NR, for not reported.", unknown)
+    if isinstance(sources, SummarySources):
+        return _combined_writer(sources, description)
+    assert isinstance(sources, CohortSources)
+    components = (f"PC{number + 1}" for number in range(options.pcs))
+    description = replace(
+        description,
+        is_shuffled=options.shuffle,
+        covariates=(*study.covariates, *components),
+        conditioned_on=study.conditioned_on,
     )
-    if not isinstance(sources, CohortSources):
-        raise InputError("--write-sumstats needs --pheno.")
-    cohort, units = sources.cohort, "rint" if options.transform == "rint" else "raw"
-    measured = cohort.measured
+    return _cohort_writer(sources, description, options)
+
+
+def _cohort_writer(
+    sources: CohortSources, description: FolderDescription, options: ScanOptions
+) -> SumstatsWriter:
+    cohort, measured = sources.cohort, sources.cohort.measured
+    units = ["rint" if options.transform == "rint" else "raw"] * len(cohort.trait_names)
     deviations = measured.deviations * cohort.scales
     description = replace(
-        common,
-        traits=_traits(
-            sources.trait_names, measured.fit.counts, [units] * len(deviations), deviations
-        ),
+        description,
+        traits=_traits(cohort.trait_names, measured.fit.counts, units, deviations),
         has_kinship=sources.kinship is not None,
         min_carriers=_MIN_CARRIERS,
-        is_shuffled=options.shuffle,
-        covariates=(*study.covariates, *(f"PC{n + 1}" for n in range(options.pcs))),
-        conditioned_on=study.conditioned_on,
     )
     if sources.variance.found and not options.ignore_unequal_variance:
         log.warning(
@@ -164,7 +205,48 @@ def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:
             "unequal variance, so their p-values can be too small. For groups such as ancestries, "
             "scan each with --keep, and combine the folders with --sumstats."
         )
-    return _CohortWriter(table, description, measured.null_covariance(), *layout, cohort.scales)
+    return _CohortWriter(sources.table, description, measured.null_covariance(), cohort.scales)
+
+
+def _combined_writer(sources: SummarySources, description: FolderDescription) -> SumstatsWriter:
+    meta, panel = sources.meta, sources.only.panel
+    assert meta is not None
+    if panel.samples is None:
+        raise InputError(
+            "write_sumstats needs alleles and their frequencies, which an LD matrix lacks. Give "
+            "genotypes as the panel, or leave it out."
+        )
+    known = [cohort.description for cohort in meta.cohorts if cohort.description]
+    n_others = len(meta.cohorts) - len(known)
+    description = replace(
+        description,
+        traits=_traits(meta.trait_names, meta.sizes.sum(axis=0), meta.units.names, meta.units.sds),
+        has_kinship=any(one.has_kinship for one in known),
+        min_carriers=0 if n_others else min(one.min_carriers for one in known),
+        is_shuffled=any(one.is_shuffled for one in known),
+        conditioned_on=tuple(dict.fromkeys(snp for one in known for snp in one.conditioned_on)),
+        n_cohorts=n_others + sum(one.n_cohorts for one in known),
+        is_exact=False,
+    )
+    log.info("The summary files hold the panel's variants, with its positions and alleles.")
+    if bare := list(compress(meta.trait_names, meta.units.is_from_z)):
+        log.warning(
+            "The results of %s have no standard errors, so the written effects are in standard "
+            "deviations, from z-scores, sample sizes and the panel's frequencies.",
+            listing(bare),
+        )
+    if lacking := [cohort.name for cohort in meta.cohorts if _lacks_frequencies(cohort)]:
+        log.warning(
+            "The results%s have no allele frequencies, so the summary files take the panel's.",
+            f" of {listing(lacking)}" if meta.cohorts[1:] else "",
+        )
+    return _CombinedWriter(panel.table, description, meta.correlation.to_numpy(), meta, panel)
+
+
+def _lacks_frequencies(cohort: Cohort) -> bool:
+    variants = np.flatnonzero(cohort.has_snp)
+    estimates = cohort.estimates(variants[:: 1 + len(variants) // _PROBED])
+    return bool(np.any(np.isfinite(estimates.betas) & np.isnan(estimates.frequencies)))
 
 
 def _traits(

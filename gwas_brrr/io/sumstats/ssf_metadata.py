@@ -58,7 +58,9 @@ def _notes(description: FolderDescription, trait: FolderTrait) -> str:
         notes.append("Linear mixed model with a kinship matrix.")
     if description.conditioned_on:
         notes.append("Effects are conditional on the variants among the covariates.")
-    if trait.units in _UNITS:
+    if trait.units == "raw" and not description.is_exact:  # Other programs' files do not say.
+        notes.append("Effects are in the units of the summary statistics that they come from.")
+    elif trait.units in _UNITS:
         notes.append(_UNITS[trait.units])
     if description.min_carriers:
         notes.append(f"Alleles with fewer than {description.min_carriers} carriers are left out.")
