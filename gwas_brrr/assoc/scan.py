@@ -24,6 +24,7 @@ from gwas_brrr.model.diagnostics import RHAT_LIMIT
 from gwas_brrr.options.scan import Request, ScanOptions, parse_shard, shard_members
 from gwas_brrr.parallel import single_threaded_blas
 from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.failures import lacked_memory, warn_of_failures
 from gwas_brrr.results.inflation import is_inflated
 from gwas_brrr.results.mask_table import masks_table
 from gwas_brrr.results.record import ScanRecord, ScanResult
@@ -161,13 +162,15 @@ def _test_regions(
 
     rows = [row for result in results for row in result.rows]
     table, traits = finish_table(rows + blocked), sources.trait_names
+    failures = [one for result in results for one in result.failures]
     if worker.shared:
         facts = [fitted.facts for fitted in worker.shared.values()]
-        effects = worker.explain(regions, table, worker.shared)
+        effects = worker.explain(regions, table, worker.shared, failures)
     else:
         facts = [result.facts for result in results if result.facts]
         effects = leading_effects([one for result in results for one in result.effects], table)
     _log_rows(rows)
+    warn_of_failures(failures)
     record = ScanRecord({}, len(table), list(traits), log_facts(facts, traits), effects)
     return table, record, results
 
@@ -193,9 +196,10 @@ def _signals(worker: ScanWorker, tasks: list[SignalTask], execution: Execution) 
     if not tasks:
         return []
     begin_stage("finding signals")
-    results = execution.run(worker, tasks, [len(task.regions) for task in tasks])
-    searches = (one for result in results for one in TaskResult.from_json(result).signals)
-    return [signal for one in searches for signal in one.signals]
+    finished = execution.run(worker, tasks, [len(task.regions) for task in tasks])
+    results = list(map(TaskResult.from_json, finished))
+    warn_of_failures(sorted(one for result in results for one in result.failures))
+    return [signal for result in results for one in result.signals for signal in one.signals]
 
 
 def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, ScanRow]]:
@@ -210,7 +214,9 @@ def _resumed(stored: list[TaskResult]) -> tuple[list[TaskResult], dict[int, Scan
     standing, seen = [], set[int]()
     for task in reversed(stored):  # A task that was done again is stored twice.
         numbers = {row.number for row in task.rows}
-        if seen.isdisjoint(numbers) and not any(row.is_outdated for row in task.rows):
+        is_due = any(row.is_outdated or lacked_memory(row.status) for row in task.rows)
+        is_due |= any(failure.is_of_memory for failure in task.failures)  # It may have more now.
+        if seen.isdisjoint(numbers) and not is_due:
             standing.append(task)
             seen |= numbers
     return standing[::-1], outdated

@@ -8,7 +8,6 @@ from functools import lru_cache
 from time import monotonic
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from gwas_brrr.assoc.streaming import Streams, TaskStream
@@ -19,6 +18,7 @@ from gwas_brrr.options.scan import ScanOptions
 from gwas_brrr.parallel import stream
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.results.effects import RegionEffects
+from gwas_brrr.results.failures import REGION_ERRORS, Failure, failed_status, noted
 from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
@@ -77,6 +77,7 @@ class TaskResult:
     facts: SourceFacts | None = None
     effects: list[RegionEffects] = field(default_factory=list)
     signals: list[ChromosomeSignals] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)  # of steps after a region's tests
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -84,6 +85,7 @@ class TaskResult:
             "facts": self.facts and asdict(self.facts),
             "effects": [vars(one) for one in self.effects],
             "signals": [one.to_json() for one in self.signals],
+            "failures": self.failures,
         }
 
     @classmethod
@@ -93,6 +95,7 @@ class TaskResult:
             pick(SourceFacts, stored["facts"]) if stored.get("facts") else None,
             [RegionEffects(**one) for one in stored.get("effects", ())],
             list(map(ChromosomeSignals.from_json, stored.get("signals", ()))),
+            [Failure(*one) for one in stored.get("failures", ())],
         )
 
 
@@ -122,17 +125,20 @@ class ScanWorker:
         group = self.sources.group(regions[0])
         seed = self.options.seed
         fitted = self.shared.get(group) or fit_source(self.sources, group, self.model, seed, 1)
+        failures: list[Failure] = []
         if isinstance(task, SignalTask):
-            return TaskResult(signals=[self._signals(task, fitted)]).to_json()
-        rows = self._rows(task, group, fitted)
+            signals = self._signals(task, fitted, failures)
+            return TaskResult(signals=signals, failures=failures).to_json()
+        rows = self._rows(task, group, fitted, failures)
         if self.shared:
-            return TaskResult(rows).to_json()
+            return TaskResult(rows, failures=failures).to_json()
         # The source is costly, so what may need it later is done now.
         table, level = finish_table(rows), self.likely_threshold
         searches = signal_tasks(regions, table, level) if level else []
-        signals = [self._signals(search, fitted) for search in searches]
-        effects = self.explain(regions, table, {group: fitted})
-        return TaskResult(rows, fitted.facts, effects, signals).to_json()
+        # A search that fails here is tried again after the scan.
+        signals = [one for search in searches for one in self._signals(search, fitted, [])]
+        effects = self.explain(regions, table, {group: fitted}, failures)
+        return TaskResult(rows, fitted.facts, effects, signals, failures).to_json()
 
     def prepare(self) -> None:
         """Make now what is large, and would otherwise be made by each process that needs it."""
@@ -143,7 +149,11 @@ class ScanWorker:
                 fitted.source.prepare_permutations(self.options.seed)
 
     def explain(
-        self, regions: list[Region], table: pd.DataFrame, by_group: dict[int, FittedSource]
+        self,
+        regions: list[Region],
+        table: pd.DataFrame,
+        by_group: dict[int, FittedSource],
+        failures: list[Failure],
     ) -> list[RegionEffects]:
         """Fit the effects of the table's top regions."""
         by_place = {Place.of(region): region for region in regions}
@@ -151,15 +161,20 @@ class ScanWorker:
         has_null = all(one.suite.has_null for one in by_group.values())
         for place in top_regions(table) if has_null else ():
             fitted = by_group[self.sources.group(by_place[place])]
-            parts, suite = fitted.source.read(by_place[place]).parts, fitted.suite
-            best = parts[0]
-            if len(parts) > 1:
-                best = min(parts, key=lambda m: suite.test("omnibus", m.statistics, m.guard).p)
-            if fit := best.effects(suite.null):
-                r2, counts = fitted.source.best_snp_r2(best)
-                snps = best.snps(self.sources.table)
-                effects.append(RegionEffects.of(place, snps, fit, suite.null.loadings, r2, counts))
+            with noted(failures, "effects", place.region):
+                effects += self._effects(by_place[place], fitted)
         return effects
+
+    def _effects(self, region: Region, fitted: FittedSource) -> list[RegionEffects]:
+        """Fit the effects of a region's best mask; none if they would show individuals' values."""
+        parts, suite = fitted.source.read(region).parts, fitted.suite
+        best = parts[0]
+        if len(parts) > 1:
+            best = min(parts, key=lambda m: suite.test("omnibus", m.statistics, m.guard).p)
+        if not (fit := best.effects(suite.null)):
+            return []
+        (r2, counts), snps = fitted.source.best_snp_r2(best), best.snps(self.sources.table)
+        return [RegionEffects.of(Place.of(region), snps, fit, suite.null.loadings, r2, counts)]
 
     def untested_row(self, number: int, region: Region, status: str) -> ScanRow:
         return ScanRow(
@@ -175,10 +190,20 @@ class ScanWorker:
             control=SHUFFLED if self.options.shuffle else None,
         )
 
-    def _signals(self, task: SignalTask, fitted: FittedSource) -> ChromosomeSignals:
-        return self.search(task, fitted.source, fitted.suite, self.sources.table)
+    def _signals(
+        self, task: SignalTask, fitted: FittedSource, failures: list[Failure]
+    ) -> list[ChromosomeSignals]:
+        """Search one chromosome; the list is empty if that fails."""
+        pairs = zip(task.regions, task.p_values, strict=True)
+        hits = [region.name for region, p in pairs if p < task.threshold]
+        found = []
+        with noted(failures, "search for signals", *hits):
+            found.append(self.search(task, fitted.source, fitted.suite, self.sources.table))
+        return found
 
-    def _rows(self, task: ScanTask, group: int, fitted: FittedSource) -> list[ScanRow]:
+    def _rows(
+        self, task: ScanTask, group: int, fitted: FittedSource, failures: list[Failure]
+    ) -> list[ScanRow]:
         @lru_cache(maxsize=1)
         def source_of(own: int) -> FittedSource:  # A set may reach into another chromosome.
             known = fitted if own == group else self.shared.get(own)
@@ -189,7 +214,7 @@ class ScanWorker:
             outputs = TaskStream(self.streams, lambda run: source_of(self.sources.group(run))[:2])
         for number, region in task:
             start = monotonic()
-            row, evidence = self._row(number, region, fitted)
+            row, evidence = self._row(number, region, fitted, failures)
             row.seconds = monotonic() - start
             rows.append(row)
             if outputs:
@@ -199,7 +224,7 @@ class ScanWorker:
         return rows
 
     def _row(
-        self, number: int, region: Region, fitted: FittedSource
+        self, number: int, region: Region, fitted: FittedSource, failures: list[Failure]
     ) -> tuple[ScanRow, RegionEvidence | None]:
         if obstacle := self.sources.obstacle(region):
             return self.untested_row(number, region, obstacle), None
@@ -207,12 +232,17 @@ class ScanWorker:
             evidence = fitted.source.read(region)
             row = self.untested_row(number, region, "all_variants_filtered")
             row.n_snps, row.dropped = len(evidence.variants), evidence.dropped
-            return self._tested(row, region, evidence, fitted.suite), evidence
-        except (ArithmeticError, np.linalg.LinAlgError, MemoryError) as error:
-            return self.untested_row(number, region, f"failed_{type(error).__name__}"), None
+            return self._tested(row, region, evidence, fitted.suite, failures), evidence
+        except REGION_ERRORS as error:
+            return self.untested_row(number, region, failed_status(error)), None
 
     def _tested(
-        self, row: ScanRow, region: Region, evidence: RegionEvidence, suite: Suite
+        self,
+        row: ScanRow,
+        region: Region,
+        evidence: RegionEvidence,
+        suite: Suite,
+        failures: list[Failure],
     ) -> ScanRow:
         options, parts = self.options, evidence.parts
         results = [_run(suite, part) for part in parts]
@@ -228,8 +258,10 @@ class ScanWorker:
 
         def permuted(test: str) -> tuple[float, int] | None:
             p = row.p[test]
-            scores = evidence.permuted(test, suite, sets, p) if options.permutes(p) else None
-            return sequential_p(scores) if scores else None
+            with noted(failures, "permutations", region.name):
+                if options.permutes(p) and (scores := evidence.permuted(test, suite, sets, p)):
+                    return sequential_p(scores)
+            return None
 
         start = monotonic()
         if checked := permuted("brrr"):
@@ -239,8 +271,13 @@ class ScanWorker:
         row.permuting_seconds = monotonic() - start
         if options.engine == "mcmc" and (earlier := self.outdated.get(row.number)):
             row.ptve, row.ptve_null, row.rhat = earlier.ptve, earlier.ptve_null, earlier.rhat
-        elif options.engine == "mcmc" and (individuals := parts[best].individuals):
-            self._sample_ptve(row, individuals, replace(sets, stop=1))
+        elif options.engine == "mcmc":
+            closed_form, row.ptve = row.ptve, math.nan
+            with noted(failures, "chains", region.name):
+                if individuals := parts[best].individuals:
+                    self._sample_ptve(row, individuals, replace(sets, stop=1))
+                else:
+                    row.ptve = closed_form
         return row
 
     def _cells(self, tests: RegionTests, evidence: RegionEvidence) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from gwas_brrr.checks import listing
+from gwas_brrr.results.failures import failed_tests, warn_of_failures
 from gwas_brrr.results.inflation import judge_inflation
 from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.table import reported_test, threshold
@@ -73,6 +74,7 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
         is_trouble = untested.index.str.startswith(("failed", "too_many")).any()
         reasons = ", ".join(f"{count:,} {status}" for status, count in untested.items())
         log.log(logging.WARNING if is_trouble else logging.INFO, "Regions not tested: %s.", reasons)
+        warn_of_failures(failed_tests(table))
     if (table.filter(regex="^p_|_p$") <= SMALLEST_P).any(axis=None):
         log.info("P-values below %g are given as that value.", SMALLEST_P)
     if reported_test(table) != "omnibus":
