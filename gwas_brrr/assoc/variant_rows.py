@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import repeat
-from typing import Any, NamedTuple
+from itertools import pairwise, repeat
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.assoc.streaming import RunRows, VariantRun, VariantWriter
 from gwas_brrr.io.chromosomes import chromosome_key
-from gwas_brrr.io.output import PRINTED
+from gwas_brrr.io.digits import exponential_lines
 from gwas_brrr.io.tables.cells import escape_formula
 from gwas_brrr.results.rows import SHUFFLED
 from gwas_brrr.results.table import CONTROL
@@ -24,7 +24,6 @@ from gwas_brrr.results.variants import (
     UNDERFLOW,
     VariantsKind,
     VariantSummary,
-    p_text,
 )
 from gwas_brrr.sources.source import RegionEvidence, Sources
 from gwas_brrr.stats.by_variant.tests import Columns, VariantResults, VariantTests
@@ -98,17 +97,15 @@ class VariantRows(VariantWriter):
         self, label: str, variants: Ints, counts: Floats, log_p: Floats, top_traits: Ints
     ) -> bytes:
         listed = self._table.variants
-        frequency, *p_values = map(_numbers, (counts[0], *np.exp(log_p.T)))
-        for row, test in zip(*np.nonzero(log_p < math.log(UNDERFLOW)), strict=True):
-            p_values[test][row] = p_text(log_p[row, test])
-        columns: list[Any] = [
+        alleles = (np.asarray(listed[name].array.take(variants)).tolist() for name in COLUMNS[2:4])
+        columns: list[Iterable[str]] = [
             repeat(_cells([label])[0]),
             map(str, listed["pos"].to_numpy()[variants].tolist()),
-            *(_cells(listed[name].iloc[variants].fillna("").tolist()) for name in COLUMNS[2:4]),
-            frequency,
+            *map(_cells, alleles),
+            exponential_lines(np.log(counts[0])[:, None]),
             _cells(self._table.labels[variants].tolist()),
             map(str, np.rint(counts[1]).astype(np.int64).tolist()),
-            *p_values,
+            exponential_lines(log_p),
             self._traits[top_traits].tolist(),
         ]
         lines = map("\t".join, zip(*columns, strict=False))
@@ -121,27 +118,30 @@ def _gathered(run: VariantRun) -> Iterator[_Found]:
     order, is_due = np.argsort(variants), np.ones(len(variants), dtype=bool)
     ascending = variants[order]
 
-    def due(rows: Ints) -> tuple[Ints, Ints]:
-        """Return the numbers of the rows that are still due, and their places in the run."""
+    def places_of(rows: Ints) -> Ints:
+        """Find rows of the variant table in the run; -1 for the others."""
         places = order[np.minimum(np.searchsorted(ascending, rows), len(variants) - 1)]
-        numbers = np.flatnonzero((variants[places] == rows) & is_due[places])
-        return numbers, places[numbers]
+        return np.where(variants[places] == rows, places, -1)
 
-    for region, evidence in zip(run.regions, run.evidence, strict=True):
-        if evidence.has_plain_variants:
-            if len((found := _Found(evidence, *due(evidence.variants))).columns):
-                yield found
-            is_due[due(region.variants)[1]] = False  # The others failed the filters.
+    held = [
+        pair for pair in zip(run.regions, run.evidence, strict=True) if pair[1].has_plain_variants
+    ]
+    if held:
+        places = places_of(np.concatenate([evidence.variants for _, evidence in held]))
+        firsts = np.sort(np.unique(places, return_index=True)[1])
+        firsts = firsts[places[firsts] >= 0]
+        starts = np.cumsum([0, *(len(evidence.variants) for _, evidence in held)])
+        edges = np.searchsorted(firsts, starts).tolist()
+        for (_, evidence), start, (first, stop) in zip(held, starts, pairwise(edges), strict=False):
+            if len(own := firsts[first:stop]):
+                yield _Found(evidence, own - start, places[own])
+        seen = places_of(np.concatenate([region.variants for region, _ in held]))
+        is_due[seen[seen >= 0]] = False  # Those without a column failed the filters.
     rest = variants[is_due]
     for start in range(0, len(rest), _READ_TOGETHER):
         some = replace(run.region, variants=rest[start : start + _READ_TOGETHER])
         if len((evidence := run.source.read_plain(some)).variants):
-            yield _Found(evidence, *due(evidence.variants))
-
-
-def _numbers(values: Floats) -> list[str]:
-    text = f"{PRINTED}\t" * len(values) % tuple(values.tolist())
-    return text.replace("nan", "NA").split("\t")[:-1]
+            yield _Found(evidence, np.arange(len(evidence.variants)), places_of(evidence.variants))
 
 
 def _cells(names: Sequence[str]) -> Sequence[str]:

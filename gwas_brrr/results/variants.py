@@ -149,13 +149,6 @@ class VariantsKind(OutputKind):
             )
 
 
-def p_text(log_p: float) -> str:
-    """Print a p-value that no float holds, from its natural logarithm, as in 3.1e-5012."""
-    exponent = math.floor(log_p / math.log(10))
-    digits, carry = f"{10 ** (log_p / math.log(10) - exponent):.2e}".split("e")
-    return f"{digits}e{exponent + int(carry)}"
-
-
 def read_variants(path: Path) -> pd.DataFrame:
     """Read the table, and add ``neg_log_10_p_value``, which holds where ``p_value`` is 0."""
     numbers = dict.fromkeys((*P_COLUMNS[1:], "effect_allele_frequency"), "float64")

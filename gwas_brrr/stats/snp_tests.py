@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
+from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.stats.base import Outcome, RegionTest
 from gwas_brrr.stats.guard.margins import Leverage
 from gwas_brrr.stats.guard.shrinkage import Guard, SnpTilts
@@ -81,9 +82,15 @@ class SnpTest(RegionTest):
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
         """Tilt the null to give these scores. With tilt h, z_s is expected to be h w_s z_s."""
-        z, ones = region.z_scores(self.traits.dof)[numbers], np.ones(len(self.weights))
-        tilts = np.array([exponential_tilt(self.weights, ones, s) for s in z**2 @ self.weights])
+        z, tilts = region.z_scores(self.traits.dof)[numbers], np.empty(len(numbers))
+        _fill_tilts(self.weights, np.ones(len(self.weights)), z**2 @ self.weights, tilts)
         return SnpTilts(numbers, tilts[:, None] * self.weights * z, tilts * self.weights.sum())
+
+
+@kernel
+def _fill_tilts(weights: Floats, dofs: Floats, scores: Floats, tilts: Floats) -> None:
+    for number in range(len(scores)):
+        tilts[number] = exponential_tilt(weights, dofs, scores[number])
 
 
 def pair_r2(region: RegionStatistics, traits: TraitSpectrum) -> Floats:

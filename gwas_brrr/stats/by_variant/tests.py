@@ -13,7 +13,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, blocks
 from gwas_brrr.stats.base import RegionTest
-from gwas_brrr.stats.by_variant.log_tails import far_log_ratio_tail, log_beta_simes, log_cauchy
+from gwas_brrr.stats.by_variant.log_tails import BetaSimes, far_log_ratio_tail, log_cauchy
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
 from gwas_brrr.stats.guard.variants import VariantGuard
 from gwas_brrr.stats.likelihood_ratios import OneSnpTest
@@ -52,6 +52,11 @@ class VariantTests:
         self._traits = suite.traits
         tests = ((name, suite.tests.get(name)) for name in TESTS)
         self._tests = {name: test for name, test in tests if isinstance(test, SnpTest)}
+        rank, dof = suite.traits.cca_rank, suite.traits.dof
+        self._simes = {
+            "lm": BetaSimes(0.5, (dof - 1) / 2, len(suite.traits.squares)),
+            "cca": BetaSimes(rank / 2, (dof - rank) / 2, 1),
+        }
         self._trait_shapes: Floats | None = None
 
     def run(self, parts: Sequence[Columns]) -> VariantResults:
@@ -99,8 +104,7 @@ class VariantTests:
         """Return each row's log p-value, and the number of its top scores that this rests on."""
         test, dof = self._tests[name], self._traits.dof
         if not isinstance(test, OneSnpTest):
-            rank = 1 if name == "lm" else self._traits.cca_rank
-            return log_beta_simes(np.sort(scores, axis=1), rank / 2, (dof - rank) / 2)
+            return self._simes[name](scores)
         log_p = np.log(test.tails(scores[:, 0]))
         for row in np.flatnonzero(log_p < _TABLE_END).tolist():
             log_p[row] = far_log_ratio_tail(test.weights, dof, scores[row, 0])
