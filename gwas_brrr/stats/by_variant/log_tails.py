@@ -26,7 +26,9 @@ class BetaSimes:
 
     def __init__(self, a: float, b: float, m: int) -> None:
         self._a, self._b = a, b
-        self._step = math.sqrt(min(_TABLED_CHI_SQUARE / (2 * b), 0.5)) / _TABLE_POINTS
+        self._step = (
+            math.sqrt(_TABLED_CHI_SQUARE / (2 * b + 2 * _TABLED_CHI_SQUARE)) / _TABLE_POINTS
+        )
         roots = self._step * np.arange(_TABLE_POINTS + 1 if m > 1 else 0)
         self._tails = np.asarray(betaincc(a, b, roots**2))
 
