@@ -19,6 +19,7 @@ from tests.benchmarks import (
     sampler,
     scans,
     summaries,
+    written_sumstats,
 )
 from tests.benchmarks.bench import Bench
 
@@ -30,6 +31,7 @@ BENCHMARKS = {
         scans.plink, scans.cores, scans.scaling, scans.large, scans.signals, scans.report,
         inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes,
         biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats,
+        written_sumstats.write_sumstats,
         prediction.bayes_b, prediction.genome_fit, prediction.biobank_fit, prediction.model_file,
     )
 }  # fmt: skip

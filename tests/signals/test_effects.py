@@ -230,6 +230,10 @@ def test_effects_under_kinship_are_those_of_each_traits_own_mixed_model(kind):
             assert effects.counts[number] == kept.sum()
     z, exact = (one.betas / one.errors for one in (quick, ours.marginal))
     np.testing.assert_allclose(z, exact, rtol=0.1, atol=0.2)
+    # A genome's fits use the model of the leads, also for a marker that LOCO takes out.
+    fits, exact = model.fits([x[12:13]])[0], model.leads(x[12:13], [[]])[0].marginal
+    ratios = fits.betas[0] / fits.errors[0] / (exact.betas / exact.errors)
+    np.testing.assert_array_less(np.abs(ratios - 1), [1e-3, 1e-3, 0.05])
 
 
 def test_rare_effects_come_from_measured_samples_and_hide_a_lone_carrier():

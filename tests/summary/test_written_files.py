@@ -2,14 +2,17 @@
 
 import gzip
 import hashlib
+import shutil
 import subprocess
 from decimal import Decimal
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import yaml
+from scipy.stats import norm
 
 import gwas_brrr
 from gwas_brrr.errors import InputError
@@ -18,7 +21,8 @@ from gwas_brrr.io.sumstats.ssf_rows import TraitRows, trait_texts
 from gwas_brrr.stats.marginal.student import student_log_p
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
-from tests.support.tables import assert_same_results
+from tests.support.paths import ROOT
+from tests.support.tables import assert_same_p, assert_same_results
 
 QUICK = {"permutations": 0, "chains": 1, "iterations": 50, "threads": 1}
 FLAGS = [f"--{name}={value}" for name, value in QUICK.items()] + ["--no-report", "--write-sumstats"]
@@ -256,3 +260,67 @@ def test_what_cannot_be_written_is_refused(files, tmp_path, options, message):
     with pytest.raises(InputError, match=message):
         gwas_brrr.scan(files[1], **{"pheno": files[3], "write_sumstats": tmp_path / "f"} | options)
     assert not (tmp_path / "f").exists()
+
+
+def test_the_digits_and_the_correlation_keep_a_sum_of_traits(tmp_path):
+    """A sum's score is the sum of its parts', so that direction has no variance at all."""
+    rng = np.random.default_rng(6)
+    traits = rng.normal(size=(300, 2)) @ [[1, 0, 1], [0, 3, 3]]
+    options = QUICK | {"transform": "none", "write_sumstats": tmp_path / "f"}
+    gwas_brrr.scan(InMemory(linked_counts(rng, 300, 50)), traits, **options)
+    correlation = read_correlation(tmp_path / "f", read_description(tmp_path / "f"))
+    np.testing.assert_allclose(correlation, np.corrcoef(traits.T), rtol=0, atol=1e-12)
+    t = np.array([r["beta"] / r["standard_error"] for r in read_folder(tmp_path / "f").values()])
+    z = t * np.sqrt(299 / (298 + t**2))
+    assert np.abs(np.linalg.eigh(correlation)[1][:, 0] @ z).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_combined_files_follow_the_inverse_variance_formula(files, tmp_path):
+    """The second cohort lacks a trait and a chromosome. One folder alone is written unchanged."""
+    folders, names = [tmp_path / "first", tmp_path / "second"], [f"s{i}" for i in range(400)]
+    own = [{"keep": names[:240]}, {"keep": names[240:], "pheno_name": NAMES[:2], "chr": "1,2"}]
+    for folder, options in zip(folders, own, strict=True):
+        gwas_brrr.scan(files[1], files[3], covar=files[5], write_sumstats=folder, **QUICK | options)
+    gwas_brrr.scan_summary(folders, files[1], write_sumstats=tmp_path / "both", threads=1)
+    gwas_brrr.scan_summary(folders[0], files[1], write_sumstats=tmp_path / "alone", threads=1)
+    first, second, both, alone = map(read_folder, [*folders, tmp_path / "both", tmp_path / "alone"])
+    for name, rows in both.items():
+        parts = pd.concat([cohort[name] for cohort in (first, second) if name in cohort])
+        weights = parts["standard_error"] ** -2
+        sums = parts.assign(w=weights, b=weights * parts["beta"]).groupby("rsid")[["w", "b", "n"]]
+        sums = sums.sum().loc[rows["rsid"]]
+        assert len(rows) == 240
+        np.testing.assert_allclose(rows["beta"], sums["b"] / sums["w"], rtol=2e-5, atol=1e-7)
+        np.testing.assert_allclose(rows["standard_error"], sums["w"] ** -0.5, rtol=2e-5)
+        assert_same_p(rows["p_value"], 2 * norm.sf(sums["b"].abs() / sums["w"] ** 0.5), 1e-4)
+        assert rows["n"].tolist() == sums["n"].tolist()
+        # Only the p-value differs, as the files do not give the covariates' degrees of freedom.
+        assert_same_results(*(one[name].drop(columns="p_value") for one in (alone, first)), 2e-5)
+    description = read_description(tmp_path / "both")
+    assert (description.n_cohorts, description.n_samples, description.is_exact) == (2, 400, False)
+    # Each pair's is sum_c w_ck w_cl R_c,kl, with weights by sample size.
+    stored = [read_correlation(one, read_description(one)).iloc[0, 1] for one in folders]
+    sizes = np.array([[one[name]["n"].median() for name in NAMES[:2]] for one in (first, second)])
+    expected = np.sqrt(sizes / sizes.sum(axis=0)).prod(axis=1) @ stored
+    combined = read_correlation(tmp_path / "both", description)
+    assert combined.loc[NAMES[0], NAMES[1]] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("description.json", None, "did not finish"),
+        ("description.json", "{", "is damaged"),
+        ("description.json", '{"format_version": 2}', "later release"),
+        ("met1.tsv.gz", None, "lacks met1.tsv.gz"),
+        ("correlation.tsv", "trait\tt0\nt0\t1\n", "its traits are not"),
+    ],
+)
+def test_a_damaged_folder_is_refused(tmp_path, file, content, message):
+    folder = shutil.copytree(ROOT / "tests/data/version1.sumstats", tmp_path / "f")
+    (folder / file).unlink()
+    if content:
+        (folder / file).write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_correlation(folder, read_description(folder))
