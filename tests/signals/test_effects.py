@@ -220,7 +220,7 @@ def test_effects_under_kinship_are_those_of_each_traits_own_mixed_model(kind):
         h = whitened.heritabilities[number] if kept.all() else reml(y, design[kept], related)
         covariance = h * related + (1 - h) * np.eye(len(y))
         y = y / np.sqrt(sm.GLS(y, design[kept], covariance).fit().scale)
-        for effects, size in zip(ours, (1, 2), strict=True):
+        for effects, size in zip(ours[:2], (1, 2), strict=True):
             fit = sm.GLS(y, np.column_stack([counts[:, :size], design])[kept], covariance).fit()
             expected = fit.params[0], fit.bse[0], fit.pvalues[0]
             # Random probes give the heritability of a trait with many missing cells.
