@@ -19,11 +19,13 @@ from gwas_brrr.arrays import (
 )
 from gwas_brrr.cohort.adjusted import AdjustedCohort
 from gwas_brrr.io.genotypes.calls import Calls
+from gwas_brrr.relatedness.families import FamilyRotation
 from gwas_brrr.relatedness.mixed_effects import MixedTraits
 from gwas_brrr.relatedness.pedigree import Pedigree
 from gwas_brrr.relatedness.variance_ratio import VarianceRatio, variance_ratio
 from gwas_brrr.relatedness.whitening import Whitened
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
+from gwas_brrr.sources.family_products import FamilyProducts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.block_swaps import SwappedTraits
@@ -77,6 +79,7 @@ class DenseSource(Source):
 
     def shrink(self, ratio: VarianceRatio) -> None:
         """Scale the traits' directions, so that scores vary no more than is promised."""
+        assert "_families" not in vars(self)  # It holds the traits' totals.
         self.shrunk_by, shrinkage = ratio, ratio.power(-0.5)
         copies = [] if self._rotation is None else [self.sample_traits.rows]
         for columns in (self._columns[:, : self._rank], *copies):
@@ -110,8 +113,14 @@ class DenseSource(Source):
         mixing = None if self.shrunk_by is None else self.shrunk_by.power(0.5)
         return SwappedTraits(self._unmixed_trait_rows, mixing)
 
+    @cached_property
+    def _families(self) -> FamilyProducts | None:
+        if not isinstance(self._rotation, FamilyRotation):
+            return None
+        return FamilyProducts(self._rotation, self.sample_traits.rows, self._basis)
+
     def prepare(self, suite: Suite) -> None:
-        _ = self.sample_traits.margin, self._trait_rows
+        _ = self.sample_traits.margin, self._trait_rows, self._families
 
     def prepare_permutations(self, seed: int) -> None:
         self._swapped.waves(next(self._swapped.rounds(seed, 1, 1)))
@@ -144,6 +153,10 @@ class DenseSource(Source):
         is_small = len(block.variants) <= min(MAX_EXACT, self.traits.dof)
         if is_small and self._rotation is None:
             return self._from_products(block)
+        if is_small and self._families and len(block.variants):
+            gram, cross, explained = self._families.of(block)
+            kept = explained < (1 - MIN_UNEXPLAINED) * block.sums_of_squares
+            return DenseEvidence(self, block, kept, (gram[np.ix_(kept, kept)], cross[kept]))
         explained = row_squares(block.values @ self._basis)
         kept = explained < (1 - MIN_UNEXPLAINED) * block.sums_of_squares
         evidence = DenseEvidence(self, block, kept)
