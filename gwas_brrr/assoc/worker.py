@@ -18,7 +18,7 @@ from gwas_brrr.options.scan import ScanOptions
 from gwas_brrr.parallel import stream
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.results.effects import RegionEffects
-from gwas_brrr.results.failures import REGION_ERRORS, Failure, failed_status, noted
+from gwas_brrr.results.failures import REGION_ERRORS, SEARCH, Failure, failed_status, noted
 from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
@@ -197,7 +197,7 @@ class ScanWorker:
         pairs = zip(task.regions, task.p_values, strict=True)
         hits = [region.name for region, p in pairs if p < task.threshold]
         found = []
-        with noted(failures, "search for signals", *hits):
+        with noted(failures, SEARCH, *hits):
             found.append(self.search(task, fitted.source, fitted.suite, self.sources.table))
         return found
 

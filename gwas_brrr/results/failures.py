@@ -14,6 +14,7 @@ from gwas_brrr.checks import listing
 log = logging.getLogger(__name__)
 
 REGION_ERRORS = (ArithmeticError, np.linalg.LinAlgError, MemoryError)  # Others are faults.
+SEARCH = "search for signals"
 _FAILED = "failed_"
 _MEMORY = MemoryError.__name__
 _LOSSES = {
@@ -21,7 +22,7 @@ _LOSSES = {
     "permutations": "Their p-values stand, but have no permutation p-value.",
     "chains": "Their p-values stand, but they have no PTVE.",
     "effects": "Their p-values stand, but they have no fitted effects.",
-    "search for signals": "Their p-values stand, but their signals are neither listed nor counted.",
+    SEARCH: "Their p-values stand, but their signals are neither listed nor counted.",
 }
 _SPLIT = "split them into smaller regions"
 
@@ -73,12 +74,17 @@ def warn_of_failures(failures: Iterable[Failure]) -> None:
         if error == _MEMORY:
             cause = "ran out of memory"
             cure = f"Run again with more memory or fewer --threads, or {_SPLIT}."
-        if step == "search for signals":
+        if step == SEARCH:
             cure += " With --from-scan, only the search is repeated."
         log.warning(
             "The %s of %s region(s) %s: %s. %s %s",
             *(step, f"{len(regions):,}", cause, listing(regions), _LOSSES[step], cure),
         )
+
+
+def is_of_search(warning: str) -> bool:
+    """Whether a stored warning is that of a failed search, which a new search outdates."""
+    return warning.startswith(f"The {SEARCH} of ")
 
 
 def _name(error: Exception) -> str:

@@ -14,6 +14,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.options.scan import parse_shard
 from gwas_brrr.results.effects import leading_effects
+from gwas_brrr.results.failures import is_of_search
 from gwas_brrr.results.mask_table import in_order, read_masks_table
 from gwas_brrr.results.record import ScanRecord, ScanResult, beside, record_path
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
@@ -44,7 +45,7 @@ def read_scan(path: Path) -> ScanResult:
         raise InputError(f"{path} is one shard of a scan. Join the shards with merge first.")
     if record:
         _require_every_row(path, rows, record)
-        for warning in record.warnings:
+        for warning in filterfalse(is_of_search, record.warnings):
             log.warning("%s", warning)
     else:
         log.warning("%s is missing, so the scan's options cannot be checked.", record_path(path))

@@ -21,7 +21,6 @@ from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.effects import LeadEffects, SnpEffects
 from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set, log_bayes_factors
-from gwas_brrr.stats.guard.columns import guarded
 from gwas_brrr.stats.rare_tests import BurdenTest
 from gwas_brrr.stats.region import MAX_EXACT
 from gwas_brrr.stats.suite import Suite, join_masks
@@ -263,8 +262,9 @@ class _GeneSearch:
         mask, model, own = choice.tested.mask, self.source.dense.regression, choice.alleles(column)
         x = vstack([own, *_covariates(own, others)]).toarray().astype(np.float32)
         (effects,) = model.leads(x, [range(1, len(x))])
-        marginal = guarded(effects.marginal, x[:1], model)
-        joint = guarded(effects.joint, x, model) if others else marginal
+        guard = self.source.effect_guard
+        marginal = guard.guarded(effects.marginal, x[:1])
+        joint = guard.guarded(effects.joint, x) if others else marginal
         # In fewer carriers, an effect would show individuals' values.
         carriers = mask.block.carriers(mask.members(column))
         is_private = model.measured.count_among(carriers) < MIN_CARRIERS

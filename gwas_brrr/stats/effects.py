@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks, column_squares
+from gwas_brrr.stats.marginal.carriers import carrier_products
 from gwas_brrr.stats.marginal.missing_calls import ROUNDING, SnpColumns, refit_covariates
 from gwas_brrr.stats.tails import SMALLEST_P
 
@@ -354,14 +355,18 @@ class MeasuredTraits:
         return self._fitted(overlaps, whole.cross - y @ basis, yy, counts)
 
     def _products(self, columns: Floats | Sparse, with_traits: bool = True) -> _Products:
-        squares, on_basis = _squares(columns), self.basis.T @ columns
+        if not isinstance(columns, np.ndarray):
+            rows = np.flatnonzero(np.diff(columns.indptr))
+            at_carriers = columns[rows], self.values[rows], self.basis[rows], ~self._has(rows)
+            return _Products(*carrier_products(*at_carriers, self.pattern_of))
+        squares, on_basis = column_squares(columns), self.basis.T @ columns
         xy = self.values.T @ columns if with_traits else np.empty(0)
         bx = np.empty((len(self.patterns), *on_basis.shape))
         xx = np.empty((len(self.patterns), len(squares)))
         for pattern, traits, rows in self._gaps():
             lost = columns[rows]
             bx[pattern] = on_basis - self.basis[rows].T @ lost
-            xx[pattern] = squares - _squares(lost)
+            xx[pattern] = squares - column_squares(lost)
             if with_traits and len(rows):
                 xy[traits] -= self.values[np.ix_(rows, traits)].T @ lost
         return _Products(xy, bx, xx, squares)
@@ -433,9 +438,3 @@ class MeasuredTraits:
     def deviations(self) -> Floats:
         """Each trait's standard deviation in its samples, free of the covariates."""
         return np.asarray(np.sqrt(self.fit.squares / np.maximum(self.fit.dofs, 1)))
-
-
-def _squares(columns: Floats | Sparse) -> Floats:
-    if isinstance(columns, np.ndarray):
-        return column_squares(columns)
-    return np.asarray((columns * columns).sum(axis=0))

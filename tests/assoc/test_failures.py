@@ -100,3 +100,13 @@ def test_a_resumed_run_repeats_what_lacked_memory(scan, step, monkeypatch, tmp_p
     assert "Resuming from" in printed
     assert "out of memory" not in printed
     assert read(tmp_path / "s").equals(whole)
+
+
+def test_from_scan_finds_the_signal_that_was_lost(scan, monkeypatch, tmp_path):
+    arguments, whole = scan
+    with monkeypatch.context() as patch:
+        fail(patch, *STEPS["search for signals"], too_much)
+        assert "With --from-scan" in run(*arguments, "--out", tmp_path / "s")
+    printed = run(*arguments, "--from-scan", tmp_path / "s.assoc.tsv", "--out", tmp_path / "again")
+    assert "out of memory" not in printed
+    assert read(tmp_path / "again")["signal"].equals(whole["signal"])

@@ -54,6 +54,12 @@ class GenotypeRows(Protocol):
     def __getitem__(self, snps: Ints | Bools, /) -> Floats32: ...
 
 
+def trait_margin(rows: Floats32) -> Margin:
+    """Take the traits, (N, R), of all samples; in a large study, of those that stand for all."""
+    samples, counts = thinned(np.einsum("is,is->i", rows, rows), _TRAIT_SAMPLES)
+    return Margin.of(np.ascontiguousarray(rows[samples].T), counts)
+
+
 @dataclass
 class SampleTraits:
     """The traits' side of the guard, which all regions share."""
@@ -64,9 +70,7 @@ class SampleTraits:
 
     @cached_property
     def margin(self) -> Margin:
-        """The rows, (R, M), of all samples; in a large study, of those that stand for all."""
-        samples, counts = thinned(np.einsum("is,is->i", self.rows, self.rows), _TRAIT_SAMPLES)
-        return Margin.of(np.ascontiguousarray(self.rows[samples].T), counts)
+        return trait_margin(self.rows)
 
     @cached_property
     def by_covariates(self) -> tuple[Ints, Floats]:
@@ -121,6 +125,10 @@ class Guard:
     @property
     def dof(self) -> int:
         return int(self.traits.basis.shape[0] - self.traits.basis.shape[1])
+
+    @property
+    def trait_margin(self) -> Margin:
+        return self.traits.margin
 
     def residuals(self, snps: Ints) -> Floats32:
         """Return these SNPs' genotypes free of the covariates, (k, N)."""
@@ -226,7 +234,7 @@ class Guard:
         """Pair each x with the traits, given its expected and observed z-scores, (k, R)."""
         expected = np.maximum(np.linalg.norm(means, axis=1), 1e-6)
         along = means / expected[:, None]
-        v = self.traits.margin.mixed(along)
+        v = self.trait_margin.mixed(along)
         (x_skew, x_kurtosis), (v_skew, v_kurtosis) = x.standardise(), v.standardise()
         x_kurtosis = np.maximum(x_kurtosis, 0)
         observed = np.maximum(np.sum(along * z, axis=1), expected)
