@@ -134,7 +134,8 @@ class MixedTraits:
         """Fit the SNPs, and return them on G's eigenvectors too, and their x'V^-1 x.
 
         That is exact for a complete trait. For another it is least squares' x'x in its samples,
-        times the SNP's ratio of the two in all samples; see ``_equivalents``.
+        times the SNP's ratio of the two in all samples; see ``_equivalents``. A sparse G has
+        the covariates taken out by least squares, which leaves it too large by about C / N.
         """
         solved, fit, columns = self._solved, self.measured.fit, as_columns(x)
         xx, _, frequencies, carriers = self.measured.snp_sums(columns)

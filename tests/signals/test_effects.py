@@ -233,7 +233,9 @@ def test_effects_under_kinship_are_those_of_each_traits_own_mixed_model(kind):
     # A genome's fits use the model of the leads, also for a marker that LOCO takes out.
     fits, exact = model.fits([x[12:13]])[0], model.leads(x[12:13], [[]])[0].marginal
     ratios = fits.betas[0] / fits.errors[0] / (exact.betas / exact.errors)
-    np.testing.assert_array_less(np.abs(ratios - 1), [1e-3, 1e-3, 0.05])
+    # It is approximate for missing cells, and for a sparse GRM's covariates.
+    is_exact = np.array([True, True, False]) & (kind != "sparse")
+    np.testing.assert_array_less(np.abs(ratios - 1), np.where(is_exact, 1e-3, 0.05))
 
 
 def test_rare_effects_come_from_measured_samples_and_hide_a_lone_carrier():
