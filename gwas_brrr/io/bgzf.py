@@ -14,7 +14,9 @@ _MAGIC = bytes.fromhex("1f8b08040000000000ff060042430200")
 _HEAD = len(_MAGIC) + 2  # with the block's size
 _TAIL = struct.Struct("<II")  # the text's checksum and length
 _TEXT_BYTES = 0xFF00  # as in htslib; even text that does not compress then fits a block
-_LEVEL = 1  # On rows of digits, ISA-L's is over five times as fast as zlib's, and packs as well.
+# ISA-L's levels 1 and 2 are a third faster, but their bytes now and then vary with the thread that
+# runs them. This one is still over twice as fast as zlib's fastest, and packs better.
+_LEVEL = 3
 END = _MAGIC + bytes.fromhex("1b0003000000000000000000")  # the empty block that ends a file
 
 
