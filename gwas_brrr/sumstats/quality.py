@@ -18,7 +18,7 @@ from gwas_brrr.sumstats import doubts
 from gwas_brrr.sumstats.doubts import LARGE_LOSS, NO_OVERLAP
 from gwas_brrr.sumstats.frequencies import FEWEST, as_proportions, is_far_rarer, is_folded, unfolded
 from gwas_brrr.sumstats.repeats import find_repeats, several_studies
-from gwas_brrr.sumstats.trait_rows import TraitTable, read_trait, with_25_as_mt
+from gwas_brrr.sumstats.trait_rows import TraitTable, read_trait, with_23_as_x, with_25_as_mt
 from gwas_brrr.sumstats.z_scores import (
     LOW_SHARE,
     Scores,
@@ -162,7 +162,8 @@ class TraitMatcher:
     ) -> tuple[VariantList, AlleleMatch, bool]:
         """Match the rows to the panel. Say too whether frequencies confirm the effect alleles."""
         source, parts = reading.trait.source, reading.trait.parts
-        is_ssf = all(part.layout.format.startswith("GWAS-SSF") for part in parts)
+        if is_ssf := all(part.layout.format.startswith("GWAS-SSF") for part in parts):
+            reading.table = with_23_as_x(reading.table, self.index)
         reading.table, n_relabelled = with_25_as_mt(reading.table, self.index, is_ssf)
         if n_relabelled:
             reading.notes.append(f"Chromosome 25 is read as MT in {n_relabelled:,} rows.")

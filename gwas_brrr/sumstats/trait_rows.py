@@ -21,6 +21,7 @@ from gwas_brrr.variants.lookup import VariantLookup
 
 _KINDS = RowFlag.CONDITIONAL.value | RowFlag.OTHER_TEST.value  # The lowest kind present is used.
 _MT_BASES = 17_000  # above the length of the human mitochondrion
+_SSF_CHROMOSOMES = {str(number) for number in range(1, 26)}
 # Labels of further terms in PLINK's model, and what each makes of the ADD rows.
 _TERMS = {
     r"ADDx.+": "its ADD rows hold a SNP's effect where the covariates are 0, not its mean effect",
@@ -107,3 +108,16 @@ def with_25_as_mt(rows: pa.Table, index: VariantIndex, is_ssf: bool) -> tuple[pa
         return rows, 0
     chroms = pc.if_else(fits, names["MT"], as_text(rows["chrom"]))
     return rows.set_column(rows.column_names.index("chrom"), "chrom", chroms), int(fits.sum())
+
+
+def with_23_as_x(rows: pa.Table, index: VariantIndex) -> pa.Table:
+    """Relabel GWAS-SSF's 23 and 24 for a panel that spells X and Y. That needs no guess."""
+    chroms, matcher = as_text(rows["chrom"]), index.matcher
+    known = {matcher.meaning(one.label): one.label for one in index.chromosomes.values()}
+    labels = set(map(matcher.meaning, factorise(chroms)[1]))
+    if not labels <= _SSF_CHROMOSOMES or {"23", "24"} & {*known, *index.table.chr_map}:
+        return rows
+    for code, name in (("23", "X"), ("24", "Y")):
+        if code in labels and name in known:
+            chroms = pc.if_else(pc.equal(chroms, code), known[name], chroms)
+    return rows.set_column(rows.column_names.index("chrom"), "chrom", chroms)

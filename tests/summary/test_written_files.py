@@ -224,6 +224,18 @@ def test_chromosomes_and_ids_follow_the_standard(tmp_path, labels, written, is_s
     assert (metadata["is_sorted"], metadata["genome_assembly"]) == (is_sorted, "NR")
 
 
+def test_x_y_and_mt_are_read_back_without_a_warning(tmp_path, caplog):
+    rng = np.random.default_rng(7)
+    panel = InMemory(linked_counts(rng, 300, 80))
+    panel.variants = panel.variants.assign(chrom=np.repeat(["chr1", "chrM", "chrX", "chrY"], 20))
+    gwas_brrr.scan(panel, rng.normal(size=(300, 2)), write_sumstats=tmp_path / "f", **QUICK)
+    caplog.clear()
+    with caplog.at_level("WARNING", "gwas_brrr"):
+        table = gwas_brrr.scan_summary(tmp_path / "f", panel, tile_kb=1, threads=1)
+    assert table["n_snps"].tolist() == [20] * 4
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+
+
 def test_a_control_and_a_conditioned_scan_say_so(files, tmp_path):
     run(
         "assoc",
