@@ -83,7 +83,6 @@ class SumstatsWriter(VariantWriter):
         key, listed = run.region.chromosome, self.table.variants.iloc[variants]
         has_rows = rows.is_written.any(axis=1)
         facts = RowFacts(
-            n_variants=int(has_rows.sum()),
             n_rows=int(rows.is_written.sum()),
             n_nonstandard=int(np.sum(has_rows & ~ssf_rows.is_standard(listed))),
             left_out=left_out,

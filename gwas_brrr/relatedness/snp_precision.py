@@ -19,11 +19,15 @@ _RIDGE = 1e-6  # single precision's rounding
 
 
 class _Node(NamedTuple):
-    """V^-1 = D + D Z' W'W Z D at one heritability, for the left-out markers Z."""
+    """V^-1 = D + D Z' (L L')^-1 Z D at one heritability, for the left-out markers Z."""
 
     heritability: float
     diagonal: Floats32  # D, (n,)
-    root: Floats32  # W, (markers, markers)
+    root: Floats32  # L, (markers, markers), lower triangular
+
+    def squares(self, products: Floats32) -> Floats:
+        """Compute each column's b' (L L')^-1 b."""
+        return row_squares(solve_triangular(self.root, products, lower=True, check_finite=False).T)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class SnpPrecisions:
         """Compute the factor by which leaving the markers out raises each precision."""
         assert self.relationship.left_out is not None
         weighted = rotated * node.diagonal
-        extra = row_squares(weighted @ self.relationship.left_out.T @ node.root.T)
+        extra = node.squares(self.relationship.left_out @ weighted.T)
         return np.asarray(1 + extra / np.maximum(np.einsum("ij,ij->i", weighted, rotated), 1e-30))
 
     def _scale(self, heritabilities: Floats) -> Floats:
@@ -93,8 +97,8 @@ class SnpPrecisions:
             diagonal = (1 / variances(self.relationship.values, h)[:, 0]).astype(np.float32)
             scaled = markers * np.sqrt(diagonal)
             core = (1 + _RIDGE) * np.eye(len(markers)) - h * (scaled @ scaled.T)
-            root = solve_triangular(cholesky(core, True), np.eye(len(core)), lower=True)
-            nodes.append(_Node(h, diagonal, (root * np.sqrt(h)).astype(np.float32)))
+            root = cholesky(core / h, lower=True, overwrite_a=True, check_finite=False)
+            nodes.append(_Node(h, diagonal, root.astype(np.float32)))
         return nodes
 
     @cached_property
@@ -111,6 +115,6 @@ class SnpPrecisions:
     def _mean_precision(self) -> float:
         """The mean of the diagonal of V^-1, at the middle node."""
         assert self.relationship.left_out is not None
-        _, diagonal, root = self._nodes[len(self._nodes) // 2]
-        extra = row_squares(root @ (self.relationship.left_out * diagonal)).sum()
-        return float(diagonal.mean(dtype=float) + extra / len(diagonal))
+        node = self._nodes[len(self._nodes) // 2]
+        extra = node.squares(self.relationship.left_out * node.diagonal).sum()
+        return float(node.diagonal.mean(dtype=float) + extra / len(node.diagonal))

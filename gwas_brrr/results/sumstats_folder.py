@@ -38,7 +38,6 @@ _STANDARD_CHROMOSOMES = {str(number) for number in range(1, 26)}
 class RowFacts:
     """What some variants' rows add up to."""
 
-    n_variants: int = 0  # with a row for any trait
     n_rows: int = 0
     n_nonstandard: int = 0  # variants without a position, or whose alleles are not bases
     left_out: dict[str, int] = field(default_factory=dict)  # rows, by reason
@@ -79,7 +78,6 @@ class SumstatsFolder(OutputKind):
             if one.covariance is not None:
                 covariance = _decoded(one.covariance) + (0 if covariance is None else covariance)
             total = RowFacts(
-                total.n_variants + one.n_variants,
                 total.n_rows + one.n_rows,
                 total.n_nonstandard + one.n_nonstandard,
                 chromosomes=total.chromosomes | one.chromosomes,
@@ -87,13 +85,13 @@ class SumstatsFolder(OutputKind):
         text = None if covariance is None else _encoded(covariance)
         return replace(total, left_out=dict(left_out), covariance=text).to_json()
 
+    def without_repeats(self, facts: Any, repeats: Iterable[bytes]) -> Any:
+        return facts | {"n_rows": facts["n_rows"] - sum(1 for _ in repeats)}
+
     def log(self, facts: Any) -> None:
         total = RowFacts(**facts)
-        log.log(
-            logging.INFO if total.n_rows else logging.WARNING,
-            "The summary files hold %s rows, of %s variants.",
-            *(f"{total.n_rows:,}", f"{total.n_variants:,}"),
-        )
+        level = logging.INFO if total.n_rows else logging.WARNING
+        log.log(level, "The summary files hold %s rows in all.", f"{total.n_rows:,}")
         if reasons := [f"{n:,} {reason}" for reason, n in sorted(total.left_out.items()) if n]:
             log.info("Rows left out of the summary files: %s.", ", ".join(reasons))
         labels = total.chromosomes.items()

@@ -392,6 +392,7 @@ class MeasuredTraits:
                 (xy, xx, yy, ranks),
             )
             xx[xx <= _COLLINEAR * products.squares[:, None]] = np.nan
+            yy[yy <= ROUNDING * fit.squares] = np.nan  # The trait varied only in uncalled samples.
         counts, frequencies, carriers = self._alleles(columns, products)
         dofs = counts - ranks
         return SnpFits(*simple_fits(xy, xx, yy, dofs), dofs - 1, counts, frequencies, carriers)

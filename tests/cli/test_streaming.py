@@ -194,6 +194,30 @@ def test_dask_workers_hand_over_a_chromosomes_rows_piece_by_piece(study, tmp_pat
 
 
 @pytest.mark.slow
+def test_summary_files_are_the_same_after_a_stop_from_forks_and_from_dask(
+    study, tmp_path, monkeypatch
+):
+    """Under LOCO the null correlation, too, is summed from the pieces."""
+    distributed = pytest.importorskip("distributed")
+    scan = [*study[:-2], "--write-sumstats", "--kinship", "auto", "--threads"]
+
+    def folder(name):
+        paths = (tmp_path / f"{name}.sumstats").iterdir()
+        return {path.name: path.read_bytes() for path in paths if path.suffix != ".yaml"}
+
+    run(*scan, 1, "--out", tmp_path / "near")
+    stopped(monkeypatch, 1, *scan, 1, "--out", tmp_path / "resumed")
+    assert not (tmp_path / "resumed.sumstats").exists()
+    monkeypatch.setattr("gwas_brrr.running.execution._FEW_TASKS", 1)
+    run(*scan, 2, "--resume", "--out", tmp_path / "resumed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
+    with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:
+        run(*scan, 1, "--scheduler", cluster.scheduler_address, "--out", tmp_path / "far")
+    assert len(folder("near")) == 6
+    assert folder("resumed") == folder("near") == folder("far")
+
+
+@pytest.mark.slow
 def test_the_report_draws_the_variants(whole, tmp_path):
     printed = run("merge", f"{whole}.assoc.tsv", "--figures", "png", "--out", tmp_path / "m")
     assert "could not be written" not in printed

@@ -161,6 +161,14 @@ def test_alleles_of_few_measured_samples_are_left_out(tmp_path, caplog):
         assert b"s000" not in (gzip.decompress(content) if path.suffix == ".gz" else content)
 
 
+def test_a_snp_that_is_uncalled_in_every_case_has_no_row(tmp_path):
+    """Rounding alone would give it an error near 0, and so all the weight in a meta-analysis."""
+    counts, trait = linked_counts(np.random.default_rng(8), 200, 30), np.arange(200)[:, None] < 3
+    counts[:3, 1:] = np.nan
+    gwas_brrr.scan(InMemory(counts), trait * 1.5, write_sumstats=tmp_path / "f", **QUICK)
+    assert read_folder(tmp_path / "f")["PHENO1"]["rsid"].tolist() == ["rs0"]
+
+
 def test_dosages_and_a_p_value_below_any_float(tmp_path):
     """The twins are statsmodels' fit and mpmath's incomplete beta function."""
     rng = np.random.default_rng(3)
