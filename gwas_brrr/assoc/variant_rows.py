@@ -47,9 +47,11 @@ class VariantRows(VariantWriter):
     kind = VariantsKind()
 
     def __init__(self, sources: Sources, regions: list[Region], is_shuffled: bool) -> None:
-        self._table = sources.table
+        self._table, listed = sources.table, sources.table.variants
+        self._positions = listed["pos"].to_numpy(np.int64)
+        self._alleles = listed["effect_allele"].array, listed["other_allele"].array
         self._traits = np.array(_cells(sources.trait_names), dtype=object)
-        labels = self._table.variants["chrom"].unique()
+        labels = listed["chrom"].unique()
         self._labels = {chromosome_key(label): str(label) for label in reversed(labels)}
         self._ending = f"\t{SHUFFLED}\n" if is_shuffled else "\n"
         self.header = "\t".join([*COLUMNS, CONTROL] if is_shuffled else COLUMNS).encode() + b"\n"
@@ -57,7 +59,7 @@ class VariantRows(VariantWriter):
 
     def _length(self, regions: list[Region]) -> int:
         """Sum, over the chromosomes, the bases from the regions' first variant to their last."""
-        positions, ends = self._table.variants["pos"].to_numpy(), dict[str, list[int]]()
+        positions, ends = self._positions, dict[str, list[int]]()
         for region in regions:
             if len(region.variants):
                 own = positions[region.variants[0]], positions[region.variants[-1]]
@@ -83,7 +85,7 @@ class VariantRows(VariantWriter):
     def _summarise(
         self, summary: VariantSummary, label: str, variants: Ints, results: VariantResults
     ) -> None:
-        positions = self._table.variants["pos"].to_numpy()[variants].astype(np.int64)
+        positions = self._positions[variants]
         heights = results.log_p[:, 0] / -math.log(10)
         best = int(heights.round(2).argmax())
         name = str(self._table.labels[variants[best]])
@@ -96,11 +98,10 @@ class VariantRows(VariantWriter):
     def _lines(
         self, label: str, variants: Ints, counts: Floats, log_p: Floats, top_traits: Ints
     ) -> bytes:
-        listed = self._table.variants
-        alleles = (np.asarray(listed[name].array.take(variants)).tolist() for name in COLUMNS[2:4])
+        alleles = (np.asarray(one.take(variants)).tolist() for one in self._alleles)
         columns: list[Iterable[str]] = [
             repeat(_cells([label])[0]),
-            map(str, listed["pos"].to_numpy()[variants].tolist()),
+            map(str, self._positions[variants].tolist()),
             *map(_cells, alleles),
             exponential_lines(np.log(counts[0])[:, None]),
             _cells(self._table.labels[variants].tolist()),

@@ -29,6 +29,7 @@ BENCHMARKS = {
         launch.startup, sampler.iteration, sampler.naive, sampler.power, sampler.fit,
         findings.findings, findings.genome_findings, findings.expression,
         scans.plink, scans.cores, scans.scaling, scans.large, scans.signals, scans.report,
+        scans.variants,
         inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes,
         biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats,
         written_sumstats.write_sumstats,

@@ -12,6 +12,7 @@ from gwas_brrr.parallel import single_threaded_blas
 from tests.benchmarks.bench import best_of, brrr
 from tests.benchmarks.findings import plink_glm
 from tests.support.data import read_tsv
+from tests.support.paths import EXAMPLE
 
 
 def plink(bench):
@@ -26,6 +27,22 @@ def plink(bench):
         yield "plink2 --glm", theirs.figures() | {"times our time": theirs.seconds / ours.seconds}
     with_gaps = bench.cohort(genes=8000, missing_calls=0.005)
     yield "today, 0.5% of calls missing", bench.run("assoc", with_gaps).figures()
+
+
+def variants(bench):
+    """What --variants adds to the scan of ``plink``, and to one with a quarter of its SNPs."""
+    bench.warm()
+    bench.once("assoc", EXAMPLE / "example", "--variants")
+    for genes in (8000, 2000):
+        prefix = bench.cohort(genes=genes)
+        without, rows = (bench.run("assoc", prefix, *more) for more in ([], ["--variants"]))
+        added = {
+            "of the scan's time added": rows.seconds / without.seconds - 1,
+            "MB more": rows.megabytes - without.megabytes,
+            "MB written": (bench.folder / "out.variants.tsv.gz").stat().st_size / 1e6,
+        }
+        yield f"{50 * genes:,} SNPs, genes alone", without.figures()
+        yield f"{50 * genes:,} SNPs, --variants", rows.figures() | added
 
 
 def cores(bench):

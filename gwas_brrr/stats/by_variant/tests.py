@@ -80,9 +80,10 @@ class VariantTests:
         log_p = {name: self._log_p(name, scores[name])[0] for name in scores}
         unguarded = np.array(list(log_p.values()))
         for rows, guard in batch.guards(np.flatnonzero(unguarded.min(axis=0) < _GUARDED_BELOW)):
+            region = batch.statistics(rows)
             for name in self._tests:
                 if len(snps := np.flatnonzero(log_p[name][rows] < _GUARDED_BELOW)):
-                    own, region = rows[snps], batch.statistics(rows)
+                    own = rows[snps]
                     p = np.maximum(np.exp(log_p[name][own]), SMALLEST_P)
                     shrink = self._shrunk_pairs if name == "lm" else self._shrunk_sums
                     shrunk = shrink(name, region, guard, snps, scores[name][own], p)
