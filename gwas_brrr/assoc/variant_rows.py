@@ -67,7 +67,7 @@ class VariantRows(VariantWriter):
         return sum(int(max(own) - min(own)) for own in ends.values())
 
     def rows(self, run: VariantRun) -> RunRows:
-        summary = VariantSummary(shift=self._shift)
+        summary = VariantSummary(n_dropped=len(run.region.variants), shift=self._shift)
         if not (found := list(_gathered(run))):
             return RunRows([b""], summary.to_json())
         if run.suite not in _TESTS:
@@ -75,7 +75,7 @@ class VariantRows(VariantWriter):
         parts = [Columns(one.statistics, one.guard, columns) for one, columns, _ in found]
         places = np.concatenate([one.places for one in found])
         order = np.argsort(places)
-        results = VariantResults(*(one[order] for one in _TESTS[run.suite].run(parts)))
+        results = VariantResults._make(one[order] for one in _TESTS[run.suite].run(parts))
         counts = np.hstack([one.allele_counts[:, columns] for one, columns, _ in found])[:, order]
         label, variants = self._labels[run.region.chromosome], run.region.variants[places[order]]
         self._summarise(summary, label, variants, results)
@@ -92,6 +92,7 @@ class VariantRows(VariantWriter):
         summary.add_points(label, positions, heights)
         summary.peaks[label] = float(heights.round(2)[best]), int(positions[best]), name
         summary.n_rows, summary.n_shrunk = len(variants), int(results.is_shrunk.sum())
+        summary.n_dropped -= len(variants)
         summary.n_genome_wide = int(np.sum(heights > -math.log10(GENOME_WIDE)))
         summary.n_underflows = int((results.log_p < math.log(UNDERFLOW)).any(axis=1).sum())
 

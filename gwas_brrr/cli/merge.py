@@ -18,7 +18,7 @@ from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
         Flag(
             "Checks",
             "--allow-missing",
-            "Go on although shards, or their .assoc.json files, are missing.",
+            "Go on although shards, their .assoc.json files or their rows by variant are missing.",
             is_flag=True,
         ),
         *flags.output(),

@@ -97,7 +97,9 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
     _require_corrected(records, dict(zip(paths, tables, strict=True)))
     _require_one_study(records)
     _require_all_shards(records, allow_missing)
-    pending = joined_outputs({path: records.get(path, ScanRecord()) for path in paths})
+    pending = joined_outputs(
+        {path: records.get(path, ScanRecord()) for path in paths}, allow_missing
+    )
 
     # A scan of one chromosome's files lists the other chromosomes' regions as not genotyped.
     every = sorted((row for rows in tables for row in rows), key=lambda row: not _is_stand_in(row))

@@ -22,24 +22,28 @@ _PLACE_BYTES = 512  # of a line, which hold its chromosome and position
 _LINES = 2**14  # compressed at a time; a judgement: memory against full blocks
 
 
-def joined_outputs(records: Mapping[Path, ScanRecord]) -> list[PendingOutput]:
+def joined_outputs(records: Mapping[Path, ScanRecord], allow_missing: bool) -> list[PendingOutput]:
     """Plan to join the outputs beside these tables. Every scan must have written the same ones."""
     pending = []
     for kind in output_kinds():
-        having = [path for path, record in records.items() if kind.flag in record.streamed]
-        if not having:
+        if not any(kind.flag in record.streamed for record in records.values()):
             continue
-        if lacking := [path for path in records if path not in having]:
-            raise InputError(
-                f"{having[0]} was scanned with {kind.flag}, but {lacking[0]} was not, or lacks its "
-                f".assoc.json, so the merged {kind.suffix} would lack its variants. Repeat that "
-                f"scan with {kind.flag}."
-            )
-        pending.append(joined_output(kind, records))
+        try:
+            pending.append(joined_output(kind, records))
+        except InputError as error:
+            if not allow_missing:
+                way_out = f"Or add --allow-missing to merge without the {kind.suffix}."
+                raise InputError(f"{error} {way_out}") from None
+            log.warning("No %s is written. %s", kind.suffix, error)
     return pending
 
 
 def joined_output(kind: OutputKind, records: Mapping[Path, ScanRecord]) -> PendingOutput:
+    if lacking := [table for table, record in records.items() if kind.flag not in record.streamed]:
+        raise InputError(
+            f"Unlike other parts, {lacking[0]} was scanned without {kind.flag}, or lacks its "
+            f".assoc.json. Repeat that scan with {kind.flag}."
+        )
     parts = {}
     for table, record in records.items():
         path = beside(table, kind.suffix)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ PLOT_BINS = 2000  # along the genome: about twice the pixels of the report's fig
 # Heights, in -log10 p, are kept in even steps up to here, and in steps of 1% above.
 _EVEN_HEIGHT = 10.0
 _EVEN_LEVELS = 100
-_COUNTS = ("n_rows", "n_genome_wide", "n_shrunk", "n_underflows")
+_COUNTS = ("n_rows", "n_dropped", "n_genome_wide", "n_shrunk", "n_underflows")
 
 
 @dataclass
@@ -40,6 +40,7 @@ class VariantSummary:
     """
 
     n_rows: int = 0
+    n_dropped: int = 0  # variants of the regions that have no row
     n_genome_wide: int = 0
     n_shrunk: int = 0  # rows in which the guard raised a p-value
     n_underflows: int = 0  # rows with a p-value that no float holds
@@ -107,7 +108,7 @@ class VariantSummary:
             for chromosome, bins in stored["grid"].items()
         }
         peaks = {chromosome: tuple(peak) for chromosome, peak in stored["peaks"].items()}
-        return cls(**stored | {"grid": grid, "peaks": peaks})
+        return replace(cls(**stored), grid=grid, peaks=peaks)
 
 
 def _bits(number: int) -> Iterator[int]:
@@ -135,16 +136,17 @@ class VariantsKind(OutputKind):
 
     def log(self, facts: Any) -> None:
         summary = VariantSummary.from_json(facts)
-        raised = f" Outlying samples raised a p-value of {summary.n_shrunk:,}."
-        log.info(
-            "Of %s variants tested alone, %s have a p_value below %g.%s",
-            *(f"{summary.n_rows:,}", f"{summary.n_genome_wide:,}", GENOME_WIDE),
-            raised if summary.n_shrunk else "",
-        )
+        clauses = {
+            f"have a p_value below {GENOME_WIDE:g}": summary.n_genome_wide,
+            "had a p-value raised for outlying samples": summary.n_shrunk or None,
+            "more failed the filters, and have no row": summary.n_dropped or None,
+        }
+        counts = "; ".join(f"{n:,} {text}" for text, n in clauses.items() if n is not None)
+        log.info("Of %s variants tested alone, %s.", f"{summary.n_rows:,}", counts)
         if summary.n_underflows:
             log.info(
                 "%s variant(s) have a p-value below %g. It is written in full, but pandas and R "
-                "read it as 0, so take its exponent from the text.",
+                "read it as 0, and data.table reads its whole column as text.",
                 *(f"{summary.n_underflows:,}", UNDERFLOW),
             )
 

@@ -76,7 +76,7 @@ def log_verdicts(table: pd.DataFrame, record: ScanRecord) -> None:
         log.log(logging.WARNING if is_trouble else logging.INFO, "Regions not tested: %s.", reasons)
         warn_of_failures(failed_tests(table))
     if (table.filter(regex="^p_|_p$") <= SMALLEST_P).any(axis=None):
-        log.info("P-values below %g are given as that value.", SMALLEST_P)
+        log.info("The regions' p-values below %g are given as that value.", SMALLEST_P)
     if reported_test(table) != "omnibus":
         log.warning(
             "%s region(s) were tested by release 0.1.0. They have no p_omnibus, so p_combined is "

@@ -140,6 +140,10 @@ def test_summary_files_give_rows_too(is_in_sample):
     assert rows["p_value"].idxmin() == 9
     assert rows["n"].tolist() == z["n"].tolist()
     np.testing.assert_allclose(rows["effect_allele_frequency"], counts.mean(axis=0) / 2, rtol=1e-5)
+    if not is_in_sample:
+        from_matrix = variants(np.corrcoef(counts.T), **options)
+        assert from_matrix[["rsid", "top_trait"]].equals(rows[["rsid", "top_trait"]])
+        assert from_matrix["effect_allele_frequency"].isna().all()
 
 
 def beta_tail(x, a, b):

@@ -67,9 +67,9 @@ def facts(prefix):
     return json.loads(Path(f"{prefix}.assoc.json").read_text())["streamed"]["--variants"][1]
 
 
-def merge(folder, *names, status=0, more=("--no-report",)):
-    tables = [folder / f"{name}.assoc.tsv" for name in names]
-    return run("merge", *tables, *more, "--out", folder / "m", status=status)
+def merge(folder, *names, status=0):
+    words = [name if name.startswith("--") else folder / f"{name}.assoc.tsv" for name in names]
+    return run("merge", *words, "--no-report", "--out", folder / "m", status=status)
 
 
 def assert_same_rows(ours, expected):
@@ -103,6 +103,7 @@ def test_chromosomes_merge_in_genome_order_unless_a_part_is_wrong(study, whole, 
     run(*study, "--variants", "--chr", "1,10", "--out", tmp_path / "a")
     run(*study, "--chr", "2", "--out", tmp_path / "b")
     assert "Repeat that scan with --variants" in merge(tmp_path, "a", "b", status=2)
+    assert f"No {ROWS} is written" in merge(tmp_path, "a", "b", "--allow-missing")
     run(*study, "--variants", "--chr", "2", "--out", tmp_path / "b")
     merge(tmp_path, "b", "a")
     assert_same_rows(tmp_path / "m", whole)
