@@ -1,6 +1,7 @@
 """Run a scan from start to finish."""
 
 import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -32,7 +33,9 @@ from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
 from gwas_brrr.results.table import bonferroni, finish_table, threshold
 from gwas_brrr.running.execution import Execution
-from gwas_brrr.signals.search import SignalTask, signal_tasks
+from gwas_brrr.running.workers import Workers
+from gwas_brrr.signals.sharing import WORTH_FORKS
+from gwas_brrr.signals.task import SignalTask, signal_tasks
 from gwas_brrr.sources.facts import log_facts
 from gwas_brrr.stages import begin_stage
 from gwas_brrr.variants.dosages import describe_dropped, warn_of_missing_calls
@@ -44,6 +47,7 @@ log = logging.getLogger(__name__)
 _TASK_SNPS = 2000
 _TASK_REGIONS = 40
 _TASK_MCMC_REGIONS = 2
+_SPARE_CORE = 0.25  # A judgement: a search that could use less of a further core does without.
 
 
 def run_scan(
@@ -196,7 +200,16 @@ def _signals(worker: ScanWorker, tasks: list[SignalTask], execution: Execution) 
     if not tasks:
         return []
     begin_stage("finding signals")
-    finished = execution.run(worker, tasks, [len(task.regions) for task in tasks])
+    total = sum(task.n_significant for task in tasks)
+    forks = execution.forks and execution.threads > 1 and total >= WORTH_FORKS
+    if not execution.scheduler:  # A chromosome with most of the hits gets most of the cores.
+        shares = [execution.threads * task.n_significant / total for task in tasks]
+        cores = [Workers(max(math.ceil(share - _SPARE_CORE), 1), forks) for share in shares]
+        tasks = [task._replace(workers=own) for task, own in zip(tasks, cores, strict=True)]
+    if forks:
+        tasks = sorted(tasks, key=lambda task: -task.n_significant)
+    sizes = [task.n_significant for task in tasks]
+    finished = execution.run(worker, tasks, sizes, worker.prepare_search, are_long=forks)
     results = list(map(TaskResult.from_json, finished))
     warn_of_failures(sorted(one for result in results for one in result.failures))
     return [signal for result in results for one in result.signals for signal in one.signals]

@@ -23,7 +23,8 @@ from gwas_brrr.results.mask_table import mask_row
 from gwas_brrr.results.rows import SHUFFLED, Place, ScanRow
 from gwas_brrr.results.signals import ChromosomeSignals
 from gwas_brrr.results.table import finish_table, top_regions
-from gwas_brrr.signals.search import SignalSearch, SignalTask, signal_tasks
+from gwas_brrr.signals.search import SignalSearch
+from gwas_brrr.signals.task import SignalTask, signal_tasks
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
@@ -147,6 +148,13 @@ class ScanWorker:
             fitted.source.prepare(fitted.suite)
             if self.options.permutations:
                 fitted.source.prepare_permutations(self.options.seed)
+
+    def prepare_search(self) -> None:
+        """Do as ``prepare``, for what the searches for signals share."""
+        _ = self.sources.table.labels
+        for fitted in self.shared.values():
+            fitted.source.prepare(fitted.suite)
+            fitted.source.prepare_effects()
 
     def explain(
         self,

@@ -157,6 +157,10 @@ class Signal:
         return self.joint is None
 
     @property
+    def rank_key(self) -> tuple[float, float, Place]:
+        return self.p_conditional, -self.log_bayes_factor, self.lead_region
+
+    @property
     def regions(self) -> set[Place]:
         """Its members and its lead region, which may be a member of another signal."""
         return {self.lead_region, *self.members}
@@ -205,9 +209,7 @@ class ChromosomeSignals:
 
 def in_rank_order(signals: list[Signal]) -> list[Signal]:
     """Sort the signals, strongest first, which numbers them. Only the first keep their plots."""
-    ranked = sorted(
-        signals, key=lambda one: (one.p_conditional, -one.log_bayes_factor, one.lead_region)
-    )
+    ranked = sorted(signals, key=lambda one: one.rank_key)
     return [one if n < N_PLOTTED else replace(one, plot=None) for n, one in enumerate(ranked)]
 
 

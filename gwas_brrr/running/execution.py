@@ -67,15 +67,20 @@ class Execution:
         sizes: Sequence[float],
         prepare: Callable[[], None] = lambda: None,
         watch: Callable[[Any], None] = lambda _: None,
+        are_long: bool = False,
     ) -> list[Any]:
         """Return the tasks' results in any order. ``sizes`` weigh the tasks on the progress bar.
 
         ``prepare`` makes the large arrays that tasks would make on first use, for forks to share.
-        ``watch`` sees each result as it arrives.
+        ``watch`` sees each result as it arrives. Tasks that ``are_long`` get forks however few.
         """
+        may_fork = self.forks and self.threads > 1 and len(tasks) > 1
         if self.scheduler:
             arrivals = _on_cluster(self.scheduler, work, tasks)
-        elif self.forks and self.threads > 1 and len(tasks) > _FEW_TASKS:
+        elif may_fork and are_long:
+            next(map_threads(lambda step: step(), [prepare], 1))
+            arrivals = as_finished_in_forks(work, tasks, self.threads)
+        elif may_fork and len(tasks) > _FEW_TASKS:
             arrivals = _in_forks(work, tasks, self.threads, prepare)
         else:
             arrivals = as_finished(work, tasks, self.threads)

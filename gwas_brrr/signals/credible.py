@@ -8,7 +8,7 @@ import numpy as np
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.results.signals import CredibleSet
-from gwas_brrr.signals.linked import Given, LinkedRegions
+from gwas_brrr.signals.linked import Given, LinkedRegions, Snps
 from gwas_brrr.sources.source import Snp
 from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set
 
@@ -28,6 +28,17 @@ class Surroundings(NamedTuple):
     r2: Floats
     log_factors: Floats
     is_proxy: Bools  # whether its LD with the lead lets it be the causal SNP
+    is_scored: Bools  # at least the proxies; the others' log factors are minus infinity
+
+    @property
+    def snps(self) -> Snps:
+        return Snps(self.variants, self.regions)
+
+    def given(self, linked: LinkedRegions, given: Given) -> "Surroundings":
+        """Score the SNPs, given these."""
+        factors = np.full(len(self.variants), -np.inf)
+        factors[self.is_scored] = linked.log_bayes_factors(self.snps.take(self.is_scored), given)
+        return self._replace(log_factors=factors)
 
     @property
     def candidates(self) -> Floats:
@@ -41,7 +52,7 @@ def without(
     """Score the SNPs again without these samples, if they sway the odds of the likely ones."""
     if not samples:
         return near
-    again = near._replace(log_factors=_log_factors(linked, near, (*given, *samples)))
+    again = near.given(linked, (*given, *samples))
     if not np.isfinite(again.log_factors[near.variants == lead]).all():
         return near  # They are all of the lead's carriers.
     likely = np.union1d(credible_set(near.candidates), credible_set(again.candidates))
@@ -58,11 +69,11 @@ def credible_snps(linked: LinkedRegions, near: Surroundings, lead: int, given: G
         places.append(rivals[scores > scores[0] - _CLEARLY])
     closest = np.argsort(-near.r2, kind="stable")
     proxies = closest[(near.is_proxy & (near.r2 < _SAME_R2))[closest]][:_N_PROXIES]
-    if len(proxies) and (odd := linked.odd_calls(lead, _remembered(linked, near, proxies))):
+    if len(proxies) and (odd := linked.odd_calls(lead, tuple(near.variants[proxies].tolist()))):
         left_out = tuple(sorted({*odd, *linked.outliers(lead, given)}))
         places.append(credible_set(without(linked, near, lead, given, left_out).candidates))
-    twins = [linked.variants(n)[linked.twins(n, lead)] for n in np.unique(near.regions).tolist()]
-    return list(dict.fromkeys(np.hstack([near.variants[np.hstack(places)], *twins]).tolist()))
+    places.append(np.flatnonzero(linked.twins(near.snps, (lead,), near.r2[:, None])))
+    return list(dict.fromkeys(near.variants[np.hstack(places)].tolist()))
 
 
 def described(
@@ -70,14 +81,10 @@ def described(
 ) -> CredibleSet:
     """Describe the SNPs of a credible set, with their probabilities and their LD with the lead."""
     places = np.searchsorted(near.variants, snps)
-    correlations: dict[int, float] = {}
-    for number in np.unique(near.regions[places]).tolist():
-        values = linked.correlations(number, lead).tolist()
-        correlations.update(zip(linked.variants(number).tolist(), values, strict=True))
     return CredibleSet.of(
         Snp.listed(table, near.variants[places]),
         causal_probabilities(near.candidates)[places],
-        np.array([correlations[snp] for snp in snps]),
+        linked.correlations(near.snps.take(places), lead),
     )
 
 
@@ -96,20 +103,9 @@ def _rivals(
     """Score one SNP and the best others without any one's outliers, each at a cost for its own."""
     order = np.argsort(-factors, kind="stable")[:_N_RIVALS]
     rivals = np.append(first, order[np.isfinite(factors[order]) & (order != first)])
-    outliers = [linked.outliers(snp, given) for snp in _remembered(linked, near, rivals)]
+    outliers = [linked.outliers(snp, given) for snp in near.variants[rivals].tolist()]
     if len(set(outliers)) == 1:
         return rivals[:1], np.zeros(1)
-    scores = _log_factors(linked, near, (*given, *sorted(set(chain(*outliers)))))[rivals]
+    left_out = sorted(set(chain(*outliers)))
+    scores = linked.log_bayes_factors(near.snps.take(rivals), (*given, *left_out))
     return rivals, scores - _OUTLIER_COST * np.array(list(map(len, outliers)))
-
-
-def _remembered(linked: LinkedRegions, near: Surroundings, places: Ints) -> Given:
-    for place in places:
-        linked.remember(int(near.regions[place]), int(near.variants[place]))
-    return tuple(near.variants[places].tolist())
-
-
-def _log_factors(linked: LinkedRegions, near: Surroundings, given: Given) -> Floats:
-    numbers = np.unique(near.regions).tolist()
-    variants = np.concatenate([linked.variants(number) for number in numbers])
-    return linked.log_bayes_factors(numbers, given)[np.unique(variants, return_index=True)[1]]

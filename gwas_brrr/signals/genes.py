@@ -17,7 +17,8 @@ from gwas_brrr.results.signals import (
     Signal,
     TraitEffects,
 )
-from gwas_brrr.signals.search import SUGGESTIVE, SignalTask, require_same_test
+from gwas_brrr.signals.search import require_same_test
+from gwas_brrr.signals.task import SUGGESTIVE, SignalTask
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.effects import LeadEffects, SnpEffects
 from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set, log_bayes_factors

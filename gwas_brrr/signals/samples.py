@@ -1,29 +1,24 @@
-"""Retest regions and estimate effects, from the genotypes of every sample."""
+"""Find outliers and wrong calls, and estimate effects, from the genotypes of every sample."""
 
 from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, blocks, row_squares
-from gwas_brrr.signals.linked import Given, KnownSnp, LinkedRegions
-from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks, row_squares
+from gwas_brrr.io.genotypes.calls import Calls
+from gwas_brrr.signals.caches import memoised
+from gwas_brrr.signals.ld import count_mismatches
+from gwas_brrr.signals.linked import Given, Snps
+from gwas_brrr.signals.sample_products import SampleProducts
 from gwas_brrr.stats.effects import LeadEffects, pseudo_inverse
 from gwas_brrr.stats.likelihood_ratios import ONE_POWER, ONE_SIZE, prior_shares
-from gwas_brrr.stats.outliers import MAX_OUTLIERS, are_twins, outlying
-from gwas_brrr.stats.suite import Suite
-from gwas_brrr.variants.regions import Region
+from gwas_brrr.stats.outliers import MAX_OUTLIERS, are_twins, most_miscalled, outlying
 
 _MAY_BE_TWINS = 0.5  # r2. A judgement: whitening and missing calls lower that of twins.
 _LARGE_EFFECT = 1.0  # residual standard deviations a copy: then two copies and noise stand out
 
 
-class SampleRegions(LinkedRegions):
-    def __init__(self, source: DenseSource, suite: Suite, regions: list[Region]) -> None:
-        super().__init__(source, suite, regions)
-        self._cohort = source
-        self._twins: dict[tuple[int, int], Bools] = {}
-        self._outliers: dict[tuple[int, Given, bool], Given] = {}
-
+class SampleRegions(SampleProducts):
     def frequency(self, variant: int) -> float:
         return float(np.nanmean(self._cohort.counts(np.array([variant])), dtype=float)) / 2
 
@@ -32,55 +27,68 @@ class SampleRegions(LinkedRegions):
         others = [[numbers[variant] for variant in one] for one in given.values()]
         return self._cohort.regression.leads(self._cohort.counts(np.array(list(given))), others)
 
-    def twins(self, number: int, variant: int) -> Bools:
-        if (number, variant) not in self._twins:
-            is_twin = self.r2(number, variant) >= _MAY_BE_TWINS
-            close = np.flatnonzero(is_twin)
-            for part in blocks(len(close), self.n_rows // 8):
-                variants = np.append(self.variants(number)[close[part]], variant)
-                rows, places = np.unique(variants, return_inverse=True)
-                counts = self._cohort.counts(rows)
-                is_twin[close[part]] = are_twins(counts, counts[places[-1]])[places[:-1]]
-            self._twins[number, variant] = is_twin
-        return self._twins[number, variant]
+    def twins(self, snps: Snps, given: Given, r2: Floats) -> Bools:
+        is_twin = np.zeros(len(r2), dtype=bool)
+        for column in np.flatnonzero((r2 >= _MAY_BE_TWINS).any(axis=0)).tolist():
+            if given[column] >= 0:
+                for number in np.unique(snps.regions[r2[:, column] >= _MAY_BE_TWINS]).tolist():
+                    is_twin |= np.isin(snps.variants, self._twins(number, given[column]))
+        return is_twin
 
     def outliers(self, lead: int, given: Given, is_fitted: bool = True) -> Given:
-        if (key := (lead, given, is_fitted)) not in self._outliers:
-            self._outliers[key] = tuple(map(self._remember_sample, self._outlying_samples(*key)))
-        return self._outliers[key]
+        return self._outliers(lead, given, is_fitted)
 
     def odd_calls(self, lead: int, proxies: Given) -> Given:
-        x = np.array([self._snps[variant].samples for variant in (lead, *proxies)], dtype=float)
+        x = np.array(list(map(self._residuals, (lead, *proxies))), dtype=float)
         gram = x[1:] @ x[1:].T
         residuals = x[0] - pseudo_inverse(gram, gram.diagonal())[0] @ (x[1:] @ x[0]) @ x[1:]
-        return tuple(map(self._remember_sample, outlying(residuals**2).tolist()))
+        return tuple((-1 - outlying(residuals**2)).tolist())
 
     def feels_miscalls(self, lead: int) -> bool:
-        snp, traits = self._snps[lead], self._source.traits
+        snp, traits = self._snp(lead), self._source.traits
         r2 = float(np.max((snp.cross @ traits.to_traits) ** 2)) / snp.square / self.dof
         if traits.has_cca:  # All traits together, less what so many explain by chance.
             live, chance = snp.cross[: traits.cca_rank], traits.cca_rank / self.dof
             r2 = max(r2, (float(live @ live) / snp.square - chance) / (1 - chance))
         return bool(self.dof * r2 / snp.square > _LARGE_EFFECT**2 * (1 - r2))
 
-    def _outlying_samples(self, lead: int, given: Given, is_fitted: bool) -> list[int]:
-        """Find the samples with large residuals: overall, or along the lead's effects."""
-        x, slopes = self._fit((lead, *given))
-        directions, rows = self._directions(slopes[0]), self._cohort.sample_traits.rows
-        x, slopes = (x, slopes) if is_fitted else self._fit(given)
-        x = self._cohort.to_samples(x).T
-        products = rows @ np.column_stack([directions, slopes.T]).astype(np.float32)
-        along, with_slopes = np.hsplit(products, [directions.shape[1]])
-        overall = self._leverages + np.sum(x * (x @ (slopes @ slopes.T) - 2 * with_slopes), axis=1)
-        found = [outlying(one**2) for one in (along - x @ (slopes @ directions)).T]
-        samples = np.concatenate([*found, outlying(overall, rows.shape[1])])
-        return sorted(list(dict.fromkeys(samples.tolist()))[:MAX_OUTLIERS])
+    @memoised
+    def _twins(self, number: int, variant: int) -> Ints:
+        variants, (home, row) = self.variants(number), self._home(variant)
+        may_be = (self.r2(number, (variant,))[:, 0] >= _MAY_BE_TWINS) & (variants != variant)
+        calls, theirs = self._block(number).stored, self._block(home).stored
+        if isinstance(calls, Calls) and isinstance(theirs, Calls):
+            mismatches = np.empty(len(variants), dtype=np.int64)
+            count_mismatches(calls.planes, theirs.planes[row : row + 1], mismatches)
+            may_be &= mismatches <= most_miscalled(calls.n_samples)
+        close, twins = variants[may_be], [variants[variants == variant]]
+        for part in blocks(len(close), self.n_rows // 8):
+            rows, places = np.unique(np.append(close[part], variant), return_inverse=True)
+            counts = self._cohort.counts(rows)
+            twins.append(close[part][are_twins(counts[places[:-1]], counts[places[-1]])])
+        return np.concatenate(twins)
 
-    def _fit(self, snps: Given) -> tuple[Floats32, Floats]:
-        """Regress the traits' directions on these SNPs; return their rows and slopes, (L, R)."""
-        x = np.array([self._snps[variant].row for variant in snps])
-        gram, cross = x.astype(float) @ x.T, np.array([self._snps[v].cross for v in snps])
-        return x, pseudo_inverse(gram, gram.diagonal())[0] @ cross
+    @memoised
+    def _outliers(self, lead: int, given: Given, is_fitted: bool) -> Given:
+        """Find the samples with large residuals: overall, or along the lead's effects."""
+        snps, rows = (lead, *given), self._cohort.sample_traits.rows
+        slopes = self._slopes(snps)
+        directions = self._directions(slopes[0])
+        snps, slopes = (snps, slopes) if is_fitted else (given, self._slopes(given))
+        x, single = np.array(list(map(self._weighted, snps))), np.float32
+        products = np.vstack([directions.T, slopes], dtype=single) @ rows.T
+        along, with_slopes = np.vsplit(products, [directions.shape[1]])
+        along -= (slopes @ directions).T.astype(single) @ x
+        fitted = (slopes @ slopes.T).astype(single) @ x - 2 * with_slopes
+        overall = self._leverages + np.einsum("li,li->i", x, fitted)
+        found = [*map(outlying, along**2), outlying(overall, rows.shape[1])]
+        samples = list(dict.fromkeys(np.concatenate(found).tolist()))[:MAX_OUTLIERS]
+        return tuple(-1 - sample for sample in sorted(samples))
+
+    def _slopes(self, snps: Given) -> Floats:
+        """Regress the traits' directions on these SNPs, (L, R)."""
+        gram, cross = self._gram(snps), np.array([self._snp(v).cross for v in snps])
+        return pseudo_inverse(gram, gram.diagonal())[0] @ cross
 
     def _directions(self, slopes: Floats) -> Floats:
         """Return the combinations of traits that the Bayes factor's three shapes weigh, (R, 3)."""
@@ -93,14 +101,3 @@ class SampleRegions(LinkedRegions):
     @cached_property
     def _leverages(self) -> Floats:
         return row_squares(self._cohort.sample_traits.rows)
-
-    def _remember_sample(self, sample: int) -> int:
-        """Keep a SNP that this sample alone carries. Conditioning on it leaves the sample out."""
-        if (variant := -1 - sample) not in self._snps:
-            traits = self._cohort.sample_traits
-            column = -traits.basis @ traits.basis[sample]
-            column[sample] += 1
-            row = self._cohort.individuals(column[None]).x[0]
-            cross = traits.rows[sample].astype(float)
-            self._snps[variant] = KnownSnp(row, column, cross, float(row @ row))
-        return variant

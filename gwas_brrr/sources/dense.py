@@ -57,6 +57,7 @@ class DenseSource(Source):
         whitened: Whitened | None,
         is_equalised: bool = False,
     ) -> None:
+        self.is_whitened = whitened is not None
         self._is_equalised = is_equalised  # If so, the tested traits are not the measured ones.
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
@@ -124,6 +125,9 @@ class DenseSource(Source):
 
     def prepare_permutations(self, seed: int) -> None:
         self._swapped.waves(next(self._swapped.rounds(seed, 1, 1)))
+
+    def prepare_effects(self) -> None:
+        self.regression.weighted_residuals(0)
 
     def read(self, region: Region) -> "DenseEvidence":
         if not self._rules.is_weighted:
@@ -215,7 +219,9 @@ class DenseSource(Source):
         if not kept.all():
             gram, cross, squares = gram[np.ix_(kept, kept)], cross[kept], squares[kept]
         np.fill_diagonal(gram, squares)  # These were summed in double precision.
-        return DenseEvidence(self, block, kept, (gram, cross))
+        evidence = DenseEvidence(self, block, kept, (gram, cross))
+        evidence.on_basis = covariates[kept]
+        return evidence
 
     def _products(self, block: DosageBlock) -> tuple[Floats, Floats]:
         """Compute X'X, and X' times the traits' directions and any covariates."""
@@ -243,12 +249,14 @@ def _by_columns(convert: Callable[[Floats32], Floats32], columns: Floats32) -> F
 class DenseEvidence(RegionEvidence):
     """The SNPs of ``block`` that the covariates do not explain."""
 
+    on_basis: Floats | None = None  # X' times the covariates' basis, if ``products`` came by it
+
     def __init__(
         self, source: DenseSource, block: DosageBlock, kept: Bools, products: _Products = None
     ) -> None:
         self.products = products  # unless the region is large
-        self._source, self._block = source, block.select(kept)
-        self.variants, self.is_small = self._block.variants, math.prod(block.shape) < _FEW_CALLS
+        self._source, self.block = source, block.select(kept)
+        self.variants, self.is_small = self.block.variants, math.prod(block.shape) < _FEW_CALLS
         self.dropped = block.dropped_counts(len(self.variants))
         self.has_plain_variants = block.weights is None
 
@@ -260,15 +268,15 @@ class DenseEvidence(RegionEvidence):
 
     @cached_property
     def individuals(self) -> IndividualRows:
-        return self._source.individuals(self._block.values)
+        return self._source.individuals(self.block.values)
 
     @property
     def genotypes(self) -> Floats32:
-        return self._block.values
+        return self.block.values
 
     @property
     def allele_counts(self) -> Floats:
-        block = self._block
+        block = self.block
         assert block.missing is not None
         return np.array([block.means / 2, (1 - block.missing) * block.shape[1]])
 
@@ -282,9 +290,9 @@ class DenseEvidence(RegionEvidence):
             effects = posterior_effects(self.statistics, self.products[0].__matmul__, null)
         else:
             effects = self.individuals.effects(null)
-        weights = self._block.weights
+        weights = self.block.weights
         return effects if weights is None else effects.per_allele(weights)
 
     @cached_property
     def guard(self) -> Guard:
-        return Guard(self._block, self._source.sample_traits)
+        return Guard(self.block, self._source.sample_traits)

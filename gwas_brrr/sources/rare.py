@@ -60,6 +60,9 @@ class CarrierSource(Source):
     def prepare(self, suite: Suite) -> None:
         _ = self.dense.sample_traits.margin, self.factor_draws(suite.null)
 
+    def prepare_effects(self) -> None:
+        self.dense.prepare_effects()
+
     def read_plain(self, region: Region) -> RegionEvidence:
         return self.dense.read_plain(region)
 

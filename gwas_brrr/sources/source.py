@@ -127,6 +127,9 @@ class Source(ABC):
         """Build the tests that suit this kind of evidence. ``fit_null`` runs BRRR's chains."""
         return Suite(self.traits, fit_null())
 
+    def prepare_effects(self) -> None:  # noqa: B027
+        """Fit each trait's own model, which the effects of all leads share."""
+
     def prepare(self, suite: Suite) -> None:  # noqa: B027
         """Make the arrays with a row for each sample that wait for their first use."""
 

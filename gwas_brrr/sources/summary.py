@@ -152,13 +152,17 @@ class SummarySource(Source):
 
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
         """Whether each of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
-        if not self.ld_noise:
-            return np.ones(len(others.variants), dtype=bool)
-        chromosomes, positions = self._places
-        gaps = np.abs(positions[snps.variants, None] - positions[others.variants]).min(axis=0)
         r2 = (snps.x @ others.x.T) ** 2 / np.outer(row_squares(snps.x), row_squares(others.x))
+        return self.may_be_linked_by(snps.variants, others.variants, r2)
+
+    def may_be_linked_by(self, variants: Ints, others: Ints, r2: Floats) -> Bools:
+        """Judge that by the panel's ``r2``, (P, C)."""
+        if not self.ld_noise:
+            return np.ones(len(others), dtype=bool)
+        chromosomes, positions = self._places
+        gaps = np.abs(positions[variants, None] - positions[others]).min(axis=0)
         is_strong = r2.max(axis=0) > max(_FAR_R2, _CHANCE_LD * self.ld_noise)
-        is_along = np.isin(chromosomes[others.variants], chromosomes[snps.variants])
+        is_along = np.isin(chromosomes[others], chromosomes[variants])
         return np.asarray(is_along & ((gaps <= _LD_REACH) | is_strong))
 
     def conditioned(

@@ -44,12 +44,10 @@ class Conditioning:
         scales = np.sqrt(self.traits.dof / (squares - np.sum(shared**2, axis=1)))
         return np.asarray(self.rescaled(cross - shared @ self._explained) * scales[:, None])
 
-    def statistics(self, region: RegionStatistics, kept: Bools, shared: Floats) -> RegionStatistics:
-        """Condition a region that has all its ``loadings``, given the result of ``overlap``."""
-        gram = region.loadings[kept] @ region.loadings[kept].T - shared @ shared.T
-        np.fill_diagonal(gram, region.squares[kept] - np.sum(shared**2, axis=1))
-        cross = self.rescaled(region.cross[kept] - shared @ self._explained)
-        return RegionStatistics.from_products(gram, cross)
+    def statistics(self, gram: Floats, cross: Floats, shared: Floats) -> RegionStatistics:
+        """Condition a region, from the kept SNPs' X'X, X'Q and X'Z."""
+        cross = self.rescaled(cross - shared @ self._explained)
+        return RegionStatistics.from_products(gram - shared @ shared.T, cross)
 
     def overlap(self, squares: Floats, products: Floats) -> tuple[Bools, Floats]:
         """Find the SNPs that keep some variance, and their X'Z. ``products`` is X'G, (P, C)."""

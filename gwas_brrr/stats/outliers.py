@@ -26,12 +26,15 @@ def outlying(squares: Floats, dof: int = 1) -> Ints:
     return np.flatnonzero(squares > max(by_chance, _STANDS_OUT**2 * rest[-1]))
 
 
+def most_miscalled(n_samples: int) -> int:
+    return min(max(n_samples // _SAMPLES_PER_MISCALL, _MIN_MISCALLED), _MAX_MISCALLED)
+
+
 def are_twins(counts: Floats32, other: Floats32) -> Bools:
     """Whether each SNP, (P, N), is ``other`` but for its allele, missing calls and a few errors."""
-    most = min(max(len(other) // _SAMPLES_PER_MISCALL, _MIN_MISCALLED), _MAX_MISCALLED)
     calls, theirs = np.rint(counts), np.rint(other)
     differ = [np.count_nonzero(np.abs(calls - one) > 0, axis=1) for one in (theirs, 2 - theirs)]
-    is_twin = np.minimum(*differ) <= most
+    is_twin = np.minimum(*differ) <= most_miscalled(len(other))
     for snp in np.flatnonzero(is_twin):
         both = np.vstack([counts[snp], other])
         both = both[:, ~np.isnan(both).any(axis=0)]
