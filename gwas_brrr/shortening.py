@@ -22,7 +22,7 @@ def short_names(names: Iterable[object], length: int = 24) -> list[str]:
     alike = defaultdict(list)
     for name in dict.fromkeys(whole):
         alike[short(name, length)].append(name)
-    labels = {}
+    labels: dict[str, str] = {}
     for label, group in alike.items():
         labels |= _differences(group, length) if group[1:] else {group[0]: label}
     counts = Counter(labels.values())

@@ -85,6 +85,7 @@ def run_scan(
         groups = [] if sources.is_loco else sorted(set(map(sources.group, regions)), reverse=True)
         shared = {n: fit_source(sources, n, request.model, options.seed, threads) for n in groups}
         worker = ScanWorker(sources, search, request.model, options, shared, outdated)
+        worker = replace(worker, kept=None if execution.scheduler else {})
         if earlier:
             table, masks = earlier.table, earlier.masks
             record = replace(earlier.record, traits=list(sources.trait_names))
@@ -115,10 +116,10 @@ def run_scan(
         result = ScanResult(table, record, sample_ids, masks, duplicates, pending)
         if not is_whole:
             return result
-        found, searches = _searches(regions, table, stored)
+        known, searches = _searches(regions, table, stored)
         if searches and not earlier:
             save_table(result)
-        signals = in_rank_order(found + _signals(worker, searches, execution))
+        signals = in_rank_order(known + _signals(worker, searches, execution))
     record = replace(record, signals=signals)
     return replace(result, table=with_signals(table, signals), record=record)
 

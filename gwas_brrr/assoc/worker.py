@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gwas_brrr.assoc.streaming import Streams, TaskStream
+from gwas_brrr.memory import allowed_memory
 from gwas_brrr.model.diagnostics import split_rhat
 from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.options.data import pick
@@ -36,6 +37,7 @@ from gwas_brrr.variants.regions import Region
 ScanTask = list[tuple[int, Region]]  # Regions of one group, with their numbers in the whole scan.
 
 _TURN = threading.Lock()
+_KEPT_BYTES = 2**30  # a judgement: all chromosomes of about 3,000 samples
 _FEW_PAIRS = 20_000  # SNPs times traits: a judgement, of where the GIL costs more than the sums
 
 
@@ -108,6 +110,7 @@ class ScanWorker:
     ``outdated`` holds, by number, the rows that release 0.1.0 left in an unfinished run. They are
     tested again, but keep a PTVE from chains, which can have taken long.
     ``likely_threshold`` is the scan's if every region can be tested; None in a shard.
+    ``kept`` takes the LOCO sources whose searches come later; None if tasks run elsewhere.
     ``streams`` are any outputs by variant, for which a task may hold regions too large to test.
     """
 
@@ -119,13 +122,15 @@ class ScanWorker:
     outdated: dict[int, ScanRow] = field(default_factory=dict, repr=False)
     likely_threshold: float | None = None
     streams: Streams | None = field(default=None, repr=False)
+    kept: dict[int, FittedSource] | None = field(default=None, repr=False)
 
     def __call__(self, task: ScanTask | SignalTask) -> dict[str, Any]:
         """Run a task, and return its ``TaskResult`` as JSON for the journal."""
         regions = task.regions if isinstance(task, SignalTask) else [region for _, region in task]
         group = self.sources.group(regions[0])
         seed = self.options.seed
-        fitted = self.shared.get(group) or fit_source(self.sources, group, self.model, seed, 1)
+        known = self.shared.get(group) or (self.kept or {}).get(group)
+        fitted = known or fit_source(self.sources, group, self.model, seed, 1)
         failures: list[Failure] = []
         if isinstance(task, SignalTask):
             signals = self._signals(task, fitted, failures)
@@ -136,10 +141,22 @@ class ScanWorker:
         # The source is costly, so what may need it later is done now.
         table, level = finish_table(rows), self.likely_threshold
         searches = signal_tasks(regions, table, level) if level else []
+        if searches and self._keeps(group, fitted):
+            searches = []
         # A search that fails here is tried again after the scan.
         signals = [one for search in searches for one in self._signals(search, fitted, [])]
         effects = self.explain(regions, table, {group: fitted}, failures)
         return TaskResult(rows, fitted.facts, effects, signals, failures).to_json()
+
+    def _keeps(self, group: int, fitted: FittedSource) -> bool:
+        """Keep a LOCO source if there is room, so that its search can wait for the table."""
+        n_samples, n_traits = self.sources.n_samples, len(self.sources.trait_names)
+        size = n_samples * (6 * n_samples + 16 * n_traits)  # eigenvectors or markers, and traits
+        room = min(_KEPT_BYTES, allowed_memory() // 8)
+        if self.kept is None or (len(self.kept) + 1) * size > room:
+            return False
+        self.kept[group] = fitted
+        return True
 
     def prepare(self) -> None:
         """Make now what is large, and would otherwise be made by each process that needs it."""

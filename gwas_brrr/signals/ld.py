@@ -31,7 +31,7 @@ class PackedSnps(NamedTuple):
     def products(self, others: "PackedSnps", n_samples: int) -> Floats:
         """Compute X'G, (P, C), free of the covariates. A missing call takes the mean."""
         products = np.empty((len(self.means), len(others.means)))
-        _count_products(tuple(self), tuple(others), n_samples, products)
+        _count_products(self[:], others[:], n_samples, products)
         return products
 
 

@@ -159,14 +159,14 @@ class Selection:
     ) -> None:
         """Test ``best`` unguarded, beside the regions that are likely to follow it."""
         linked, threads = self._linked, self._sharing.threads
-        if threads.count == 1:
+        if threads.cores == 1:
             return
         given = linked.linked(best, snps)
         if given and not linked.has_tested(best, given, False):
             due = [number for number, count in n_tests.items() if not count]
             if latest[best] < self._threshold:
-                due = nsmallest(threads.count, due, key=latest.__getitem__)
-            threads.map(lambda n: self._p_given(n, snps, False), due[: _AHEAD * threads.count])
+                due = nsmallest(threads.cores, due, key=latest.__getitem__)
+            threads.map(lambda n: self._p_given(n, snps, False), due[: _AHEAD * threads.cores])
 
     def _forward(self, numbers: list[int]) -> None:
         linked = self._linked
@@ -259,8 +259,8 @@ class Selection:
     def _refine_all(self) -> bool:
         """Refine each signal that is in LD with another, and say whether any moved."""
         in_ld, threads, has_changed = self._in_ld(), self._sharing.threads, False
-        for start in range(0, len(in_ld), threads.count):
-            batch = in_ld[start : start + threads.count]
+        for start in range(0, len(in_ld), threads.cores):
+            batch = in_ld[start : start + threads.cores]
             if len(batch) > 1:
                 threads.map(self._likeliest, batch)
             has_changed |= sum(map(self._refine, batch)) > 0

@@ -30,7 +30,7 @@ class Sharing:
         self._linked, self._workers, rank = linked, workers or Workers(), linked.rank
         size = float(np.median([len(region.variants) for region in linked.regions]))
         is_heavy = size * (rank * (rank + size) + 10 * linked.n_rows) > _WORTH_THREADS
-        self.threads = Workers(self._workers.count if is_heavy else 1)  # for a few steps at a time
+        self.threads = Workers(self._workers.cores if is_heavy else 1)  # for a few steps at a time
 
     def workers_for(self, n_steps: int) -> Workers:
         return self._workers if self._workers.forks and n_steps >= WORTH_FORKS else self.threads
@@ -38,7 +38,7 @@ class Sharing:
     def map(self, work: Callable[[Step], Result], steps: Sequence[Step]) -> list[Result]:
         """Return ``work(step)`` for each step, and keep what was computed on the way."""
         workers = self.workers_for(len(steps))
-        size = max(len(steps) // (_PARTS_PER_CORE * workers.count), 1)
+        size = max(len(steps) // (_PARTS_PER_CORE * workers.cores), 1)
         parts = [steps[start : start + size] for start in range(0, len(steps), size)]
         results = self.map_parts(lambda part: list(map(work, part)), parts, workers)
         return [result for part in results for result in part]
@@ -47,7 +47,7 @@ class Sharing:
         self, work: Callable[[Step], Result], parts: Sequence[Step], workers: Workers
     ) -> list[Result]:
         linked = self._linked
-        if not workers.forks or workers.count == 1:
+        if not workers.forks or workers.cores == 1:
             return workers.map(work, parts)
 
         def with_news(part: Step) -> tuple[Result, Memo, Memo]:
@@ -70,9 +70,9 @@ class Sharing:
         Where the stretches are not linked, the whole search asks for just the same.
         """
         linked, workers = self._linked, self.workers_for(len(significant))
-        if workers.count == 1 or linked.has_chance_links:
+        if workers.cores == 1 or linked.has_chance_links:
             return
-        size, stretches = len(significant) / (_PARTS_PER_CORE * workers.count), [significant[:1]]
+        size, stretches = len(significant) / (_PARTS_PER_CORE * workers.cores), [significant[:1]]
         for number in significant[1:]:
             is_apart = not are_adjacent(linked.regions[stretches[-1][-1]], linked.regions[number])
             if is_apart and len(stretches[-1]) >= size:

@@ -132,11 +132,15 @@ class SummaryRegions(LinkedRegions):
 
     def _gram(self, given: Given) -> Floats:
         rows = np.array(list(map(self._row, given)), dtype=float)
-        return rows @ rows.T
+        return np.asarray(rows @ rows.T)
 
     def _row(self, variant: int) -> Floats32:
         number, row = self._home(variant)
-        return self._by_snp.get(variant, lambda: self._snp_rows(number).x[row].copy())
+
+        def copied() -> Floats32:
+            return np.array(self._snp_rows(number).x[row])
+
+        return self._by_snp.get(variant, copied)
 
     def _snp_rows(self, number: int) -> SnpRows:
         return self._genotypes.get(number, lambda: self._summaries.read(self.regions[number]).rows)

@@ -98,11 +98,12 @@ def test_a_run_that_stops_among_the_signals_resumes(related, tmp_path, monkeypat
     def fail_on_the_second_once(kind, task, *others):
         searched.append(task.regions[0].chrom)
         if searched == ["1", "2"]:
-            raise MemoryError
+            raise OSError("The job is out of time")
         return find(kind, task, *others)
 
     monkeypatch.setattr(scan_study, "find_signals", fail_on_the_second_once)
     run(*scan, "--out", tmp_path / "o", status=1)
+    assert (tmp_path / "o.assoc.tsv").exists()
     run(*scan, "--resume", "--out", tmp_path / "o")
     assert searched.count("1") == 1
     assert_same(tmp_path / "o", tmp_path / "whole")
