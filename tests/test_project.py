@@ -16,8 +16,8 @@ from tests.support.surface import surface
 
 LAYERS = [
     "kernels", "model", "stats", "io", "options", "variants", "cohort", "relatedness", "sumstats",
-    "sources", "running", "results", "signals", "assoc", "power_experiment", "mixture", "scores",
-    "predict", "simulate", "report", "api", "cli",
+    "sources", "running", "results", "signals", "assoc", "replication", "power_experiment",
+    "mixture", "scores", "predict", "simulate", "report", "api", "cli",
 ]  # fmt: skip
 SOURCE = ROOT / "gwas_brrr"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -15,14 +15,15 @@ from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.genotypes.files import as_genotypes
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.options.data import pick, plain_values
-from gwas_brrr.options.scan import scan_request
+from gwas_brrr.options.scan import Request, ScanOptions, asks_for_scan, scan_request
+from gwas_brrr.replication.run import run_replication
 from gwas_brrr.results.signals import (
     burden_effects_table,
     credible_table,
     lead_effects_table,
     loci_table,
 )
-from gwas_brrr.results.table import labelled, sort_column, sorted_by
+from gwas_brrr.results.table import finish_table, labelled, sort_column, sorted_by
 from gwas_brrr.results.variants import read_variants
 from gwas_brrr.results.verdicts import inflation_note, log_verdicts, permutation_limit
 from gwas_brrr.running.execution import Execution
@@ -46,6 +47,8 @@ class Findings(_Unpacked):
 
     credible: pd.DataFrame | None = None  # a row for each SNP of each credible set
     variants: pd.DataFrame | None = None  # with ``variants=True``: a row for each variant
+    replication: pd.DataFrame | None = None  # with ``replicate``: a row for each of its signals
+    replication_effects: pd.DataFrame | None = None  # and a row for each signal and trait
 
     def _replace(self, **tables: Any) -> "Findings":  # type: ignore[misc, override]
         changed = Findings(*(tables.pop(name, getattr(self, name)) for name in self._fields))
@@ -68,13 +71,24 @@ def _genotypes(given: dict[str, Any]) -> Genotypes | LdMatrix:
 
 
 def scan_table(given: dict[str, Any]) -> pd.DataFrame:
-    """Run a scan for a function that returns only the table of regions."""
+    """Run a scan for a function that returns one table: the replication's, if there is one."""
     if plain_values(given)["variants"] is True:
         raise InputError(
             "Only scan_signals can return the table of variants. Call that, or give a file to "
             "write, as in variants='scan.variants.tsv.gz'."
         )
-    return findings(given).table
+    given = plain_values(given)
+    request = scan_request(given)
+    if request.options.replicate is None or request.options.writes_by_variant:
+        found = findings(given)
+        return found.table if found.replication is None else found.replication
+    if asks_for_scan(request):
+        log.log(
+            logging.INFO if request.options.is_rare else logging.WARNING,
+            "With replicate, only the replication is returned, so the regions are not scanned. "
+            "scan_signals does both.",
+        )
+    return _replication(given, request, _genotypes(given))["replication"]
 
 
 def findings(given: dict[str, Any]) -> Findings:
@@ -84,10 +98,29 @@ def findings(given: dict[str, Any]) -> Findings:
         with TemporaryDirectory() as folder:
             path = Path(folder, "variants.tsv.gz")
             return findings(given | {"variants": path})._replace(variants=read_variants(path))
-    request, column = scan_request(given), sort_column(given["sort_by"])
+    request, genotypes = scan_request(given), _genotypes(given)
+    more = {} if request.options.replicate is None else _replication(given, request, genotypes)
+    if asks_for_scan(request):
+        return _scan(given, request, genotypes)._replace(**more)
+    nothing = Findings(finish_table([]), loci_table([], []), lead_effects_table([], []))
+    return nothing._replace(credible=credible_table([]), **more)
+
+
+def _replication(
+    given: dict[str, Any], request: Request[ScanOptions], genotypes: Genotypes | LdMatrix
+) -> dict[str, pd.DataFrame]:
+    execution = pick(Execution, given)
+    result = run_replication(genotypes, given["pheno"], request, execution, given["sort_by"])
+    return {"replication": result.table, "replication_effects": result.effects}
+
+
+def _scan(
+    given: dict[str, Any], request: Request[ScanOptions], genotypes: Genotypes | LdMatrix
+) -> Findings:
+    column = sort_column(given["sort_by"])
     with destinations(given) as outputs:
         execution = pick(Execution, given | {"spool": outputs.spool})
-        result = run_scan(_genotypes(given), given["pheno"], request, execution)
+        result = run_scan(genotypes, given["pheno"], request, execution)
         outputs.write(result)
     table, record = result.table, result.record
     log_verdicts(table, record)

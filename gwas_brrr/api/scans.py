@@ -17,7 +17,7 @@ from gwas_brrr.io.tables.samples import TableSource
 from gwas_brrr.io.text import FilePath
 from gwas_brrr.options.data import IdList, Names, SampleList
 from gwas_brrr.options.rare import Frequencies, Masks, Weights
-from gwas_brrr.options.scan import ColumnRoles
+from gwas_brrr.options.scan import ColumnRoles, Replicated
 
 
 @suggests_keywords
@@ -92,6 +92,7 @@ def scan(
     variants: FilePath | bool | None = None,
     write_sumstats: FilePath | None = None,
     build: str | None = None,
+    replicate: Replicated | None = None,
 ) -> pd.DataFrame:
     """Test each region against all traits, as ``gwas-brrr assoc`` does.
 
@@ -174,6 +175,8 @@ def scan(
         ld_in_sample, trait_correlation, sample_size, sumstats_columns: see ``scan_summary``.
         write_sumstats: a folder to write each trait's GWAS to, in the GWAS Catalog's format.
         build: the genotypes' genome build, for that folder's metadata.
+        replicate: test another scan's signals in this cohort: the path of its ``.loci.tsv`` file,
+            or what ``scan_signals`` returned. The result is then the ``.replication.tsv`` table.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. What was dropped,
@@ -196,6 +199,8 @@ def scan_signals(given: dict[str, Any]) -> Findings:
         ``.credible.tsv``.
         With ``variants=True``, the attribute ``variants`` is ``.variants.tsv.gz``, with a last
         column ``neg_log_10_p_value``, as a float is 0 below 1e-308.
+        With ``replicate``, ``replication`` and ``replication_effects`` hold its two tables, and the
+        others have rows only if regions are given.
     """
     return findings(given)
 
@@ -236,6 +241,7 @@ def scan_summary(
     variants: FilePath | None = None,
     write_sumstats: FilePath | None = None,
     build: str | None = None,
+    replicate: Replicated | None = None,
 ) -> pd.DataFrame:
     """Test each region from GWAS summary statistics, as ``gwas-brrr assoc --sumstats`` does.
 
@@ -263,8 +269,8 @@ def scan_summary(
         min_info: the lowest imputation quality that the files give a variant; off by default.
         pheno_name, max_trait_missing, keep, remove, extract, exclude, chr, chr_map, maf, geno,
             regions_format, flank_kb, gene, tile_kb, condition, condition_list, seed, threads,
-            scheduler, sample, shard, sort_by, variants, write_sumstats, build: as in ``scan``. The
-            filters apply to the panel.
+            scheduler, sample, shard, sort_by, variants, write_sumstats, build, replicate: as in
+            ``scan``. The filters apply to the panel.
 
     Returns:
         The rows and columns of the ``.assoc.tsv`` file; report ``p_omnibus``. Without

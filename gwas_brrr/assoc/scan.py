@@ -13,11 +13,10 @@ import pandas as pd
 from gwas_brrr.arrays import Bools
 from gwas_brrr.assoc.from_scan import earlier_scan, require_same_study
 from gwas_brrr.assoc.permutation_cost import PermutationCost
-from gwas_brrr.assoc.study import cohort_study, summary_study
+from gwas_brrr.assoc.study import cohort_study, require_traits, summary_study
 from gwas_brrr.assoc.worker import ScanTask, ScanWorker, TaskResult, fit_source
 from gwas_brrr.assoc.writers import carried_over, scan_streams, with_default_windows
 from gwas_brrr.checks import listing
-from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.sumstats.ld_matrix import LdMatrix
 from gwas_brrr.io.tables.samples import TableSource
@@ -58,11 +57,7 @@ def run_scan(
     save_table: Callable[[ScanResult], None] = lambda result: None,
 ) -> ScanResult:
     """Test the regions and find the signals. ``save_table`` gets the result before any search."""
-    if (pheno is None) == (request.options.sumstats is None):
-        raise InputError(
-            "Give the traits with one of --pheno (a table of individuals) and --sumstats (the "
-            "results of a GWAS for each trait)."
-        )
+    require_traits(pheno, request.options)
     earlier = None
     if request.options.from_scan is not None:
         earlier, request = earlier_scan(request)

@@ -97,6 +97,14 @@ class Focus(NamedTuple):
         return cls(index, resolve_regions(index, places))
 
 
+def require_traits(pheno: TableSource | None, options: ScanOptions) -> None:
+    if (pheno is None) == (options.sumstats is None):
+        raise InputError(
+            "Give the traits with one of --pheno (a table of individuals) and --sumstats (the "
+            "results of a GWAS for each trait)."
+        )
+
+
 def cohort_study(
     genotypes: Genotypes,
     pheno: TableSource,

@@ -8,11 +8,13 @@ import click
 from gwas_brrr import defaults
 from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
+from gwas_brrr.cli.replication_output import REPLICATION_TABLES, write_replication
 from gwas_brrr.cli.run import USED_SAMPLES, running
 from gwas_brrr.cli.scan_output import TABLES, sort_by, write_before_search, write_scan
 from gwas_brrr.cli.streamed_output import check_streamed
 
 _JOURNAL = ".assoc.progress"
+_REPLICATION_JOURNAL = ".replication.progress"
 _SUMMARY = "Summary statistics"
 
 # fmt: off
@@ -39,6 +41,8 @@ _TEST_FLAGS = [
     Flag("Signals", "--condition-list", "The same for the IDs in this file.", **flags.FILE),
     Flag("Signals", "--from-scan", "After merge: find the signals of this .assoc.tsv file, without "
          "scanning again.", **flags.FILE),
+    Flag("Signals", "--replicate", "Test the signals of another scan's .loci.tsv file in this "
+         "cohort. With --regions, scan those too.", **flags.FILE),
     Flag("By variant", "--variants", "Also test each variant alone: PREFIX.variants.tsv.gz. "
          "Without --regions, windows cover the genome.", is_flag=True),
     Flag("Permutations", "--permute-below", "Check p_omnibus and p_brrr by permutation where each "
@@ -87,16 +91,26 @@ def assoc(**params: Any) -> None:
     """
     if params["pheno"] is None and not params["sumstats"]:
         raise click.UsageError("Missing option '--pheno', or '--sumstats' in its place.")
-    with running(params, [*TABLES, USED_SAMPLES, ".html", _JOURNAL]) as run:
+    suffixes = [*TABLES, USED_SAMPLES, ".html", _JOURNAL, *REPLICATION_TABLES, _REPLICATION_JOURNAL]
+    with running(params, suffixes) as run:
         from gwas_brrr.assoc.scan import run_scan
-        from gwas_brrr.options.scan import scan_request
+        from gwas_brrr.options.scan import asks_for_scan, scan_request
 
         request = scan_request(run.flags)
         check_streamed(run)
-        execution = run.execution(_JOURNAL)
-        inputs = run.genotypes(), run.flags.get("pheno"), request
-        result = run_scan(*inputs, execution, partial(write_before_search, run))
-        write_scan(run, result)
-        run.path(_JOURNAL).unlink()
-        if execution.spool:
-            execution.spool.remove()
+        inputs, replication = (run.genotypes(), run.flags.get("pheno"), request), None
+        if request.options.replicate is not None:
+            from gwas_brrr.replication.run import run_replication
+
+            execution = run.execution(_REPLICATION_JOURNAL)
+            replication = run_replication(*inputs, execution, run.flags.get("sort_by"))
+            write_replication(run, replication, is_alone=not asks_for_scan(request))
+        if asks_for_scan(request):
+            execution = run.execution(_JOURNAL)
+            result = run_scan(*inputs, execution, partial(write_before_search, run))
+            write_scan(run, result, replication)
+            run.path(_JOURNAL).unlink()
+            if execution.spool:
+                execution.spool.remove()
+        if replication:
+            run.path(_REPLICATION_JOURNAL).unlink(missing_ok=True)

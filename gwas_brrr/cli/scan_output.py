@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gwas_brrr.cli.command import Flag
+from gwas_brrr.cli.replication_output import DUPLICATES, page_of, summarise
 from gwas_brrr.cli.run import USED_SAMPLES, Run, log
 from gwas_brrr.cli.streamed_output import log_streamed, write_streamed
 from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.registry import P_VALUES
 
 if TYPE_CHECKING:
+    from gwas_brrr.replication.result import Replication
     from gwas_brrr.report.page import Page
     from gwas_brrr.results.record import ScanResult
 
-_DUPLICATES = ".duplicates.id"
 _SIGNALS = (".loci.tsv", ".lead_effects.tsv", ".credible.tsv")
-_OPTIONAL = (*_SIGNALS, ".masks.tsv", ".burden_effects.tsv", _DUPLICATES)
+_OPTIONAL = (*_SIGNALS, ".masks.tsv", ".burden_effects.tsv", DUPLICATES)
 TABLES = (".assoc.tsv", ".assoc.json", *_OPTIONAL, ".snp_effects.tsv", ".trait_effects.tsv")
 
 
@@ -44,7 +45,7 @@ def write_before_search(run: Run, result: "ScanResult") -> None:
     )
 
 
-def write_scan(run: Run, result: "ScanResult") -> None:
+def write_scan(run: Run, result: "ScanResult", replication: "Replication | None" = None) -> None:
     from gwas_brrr.report.summaries import scan_summary
     from gwas_brrr.results.verdicts import log_verdicts
 
@@ -57,10 +58,12 @@ def write_scan(run: Run, result: "ScanResult") -> None:
     def page() -> "Page":
         from gwas_brrr.report.scan_page import scan_page
 
-        return scan_page(result)
+        return page_of(replication, scan_page(result)) if replication else scan_page(result)
 
     run.report(page, result.record.settings.seed)
     run.summarise(scan_summary(result))
+    if replication:
+        summarise(run, replication)
 
 
 def _with_log(run: Run, result: "ScanResult") -> "ScanResult":
@@ -98,8 +101,8 @@ def _write_tables(run: Run, result: "ScanResult") -> list[str]:
     for suffix, other in others.items():
         write_table(run.path(suffix), labelled(other, table))
     if result.duplicate_ids is not None and len(result.duplicate_ids):
-        others[_DUPLICATES] = result.duplicate_ids.rename(columns={"FID": "#FID"})
-        write_table(run.path(_DUPLICATES), others[_DUPLICATES])
+        others[DUPLICATES] = result.duplicate_ids.rename(columns={"FID": "#FID"})
+        write_table(run.path(DUPLICATES), others[DUPLICATES])
     if result.sample_ids is not None:
         others[USED_SAMPLES] = result.sample_ids.rename(columns={"FID": "#FID"})
         write_table(run.path(USED_SAMPLES), others[USED_SAMPLES])

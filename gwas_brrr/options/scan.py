@@ -3,7 +3,9 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar, runtime_checkable
+
+import pandas as pd
 
 from gwas_brrr import defaults
 from gwas_brrr.checks import require_between, require_choice, require_count
@@ -19,6 +21,25 @@ from gwas_brrr.options.prediction import genome_build
 from gwas_brrr.options.rare import RareOptions
 
 ColumnRoles: TypeAlias = Names | Mapping[str, str]
+
+
+@runtime_checkable
+class DiscoveryTables(Protocol):
+    """The tables of a discovery, as ``scan_signals`` returns them."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def signals(self) -> pd.DataFrame: ...
+    @property
+    def lead_effects(self) -> pd.DataFrame: ...
+    @property
+    def burden_effects(self) -> pd.DataFrame | None: ...
+    @property
+    def credible(self) -> pd.DataFrame | None: ...
+
+
+Replicated: TypeAlias = FilePath | DiscoveryTables
 
 
 def parse_shard(shard: str) -> tuple[int, int]:
@@ -117,13 +138,15 @@ class ScanOptions(AssociationOptions, RareOptions, SummaryOptions):
     variants: bool | FilePath = False  # In Python it may say where the table goes.
     write_sumstats: FilePath | bool | None = None  # in Python, the folder
     build: str | None = None
+    replicate: Replicated | None = None
 
     def __post_init__(self) -> None:
         AssociationOptions.__post_init__(self)
         RareOptions.__post_init__(self)
         SummaryOptions.__post_init__(self)
         require_between("--permute-below", self.permute_below, 0, 1)
-        parse_shard(self.shard)
+        if parse_shard(self.shard)[1] > 1 and self.replicate is not None:
+            raise InputError("--replicate tests all signals in one short run. Leave out --shard.")
         self._check_written_sumstats()
 
     def _check_written_sumstats(self) -> None:
@@ -167,6 +190,14 @@ class Request(Generic[CommandOptions]):
     regions: RegionOptions
     model: ModelSettings
     options: CommandOptions
+
+
+def asks_for_scan(request: Request[ScanOptions]) -> bool:
+    """Whether regions are to be scanned: always, unless ``--replicate`` stands alone."""
+    options, places = request.options, request.regions
+    given = places.regions, places.tile_kb, options.from_scan
+    has_regions = any(one is not None for one in given) or options.writes_by_variant
+    return has_regions or options.replicate is None
 
 
 def scan_request(given: Mapping[str, Any]) -> Request[ScanOptions]:

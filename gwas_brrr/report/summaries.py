@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _N_SHOWN = 5
 _N_SIGNALS = 10
-_CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false. "
+CONTROL_LABEL = "Negative control: the traits are shuffled, so any hit is false. "
 
 
 def ranked(table: pd.DataFrame) -> pd.DataFrame:
@@ -35,7 +35,7 @@ def ranked(table: pd.DataFrame) -> pd.DataFrame:
 def scan_finding(result: ScanResult) -> str:
     table, signals = result.table, result.record.signals
     n_tested, limit = int((table["status"] == "ok").sum()), threshold(table)
-    label = _CONTROL_LABEL if CONTROL in table else ""
+    label = CONTROL_LABEL if CONTROL in table else ""
     if not n_tested:
         return f"{label}No region could be tested; the status column says why."
     if shard := result.record.settings.shard:
@@ -93,13 +93,13 @@ def scan_summary(result: ScanResult) -> str:
     if leaders["p_brrr"].isna().all():
         columns = ["region", *verdict, "top_trait", "p_multi_snp", "p_one_snp", "p_lm", "p_cca"]
     title = "Top regions of the shuffled traits" if CONTROL in table else "Top regions"
-    top = f"{title}:\n{_text(leaders[columns])}\n\n" if len(leaders) else ""
+    top = f"{title}:\n{as_text(leaders[columns])}\n\n" if len(leaders) else ""
     if signals := result.record.signals:
         shown = signals_table(result).head(_N_SIGNALS)
         shown["top_trait"] = [s.top_traits(result.record.traits)[0] for s in signals[:_N_SIGNALS]]
         columns = ["signal", "lead_region", "lead_snp", "p_conditional", "carried_by", "n_regions"]
         columns += ["ld_mismatch"] if any(one.ld_mismatch for one in signals) else []
-        top += f"Top signals:\n{_text(shown[[*columns, 'top_trait']])}\n\n"
+        top += f"Top signals:\n{as_text(shown[[*columns, 'top_trait']])}\n\n"
     findings = scan_finding(result), inflation_note(result), permutation_finding(result)
     return f"\n{top}" + "\n".join(filter(None, findings))
 
@@ -111,7 +111,7 @@ def power_summary(result: "PowerResult") -> str:
 
 def fit_summary(result: "FitResult") -> str:
     best = result.table.nlargest(_N_SHOWN, "r2")[["trait", "r2", "r2_se", "mse", "mse_mean"]]
-    return f"\nBest-predicted traits, in held-out samples:\n{_text(best)}\n\n{result.verdict}"
+    return f"\nBest-predicted traits, in held-out samples:\n{as_text(best)}\n\n{result.verdict}"
 
 
 def accuracy_finding(result: "Evaluation") -> str:
@@ -135,7 +135,7 @@ def accuracy_finding(result: "Evaluation") -> str:
 
 def accuracy_summary(result: "Evaluation") -> str:
     best = result.overall.nlargest(_N_SHOWN, "r2").drop(columns="group")
-    return f"\nBest-predicted traits:\n{_text(best)}\n\n{accuracy_finding(result)}"
+    return f"\nBest-predicted traits:\n{as_text(best)}\n\n{accuracy_finding(result)}"
 
 
 def comparison_finding(result: "Comparison") -> str:
@@ -158,7 +158,7 @@ def comparison_finding(result: "Comparison") -> str:
 
 
 def comparison_summary(result: "Comparison") -> str:
-    shown = _text(result.table().round({"seconds": 1}), digits=5)
+    shown = as_text(result.table().round({"seconds": 1}), digits=5)
     return (
         f"\nHeld-out error relative to predicting the mean:\n{shown}\n\n"
         f"{comparison_finding(result)}\n{result.predictable.sum()} of {len(result.predictable)} "
@@ -166,5 +166,5 @@ def comparison_summary(result: "Comparison") -> str:
     )
 
 
-def _text(table: pd.DataFrame, digits: int = 3) -> str:
+def as_text(table: pd.DataFrame, digits: int = 3) -> str:
     return table.to_string(index=False, na_rep="NA", float_format=lambda x: f"{x:.{digits}g}")

@@ -174,7 +174,7 @@ class AlleleMatcher:
         asked = np.flatnonzero(is_open & ~is_fit)
         listed = wanted.frequencies[numbers[asked]]
         genotyped, n_called = self._frequencies.of(rows[asked], indels.ways[asked])
-        is_clear = _is_clear(listed, genotyped, n_called)
+        is_clear = is_clear_frequency(listed, genotyped, n_called)
         is_opposed = is_clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
         is_close = is_clear & (np.abs(listed - genotyped) < _SAME_FREQUENCY)
         is_fit[asked] = ~is_opposed & ((has_id & is_plain)[asked] | is_close)
@@ -188,7 +188,7 @@ class AlleleMatcher:
         changed = ways[chosen.has_strand & ~chosen.is_palindrome] >= 2
         listed = wanted.frequencies[chosen.numbers[pairs]]
         genotyped, n_called = self._frequencies.of(chosen.rows[pairs], ways[pairs])
-        clear = _is_clear(listed, genotyped, n_called)
+        clear = is_clear_frequency(listed, genotyped, n_called)
         opposed = clear & ((listed - 0.5) * (genotyped - 0.5) < 0)
         counts = len(pairs), int(clear.sum()), int(opposed.sum())
         if not changed.any():
@@ -243,7 +243,7 @@ def _are_twins(pair: list[int], wanted: VariantList) -> bool:
     return bool(is_alike and all(column.iloc[pair].nunique() == 1 for column in alleles))
 
 
-def _is_clear(listed: Floats, genotyped: Floats, n_called: Floats) -> Bools:
+def is_clear_frequency(listed: Floats, genotyped: Floats, n_called: Floats) -> Bools:
     is_far = np.minimum(np.abs(listed - 0.5), np.abs(genotyped - 0.5)) > _CLEAR_FREQUENCY
     return np.asarray(is_far & (n_called >= _MIN_SAMPLES))
 

@@ -1,0 +1,1 @@
+"""Test the signals of another scan in this cohort."""

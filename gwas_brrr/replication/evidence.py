@@ -1,0 +1,251 @@
+"""One chromosome's tested SNPs and burdens in this cohort, from samples or from summary files."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.replication import statuses
+from gwas_brrr.replication.discovery import Burden, implied_sds
+from gwas_brrr.sources.dense import DenseSource
+from gwas_brrr.sources.rare import CarrierSource
+from gwas_brrr.sources.summary import SnpRows, SummaryEvidence, SummarySource
+from gwas_brrr.stats.base import RegionTest
+from gwas_brrr.stats.effects import (
+    LeadEffects,
+    SnpEffects,
+    centred,
+    joint_from_marginal,
+    pseudo_inverse,
+)
+from gwas_brrr.stats.guard.columns import PairGuard
+from gwas_brrr.stats.guard.shrinkage import Guard
+from gwas_brrr.stats.region import MIN_UNEXPLAINED
+from gwas_brrr.stats.suite import Suite
+from gwas_brrr.stats.tails import SMALLEST_P
+from gwas_brrr.variants.masks import MIN_CARRIERS
+from gwas_brrr.variants.regions import Region
+
+_CHANCE_LD = 25.0  # n r2 that unlinked SNPs do not reach: five standard errors, squared
+_MIN_CALLED = 0.5  # A judgement: other leads' missing calls drop samples while this share is left.
+
+
+class Score(NamedTuple):
+    p: float  # one-sided
+    p_any_direction: float
+
+
+class Evidence(ABC):
+    """Columns of genotypes, which go by the order in which they were added."""
+
+    missing_share = 0.0  # of the traits' cells, if their correlation does not allow for it
+
+    def __init__(self, suite: Suite) -> None:
+        self._suite = suite
+        self._rows: list[Floats32] = []  # whose products are the columns' LD
+        self.frequencies: list[float] = []
+        self.sizes: list[int] = []
+
+    @abstractmethod
+    def add_variant(self, variant: int) -> str | None:
+        """Add a row of the variant table, or return the status that says why it cannot be."""
+
+    def add_burden(self, gene: Region, burden: Burden) -> str | None:
+        return statuses.NEEDS_RARE
+
+    def correlations(self) -> Floats:
+        """Return the columns' LD, with 0 where it cannot be told from a panel's noise."""
+        rows = np.array(self._rows)
+        gram = (rows @ rows.T).astype(float)
+        return np.asarray(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
+
+    @abstractmethod
+    def effects(self, given: list[list[int]]) -> list[LeadEffects]:
+        """Estimate each column's effects on the traits, alone and given some of the others."""
+
+    @abstractmethod
+    def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
+        """Test whether a column raises the weighted sum of the traits by over ``offset`` errors.
+
+        Returns None if the ``given`` columns explain it.
+        """
+
+    def _add(self, row: Floats32, frequency: float, size: int) -> str | None:
+        limit = (1 - MIN_UNEXPLAINED) * float(row @ row)
+        if any(float(row @ other) ** 2 > limit * float(other @ other) for other in self._rows):
+            return statuses.COLLINEAR
+        self._rows.append(row)
+        self.frequencies.append(frequency)
+        self.sizes.append(size)
+        return None
+
+
+class SampleEvidence(Evidence):
+    def __init__(self, source: DenseSource | CarrierSource, suite: Suite) -> None:
+        super().__init__(suite)
+        self._carriers = source if isinstance(source, CarrierSource) else None
+        self._dense = source.dense if isinstance(source, CarrierSource) else source
+        self._counts: list[Floats32] = []  # NaN for a missing call
+        self._hidden: list[Floats] = []  # for each trait, NaN if its effect is hidden, and else 1
+        self._measured = self._dense.regression.measured
+        self.missing_share = 1 - float(self._measured.fit.counts.mean()) / len(self._measured.basis)
+
+    def add_variant(self, variant: int) -> str | None:
+        # A lead that is commoner here than the cut-off for rare variants is still the same variant.
+        reader, variants = replace(self._dense.dosages, max_maf=0.5), np.array([variant])
+        if not len(reader.read(variants).variants):
+            return statuses.FILTERED
+        (counts,) = self._dense.counts(variants)
+        return self._add_counts(counts, float(np.nanmean(counts, dtype=float)) / 2)
+
+    def add_burden(self, gene: Region, burden: Burden) -> str | None:
+        if self._carriers is None:
+            return statuses.NEEDS_RARE
+        evidence = self._carriers.read(gene)
+        for counts, part in evidence.masks:
+            if counts.mask == burden.mask and math.isclose(
+                counts.max_maf, burden.max_maf, rel_tol=1e-5
+            ):
+                if part is None:
+                    return statuses.FILTERED
+                mask = evidence.parts[part]
+                total = (mask.mixing @ mask.block.imputed).sum(axis=0) / mask.weight(
+                    len(mask.columns)
+                )
+                carriers = mask.block.carriers(mask.members(len(mask.columns)))
+                return self._add_counts(total.astype(np.float32), math.nan, carriers)
+        return statuses.NO_MASK
+
+    def _add_counts(
+        self, counts: Floats32, frequency: float, carriers: Ints | None = None
+    ) -> str | None:
+        if carriers is None:
+            carriers = np.flatnonzero((2 - counts if frequency > 0.5 else counts) > 0)
+        if self._carriers and len(carriers) < MIN_CARRIERS:
+            return statuses.FILTERED
+        x = centred(counts[None]).astype(np.float32)
+        explained = x @ self._measured.basis
+        if np.sum(explained**2) > (1 - MIN_UNEXPLAINED) * np.sum(x**2):
+            return statuses.COLLINEAR
+        size = int(np.count_nonzero(~np.isnan(counts)))
+        if not (obstacle := self._add(self._dense.individuals(x).x[0], frequency, size)):
+            self._counts.append(counts)
+            # In fewer carriers, an effect would show individuals' values.
+            is_private = (
+                self._measured.count_among(carriers) < MIN_CARRIERS if self._carriers else False
+            )
+            self._hidden.append(np.where(is_private, np.nan, 1.0))
+        return obstacle
+
+    def effects(self, given: list[list[int]]) -> list[LeadEffects]:
+        found = self._dense.regression.leads(np.array(self._counts), given)
+        return [
+            LeadEffects._make(
+                SnpEffects(one.betas * shown, one.errors * shown, one.p_values * shown, one.counts)
+                for one in both
+            )
+            for both, shown in zip(found, self._hidden, strict=True)
+        ]
+
+    def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
+        dense, x = self._dense, self._called_together(own, given)
+        rows, dof = dense.individuals(x), dense.traits.dof - len(given)
+        along = dense.traits.to_traits @ weights
+        along = (along / np.linalg.norm(along)).astype(np.float32)
+        # The tested column and the weighted trait are freed of the given columns.
+        pair = np.array([rows.x[0], rows.trait_rows @ along], dtype=float)
+        others = rows.x[1:].astype(float)
+        gram, cross = others @ others.T, others @ pair.T
+        slopes = pseudo_inverse(gram, gram.diagonal())[0] @ cross if given else cross
+        left = pair - slopes.T @ others
+        if not left[0] @ left[0] > MIN_UNEXPLAINED * (pair[0] @ pair[0]):
+            return None
+        # The trait counts as of length 1, so that one which was shrunk for its variance stays so.
+        unexplained = max(1 - float(cross[:, 1] @ slopes[:, 1]), 1e-12)
+        r = float(left[0] @ left[1]) / math.sqrt(left[0] @ left[0] * unexplained)
+        t, p = _one_sided(r, dof, offset)
+
+        guard = Guard((x[:1] - slopes[:, 0] @ x[1:]).astype(np.float32), dense.sample_traits)
+        if p < RegionTest.guarded_below:
+            trait = dense.to_samples(left[1:].astype(np.float32))[0]
+            p = PairGuard(guard.residuals(np.array([0]))[0], trait, dof).p_value(t, 2 * p) / 2
+        statistics = replace(rows, x=left[:1].astype(np.float32)).statistics
+        return Score(p, self._suite.test("omnibus", statistics, guard).p)
+
+    def _called_together(self, own: int, given: list[int]) -> Floats32:
+        """Centre the columns, without the samples in which one in LD with the first is uncalled.
+
+        There the mean would leave that signal's effect for the first column to take up.
+        """
+        counts, row = np.array([self._counts[n] for n in (own, *given)]), self._rows[own]
+        dropped, linked = np.isnan(counts[0]), [0]
+        for place, other in enumerate((self._rows[n] for n in given), 1):
+            r2 = float(row @ other) ** 2 / float(row @ row) / float(other @ other)
+            both = dropped | np.isnan(counts[place])
+            if r2 * len(row) > _CHANCE_LD and np.mean(~both) >= _MIN_CALLED:
+                dropped = both
+                linked.append(place)
+        counts[np.ix_(linked, dropped)] = np.nan
+        return centred(counts).astype(np.float32)
+
+
+class SummaryFileEvidence(Evidence):
+    def __init__(self, source: SummarySource, suite: Suite) -> None:
+        super().__init__(suite)
+        self._source = source
+        self._snps: list[SummaryEvidence] = []
+        self._marginal: list[SnpEffects] = []
+
+    def add_variant(self, variant: int) -> str | None:
+        evidence = self._source.read(Region("", "", 0, 0, np.array([variant]), ""))
+        if not len(evidence.variants):
+            return statuses.FILTERED if self._source.summaries.is_used[variant] else statuses.ABSENT
+        frequency, effects = self._source.snp_effects(variant)
+        # A meta-analysis gives its effects in the files' units.
+        sds = implied_sds(*effects[:2], effects.counts, self._source.panel.moments(variant)[1])
+        effects = effects._replace(betas=effects.betas / sds, errors=effects.errors / sds)
+        if not (obstacle := self._add(evidence.rows.x[0], frequency, int(effects.counts.max()))):
+            self._snps.append(evidence)
+            self._marginal.append(effects)
+        return obstacle
+
+    def correlations(self) -> Floats:
+        r, every = super().correlations(), self._joined(list(range(len(self._snps))))
+        is_near = np.array([self._source.may_be_linked(one.rows, every) for one in self._snps])
+        return np.asarray(r * (is_near | (r**2 > _CHANCE_LD * self._source.ld_noise)))
+
+    def effects(self, given: list[list[int]]) -> list[LeadEffects]:
+        r, found = super().correlations(), []
+        for own, others in enumerate(given):
+            joint, snps = self._marginal[own], [own, *others]
+            if others:
+                alone = SnpEffects.stacked([self._marginal[snp] for snp in snps])
+                joint = joint_from_marginal(alone, r[np.ix_(snps, snps)], self._source.ld_noise)
+            found.append(LeadEffects(self._marginal[own], joint))
+        return found
+
+    def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
+        evidence, traits, suite = self._snps[own], self._source.traits, self._suite
+        if given:
+            left = self._source.conditioned(evidence.rows, self._joined(given))
+            if not left.is_kept[0]:
+                return None
+            evidence = SummaryEvidence(left.snps, {}, self._source.is_in_sample)
+            traits, suite = left.traits, suite.with_pairs_of(left.traits)
+        along, region = traits.to_traits @ weights, evidence.statistics
+        r = region.cross[0] @ along / math.sqrt(region.squares[0] * (along @ along))
+        return Score(_one_sided(float(r), traits.dof, offset)[1], suite.test("omnibus", region).p)
+
+    def _joined(self, numbers: list[int]) -> SnpRows:
+        rows = (self._snps[number].rows for number in numbers)
+        return SnpRows._make(map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _one_sided(r: float, dof: int, offset: float) -> tuple[float, float]:
+    """Return a partial correlation's t statistic, less ``offset``, and its upper tail."""
+    t = r * math.sqrt((dof - 1) / max(1 - r**2, 1e-12)) - offset
+    return t, max(float(stdtr(dof - 1, -t)), SMALLEST_P)
