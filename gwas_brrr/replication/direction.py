@@ -7,7 +7,8 @@ E[t | d] = d - S C^-1 d. This is averaged over several priors, by their evidence
 
 S is the new cohort's correlation R, mixed with a share of independent noise: the nugget. Missing
 cells, and whatever else makes two cohorts' R differ, add such noise, and R^-1 alone would take it
-for strong effects wherever traits nearly repeat each other. The evidence chooses the nugget too.
+for strong effects wherever traits nearly repeat each other. The evidence chooses the nugget too,
+under a prior that favours small ones, since strong effects in few traits cannot tell.
 
 The direction rests on the discovery and on R alone, so no choice here can change the test's level.
 """
@@ -57,7 +58,7 @@ class TraitNoise:
     def direction(self, z: Floats) -> Direction:
         """Shrink a discovery's z-scores, and weigh the new cohort's by the result."""
         fits = {nugget: self._posterior(z, nugget) for nugget in _NUGGETS}
-        nugget = max(fits, key=lambda one: fits[one][0])
+        nugget = max(fits, key=lambda one: fits[one][0] - math.log(one))
         effects = fits[nugget][1]
         return Direction(effects, self.solve(effects, nugget), nugget)
 

@@ -1,6 +1,7 @@
 """Read the signals of a discovery, from the tables that its scan wrote."""
 
 import hashlib
+import json
 import logging
 import re
 from collections import defaultdict
@@ -108,8 +109,11 @@ class Discovery:
 
     @property
     def digest(self) -> str:
-        with np.printoptions(threshold=len(self.traits), floatmode="unique"):
-            return hashlib.sha256(repr((self.traits, self.signals)).encode()).hexdigest()[:24]
+        def spelt(value: object) -> object:
+            return value.tobytes().hex() if isinstance(value, np.ndarray) else vars(value)
+
+        text = json.dumps([self.traits, self.signals], default=spelt)
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def read_discovery(given: Replicated) -> Discovery:

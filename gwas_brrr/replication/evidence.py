@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.replication import statuses
 from gwas_brrr.replication.discovery import Burden, implied_sds
+from gwas_brrr.signals.genes import hidden
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.rare import CarrierSource
 from gwas_brrr.sources.summary import SnpRows, SummaryEvidence, SummarySource
@@ -22,7 +23,7 @@ from gwas_brrr.stats.effects import (
     joint_from_marginal,
     pseudo_inverse,
 )
-from gwas_brrr.stats.guard.columns import PairGuard
+from gwas_brrr.stats.guard.columns import PairGuard, guarded
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.suite import Suite
@@ -90,7 +91,7 @@ class SampleEvidence(Evidence):
         self._carriers = source if isinstance(source, CarrierSource) else None
         self._dense = source.dense if isinstance(source, CarrierSource) else source
         self._counts: list[Floats32] = []  # NaN for a missing call
-        self._hidden: list[Floats] = []  # for each trait, NaN if its effect is hidden, and else 1
+        self._private: list[Bools] = []  # the traits with too few carriers of a rare allele
         self._measured = self._dense.regression.measured
         self.missing_share = 1 - float(self._measured.fit.counts.mean()) / len(self._measured.basis)
 
@@ -135,21 +136,19 @@ class SampleEvidence(Evidence):
         if not (obstacle := self._add(self._dense.individuals(x).x[0], frequency, size)):
             self._counts.append(counts)
             # In fewer carriers, an effect would show individuals' values.
-            is_private = (
-                self._measured.count_among(carriers) < MIN_CARRIERS if self._carriers else False
-            )
-            self._hidden.append(np.where(is_private, np.nan, 1.0))
+            is_few = self._measured.count_among(carriers) < MIN_CARRIERS
+            self._private.append(is_few)
         return obstacle
 
     def effects(self, given: list[list[int]]) -> list[LeadEffects]:
-        found = self._dense.regression.leads(np.array(self._counts), given)
-        return [
-            LeadEffects._make(
-                SnpEffects(one.betas * shown, one.errors * shown, one.p_values * shown, one.counts)
-                for one in both
-            )
-            for both, shown in zip(found, self._hidden, strict=True)
-        ]
+        model, x = self._dense.regression, np.array(self._counts)
+        found = model.leads(x, given)
+        if not self._carriers:
+            return found
+        for own, (effects, others) in enumerate(zip(found, given, strict=True)):
+            both = effects.marginal, guarded(effects.joint, x[[own, *others]], model)
+            found[own] = LeadEffects(*(hidden(one, self._private[own]) for one in both))
+        return found
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
         dense, x = self._dense, self._called_together(own, given)

@@ -17,10 +17,8 @@ COLUMNS = (
     "replicated", "p_any_direction", "n_traits", "lead_region", "lead_snp", "r_lead", "chrom",
     "pos", "effect_allele", "other_allele", "frequency", "frequency_discovery", "given_signals",
 )  # fmt: skip
-EFFECT_COLUMNS = (
-    "signal", "snp", "effect_allele", "other_allele", "trait", "beta_discovery", "se_discovery",
-    "beta_shrunk", "beta", "se", "p", "n",
-)  # fmt: skip
+_LABELS = ("signal", "snp", "effect_allele", "other_allele", "trait")
+_NUMBERS = ("beta_discovery", "se_discovery", "beta_shrunk", "beta", "se", "p", "n")
 
 
 @dataclass(frozen=True)
@@ -68,22 +66,21 @@ class Replication:
     @cached_property
     def effects(self) -> pd.DataFrame:
         """A row for each signal and each trait of the discovery."""
-        traits, parts = self.discovery.traits, []
-        for signal, one in zip(self.discovery.listed, self.outcomes, strict=True):
-            claim = signal.burden.claim if signal.burden and one.is_burden else signal.claim
-            values = np.full((7, len(traits)), np.nan)
+        traits, labels = self.discovery.traits, []
+        numbers = np.full((len(self.outcomes), len(_NUMBERS), len(traits)), np.nan)
+        for signal, one, values in zip(self.discovery.listed, self.outcomes, numbers, strict=True):
+            lead, claim = signal.lead, signal.claim
             values[:2] = claim.joint or claim.marginal
+            names = lead.name, lead.effect_allele, lead.other_allele
             if one.is_tested:
+                claim = signal.burden.claim if signal.burden and one.is_burden else claim
+                values[:2] = claim.joint or claim.marginal
                 here = one.betas, one.errors, one.p_values, one.counts
                 values[:, self.places] = one.claimed, one.claimed_errors, one.shrunk, *here
-            lead = signal.lead
-            names = one.snp, one.effect_allele, one.other_allele
-            names = names if one.snp else (lead.name, lead.effect_allele, lead.other_allele)
-            cells = zip(EFFECT_COLUMNS, (one.signal, *names, traits, *values), strict=True)
-            parts.append(pd.DataFrame(dict(cells)))
-        table = (
-            pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=EFFECT_COLUMNS)
-        )
+            tested = one.snp, one.effect_allele, one.other_allele
+            labels += [(one.signal, *(tested if one.is_tested else names), name) for name in traits]
+        table = pd.DataFrame(labels, columns=list(_LABELS))
+        table[list(_NUMBERS)] = numbers.transpose(0, 2, 1).reshape(-1, len(_NUMBERS))
         return self._labelled(table.astype({"n": "Int64"}))
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:

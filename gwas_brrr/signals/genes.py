@@ -269,7 +269,7 @@ class _GeneSearch:
         # In fewer carriers, an effect would show individuals' values.
         carriers = mask.block.carriers(mask.members(column))
         is_private = model.measured.count_among(carriers) < MIN_CARRIERS
-        return LeadEffects(_hidden(marginal, is_private), _hidden(joint, is_private))
+        return LeadEffects(hidden(marginal, is_private), hidden(joint, is_private))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Return the log Bayes factor of each column, and then of the burden."""
@@ -309,7 +309,8 @@ def _covariates(own: Sparse, others: list[_Choice]) -> list[Sparse]:
     return [other.alleles(column) for part in strongest for _, other, column in part]
 
 
-def _hidden(effects: SnpEffects, traits: Bools) -> SnpEffects:
+def hidden(effects: SnpEffects, traits: Bools) -> SnpEffects:
+    """Blank these traits' effects."""
     betas, errors, p_values = (np.where(traits, np.nan, part) for part in effects[:3])
     return SnpEffects(betas, errors, p_values, effects.counts)
 

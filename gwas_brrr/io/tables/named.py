@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +53,7 @@ class NamedColumns:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, source: str, needed: Sequence[str]) -> "NamedColumns":
-        columns = {plain_name(str(n)): list(map(cell_text, cells)) for n, cells in frame.items()}
+        columns = {plain_name(str(n)): _texts(cells) for n, cells in frame.items()}
         if lacking := [name for name in needed if plain_name(name) not in columns]:
             raise InputError(f"{source} lacks the column(s) {listing(lacking, 4)}. {_CURE}")
         return cls(source, dict(columns), range(1, len(frame) + 1))
@@ -83,3 +84,8 @@ class NamedColumns:
     def fault(self, row: int, name: str) -> InputError:
         cell = self.columns[plain_name(name)][row][:40]
         return InputError(f"{self.source}, line {self.lines[row]}, has {cell!r} as {name}. {_CURE}")
+
+
+def _texts(column: "pd.Series[Any]") -> list[str]:
+    codes, values = pd.factorize(column)  # Most cells repeat, and a missing one has the code -1.
+    return np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes].tolist()
