@@ -50,7 +50,7 @@ class Findings(_Unpacked):
     replication: pd.DataFrame | None = None  # with ``replicate``: a row for each of its signals
     replication_effects: pd.DataFrame | None = None  # and a row for each signal and trait
 
-    def _replace(self, **tables: Any) -> "Findings":  # type: ignore[misc, override]
+    def _replace(self, **tables: Any) -> "Findings":
         changed = Findings(*(tables.pop(name, getattr(self, name)) for name in self._fields))
         if unknown := [name for name in tables if name not in Findings.__annotations__]:
             raise ValueError(f"Got unexpected field names: {unknown!r}")

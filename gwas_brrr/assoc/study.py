@@ -87,7 +87,7 @@ class Study(NamedTuple):
 class Focus(NamedTuple):
     """The variants, regions and traits that a study covers."""
 
-    index: VariantIndex
+    variants: VariantIndex
     regions: list[Region]
     traits: Callable[[list[str]], list[str]] = list  # selects from the names that there are
 

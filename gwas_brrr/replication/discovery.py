@@ -271,8 +271,8 @@ def implied_sds(
 
 def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -> list[Discovered]:
     """Convert a meta-analysis's effects, which are in its files' units, to standard deviations."""
-    f = table.numbers("frequency")
-    implied = implied_sds(*map(table.numbers, ("beta", "se", "n")), 2 * f * (1 - f))
+    betas, errors, counts, f = map(table.numbers, ("beta", "se", "n", "frequency"))
+    implied = implied_sds(betas, errors, counts, 2 * f * (1 - f))
     sds = pd.Series(implied).groupby(np.array(table.texts("trait"))).median()[traits].to_numpy()
     is_other = (sds < _LEAST_SD) | (sds > _MOST_SD)
     scales = np.where(is_other, sds, 1.0)

@@ -23,11 +23,12 @@ from gwas_brrr.stats.effects import (
     joint_from_marginal,
     pseudo_inverse,
 )
-from gwas_brrr.stats.guard.columns import PairGuard, guarded
+from gwas_brrr.stats.guard.columns import EffectGuard, PairGuard
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
+from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.variants.masks import MIN_CARRIERS
 from gwas_brrr.variants.regions import Region
 
@@ -145,9 +146,12 @@ class SampleEvidence(Evidence):
         found = model.leads(x, given)
         if not self._carriers:
             return found
+        guard = EffectGuard(model)
         for own, (effects, others) in enumerate(zip(found, given, strict=True)):
-            both = effects.marginal, guarded(effects.joint, x[[own, *others]], model)
-            found[own] = LeadEffects(*(hidden(one, self._private[own]) for one in both))
+            joint, is_private = guard.guarded(effects.joint, x[[own, *others]]), self._private[own]
+            found[own] = LeadEffects(
+                hidden(effects.marginal, is_private), hidden(joint, is_private)
+            )
         return found
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
@@ -228,7 +232,8 @@ class SummaryFileEvidence(Evidence):
         return found
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
-        evidence, traits, suite = self._snps[own], self._source.traits, self._suite
+        evidence, suite = self._snps[own], self._suite
+        traits: TraitSpectrum = self._source.traits
         if given:
             left = self._source.conditioned(evidence.rows, self._joined(given))
             if not left.is_kept[0]:

@@ -151,7 +151,7 @@ class _Chromosome:
         size = self._evidence.sizes[own]
         n_linked = np.count_nonzero((influence > _MIN_INFLUENCE) & (size * r2 > _CHANCE_LD))
         most = min(np.count_nonzero(influence), size // _ROWS_PER_SIGNAL)
-        return order[: min(max(n_linked, _N_CLOSEST), most)]
+        return order[: min(max(int(n_linked), _N_CLOSEST), int(most))]
 
     def _outcome(self, own: int, given: list[int], effects: LeadEffects) -> Outcome:
         signal, claim, sign, outcome = self._columns[own]

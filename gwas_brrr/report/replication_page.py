@@ -72,8 +72,8 @@ def _overview(tested: list[Outcome], threshold: float) -> Figure:
         if which.any():
             _scatter(left, points[:, which], len(tested), color=colour, fmt=marker, label=label)
         some = which[:_N_RATIOS]
-        style = {"fmt": marker, "color": colour, "ms": 3.5, "lw": 1.2}
-        right.errorbar(ratios[some], rows[some], xerr=1.96 * errors[some], **style)
+        reach = 1.96 * errors[some]
+        right.errorbar(ratios[some], rows[some], xerr=reach, fmt=marker, c=colour, ms=3.5, lw=1.2)
     _frame(left)
     left.set(xlabel="Discovery (SD per copy)", ylabel="This cohort (SD per copy)")
     left.set_title("Each signal\u2019s top trait")
@@ -120,7 +120,9 @@ def _scatter(
 ) -> None:
     x, x_errors, y, y_errors = points
     if n_points <= _N_INTERVALS:
-        axes.errorbar(x, y, 1.96 * y_errors, 1.96 * x_errors, "none", color, 0.7, alpha=0.35)
+        axes.errorbar(
+            x, y, 1.96 * y_errors, 1.96 * x_errors, "none", ecolor=color, lw=0.7, alpha=0.35
+        )
     axes.plot(x, y, fmt, color=color, ms=3.5, label=label)
 
 

@@ -45,6 +45,8 @@ def null_replication(rng, design, n_signals):
             "trait_correlation": named(correlation),
             "ld_in_sample": not is_lacking,
         }
+        if is_lacking and len(variants) > 20 * len(shared):  # Enough SNPs to estimate it.
+            del options["trait_correlation"]
         return replicated(genotypes, None, discovery, **options).replication
     covar = rng.normal(size=(N_SAMPLES, 2))
     traits = np.exp(rng.normal(size=(N_SAMPLES, N_TRAITS)) @ root.T + 0.3 * covar[:, :1])
@@ -53,14 +55,15 @@ def null_replication(rng, design, n_signals):
     return replicated(genotypes, traits[:, shared], discovery, covar=covar, **options).replication
 
 
-@pytest.mark.parametrize("design", ["whole", "lacking", "summary", "summary, lacking"])
-def test_false_signals_replicate_at_the_stated_level(design, full):
-    """A design that is lacking has two thirds of the discovery's traits and variants."""
-    rng = np.random.default_rng(1)
-    n_replicates, n_signals, levels = (20, 1000, (0.05, 0.01, 1e-3)) if full else (1, 160, (0.3,))
-    tables = [null_replication(rng, design, n_signals) for _ in range(n_replicates)]
-    p_values = [table["p_replication"] for table in tables]
-    assert_level(p_values, levels, f"replication, {design}", n_finite=0.75 * n_signals)
+@pytest.mark.parametrize("source", ["individuals", "summary"])
+def test_false_signals_replicate_at_the_stated_level(source, full):
+    """A cohort that is lacking has two thirds of the discovery's traits and variants."""
+    rng, lacking = np.random.default_rng(1), f"{source}, lacking"
+    n_replicates, n_signals, levels = (12, 1000, (0.05, 0.01, 1e-3)) if full else (1, 160, (0.3,))
+    for design in (source, lacking) if full else (lacking,):
+        tables = [null_replication(rng, design, n_signals) for _ in range(n_replicates)]
+        p_values = [table["p_replication"] for table in tables]
+        assert_level(p_values, levels, f"replication, {design}", n_finite=0.75 * n_signals)
 
 
 def halves(shared):

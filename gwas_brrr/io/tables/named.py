@@ -77,7 +77,7 @@ class NamedColumns:
 
     def integers(self, name: str) -> Ints:
         values = self.numbers(name, 0, 2**53)
-        for row in np.flatnonzero(values != np.floor(values)):
+        for row in np.flatnonzero(values != np.floor(values)).tolist():
             raise self.fault(row, name)
         return values.astype(np.int64)
 
@@ -88,4 +88,5 @@ class NamedColumns:
 
 def _texts(column: "pd.Series[Any]") -> list[str]:
     codes, values = pd.factorize(column)  # Most cells repeat, and a missing one has the code -1.
-    return np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes].tolist()
+    texts = [*map(cell_text, values.tolist()), ""]
+    return [texts[code] for code in codes.tolist()]
