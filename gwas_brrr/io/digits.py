@@ -55,7 +55,8 @@ def put_float(text: Bytes, at: int, value: float) -> int:
         text[at] = _ZERO
         return at + 1
     text[at] = _MINUS
-    power = math.floor(math.log10(size))
+    power = math.floor((math.frexp(size)[1] - 1) * math.log10(2))  # or one too few
+    power += size >= _POWERS[len(_POWERS) // 2 + power + 1]
     digits = int(size * _POWERS[len(_POWERS) // 2 + _DIGITS - 1 - power] + 0.5)
     return _put_scaled(text, at + (value < 0), digits, power)
 
@@ -66,19 +67,19 @@ def _put_scaled(text: Bytes, at: int, digits: int, power: int) -> int:
     if digits >= 10**_DIGITS:  # Rounding carried over.
         digits, power = digits // 10, power + 1
     is_plain = -5 < power < _DIGITS
-    n_whole = power + 1 if is_plain else 1  # digits before the point
-    n_places = _DIGITS - n_whole
-    rest = np.uint32(digits)
-    while n_places and rest % np.uint32(10) == 0:
-        rest, n_places = rest // np.uint32(10), n_places - 1
-    point = at + max(n_whole, 1)
-    end = point + n_places + (n_places > 0)
-    for place in range(end - 1, at - 1, -1):
-        if place == point:
-            text[np.uint64(place)] = _POINT
-        else:
-            text[np.uint64(place)] = _ZERO + rest % np.uint32(10)
-            rest = rest // np.uint32(10)
+    # Loops of fixed length, and zeros that may be overwritten, spare the processor wrong guesses.
+    for place in range(_DIGITS):
+        text[np.uint64(at + place)] = _ZERO
+    n_whole = max(power + 1, 0) if is_plain else 1  # of the digits, before the point
+    first = at - power if n_whole == 0 else at
+    rest, n_kept, is_trailing = np.uint32(digits), _DIGITS, True
+    for place in range(_DIGITS - 1, -1, -1):
+        rest, digit = np.uint32(rest // np.uint32(10)), rest % np.uint32(10)
+        text[np.uint64(first + place + (place >= n_whole))] = _ZERO + digit
+        is_trailing &= bool(digit == 0)
+        n_kept -= is_trailing
+    text[np.uint64(at + max(n_whole, 1))] = _POINT
+    end = first + max(n_kept, n_whole) + (n_kept > n_whole)
     if is_plain:
         return end
     text[end], text[end + 1] = _EXPONENT, _MINUS
