@@ -31,7 +31,7 @@ from gwas_brrr.results.sumstats_folder import RowFacts, SumstatsFolder, finish_f
 from gwas_brrr.sources.cohort import CohortSources
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.summary import SummarySources
-from gwas_brrr.stats.effects import SnpFits
+from gwas_brrr.stats.effects import MeasuredTraits, SnpFits
 from gwas_brrr.stats.marginal.student import student_log_p
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
 from gwas_brrr.sumstats.meta.cohort import Cohort
@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 
 # With fewer, a row would tell of their traits, and its test is poor. Five is regenie's least count.
 _MIN_CARRIERS = 5
-_PROBED = 200  # variants; a judgement: enough to see that a file lacks a column
+_PROBED = 200  # variants of a file, or bytes of a mask; a judgement: enough for a first look
 _CODES = {"X": "23", "Y": "24", "MT": "25"}  # GWAS-SSF's; PLINK's 25 is a part of X
 _FEW_CARRIERS = f"whose allele fewer than {_MIN_CARRIERS} of the trait's samples carry"
 _FEW_COPIES = f"with fewer than {_MIN_CARRIERS} copies of an allele"
@@ -204,7 +204,28 @@ def _cohort_writer(
             "unequal variance, so their p-values can be too small. For groups such as ancestries, "
             "scan each with --keep, and combine the folders with --sumstats."
         )
+    if pair := _nearly_same_samples(measured):
+        log.warning(
+            "The samples of %s and %s differ by fewer than %d, so comparing their files would "
+            "reveal those samples' genotypes. Before sharing them, leave such samples out with "
+            "--remove.",
+            *(cohort.trait_names[pair[0]], cohort.trait_names[pair[1]], _MIN_CARRIERS),
+        )
     return _CohortWriter(sources.table, description, measured.null_covariance(), cohort.scales)
+
+
+def _nearly_same_samples(measured: MeasuredTraits) -> tuple[int, int] | None:
+    """Find two traits whose samples differ, but only by very few."""
+    traits = np.unique(measured.pattern_of, return_index=True)[1]
+    patterns, counts = measured.patterns, measured.fit.counts[traits]
+    for one, pattern in enumerate(patterns):
+        close = np.flatnonzero(np.abs(counts[:one] - counts[one]) < _MIN_CARRIERS)
+        for part in (slice(_PROBED), slice(None)):  # The first samples rule out most pairs.
+            n_apart = np.unpackbits(patterns[close, part] ^ pattern[part], axis=1).sum(axis=1)
+            close = close[n_apart < _MIN_CARRIERS]
+        if len(close):
+            return int(traits[close[0]]), int(traits[one])
+    return None
 
 
 def _combined_writer(sources: SummarySources, description: FolderDescription) -> SumstatsWriter:

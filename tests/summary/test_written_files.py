@@ -81,7 +81,8 @@ def glm(plink2, out, *flags):
 
 @pytest.mark.parametrize("transform", ["none", "rint"])
 def test_files_equal_plink2s_with_missing_cells_and_calls(files, plink2, tmp_path, transform):
-    run("assoc", *files, *FLAGS, "--transform", transform, "--out", tmp_path / "o")
+    printed = run("assoc", *files, *FLAGS, "--transform", transform, "--out", tmp_path / "o")
+    assert "would reveal" not in printed
     renamed = read_tsv(files[3]).set_axis(["FID", "IID", *"abcd"], axis=1)
     renamed.to_csv(tmp_path / "t", sep="\t", index=False, na_rep="NA")
     flags = [*files[:2], *files[4:], "--pheno", tmp_path / "t"]
@@ -156,6 +157,7 @@ def test_alleles_of_few_measured_samples_are_left_out(tmp_path, caplog):
     first, second = read_folder(tmp_path / "f").values()
     assert (first["rsid"].tolist(), len(second)) == (["rs0", "rs3"], 0)
     assert "12 whose allele fewer than 5" in caplog.text
+    assert "PHENO1 and PHENO2 differ by fewer than 5" in caplog.text
     for path in (tmp_path / "f").iterdir():
         content = path.read_bytes()
         assert b"s000" not in (gzip.decompress(content) if path.suffix == ".gz" else content)
