@@ -7,7 +7,7 @@ solved by conjugate gradients, many traits at a time, with only products by the 
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ from gwas_brrr.stats.effects import (
     simple_fits,
     t_test,
 )
+from gwas_brrr.stats.marginal.joint_models import Mapper
 
 _TOLERANCE = 1e-5  # of a solution, relative: about what single precision can give
 _MAX_STEPS = 300  # A judgement: ten times what a cross with half its cells missing takes.
@@ -90,26 +91,28 @@ class MixedTraits:
                 genetic += squares.mean() * model._precisions.genetic_share(rotated, weights)
         return SnpFits.stacked(parts), model._null_covariance(spectrum, genetic)
 
-    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
-        return self._refitted._leads(centred(x), given)
+    def leads(
+        self, x: Floats32, given: Sequence[Sequence[int]], each: Mapper = map
+    ) -> list[LeadEffects]:
+        return self._refitted._leads(centred(x), given, each)
 
     def weighted_residuals(self, trait: int) -> Floats:
         return np.asarray(self._refitted._solved.rows[trait], dtype=float)
 
-    def _leads(self, x: Floats, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+    def _leads(self, x: Floats, given: Sequence[Sequence[int]], each: Mapper) -> list[LeadEffects]:
         solved, fit, squares = self._solved, self.measured.fit, np.sum(x**2, axis=1)
         rows = x.astype(np.float32)
         xy = (solved.rows @ rows.T).astype(float)
         models = {tuple(sorted([n, *others])): list[SnpEffects]() for n, others in enumerate(given)}
         alone = np.empty_like(xy)
         for traits, is_measured in self._blocks(np.arange(len(xy))):
-            solutions = (self._solve(row[None], traits, is_measured) for row in rows)
-            xx = np.stack([one.astype(float) @ x.T for one in solutions], axis=1)
+            solved_against = partial(self._solved_against, x, traits, is_measured)
+            xx = np.stack(list(each(solved_against, list(rows))), axis=1)
             xx = (xx + xx.swapaxes(1, 2)) / 2
             alone[traits] = np.einsum("kii->ki", xx)
             cross, dofs = xy[traits] / solved.deviations[traits, None], fit.dofs[traits]
             for snps, parts in models.items():
-                products = cross[:, snps], xx[:, snps][:, :, snps], dofs.astype(float)
+                products = cross[:, snps], xx[:, *np.ix_(snps, snps)], dofs.astype(float)
                 sizes = dofs, fit.counts[traits], squares[list(snps)]
                 parts.append(joint_least_squares(*products, *sizes))
         varies = np.isfinite(self.measured.snp_sums(as_columns(x))[0])
@@ -121,6 +124,10 @@ class MixedTraits:
             joint = self._widened(joint, fit.dofs - len(snps)) if others else marginal.row(lead)
             found.append(LeadEffects(marginal.row(lead), joint))
         return found
+
+    def _solved_against(self, x: Floats, traits: Ints, is_measured: Bools, row: Floats32) -> Floats:
+        """Compute row'V^-1 X for each trait, (k, L)."""
+        return np.asarray(self._solve(row[None], traits, is_measured).astype(float) @ x.T)
 
     def _simple(self, xy: Floats, xx: Floats) -> SnpEffects:
         fit = self.measured.fit

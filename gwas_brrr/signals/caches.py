@@ -30,9 +30,9 @@ def memoised(method: Method) -> Method:
 
 
 class Recent:
-    """The values that were used last, up to a number of bytes; always the latest few."""
+    """The values that were used last, up to a number of bytes; always the latest two."""
 
-    _FEWEST = 3  # as a retest goes back and forth between a region's forms
+    _FEWEST = 2  # as a retest goes back and forth between a region's forms
 
     def __init__(self, n_bytes: int) -> None:
         self._room, self._lock = n_bytes, threading.Lock()

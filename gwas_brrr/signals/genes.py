@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, diags, vstack
 
 from gwas_brrr.arrays import Bools, Floats, Sparse
 from gwas_brrr.io.variant_table import VariantTable
+from gwas_brrr.parallel import map_in_batches
 from gwas_brrr.results.rows import Place
 from gwas_brrr.results.signals import (
     ChromosomeSignals,
@@ -18,6 +19,7 @@ from gwas_brrr.results.signals import (
     TraitEffects,
 )
 from gwas_brrr.signals.search import require_same_test
+from gwas_brrr.signals.sharing import WORTH_FORKS
 from gwas_brrr.signals.task import SUGGESTIVE, SignalTask
 from gwas_brrr.sources.rare import CarrierSource, GeneEvidence, MaskEvidence
 from gwas_brrr.stats.effects import LeadEffects, SnpEffects
@@ -108,9 +110,10 @@ def find_gene_signals(
     search, level = _GeneSearch(source, suite), task.threshold
     choices: list[_Choice] = []
     misses = [p for p in task.p_values if p >= level]
-    for number in np.argsort(task.p_values, kind="stable")[: len(task.p_values) - len(misses)]:
-        region, p_omnibus = task.regions[number], task.p_values[number]
-        alone = search.test(region, [])
+    hits = sorted(task.scanned, key=lambda one: one.p)[: task.n_significant]
+    workers = task.workers if len(hits) >= WORTH_FORKS else task.workers._replace(forks=False)
+    tests = map_in_batches(lambda hit: search.test(hit.region, []), hits, workers.cores)
+    for (region, p_omnibus, *_), alone in zip(hits, tests, strict=True):
         require_same_test(region, p_omnibus, alone.p)
         tested, owner = search.given(alone, choices)
         if owner and tested.p >= level:
@@ -126,10 +129,13 @@ def find_gene_signals(
             break
         misses.append(p)
         owner.members += choices.pop(weakest).members
-    signals = [
-        search.signal(one, p, [other for other in choices if other is not one], level, table)
-        for one, (p, _) in zip(choices, retests, strict=True)
-    ]
+
+    def signal(number: int) -> Signal:
+        others = choices[:number] + choices[number + 1 :]
+        return search.signal(choices[number], retests[number][0], others, level, table)
+
+    source.prepare_effects()
+    signals = workers.map(signal, range(len(choices)))
     holds_up_to = min([*misses, max(level, SUGGESTIVE)])
     return ChromosomeSignals(task.regions[0].chromosome, level, holds_up_to, signals)
 

@@ -15,12 +15,13 @@ from gwas_brrr.sources.source import Source
 from gwas_brrr.stats.conditioning import Conditioning
 from gwas_brrr.stats.effects import LeadEffects
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
+from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.suite import RegionTests, Suite
 
 Given = tuple[int, ...]  # SNPs, as rows of the variant table; a negative one leaves out a sample
 
-# Each cache holds so many bytes, or in a biobank so many SNPs in single precision; the rest is read
-# again. Judgements: the neighbours of a signal should fit.
+# The caches are sized by these bytes, or in a biobank by so many SNPs in single precision; the rest
+# is read again. Judgements: the neighbours of a signal should fit.
 _CACHED_BYTES = 2**27
 _CACHED_SNPS = 256
 _MIN_INFLUENCE = 0.5  # Condition above this induced chi-square: a judgement, of time and accuracy.
@@ -73,9 +74,9 @@ class LinkedRegions(ABC):
         self.memo: Memo = {}
         self.influences: dict[int, dict[int, float]] = defaultdict(dict)  # by region and SNP
         self.products = Recent(_CACHED_BYTES)  # regions' products with the traits and themselves
-        self._genotypes = Recent(max(_CACHED_BYTES, _CACHED_SNPS * 4 * n_rows))
+        self._genotypes = Recent(max(3 * _CACHED_BYTES // 2, _CACHED_SNPS * 4 * n_rows))
         self._by_snp = Recent(max(_CACHED_BYTES // 4, _CACHED_SNPS * 4 * n_rows))
-        self._conditionings = Recent(0)
+        self._conditionings = Recent(_CACHED_BYTES // 4)
         self._spans = np.array([(one.variants.min(), one.variants.max()) for one in self.regions])
 
     @property
@@ -157,7 +158,7 @@ class LinkedRegions(ABC):
         """Return the frequency of the effect allele."""
 
     @abstractmethod
-    def effects(self, given: dict[int, Given]) -> list[LeadEffects]:
+    def effects(self, given: dict[int, Given], each: Mapper) -> list[LeadEffects]:
         """Estimate each lead's effects on the traits, alone and given some of the other leads."""
 
     def retest(self, number: int, given: Given, is_guarded: bool = True) -> Retest:

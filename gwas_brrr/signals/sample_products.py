@@ -8,7 +8,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.calls import Calls
-from gwas_brrr.signals.caches import memoised
+from gwas_brrr.signals.caches import Recent, memoised
 from gwas_brrr.signals.ld import PackedSnps, row_products
 from gwas_brrr.signals.linked import Given, KnownSnp, LinkedRegions, Retest
 from gwas_brrr.signals.task import SignalTask
@@ -22,6 +22,7 @@ from gwas_brrr.variants.dosages import DosageBlock
 
 _AS_PRINTED = 1e-4  # Two p-values this close are the same but for the table's rounding.
 _SLIGHT_R2 = 0.05  # A judgement: with less, a SNP keeps its skewness and kurtosis to a tenth.
+_LATEST_BYTES = 2**23  # of products with given SNPs: a judgement, enough for one signal's steps
 _DEEPER = 1.25  # A judgement: up to this multiple of a log p-value, the guard sees the same tail.
 
 
@@ -48,7 +49,7 @@ class SampleProducts(LinkedRegions):
 
     def __init__(self, source: DenseSource, suite: Suite, task: SignalTask) -> None:
         super().__init__(source, suite, task, source.traits.dof)
-        self._cohort = source
+        self._cohort, self._latest = source, Recent(_LATEST_BYTES)
 
     @memoised
     def run_test(self, number: int, given: Given, is_guarded: bool) -> Retest:
@@ -152,23 +153,30 @@ class SampleProducts(LinkedRegions):
         counts = block.stored.tallies.sum(axis=1)
         return PackedSnps(block.stored.planes, block.means, counts, on_basis)
 
-    def _packed_snp(self, variant: int) -> PackedSnps:
+    def _packed_snps(self, given: Given) -> PackedSnps:
+        if len(given) > 1:
+            parts = (self._packed_snps((variant,)) for variant in given)
+            return self._latest.get(given, lambda: PackedSnps.joined(list(parts)))
+
         def taken() -> PackedSnps:
-            number, row = self._home(variant)
+            number, row = self._home(given[0])
             return self._packed(number).take(np.array([row]))
 
-        return self._by_snp.get(("packed", variant), taken)
+        return self._by_snp.get(given, taken)
 
     @memoised
     def _is_packed(self, variant: int) -> bool:
         return variant >= 0 and self._facts(self._home(variant)[0]).on_basis is not None
 
     def _products(self, number: int, given: Given) -> Floats:
+        return self._latest.get((number, given), lambda: self._multiplied(number, given))
+
+    def _multiplied(self, number: int, given: Given) -> Floats:
         products = np.empty((len(self.variants(number)), len(given)))
         by_bits = np.fromiter(map(self._is_packed, given), bool)
         by_bits &= self._facts(number).on_basis is not None
         if packed := np.compress(by_bits, given).tolist():
-            others = PackedSnps.joined(list(map(self._packed_snp, packed)))
+            others = self._packed_snps(tuple(packed))
             products[:, by_bits] = self._packed(number).products(others, self._n_samples)
         if rest := np.compress(~by_bits, given).tolist():
             rows = list(map(self._weighted, rest))
@@ -177,7 +185,7 @@ class SampleProducts(LinkedRegions):
 
     def _gram(self, given: Given) -> Floats:
         if all(map(self._is_packed, given)):
-            packed = PackedSnps.joined(list(map(self._packed_snp, given)))
+            packed = self._packed_snps(given)
             gram = packed.products(packed, self._n_samples)
         else:
             residuals = np.array(list(map(self._residuals, given)), dtype=float)

@@ -12,6 +12,7 @@ from gwas_brrr.signals.linked import Given, Snps
 from gwas_brrr.signals.sample_products import SampleProducts
 from gwas_brrr.stats.effects import LeadEffects, pseudo_inverse
 from gwas_brrr.stats.likelihood_ratios import ONE_POWER, ONE_SIZE, prior_shares
+from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.outliers import MAX_OUTLIERS, are_twins, most_miscalled, outlying
 
 _MAY_BE_TWINS = 0.5  # r2. A judgement: whitening and missing calls lower that of twins.
@@ -22,10 +23,11 @@ class SampleRegions(SampleProducts):
     def frequency(self, variant: int) -> float:
         return float(np.nanmean(self._cohort.counts(np.array([variant])), dtype=float)) / 2
 
-    def effects(self, given: dict[int, Given]) -> list[LeadEffects]:
+    def effects(self, given: dict[int, Given], each: Mapper) -> list[LeadEffects]:
         numbers = {lead: number for number, lead in enumerate(given)}
         others = [[numbers[variant] for variant in one] for one in given.values()]
-        return self._cohort.regression.leads(self._cohort.counts(np.array(list(given))), others)
+        counts = self._cohort.counts(np.array(list(given)))
+        return self._cohort.regression.leads(counts, others, each)
 
     def twins(self, snps: Snps, given: Given, r2: Floats) -> Bools:
         is_twin = np.zeros(len(r2), dtype=bool)

@@ -58,7 +58,7 @@ def _signals(
     for number in selection.significant:
         members[selection.owner(number, choices).lead].append(Place.of(linked.regions[number]))
     joined = {c.lead: linked.joined_with(c.region, selection.others(c)) for c in choices}
-    effects = dict(zip(joined, linked.effects(joined), strict=True))
+    effects = dict(zip(joined, linked.effects(joined, sharing.threads.map), strict=True))
 
     def signal(choice: Choice) -> Signal:
         return _signal(linked, selection, choice, members[choice.lead], effects[choice.lead], table)

@@ -22,6 +22,7 @@ _MIN_R2 = 0.1  # with the lead, to stand in for it: a judgement, as in clumping
 _CHANCE_LD = 25.0  # n r2 that unlinked SNPs do not reach: five standard errors, squared
 _MAX_ROUNDS = 2  # of forward and backward steps: a judgement, which bounds the time
 _AHEAD = 8  # tests for each thread, when all regions are due: a judgement, of waste against waiting
+_TIED = 1 - 1e-4  # Influences this close differ only by rounding.
 _REACH = 500_000  # base pairs around a signal whose LD is contradicted: a judgement
 
 
@@ -78,7 +79,8 @@ class Selection:
         choices = [one for one in choices if self._absorbs(one, number)] or choices
         snps = [snp for one in choices for snp in one.snps]
         starts = np.cumsum([0, *(1 + len(one.support) for one in choices[:-1])])
-        return choices[int(np.add.reduceat(self._linked.influence(number, snps), starts).argmax())]
+        totals = np.add.reduceat(self._linked.influence(number, snps), starts)
+        return choices[int(np.argmax(totals >= _TIED * totals.max()))]  # The first was stronger.
 
     @memoised
     def surroundings(self, region: int, lead: int, given: Given, scores_all: bool) -> Surroundings:

@@ -11,6 +11,7 @@ from gwas_brrr.signals.task import SignalTask
 from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
 from gwas_brrr.stats.effects import LeadEffects, SnpEffects, joint_from_marginal
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
+from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
 
@@ -46,7 +47,7 @@ class SummaryRegions(LinkedRegions):
     def frequency(self, variant: int) -> float:
         return self._summaries.snp_effects(variant)[0]
 
-    def effects(self, given: dict[int, Given]) -> list[LeadEffects]:
+    def effects(self, given: dict[int, Given], each: Mapper) -> list[LeadEffects]:
         marginal, found = {lead: self._summaries.snp_effects(lead)[1] for lead in given}, []
         for lead, others in given.items():
             joint, snps = marginal[lead], (lead, *others)

@@ -4,9 +4,10 @@ Filled cells suit a test of all traits, but would lend one trait its neighbours'
 Products are taken over all samples at once, and the missing cells' part is then taken away again.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import stdtr
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks, column_squares
 from gwas_brrr.stats.marginal.carriers import carrier_products
+from gwas_brrr.stats.marginal.joint_models import Mapper, ModelBatch, model_batches
 from gwas_brrr.stats.marginal.missing_calls import ROUNDING, SnpColumns, refit_covariates
 from gwas_brrr.stats.tails import SMALLEST_P
 
@@ -22,9 +24,6 @@ _COLLINEAR = 1e-5  # A SNP that keeps less of its variance has no effect of its 
 _WHOLE = 0.999  # So much of a SNP lies outside the collinear directions, if it has an effect.
 _MIN_SNPS = 32  # in a block. With fewer, reading the traits again for each block costs the most.
 _BLOCK_CELLS = 2**21  # 16 MB
-# Other leads' missing calls drop samples from a joint model while this share is left; then they
-# take the mean. A judgement: fifty leads that each lack 2% would otherwise cost two thirds.
-_MIN_CALLED = 0.8
 
 
 class SnpEffects(NamedTuple):
@@ -80,7 +79,9 @@ class TraitRegression(Protocol):
     def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
         """Estimate each SNP's effects on its own, (P, K)."""
 
-    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
+    def leads(
+        self, x: Floats32, given: Sequence[Sequence[int]], each: Mapper = map
+    ) -> list[LeadEffects]:
         """Estimate the effects of the first rows. ``given`` has each one's other rows, by LD."""
 
     def weighted_residuals(self, trait: int) -> Floats:
@@ -117,18 +118,18 @@ def least_squares(xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any) ->
 
 
 def joint_least_squares(
-    xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any, squares: Floats
+    xy: Floats, xx: Floats, yy: Floats, dofs: Any, counts: Any, squares: Floats, wanted: Any = ...
 ) -> SnpEffects:
     """Estimate L SNPs' effects given each other, (L, k), from X'y, (k, L), and X'X, (k or 1, L, L).
 
-    ``squares``, (L,), is each SNP's x'x before anything was taken from it.
+    ``squares``, (L,), is each SNP's x'x before anything was taken. Only the ``wanted`` are tested.
     """
     inverse, rank = pseudo_inverse(xx, squares)
     betas = np.einsum("...ij,...j->...i", inverse, xy)
     residual, dofs = np.maximum(yy - np.sum(betas * xy, axis=1), 1e-12 * yy), dofs - rank
     is_own = np.einsum("...ij,...ij->...i", inverse, xx) > _WHOLE
     variances = (is_own * np.einsum("...ii->...i", inverse)).T * residual / np.maximum(dofs, 1)
-    return t_test(betas.T, variances, dofs, counts)
+    return t_test(betas.T[wanted], variances[wanted], dofs, counts)
 
 
 def joint_from_marginal(alone: SnpEffects, correlations: Floats, ld_noise: float) -> SnpEffects:
@@ -306,20 +307,14 @@ class MeasuredTraits:
         products = self._products(columns.values, with_traits=False)
         return self._squares_left(products).T, *self._alleles(columns, products)
 
-    def leads(self, x: Floats32, given: Sequence[Sequence[int]]) -> list[LeadEffects]:
-        marginal, uncalled, found = self.marginal(x[: len(given)]), np.isnan(x), []
-        models: dict[tuple[tuple[int, ...], bytes], SnpEffects] = {}
-        for lead, others in enumerate(given):
-            dropped, least = uncalled[lead], _MIN_CALLED * np.count_nonzero(~uncalled[lead])
-            for other in others:
-                if np.count_nonzero(~(both := dropped | uncalled[other])) >= least:
-                    dropped = both
-            snps = sorted([lead, *others])
-            if others and (key := (tuple(snps), np.packbits(dropped).tobytes())) not in models:
-                models[key] = self._joint(x[snps], np.flatnonzero(dropped))
-            joint = models[key].row(snps.index(lead)) if others else marginal.row(lead)
-            found.append(LeadEffects(marginal.row(lead), joint))
-        return found
+    def leads(
+        self, x: Floats32, given: Sequence[Sequence[int]], each: Mapper = map
+    ) -> list[LeadEffects]:
+        marginal, joint = self.marginal(x[: len(given)]), {}
+        for part in each(partial(self._joint, x), model_batches(np.isnan(x), given)):
+            joint.update(part)
+        alone = map(marginal.row, range(len(given)))
+        return [LeadEffects(one, joint.get(lead, one)) for lead, one in enumerate(alone)]
 
     @cached_property
     def _single_basis(self) -> Floats32:
@@ -421,19 +416,29 @@ class MeasuredTraits:
         """The mix of the basis that is 1 at every sample."""
         return np.asarray(self.basis.sum(axis=0))
 
-    def _joint(self, x: Floats32, dropped: Ints) -> SnpEffects:
-        columns, fit = as_columns(x).values, self._without(dropped)
-        columns[dropped] = 0
+    def _joint(self, x: Floats32, batch: ModelBatch) -> dict[int, SnpEffects]:
+        """Estimate the joint effects of the batch's leads."""
+        snps = sorted(batch.snps)
+        columns, fit = as_columns(x[snps]).values, self._without(batch.dropped)
+        columns[batch.dropped] = 0
         (xy, bx, _, squares), gram = self._products(columns), columns.T @ columns
-        yy, parts = fit.squares / self.deviations**2, []
+        yy, parts = fit.squares / self.deviations**2, defaultdict(list)
         for pattern, traits, rows in self._gaps():
             lost, fitted = columns[rows], fit.roots[pattern].T @ bx[pattern]
             xx = gram - lost.T @ lost - fitted.T @ fitted
             left = (xy[traits] - fit.slopes[traits] @ bx[pattern]) / self.deviations[traits, None]
-            sizes = fit.dofs[traits], fit.counts[traits]
-            parts.append(joint_least_squares(left, xx[None], yy[traits], *sizes, squares))
+            sizes = yy[traits], fit.dofs[traits], fit.counts[traits]
+            for model, leads in batch.leads.items():
+                at, wanted = np.searchsorted(snps, model), np.searchsorted(model, leads)
+                products = left[:, at], xx[np.ix_(at, at)][None]
+                found = joint_least_squares(*products, *sizes, squares[at], wanted)
+                for number, lead in enumerate(leads):
+                    parts[lead].append(found.row(number))
         places = np.argsort(np.concatenate(self._traits_of))
-        return SnpEffects._make(np.hstack(part)[:, places] for part in zip(*parts, strict=True))
+        return {
+            lead: SnpEffects._make(np.hstack(part)[places] for part in zip(*own, strict=True))
+            for lead, own in parts.items()
+        }
 
     @cached_property
     def deviations(self) -> Floats:
