@@ -139,12 +139,19 @@ def read_discovery(given: Replicated) -> Discovery:
     if "control" in loci:
         log.warning("%s is a negative control, so all of its signals are false.", loci.source)
     traits = list(dict.fromkeys(others["lead_effects"].texts("trait")))
+    if "credible" not in others and "beta_joint" in others["lead_effects"]:
+        log.info("%s has no .credible.tsv beside it, so no lead has a stand-in.", loci.source)
     signals = _signals(loci, others["lead_effects"], others.get("credible"), traits)
     if "n_cohorts" in others["lead_effects"]:
         signals = _in_sds(signals, others["lead_effects"], traits)
     if "burden_effects" in others:
         signals = _with_burdens(signals, loci, others["burden_effects"], traits)
         signals = _with_own_spans(signals, others.get("assoc"))
+    elif not all(signal.has_variant for signal in signals):
+        raise InputError(
+            f"{loci.source} has genes of rare variants, whose masks and effects are in that scan's "
+            ".burden_effects.tsv. Keep that file beside it."
+        )
     discovery = Discovery(loci.source, traits, signals, samples)
     _log_discovery(discovery)
     return discovery
@@ -228,7 +235,9 @@ def _signals(
         lead = Variant(names[row], at, alleles[0][row], alleles[1][row], 1.0, frequencies[row])
         members = sets.get(number, ("", []))[1]
         if members and lead.name not in [one.name for one in members]:
-            members = []  # They are not known to belong to this lead.
+            message = "The credible set of signal %d lacks its lead, %s, so it gives no stand-in."
+            log.warning(message, number, lead.name)
+            members = []
         close = [one for one in members if one.name != lead.name and abs(one.r) >= _MIN_R]
         return Discovered(
             number=number,
@@ -244,7 +253,7 @@ def _signals(
     numbers, starts, ends, places = (
         loci.integers(name).tolist() for name in ("signal", "start", "end", "lead_pos")
     )
-    texts = zip(*map(loci.texts, ("chrom", "lead_region", "lead_snp")), strict=True)
+    texts = zip(loci.labels("chrom"), *map(loci.texts, ("lead_region", "lead_snp")), strict=True)
     for row, (chrom, region, snp) in enumerate(texts):
         if (number := numbers[row]) in signals:
             raise InputError(f"{loci.source} lists signal {number} twice. Give one scan's table.")
@@ -296,8 +305,8 @@ def _credible_sets(table: NamedColumns) -> dict[int, tuple[str, list[Variant]]]:
     """Return each set's chromosome and SNPs, as far as their alleles and LD are known."""
     if not all(name in table for name in _ALLELES):
         return {}
-    positions, r = table.numbers("pos", 0, 2**53), table.numbers("r_lead", -1, 1)
-    chroms, names, effect, other = map(table.texts, ("chrom", "snp", *_ALLELES))
+    positions, r = table.whole_numbers("pos"), table.numbers("r_lead", -1, 1)
+    chroms, (names, effect, other) = table.labels("chrom"), map(table.texts, ("snp", *_ALLELES))
     sets = {}
     for number, rows in _rows_by_signal(table).items():
         known = rows[np.isfinite(positions[rows] + r[rows])].tolist()
@@ -329,7 +338,7 @@ def _with_own_spans(signals: list[Discovered], scan: NamedColumns | None) -> lis
     """Narrow each signal's span, which covers all of its genes, to the gene that leads it."""
     if scan is None:
         return signals
-    names = zip(scan.texts("region"), scan.texts("chrom"), strict=True)
+    names = zip(scan.texts("region"), scan.labels("chrom"), strict=True)
     spans = zip(scan.integers("start").tolist(), scan.integers("end").tolist(), strict=True)
     by_name = defaultdict(list)
     for name, span in zip(names, spans, strict=True):

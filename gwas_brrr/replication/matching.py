@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -102,9 +103,10 @@ def _match_variants(
     frequencies = np.array([one.frequency for one in listed])
     matcher = AlleleMatcher(all_variants(table))
     match = matcher.match(VariantList("the discovery", frame, frequencies))
-    if (is_unplaced := _UNPLACED in chroms) or len(match.found) < len(keys):
+    if (is_unplaced := set(chroms) == {_UNPLACED}) or len(match.found) < len(keys):
         named = matcher.match(VariantList("the discovery", frame.assign(pos=-1), frequencies))
-        if is_unplaced or len(named.found) > len(match.found):
+        # IDs that only number a file's variants would fit a few more than the places do.
+        if is_unplaced or len(named.found) > 2 * len(match.found):
             moved = table.variants["pos"].to_numpy()[named.rows] != np.array(positions)[named.found]
             is_placed = not is_unplaced and _UNPLACED not in index.labels
             match = replace(named, n_moved=int(moved.sum()) if is_placed else 0)
@@ -124,6 +126,12 @@ def _match_variants(
             "%s may be the opposite insertion or deletion here. Neither ID nor frequency tells, so "
             "each counts as absent.",
             listing(listed[number].name for number in lost),
+        )
+    if match.strands.n_unsettled:
+        log.warning(
+            "Some variants changed strand and others did not, and frequency cannot tell that of "
+            "%d A/T or C/G pair(s). Those count as absent.",
+            match.strands.n_unsettled,
         )
     signs = _signs([listed[number] for number in match.found], match)
     found = zip(match.found.tolist(), match.rows.tolist(), signs, strict=True)
@@ -238,5 +246,6 @@ def shared_traits(discovery: Discovery, names: list[str]) -> list[str]:
 def _by_spelling(names: Iterable[str]) -> dict[str, list[str]]:
     found = defaultdict(list)
     for name in names:
-        found[re.sub(r"(?<=\w)[ _.-](?=\w)", "_", name.casefold())].append(name)
+        plain = unicodedata.normalize("NFKC", name).casefold()
+        found[re.sub(r"(?<=\w)[ _.-](?=\w)", "_", plain)].append(name)
     return found

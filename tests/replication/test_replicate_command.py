@@ -96,6 +96,8 @@ def test_a_shortened_or_empty_list_and_tables_that_do_not_fit(replicate, discove
     assert replicate()[1]["signal"].tolist() == [2]
     discovery.write_text(lines[0] + lines[2].replace("snp3748", "snp1"))
     assert "no effects of snp1 as signal 2" in replicate(status=2)[0]
+    discovery.write_text(lines[0] + lines[2].replace("1666501", "666,000"))
+    assert "has '666,000' as lead_pos" in replicate(status=2)[0]
     Path(str(discovery).replace("loci", "lead_effects")).unlink()
     assert "d.lead_effects.tsv is missing" in replicate(status=2)[0]
     assert "takes a scan's PREFIX.loci.tsv" in replicate(of=OLD / "common.assoc.tsv", status=2)[0]

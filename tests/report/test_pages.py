@@ -117,6 +117,22 @@ def test_the_merge_page(visit, example_scan, tmp_path):
         assert "Using 1,000 samples, 30 traits" in page.inner_text(".notes")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scan", [[], ["--tile-kb", 5000, "--chr", "6,19", *SHORT]])
+def test_the_replication_page(visit, example, example_scan, tmp_path, scan):
+    """Alone, or as a section of a scan's page."""
+    flags = ["--replicate", f"{example_scan}.loci.tsv", "--threads", 1, "--permutations", 0, *scan]
+    assert "could not be written" not in run("assoc", *example[:6], *flags, "--out", tmp_path / "r")
+    with visit(tmp_path / "r") as page:
+        assert_shows(
+            page,
+            "replication",
+            read_tsv(tmp_path / "r.replication.tsv").fillna({"replicated": "NA"}),
+        )
+        assert "same cohort" in page.inner_text("#trust")
+        assert page.locator("#regions").count() == bool(scan)
+
+
 def test_the_power_page(visit, example, tmp_path):
     experiment = ["--gene", "GENE102", "--sample-sizes", "1000,300", "--permutations", 9]
     run("power", *example, *SHORT, *experiment, "--out", tmp_path / "p")

@@ -1,5 +1,6 @@
 """Read a table of results by the names of its columns, from a file or a DataFrame."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -17,6 +18,7 @@ from gwas_brrr.io.tables.layout import plain_name
 from gwas_brrr.io.tables.numbers import ColumnParser
 
 _MAX_TITLE_LINES = 30  # a judgement: room for a preamble
+_THOUSANDS = re.compile(r"\d{1,3}([.,]\d{3})+")
 _CURE = "Give the table as gwas-brrr wrote it."
 
 
@@ -41,7 +43,7 @@ class NamedColumns:
         width = max(place for place, name in enumerate(names) if name) + 1
         if repeated := [name for name in needed if names.count(plain_name(name)) > 1]:
             raise InputError(f"{path} has two columns named {repeated[0]}. {_CURE}")
-        body = [row for row in rows if row[1] != header and not row[1][0].startswith("#")]
+        body = [row for row in rows if row[1] != header and not row[1][0].startswith("# ")]
         for line, cells in body:
             if len(cells) < width or any(cells[len(names) :]):
                 raise InputError(
@@ -64,6 +66,10 @@ class NamedColumns:
     def texts(self, name: str) -> list[str]:
         return list(map(unescape_formula, self.columns[plain_name(name)]))
 
+    def labels(self, name: str) -> list[str]:
+        """Return texts that are often numbers, such as chromosomes, with 14.0 as 14."""
+        return [re.sub(r"^(\d+)\.0$", r"\1", text) for text in self.texts(name)]
+
     def numbers(self, name: str, low: float = -np.inf, high: float = np.inf) -> Floats:
         """Parse a column, with NaN for a missing cell, and for all if the column is absent."""
         if name not in self or not self.lines:
@@ -75,9 +81,18 @@ class NamedColumns:
             raise self.fault(row, name)
         return values
 
-    def integers(self, name: str) -> Ints:
+    def whole_numbers(self, name: str) -> Floats:
+        """Parse positions or counts, with NaN for a missing cell. 376,000 is not 376."""
+        for row, cell in enumerate(self.columns[plain_name(name)]):
+            if _THOUSANDS.fullmatch(cell):
+                raise self.fault(row, name)
         values = self.numbers(name, 0, 2**53)
-        for row in np.flatnonzero(values != np.floor(values)).tolist():
+        for row in np.flatnonzero(values > np.floor(values)).tolist():
+            raise self.fault(row, name)
+        return values
+
+    def integers(self, name: str) -> Ints:
+        for row in np.flatnonzero(np.isnan(values := self.whole_numbers(name))).tolist():
             raise self.fault(row, name)
         return values.astype(np.int64)
 
