@@ -4,6 +4,12 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr.io.sumstats.folder import FolderDescription, FolderTrait, write_description
+from gwas_brrr.sources.meta import meta_sources, with_own_ld
+from gwas_brrr.sumstats.matching import MatchedSummaries
+from gwas_brrr.sumstats.meta.cohort import Cohort
+from gwas_brrr.sumstats.meta.combining import aligned, combined_summaries
+from gwas_brrr.sumstats.meta.store import EstimateStore
+from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from tests.support.summaries import t_statistics
 
 
@@ -34,3 +40,44 @@ def write_folder(folder, tables, traits, **facts):
     description = FolderDescription(traits=tuple(described), n_samples=len(traits), **facts)
     write_description(folder, description, correlation)
     return folder
+
+
+def matched_cohort(name, counts, traits, has, panel, is_exact=True, is_in_sample=False):
+    """Regress the traits, (N, K), on the SNPs, and keep the results in ``has``, (V, K).
+
+    It is what reading the cohort's folder would give, or its files unless it ``is_exact``.
+    """
+    own = np.flatnonzero(has.any(axis=0))
+    names, traits, n = [f"t{k}" for k in own], traits[:, own], len(counts)
+    spread, frequencies = counts.std(axis=0), counts.mean(axis=0, dtype=float) / 2
+    has = has[:, own] & (spread > 0)[:, None]
+    with np.errstate(all="ignore"):
+        t = np.nan_to_num(t_statistics(counts, traits.astype(np.float32))) * has
+        se = traits.std(axis=0) / spread[:, None] / np.sqrt(n - 2 + t**2)
+    store = EstimateStore(*has.shape[::-1])
+    for k, rows in enumerate(map(np.flatnonzero, has.T)):
+        cells = t[rows, k] * se[rows, k], se[rows, k], np.full(len(rows), n), frequencies[rows]
+        store.add(k, rows, np.column_stack(cells))
+    z, shares = (t * np.sqrt((n - 1) / (n - 2 + t**2))).T, 100 * has.T.astype(np.uint8)
+    sizes, listed = np.full(len(own), float(n)), panel.read(np.arange(len(has)), False)
+    in_panel = np.zeros(len(has))
+    in_panel[listed.variants] = listed.means / 2
+    summaries = MatchedSummaries(
+        tuple(names), z, shares, sizes, n, in_panel, has_own_correlation=is_exact
+    )
+    given = pd.DataFrame(np.corrcoef(traits.T), names, names) if is_exact else None
+    null = summary_null(summaries, panel, given, ENDLESS, is_in_sample, is_part=True)
+    described = (FolderTrait(name=t, file="", n_samples=n, units="rint", sd=1) for t in names)
+    description = FolderDescription(traits=tuple(described), n_samples=n) if is_exact else None
+    stored, is_binary = np.arange(len(own)), np.zeros(len(own), dtype=bool)
+    facts = shares, sizes, n, None, null, is_binary, description
+    return Cohort(name, tuple(names), stored, store, *facts), in_panel
+
+
+def meta_source(matched, panel, is_in_sample=False):
+    """Combine the results of ``matched_cohort``."""
+    meta = aligned([cohort for cohort, _ in matched], panel, matched[0][1])
+    summaries = combined_summaries(meta)
+    if is_in_sample:
+        summaries = with_own_ld(meta, summaries)
+    return meta_sources(meta, summaries, panel, is_in_sample, None).only
