@@ -1,10 +1,12 @@
 """The level and power of meta-analyses of three simulated cohorts."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
-import gwas_brrr
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.results.rows import p_columns
 from gwas_brrr.stats.by_variant.tests import Columns, VariantTests
@@ -12,16 +14,16 @@ from gwas_brrr.stats.suite import Suite
 from gwas_brrr.sumstats.panel import GenotypePanel
 from gwas_brrr.variants.regions import Region
 from tests.support import stand_ins
-from tests.support.cohorts import cohort_tables, matched_cohort, meta_source, write_folder
+from tests.support.cohorts import matched_cohort, meta_source
 from tests.support.data import InMemory
 from tests.support.logs import warnings_in
-from tests.support.nulls import assert_level, assert_share
+from tests.support.nulls import assert_level
 
 pytestmark = [pytest.mark.statistical, pytest.mark.slow]
 
 SIZES, N_PANEL, GENE = (900, 600, 500), 300, 5
 STARTS = np.cumsum([N_PANEL, *SIZES])
-PARTS = [slice(*ends) for ends in zip(STARTS, STARTS[1:], strict=False)]
+PARTS = [slice(*ends) for ends in pairwise(STARTS)]
 GAPS = ("none", "traits", "variants", "both", "both, estimated", "cells", "polygenic")
 
 
@@ -102,3 +104,50 @@ def test_level(gap, nmr, full, caplog):
         assert_level(p_values, levels, f"{gap}; {test}", n_finite=n_tested)
     if is_exact and gap != "cells":
         assert np.mean(pd.concat(tables)["p_omnibus"] < levels[0]) > 0.3 * levels[0]
+
+
+def gene_table(n_genes):
+    starts = np.arange(n_genes) * GENE + 1
+    return pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": starts + GENE - 1})
+
+
+def planted(rng, counts, traits, root, gene):
+    """Move a gene's SNPs along a factor, or one SNP along a factor, or one SNP one trait."""
+    values, vectors = np.linalg.eigh(root @ root.T)
+    direction = vectors[:, -3:] * np.sqrt(values[-3:]) @ stats.uniform_direction(3).rvs(1, rng)[0]
+    x = counts[:, gene * GENE : (gene + 1) * GENE]
+    x = x @ rng.standard_normal(GENE) if gene % 3 == 0 else x[:, rng.integers(GENE)]
+    if gene % 3 == 2:  # Other traits predict much of this one, so its effect must be smaller.
+        trait = rng.integers(len(root))
+        direction = np.eye(len(root))[trait] / np.linalg.norm(np.linalg.inv(root)[:, trait]) * 1.5
+    noncentrality = np.exp(rng.uniform(np.log(10), np.log(200)))
+    traits += np.outer(stats.zscore(x), direction) * np.sqrt(noncentrality / sum(SIZES))
+
+
+def test_three_parts_find_the_genes_of_the_whole(nmr, full, tmp_path):
+    """Each part is scanned and written by the product. Many effects lie near the threshold."""
+    rng, found = np.random.default_rng(0), {"panel": [], "in-sample": []}
+    n_traits, n_genes, n_planted = (100, 200, 30) if full else (10, 60, 30)
+    for replicate in range(12 if full else 1):
+        counts, (traits, root) = genes_in_ld(rng, n_genes), drawn_traits(rng, nmr, n_traits)
+        for gene in range(n_planted):
+            planted(rng, counts, traits, root, gene)
+        genes, quick = gene_table(n_genes), {"threads": 1, "permutations": 0, "iterations": 200}
+
+        def hits(samples, genes=genes, counts=counts, traits=traits, quick=quick, **options):
+            genotypes, table = InMemory(counts[samples]), None
+            if "sumstats" not in options:
+                table = pd.DataFrame(traits[samples], genotypes.samples["iid"]).add_prefix("t")
+            table = gwas_brrr.scan(genotypes, table, genes, **quick, **options)
+            return set(table["region"][table["p_omnibus"] < 0.05 / len(genes)])
+
+        folders = [tmp_path / f"{name}{replicate}" for name in "abc"]
+        for part, folder in zip(PARTS, folders, strict=True):
+            hits(part, write_sumstats=folder)
+        pooled = hits(np.s_[N_PANEL:])
+        with_panel = hits(np.s_[:N_PANEL], sumstats=folders)
+        with_own = hits(np.s_[N_PANEL:], sumstats=folders, ld_in_sample=True)
+        found["panel"] += [gene in with_panel for gene in pooled]
+        found["in-sample"] += [gene in with_own for gene in pooled]
+    for ld, successes in found.items():
+        assert_share(f"genes of the pooled scan, {ld}", successes, 0.92, floor=0.9)

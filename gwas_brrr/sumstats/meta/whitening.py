@@ -5,13 +5,16 @@ allele frequencies, and much where one lacks the SNP. Among collinear traits, a 
 covariance is a large one in its inverse, so no one matrix serves all SNPs.
 """
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from gwas_brrr.arrays import Bools, Floats
 from gwas_brrr.sumstats.corrections import EVEN
 
-_BATCH_CELLS = 2**17  # few enough for the processor's cache
-_CORNER = 1e30  # above any chi-square
+_BATCH_CELLS = 2**16  # few enough for the processor's cache
 
 
 def whitened(
@@ -24,25 +27,29 @@ def whitened(
     SNP, strongest direction first. Each direction is freed of the earlier ones, so that an effect
     along a leading direction stays there. Unknown z-scores take the value that the others predict.
     """
-    rank, step = basis.shape[1], max(_BATCH_CELLS // z.shape[1] ** 2, 1)
-    result = np.empty((len(z), rank))
+    # Single precision is thrice as fast, but what conditioning leaves can be too near to singular.
+    kind = np.float32 if weights.shape[2] == 1 else np.float64
+    weights, covariances, basis = (one.astype(kind) for one in (weights, covariances, basis))
+    factorise, solve = get_lapack_funcs(("potrf", "trtrs"), dtype=kind)
+    relative = shares / np.maximum(shares.max(axis=2, keepdims=True), 1)
+    relative[(relative >= EVEN) | (shares == 0)] = 1
+    result, step = np.empty((len(z), basis.shape[1])), max(_BATCH_CELLS // z.shape[1] ** 2, 1)
     for first in range(0, len(z), step):
         rows = slice(first, first + step)
-        covariance = sum(map(_of_cohort, weights[:, rows], shares[:, rows], covariances))
-        assert isinstance(covariance, np.ndarray)
-        # The last row of the Cholesky factor of [[M, u], [u', c]] is u whitened by M.
-        bordered = np.full((len(covariance), rank + 1, rank + 1), _CORNER)
-        bordered[:, :rank, :rank] = basis.T @ (covariance @ basis)
-        filled = _filled(z[rows], is_known[rows], covariance)
-        bordered[:, rank, :rank] = bordered[:, :rank, rank] = (filled[:, None] @ basis)[:, 0]
-        result[rows] = np.linalg.cholesky(bordered)[:, rank, :rank]
+        covariance = reduce(iadd, map(_of_cohort, weights[:, rows], relative[:, rows], covariances))
+        along = _filled(z[rows], is_known[rows], covariance)[:, None] @ basis
+        for snp, matrix in enumerate(basis.T @ (covariance @ basis)):
+            root, fault = factorise(matrix.T, lower=True, clean=False, overwrite_a=True)
+            if fault:
+                raise FloatingPointError("The combined z-scores' covariance is singular")
+            result[first + snp] = solve(root, along[snp, 0], lower=True)[0]
     return result
 
 
-def _of_cohort(weights: Floats, shares: Floats, covariance: Floats) -> Floats:
+def _of_cohort(weights: Floats, relative: Floats, covariance: Floats) -> Floats:
     """Return one cohort's part of the covariance, (P, K, K).
 
-    Where its traits keep unequal shares f of their samples, no file says whether they lost the same
+    Where its traits keep unequal shares of their samples, no file says whether they lost the same
     ones. The sum of what nested and independent losses would give is more than either.
     """
     if weights.shape[1] == 1:
@@ -50,8 +57,6 @@ def _of_cohort(weights: Floats, shares: Floats, covariance: Floats) -> Floats:
     else:
         part = weights.swapaxes(1, 2) @ weights
     part *= covariance
-    relative = shares / np.maximum(shares.max(axis=1, keepdims=True), 1)
-    relative[(relative >= EVEN) | (shares == 0)] = 1
     if len(uneven := np.flatnonzero((relative < 1).any(axis=1))):
         roots, traits = np.sqrt(relative[uneven]), np.arange(len(covariance))
         ratios = roots[:, :, None] / roots[:, None, :]
