@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import gwas_brrr
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.results.rows import p_columns
 from gwas_brrr.stats.by_variant.tests import Columns, VariantTests
@@ -17,7 +18,7 @@ from tests.support import stand_ins
 from tests.support.cohorts import matched_cohort, meta_source
 from tests.support.data import InMemory
 from tests.support.logs import warnings_in
-from tests.support.nulls import assert_level
+from tests.support.nulls import assert_level, assert_share
 
 pytestmark = [pytest.mark.statistical, pytest.mark.slow]
 
@@ -151,3 +152,31 @@ def test_three_parts_find_the_genes_of_the_whole(nmr, full, tmp_path):
         found["in-sample"] += [gene in with_own for gene in pooled]
     for ld, successes in found.items():
         assert_share(f"genes of the pooled scan, {ld}", successes, 0.92, floor=0.9)
+
+
+def test_a_strong_snp_leaves_no_second_signal(nmr, full):
+    """Its neighbours rest on other cohorts than it does, so their noise does not cancel as LD says.
+
+    Each gene is given its own traits, in which its middle SNP has a z-score of about 15.
+    """
+    rng, p_values, n_traits = np.random.default_rng(0), [], 30
+    for _ in range(40 if full else 2):
+        counts, (traits, root) = genes_in_ld(rng, 100, 0.2), drawn_traits(rng, nmr, n_traits)
+        panel = GenotypePanel(InMemory(counts[:N_PANEL]), DataOptions())
+        causal = stats.zscore(counts[:, 2::GENE])
+        traits += causal @ rng.standard_normal((100, n_traits)) @ root.T * 0.1
+        has = results_kept(rng, "both", counts.shape[1], n_traits)
+        matched = [
+            matched_cohort(name, counts[part], traits[part], own, panel)
+            for name, part, own in zip("abc", PARTS, has, strict=True)
+        ]
+        source, own = meta_source(matched, panel), []
+        for gene in range(100):
+            rows = source.read(Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")).rows
+            left = source.conditioned(rows.take([1, 3]), rows.take([2]))
+            z = left.snps.cross * np.sqrt(source.traits.dof / left.squares)[:, None]
+            rank = source.traits.cca_rank
+            own += stats.chi2.sf(np.sum(z[:, :rank] ** 2, axis=1), rank).tolist()
+        p_values.append(own)
+    levels = (0.01, 1e-3) if full else (0.2, 0.05)
+    assert_level(p_values, levels, "given the causal SNP", n_finite=200)
