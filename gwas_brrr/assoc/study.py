@@ -182,7 +182,7 @@ def _summary_sources(
     """Read the cohorts. The sources have a ``meta`` if they are several, or to be written."""
     options, first, meta, store = request.options, cohorts[0], None, None
     is_in_sample = options.ld_in_sample
-    if cohorts[1:]:
+    if cohorts[1:] or first.is_combined:
         meta, summaries = meta_analyse(cohorts, panel, options, request.data, threads)
         if is_in_sample:
             even = with_own_ld(meta, summaries)

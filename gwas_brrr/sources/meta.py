@@ -30,6 +30,7 @@ from gwas_brrr.variants.regions import Region
 
 log = logging.getLogger(__name__)
 
+_NEARLY_WHOLE = 0.9  # of a combined cohort's samples; missing calls take no more, by default
 _MOST_UNEVEN = 0.1  # of the SNPs; a judgement: to lose more costs more than BRRR's tests gain
 
 
@@ -139,7 +140,9 @@ class MetaSource(SummarySource):
         if self.meta.overlaps.any():
             added = np.einsum("cd,cjk,djk->jk", self.meta.overlaps, weights, weights)
             z /= np.sqrt(1 + added.max(axis=1, keepdims=True))
-        sizes = np.einsum("cjk,ck->jk", results.shares, self.meta.sizes) / USUAL
+        # Shares are rounded, so N is taken as stated unless the standard errors lowered them.
+        most = (results.shares + 1) * self.meta.sizes[:, None] / USUAL
+        sizes = np.minimum(results.sizes, most).sum(axis=0)
         return _Combined(z, weights, results.shares, sizes)
 
     def _whitened(
@@ -147,15 +150,19 @@ class MetaSource(SummarySource):
     ) -> Floats:
         """Return X'Q for SNPs of unit length, (P, R), as if each had the usual covariance."""
         # An unknown trait is filled as if all of its cohorts had it.
-        usual = np.zeros_like(weights[:, :1])
-        usual[:, 0, 0] = self.meta.usual_weights
+        meta, usual = self.meta, np.zeros_like(weights[:, :1])
+        usual[:, 0, 0] = meta.usual_weights
         weights = np.where(is_known[:, None], weights, usual)
+        z, shares = self._damped(z, variants, self.summaries.at(variants)[1]), shares.copy()
+        for number, (cohort, own) in enumerate(zip(meta.cohorts, meta.columns, strict=True)):
+            if (whole := cohort.whole_shares) is not None:
+                # Whichever of its cohorts a SNP lacks, the scores vary no more than with all.
+                kept = np.minimum(shares[number][:, own] / whole, 1)
+                weights[number][:, :, own] /= np.sqrt(np.where(kept > 0, kept, 1))[:, None]
+                shares[number] = USUAL
         root = np.sqrt(self.traits.dof)
         basis = self.traits.to_directions * root
-        white = whitened(z, is_known, weights, shares, self.meta.covariances, basis)
-        by_trait = white @ self.traits.to_traits / root
-        by_trait = self._damped(by_trait, variants, self.summaries.at(variants)[1])
-        return np.asarray(by_trait @ self.traits.to_directions)
+        return np.asarray(whitened(z, is_known, weights, shares, meta.covariances, basis) / root)
 
     def _damped(self, z: Floats, variants: Ints, shares: Floats) -> Floats:
         """Damp by each trait's own copies of the minor allele, as its cohorts may be few."""
@@ -191,10 +198,15 @@ def with_own_ld(meta: MetaAnalysis, summaries: MatchedSummaries) -> MatchedSumma
     is_uneven = np.zeros(len(summaries.frequencies), dtype=bool)
     for cohort in meta.cohorts:
         is_uneven |= cohort.shares.min(axis=0) == 0
+        if (whole := cohort.whole_shares) is not None:
+            for shares, least in zip(cohort.shares, _NEARLY_WHOLE * whole, strict=True):
+                is_uneven |= shares < least
         if cohort.is_inferred is not None:
             is_uneven |= cohort.is_inferred
-    if not meta.sizes.all():
-        reason = "the traits rest on different cohorts"
+    sizes = summaries.n_samples
+    is_nested = any(cohort.whole_shares is not None for cohort in meta.cohorts)
+    if not meta.sizes.all() or (is_nested and sizes.min() < _NEARLY_WHOLE * sizes.max()):
+        reason = "the traits rest on different samples"
     elif meta.overlaps.any():
         reason = "the cohorts share samples"
     elif (share := is_uneven[summaries.is_used].mean()) > _MOST_UNEVEN:

@@ -71,11 +71,11 @@ def summary_null(
     given: pd.DataFrame | None,
     dof: int,
     is_in_sample: bool,
-    is_part: bool = False,
+    part_floor: float | None = None,
 ) -> SummaryNull:
     """Fit the null. ``given``, the user's correlation, is exact only for the same samples.
 
-    A cohort that ``is_part`` of a meta-analysis keeps the usual floor, as weights add noise.
+    A cohort of a meta-analysis has a ``part_floor``: the lowest that its correlation may bear.
     """
     names, sizes = list(summaries.trait_names), summaries.n_samples
     variants, stretches = sample_snps(summaries, panel)
@@ -90,11 +90,13 @@ def summary_null(
         covariance, floor = _estimated(_seen(z, shares, stretches), names), FLOOR
     else:
         matrix = given.loc[names, names].to_numpy()
-        is_exact = is_in_sample and sizes.min() == sizes.max() and _fits_closely(matrix, z)
-        is_exact &= not is_part
+        is_exact = is_in_sample and sizes.min() == sizes.max() and not part_floor
+        is_exact = is_exact and _fits_closely(matrix, z)
         if summaries.has_own_correlation:
             log.info("The z-scores' null correlation is the one that is stored with the files.")
             covariance, floor = matrix, _EXACT_FLOOR if is_exact else FLOOR
+            if part_floor and _fits_closely(matrix, z[shares.all(axis=1)], part_floor):
+                floor = part_floor
         else:
             covariance, floor = _checked(matrix, _seen(z, shares, stretches), is_exact)
     traits = FlooredSpectrum.above(covariance, floor, dof)
@@ -138,13 +140,15 @@ def needed_snps(n_traits: int) -> int:
     return max(_FEWEST_SNPS, _FEWEST_SNPS_PER_TRAIT * n_traits)
 
 
-def _fits_closely(given: Floats, z: Floats) -> bool:
+def _fits_closely(given: Floats, z: Floats, least: float = 0.0) -> bool:
     """Whether the z-scores vary as little as it says in the directions below the floor."""
     values, vectors = np.linalg.eigh(given)
     is_minor = (values < FLOOR) & (values > _EXACT_FLOOR)
     if not is_minor.any() or not len(z):
         return True
-    return bool(np.mean((z @ vectors[:, is_minor]) ** 2 / values[is_minor]) < _LOOSE_FIT)
+    return bool(
+        np.mean((z @ vectors[:, is_minor]) ** 2 / np.maximum(values[is_minor], least)) < _LOOSE_FIT
+    )
 
 
 def _checked(given: Floats, seen: NullCovariance, is_exact: bool) -> tuple[Floats, float]:

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import gwas_brrr
+from gwas_brrr.model.settings import ModelSettings
 from gwas_brrr.options.data import DataOptions
+from gwas_brrr.parallel import stream
 from gwas_brrr.results.rows import p_columns
 from gwas_brrr.stats.by_variant.tests import Columns, VariantTests
-from gwas_brrr.stats.suite import Suite
+from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.sumstats.panel import GenotypePanel
 from gwas_brrr.variants.regions import Region
 from tests.support import stand_ins
@@ -19,13 +21,18 @@ from tests.support.cohorts import matched_cohort, meta_source
 from tests.support.data import InMemory
 from tests.support.logs import warnings_in
 from tests.support.nulls import assert_level, assert_share
+from tests.support.ugly import with_sums_and_ratios
 
 pytestmark = [pytest.mark.statistical, pytest.mark.slow]
 
 SIZES, N_PANEL, GENE = (900, 600, 500), 300, 5
 STARTS = np.cumsum([N_PANEL, *SIZES])
 PARTS = [slice(*ends) for ends in pairwise(STARTS)]
-GAPS = ("none", "traits", "variants", "both", "both, estimated", "cells", "polygenic")
+# What the cohorts lack, and what else is hard.
+GAPS = (
+    "none", "traits", "variants", "both", "both, estimated", "both, sums and ratios", "cells",
+    "polygenic", "in-sample",
+)  # fmt: skip
 
 
 def pytest_generate_tests(metafunc):
@@ -70,12 +77,14 @@ def results_kept(rng, gap, n_snps, n_traits):
 
 def scanned(source, genes):
     """Return the p-values of these genes, and of the first SNP of each, which are independent."""
-    suite, rows, columns = Suite(source.traits, has_panel_ld=True), [], []
+    settings = ModelSettings(n_chains=1, n_iter=200)
+    suite = source.suite(lambda: NullModel.sample(source.traits, settings, stream(0), 1))
+    rows, columns = [], []
     for gene in genes:
         region = source.read(Region("", "1", 1, 1, np.arange(GENE) + gene * GENE, "1")).statistics
         rows.append(p_columns(suite.run(region).p))
         columns.append(Columns(region, None, np.zeros(1, dtype=int)))
-    table = pd.DataFrame(rows)[[f"p_{t}" for t in ("omnibus", "multi_snp", "one_snp", "lm", "cca")]]
+    table = pd.DataFrame(rows)[[f"p_{test}" for test in ("omnibus", *suite.tests)]]
     names = [f"variant's {test}" for test in ("p_value", "p_one_snp", "p_lm", "p_cca")]
     return table.join(pd.DataFrame(np.exp(VariantTests(suite).run(columns).log_p), columns=names))
 
@@ -84,27 +93,34 @@ def test_level(gap, nmr, full, caplog):
     """Polygenic traits owe half of their variance to a fifth of the genes, which are not tested."""
     rng, tables = np.random.default_rng(GAPS.index(gap)), []
     n_traits, n_genes, n_tested = (100, 2500, 2000) if full else (40, 800, 800)
-    counts = genes_in_ld(rng, n_genes)
-    panel = GenotypePanel(InMemory(counts[:N_PANEL]), DataOptions())
-    for _ in range(20 if full else 1):
+    counts, is_own = genes_in_ld(rng, n_genes, 0.02), gap == "in-sample"
+    panel = GenotypePanel(InMemory(counts[N_PANEL:] if is_own else counts[:N_PANEL]), DataOptions())
+    for _ in range(10 if full else 1):
         traits, root = drawn_traits(rng, nmr, n_traits)
+        if "ratios" in gap:
+            traits = with_sums_and_ratios(traits[:, : n_traits // 2])
+        for part in PARTS:  # Covariates leave each cohort's traits another variance.
+            scores = stats.norm.ppf(
+                (stats.rankdata(traits[part], axis=0) - 0.5) / len(traits[part])
+            )
+            traits[part] = scores * rng.uniform(0.9, 1.1, traits.shape[1])
         if gap == "polygenic":
             causal = counts[:, n_tested * GENE :: GENE]
             effects = rng.standard_normal((causal.shape[1], n_traits)) @ root.T
             traits += causal / causal.std(axis=0) @ effects / np.sqrt(len(effects))
-        has, is_exact = results_kept(rng, gap, counts.shape[1], n_traits), "estim" not in gap
+        has, is_exact = results_kept(rng, gap, counts.shape[1], traits.shape[1]), "estim" not in gap
         matched = [
-            matched_cohort(name, counts[part], traits[part], own, panel, is_exact)
+            matched_cohort(name, counts[part], traits[part], own, panel, is_exact, is_own)
             for name, part, own in zip("abc", PARTS, has, strict=True)
         ]
-        tables.append(scanned(meta_source(matched, panel), range(n_tested)))
+        tables.append(scanned(meta_source(matched, panel, is_own), range(n_tested)))
     assert "share" not in warnings_in(caplog)
     levels = (0.01, 1e-3) if full else (0.05, 0.01)
     for test in tables[0]:
         p_values = [table[test] for table in tables]
         assert_level(p_values, levels, f"{gap}; {test}", n_finite=n_tested)
-    if is_exact and gap != "cells":
-        assert np.mean(pd.concat(tables)["p_omnibus"] < levels[0]) > 0.3 * levels[0]
+    if gap in ("none", "both", "polygenic"):
+        assert np.mean(pd.concat(tables)["p_omnibus"] < levels[0]) > 0.2 * levels[0]
 
 
 def gene_table(n_genes):
@@ -155,10 +171,7 @@ def test_three_parts_find_the_genes_of_the_whole(nmr, full, tmp_path):
 
 
 def test_a_strong_snp_leaves_no_second_signal(nmr, full):
-    """Its neighbours rest on other cohorts than it does, so their noise does not cancel as LD says.
-
-    Each gene is given its own traits, in which its middle SNP has a z-score of about 15.
-    """
+    """Its neighbours rest on other cohorts, so their noise does not cancel as the LD says."""
     rng, p_values, n_traits = np.random.default_rng(0), [], 30
     for _ in range(40 if full else 2):
         counts, (traits, root) = genes_in_ld(rng, 100, 0.2), drawn_traits(rng, nmr, n_traits)

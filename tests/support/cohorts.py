@@ -6,7 +6,7 @@ import pandas as pd
 from gwas_brrr.io.sumstats.folder import FolderDescription, FolderTrait, write_description
 from gwas_brrr.sources.meta import meta_sources, with_own_ld
 from gwas_brrr.sumstats.matching import MatchedSummaries
-from gwas_brrr.sumstats.meta.cohort import Cohort
+from gwas_brrr.sumstats.meta.cohort import Cohort, floor_of
 from gwas_brrr.sumstats.meta.combining import aligned, combined_summaries
 from gwas_brrr.sumstats.meta.store import EstimateStore
 from gwas_brrr.sumstats.null import ENDLESS, summary_null
@@ -66,9 +66,9 @@ def matched_cohort(name, counts, traits, has, panel, is_exact=True, is_in_sample
         tuple(names), z, shares, sizes, n, in_panel, has_own_correlation=is_exact
     )
     given = pd.DataFrame(np.corrcoef(traits.T), names, names) if is_exact else None
-    null = summary_null(summaries, panel, given, ENDLESS, is_in_sample, is_part=True)
     described = (FolderTrait(name=t, file="", n_samples=n, units="rint", sd=1) for t in names)
     description = FolderDescription(traits=tuple(described), n_samples=n) if is_exact else None
+    null = summary_null(summaries, panel, given, ENDLESS, is_in_sample, floor_of(description))
     stored, is_binary = np.arange(len(own)), np.zeros(len(own), dtype=bool)
     facts = shares, sizes, n, None, null, is_binary, description
     return Cohort(name, tuple(names), stored, store, *facts), in_panel

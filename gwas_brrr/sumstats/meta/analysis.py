@@ -9,10 +9,9 @@ import pandas as pd
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.stats.traits import TraitSpectrum
 from gwas_brrr.sumstats.covariance import FlooredSpectrum
-from gwas_brrr.sumstats.meta.cohort import Cohort, CohortResults, in_common_units
+from gwas_brrr.sumstats.meta.cohort import Cohort, CohortResults, floor_of, in_common_units
 from gwas_brrr.sumstats.meta.store import Estimates
 from gwas_brrr.sumstats.meta.units import Units
-from gwas_brrr.sumstats.null import FLOOR
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class MetaAnalysis:
     @cached_property
     def usual_weights(self) -> Floats:
         """The weights of the z-scores, (C, K), at a SNP that every cohort has."""
-        return normalised_weights(self.sizes)
+        return normalised_weights(self.sizes / self.units.own_sds**2)
 
     @cached_property
     def covariances(self) -> Floats:
@@ -76,7 +75,8 @@ class MetaAnalysis:
         spectra = (cohort.null.traits for cohort in self.cohorts)
         kept = [one.to_traits[: one.cca_rank] / np.sqrt(one.dof) for one in spectra]
         trusted = self._usual(self._placed([rows.T @ rows for rows in kept]))
-        rank = min(int(np.sum(np.linalg.eigvalsh(trusted) > FLOOR)), traits.cca_rank)
+        floor = max(floor_of(cohort.description) for cohort in self.cohorts)
+        rank = min(int(np.sum(np.linalg.eigvalsh(trusted) > floor)), traits.cca_rank)
         return FlooredSpectrum(dof, traits.squares, traits.to_traits, traits.to_directions, rank)
 
     def _usual(self, covariances: Floats) -> Floats:

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from gwas_brrr.arrays import Bools, Floats, Ints
 from gwas_brrr.io.sumstats.folder import FolderDescription
 from gwas_brrr.sumstats.meta.store import Estimates, EstimateStore
-from gwas_brrr.sumstats.null import SummaryNull
+from gwas_brrr.sumstats.null import FLOOR, SummaryNull
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 
+# The least variance of a direction of the traits that an exact correlation lets count. Single
+# precision and the noise of the weights stay below it. Among collinear traits, most of an effect on
+# one trait lies between this and the usual floor.
+_EXACT_FLOOR = 1e-3
 _LEAST_VARIANCE = 1e-4  # of a SNP; one that is constant in the panel is written, but never tested
 
 
@@ -43,6 +47,14 @@ class Cohort:
         return self.description is not None and self.description.is_exact
 
     @property
+    def whole_shares(self) -> Floats | None:
+        """The shares, (k,), at a SNP that all of its cohorts have, if it is itself combined."""
+        if not self.description or self.description.n_cohorts == 1:
+            return None
+        sizes = {trait.name: trait.n_samples for trait in self.description.traits}
+        return np.array([sizes[name] for name in self.trait_names]) / self.n_samples * USUAL
+
+    @property
     def covariance(self) -> Floats:
         """The z-scores' null covariance, (k, k), with its eigenvalues raised to the floor."""
         return self.null.traits.gram / self.null.traits.dof
@@ -52,6 +64,12 @@ class Cohort:
         cells = self.store.at(self.stored, variants).astype(float, order="C")
         cells[:, self.shares[:, variants].T == 0] = np.nan
         return Estimates(*cells)
+
+
+def floor_of(description: FolderDescription | None) -> float:
+    """Return the least variance that a cohort's correlation tells. A mixed model's is rougher."""
+    is_exact = description and description.is_exact and not description.has_kinship
+    return _EXACT_FLOOR if is_exact else FLOOR
 
 
 class CohortResults(NamedTuple):

@@ -53,8 +53,15 @@ def combined_summaries(meta: MetaAnalysis) -> MatchedSummaries:
         total = np.einsum("cjk,ck->kj", results.shares, meta.sizes) / usual[:, None]
         percent[:, rows] = np.maximum(np.rint(total), total > 0)
     summaries = MatchedSummaries(names, z, percent, usual, meta.n_samples, frequencies)
-    _log_cohorts(meta, summaries, has_snp)
-    _warn_of_names(meta)
+    if meta.cohorts[1:]:
+        _log_cohorts(meta, summaries, has_snp)
+        _warn_of_names(meta)
+    for cohort in (one for one in meta.cohorts if one.whole_shares is not None):
+        log.info(
+            "%s is itself a meta-analysis, and does not say which cohorts lack a variant. The "
+            "tests are conservative at such variants; the cohorts' own folders give more power.",
+            cohort.name,
+        )
     return summaries
 
 

@@ -19,7 +19,7 @@ from gwas_brrr.stages import begin_stage
 from gwas_brrr.sumstats import matching, null, shares
 from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
-from gwas_brrr.sumstats.meta.cohort import Cohort
+from gwas_brrr.sumstats.meta.cohort import Cohort, floor_of
 from gwas_brrr.sumstats.meta.combining import aligned, combined_summaries
 from gwas_brrr.sumstats.meta.store import EstimateStore
 from gwas_brrr.sumstats.null import (
@@ -39,6 +39,11 @@ class ChosenCohort(NamedTuple):
 
     files: CohortFiles
     correlation: pd.DataFrame | None  # unless it is to be estimated
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether it is the written result of a meta-analysis."""
+        return bool(self.files.description and self.files.description.n_cohorts > 1)
 
     @property
     def origin(self) -> str:
@@ -104,8 +109,8 @@ def meta_analyse(
         with _named(one.files.name):
             store = EstimateStore(len(one.files.traits), len(frequencies))
             summaries = read_cohort(one, panel, options, data, threads, store)
-            is_in_sample = options.ld_in_sample
-            fitted = summary_null(summaries, panel, one.correlation, ENDLESS, is_in_sample, True)
+            is_in_sample, floor = options.ld_in_sample, floor_of(one.files.description)
+            fitted = summary_null(summaries, panel, one.correlation, ENDLESS, is_in_sample, floor)
         cohorts.append(as_cohort(one, summaries, store, fitted))
         frequencies = np.fmax(frequencies, summaries.frequencies)
         del summaries

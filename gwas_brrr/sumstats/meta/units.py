@@ -29,6 +29,7 @@ class Units(NamedTuple):
 
     scales: Floats  # (C, K): the factor on each cohort's effects
     sds: Floats  # (K,): each trait's standard deviation in them, as the errors imply it
+    own_sds: Floats  # (C, K): the same in each cohort
     names: tuple[str, ...]  # as in ``FolderTrait.units``
     is_from_z: Bools  # (K,): whether no cohort has standard errors
 
@@ -69,7 +70,8 @@ def common_units(
         ]
         may_be_odds = np.fmin(sds[number], chosen) > _LEAST_LOG_ODDS
         _warn(cohort.name, findings, _apart(ratios[number]), may_be_odds)
-    return Units(scales, chosen, tuple(units), np.isnan(sds).all(axis=0))
+    own_sds = np.where(np.isnan(implied), chosen, implied * scales)
+    return Units(scales, chosen, own_sds, tuple(units), np.isnan(sds).all(axis=0))
 
 
 def _apart(ratios: Floats) -> Floats:
