@@ -149,7 +149,10 @@ def test_three_parts_find_the_genes_of_the_whole(nmr, full, tmp_path):
         counts, (traits, root) = genes_in_ld(rng, n_genes), drawn_traits(rng, nmr, n_traits)
         for gene in range(n_planted):
             planted(rng, counts, traits, root, gene)
-        genes, quick = gene_table(n_genes), {"threads": 1, "permutations": 0, "iterations": 200}
+        genes, quick = (
+            gene_table(n_genes),
+            {"threads": 1, "permutations": 0, "iterations": 200, "chains": 1},
+        )
 
         def hits(samples, genes=genes, counts=counts, traits=traits, quick=quick, **options):
             genotypes, table = InMemory(counts[samples]), None

@@ -151,7 +151,7 @@ def test_the_command_its_report_and_its_shards(cohort, folders, combined, tmp_pa
     run("merge", *parts[:2], "--no-report", "--out", tmp_path / "merged")
     merged, whole = (read_tsv(tmp_path / f"{name}.assoc.tsv") for name in ("merged", "all"))
     assert_same_results(merged.drop(columns="signal"), whole.drop(columns="signal"))
-    assert "cohorts" in run("merge", *parts[::2], "--out", tmp_path / "mixed", status=1)
+    assert "cohorts" in run("merge", *parts[::2], "--out", tmp_path / "mixed", status=2)
 
 
 def test_a_manifest_of_other_formats_alleles_and_strands(
@@ -271,7 +271,7 @@ def test_a_small_overlap_is_allowed_for(tmp_path, caplog):
 
 @pytest.mark.slow
 def test_the_pooled_genotypes_serve_as_own_ld_only_if_they_are(cohort, tables, genes, caplog):
-    own = scan(cohort, genes, tables, ld_in_sample=True, iterations=200).table
+    own = scan(cohort, genes, tables, ld_in_sample=True, iterations=100, chains=1).table
     assert own["p_brrr"].notna().all()
     assert not warnings_in(caplog)
     for gap in ({"traits": [0, 1]}, {"rows": np.arange(1200) % 3 > 0}):

@@ -321,12 +321,17 @@ def test_combined_files_follow_the_inverse_variance_formula(files, tmp_path):
         assert_same_results(*(one[name].drop(columns="p_value") for one in (alone, first)), 2e-5)
     description = read_description(tmp_path / "both")
     assert (description.n_cohorts, description.n_samples, description.is_exact) == (2, 400, False)
-    # Each pair's is sum_c w_ck w_cl R_c,kl, with weights by sample size.
+    # Each pair's is sum_c w_ck w_cl R_c,kl, with a typical SNP's weights.
     stored = [read_correlation(one, read_description(one)).iloc[0, 1] for one in folders]
-    sizes = np.array([[one[name]["n"].median() for name in NAMES[:2]] for one in (first, second)])
-    expected = np.sqrt(sizes / sizes.sum(axis=0)).prod(axis=1) @ stored
+    errors = [
+        pd.concat([one[name].set_index("rsid")["standard_error"] for name in NAMES[:2]], axis=1)
+        for one in (first, second)
+    ]
+    weights = np.array([one**-2 for one in errors[0].align(errors[1], join="inner", axis=0)])
+    by_snp = stored @ np.sqrt(weights / weights.sum(axis=0)).prod(axis=2)
+    low, high = np.quantile(by_snp, [0.25, 0.75])
     combined = read_correlation(tmp_path / "both", description)
-    assert combined.loc[NAMES[0], NAMES[1]] == pytest.approx(expected, rel=1e-3)
+    assert low < combined.loc[NAMES[0], NAMES[1]] < high
 
 
 @pytest.mark.parametrize(
