@@ -25,6 +25,9 @@ class QuadraticForm:
     # of the two; the other leaves it conservative by about (its effective number) / n.
     fixes_traits: bool = True
     basis: Floats | None = None  # (R, S). With it, ``apply`` takes and gives U basis, (..., D, S).
+    # (D,). Where a direction stands for many unequal ones, the tail takes its weights times these,
+    # on fewer degrees of freedom in proportion.
+    null_scales: Floats | None = None
 
     @property
     def null_mean(self) -> float:
@@ -54,11 +57,12 @@ class QuadraticForm:
 
     def tail(self, score: float) -> float:
         """Return the score's p-value for normal traits."""
-        ones = np.ones(self.weights.shape[1])
+        weights, dofs, ones = self.weights, self.dofs, np.ones(self.weights.shape[1])
+        if self.null_scales is not None:
+            weights, dofs = weights * self.null_scales[:, None], dofs / self.null_scales
         if self.fixes_traits:
-            by_trait = np.ascontiguousarray(self.weights.T)
-            return ratio_tail(by_trait, ones, self.dofs, self.dof, score)
-        return ratio_tail(self.weights, self.dofs, ones, self.dof, score)
+            return ratio_tail(np.ascontiguousarray(weights.T), ones, dofs, self.dof, score)
+        return ratio_tail(weights, dofs, ones, self.dof, score)
 
     def reaches(self, scores: Floats, level: float) -> Bools:
         """Find the scores whose p-value is ``level`` or less."""

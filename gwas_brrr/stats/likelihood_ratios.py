@@ -54,7 +54,9 @@ class MultiSnpTest(FormTest):
     def form(self, region: RegionStatistics) -> QuadraticForm:
         weights, dof = self.weights(region.direction_shares), self.traits.dof
         has_fewer_traits = bool(self._shares @ self._shares > region.typical_share)
-        return QuadraticForm(None, weights, region.dofs, dof, has_fewer_traits)
+        return QuadraticForm(
+            None, weights, region.dofs, dof, has_fewer_traits, null_scales=region.null_scales
+        )
 
     def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
         # The fewer directions a region has, the more weight goes to the traits' small ones, where

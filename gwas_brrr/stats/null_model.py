@@ -140,7 +140,8 @@ class FactorTest(FormTest):
         return self.null is not None
 
     def form(self, region: RegionStatistics) -> QuadraticForm:
-        return self.null.form(self.name, region.eigenvalues, region.dofs)
+        form = self.null.form(self.name, region.eigenvalues, region.dofs)
+        return form if region.null_scales is None else replace(form, null_scales=region.null_scales)
 
     def leverage(self, region: RegionStatistics, guard: Guard) -> Leverage:
         return guard.traits.leverage(self.name, self.null.to_factors)

@@ -95,9 +95,12 @@ class SkatTest(RegionTest):
     def _form(self, region: RegionStatistics, trait: int) -> QuadraticForm:
         along = self._unit_traits[:, trait]
         shares = region.direction_shares[:, None]
-        return QuadraticForm(
-            lambda u: shares * (u @ along)[..., None] * along, shares, region.dofs, self.traits.dof
-        )
+
+        def apply(u: Floats) -> Floats:
+            return np.asarray(shares * (u @ along)[..., None] * along)
+
+        dof, scales = self.traits.dof, region.null_scales
+        return QuadraticForm(apply, shares, region.dofs, dof, null_scales=scales)
 
 
 def _burden_varies(region: RegionStatistics) -> bool:

@@ -45,6 +45,7 @@ class RegionStatistics:
     best_r2: Floats | None = None  # each data set's, of a SNP with a trait, if that came cheaply
     pairs: Floats | None = None  # (P, K): X'Y, if ``cross`` was whitened SNP by SNP
     burden_square: float = field(default=math.nan, kw_only=True)  # the sum of X'X, in a rare gene
+    null_scales: Floats | None = field(default=None, kw_only=True)  # (D,): see ``QuadraticForm``
 
     @classmethod
     def from_products(cls, gram: Floats, cross: Floats) -> "RegionStatistics":
@@ -91,7 +92,8 @@ class RegionStatistics:
         split = self.loadings.shape[1]
         products = self.loadings.astype(values.dtype, copy=False) @ values[..., :split, :]
         if not self.has_all_loadings:
-            products += np.sqrt(self.eigenvalues[-1]) * values[..., split:, :]
+            lengths = np.sqrt(self.eigenvalues[split:, None]).astype(values.dtype)
+            products += lengths * values[..., split:, :]
         return products
 
     def burden(self) -> "RegionStatistics":

@@ -105,12 +105,11 @@ def _with_observed_ld(region: RegionStatistics, x: Sparse, draws: CarrierDraws) 
 def _with_own_ld(x: Sparse, draws: CarrierDraws) -> _Converter:
     """Test X'Y with X's own centred products, as a study without covariates would.
 
-    Its p-values then compare with the observed one, and a large gene needs no P x P matrix. The
-    tails take the traits' length over n rows, where drawn ones have N - 1, which leaves the scores
-    a little more variance.
+    Its p-values then compare with the observed one, and a large gene needs no P x P matrix. Drawn
+    traits span N - 1 dimensions, where the tests assume n.
     """
-    extra_square = 1 / draws.dof - 1 / (len(draws.rows) - 1)
-    directions = LeadingDirections.of(CarrierGram.centred(x), _N_LEADING, extra_square)
+    gram, spanned = CarrierGram.centred(x), len(draws.rows) - 1
+    directions = LeadingDirections.of(gram, draws.dof, spanned, _N_LEADING)
 
     def convert(xy: Floats32) -> RegionStatistics:
         return directions.statistics(draws.scaled(xy), draws.scaled(directions.projected(xy)))
