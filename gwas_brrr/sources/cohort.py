@@ -186,7 +186,8 @@ class CohortSources(Sources):
         cohort, environment = self.cohort, self.environment
         if equaliser:
             cohort, whitened = equaliser.applied(cohort, whitened)
-        dense = DenseSource(cohort, self.rules, whitened, is_equalised=equaliser is not None)
+        relatives = environment.relatives if environment else None
+        dense = DenseSource(cohort, self.rules, whitened, equaliser is not None, relatives)
         ratio = environment.ratio_of(dense) if environment else None
         shrinkage = None if environment and environment.is_ignored else ratio
         if equaliser and (bound := equaliser.ratio(dense.sample_traits.rows, dense.traits)):

@@ -56,7 +56,9 @@ class DenseSource(Source):
         rules: MaskRules,
         whitened: Whitened | None,
         is_equalised: bool = False,
+        relatives: Sparse | None = None,
     ) -> None:
+        self._relatives = relatives
         self.is_whitened = whitened is not None
         self._is_equalised = is_equalised  # If so, the tested traits are not the measured ones.
         traits = whitened.traits if whitened else cohort.traits
@@ -93,7 +95,7 @@ class DenseSource(Source):
         rows = self._columns[:, : self._rank]
         if self._rotation is not None:
             rows = _by_columns(self._rotation.to_samples, rows)
-        return SampleTraits(rows, self._basis)
+        return SampleTraits(rows, self._basis, self._relatives)
 
     @cached_property
     def _trait_rows(self) -> Floats32:

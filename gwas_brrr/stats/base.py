@@ -68,7 +68,8 @@ class FormTest(RegionTest):
         form, factor = self.form(region), 1.0
         p = form.tail(score := float(form.score(region.projected)))
         if guard and p < self.guarded_below:
-            factor = guard.form_shrinkage(region, form, self.leverage(region, guard), p)
+            views = guard.views(p)
+            factor = min(g.form_shrinkage(region, form, self.leverage(region, g), p) for g in views)
             p = form.tail(factor * score) if factor < 1 else p
         return Outcome(p, is_shrunk=factor < 1, score=score, form=form)
 

@@ -76,8 +76,10 @@ class SkatTest(RegionTest):
             if count * (trait_p := form.tail(scores[trait])) >= min(p, self.guarded_below):
                 p = min(p, count * trait_p)
                 break
-            leverage = guard.traits.leverage(f"trait {trait}", self._unit_traits[:, [trait]])
-            factor = guard.form_shrinkage(region, form, leverage, trait_p)
+            factor = 1.0
+            for view in guard.views(count * trait_p):
+                leverage = view.traits.leverage(f"trait {trait}", self._unit_traits[:, [trait]])
+                factor = min(factor, view.form_shrinkage(region, form, leverage, trait_p))
             p = min(p, count * form.tail(factor * scores[trait]))
         return Outcome(p, is_shrunk=p > unguarded)
 

@@ -11,7 +11,7 @@ from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.stats.base import Outcome, RegionTest
 from gwas_brrr.stats.guard.margins import Leverage
-from gwas_brrr.stats.guard.shrinkage import Guard, SnpTilts
+from gwas_brrr.stats.guard.shrinkage import FAMILIES_BELOW, Guard, SnpTilts
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.tails import beta_simes, exponential_tilt
 from gwas_brrr.stats.traits import TraitSpectrum
@@ -36,7 +36,6 @@ class SnpTest(RegionTest):
         if guard is None or not p < self.guarded_below:
             return Outcome(p, min_p, int(scores.argmax()))
         unguarded, order, done = p, np.empty(0, int), 0
-        leverage = self.leverage(guard)
         n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
         while n_settled < n_used and p < self.guarded_below and done < len(scores):
             stop = done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)
@@ -45,8 +44,7 @@ class SnpTest(RegionTest):
                 top = np.setdiff1d(np.flatnonzero(scores >= least), order[:done], True)
                 order = np.append(order[:done], top[np.argsort(-scores[top], kind="stable")])
             batch = order[done:stop]
-            tilts = self.tilts(region, batch)
-            scores[batch] *= guard.snp_shrinkage(region, tilts, leverage, unguarded, len(scores))
+            scores[batch] *= self.shrinkage(region, guard, batch, unguarded, len(scores))
             done += len(batch)
             known = np.append(ascending[: len(scores) - done], scores[order[:done]])
             min_p, p, n_used = self.simes(np.sort(known, kind="stable"))  # nearly sorted
@@ -54,7 +52,20 @@ class SnpTest(RegionTest):
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
 
-    def leverage(self, guard: Guard) -> Leverage | None:
+    def shrinkage(
+        self, region: RegionStatistics, guard: Guard, numbers: Ints, p: Floats | float, m: int
+    ) -> Floats:
+        """Return a factor, at most 1, for each of these scores. ``p`` is Simes' over ``m``."""
+        tilts, p = self.tilts(region, numbers), np.broadcast_to(p, len(numbers))
+        factors = guard.snp_shrinkage(region, tilts, self._leverage(guard), p, m)
+        for view in guard.views(p.min())[1:]:
+            due = np.flatnonzero(p < FAMILIES_BELOW)
+            some = SnpTilts(tilts.snps[due], tilts.means[due], tilts.spreads[due])
+            further = view.snp_shrinkage(region, some, self._leverage(view), p[due], m)
+            factors[due] = np.minimum(factors[due], further)
+        return factors
+
+    def _leverage(self, guard: Guard) -> Leverage | None:
         """Return the samples' leverages, if the score is a sum over the traits' directions."""
         name, weights = type(self).__name__, self.weights
         return guard.traits.leverage(name, weights) if weights.any() else None

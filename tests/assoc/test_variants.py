@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.sparse import csr_array
 
 import gwas_brrr
 from gwas_brrr import InputError
 from gwas_brrr.stats.by_variant.log_tails import BetaSimes, far_log_ratio_tail, log_cauchy
+from gwas_brrr.stats.guard.families import family_rotation
 from gwas_brrr.stats.tails import cauchy
 from tests.support import ugly
 from tests.support.data import InMemory, factor_traits, linked_counts, read_tsv, write_plink
@@ -299,3 +301,34 @@ def test_the_keyword_never_does_nothing(jumbled, tmp_path):
     )
     assert (len(released), found.variants) == (4, None)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["folder.gz", "v.gz"]
+
+
+@pytest.mark.parametrize("kind", ["variants", "genes", "rare genes"])
+def test_siblings_who_share_an_allele_and_an_outlying_trait_are_one_coincidence(
+    tmp_path, monkeypatch, kind
+):
+    """One of 150 sibships has the allele, and one the trait, so they coincide with chance 1/150."""
+    rng = np.random.default_rng(10)
+    counts, traits = np.zeros((600, 1)), rng.standard_normal((600, 5))
+    counts[40:44], traits[40:44, 0] = 1, 9
+    options = {"kinship": write_sibships(tmp_path / "kin.txt", 150), "transform": "none", "maf": 0}
+    options |= {"tile_kb": 1, "rare": kind == "rare genes", **QUICK}
+
+    def smallest():
+        found = gwas_brrr.scan_signals(InMemory(counts), traits, variants=True, **options)
+        table = found.variants if kind == "variants" else found.table
+        return table.filter(regex="^p_").min(axis=None)
+
+    assert smallest() > 1e-3
+    monkeypatch.setattr("gwas_brrr.stats.guard.shrinkage.FAMILIES_BELOW", 0)
+    assert smallest() < 1e-5
+
+
+def test_the_family_rotation_is_orthogonal_and_gathers_each_sibship():
+    families = np.array([0, 1, 0, 2, 0, 1, 3, 0])
+    kinship = np.where(families[:, None] == families, 0.5, 0) + 0.5 * np.eye(8)
+    kinship[3, 6] = kinship[6, 3] = 0.25  # half siblings
+    rotation = family_rotation(csr_array(kinship)).toarray()
+    np.testing.assert_allclose(rotation @ rotation, np.eye(8), atol=1e-6)
+    np.testing.assert_allclose(rotation @ (families == 0), [2, 0, 0, 0, 0, 0, 0, 0], atol=1e-6)
+    np.testing.assert_array_equal(rotation[[3, 6]], np.eye(8)[[3, 6]])

@@ -121,9 +121,7 @@ class VariantTests:
         p: Floats,
     ) -> Floats:
         """Guard a test with one score for each SNP."""
-        test = self._tests[name]
-        factors = guard.snp_shrinkage(region, test.tilts(region, snps), test.leverage(guard), p, 1)
-        return scores * factors[:, None]
+        return scores * self._tests[name].shrinkage(region, guard, snps, p, 1)[:, None]
 
     def _shrunk_pairs(
         self,
@@ -137,6 +135,7 @@ class VariantTests:
         """Guard each SNP's scores from the top down, until Simes' rule rests on guarded ones."""
         z, n_traits = np.sqrt(self._traits.dof * scores), scores.shape[1]
         is_open, scores = guard.off_pairs(snps, z, self._shapes(guard.traits), p), scores.copy()
+        test = self._tests[name]
         while len(rows := np.flatnonzero(is_open.any(axis=1))):
             log_p, ranks = self._log_p(name, scores[rows])
             least_used = np.sort(scores[rows], axis=1)[np.arange(len(rows)), n_traits - ranks]
@@ -146,8 +145,8 @@ class VariantTests:
             due_rows, due_traits = np.nonzero(is_due)
             for part in blocks(len(due_rows), guard.genotypes.shape[1]):
                 own, traits = rows[due_rows[part]], due_traits[part]
-                tilts = self._tests[name].tilts(region, snps[own] * n_traits + traits)
-                scores[own, traits] *= guard.snp_shrinkage(region, tilts, None, p[own], n_traits)
+                pairs = snps[own] * n_traits + traits
+                scores[own, traits] *= test.shrinkage(region, guard, pairs, p[own], n_traits)
                 is_open[own, traits] = False
         return scores
 

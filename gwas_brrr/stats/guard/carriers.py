@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
 from gwas_brrr.stats.guard.margins import Margin, thinned
-from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
+from gwas_brrr.stats.guard.shrinkage import FamilyTraits, Guard, SampleTraits
 from gwas_brrr.stats.guard.sums import add_product, scatter_rows
 from gwas_brrr.stats.products import sparse_times
 
@@ -22,6 +22,12 @@ class _Reading(NamedTuple):
     places: Ints  # each entry's sample among them, or -1
     counts: Floats  # (M,): the number of samples that each stands for
     basis_rows: Floats32  # (C, M): their covariates
+
+
+def _times(columns: Sparse, to_rows: Sparse) -> Sparse:
+    product = csr_array(columns @ to_rows.T)
+    product.sort_indices()
+    return product
 
 
 class CarrierGuard(Guard):
@@ -46,6 +52,9 @@ class CarrierGuard(Guard):
 
     def column(self, snp: int) -> "CarrierGuard":
         return CarrierGuard(partial(self._row, snp), self.traits)
+
+    def _rotated(self, traits: FamilyTraits) -> "CarrierGuard":
+        return CarrierGuard(partial(_times, self.genotypes, traits.to_rows), traits)
 
     def _sum(self) -> Sparse:
         return csr_array(np.ones((1, self.genotypes.shape[0]), dtype=np.float32)) @ self.genotypes

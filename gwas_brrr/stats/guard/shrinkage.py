@@ -16,9 +16,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse, blocks, row_squares
 from gwas_brrr.stats.forms import QuadraticForm
 from gwas_brrr.stats.guard.coupling import normal_equivalent
+from gwas_brrr.stats.guard.families import family_rotation, rotated_variances
 from gwas_brrr.stats.guard.linkage import Linkage
 from gwas_brrr.stats.guard.margins import Leverage, Margin, thinned
 from gwas_brrr.stats.guard.sums import add_product, weighted_squares
@@ -43,6 +44,8 @@ _NEGLIGIBLE = 0.003  # A judgement: for smaller terms, the series is as good as 
 _DISCRETENESS = 0.3
 _TRAIT_SAMPLES = 8192  # The most samples that are read. Judgements: time against accuracy.
 _COVARIATE_SAMPLES = 2048
+# Families upset only the far tail: among siblings, levels held down to 1e-4 without their guard.
+FAMILIES_BELOW = 1e-3
 
 
 class GenotypeRows(Protocol):
@@ -66,7 +69,16 @@ class SampleTraits:
 
     rows: Floats32  # (N, R): a region's ``cross`` is its samples' genotypes times these
     basis: Floats32  # (N, C): orthonormal columns that span the covariates and the intercept
+    relatives: Sparse | None = None  # (N, N): the close pairs, if there is a kinship
     _leverages: dict[str, Leverage] = field(default_factory=dict)
+
+    @cached_property
+    def by_family(self) -> "FamilyTraits | None":
+        """The same after ``family_rotation``, if any samples are first-degree relatives."""
+        if self.relatives is None:
+            return None
+        rotation = family_rotation(self.relatives)
+        return FamilyTraits(self, rotation) if rotation.nnz > len(self.rows) else None
 
     @cached_property
     def margin(self) -> Margin:
@@ -87,6 +99,26 @@ class SampleTraits:
         if test not in self._leverages:
             self._leverages[test] = Leverage.of(self.margin, metric, len(self.rows))
         return self._leverages[test]
+
+
+class FamilyTraits(SampleTraits):
+    """The traits' side after that rotation, where each row can be whitened on its own.
+
+    Genotypes times ``to_rows``.T have the same products with it. Only its margin is kept rotated.
+    """
+
+    def __init__(self, traits: SampleTraits, rotation: Sparse) -> None:
+        parts = (rotation[part] @ traits.rows for part in blocks(*traits.rows.shape))
+        leverages = np.concatenate(list(map(row_squares, parts)))
+        variances = rotated_variances(traits.relatives, rotation, leverages)
+        scales = np.sqrt(variances).astype(np.float32)[:, None]
+        self.to_rows = rotation.multiply(1 / scales).tocsr()
+        super().__init__(
+            traits.rows, np.ascontiguousarray(np.linalg.qr(self.to_rows @ traits.basis)[0])
+        )
+        samples, counts = thinned(leverages * variances, _TRAIT_SAMPLES)
+        rows = (rotation[samples] @ traits.rows) * scales[samples]
+        self.margin = Margin.of(np.ascontiguousarray(rows.T), counts)
 
 
 class SnpTilts(NamedTuple):
@@ -129,6 +161,17 @@ class Guard:
     @property
     def trait_margin(self) -> Margin:
         return self.traits.margin
+
+    def views(self, p: float) -> list["Guard"]:
+        """List the guards that a score with this p-value must pass: of samples, and of families."""
+        return [self, self._by_family] if p < FAMILIES_BELOW and self._by_family else [self]
+
+    @cached_property
+    def _by_family(self) -> "Guard | None":
+        return self._rotated(traits) if (traits := self.traits.by_family) else None
+
+    def _rotated(self, traits: FamilyTraits) -> "Guard":
+        return Guard(_Rotated(self.genotypes, traits.to_rows), traits)
 
     def residuals(self, snps: Ints) -> Floats32:
         """Return these SNPs' genotypes free of the covariates, (k, N)."""
@@ -247,6 +290,16 @@ class Guard:
         x, v = (margin.select(np.array([number])) for margin in (pairs.x, pairs.v))
         equivalent = normal_equivalent(x, v, self.dof, z, expected)
         return float(pairs.evidence[number] * (1 - (equivalent / z) ** 2))
+
+
+class _Rotated:
+    """A region's SNPs after a linear map of the samples, computed on demand."""
+
+    def __init__(self, genotypes: GenotypeRows, rotation: Sparse) -> None:
+        self._genotypes, self._rotation, self.shape = genotypes, rotation, genotypes.shape
+
+    def __getitem__(self, snps: Ints | Bools) -> Floats32:
+        return np.ascontiguousarray((self._rotation @ self._genotypes[snps].T).T)
 
 
 class _Conditioned:
