@@ -29,6 +29,7 @@ from gwas_brrr.running.fingerprint import (
     checks_variance,
     differences,
     stale_advice,
+    warn_of_families,
 )
 from gwas_brrr.sources.unequal_variance import CORRECTIONS
 from gwas_brrr.sources.variance_probes import MAY_BE_SEX_LINKED
@@ -96,6 +97,9 @@ def merge_scans(paths: Sequence[Path], allow_missing: bool) -> ScanResult:
         _require_every_row(path, rows, record)
     _require_corrected(records, dict(zip(paths, tables, strict=True)))
     _require_one_study(records)
+    newest = max((one.fingerprint for one in records.values()), key=checks_variance, default={})
+    for path, record in records.items():
+        warn_of_families(path, record.fingerprint, newest)
     _require_all_shards(records, allow_missing)
     pending = joined_outputs(
         {path: records.get(path, ScanRecord()) for path in paths}, allow_missing

@@ -4,6 +4,7 @@ The keys are worded for messages. Stored runs rely on them, and on how each valu
 """
 
 import hashlib
+import logging
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -24,6 +25,8 @@ from gwas_brrr.sources.unequal_variance import CORRECTIONS
 from gwas_brrr.sumstats.meta.reading import ChosenCohort
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.variants.regions import Region
+
+log = logging.getLogger(__name__)
 
 REGIONS = "regions"
 SHARD = "--shard"
@@ -73,6 +76,17 @@ def differences(saved: dict[str, str], current: dict[str, str]) -> list[str]:
 def checks_variance(fingerprint: dict[str, str]) -> bool:
     """Whether the run's release looked for unequal variance, which 0.2.0 and earlier did not."""
     return IGNORE_VARIANCE in fingerprint
+
+
+def warn_of_families(path: Path, saved: dict[str, str], current: dict[str, str]) -> None:
+    """Warn if an earlier release's rows with kinship, which lack a guard, meet today's."""
+    has_kinship = saved.get("--kinship", "None") != "None"
+    if has_kinship and checks_variance(current) and not checks_variance(saved):
+        log.warning(
+            "An earlier release wrote %s. With --kinship, its p-values can be far too small where "
+            "a rare allele's carriers are one outlying family. Repeat it if such alleles matter.",
+            path,
+        )
 
 
 def stale_advice(saved: dict[str, str], current: dict[str, str]) -> str:

@@ -15,7 +15,7 @@ from typing import Any
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.output import write_text
-from gwas_brrr.running.fingerprint import differences, stale_advice
+from gwas_brrr.running.fingerprint import differences, stale_advice, warn_of_families
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +65,7 @@ class Journal:
         except ValueError as error:
             raise InputError(f"{self.path} is damaged: {AFRESH}") from error
         require_same_run(self.path, header, FORMAT_VERSION, fingerprint)
+        warn_of_families(self.path, header["fingerprint"], fingerprint)
         # A kill can tear the last line; its task is simply done again.
         whole = [line[9:] for line in lines if line[:8] == b"%08x" % zlib.crc32(line[9:])]
         return [json.loads(line) for line in whole if line]

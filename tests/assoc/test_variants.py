@@ -12,6 +12,8 @@ from scipy.sparse import csr_array
 
 import gwas_brrr
 from gwas_brrr import InputError
+from gwas_brrr.running.fingerprint import IGNORE_VARIANCE
+from gwas_brrr.running.journal import Journal
 from gwas_brrr.stats.by_variant.log_tails import BetaSimes, far_log_ratio_tail, log_cauchy
 from gwas_brrr.stats.guard.families import family_rotation
 from gwas_brrr.stats.tails import cauchy
@@ -322,6 +324,14 @@ def test_siblings_who_share_an_allele_and_an_outlying_trait_are_one_coincidence(
     assert smallest() > 1e-3
     monkeypatch.setattr("gwas_brrr.stats.guard.shrinkage.FAMILIES_BELOW", 0)
     assert smallest() < 1e-5
+
+
+def test_resuming_an_earlier_releases_scan_with_kinship_warns(tmp_path, caplog):
+    earlier = {"--kinship": "auto"}
+    Journal(tmp_path / "j", False).begin(earlier)
+    for _ in range(2):  # The second time, the header is today's.
+        Journal(tmp_path / "j", True).begin(earlier | {IGNORE_VARIANCE: "False"})
+        assert caplog.text.count("one outlying family") == 1
 
 
 def test_the_family_rotation_is_orthogonal_and_gathers_each_sibship():
