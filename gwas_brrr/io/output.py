@@ -14,7 +14,7 @@ import pandas as pd
 
 from gwas_brrr.arrays import Floats, Floats32, blocks
 from gwas_brrr.files import atomic_file
-from gwas_brrr.io.tables.cells import escape_formula
+from gwas_brrr.io.tables.cells import escape_formula, may_be_formula
 from gwas_brrr.parallel import map_in_batches
 
 PRINTED = "%.6g"
@@ -98,5 +98,8 @@ def safe_names(names: Sequence[str]) -> list[str]:
 def _formatted(column: "pd.Series[Any]", float_format: str) -> list[str]:
     if pd.api.types.is_float_dtype(column):
         return [float_format % value if value == value else "NA" for value in column.tolist()]
-    pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
+    values = column.tolist()
+    if set(map(type, values)) == {str} and not any(map(may_be_formula, {v[:1] for v in values})):
+        return values  # such as a biobank's sample IDs
+    pairs = zip(values, column.isna().tolist(), strict=True)
     return ["NA" if is_missing else escape_formula(str(value)) for value, is_missing in pairs]

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gwas_brrr.arrays import Bools, Floats, Ints, Sparse
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse
 from gwas_brrr.io.genotypes.sparse import NEGLIGIBLE_MISSING, SampleColumns
+from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.variants.dosages import DosageReader
 
 _CARRIED = 0.5  # the least dosage that rounds to a copy, and so makes a carrier
@@ -43,17 +44,21 @@ class CarrierBlock:
         return np.asarray(np.diff(before[self.counts.indptr]))
 
     def n_carriers(self, members: Ints) -> int:
-        is_one = len(members) == 1
-        return int(self.carrier_counts[members[0]]) if is_one else len(self.carriers(members))
+        if len(members) == 1:
+            return int(self.carrier_counts[members[0]])
+        return int(np.count_nonzero(self._is_carrier(members)))
 
     def carriers(self, members: Ints) -> Ints:
         """List the carriers of any of these variants, given by their number in the block."""
-        counts, is_member = self.counts, np.zeros(len(self.variants), dtype=bool)
-        is_member[members] = True
+        return np.flatnonzero(self._is_carrier(members))
+
+    def _is_carrier(self, members: Ints) -> Bools:
+        counts = self.counts
         is_carrier = np.zeros(counts.shape[1], dtype=bool)
-        entries = np.repeat(is_member, np.diff(counts.indptr)) & (counts.data >= _CARRIED)
-        is_carrier[counts.indices[entries]] = True
-        return np.flatnonzero(is_carrier)
+        _mark_carriers(
+            members, counts.indptr.astype(np.int64), counts.indices, counts.data, is_carrier
+        )
+        return is_carrier
 
     def _with_missing_as(self, values: Floats | float) -> Sparse:
         counts = self.counts
@@ -76,16 +81,13 @@ class CarrierReader:
     def read(self, variants: Ints) -> CarrierBlock:
         n_samples = len(self.dosages.samples)
         listed = self.dosages.genotypes.read_carriers(variants, self._places)
-        owners = np.repeat(np.arange(len(variants)), listed.lengths)
-        is_missing = np.isnan(listed.counts)
-        values = np.where(is_missing, 0.0, listed.counts).astype(float)
-        copies, squares = (np.bincount(owners, part, len(variants)) for part in (values, values**2))
+        copies, squares, fractions = _tally(listed.lengths, listed.counts)
         n_called, missing = n_samples - listed.n_missing, listed.n_missing / n_samples
         means = copies / np.maximum(n_called, 1)
-        is_dosage = np.bincount(owners[values != np.rint(values)], minlength=len(variants)) > 0
         centred = squares - copies * means
-        kept, dropped = self.dosages.passing(variants, means, missing, centred, is_dosage)
-        listed.counts[is_missing & (means * missing < NEGLIGIBLE_MISSING)[owners]] = 0
+        kept, dropped = self.dosages.passing(variants, means, missing, centred, fractions > 0)
+        is_negligible = np.repeat(means * missing < NEGLIGIBLE_MISSING, listed.lengths)
+        listed.counts[is_negligible & np.isnan(listed.counts)] = 0
         counts = listed.matrix(n_samples)
         counts.eliminate_zeros()
         counts.sort_indices()  # so that sums are the same from every format
@@ -103,3 +105,27 @@ class CarrierReader:
             listed.lists_other[kept] ^ is_major,
             dropped,
         )
+
+
+@kernel
+def _tally(lengths: Ints, counts: Floats32) -> Floats:
+    """Sum each variant's called counts, their squares and their fractional parts, (3, V)."""
+    sums, start = np.empty((3, len(lengths))), 0
+    for variant in range(len(lengths)):
+        copies = squares = fractions = 0.0
+        for entry in range(start, start + lengths[variant]):
+            count = np.float64(counts[entry]) if counts[entry] == counts[entry] else 0.0
+            copies, squares = copies + count, squares + count * count
+            fractions += abs(count - np.rint(count))
+        sums[0, variant], sums[1, variant], sums[2, variant] = copies, squares, fractions
+        start += lengths[variant]
+    return sums
+
+
+@kernel
+def _mark_carriers(
+    members: Ints, starts: Ints, samples: Ints, counts: Floats32, is_carrier: Bools
+) -> None:
+    for variant in members:
+        for entry in range(starts[variant], starts[variant + 1]):
+            is_carrier[samples[entry]] |= counts[entry] >= _CARRIED

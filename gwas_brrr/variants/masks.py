@@ -57,7 +57,8 @@ class VariantSet:
     def mixing(self) -> Sparse:
         """The (P, V) matrix of weights that turns the block's variants into the columns."""
         members = self.members.astype(np.int32)
-        starts = np.unique([*range(len(self.unpooled) + 1), len(members)]).astype(np.int32)
+        starts = np.arange(len(self.unpooled) + 1 + bool(len(self.pooled)), dtype=np.int32)
+        starts[-1] = len(members)
         values = self.weights[members].astype(np.float32)
         return csr_array((values, members, starts), (len(starts) - 1, len(self.weights)))
 
@@ -206,4 +207,6 @@ def has_major_annotation(region: Region, block: CarrierBlock) -> Bools:
 
 def places_in(region: Region, variants: Ints) -> Ints:
     """Return the places of these variants in the region, given that they keep its order."""
+    if len(variants) == len(region.variants):
+        return np.arange(len(variants))
     return np.flatnonzero(np.isin(region.variants, variants))

@@ -28,6 +28,8 @@ _SPAN = 16  # words skipped at once if none has a carrier; a judgement: long aga
 class BedGenotypes(Genotypes):
     """Hard calls that count the allele in column 5 of the .bim file."""
 
+    _used: tuple[SampleColumns, NDArray[np.uint64]] | None = None
+
     def __init__(self, prefix: str) -> None:
         self.paths = bed, bim, fam = tuple(
             require_file(f"{prefix}.{suffix}") for suffix in ("bed", "bim", "fam")
@@ -86,7 +88,9 @@ class BedGenotypes(Genotypes):
         return Calls.of_bed(packed, samples)
 
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
-        width, used = (len(places) + 3) // 4, _used_bits(places)
+        if (known := self._used) is None or known[0] is not places:  # All genes have the same.
+            known = self._used = places, _used_bits(places)
+        width, used = (len(places) + 3) // 4, known[1]
         blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
         packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
         for block in blocks:

@@ -31,6 +31,7 @@ SPACES = " "
 DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _SNIFFED_LINES = 100  # a judgement: enough for the data to outvote titles and comments
 _PLAIN_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FORMULA_STARTS = "=+-@\t\r"
 _FORMULA_TAG = re.compile(rb"<(\w+:)?f[ />]")
 
 
@@ -39,13 +40,18 @@ def escape_formula(name: str) -> str:
     return f"'{name}" if _is_formula(name.lstrip("'")) else name
 
 
+def may_be_formula(first: str) -> bool:
+    """Whether ``escape_formula`` can change a name that begins with this letter."""
+    return first in f"'{_FORMULA_STARTS}"
+
+
 def unescape_formula(name: str) -> str:
     """Undo ``escape_formula``."""
     return name[1:] if name.startswith("'") and _is_formula(name.lstrip("'")) else name
 
 
 def _is_formula(name: str) -> bool:
-    return len(name) > 1 and name[0] in "=+-@\t\r" and not _PLAIN_NUMBER.fullmatch(name)
+    return len(name) > 1 and name[0] in _FORMULA_STARTS and not _PLAIN_NUMBER.fullmatch(name)
 
 
 def read_rows(path: Path) -> Iterator[Row]:

@@ -45,8 +45,9 @@ class CarrierDraws(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats32, dof: int) -> "CarrierDraws":
+        rows = np.ascontiguousarray(rows)
         covariance = (rows.T @ rows).astype(float) / (len(rows) - 1)
-        return cls(np.ascontiguousarray(rows), _inverse_root(covariance) / np.sqrt(dof), dof)
+        return cls(rows, _inverse_root(covariance) / np.sqrt(dof), dof)
 
     def scaled(self, products: Floats | Floats32) -> Floats:
         """Apply ``scale`` to a batch of products with the rows, in their own precision."""
