@@ -81,8 +81,21 @@ def halves(shared):
     return genotypes, traits.iloc[::2], traits.iloc[1::2]
 
 
+def unconditioned(genotypes, traits, discovery):
+    """Replicate each signal by its marginal effects alone, as a scan's regions are tested."""
+    effects, p_values = discovery.lead_effects.drop(columns=["beta_joint", "se_joint"]), []
+    for _, signals in discovery.signals.groupby(discovery.signals.groupby("chrom").cumcount()):
+        own = effects[effects["signal"].isin(signals["signal"])]
+        apart = discovery._replace(signals=signals, lead_effects=own)
+        p_values.extend(gwas_brrr.scan(genotypes, traits, replicate=apart)["p_replication"])
+    return np.array(p_values)
+
+
 def test_the_direction_replicates_more_than_the_omnibus_and_never_the_opposite(shared_if_full):
-    """Signals are those of one half, and count as true. The other is also cut to 500 and 150."""
+    """Signals are those of one half, and count as true. The other is also cut to 500 and 150.
+
+    The simulated loci are not in LD, so conditioning hardly matters there.
+    """
     genotypes, first, second = halves(shared_if_full)
     scan = SCAN | {"tile_kb": 25}
     discovery = gwas_brrr.scan_signals(genotypes, first, **scan)
@@ -97,6 +110,9 @@ def test_the_direction_replicates_more_than_the_omnibus_and_never_the_opposite(s
         p_values = {
             "directional": table["p_replication"],
             "any direction": table["p_any_direction"],
+            "unconditioned": unconditioned(genotypes, second[:size], discovery)
+            if shared_if_full
+            else table["p_replication"],
             "region's omnibus": genes["p_omnibus"][table["lead_region"]],
             "reversed traits": opposite["p_replication"],
         }
@@ -105,4 +121,5 @@ def test_the_direction_replicates_more_than_the_omnibus_and_never_the_opposite(s
         assert (table["effect_ratio"][table["p_replication"] < limit] > 0).all()
     total = pd.DataFrame(counts).sum()
     assert total["directional"] > total["any direction"]
+    assert total["unconditioned"] > total["region's omnibus"]
     assert total["reversed traits"] == 0
