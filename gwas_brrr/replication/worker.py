@@ -150,8 +150,8 @@ class _Chromosome:
         order: list[int] = np.argsort(-influence, kind="stable").tolist()
         size = self._evidence.sizes[own]
         n_linked = np.count_nonzero((influence > _MIN_INFLUENCE) & (size * r2 > _CHANCE_LD))
-        most = min(np.count_nonzero(influence), size // _ROWS_PER_SIGNAL)
-        return order[: min(max(int(n_linked), _N_CLOSEST), int(most))]
+        most = min(int(np.count_nonzero(influence)), size // _ROWS_PER_SIGNAL)
+        return order[: min(max(int(n_linked), _N_CLOSEST), most)]
 
     def _outcome(self, own: int, given: list[int], effects: LeadEffects) -> Outcome:
         signal, claim, sign, outcome = self._columns[own]

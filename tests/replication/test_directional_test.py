@@ -9,7 +9,7 @@ from gwas_brrr.replication.direction import TraitNoise
 from tests.support.data import linked_counts
 from tests.support.replications import claimed, replicated
 from tests.support.stand_ins import nmr_like_correlation, spaced
-from tests.support.summaries import as_format, gwas, named
+from tests.support.summaries import as_format, gwas, named, write_gwas
 from tests.support.tables import assert_same_p
 
 
@@ -120,3 +120,20 @@ def test_joint_effects_are_derived_for_a_discovery_that_has_only_marginal_ones()
     assert joint[1] < 0 < effects["beta"].min()
     np.testing.assert_allclose(found.replication_effects["beta_discovery"], joint, atol=0.02)
     assert (found.replication["p_replication"] < 1e-3).all()
+
+
+def test_two_cohorts_in_other_units_replicate_as_their_pooled_samples_do(tmp_path):
+    rng = np.random.default_rng(7)
+    counts = linked_counts(rng, 3000, 20, 0.2)
+    trait = 40 * (rng.normal(size=3000) + 0.15 * counts[:, 0])
+    genotypes, rows = spaced(counts, 1000), ["cohort\ttrait\tfile"]
+    for name, part, unit in (("a", np.s_[:2000], 1), ("b", np.s_[2000:], 0.1)):
+        write_gwas(tmp_path / name, gwas(counts[part], unit * trait[part], genotypes.variants))
+        rows.append(f"{name}\tt0\t{tmp_path / name}")
+    (tmp_path / "manifest.tsv").write_text("\n".join(rows))
+    discovery = claimed(genotypes.variants[:1], [[7]], 0.02)
+    files = {"sumstats": tmp_path / "manifest.tsv"}
+    combined = replicated(genotypes, None, discovery, **files).replication
+    pooled = replicated(genotypes, trait[:, None], discovery, transform="none").replication
+    assert_same_p(combined["p_replication"], pooled["p_replication"], 0.05)
+    np.testing.assert_allclose(combined["effect_ratio"], pooled["effect_ratio"], 0.05)

@@ -52,6 +52,7 @@ def test_the_command_and_python_agree(replicate, example, discovery, tmp_path):
         pd.testing.assert_series_equal(effects[name], own["beta_joint"], check_names=False)
 
 
+@pytest.mark.slow
 def test_regions_are_scanned_as_well(replicate, example, tmp_path):
     alone = replicate()[1]
     both = replicate(*example[6:], "--gene", "GENE001", "--iterations", 50)[1]
@@ -59,6 +60,7 @@ def test_regions_are_scanned_as_well(replicate, example, tmp_path):
     assert read_tsv(tmp_path / "r.assoc.tsv")["region"].tolist() == ["GENE001"]
 
 
+@pytest.mark.slow
 def test_no_flag_is_ignored_in_silence(replicate, tmp_path):
     printed = replicate("--permutations", 5, "--rank", 2, "--rare", "--sort-by", "lm")[0]
     assert "--permutations, --rare, --rank, --sort-by: ignored" in printed
@@ -83,6 +85,7 @@ def test_files_of_release_0_2_0(replicate):
     ]
 
 
+@pytest.mark.slow
 def test_summary_files(discovery):
     files, panel = str(EXAMPLE / "sumstats/*.gz"), EXAMPLE / "example"
     table = gwas_brrr.scan_summary(files, panel, replicate=discovery, threads=1)
@@ -110,6 +113,7 @@ def test_a_shortened_or_empty_list_and_tables_that_do_not_fit(replicate, discove
     )
 
 
+@pytest.mark.slow
 def test_shared_sample_ids_are_warned_of(replicate, discovery, tmp_path):
     (tmp_path / "d.used.id").write_text(
         "#FID\tIID\n" + "\t".join((EXAMPLE / "example.fam").read_text().split()[:2]) + "\n"
