@@ -20,11 +20,13 @@ Value = TypeVar("Value")
 def memoised(method: Method) -> Method:
     """Keep a method's results in its object's ``memo``, by its positional arguments."""
 
+    name = method.__name__
+
     @wraps(method)
     def looked_up(self: Any, *arguments: Hashable) -> Any:
-        if (key := (method.__name__, *arguments)) not in self.memo:
-            self.memo[key] = method(self, *arguments)
-        return self.memo[key]
+        if (value := self.memo.get((name, arguments))) is None:
+            value = self.memo[name, arguments] = method(self, *arguments)
+        return value
 
     return cast(Method, looked_up)
 

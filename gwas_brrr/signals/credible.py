@@ -25,6 +25,7 @@ class Surroundings(NamedTuple):
 
     variants: Ints  # ascending
     regions: Ints  # the best region that holds each
+    rows: Ints  # in that region
     r2: Floats
     log_factors: Floats
     is_proxy: Bools  # whether its LD with the lead lets it be the causal SNP
@@ -32,7 +33,7 @@ class Surroundings(NamedTuple):
 
     @property
     def snps(self) -> Snps:
-        return Snps(self.variants, self.regions)
+        return Snps(self.variants, self.regions, self.rows)
 
     def given(self, linked: LinkedRegions, given: Given) -> "Surroundings":
         """Score the SNPs, given these."""

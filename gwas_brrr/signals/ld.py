@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.io.genotypes.calls import CALLED, HOMOZYGOUS, NONE, Planes
 from gwas_brrr.kernels.instructions import count_bits, keep_compact
 from gwas_brrr.kernels.jit import kernel, summing_kernel
@@ -18,7 +18,7 @@ class PackedSnps(NamedTuple):
 
     planes: Planes
     means: Floats  # (P,)
-    counts: Ints  # (P,): of the samples with a call
+    has_gaps: Bools  # (P,): whether any call is missing
     on_basis: Floats  # (P, C): the products with the covariates' orthonormal basis
 
     @classmethod
@@ -35,13 +35,13 @@ class PackedSnps(NamedTuple):
         return products
 
 
-_Packed = tuple[Planes, Floats, Ints, Floats]
+_Packed = tuple[Planes, Floats, Bools, Floats]
 
 
 @kernel
 def _count_products(first: _Packed, second: _Packed, n_samples: int, products: Floats) -> None:
     """Sum (t - c)(t - c) over the samples with both calls, for t = count - 1 and its mean c."""
-    (ours, our_means, our_counts, our_basis), (theirs, means, counts, basis) = first, second
+    (ours, our_means, our_gaps, our_basis), (theirs, means, gaps, basis) = first, second
     for k in range(len(theirs)):
         for j in range(len(ours)):
             overlap = 0
@@ -51,7 +51,7 @@ def _count_products(first: _Packed, second: _Packed, n_samples: int, products: F
                 overlap += count_bits(both) - 2 * count_bits(opposite)
             our_shift, shift = our_means[j] - 1, means[k] - 1
             explained = our_shift * shift * n_samples
-            if min(our_counts[j], counts[k]) < n_samples:
+            if our_gaps[j] or gaps[k]:
                 our_sum = their_sum = count = 0
                 for w in range(ours.shape[2]):
                     both = ours[j, CALLED, w] & theirs[k, CALLED, w]

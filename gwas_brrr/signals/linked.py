@@ -56,9 +56,10 @@ class Snps(NamedTuple):
 
     variants: Ints
     regions: Ints
+    rows: Ints  # in those regions
 
     def take(self, which: Ints | Bools) -> "Snps":
-        return Snps(self.variants[which], self.regions[which])
+        return Snps(self.variants[which], self.regions[which], self.rows[which])
 
 
 class LinkedRegions(ABC):
@@ -96,7 +97,9 @@ class LinkedRegions(ABC):
         """List the regions' SNPs in ascending order, each with the first region that holds it."""
         parts = [self.variants(number) for number in numbers]
         variants, first = np.unique(np.concatenate(parts), return_index=True)
-        return Snps(variants, np.repeat(numbers, list(map(len, parts)))[first])
+        sizes = list(map(len, parts))
+        rows = np.concatenate(list(map(np.arange, sizes)))
+        return Snps(variants, np.repeat(numbers, sizes)[first], rows[first])
 
     def r2(self, number: int, given: Given) -> Floats:
         """Return the LD (r2) of the region's SNPs with these, (P, C)."""
@@ -169,7 +172,7 @@ class LinkedRegions(ABC):
         return self.run_test(number, given, is_guarded)
 
     def has_tested(self, number: int, given: Given, is_guarded: bool) -> bool:
-        return (self.run_test.__name__, number, given, is_guarded) in self.memo
+        return (self.run_test.__name__, (number, given, is_guarded)) in self.memo
 
     @abstractmethod
     def run_test(self, number: int, given: Given, is_guarded: bool) -> Retest:
@@ -270,14 +273,14 @@ class LinkedRegions(ABC):
         return self._conditionings.get(given, made)
 
     def _whole(self, number: int) -> Snps:
-        return Snps(variants := self.variants(number), np.full(len(variants), number))
+        variants = self.variants(number)
+        return Snps(variants, np.full(len(variants), number), np.arange(len(variants)))
 
     def _by_region(self, snps: Snps) -> Iterator[tuple[int, Ints, Ints]]:
         """Yield each region's number, its SNPs' places among ``snps``, and their rows in it."""
-        for number in np.unique(snps.regions).tolist():
-            places, variants = np.flatnonzero(snps.regions == number), self.variants(number)
-            order = np.argsort(variants)
-            yield number, places, order[np.searchsorted(variants[order], snps.variants[places])]
+        for number in sorted(set(snps.regions.tolist())):
+            (places,) = (snps.regions == number).nonzero()
+            yield number, places, snps.rows[places]
 
     def _squares(self, snps: Snps) -> Floats:
         squares = np.empty(len(snps.variants))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -150,8 +151,8 @@ class SampleProducts(LinkedRegions):
         block, on_basis = self._block(number), self._facts(number).on_basis
         assert isinstance(block.stored, Calls)
         assert on_basis is not None
-        counts = block.stored.tallies.sum(axis=1)
-        return PackedSnps(block.stored.planes, block.means, counts, on_basis)
+        assert block.missing is not None
+        return PackedSnps(block.stored.planes, block.means, block.missing > 0, on_basis)
 
     def _packed_snps(self, given: Given) -> PackedSnps:
         if len(given) > 1:
@@ -172,15 +173,16 @@ class SampleProducts(LinkedRegions):
         return self._latest.get((number, given), lambda: self._multiplied(number, given))
 
     def _multiplied(self, number: int, given: Given) -> Floats:
+        is_packed = self._facts(number).on_basis is not None
+        by_bits = [is_packed and self._is_packed(variant) for variant in given]
+        if all(by_bits):
+            return self._packed(number).products(self._packed_snps(given), self._n_samples)
         products = np.empty((len(self.variants(number)), len(given)))
-        by_bits = np.fromiter(map(self._is_packed, given), bool)
-        by_bits &= self._facts(number).on_basis is not None
-        if packed := np.compress(by_bits, given).tolist():
-            others = self._packed_snps(tuple(packed))
-            products[:, by_bits] = self._packed(number).products(others, self._n_samples)
-        if rest := np.compress(~by_bits, given).tolist():
-            rows = list(map(self._weighted, rest))
-            products[:, ~by_bits] = row_products(self._values(number), rows)
+        if any(by_bits):
+            products[:, by_bits] = self._multiplied(number, tuple(compress(given, by_bits)))
+        by_rows = np.logical_not(by_bits)
+        rows = list(map(self._weighted, compress(given, by_rows)))
+        products[:, by_rows] = row_products(self._values(number), rows)
         return products
 
     def _gram(self, given: Given) -> Floats:

@@ -32,7 +32,7 @@ def test_bits_give_the_products_of_least_squares_residuals():
     centred = np.nan_to_num(x - means[:, None])
     left = centred - centred @ basis @ basis.T
     planes = Calls.of_counts(x).planes
-    packed = PackedSnps(planes, means, np.isfinite(x).sum(axis=1), centred @ basis)
+    packed = PackedSnps(planes, means, np.isnan(x).any(axis=1), centred @ basis)
     some = np.array([4, 0, 3])
     np.testing.assert_allclose(packed.products(packed.take(some), 333), left @ left[some].T)
     mismatches = np.empty(9, dtype=np.int64)
