@@ -99,6 +99,7 @@ def test_shards_merge_with_their_plot_and_from_scan_keeps_both(study, whole, tmp
     assert "scanned without --variants" in run(*study, *lacking, "--variants", status=2)
 
 
+@pytest.mark.slow
 def test_chromosomes_merge_in_genome_order_unless_a_part_is_wrong(study, whole, tmp_path):
     run(*study, "--variants", "--chr", "1,10", "--out", tmp_path / "a")
     run(*study, "--chr", "2", "--out", tmp_path / "b")
@@ -116,6 +117,7 @@ def test_chromosomes_merge_in_genome_order_unless_a_part_is_wrong(study, whole, 
     assert_same_rows(tmp_path / "m", whole)
 
 
+@pytest.mark.slow
 def test_scans_of_overlapping_genes_merge_with_each_variant_once(study, tmp_path):
     for name, genes in (("a", "G2_0,G2_2"), ("b", "G2_1"), ("all", "G2_0,G2_1,G2_2")):
         run(*study, "--variants", "--gene", genes, "--out", tmp_path / name)

@@ -81,12 +81,15 @@ class VariantTests:
         unguarded = np.array(list(log_p.values()))
         for rows, guard in batch.guards(np.flatnonzero(unguarded.min(axis=0) < _GUARDED_BELOW)):
             region = batch.statistics(rows)
-            for name in self._tests:
+            for name, test in self._tests.items():
                 if len(snps := np.flatnonzero(log_p[name][rows] < _GUARDED_BELOW)):
                     own = rows[snps]
                     p = np.maximum(np.exp(log_p[name][own]), SMALLEST_P)
-                    shrink = self._shrunk_pairs if name == "lm" else self._shrunk_sums
-                    shrunk = shrink(name, region, guard, snps, scores[name][own], p)
+                    if name == "lm":
+                        shrunk = self._shrunk_pairs(region, guard, snps, scores[name][own], p)
+                    else:
+                        factors = test.shrinkage(region, guard, snps, p, 1)
+                        shrunk = scores[name][own] * factors[:, None]
                     if (is_lower := (shrunk < scores[name][own]).any(axis=1)).any():
                         scores[name][own] = shrunk
                         log_p[name][own[is_lower]] = self._log_p(name, shrunk[is_lower])[0]
@@ -111,33 +114,15 @@ class VariantTests:
             log_p[row] = far_log_ratio_tail(test.weights, dof, scores[row, 0])
         return log_p, np.ones(len(scores), dtype=np.int64)
 
-    def _shrunk_sums(
-        self,
-        name: str,
-        region: RegionStatistics,
-        guard: VariantGuard,
-        snps: Ints,
-        scores: Floats,
-        p: Floats,
-    ) -> Floats:
-        """Guard a test with one score for each SNP."""
-        return scores * self._tests[name].shrinkage(region, guard, snps, p, 1)[:, None]
-
     def _shrunk_pairs(
-        self,
-        name: str,
-        region: RegionStatistics,
-        guard: VariantGuard,
-        snps: Ints,
-        scores: Floats,
-        p: Floats,
+        self, region: RegionStatistics, guard: VariantGuard, snps: Ints, scores: Floats, p: Floats
     ) -> Floats:
         """Guard each SNP's scores from the top down, until Simes' rule rests on guarded ones."""
         z, n_traits = np.sqrt(self._traits.dof * scores), scores.shape[1]
         is_open, scores = guard.off_pairs(snps, z, self._shapes(guard.traits), p), scores.copy()
-        test = self._tests[name]
+        test = self._tests["lm"]
         while len(rows := np.flatnonzero(is_open.any(axis=1))):
-            log_p, ranks = self._log_p(name, scores[rows])
+            log_p, ranks = self._log_p("lm", scores[rows])
             least_used = np.sort(scores[rows], axis=1)[np.arange(len(rows)), n_traits - ranks]
             is_due = is_open[rows] & (scores[rows] >= least_used[:, None])
             is_due[log_p >= _GUARDED_BELOW] = False
