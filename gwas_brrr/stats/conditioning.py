@@ -53,7 +53,7 @@ class Conditioning:
         region = RegionStatistics.from_products(gram - shared @ shared.T, cross)
         return replace(region, pairs=_product(cross, self.traits.to_traits))
 
-    def overlap(self, squares: Floats, products: Floats) -> tuple[Bools, Floats, column_squares]:
+    def overlap(self, squares: Floats, products: Floats) -> tuple[Bools, Floats]:
         """Find the SNPs that keep some variance, and their X'Z. ``products`` is X'G, (P, C)."""
         shared = products @ self.to_basis
         kept = np.sum(shared**2, axis=1) < (1 - MIN_UNEXPLAINED) * squares
