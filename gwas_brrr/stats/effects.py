@@ -430,8 +430,8 @@ class MeasuredTraits:
             sizes = yy[traits], fit.dofs[traits], fit.counts[traits]
             for model, leads in batch.leads.items():
                 at, wanted = np.searchsorted(snps, model), np.searchsorted(model, leads)
-                products = left[:, at], xx[np.ix_(at, at)][None]
-                found = joint_least_squares(*products, *sizes, squares[at], wanted)
+                own_xx = xx[np.ix_(at, at)][None]
+                found = joint_least_squares(left[:, at], own_xx, *sizes, squares[at], wanted)
                 for number, lead in enumerate(leads):
                     parts[lead].append(found.row(number))
         places = np.argsort(np.concatenate(self._traits_of))

@@ -26,7 +26,7 @@ class ModelBatch(NamedTuple):
 
 def model_batches(uncalled: Bools, given: Sequence[Sequence[int]]) -> list[ModelBatch]:
     """Batch the models of the leads that are given any SNP. ``uncalled`` is (SNPs, N)."""
-    has_gaps, most = uncalled.any(axis=1), _BATCH_CELLS // uncalled.shape[1]
+    has_gaps, most = np.asarray(uncalled.any(axis=1)), _BATCH_CELLS // uncalled.shape[1]
     by_samples: dict[bytes, list[ModelBatch]] = {}
     for lead, others in enumerate(given):
         if not len(others):
