@@ -33,7 +33,7 @@ BENCHMARKS = {
         inputs.first_gene, inputs.bgen, biobank.rare, biobank.rare_500k, biobank.large_genes,
         biobank.large_rare_gene,
         biobank.dense_kinship, biobank.sparse_kinship, biobank.many_traits, summaries.sumstats,
-        written_sumstats.write_sumstats,
+        summaries.meta_analysis, written_sumstats.write_sumstats,
         prediction.bayes_b, prediction.genome_fit, prediction.biobank_fit, prediction.model_file,
     )
 }  # fmt: skip

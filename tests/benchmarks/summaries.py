@@ -85,3 +85,23 @@ def sumstats(bench, n_files=100, n_rows=1_000_000):
     yield f"2 files of {n_rows:,} rows", scan("trait[01].tsv.gz")
     yield f"the same with {10 * n_rows:,} more rows each, not in the panel", scan("long*.tsv.gz")
     yield f"{n_files} files of {n_rows:,} rows, all in the panel", scan("trait*.tsv.gz")
+
+
+def meta_analysis(bench, n_cohorts=3, n_traits=100, n_rows=1_000_000):
+    """Combine three cohorts, each with 100 compressed files of a million rows."""
+    folder, rng = bench.folder / f"meta_{n_cohorts}_{n_traits}_{n_rows}", np.random.default_rng(2)
+    if not (folder / "panel.fam").exists():
+        folder.mkdir(exist_ok=True)
+        table, lines = variants(n_rows), ["cohort trait file\n"]
+        for cohort in range(n_cohorts):
+            shared = rng.standard_normal(n_rows)
+            for trait in range(n_traits):
+                name = f"c{cohort}_trait{trait}.tsv.gz"
+                (folder / name).write_bytes(gwas_ssf(table, shared, rng))
+                lines.append(f"c{cohort} trait{trait} {name}\n")
+        (folder / "cohorts.txt").write_text("".join(lines))
+        write_panel(folder / "panel", n_rows)
+    inputs = ["--sumstats", folder / "cohorts.txt", "--bfile", folder / "panel"]
+    running = ["--threads", 2, "--quiet", "--out", folder / "out"]
+    cost = brrr("assoc", *inputs, "--tile-kb", GENE_SNPS * SPACING / 1000, *running)
+    yield f"{n_cohorts} cohorts of {n_traits} files of {n_rows:,} rows", cost.figures()

@@ -250,6 +250,31 @@ def test_the_same_cohort_is_refused_in_any_guise(cohort, tables, folders, genes,
 
 
 @pytest.mark.slow
+def test_a_combined_folder_is_read_with_care(cohort, genes, tmp_path):
+    """The second cohort lacks two traits and some SNPs. Theory: adding samples adds variance, so a
+    SNP's chi-square can only be below that of the cohorts' own folders."""
+    second = tables_of(cohort, PARTS["b"], [0, 1], np.arange(1200) % 3 > 0)
+    folders = [
+        write_folder(tmp_path / "a", tables_of(cohort, PARTS["a"]), cohort.traits[PARTS["a"], :K]),
+        write_folder(tmp_path / "b", second, cohort.traits[PARTS["b"], :2]),
+    ]
+    p_values = []
+    for given, more in ((folders, {"write_sumstats": tmp_path / "ab"}), (tmp_path / "ab", {})):
+        cohort.scan(given, regions=genes, variants=tmp_path / "v.tsv.gz", **more)
+        p_values.append(read_tsv(tmp_path / "v.tsv.gz")["p_cca"])
+    own, again = stats.chi2.isf(p_values, K)
+    is_whole = np.arange(360, 460) % 3 > 0
+    assert np.all(again < 1.05 * own + 0.1)
+    assert again[is_whole].mean() == pytest.approx(own[is_whole].mean(), rel=0.03)
+
+
+def test_traits_spelt_otherwise_draw_a_warning(cohort, tables, genes, caplog):
+    given = {"a": {"HDL_C": tables["a"]["t0"]}, "b": {"hdl-c": tables["b"]["t0"]}}
+    cohort.scan(given, regions=genes)
+    assert "HDL_C, hdl-c count as different traits" in warnings_in(caplog)
+
+
+@pytest.mark.slow
 def test_a_small_overlap_is_allowed_for(tmp_path, caplog):
     rng = np.random.default_rng(1)
     counts, traits = linked_counts(rng, 900, 1500, 0.0), factor_traits(rng, 900, 12)
@@ -304,6 +329,7 @@ def test_estimates_on_disk_give_the_same(cohort, folders, genes, combined, monke
     [
         ("cohort trait file\nNA t0 {a}/t0.tsv", "line 2, names no cohort"),
         ("cohort trait file\nx t0 {a}", "is a whole cohort"),
+        ("cohort trait file\nx t0 {a}/t0.tsv\nX. t1 {a}/t1.tsv", "spell it alike"),
         ("cohort file\njoint {a}\nx {b}", "cannot be named joint"),
         ("cohort trait file\nx t0 {a}/t0.tsv\ny t0 {a}/t0.tsv", "x and y share samples"),
         ("cohort trait file correlation\nx t0 {a}/t0.tsv p\nx t1 {a}/t1.tsv q", "Keep one"),

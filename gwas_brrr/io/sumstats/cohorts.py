@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -68,6 +69,11 @@ def open_cohorts(
     return cohorts
 
 
+def plain_name(name: str) -> str:
+    """Reduce a name to its letters and digits, to find two spellings of it."""
+    return "".join(filter(str.isalnum, normalize("NFKC", name).casefold()))
+
+
 def _holds_cohort(value: Any) -> bool:
     is_path = isinstance(value, str | os.PathLike)
     return isinstance(value, Mapping | list | tuple) or (is_path and Path(value).is_dir())
@@ -126,6 +132,13 @@ def _at_path(name: str, path: Path, choice: ColumnChoice) -> list[CohortFiles]:
         groups.setdefault(cohort, []).append(row)
     if not groups:
         raise InputError(f"{path} has no rows. Give one for each cohort and trait.")
+    spellings: dict[str, str] = {}
+    for cohort in groups:  # A slip would part one cohort's traits as if their samples differed.
+        if (first := spellings.setdefault(plain_name(cohort), cohort)) != cohort:
+            raise InputError(
+                f"{path} has the cohorts {first!r} and {cohort!r}. If they are one, spell it "
+                "alike; if not, give them names that differ more."
+            )
     log.info("%s is a manifest of %d cohort(s).", path, len(groups))
     return [_from_rows(cohort, path, rows[0], own, choice) for cohort, own in groups.items()]
 

@@ -52,7 +52,7 @@ class Cohort:
         if not self.description or self.description.n_cohorts == 1:
             return None
         sizes = {trait.name: trait.n_samples for trait in self.description.traits}
-        return np.array([sizes[name] for name in self.trait_names]) / self.n_samples * USUAL
+        return np.asarray([USUAL * sizes[name] for name in self.trait_names] / self.n_samples)
 
     @property
     def covariance(self) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from gwas_brrr.arrays import Bools, Floats, Ints, blocks
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
+from gwas_brrr.io.sumstats.cohorts import plain_name
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis, normalised_weights
 from gwas_brrr.sumstats.meta.cohort import Cohort
@@ -106,7 +107,7 @@ def _warn_of_names(meta: MetaAnalysis) -> None:
     spellings: dict[str, list[str]] = {}
     for name, count in zip(names, np.count_nonzero(meta.sizes, axis=0), strict=True):
         if count < len(meta.cohorts):
-            spellings.setdefault("".join(filter(str.isalnum, name.lower())), []).append(name)
+            spellings.setdefault(plain_name(name), []).append(name)
     for alike in spellings.values():
         columns = [names.index(name) for name in alike]
         if alike[1:] and np.count_nonzero(meta.sizes[:, columns], axis=1).max() == 1:

@@ -55,7 +55,7 @@ def find_overlaps(meta: MetaAnalysis, panel: Panel, variants: Ints) -> Floats:
     overlaps, level = np.zeros((n_cohorts, n_cohorts)), _FALSE_ALARM / n_cohorts**2 * 2
     for pair in combinations(range(n_cohorts), 2):
         _require_distinct(meta, pair)
-        is_shared = has_snp[list(pair)].all(axis=0)
+        is_shared = has_snp[pair[0]] & has_snp[pair[1]]
         if not is_shared.any():
             continue
         mean_r2 = _mean_r2(r2, is_shared[linked])

@@ -7,6 +7,7 @@ covariance is a large one in its inverse, so no one matrix serves all SNPs.
 
 from functools import reduce
 from operator import iadd
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -28,7 +29,7 @@ def whitened(
     along a leading direction stays there. Unknown z-scores take the value that the others predict.
     """
     # Single precision is thrice as fast, but what conditioning leaves can be too near to singular.
-    kind = np.float32 if weights.shape[2] == 1 else np.float64
+    kind: Any = np.float32 if weights.shape[2] == 1 else np.float64
     weights, covariances, basis = (one.astype(kind) for one in (weights, covariances, basis))
     factorise, solve = get_lapack_funcs(("potrf", "trtrs"), dtype=kind)
     relative = shares / np.maximum(shares.max(axis=2, keepdims=True), 1)
