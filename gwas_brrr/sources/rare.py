@@ -28,7 +28,7 @@ from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet, has_ma
 from gwas_brrr.variants.regions import Region
 
 POOLED, BURDEN = "pooled", "burden"
-_REMEMBERED = 3  # large masks, of up to 130 MB each; a judgement
+_REMEMBERED = 3  # large masks, of up to 200 MB each; a judgement
 _MAX_FILLED = 2**23  # entries that conditioning may add to a mask; a judgement, of memory
 
 

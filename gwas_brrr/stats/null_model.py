@@ -121,8 +121,9 @@ class NullModel:
         gains, is_brrr = self.gains(eigenvalues, dofs), test == "brrr"
 
         def apply(scores: Floats) -> Floats:
-            fitted = gains * scores / self.dof
-            return gains * (fitted @ self.shares) if is_brrr else fitted
+            own, shares = (one.astype(scores.dtype, copy=False) for one in (gains, self.shares))
+            fitted = own / self.dof * scores
+            return own * (fitted @ shares) if is_brrr else fitted
 
         places = (np.log(eigenvalues / (eigenvalues @ dofs)) / _GRID_SPAN + 1) * (_GRID_POINTS - 1)
         weights = _interpolated(self.log_weights[0 if is_brrr else 1], places)

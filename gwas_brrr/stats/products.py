@@ -8,6 +8,8 @@ from gwas_brrr.kernels.jit import kernel, summing_kernel
 
 _MAX_ROWS = 128  # From here on BLAS is as fast.
 _STRETCH = 2048  # Samples summed in single precision at a time; all rows' stretches stay in cache.
+_MANY_ENTRIES = 4  # for each carrier. This and the next are judgements, of time and of memory.
+_MOST_GATHERED = 2**23
 _AHEAD = 12  # Entries to prefetch. A judgement: about the latency of memory.
 
 
@@ -60,6 +62,11 @@ def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
 
 def drawn_cross(x: Sparse, rows: Floats32, partners: Ints) -> Floats32:
     """Compute X'rows[partners[b]] for each permutation b, (B, P, R)."""
+    if x.nnz > _MANY_ENTRIES * x.shape[1] and partners.size * rows.shape[1] <= _MOST_GATHERED:
+        # Each carrier's rows are then worth gathering, so that an entry takes all permutations.
+        gathered = rows.take(partners.T, axis=0).reshape(x.shape[1], -1)
+        products = sparse_times(x, gathered).reshape(x.shape[0], len(partners), -1)
+        return np.ascontiguousarray(products.swapaxes(0, 1))
     return _cross(x.indptr.astype(np.int64), partners.take(x.indices, axis=1), x.data, rows)
 
 

@@ -87,6 +87,13 @@ class RegionStatistics:
         """The sum of d_i^2, which is 1 / D for directions of equal variance."""
         return float(self.direction_shares**2 @ self.dofs)
 
+    @cached_property
+    def r2(self) -> Floats32:
+        """The SNPs' squared correlations, (P, P), as far as ``loadings`` give them."""
+        unit = np.divide(self.loadings, np.sqrt(self.squares)[:, None], dtype=np.float32)
+        r = unit @ unit.T
+        return np.asarray(np.square(r, out=r))
+
     def to_snps(self, values: Floats) -> Floats:
         """Compute X'v, (..., P, R), for vectors v with the coordinates ``values``, (..., D, R)."""
         split = self.loadings.shape[1]

@@ -1,11 +1,10 @@
 """What the guard needs of a region's LD, which all its tests and permutations share."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.kernels.instructions import keep_compact
 from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.kernels.lanes import WIDTH, lane_sum, load, spread, store
@@ -48,19 +47,13 @@ class Linkage:
         """Return the variance of sum_j weights_j x_j^2 for normal x: 2 sum_jk w_j w_k r_jk^2."""
         n_snps, n_directions = self._correlations.shape
         if n_snps <= _SNPS_PER_DIRECTION * n_directions:
-            return 2 * float(weights @ (self._r2 @ weights.astype(np.float32)))
+            return 2 * float(weights @ (self.region.r2 @ weights.astype(np.float32)))
         weighted = self._correlations * np.sqrt(weights)[:, None]
         return 2 * float(np.sum((weighted.T @ weighted) ** 2))
 
     def _rest(self, weights: Floats) -> Floats | float:
         split = self._correlations.shape[1]
         return 0.0 if self.region.has_all_loadings else weights[split:] * self.region.dofs[split:]
-
-    @cached_property
-    def _r2(self) -> Floats32:
-        single = self._correlations.astype(np.float32)
-        r = single @ single.T
-        return np.asarray(np.square(r, out=r))
 
 
 @kernel
