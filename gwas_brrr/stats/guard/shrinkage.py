@@ -230,7 +230,9 @@ class Guard:
             self._linkage = Linkage(region)
         snps, mixing = self._linkage.leading_combinations(means)
         lengths = np.sqrt(region.squares[snps])[:, None]
-        (x := self.margin(snps)).standardise()
+        # All SNPs are read only if their leverage will be needed.
+        x = self.margin(snps) if leverage.is_normal else self._standardised.select(snps)
+        x.standardise()
         pairs = self._pairs(
             x.mixed(mixing),
             mixing @ (means[snps] / lengths),
