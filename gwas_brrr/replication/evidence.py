@@ -23,7 +23,7 @@ from gwas_brrr.stats.effects import (
     joint_from_marginal,
     pseudo_inverse,
 )
-from gwas_brrr.stats.guard.columns import EffectGuard, PairGuard
+from gwas_brrr.stats.guard.columns import PairGuard
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.suite import Suite
@@ -142,17 +142,14 @@ class SampleEvidence(Evidence):
         return obstacle
 
     def effects(self, given: list[list[int]]) -> list[LeadEffects]:
-        model, x = self._dense.regression, np.array(self._counts)
-        found = model.leads(x, given)
-        if not self._carriers:
+        is_rare = self._carriers is not None
+        found = self._dense.lead_effects(np.array(self._counts), given, is_rare=is_rare)
+        if not is_rare:
             return found
-        guard = EffectGuard(model)
-        for own, (effects, others) in enumerate(zip(found, given, strict=True)):
-            joint, is_private = guard.guarded(effects.joint, x[[own, *others]]), self._private[own]
-            found[own] = LeadEffects(
-                hidden(effects.marginal, is_private), hidden(joint, is_private)
-            )
-        return found
+        return [
+            LeadEffects(hidden(one.marginal, is_private), hidden(one.joint, is_private))
+            for one, is_private in zip(found, self._private, strict=True)
+        ]
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
         dense, x = self._dense, self._called_together(own, given)
@@ -175,7 +172,8 @@ class SampleEvidence(Evidence):
         guard = Guard((x[:1] - slopes[:, 0] @ x[1:]).astype(np.float32), dense.sample_traits)
         if p < RegionTest.guarded_below:
             trait = dense.to_samples(left[1:].astype(np.float32))[0]
-            p = PairGuard(guard.residuals(np.array([0]))[0], trait, dof).p_value(t, 2 * p) / 2
+            (column,) = guard.residuals(np.array([0]))
+            p = PairGuard.of(column, trait, dof, guard.traits.relatives).p_value(t, 2 * p) / 2
         statistics = replace(rows, x=left[:1].astype(np.float32)).statistics
         return Score(p, self._suite.test("omnibus", statistics, guard).p)
 

@@ -25,6 +25,7 @@ class Outcome:
     n_traits: int | None = None
     p: float = math.nan
     p_any_direction: float = math.nan
+    p_marginal: float = math.nan
     ratio: float = math.nan
     ratio_error: float = math.nan
     given: list[int] = field(default_factory=list)  # the signals that it is conditional on

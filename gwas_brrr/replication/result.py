@@ -16,6 +16,7 @@ COLUMNS = (
     "signal", "snp", "status", "n", "p_replication", "effect_ratio", "effect_ratio_se",
     "replicated", "p_any_direction", "n_traits", "lead_region", "lead_snp", "r_lead", "chrom",
     "pos", "effect_allele", "other_allele", "frequency", "frequency_discovery", "given_signals",
+    "p_marginal",
 )  # fmt: skip
 _LABELS = ("signal", "snp", "effect_allele", "other_allele", "trait")
 _NUMBERS = ("beta_discovery", "se_discovery", "beta_shrunk", "beta", "se", "p", "n")
@@ -57,6 +58,7 @@ class Replication:
                 *(one.p_any_direction, one.n_traits, signal.region, signal.lead.name, one.r_lead),
                 *(one.chrom or signal.chrom, one.position, one.effect_allele, one.other_allele),
                 *(one.frequency, signal.lead.frequency, ",".join(map(str, one.given)) or None),
+                one.p_marginal,
             )
             for signal, one in zip(self.discovery.listed, self.outcomes, strict=True)
         ]

@@ -15,14 +15,14 @@ from gwas_brrr.replication.discovery import Claim, Discovered, Estimates
 from gwas_brrr.replication.evidence import Evidence, SampleEvidence, SummaryFileEvidence
 from gwas_brrr.replication.matching import Target
 from gwas_brrr.replication.outcome import Outcome
+from gwas_brrr.signals.linked import N_CLOSEST
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.rare import BURDEN, CarrierSource
 from gwas_brrr.sources.source import Snp, Sources
 from gwas_brrr.sources.summary import SummarySource
-from gwas_brrr.stats.effects import LeadEffects
+from gwas_brrr.stats.effects import LeadEffects, SnpEffects
 from gwas_brrr.stats.suite import Suite
 
-_N_CLOSEST = 8  # signals to condition on even without LD: a judgement, as in the search for them
 _MIN_INFLUENCE = 0.1  # Condition above this induced chi-square too: a judgement, of time.
 _MIN_CHI2 = 25.0  # A lead counts as at least this chi-square: a judgement, about genome-wide level.
 _CHANCE_LD = 9.0  # n r2 that few unlinked SNPs reach: three standard errors, squared
@@ -151,7 +151,7 @@ class _Chromosome:
         size = self._evidence.sizes[own]
         n_linked = np.count_nonzero((influence > _MIN_INFLUENCE) & (size * r2 > _CHANCE_LD))
         most = min(int(np.count_nonzero(influence)), size // _ROWS_PER_SIGNAL)
-        return order[: min(max(int(n_linked), _N_CLOSEST), most)]
+        return order[: min(max(int(n_linked), N_CLOSEST), most)]
 
     def _outcome(self, own: int, given: list[int], effects: LeadEffects) -> Outcome:
         signal, claim, sign, outcome = self._columns[own]
@@ -176,12 +176,14 @@ class _Chromosome:
         z = (new.betas / new.errors)[traits] - (leak if offset else 0)
         ratio, error = self._ratio(z, (shrunk / new.errors)[traits], noise, direction)
         gaps = (claim.marginal.betas - alone.betas) / np.hypot(claim.marginal.errors, alone.errors)
+        is_alone = not given and not offset and np.array_equal(claimed, claim.marginal, True)
         return replace(
             outcome,
             n=self._evidence.sizes[own],
             n_traits=len(traits),
             p=score.p,
             p_any_direction=score.p_any_direction,
+            p_marginal=score.p if is_alone else self._marginal_p(own, alone),
             ratio=ratio,
             ratio_error=error,
             given=sorted(self._columns[other].signal.number for other in given),
@@ -197,6 +199,17 @@ class _Chromosome:
             p_values=new.p_values.tolist(),
             counts=new.counts.tolist(),
         )
+
+    def _marginal_p(self, own: int, new: SnpEffects) -> float:
+        """Test along the discovery's marginal effects, with no regard to any other signal."""
+        claimed = self._columns[own].claim.marginal
+        traits = np.flatnonzero(np.isfinite(claimed.betas + new.betas))
+        if not len(traits):
+            return math.nan
+        noise, weights = self._noise(tuple(traits.tolist())), np.zeros(len(new.betas))
+        weights[traits] = noise.direction(claimed.z_scores[traits]).weights
+        score = self._evidence.test(own, [], weights, 0.0)
+        return score.p if score else math.nan
 
     def _derived_joint(self, own: int, given: list[int]) -> Estimates:
         """Condition the discovery's marginal effects on the other signals, with the LD here."""

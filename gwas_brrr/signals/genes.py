@@ -266,16 +266,13 @@ class _GeneSearch:
 
     def _effects(self, choice: _Choice, column: int, others: list[_Choice]) -> LeadEffects:
         """Regress the traits on one column, or on the burden, alone and given the other signals."""
-        mask, model, own = choice.tested.mask, self.source.dense.regression, choice.alleles(column)
+        mask, dense, own = choice.tested.mask, self.source.dense, choice.alleles(column)
         x = vstack([own, *_covariates(own, others)]).toarray().astype(np.float32)
-        (effects,) = model.leads(x, [range(1, len(x))])
-        guard = self.source.effect_guard
-        marginal = guard.guarded(effects.marginal, x[:1])
-        joint = guard.guarded(effects.joint, x) if others else marginal
+        (effects,) = dense.lead_effects(x, [list(range(1, len(x)))], is_rare=True)
         # In fewer carriers, an effect would show individuals' values.
         carriers = mask.block.carriers(mask.members(column))
-        is_private = model.measured.count_among(carriers) < MIN_CARRIERS
-        return LeadEffects(hidden(marginal, is_private), hidden(joint, is_private))
+        is_private = dense.regression.measured.count_among(carriers) < MIN_CARRIERS
+        return LeadEffects(hidden(effects.marginal, is_private), hidden(effects.joint, is_private))
 
     def _log_factors(self, mask: MaskEvidence) -> Floats:
         """Return the log Bayes factor of each column, and then of the burden."""

@@ -27,7 +27,7 @@ class SampleRegions(SampleProducts):
         numbers = {lead: number for number, lead in enumerate(given)}
         others = [[numbers[variant] for variant in one] for one in given.values()]
         counts = self._cohort.counts(np.array(list(given)))
-        return self._cohort.regression.leads(counts, others, each)
+        return self._cohort.lead_effects(counts, others, each)
 
     def twins(self, snps: Snps, given: Given, r2: Floats) -> Bools:
         is_twin = np.zeros(len(r2), dtype=bool)

@@ -30,8 +30,10 @@ from gwas_brrr.sources.individuals import IndividualRows
 from gwas_brrr.sources.source import RegionEvidence, Source
 from gwas_brrr.stats.block_swaps import SwappedTraits
 from gwas_brrr.stats.carriers.gram import CarrierGram
-from gwas_brrr.stats.effects import TraitRegression
+from gwas_brrr.stats.effects import LeadEffects, TraitRegression
+from gwas_brrr.stats.guard.columns import EffectGuard
 from gwas_brrr.stats.guard.shrinkage import Guard, SampleTraits
+from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.products import gram_matrix, sparse_cross
 from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
@@ -185,6 +187,23 @@ class DenseSource(Source):
             unshrunk = self.shrunk_by.power(0.5) @ to_traits
         inflation = np.sum(unshrunk**2, axis=0) / np.sum(to_traits**2, axis=0)
         return MixedTraits(self._measured, self._relationship, inflation)
+
+    @cached_property
+    def effect_guard(self) -> EffectGuard:
+        return EffectGuard(self.regression, self._relatives)
+
+    def lead_effects(
+        self, x: Floats32, given: list[list[int]], each: Mapper = map, is_rare: bool = False
+    ) -> list[LeadEffects]:
+        """Estimate the effects of each row of counts, alone and ``given`` some others.
+
+        P-values are guarded for rare alleles and among relatives. Otherwise they are PLINK's.
+        """
+        found = self.regression.leads(x, given, each)
+        if not is_rare and self._relatives is None:
+            return found
+        guard = self.effect_guard
+        return [guard.lead(one, x[[own, *given[own]]]) for own, one in enumerate(found)]
 
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         r2, fit = super().best_snp_r2(evidence)[0], self._measured.fit

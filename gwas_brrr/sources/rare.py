@@ -18,7 +18,6 @@ from gwas_brrr.stats.carriers.directions import MAX_DECOMPOSED, gene_statistics
 from gwas_brrr.stats.carriers.gram import CarrierGram, sparse_squares
 from gwas_brrr.stats.carriers.permutations import CarrierDraws, carrier_batches
 from gwas_brrr.stats.guard.carriers import CarrierGuard
-from gwas_brrr.stats.guard.columns import EffectGuard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import Permutations
 from gwas_brrr.stats.region import MAX_EXACT, MIN_UNEXPLAINED, RegionStatistics
@@ -44,10 +43,6 @@ class CarrierSource(Source):
     @cached_property
     def draws(self) -> CarrierDraws:
         return CarrierDraws.of(self.dense.sample_traits.rows, self.traits.dof)
-
-    @cached_property
-    def effect_guard(self) -> EffectGuard:
-        return EffectGuard(self.dense.regression)
 
     def factor_draws(self, null: NullModel) -> CarrierDraws:
         """Return the draws along the null model's factors; a source has only one such model."""

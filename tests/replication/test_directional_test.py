@@ -26,6 +26,10 @@ def test_one_trait_has_the_one_sided_p_of_least_squares_given_the_other_lead(sig
     table, effects = found.replication, found.replication_effects
     assert " ".join(table.columns[:6]) == "signal snp status n p_replication effect_ratio"
     assert_same_p(table["p_replication"], stats.t.sf(fit.tvalues[1:3] * signs, fit.df_resid))
+    alone = [sm.OLS(trait, sm.add_constant(np.c_[x, covar])).fit() for x in counts.T[:2]]
+    t = np.array([one.tvalues[1] for one in alone])
+    assert table.columns[-1] == "p_marginal"
+    assert_same_p(table["p_marginal"], stats.t.sf(t * signs, alone[0].df_resid), 0.05)
     np.testing.assert_allclose(effects[["beta", "se"]].T, [fit.params[1:3], fit.bse[1:3]], 1e-4)
     np.testing.assert_allclose(
         table["effect_ratio"], fit.params[1:3] / effects["beta_shrunk"], 1e-4
@@ -92,6 +96,7 @@ def test_a_false_second_signal_is_not_replicated_by_the_first():
     for options in ({"geno": 0.5}, {"exclude": ["rs0"]}):
         table = replicated(counts, traits, discovery, **options).replication
         assert table["p_replication"][1] > 0.01
+        assert table["p_marginal"][1] < 1e-50
     assert table["status"].tolist() == ["untestable_filtered", "ok"]
 
 
@@ -119,7 +124,7 @@ def test_joint_effects_are_derived_for_a_discovery_that_has_only_marginal_ones()
     joint = sm.OLS(trait, sm.add_constant(counts)).fit().params[1:]
     assert joint[1] < 0 < effects["beta"].min()
     np.testing.assert_allclose(found.replication_effects["beta_discovery"], joint, atol=0.02)
-    assert (found.replication["p_replication"] < 1e-3).all()
+    assert (found.replication[["p_replication", "p_marginal"]] < 1e-3).all(axis=None)
 
 
 def test_two_cohorts_in_other_units_replicate_as_their_pooled_samples_do(tmp_path):

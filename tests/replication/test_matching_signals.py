@@ -15,7 +15,7 @@ from tests.support.replications import SCAN, claimed, replicated, trait_table
 from tests.support.stand_ins import spaced
 from tests.support.tables import assert_same_results
 
-NUMBERS = ["n", "p_replication", "effect_ratio", "p_any_direction", "frequency"]
+NUMBERS = ["n", "p_replication", "effect_ratio", "p_any_direction", "frequency", "p_marginal"]
 
 
 @pytest.fixture(scope="module")

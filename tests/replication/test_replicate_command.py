@@ -150,3 +150,12 @@ def test_a_run_with_kinship_resumes(replicate, monkeypatch):
     replicate(*flags, status=1)
     pd.testing.assert_frame_equal(replicate(*flags, "--resume")[1], whole)
     assert groups.count(groups[0]) == 1
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_table(replicate):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
+        far = replicate("--scheduler", cluster.scheduler_address)[1]
+    pd.testing.assert_frame_equal(far, replicate()[1])
