@@ -81,7 +81,6 @@ class Study(NamedTuple):
     variance: UnequalVariance | None = None
     duplicate_ids: pd.DataFrame | None = None  # the samples to drop, if that could be judged
     covariates: tuple[str, ...] = ()
-    conditioned_on: tuple[str, ...] = ()
 
 
 class Focus(NamedTuple):
@@ -128,14 +127,12 @@ def cohort_study(
     search: SignalSearch = (
         find_gene_signals if rules.is_rare else partial(find_signals, SampleRegions)
     )
-    settings = _settings(options, rules)
+    labels = genotypes.labels[snps.variants].tolist() if snps else None
+    settings = replace(_settings(options, rules), conditioned_on=labels)
     fingerprint |= sources.variance.flags
     study = Study(
         sources, regions, search, fingerprint, settings, matched.sample_ids, sources.variance
-    )._replace(
-        covariates=tuple(one.name for one in matched.coding),
-        conditioned_on=tuple(genotypes.labels[snps.variants]) if snps else (),
-    )
+    )._replace(covariates=tuple(one.name for one in matched.coding))
     if options.from_scan or (copies := check_duplicates(matched, sources.kinship)) is None:
         return study
     return study._replace(duplicate_ids=matched.subset(copies).sample_ids)
@@ -161,13 +158,15 @@ def summary_study(
     cohorts = chosen_cohorts(opened, data, options.trait_correlation, choose)
     snps = conditioning_snps(ld, partial(panel.read, is_filtered=False), options)
     sources = _summary_sources(cohorts, panel, request, snps, threads)
-    conditions = _conditions(ld.labels[snps.variants].tolist()) if snps else None
+    labels = ld.labels[snps.variants].tolist() if snps else None
+    conditions = None if labels is None else _conditions(labels)
     fingerprint = summary_fingerprint(panel, cohorts, regions, request, conditions)
     fingerprint[REVISED_SUMMARIES] = str(sources.only.summaries.is_revised)
     settings = replace(
         _settings(options, MaskRules()),
         cohorts=[one.files.name for one in cohorts] if cohorts[1:] else None,
         correlations=sorted({one.origin for one in cohorts}),
+        conditioned_on=labels,
     )
     return Study(sources, regions, partial(find_signals, SummaryRegions), fingerprint, settings)
 

@@ -181,7 +181,7 @@ def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:
         description,
         is_shuffled=options.shuffle,
         covariates=(*study.covariates, *components),
-        conditioned_on=study.conditioned_on,
+        conditioned_on=tuple(study.settings.conditioned_on or ()),
     )
     return _cohort_writer(sources, description, options)
 

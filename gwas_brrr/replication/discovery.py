@@ -20,6 +20,8 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.named import NamedColumns
 from gwas_brrr.io.text import require_file
 from gwas_brrr.options.scan import DiscoveryTables, Replicated
+from gwas_brrr.results.record import ScanRecord
+from gwas_brrr.results.table import CONTROL
 
 log = logging.getLogger(__name__)
 
@@ -98,6 +100,7 @@ class Discovery:
     traits: list[str]
     signals: list[Discovered]
     samples: Path | None = None  # its list of the samples that were used
+    conditioned_on: Sequence[str] = ()  # by --condition, as far as its .assoc.json tells
 
     @property
     def listed(self) -> list[Discovered]:
@@ -119,9 +122,9 @@ class Discovery:
 def read_discovery(given: Replicated) -> Discovery:
     """Read a ``.loci.tsv`` file with the tables beside it, or what ``scan_signals`` returned."""
     if isinstance(given, str | PathLike):
-        loci, others, samples = _files(Path(given))
+        loci, others, prefix = _files(Path(given))
     elif isinstance(given, DiscoveryTables):
-        loci, samples = NamedColumns.of(given.signals, "the discovery", _LOCI), None
+        loci, prefix = NamedColumns.of(given.signals, "the discovery", _LOCI), None
         frames = given.lead_effects, given.burden_effects, given.credible, given.table
         others = {
             kind: NamedColumns.of(frame, f"The discovery's {kind}", needed)
@@ -136,7 +139,7 @@ def read_discovery(given: Replicated) -> Discovery:
     if not loci.lines:
         log.warning("%s lists no signal, so there is nothing to replicate.", loci.source)
         return Discovery(loci.source, [], [])
-    if "control" in loci:
+    if CONTROL in loci:
         log.warning("%s is a negative control, so all of its signals are false.", loci.source)
     traits = list(dict.fromkeys(others["lead_effects"].texts("trait")))
     if "credible" not in others and "beta_joint" in others["lead_effects"]:
@@ -152,12 +155,17 @@ def read_discovery(given: Replicated) -> Discovery:
             f"{loci.source} has genes of rare variants, whose masks and effects are in that scan's "
             ".burden_effects.tsv. Keep that file beside it."
         )
-    discovery = Discovery(loci.source, traits, signals, samples)
+    discovery = Discovery(loci.source, traits, signals)
+    if prefix and (samples := Path(f"{prefix}.used.id")).is_file():
+        discovery = replace(discovery, samples=samples)
+    if prefix and (record := Path(f"{prefix}.assoc.json")).is_file():
+        conditions = ScanRecord.read(record).settings.conditioned_on
+        discovery = replace(discovery, conditioned_on=conditions or ())
     _log_discovery(discovery)
     return discovery
 
 
-def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], Path | None]:
+def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], Path]:
     if not path.is_file() and (whole := Path(f"{path}.loci.tsv")).is_file():
         path = whole
     if not (parts := re.fullmatch(r"(.*)\.loci(\..+)", require_file(path).name)):
@@ -177,8 +185,7 @@ def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], Path | No
             f"{prefix}.lead_effects.tsv is missing. It holds the alleles and effects of the "
             f"signals in {path}: keep the two side by side, with any .credible.tsv."
         )
-    samples = Path(f"{prefix}.used.id")
-    return loci, others, samples if samples.is_file() else None
+    return loci, others, prefix
 
 
 def _rows_by_signal(table: NamedColumns) -> dict[int, Ints]:

@@ -88,6 +88,7 @@ def run_replication(
         )
     result = replace(result, outcomes=[found[signal.number] for signal in discovery.listed])
     _log_outcomes(result)
+    _warn_of_conditions(result)
     if not result.is_control:
         warn_of_overlap(discovery, result.tested, result.sample_ids)
     return result
@@ -167,6 +168,17 @@ def _warn_of_structure(study: Study) -> None:
         log.warning(
             "The traits follow relatives or population structure here, which can replicate a false "
             "signal or hide a true one. Add --kinship, or --pcs for ancestry."
+        )
+
+
+def _warn_of_conditions(result: Replication) -> None:
+    """Only the numbers of SNPs are compared, as their IDs may differ between cohorts."""
+    theirs, ours = result.discovery.conditioned_on, result.settings.conditioned_on or ()
+    if result.tested and len(theirs) > len(ours):
+        log.warning(
+            "The discovery was conditioned on %s, and this run on %s. A signal in LD with those "
+            "SNPs can replicate by their effect alone, so give them to --condition.",
+            *(listing(theirs, 20), listing(ours, 20) or "none"),
         )
 
 

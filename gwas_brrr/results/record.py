@@ -39,6 +39,7 @@ class ScanSettings:
     pool_mac: int = 0
     cohorts: list[str] | None = None  # of a meta-analysis
     correlations: list[str] | None = None  # whether the z-scores' were stored, given or estimated
+    conditioned_on: list[str] | None = None  # the SNPs of --condition
 
     @classmethod
     def from_fingerprint(cls, parts: Mapping[str, str]) -> "ScanSettings":

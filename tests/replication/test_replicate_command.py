@@ -153,6 +153,16 @@ def test_a_run_with_kinship_resumes(replicate, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_conditioned_discovery_asks_for_the_same_condition(replicate, example, tmp_path):
+    flags = "--condition", "snp3700"
+    quick = "--chr", 19, "--chains", 1, "--iterations", 50, "--permutations", 0, "--no-report"
+    run("assoc", *example, *flags, *quick, "--threads", 1, "--out", tmp_path / "c")
+    warning = "was conditioned on snp3700, and this run on none"
+    assert warning in replicate(of=tmp_path / "c.loci.tsv")[0]
+    assert "was conditioned" not in replicate(*flags, of=tmp_path / "c.loci.tsv")[0]
+
+
+@pytest.mark.slow
 def test_dask_gives_the_same_table(replicate):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
