@@ -14,6 +14,8 @@ from gwas_brrr.relatedness.variance_ratio import VarianceRatio
 from gwas_brrr.sources.swapped import SwappedRegion
 from gwas_brrr.stats.base import Outcome
 from gwas_brrr.stats.block_swaps import SwappedTraits
+from gwas_brrr.stats.carriers.directions import LeadingDirections
+from gwas_brrr.stats.carriers.gram import CarrierGram
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.null_model import NullModel, PosteriorEffects, posterior_effects
 from gwas_brrr.stats.permutations import Permutations
@@ -24,6 +26,9 @@ from gwas_brrr.stats.traits import TraitSpectrum
 # Below both sizes, independent permutations are quick enough. Judgements.
 _MANY_ROWS = 1500
 _MANY_PRODUCTS = 2**22  # SNPs times traits times rows
+# With more of a score's variance in a large region's small eigenvalues, their two moments give too
+# light a tail. Measured: 1.08 times too many rejections at 1e-6 with 0.18, and 3.2 with 0.55.
+_SLIGHT_REST = 0.1
 
 
 @dataclass
@@ -39,7 +44,15 @@ class IndividualRows:
 
     @cached_property
     def directions(self) -> LdDirections:
-        return find_directions(self.x)
+        """The directions of LD; in weak LD, with four moments of the small eigenvalues."""
+        rough, (n_snps, n_rows) = find_directions(self.x), self.x.shape
+        variances = rough.eigenvalues**2 * rough.dofs
+        if variances[rough.n_exact :].sum() <= _SLIGHT_REST * variances.sum():
+            return rough
+        del rough  # It is as large as the genotypes.
+        fine = LeadingDirections.of(CarrierGram(self.x, np.empty((n_snps, 0))), n_rows, n_rows)
+        fields = fine.eigenvalues, fine.dofs, fine.projected(self.x), fine.loadings
+        return LdDirections(*fields, fine.null_scales)
 
     @cached_property
     def exact_directions(self) -> LdDirections:
@@ -57,6 +70,7 @@ class IndividualRows:
             dofs=directions.dofs,
             loadings=directions.loadings,
             projected=(directions.vectors @ q).astype(np.float64),
+            null_scales=directions.null_scales,
         )
 
     def effects(self, null: NullModel) -> PosteriorEffects:

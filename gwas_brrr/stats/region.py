@@ -140,6 +140,7 @@ class LdDirections:
     dofs: Floats  # (D,): each row's degrees of freedom
     vectors: Floats32  # (D, n)
     loadings: Floats  # (P, n_exact): X' times the exact vectors
+    null_scales: Floats | None = None  # (D,): see ``QuadraticForm``
 
     @property
     def n_exact(self) -> int:
@@ -169,7 +170,7 @@ def find_directions(x: Floats32, exact: bool = False) -> LdDirections:
 def _leading_and_rest(x: Floats32) -> LdDirections:
     """Find the leading directions from a random sketch, then what they leave of each SNP.
 
-    The split depends on the genotypes alone, so the test is valid however rough it is.
+    The split depends on the genotypes alone. The rest has only its mean and its variance right.
     """
     rng = np.random.default_rng(0)
     sketch = rng.standard_normal((_N_LEADING, len(x)), dtype=np.float32) @ x

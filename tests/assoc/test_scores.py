@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import gwas_brrr
 from gwas_brrr.io.genotypes.calls import Calls
@@ -9,6 +10,7 @@ from gwas_brrr.sources import dense
 from gwas_brrr.sources.call_products import cross_of_calls, gram_of_calls
 from gwas_brrr.stats import region as directions
 from gwas_brrr.stats.products import gram_matrix
+from gwas_brrr.stats.tails import ratio_tail
 from gwas_brrr.variants.dosages import DosageReader
 from tests.support.data import InMemory, factor_traits, linked_counts
 from tests.support.regions import data_sets, prepared
@@ -80,6 +82,21 @@ def test_a_large_region_agrees_with_its_exact_decomposition(monkeypatch, effect)
     for test in ("p_brrr", "p_factor"):
         assert np.log10(rough[test]) == pytest.approx(np.log10(exact[test]), rel=0.05, abs=0.1)
     assert np.corrcoef(rough_shares, snp_shares(counts, traits))[0, 1] > 0.99
+
+
+@pytest.mark.slow
+def test_a_large_region_in_weak_ld_has_the_tail_of_its_exact_eigenvalues():
+    """With one trait, the score is a ratio of quadratic forms whose matrix can be decomposed."""
+    rng, n_rows = np.random.default_rng(3), 1100
+    counts = linked_counts(rng, n_rows + 1, 6000, linkage=0.8)
+    _, suite, rows, _ = prepared(counts, rng.standard_normal((n_rows + 1, 1)))
+    form = suite.tests["multi_snp"].form(rows.statistics)
+    weighted = rows.directions.vectors * np.sqrt(form.weights).astype("f4")
+    exact = np.linalg.eigvalsh(weighted.T @ weighted).astype(float).clip(0)[None]
+    for alpha in (1e-3, 1e-6):
+        score = brentq(lambda q, a=alpha: np.log(form.tail(q) / a), exact.sum(), 5 * exact.sum())
+        level = ratio_tail(exact, np.ones(1), np.ones(n_rows), n_rows, score)
+        assert level / alpha == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("shape", [(0, 9), (1, 9), (7, 2049), (50, 4702), (130, 300)])

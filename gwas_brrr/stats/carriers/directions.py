@@ -1,4 +1,4 @@
-"""The directions of LD in a rare gene of thousands of variants."""
+"""The directions of LD in a gene of thousands of variants in weak LD, as rare ones are."""
 
 import math
 from dataclasses import dataclass
