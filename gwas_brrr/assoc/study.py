@@ -161,7 +161,7 @@ def summary_study(
     labels = ld.labels[snps.variants].tolist() if snps else None
     conditions = None if labels is None else _conditions(labels)
     fingerprint = summary_fingerprint(panel, cohorts, regions, request, conditions)
-    fingerprint[REVISED_SUMMARIES] = str(sources.only.summaries.is_revised)
+    fingerprint[REVISED_SUMMARIES] = str(sources.only.is_revised)
     settings = replace(
         _settings(options, MaskRules()),
         cohorts=[one.files.name for one in cohorts] if cohorts[1:] else None,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, blocks, row_squares
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks, row_squares
 from gwas_brrr.sources.summary import (
     ConditionedSnps,
     SnpRows,
@@ -95,11 +95,8 @@ class MetaSource(SummarySource):
         """
         if self.is_in_sample:
             return super().conditioned(snps, given, least_doubt)
-        if self.conditions:  # The rows may be conditional already.
-            snps = snps._replace(x=self._genotypes(snps.variants))
-            fixed = self._rows(self.conditions)
-            linked = fixed.variants[self.may_be_linked(snps, fixed)]
-            given = self._rows(self.panel.read(np.union1d(given.variants, linked), False))
+        if self.conditions:
+            snps, given = self._with_conditions(snps, given, self.conditions)
         conditioning, shared, x = self._regressed(snps.x, given)
         squares, lengths = row_squares(snps.x), np.sqrt(row_squares(given.x))
         left = np.maximum(row_squares(x), 1e-12 * squares)
@@ -116,10 +113,6 @@ class MetaSource(SummarySource):
         cross = conditioning.rescaled(z * np.sqrt(left)[:, None])
         is_kept = left > MIN_UNEXPLAINED * squares
         return ConditionedSnps(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
-
-    def _genotypes(self, variants: Ints) -> Floats32:
-        block = self.panel.read(np.unique(variants), False)
-        return block.values[np.searchsorted(block.variants, variants)]
 
     def _rows(self, block: DosageBlock) -> SnpRows:
         if self.is_in_sample:

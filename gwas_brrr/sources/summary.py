@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, row_squares
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, blocks, row_squares
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
@@ -25,6 +25,7 @@ from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
 from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
+from gwas_brrr.sumstats.uneven import Scores, may_differ, residual_z
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.regions import Region
@@ -172,13 +173,62 @@ class SummarySource(Source):
 
         ``least_doubt`` is a share of each SNP's variance that the study may have beyond the panel.
         """
+        fixed = self.conditions
+        if fixed and self._may_differ(snps.variants, given.variants, fixed.variants).any():
+            snps, given = self._with_conditions(snps, given, fixed)
         (conditioning, shared, x), squares = self._regressed(snps.x, given), row_squares(snps.x)
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
-        shrinkage = np.sqrt(left / (left + self._doubt(squares, least_doubt)))
-        cross = conditioning.rescaled(snps.cross - explained) * shrinkage[:, None]
+        spare = left + self._doubt(squares, least_doubt)
+        cross = conditioning.rescaled(snps.cross - explained) * np.sqrt(left / spare)[:, None]
+        if len(uneven := np.flatnonzero(self._may_differ(snps.variants, given.variants))):
+            slopes = shared[uneven] @ conditioning.to_basis.T / np.sqrt(squares[uneven, None])
+            z = self._residual_z(snps.variants[uneven], given, slopes, (spare / squares)[uneven])
+            products = z * np.sqrt(left[uneven, None]) @ self.traits.to_directions
+            cross[uneven] = conditioning.rescaled(products)
         is_kept = left > MIN_UNEXPLAINED * squares
         return ConditionedSnps(SnpRows(snps.variants, x, cross), left, is_kept, conditioning.traits)
+
+    @property
+    def is_revised(self) -> bool:
+        """Whether release 0.2.0 may have given the regions other p-values."""
+        if not self.conditions or self.is_in_sample:
+            return self.summaries.is_revised
+        used = np.flatnonzero(self.summaries.is_used)
+        parts = (used[rows] for rows in blocks(len(used), len(self.summaries.z)))
+        given = self.conditions.variants
+        return self.summaries.is_revised or any(self._may_differ(one, given).any() for one in parts)
+
+    def _may_differ(self, variants: Ints, *given: Ints) -> Bools:
+        """Whether each SNP may rest on other samples than the given ones, unknown to the LD."""
+        if self.is_in_sample:
+            return np.zeros(len(variants), dtype=bool)
+        shares, theirs = (self.summaries.at(one)[1] for one in (variants, np.hstack(given)))
+        return may_differ(shares, theirs, self.summaries.whole_shares)
+
+    def _residual_z(self, variants: Ints, given: SnpRows, slopes: Floats, spare: Floats) -> Floats:
+        """Condition the files' z-scores. ``slopes`` regresses SNPs of unit length on ``given``."""
+        others, whole = Scores(*self.summaries.at(given.variants)), self.summaries.whole_shares
+        lengths, z = np.sqrt(row_squares(given.x)), np.empty((len(variants), len(whole)))
+        ld, slopes = given.x @ given.x.T / np.outer(lengths, lengths), slopes * lengths
+        for rows in blocks(len(z), others.z.size):
+            own = Scores(*self.summaries.at(variants[rows]))
+            z[rows] = residual_z(
+                own, others, whole, slopes[rows], ld, spare[rows], self._covariance
+            )
+        return damped(z, self.summaries.allele_counts(variants), self.damping)
+
+    def _with_conditions(
+        self, snps: SnpRows, given: SnpRows, conditions: DosageBlock
+    ) -> tuple[SnpRows, SnpRows]:
+        """Read anew rows that may be conditional already, and add the conditions to ``given``."""
+        plain, fixed = self._plain_rows(snps.variants), self._rows(conditions)
+        linked = fixed.variants[self.may_be_linked(plain, fixed)]
+        return plain, self._plain_rows(np.union1d(given.variants, linked))
+
+    def _plain_rows(self, variants: Ints) -> SnpRows:
+        rows = self._rows(self.panel.read(np.unique(variants), False))
+        return rows.take(np.searchsorted(rows.variants, variants))
 
     def _regressed(self, x: Floats32, given: SnpRows) -> tuple[Conditioning, Floats, Floats32]:
         """Regress the panel's rows on ``given``. Return the regression, X'Z and the residuals."""

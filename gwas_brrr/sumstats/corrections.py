@@ -25,18 +25,22 @@ def relative_shares(shares: Floats) -> Floats:
     return np.asarray(shares / np.maximum(shares.max(axis=1, keepdims=True), 1e-9))
 
 
-def expected_z(z: Floats, shares: Floats, covariance: Floats) -> Floats:
+def expected_z(
+    z: Floats, shares: Floats, covariance: Floats, noise: Floats | None = None
+) -> Floats:
     """Predict the null z-scores of all samples, (P, K), from those of the samples with the SNP.
 
     A trait with the share f of its samples has sqrt(f) z + sqrt(1 - f) e. The noise e is taken to
     be the sum of what independent losses of samples and nested ones would give, which is more than
     either. Under both, the result varies less than ``covariance`` says in every direction. Scaling
     it back up would gain power, but that slack is what covers groups of traits that lose different
-    cohorts. A missing trait has f = 0, and is filled from the others.
+    cohorts. A missing trait has f = 0, and is filled from the others. ``noise``, (P, K), is
+    any further variance that each z-score has by itself.
     """
     relative, result = relative_shares(shares), z.copy()
     relative[relative >= EVEN] = 1.0
-    uneven, identity = np.flatnonzero((relative < 1).any(axis=1)), np.eye(z.shape[1])
+    is_uneven = relative < 1 if noise is None else (relative < 1) | (noise > 0)
+    uneven, identity = np.flatnonzero(is_uneven.any(axis=1)), np.eye(z.shape[1])
     for rows in np.array_split(uneven, 1 + len(uneven) * covariance.size // _BATCH_CELLS):
         f = relative[rows]
         is_known: Bools = f > 0
@@ -45,6 +49,8 @@ def expected_z(z: Floats, shares: Floats, covariance: Floats) -> Floats:
         seen = covariance * np.minimum(inverse[:, :, None], inverse[:, None, :])
         seen *= is_known[:, :, None] & is_known[:, None, :]
         seen += identity * (inverse - is_known)[:, None, :]
+        if noise is not None:
+            seen += identity * (inverse * noise[rows])[:, None, :]
         scaled = z[rows] * np.sqrt(inverse) * is_known
         result[rows] = np.linalg.solve(seen, scaled[:, :, None])[:, :, 0] @ covariance
     return result

@@ -91,6 +91,11 @@ class MatchedSummaries:
     def is_used(self) -> Bools:
         return 2 * self.n_results > len(self.trait_names)
 
+    @cached_property
+    def whole_shares(self) -> Floats:
+        """Each trait's largest share, (K,), which is taken to be all of its samples."""
+        return np.asarray(self.shares.max(axis=1), dtype=float)
+
     def allele_counts(self, variants: Ints) -> Floats:
         """Return the expected minor allele count in each trait's samples, (P, K)."""
         minor = 0.5 - np.abs(self.frequencies[variants, None] - 0.5)
