@@ -31,7 +31,7 @@ from gwas_brrr.results.record import ScanRecord, ScanResult
 from gwas_brrr.results.rows import ScanRow
 from gwas_brrr.results.signals import Signal, in_rank_order, with_signals
 from gwas_brrr.results.table import bonferroni, finish_table, threshold
-from gwas_brrr.running.execution import Execution
+from gwas_brrr.running.execution import FEW_TASKS, Execution
 from gwas_brrr.running.workers import Workers
 from gwas_brrr.signals.sharing import WORTH_FORKS
 from gwas_brrr.signals.task import SignalTask, signal_tasks
@@ -46,6 +46,7 @@ log = logging.getLogger(__name__)
 _TASK_SNPS = 2000
 _TASK_REGIONS = 40
 _TASK_MCMC_REGIONS = 2
+_EDGE_REGIONS = 5
 _SPARE_CORE = 0.25  # A judgement: a search that could use less of a further core does without.
 
 
@@ -246,7 +247,12 @@ def _tasks(worker: ScanWorker, regions: ScanTask) -> list[ScanTask]:
     if not worker.shared:
         return list(groups.values())
     most = _TASK_MCMC_REGIONS if worker.options.engine == "mcmc" else _TASK_REGIONS
-    return [task for group in groups.values() for task in _short_tasks(group, most)]
+    tasks = [task for group in groups.values() for task in _short_tasks(group, most)]
+    if len(tasks) <= FEW_TASKS:
+        return tasks
+    # Forks wait for the first task, and cores for the last ones.
+    first, last = (_short_tasks(tasks[end], _EDGE_REGIONS) for end in (0, -1))
+    return [*first, *tasks[1:-1], *last]
 
 
 def _short_tasks(regions: ScanTask, most: int) -> list[ScanTask]:

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 Task = TypeVar("Task")
 
 _CONNECT_SECONDS = 5  # a judgement: a slow scheduler against a long wait for a wrong address
-_FEW_TASKS = 40  # A judgement: so few are soon done or mostly arithmetic, so threads serve.
+FEW_TASKS = 16  # A judgement: so few are soon done or mostly arithmetic, so threads serve.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +80,7 @@ class Execution:
         elif may_fork and are_long:
             next(map_threads(lambda step: step(), [prepare], 1))
             arrivals = as_finished_in_forks(work, tasks, self.threads)
-        elif may_fork and len(tasks) > _FEW_TASKS:
+        elif may_fork and len(tasks) > FEW_TASKS:
             arrivals = _in_forks(work, tasks, self.threads, prepare)
         else:
             arrivals = as_finished(work, tasks, self.threads)

@@ -17,6 +17,7 @@ from gwas_brrr.stats.tails import beta_simes, exponential_tilt
 from gwas_brrr.stats.traits import TraitSpectrum
 
 _BATCH_PAIRS = 2**18  # 1 MB of float32
+_LEAST_VARIANCE = 1e-12  # of a direction, which conditioning can leave with none
 _FIRST_BATCH = 4  # Scores guarded at a time. Judgements: wasted work against the calls' overhead.
 _LARGEST_BATCH = 64
 
@@ -122,12 +123,10 @@ class PairTest(SnpTest):
         return pair_r2(region, self.traits).reshape(*region.cross.shape[:-2], -1)
 
     def best_scores(self, level: float, batch: RegionStatistics) -> Floats:
-        """Score only SNPs whose R-squared with all traits, which bounds every pair's, is enough."""
+        """Score only the SNPs whose bound on all their pairs reaches the level."""
         if batch.best_r2 is not None:
             return batch.best_r2
-        dof, n_directions = self.traits.dof, batch.cross.shape[2]
-        bounds = batch.weighted_squares(np.full(n_directions, self.traits.squares.max() / dof))
-        bounds = bounds / batch.squares
+        dof, bounds = self.traits.dof, batch.weighted_squares(self._bounding) / batch.squares
         ascending, best = np.sort(bounds, axis=None), np.zeros(bounds.shape)
         first = bisect(ascending, False, key=lambda r2: self.simes(np.array([r2]))[0] <= level)
         if first < len(ascending):
@@ -136,6 +135,15 @@ class PairTest(SnpTest):
             highest = np.hstack([np.abs(part, out=part).max(axis=(1, 2)) for part in parts])
             best[sets, snps] = highest**2 / (dof * batch.squares[snps])
         return np.asarray(best.max(axis=1))
+
+    @cached_property
+    def _bounding(self) -> Floats:
+        """Weights w, (R,), with which sum_s w_s (x'q_s)^2 / x'x is at least any trait's r2.
+
+        Cauchy and Schwarz allow any, after scaling. The directions' deviations give a tight bound.
+        """
+        weights = np.sqrt(np.maximum(self.traits.variances, _LEAST_VARIANCE))
+        return weights * float(np.max(1 / weights @ self.traits.to_traits**2)) / self.traits.dof
 
     def by_trait(self, batch: Floats) -> Iterator[Floats32]:
         """Convert (data sets, P, R) to (data sets, P, K), a few at a time to bound the memory."""

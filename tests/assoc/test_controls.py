@@ -109,8 +109,8 @@ def test_the_quick_screen_misses_no_permutation_that_reaches_the_observed_omnibu
     traits = ugly.with_sums_and_ratios(factor_traits(rng, 200, 5, signal=0.3 * counts[:, 2]))
     _, suite, rows, guard = prepared(counts, traits)
     sets = data_sets(0, 600, 9)
-    screened = np.concatenate(list(rows.omnibus_log_p(suite, guard, sets)))
     every = -np.log([outcome.p for outcome in rows.outcomes(suite, "omnibus", guard, sets)])
+    screened = np.concatenate(list(rows.omnibus_log_p(suite, guard, sets, np.exp(-every[0]))))
     assert (screened == 0).any()
     assert exceeds(every[0], every[1:]).sum() > 5
     np.testing.assert_array_equal(exceeds(screened[0], screened), exceeds(every[0], every))

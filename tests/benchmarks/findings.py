@@ -132,7 +132,11 @@ def expression(bench):
     """600 overlapping genes of 200 SNPs, 350 samples, 600 traits; 100 effects on single traits."""
     bench.warm()
     prefix = expression_cohort(bench)
-    for label, flags in (("with permutations", ()), ("without", NO_PERMUTATIONS)):
+    for old in (False, True):  # for the kernels that only such data need
+        bench.once("assoc", prefix, "--gene", "G0,G20,G40", "--permutations", 5, old=old)
+    # 0.2.0 takes ten minutes to permute all genes.
+    fifth = "--gene", ",".join(f"G{number}" for number in range(120))
+    for label, flags in (("without permutations", NO_PERMUTATIONS), ("120 genes with", fifth)):
         old = bench.once("assoc", prefix, *flags, old=True)
-        yield f"release 0.2.0, {label}", old.figures()
-        yield f"today, {label}", bench.run("assoc", prefix, *flags).figures(old)
+        yield f"{label}, release 0.2.0", old.figures()
+        yield f"{label}, today", bench.run("assoc", prefix, *flags).figures(old)

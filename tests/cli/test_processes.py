@@ -26,7 +26,7 @@ list(as_finished_in_forks(work, range(4), 2))
 
 @pytest.fixture
 def every_scan_forks(monkeypatch):
-    monkeypatch.setattr("gwas_brrr.running.execution._FEW_TASKS", 1)
+    monkeypatch.setattr("gwas_brrr.running.execution.FEW_TASKS", 1)
 
 
 def is_running(pid):

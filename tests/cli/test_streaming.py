@@ -170,7 +170,7 @@ def test_a_stopped_run_resumes_to_the_same_bytes(study, whole, tmp_path, monkeyp
 def test_threads_and_forks_give_the_same_bytes(study, whole, tmp_path, monkeypatch, forks):
     if forks and not can_fork():
         pytest.skip("only Linux forks")
-    monkeypatch.setattr("gwas_brrr.running.execution._FEW_TASKS", 1 if forks else 1000)
+    monkeypatch.setattr("gwas_brrr.running.execution.FEW_TASKS", 1 if forks else 1000)
     run(*study[:-2], "--variants", "--threads", 3, "--out", tmp_path / "t")
     assert packed(tmp_path / "t") == packed(whole)
 
@@ -211,7 +211,7 @@ def test_summary_files_are_the_same_after_a_stop_from_forks_and_from_dask(
     run(*scan, 1, "--out", tmp_path / "near")
     stopped(monkeypatch, 1, *scan, 1, "--out", tmp_path / "resumed")
     assert not (tmp_path / "resumed.sumstats").exists()
-    monkeypatch.setattr("gwas_brrr.running.execution._FEW_TASKS", 1)
+    monkeypatch.setattr("gwas_brrr.running.execution.FEW_TASKS", 1)
     run(*scan, 2, "--resume", "--out", tmp_path / "resumed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False}
     with distributed.LocalCluster(n_workers=1, protocol="tcp", **options) as cluster:

@@ -3,6 +3,7 @@
 import gzip
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -21,6 +22,7 @@ from tests.support.paths import EXAMPLE, ROOT
 def test_every_option_is_in_the_fingerprint_or_known_to_show_elsewhere():
     """The rare options show in the masks' rules, and the rest as digests of what they name."""
     elsewhere = {"sumstats", "trait_correlation", "condition", "condition_list", "from_scan"}
+    elsewhere |= {"variants", "write_sumstats", "build", "replicate"}  # These only add outputs.
     unlisted = set(field_names(ScanOptions)) - {*SUMMARY_OPTIONS, *field_names(RareOptions)}
     assert unlisted == elsewhere
     assert set(field_names(PowerOptions)) <= set(POWER_OPTIONS)
@@ -36,7 +38,7 @@ def test_the_settings_of_a_stored_record_are_those_of_a_new_one(kind, tmp_path, 
     monkeypatch.chdir(ROOT)
     run("assoc", *SCANS[kind], "--permutations", 0, "--out", tmp_path / kind)
     stored, new = (ScanRecord.read(folder / f"{kind}.assoc.json") for folder in (STORED, tmp_path))
-    assert stored.settings == new.settings
+    assert stored.settings == replace(new.settings, correlations=None)  # 0.2.0 did not list them.
     assert (new.settings.is_rare, new.settings.is_summary) == (kind == "rare", kind == "summary")
 
 
