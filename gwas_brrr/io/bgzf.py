@@ -28,7 +28,7 @@ def compress(text: bytes) -> bytes:
         part = view[start:stop]
         packed = isal_zlib.compress(part, _LEVEL, -zlib.MAX_WBITS)
         size = _HEAD + len(packed) + _TAIL.size
-        tail = _TAIL.pack(zlib.crc32(part), len(part))
+        tail = _TAIL.pack(isal_zlib.crc32(part), len(part))
         blocks += [_MAGIC, (size - 1).to_bytes(2, "little"), packed, tail]
         start = stop
     return b"".join(blocks)
