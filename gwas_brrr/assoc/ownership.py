@@ -1,5 +1,6 @@
 """Share the variants of a scan's regions among those regions, each once and in genome order."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -62,6 +63,7 @@ class Ownership:
         while start < span.stop:
             number = int(np.searchsorted(self.chromosome_edges, start, side="right")) - 1
             left = min(span.stop, int(self.chromosome_edges[number + 1])) - start
-            size = -(-left // -(-left // most))
+            n_pieces = math.ceil(left / most)
+            size = math.ceil(left / n_pieces)
             yield self.chromosomes[number], range(start, start + size)
             start += size

@@ -22,6 +22,7 @@ from gwas_brrr.io.text import require_file
 from gwas_brrr.options.scan import DiscoveryTables, Replicated
 from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.table import CONTROL
+from gwas_brrr.sumstats.meta.units import implied_variances
 
 log = logging.getLogger(__name__)
 
@@ -112,6 +113,8 @@ class Discovery:
 
     @property
     def digest(self) -> str:
+        """A hash of the traits and signals, by which a resumed run knows its discovery."""
+
         def spelt(value: object) -> object:
             return value.tobytes().hex() if isinstance(value, np.ndarray) else vars(value)
 
@@ -165,7 +168,8 @@ def read_discovery(given: Replicated) -> Discovery:
     return discovery
 
 
-def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], Path]:
+def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], str]:
+    """Read the table of signals and those beside it; return their prefix too."""
     if not path.is_file() and (whole := Path(f"{path}.loci.tsv")).is_file():
         path = whole
     if not (parts := re.fullmatch(r"(.*)\.loci(\..+)", require_file(path).name)):
@@ -173,7 +177,7 @@ def _files(path: Path) -> tuple[NamedColumns, dict[str, NamedColumns], Path]:
             f"--replicate takes a scan's PREFIX.loci.tsv, under that name, not {path}. Its "
             "effects are read from PREFIX.lead_effects.tsv beside it."
         )
-    prefix, loci = path.with_name(parts[1] + ".x").with_suffix(""), NamedColumns.read(path, _LOCI)
+    prefix, loci = str(path).removesuffix(f".loci{parts[2]}"), NamedColumns.read(path, _LOCI)
     others: dict[str, NamedColumns] = {}
     for kind, needed in _NEEDED.items():
         names = (Path(f"{prefix}.{kind}{end}") for end in (parts[2], ".tsv", ".tsv.gz"))
@@ -278,17 +282,10 @@ def _signals(
     return list(signals.values())
 
 
-def implied_sds(
-    betas: Floats, errors: Floats, counts: Floats | Ints, variances: Floats | float
-) -> Floats:
-    """Return the traits' standard deviations, by least squares on SNPs with these variances."""
-    return np.asarray(np.sqrt(variances * (betas**2 + errors**2 * np.maximum(counts - 2, 1))))
-
-
 def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -> list[Discovered]:
     """Convert a meta-analysis's effects, which are in its files' units, to standard deviations."""
     betas, errors, counts, f = map(table.numbers, ("beta", "se", "n", "frequency"))
-    implied = implied_sds(betas, errors, counts, 2 * f * (1 - f))
+    implied = np.sqrt(implied_variances(betas, errors, counts, 2 * f * (1 - f)))
     sds = pd.Series(implied).groupby(np.array(table.texts("trait"))).median()[traits].to_numpy()
     is_other = (sds < _LEAST_SD) | (sds > _MOST_SD)
     scales = np.where(is_other, sds, 1.0)

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.replication import statuses
-from gwas_brrr.replication.discovery import Burden, implied_sds
+from gwas_brrr.replication.discovery import Burden
 from gwas_brrr.signals.genes import hidden
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.sources.rare import CarrierSource
@@ -29,6 +29,7 @@ from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
 from gwas_brrr.stats.traits import TraitSpectrum
+from gwas_brrr.sumstats.meta.units import implied_variances
 from gwas_brrr.variants.masks import MIN_CARRIERS
 from gwas_brrr.variants.regions import Region
 
@@ -60,7 +61,7 @@ class Evidence(ABC):
         return statuses.NEEDS_RARE
 
     def correlations(self) -> Floats:
-        """Return the columns' LD, with 0 where it cannot be told from a panel's noise."""
+        """Return the columns' LD, as signed correlations."""
         rows = np.array(self._rows)
         gram = (rows @ rows.T).astype(float)
         return np.asarray(gram / np.sqrt(np.outer(gram.diagonal(), gram.diagonal())))
@@ -87,6 +88,8 @@ class Evidence(ABC):
 
 
 class SampleEvidence(Evidence):
+    """Evidence from individuals' genotypes and traits."""
+
     def __init__(self, source: DenseSource | CarrierSource, suite: Suite) -> None:
         super().__init__(suite)
         self._carriers = source if isinstance(source, CarrierSource) else None
@@ -195,6 +198,8 @@ class SampleEvidence(Evidence):
 
 
 class SummaryFileEvidence(Evidence):
+    """Evidence from summary statistics and a panel's LD."""
+
     def __init__(self, source: SummarySource, suite: Suite) -> None:
         super().__init__(suite)
         self._source = source
@@ -207,7 +212,8 @@ class SummaryFileEvidence(Evidence):
             return statuses.FILTERED if self._source.summaries.is_used[variant] else statuses.ABSENT
         frequency, effects = self._source.snp_effects(variant)
         # A meta-analysis gives its effects in the files' units.
-        sds = implied_sds(*effects[:2], effects.counts, self._source.panel.moments(variant)[1])
+        variance = self._source.panel.moments(variant)[1]
+        sds = np.sqrt(implied_variances(effects.betas, effects.errors, effects.counts, variance))
         effects = effects._replace(betas=effects.betas / sds, errors=effects.errors / sds)
         if not (obstacle := self._add(evidence.rows.x[0], frequency, int(effects.counts.max()))):
             self._snps.append(evidence)
@@ -215,6 +221,7 @@ class SummaryFileEvidence(Evidence):
         return obstacle
 
     def correlations(self) -> Floats:
+        """Return the columns' LD, with 0 where it cannot be told from the panel's noise."""
         r, every = super().correlations(), self._joined(list(range(len(self._snps))))
         is_near = np.array([self._source.may_be_linked(one.rows, every) for one in self._snps])
         return np.asarray(r * (is_near | (r**2 > _CHANCE_LD * self._source.ld_noise)))
@@ -243,8 +250,7 @@ class SummaryFileEvidence(Evidence):
         return Score(_one_sided(float(r), traits.dof, offset)[1], suite.test("omnibus", region).p)
 
     def _joined(self, numbers: list[int]) -> SnpRows:
-        rows = (self._snps[number].rows for number in numbers)
-        return SnpRows._make(map(np.concatenate, zip(*rows, strict=True)))
+        return SnpRows.joined(self._snps[number].rows for number in numbers)
 
 
 def _one_sided(r: float, dof: int, offset: float) -> tuple[float, float]:

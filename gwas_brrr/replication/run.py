@@ -77,14 +77,12 @@ def run_replication(
             found |= _test(discovery, targets, study, places, execution)
             if request.options.kinship is None and not request.options.shuffle:
                 _warn_of_structure(study)
-        result = Replication(
-            discovery,
-            [],
-            result.is_control,
-            places,
-            study.settings,
-            study.sample_ids,
-            study.duplicate_ids,
+        result = replace(
+            result,
+            places=places,
+            settings=study.settings,
+            sample_ids=study.sample_ids,
+            duplicate_ids=study.duplicate_ids,
         )
     result = replace(result, outcomes=[found[signal.number] for signal in discovery.listed])
     _log_outcomes(result)
@@ -128,9 +126,8 @@ def _changed(given: object, usual: object, names: tuple[str, ...]) -> list[str]:
 
 def _places(discovery: Discovery, study: Study) -> list[int]:
     places = list(trait_places(discovery, study.sources.trait_names).values())
-    if lacking := [
-        discovery.traits[n] for n in sorted(set(range(len(discovery.traits))) - set(places))
-    ]:
+    used = set(places)
+    if lacking := [trait for place, trait in enumerate(discovery.traits) if place not in used]:
         log.warning(
             "%d of the discovery's %d traits are not among those used here, so the signals are "
             "tested without them: %s.",
@@ -172,7 +169,7 @@ def _warn_of_structure(study: Study) -> None:
 
 
 def _warn_of_conditions(result: Replication) -> None:
-    """Only the numbers of SNPs are compared, as their IDs may differ between cohorts."""
+    """Warn if the discovery was conditioned on more SNPs. Their IDs may differ by cohort."""
     theirs, ours = result.discovery.conditioned_on, result.settings.conditioned_on or ()
     if result.tested and len(theirs) > len(ours):
         log.warning(

@@ -28,7 +28,7 @@ _BUFFER_BYTES = 2**25  # for all of a folder's files; a judgement: memory agains
 
 
 class OutputKind(ABC):
-    """What ``assoc`` and ``merge`` must both know of an output."""
+    """A kind of output by variant: its flag, its files, and how its parts' facts are joined."""
 
     flag: ClassVar[str]
     suffix: ClassVar[str]  # after --out
@@ -70,7 +70,7 @@ def require_place(kind: OutputKind, path: Path) -> None:
 
 
 class Written(NamedTuple):
-    """What ``.assoc.json`` keeps of an output."""
+    """An output's checksums and facts, as ``.assoc.json`` keeps them."""
 
     checksums: dict[str, int]  # of each file with rows, by its name in the folder, or by ""
     facts: Any

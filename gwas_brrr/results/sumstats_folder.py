@@ -36,7 +36,7 @@ _STANDARD_CHROMOSOMES = {str(number) for number in range(1, 26)}
 
 @dataclass(frozen=True)
 class RowFacts:
-    """What some variants' rows add up to."""
+    """The counts, chromosomes and null covariance of some variants' rows."""
 
     n_rows: int = 0
     n_nonstandard: int = 0  # variants without a position, or whose alleles are not bases

@@ -116,7 +116,7 @@ class SummaryRegions(LinkedRegions):
 
     def _joined(self, snps: Snps) -> SnpRows:
         parts = [(at, self._snp_rows(n).take(rows)) for n, at, rows in self._by_region(snps)]
-        joined = SnpRows._make(map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
+        joined = SnpRows.joined(part for _, part in parts)
         return joined.take(np.argsort(np.concatenate([at for at, _ in parts])))
 
     @memoised

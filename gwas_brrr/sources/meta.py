@@ -1,4 +1,4 @@
-"""A region's statistics from several cohorts' z-scores and a panel's LD."""
+"""Compute a region's statistics from several cohorts' z-scores and a panel's LD."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from gwas_brrr.stats.effects import SnpEffects
 from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.tails import SMALLEST_P
 from gwas_brrr.sumstats.corrections import damped
+from gwas_brrr.sumstats.frequencies import minor_frequencies
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis, normalised_weights
 from gwas_brrr.sumstats.meta.whitening import whitened
@@ -159,7 +160,7 @@ class MetaSource(SummarySource):
 
     def _damped(self, z: Floats, variants: Ints, shares: Floats) -> Floats:
         """Damp by each trait's own copies of the minor allele, as its cohorts may be few."""
-        minor = 0.5 - np.abs(self.summaries.frequencies[variants, None] - 0.5)
+        minor = minor_frequencies(self.summaries.frequencies[variants, None])
         shares = np.where(shares > 0, shares, shares.max(axis=1, keepdims=True))
         return damped(z, 2 * minor * shares / USUAL * self.summaries.n_samples, self.damping)
 

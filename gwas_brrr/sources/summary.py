@@ -1,6 +1,6 @@
-"""A region's statistics from the traits' z-scores and a panel's LD."""
+"""Compute a region's statistics from the traits' z-scores and a panel's LD."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -25,7 +25,7 @@ from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
 from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
-from gwas_brrr.sumstats.uneven import Scores, may_differ, residual_z
+from gwas_brrr.sumstats.uneven import SnpScores, may_differ, residual_z
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.regions import Region
@@ -33,16 +33,22 @@ from gwas_brrr.variants.regions import Region
 _NEARLY_EVEN = 0.9  # The in-sample tests compare SNPs in LD, which filled z-scores would upset.
 _NOISE_MARGIN = 2.0  # Rare alleles make an error of LD larger than normal theory says.
 _UNSEEN_HAPLOTYPES = 4.0  # that may part two SNPs in a panel's worth of the study, unseen by it
-_LD_REACH = 1_000_000  # Further apart, a panel's LD is mostly chance, and conditioning adds noise,
-_FAR_R2 = 0.2  # unless r2 is above this
-_CHANCE_LD = 40.0  # and above this many times its noise, which is over six standard errors.
+_LD_REACH = 1_000_000  # Further apart, a panel's LD is mostly chance, and conditioning adds noise.
+_FAR_R2 = 0.2  # the least r2 that counts beyond that reach
+_CHANCE_LD = 40.0  # Such an r2 must also be this many times its noise: over six standard errors.
 _SAME_SIZE = 0.02  # a judgement: sample sizes this close are of the same people
 
 
 class SnpRows(NamedTuple):
+    """SNPs with their LD and their z-scores, in the form that individuals' data would give."""
+
     variants: Ints  # (P,)
     x: Floats32  # (P, m): the panel's centred genotypes
     cross: Floats  # (P, R): X'Q
+
+    @classmethod
+    def joined(cls, parts: Iterable["SnpRows"]) -> "SnpRows":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, which: Ints | Bools) -> "SnpRows":
         return SnpRows(self.variants[which], self.x[which], self.cross[which])
@@ -157,7 +163,7 @@ class SummarySource(Source):
         return self.may_be_linked_by(snps.variants, others.variants, r2)
 
     def may_be_linked_by(self, variants: Ints, others: Ints, r2: Floats) -> Bools:
-        """Judge that by the panel's ``r2``, (P, C)."""
+        """Whether each of ``others`` can be in LD with any variant, by the panel's r2, (P, C)."""
         if not self.ld_noise:
             return np.ones(len(others), dtype=bool)
         chromosomes, positions = self._places
@@ -208,11 +214,11 @@ class SummarySource(Source):
 
     def _residual_z(self, variants: Ints, given: SnpRows, slopes: Floats, spare: Floats) -> Floats:
         """Condition the files' z-scores. ``slopes`` regresses SNPs of unit length on ``given``."""
-        others, whole = Scores(*self.summaries.at(given.variants)), self.summaries.whole_shares
+        others, whole = SnpScores(*self.summaries.at(given.variants)), self.summaries.whole_shares
         lengths, z = np.sqrt(row_squares(given.x)), np.empty((len(variants), len(whole)))
         ld, slopes = given.x @ given.x.T / np.outer(lengths, lengths), slopes * lengths
         for rows in blocks(len(z), others.z.size):
-            own = Scores(*self.summaries.at(variants[rows]))
+            own = SnpScores(*self.summaries.at(variants[rows]))
             z[rows] = residual_z(
                 own, others, whole, slopes[rows], ld, spare[rows], self._covariance
             )

@@ -71,8 +71,9 @@ def _cross_validated(matrix: Floats, z: Floats) -> Floats:
 
 
 def calmer_half(z: Floats, stretches: Ints) -> Bools:
-    """Choose the half of the SNPs with the fewest effects around them. Their own z-scores play no
-    part in the choice, nor do those of the adjacent stretches, so it biases nothing.
+    """Choose the half of the SNPs with the fewest effects around them.
+
+    Neither their own z-scores nor those of the adjacent stretches count, so it biases nothing.
     """
     around = np.array([1, 1, 1, 1, 0, 0, 0, 1, 1, 1, 1])
     sums, counts = (
@@ -95,8 +96,9 @@ def _whitening(matrix: Floats) -> Floats:
 
 
 def _second_moments(z: Floats, is_known: Bools, start: Floats) -> tuple[Floats, Floats]:
-    """Estimate the mean of z z' by EM, and fill the missing cells of ``z``. From the identity, EM
-    approaches the small eigenvalues from above, so an early stop errs on the safe side.
+    """Estimate the mean of z z' by EM, and fill the missing cells of ``z``.
+
+    From the identity, EM approaches the small eigenvalues from above, so an early stop is safe.
     """
     matrix, filled, n_traits = start, z.copy(), z.shape[1]
     gaps = list(_by_number_missing(is_known))

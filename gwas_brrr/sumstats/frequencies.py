@@ -15,6 +15,11 @@ _MANY_MAJOR = 0.02  # a judgement: a smaller share of such alleles are stray mix
 _OTHER_MAF = 0.2  # as for the frequency of a known allele
 
 
+def minor_frequencies(frequencies: Floats) -> Floats:
+    """Fold either allele's frequencies into minor allele frequencies."""
+    return 0.5 - np.abs(frequencies - 0.5)
+
+
 def as_proportions(frequencies: Floats) -> Floats:
     """Read frequencies, which may be percentages; NaN for what cannot be one."""
     known = frequencies[np.isfinite(frequencies)]
@@ -50,7 +55,7 @@ def unfolded(wanted: VariantList, match: AlleleMatch) -> tuple[VariantList, Alle
 
 def is_far_rarer(wanted: VariantList, match: AlleleMatch) -> Bools:
     """Whether the panel's MAF, by which the tests allow for few carriers, overstates them."""
-    maf, panel = 0.5 - np.abs(np.stack((wanted.frequencies[match.found], match.frequencies)) - 0.5)
+    maf, panel = minor_frequencies(np.stack((wanted.frequencies[match.found], match.frequencies)))
     return np.asarray((maf < _FAR_RARER * panel) & (2 * maf * wanted.n_samples < _FEW_COPIES))
 
 

@@ -20,6 +20,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.options.data import DataOptions, split_names
 from gwas_brrr.parallel import map_threads
+from gwas_brrr.sumstats.frequencies import minor_frequencies
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.quality import TraitMatcher, TraitReport, TraitScores
 from gwas_brrr.sumstats.z_scores import USUAL
@@ -96,9 +97,14 @@ class MatchedSummaries:
         """Each trait's largest share, (K,), which is taken to be all of its samples."""
         return np.asarray(self.shares.max(axis=1), dtype=float)
 
+    def testable(self, maf: float) -> Ints:
+        """List the used variants that vary in the panel, and reach this MAF there."""
+        minor = minor_frequencies(self.frequencies)
+        return np.flatnonzero(self.is_used & (minor > 0) & (minor >= maf))
+
     def allele_counts(self, variants: Ints) -> Floats:
         """Return the expected minor allele count in each trait's samples, (P, K)."""
-        minor = 0.5 - np.abs(self.frequencies[variants, None] - 0.5)
+        minor = minor_frequencies(self.frequencies[variants, None])
         most = self.shares[:, variants].max(axis=0)[:, None] / USUAL
         return np.asarray(2 * minor * most * self.n_samples)
 

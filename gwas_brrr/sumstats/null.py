@@ -178,9 +178,7 @@ def sample_snps(
     summaries: MatchedSummaries, panel: Panel, most: int = _MOST_SNPS
 ) -> tuple[Ints, Ints]:
     """Sample SNPs from all over the genome, in its order, and number the stretch of each."""
-    minor = 0.5 - np.abs(summaries.frequencies - 0.5)
-    rows = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
-    table = panel.table.variants
+    rows, table = summaries.testable(panel.maf), panel.table.variants
     chromosomes = pd.factorize(table["chrom"].to_numpy()[rows])[0]
     positions = table["pos"].to_numpy()[rows]
     most = max(most, _MOST_SNPS_PER_TRAIT * len(summaries.trait_names))

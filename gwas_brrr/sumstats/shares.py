@@ -55,8 +55,7 @@ def with_inferred_shares(
             "to have the same samples. If they do not, correlated traits give false hits.",
             listing((summaries.trait_names[trait] for trait in unchecked), 5),
         )
-    minor = 0.5 - np.abs(summaries.frequencies - 0.5)
-    tested = np.flatnonzero(summaries.is_used & (minor > 0) & (minor >= panel.maf))
+    tested = summaries.testable(panel.maf)
     cells = read_levels(summaries, information, variants)
     models = fit_models(cells, summaries.n_samples, len(tested))
 
@@ -86,7 +85,8 @@ def with_inferred_shares(
         model = replace(model, patterns=Patterns.of(*model.centred(cells)[:2]))
     even = covariance(model.losses(cells).min(axis=1) == 0)
     coupling = _coupling(with_floor(rough if even is None else even, FLOOR))
-    is_inferred, n_lowered = np.zeros(len(minor), dtype=bool), np.zeros(len(coupling), dtype=int)
+    is_inferred = np.zeros(len(summaries.frequencies), dtype=bool)
+    n_lowered = np.zeros(len(coupling), dtype=int)
     for rows, losses in suspects(model):
         stated = summaries.at(rows)[1]
         kept = np.exp(_harmful(losses, stated > 0, coupling))

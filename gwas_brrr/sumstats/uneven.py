@@ -16,7 +16,7 @@ _ROUNDING = 2  # percent: a share and the largest one may each be rounded away f
 _FAINT_SLOPE = 0.1  # a judgement: below it, only a z-score of 50 would make a false hit
 
 
-class Scores(NamedTuple):
+class SnpScores(NamedTuple):
     """Some SNPs' results; each (P, K)."""
 
     z: Floats
@@ -35,8 +35,8 @@ def may_differ(shares: Floats, theirs: Floats, whole: Floats) -> Bools:
 
 
 def residual_z(
-    own: Scores,
-    given: Scores,
+    own: SnpScores,
+    given: SnpScores,
     whole: Floats,
     slopes: Floats,
     ld: Floats,

@@ -12,10 +12,12 @@ from gwas_brrr.sumstats.rounding import Rounding
 
 USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
 LOW_SHARE = 0.5  # a judgement: with less of the usual N, a result is dropped
-# Judgements of how far a p-value's z-score may lie from the effect's: a constant, and a share of z.
-_ROUNDING = 0.02, 0.02
-_CONTRADICTION = 0.5, 0.1
-_CORRECTION = 0.5, 0.3  # for programs that correct p-values, as by Firth or the saddle point
+# Judgements of how far a p-value's z-score may lie from the effect's: a constant plus a share of z.
+_ROUNDING = 0.02
+_ROUNDING_SHARE = 0.02
+_CONTRADICTION = 0.5
+_CONTRADICTION_SHARE = 0.1
+_CORRECTION_SHARE = 0.3  # in its place, where p-values are corrected, as by Firth or a saddle point
 _CLAMPED = 8.0  # Some programs give no p-value below 1e-16, which is a z-score of 8.3.
 _ROUNDED_TO_ZERO = 2.8  # the z-score of p = 0.005, which two decimals write as 0
 _NOTABLE = 3.0  # a judgement: a smaller z-score sways no finding
@@ -83,16 +85,18 @@ def has_errors_of_odds(rows: pa.Table) -> bool:
     """Whether the p-values show that se belongs to the odds ratio, and not to its logarithm."""
     beta, se, log10p = (numbers(rows, name) for name in ("beta", "se", "log10p"))
     with np.errstate(all="ignore"):
-        by_p, as_log = -ndtri_exp(-np.log(10) * log10p - np.log(2)), np.abs(beta / se)
+        by_p, as_log = _z_of_p(log10p), np.abs(beta / se)
         as_ratio = as_log * np.exp(beta)
-        tells = (np.abs(as_ratio - as_log) > 2 * _ROUNDING[0]) & np.isfinite(by_p + as_ratio)
+        tells = (np.abs(as_ratio - as_log) > 2 * _ROUNDING) & np.isfinite(by_p + as_ratio)
         fits = (np.abs(as_ratio - by_p) < np.abs(as_log - by_p) / 3)[tells]
     return bool(len(fits) >= _FEWEST / 4 and fits.mean() > _NEARLY_ALL)
 
 
 def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
-    """Compute z-scores from the standard columns. A t statistic becomes the score test's z, which
-    is linear in the trait and so keeps the relations between traits and between SNPs.
+    """Compute z-scores from the standard columns.
+
+    A t statistic becomes the score test's z, which is linear in the trait and so keeps the
+    relations between traits and between SNPs.
     """
     starts, printing = range(0, len(rows), _BLOCK_ROWS), _Printing.of(rows)
     blocks = [_scores(rows.slice(at, _BLOCK_ROWS), usual, corrects_p, printing) for at in starts]
@@ -112,22 +116,21 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
     dof = residual_dof(shares, usual)
     with np.errstate(all="ignore"):
         t = np.where(np.isnan(given), beta / np.where(se > 0, se, np.nan), given)
-        size, by_p = np.abs(t), -ndtri_exp(-np.log(10) * log10p - np.log(2))
+        size, by_p = np.abs(t), _z_of_p(log10p)
         by_p[log10p < 0] = -np.inf  # A p-value above 1 fits no effect.
-        # A p-value may come from the normal or from Student's distribution; the latter by Wallace.
-        by_student = np.sqrt((dof - 0.5) * np.log1p(size**2 / dof))
-        gap = np.maximum(by_p - size, by_student - by_p)
+        # A p-value may come from the normal or from Student's distribution.
+        gap = np.maximum(by_p - size, _z_of_t(size, dof) - by_p)
         gap[(np.minimum(size, by_p) > _CLAMPED) & (by_p < size)] = 0
         gap[(by_p == np.inf) & (size > _ROUNDED_TO_ZERO)] = 0
         beta_error, se_error = printing.beta_error(beta), printing.se.error(se)
         least = np.maximum(np.abs(beta) - beta_error, 0) / (se + se_error)
         most = (np.abs(beta) + beta_error) / np.maximum(se - se_error, 0)
-        is_apart = gap > _ROUNDING[0] + _ROUNDING[1] * size
-        is_rounded = is_apart & np.isnan(given) & (by_p < most + _ROUNDING[0])
-        is_rounded &= by_p > np.sqrt((dof - 0.5) * np.log1p(least**2 / dof)) - _ROUNDING[0]
+        is_apart = gap > _ROUNDING + _ROUNDING_SHARE * size
+        is_rounded = is_apart & np.isnan(given) & (by_p < most + _ROUNDING)
+        is_rounded &= by_p > _z_of_t(least, dof) - _ROUNDING
         gap[is_rounded] = 0
-        base, slope = _CORRECTION if corrects_p else _CONTRADICTION
-        is_contradicted = (gap > base + slope * size) | (given * beta < 0)
+        share = _CORRECTION_SHARE if corrects_p else _CONTRADICTION_SHARE
+        is_contradicted = (gap > _CONTRADICTION + share * size) | (given * beta < 0)
         # An effect that was rounded to nothing has no sign to give its p-value.
         is_unsigned = (beta == 0) & (not printing.has_signed_zeros)
         is_contradicted |= np.isnan(t) & is_unsigned & (by_p > _NOTABLE)
@@ -135,11 +138,10 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
         if not corrects_p:
             is_corrected &= (size > _NOTABLE) & (by_p < size)
         if (from_p := is_corrected | is_rounded | (np.isnan(se) & np.isnan(given))).any():
-            squares = dof * np.expm1(np.minimum(by_p**2 / (dof - 0.5), 50))
             is_vague = is_rounded & is_unsigned & (by_p > _NEAR_ZERO)
             signs = np.where(is_unsigned, 0, np.copysign(1, np.where(np.isnan(t), beta, t)))
             is_lost = ~np.isfinite(by_p) | (np.isnan(t) & np.isnan(beta)) | is_vague
-            t = np.where(from_p, np.where(is_lost, np.nan, signs) * np.sqrt(squares), t)
+            t = np.where(from_p, np.where(is_lost, np.nan, signs) * _t_of_z(by_p, dof), t)
         p = 10**-log10p  # By Mills' ratio, z moves by at most min(1.26, 1 / z) times log p.
         by_p_error = np.nan_to_num(printing.p.error(p) / p) * np.minimum(1.26, 1 / by_p)
         t_error = np.where(from_p, by_p_error, printing.z.error(given))
@@ -162,7 +164,23 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
     return Scores(z.astype(np.float32), percent, *checks, *precision, *estimate)
 
 
+def _z_of_p(log10p: Floats) -> Floats:
+    """Convert -log10 of a two-sided p-value to the size of its z-score."""
+    return np.asarray(-ndtri_exp(-np.log(10) * log10p - np.log(2)))
+
+
+def _z_of_t(t: Floats, dof: Floats) -> Floats:
+    """Approximate the size of the z-score with the same tail as t, by Wallace's formula."""
+    return np.asarray(np.sqrt((dof - 0.5) * np.log1p(t**2 / dof)))
+
+
+def _t_of_z(z: Floats, dof: Floats) -> Floats:
+    """Invert ``_z_of_t``, short of overflow."""
+    return np.asarray(np.sqrt(dof * np.expm1(np.minimum(z**2 / (dof - 0.5), 50))))
+
+
 def residual_dof(shares: Floats, usual: float | Floats) -> Floats:
+    """Return N - 2, and at least 1, for these percentages of the usual N."""
     return np.asarray(np.maximum(shares * usual / USUAL - 2, 1.0))
 
 

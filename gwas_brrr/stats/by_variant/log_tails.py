@@ -85,7 +85,7 @@ def far_log_ratio_tail(weights: Floats, dof: int, score: float) -> float:
 
 
 def log_cauchy(weights: Sequence[float], log_p: Floats) -> Floats:
-    """Do as ``tails.cauchy`` for each column of ``log_p``, (tests, P)."""
+    """Join each column of ``log_p``, (tests, P), by the Cauchy combination of ``tails.cauchy``."""
     shares, smallest = np.array(weights) / sum(weights), log_p.min(axis=0)
     # A column of tiny p-values is raised, joined and lowered again: the rule is linear there.
     lift = np.maximum(_SMALL_ANGLE - smallest, 0)

@@ -1,1 +1,1 @@
-"""The parts that make each trait's regression on every SNP of a genome quick."""
+"""Regress each trait on every SNP of a genome, with missing calls and missing cells."""

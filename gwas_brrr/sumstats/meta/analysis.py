@@ -37,8 +37,14 @@ class MetaAnalysis:
         return CohortResults(*found)
 
     def combined(self, variants: Ints) -> Estimates:
-        """Combine the effects, each (P, K); NaN where no cohort has one."""
-        return inverse_variance(self.results(variants))
+        """Combine the effects by inverse variance, each (P, K); NaN where no cohort has one."""
+        results = self.results(variants)
+        precisions, sizes = results.precisions.sum(axis=0), results.sizes.sum(axis=0)
+        is_unknown = precisions == 0
+        precisions[is_unknown], sizes[is_unknown] = np.nan, np.nan
+        betas = np.sum(results.precisions * results.betas, axis=0) / precisions
+        frequencies = np.sum(results.sizes * results.frequencies, axis=0) / sizes
+        return Estimates(betas, precisions**-0.5, sizes, frequencies)
 
     @cached_property
     def sizes(self) -> Floats:
@@ -93,11 +99,3 @@ class MetaAnalysis:
 def normalised_weights(information: Floats) -> Floats:
     """Turn the cohorts' information, (C, ...), into weights of z-scores whose squares sum to 1."""
     return np.asarray(np.sqrt(information / np.maximum(information.sum(axis=0), 1e-300)))
-
-
-def inverse_variance(results: CohortResults) -> Estimates:
-    precisions, sizes = results.precisions.sum(axis=0), results.sizes.sum(axis=0)
-    sizes[precisions == 0] = precisions[precisions == 0] = np.nan
-    betas = np.sum(results.precisions * results.betas, axis=0) / precisions
-    frequencies = np.sum(results.sizes * results.frequencies, axis=0) / sizes
-    return Estimates(betas, precisions**-0.5, sizes, frequencies)

@@ -67,7 +67,8 @@ def combined_summaries(meta: MetaAnalysis) -> MatchedSummaries:
 
 
 def _spread(variants: Ints, most: int) -> Ints:
-    return variants[:: 1 + len(variants) // most]
+    """Thin the variants evenly, to at most so many, or to one."""
+    return variants[:: 1 + len(variants) // max(most, 1)]
 
 
 def _log_cohorts(meta: MetaAnalysis, summaries: MatchedSummaries, has_snp: Bools) -> None:

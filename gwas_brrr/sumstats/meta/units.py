@@ -74,7 +74,15 @@ def common_units(
     return Units(scales, chosen, own_sds, tuple(units), np.isnan(sds).all(axis=0))
 
 
+def implied_variances(
+    betas: Floats, errors: Floats, sizes: Floats | Ints, snp_variances: Floats | float
+) -> Floats:
+    """Recover the traits' variances from least-squares effects, whose errors exclude the SNP's."""
+    return np.asarray(snp_variances * (betas**2 + errors**2 * np.maximum(sizes - 2, 1)))
+
+
 def _apart(ratios: Floats) -> Floats:
+    """Turn each ratio the way up that makes it at least 1."""
     return np.asarray(np.maximum(ratios, 1 / ratios))
 
 
@@ -82,8 +90,7 @@ def _implied_sds(cohort: Cohort, variants: Ints, panel: Floats) -> Floats:
     """Estimate each trait's standard deviation, (k,); NaN without standard errors."""
     betas, errors, sizes, frequencies = cohort.estimates(variants)
     frequencies = np.where(np.isnan(frequencies), panel[variants, None], frequencies)
-    # Least squares takes the SNP's own effect out of its error.
-    variances = (errors**2 * (sizes - 2) + betas**2) * 2 * frequencies * (1 - frequencies)
+    variances = implied_variances(betas, errors, sizes, 2 * frequencies * (1 - frequencies))
     is_known, sds = variances > 0, np.full(len(cohort.trait_names), np.nan)
     is_common = is_known & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)
     for k in np.flatnonzero(is_known.any(axis=0)):
