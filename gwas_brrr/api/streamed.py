@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from gwas_brrr.errors import InputError
 from gwas_brrr.results.record import ScanResult
-from gwas_brrr.results.streamed import output_kinds, require_place
+from gwas_brrr.results.streamed import holds_input, output_kinds, require_place
 from gwas_brrr.running.spool import Spool
 
 
@@ -36,8 +36,18 @@ def destinations(given: Mapping[str, Any]) -> Iterator[Destinations]:
             )
         if not kind.is_folder and not str(value).endswith((".gz", ".bgz")):
             raise InputError(f"{kind.keyword}: the file is compressed, so end {value} with .gz.")
-        paths[kind.flag] = Path(value)
-        require_place(kind, paths[kind.flag])
+        paths[kind.flag] = path = Path(value)
+        if not path.name:
+            raise InputError(
+                f"{kind.keyword} needs a folder with a name, such as 'scan{kind.suffix}', not "
+                f"{str(value)!r}."
+            )
+        require_place(kind, path)
+        if holds_input(path, _paths_in(given["sumstats"])):
+            raise InputError(
+                f"{kind.keyword}: writing {path} could overwrite the sumstats that are read from "
+                "there. Choose another path."
+            )
     if not paths:
         yield Destinations(paths, None)
         return
@@ -51,3 +61,12 @@ def destinations(given: Mapping[str, Any]) -> Iterator[Destinations]:
         ) from error
     with temporary as folder:
         yield Destinations(paths, Spool(Path(folder)))
+
+
+def _paths_in(given: object) -> Iterator[str | PathLike[str]]:
+    """Yield the paths in an argument, however its lists and dicts are nested."""
+    if isinstance(given, str | PathLike):
+        yield given
+    elif isinstance(given, Mapping | list | tuple):
+        for part in given.values() if isinstance(given, Mapping) else given:
+            yield from _paths_in(part)

@@ -147,7 +147,7 @@ class _CombinedWriter(SumstatsWriter):
         betas, errors, sizes, frequencies = self.meta.combined(variants)
         is_known, counts = np.isfinite(errors), np.rint(np.nan_to_num(sizes)).astype(np.int64)
         is_rare = np.rint(2 * sizes * np.minimum(frequencies, 1 - frequencies)) < _MIN_CARRIERS
-        if len(self.meta.cohorts) == 1:
+        if self.description.n_cohorts == 1:  # A meta-analysis's z-scores are normal.
             log_p = student_log_p(betas / errors, counts - 2)
         else:
             log_p = np.minimum(log_ndtr(-np.abs(betas / errors)) + np.log(2), 0)

@@ -1,7 +1,6 @@
 """Check, write and tidy the outputs by variant of ``assoc`` and ``merge``."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gwas_brrr.cli.run import Run, log
@@ -13,12 +12,12 @@ if TYPE_CHECKING:
 
 def check_streamed(run: Run) -> None:
     """Refuse, before the scan, to put an output where it cannot go."""
-    from gwas_brrr.results.streamed import output_kinds, require_place
+    from gwas_brrr.results.streamed import holds_input, output_kinds, require_place
 
     for kind in output_kinds():
         if run.flags.get(kind.keyword):
             require_place(kind, path := run.path(kind.suffix))
-            if _is_input(run, path):
+            if holds_input(path, run.inputs):
                 raise InputError(
                     f"The output {path} would overwrite an input. Choose another --out."
                 )
@@ -26,7 +25,7 @@ def check_streamed(run: Run) -> None:
 
 def write_streamed(run: Run, result: "ScanResult") -> "ScanResult":
     """Write the scan's outputs and record them; remove the others that an earlier run left."""
-    from gwas_brrr.results.streamed import output_kinds, remove_output, require_place
+    from gwas_brrr.results.streamed import holds_input, output_kinds, remove_output, require_place
 
     written = {}
     for kind, write in result.pending:
@@ -35,7 +34,7 @@ def write_streamed(run: Run, result: "ScanResult") -> "ScanResult":
     for kind in output_kinds():
         path = run.path(kind.suffix)
         # A manifest or a pattern may name files in a folder.
-        may_be_read = _is_input(run, path) or (kind.is_folder and "sumstats" in run.flags)
+        may_be_read = holds_input(path, run.inputs) or (kind.is_folder and "sumstats" in run.flags)
         if kind.flag not in written and not may_be_read and remove_output(kind, path):
             log.info("Removed %s, which belonged to the table that was replaced.", path)
     return replace(result, record=replace(result.record, streamed=written))
@@ -49,8 +48,3 @@ def log_streamed(run: Run, result: "ScanResult") -> None:
             kind.log(written.facts)
         elif (path := run.path(kind.suffix)).exists():
             log.info("%s is not this run's output. It is kept, as it may be an input.", path)
-
-
-def _is_input(run: Run, output: Path) -> bool:
-    target = output.resolve()
-    return any(Path(name).resolve().is_relative_to(target) for name in run.inputs)

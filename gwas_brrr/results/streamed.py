@@ -69,6 +69,12 @@ def require_place(kind: OutputKind, path: Path) -> None:
         )
 
 
+def holds_input(output: Path, inputs: Iterable[str | os.PathLike[str]]) -> bool:
+    """Whether an output's path is one of the inputs, or a folder above one."""
+    target = output.resolve()
+    return any(Path(name).resolve().is_relative_to(target) for name in inputs)
+
+
 class Written(NamedTuple):
     """An output's checksums and facts, as ``.assoc.json`` keeps them."""
 

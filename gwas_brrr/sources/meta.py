@@ -67,11 +67,18 @@ class MetaSource(SummarySource):
         return np.array([combined.frequencies[cells], combined.sizes[cells]])
 
     def snp_effects(self, variant: int) -> tuple[float, SnpEffects]:
-        """Combine the cohorts' effects by inverse variance, in the files' units."""
+        """Combine the cohorts' effects by inverse variance, in the files' units.
+
+        A lone combined folder is reported as one study is, so in standard deviations.
+        """
+        if len(self.meta.cohorts) == 1:
+            return super().snp_effects(variant)
         betas, errors, sizes, _ = (row[0] for row in self.meta.combined(np.array([variant])))
         return self.panel.moments(variant)[0], self._effects(variant, betas, errors, sizes)
 
     def cohort_effects(self, variant: int) -> dict[str, SnpEffects]:
+        if len(self.meta.cohorts) == 1:
+            return {}
         results = self.meta.results(np.array([variant]))
         precisions = np.where(results.precisions > 0, results.precisions, np.nan)[:, 0]
         betas = np.where(np.isnan(precisions), np.nan, results.betas[:, 0])

@@ -268,6 +268,41 @@ def test_a_combined_folder_is_read_with_care(cohort, genes, tmp_path):
     assert again[is_whole].mean() == pytest.approx(own[is_whole].mean(), rel=0.03)
 
 
+def test_a_combined_folder_alone_gives_effects_in_standard_deviations(
+    cohort, tables, genes, tmp_path
+):
+    """The files are in units of 40. SciPy's regression of the pooled samples is the reference."""
+    scaled = {
+        name: {"t0": t.assign(beta=40 * t["beta"], standard_error=40 * t["standard_error"])}
+        for name, t in ((name, own["t0"]) for name, own in tables.items())
+    }
+    cohort.scan(scaled, regions=genes, write_sumstats=tmp_path / "all")
+    lead = cohort.scan(tmp_path / "all", regions=genes).lead_effects.iloc[0]
+    (snp,) = np.flatnonzero(cohort.variants["id"] == lead["snp"])
+    fit = stats.linregress(cohort.counts[:, snp], stats.zscore(cohort.traits[:, 0], ddof=1))
+    assert (lead["beta"], lead["se"]) == pytest.approx((fit.slope, fit.stderr), rel=0.03)
+
+
+def test_a_combined_folder_keeps_its_normal_p_values(cohort, folders, genes, tmp_path):
+    cohort.scan(folders, regions=genes, write_sumstats=tmp_path / "all", pheno_name="t0")
+    cohort.scan(tmp_path / "all", regions=genes, write_sumstats=tmp_path / "again")
+    rows = read_tsv(tmp_path / "again" / "t0.tsv.gz")
+    right = 2 * stats.norm.sf(rows["beta"].abs() / rows["standard_error"])
+    assert_same_p(rows["p_value"], right, 1e-4)
+
+
+def test_a_folder_that_is_read_is_not_written_over(cohort, folders, genes, tmp_path):
+    own = shutil.copytree(folders[0], tmp_path / "own")
+    for given in (own, [own, folders[1]], {"a": {"t0": own / "t0.tsv"}}):
+        with pytest.raises(InputError, match="could overwrite"):
+            cohort.scan(given, regions=genes, write_sumstats=own)
+
+
+def test_a_dropped_trait_is_told_with_its_cohort(cohort, tables, genes, caplog):
+    scan(cohort, genes, tables | {"b": tables["b"] | {"t1": tables["b"]["t1"][:100]}})
+    assert "Cohort b: Dropped 1 trait(s)" in warnings_in(caplog)
+
+
 def test_traits_spelt_otherwise_draw_a_warning(cohort, tables, genes, caplog):
     given = {"a": {"HDL_C": tables["a"]["t0"]}, "b": {"hdl-c": tables["b"]["t0"]}}
     cohort.scan(given, regions=genes)

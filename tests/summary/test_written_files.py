@@ -271,6 +271,7 @@ def test_a_control_and_a_conditioned_scan_say_so(files, tmp_path):
     ("options", "message"),
     [
         ({"write_sumstats": True}, "takes the path"),
+        ({"write_sumstats": "."}, "a folder with a name"),
         ({"rare": True}, "without --rare"),
         ({"build": "GRCh 38"}, "one word"),
         ({"write_sumstats": None, "build": "hg19"}, "--build is for --write-sumstats"),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gwas_brrr.cohort import matched
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.cohorts import CohortFiles
 from gwas_brrr.io.sumstats.manifest import TraitFiles
@@ -155,7 +156,7 @@ def _named(cohort: str) -> Iterator[None]:
         record.msg, record.args = f"Cohort {cohort}: {record.getMessage()}", ()
         return True
 
-    loggers = [module.log for module in (matching, null, shares)]
+    loggers = [module.log for module in (matched, matching, null, shares)]
     for logger in loggers:
         logger.addFilter(name)
     try:
