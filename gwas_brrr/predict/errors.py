@@ -28,7 +28,10 @@ def error_spread(errors: Floats, own: Floats, seed: int) -> tuple[Floats, Floats
     is_used = (counts >= _FEWEST_ERRORS) & (deviations > 0)
     correlation = np.eye(n_traits if n_traits <= limits.MEASURED_TRAITS else 0)
     if correlation.size and is_used.sum() > 1:
-        covariance = _covariance(errors[:_MOST_ERRORS, is_used] / deviations[is_used], seed)
+        # Evenly spaced, as neighbours often share a site or batch, and lack the same traits.
+        n_rows = min(len(errors), _MOST_ERRORS)
+        rows = np.arange(n_rows) * len(errors) // n_rows
+        covariance = _covariance(errors[rows][:, is_used] / deviations[is_used], seed)
         sizes = np.sqrt(covariance.diagonal())
         correlation[np.ix_(is_used, is_used)] = covariance / np.outer(sizes, sizes)
         deviations[is_used] *= sizes

@@ -133,3 +133,13 @@ def test_a_rank_normalised_binary_trait_draws_a_warning(study, tmp_path):
         tmp_path / "o", model=study.fit(tmp_path / "m", "--transform", "rint", pheno=pheno)
     )
     assert "standard errors of high are too small" in study.said
+
+
+def test_a_trait_that_the_first_samples_lack_keeps_its_error_correlation(monkeypatch):
+    """Samples are sorted by ID, so one site's come first. The truth is the simulated 0.8."""
+    monkeypatch.setattr("gwas_brrr.predict.errors._MOST_ERRORS", 2000)
+    errors = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 6000)
+    errors[:2000, 1] = np.nan
+    deviations, correlation = error_spread(errors, np.ones(2), 1)
+    assert correlation[0, 1] == pytest.approx(0.8, abs=0.03)
+    assert deviations == pytest.approx([1, 1], abs=0.05)
