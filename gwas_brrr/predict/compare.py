@@ -19,6 +19,7 @@ from gwas_brrr.parallel import Progress, single_threaded_blas, stream
 from gwas_brrr.predict.catalogue import AUTO_PARTS, MIXTURE, method_named, needs_rows
 from gwas_brrr.predict.folds import Fold, Split, Splitter
 from gwas_brrr.predict.mixture import MixtureSettings, fit_mixture
+from gwas_brrr.predict.rivals import quiet_iteration_limits
 from gwas_brrr.predict.training import Dataset
 from gwas_brrr.predict.tuning import Search, Tuner
 from gwas_brrr.stages import begin_stage
@@ -102,7 +103,7 @@ def compare_methods(
     seconds = dict.fromkeys([*names, *needed], 0.0)
     first_searches: dict[str, Search] = {}
     begin_stage("comparing methods")
-    with single_threaded_blas():
+    with single_threaded_blas(), quiet_iteration_limits():
         for number, split in enumerate(splits):
             fold, training = Fold.build(dataset, split, keep_rows), dataset.subset(split[0])
             tuner = Tuner(training, inner, seed, threads, keep_rows, builders)

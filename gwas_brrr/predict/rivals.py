@@ -2,6 +2,8 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 
@@ -20,10 +22,17 @@ _HIDDEN_FACTORS = 15  # The paper's.
 _EDGE_CORRELATION = 0.8  # The paper's.
 _SPARSITIES = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)  # Of the smallest penalty that selects nothing.
 
-# These fits stop at an iteration limit by design, and are judged by held-out error alone.
-warnings.filterwarnings(
-    "ignore", category=ConvergenceWarning, module=r"sklearn\.(decomposition|linear_model)"
-)
+
+@contextmanager
+def quiet_iteration_limits() -> Iterator[None]:
+    """Hide the warnings of fits that stop early by design, and are judged by held-out error.
+
+    All threads share the warning filters, so enter this once, before they start.
+    """
+    with warnings.catch_warnings():
+        modules = r"sklearn\.(decomposition|linear_model)"
+        warnings.filterwarnings("ignore", category=ConvergenceWarning, module=modules)
+        yield
 
 
 class RowMethod(Method):

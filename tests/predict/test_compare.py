@@ -1,5 +1,8 @@
 """Folds, the rival methods, and the comparison table."""
 
+import inspect
+import runpy
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -130,3 +133,10 @@ def test_every_method_runs_and_the_linear_ones_find_a_strong_signal(dataset, tmp
     assert (table["mse"] < 1.1).all()
     run("compare", *files, *short, "--methods", "auto", "--threads", 1, "--out", tmp_path / "d")
     assert read_tsv(tmp_path / "d.compare.tsv")["mse"].tolist() == [table.loc["auto", "mse"], 1]
+
+
+def test_importing_the_rivals_hides_no_warning_of_the_users_own_fits():
+    with warnings.catch_warnings():
+        before = list(warnings.filters)
+        runpy.run_path(inspect.getfile(fit_gflasso))
+        assert warnings.filters == before
