@@ -124,14 +124,17 @@ class Tuner:
 
     def held_out_blend(self, parts: Mapping[str, Tuned]) -> list[Floats]:
         """Predict each fold with the settings and weights that the other folds prefer."""
-        guesses = []
-        for fold, points in enumerate(
-            zip(*(p.search.choices for p in parts.values()), strict=True)
-        ):
+
+        @cache  # Folds often choose the same settings.
+        def weights_by_fold(points: tuple[int, ...]) -> list[list[float]]:
             search = self._blend_at(parts, points)
-            weights = list(search.points[search.choices[fold]].values())
-            guesses.append(np.tensordot(weights, _guesses(parts, points, fold), 1))
-        return guesses
+            return [list(search.points[choice].values()) for choice in search.choices]
+
+        points_by_fold = zip(*(part.search.choices for part in parts.values()), strict=True)
+        return [
+            np.tensordot(weights_by_fold(points)[fold], _guesses(parts, points, fold), 1)
+            for fold, points in enumerate(points_by_fold)
+        ]
 
     def _blend_at(self, parts: Mapping[str, Tuned], points: Sequence[int]) -> Search:
         steps = product(range(_BLEND_STEPS + 1), repeat=len(parts) - 1)
