@@ -70,7 +70,10 @@ class Problem:
 
 @dataclass
 class State:
-    """All that a chain needs to go on, on the scale of the standardised traits."""
+    """All that a chain needs to go on, on the scale of the standardised traits.
+
+    Checkpoints store these fields, and those of ``Parameters``, by name.
+    """
 
     parameters: Parameters
     effects: Floats32  # (P, K)

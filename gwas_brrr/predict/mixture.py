@@ -24,6 +24,7 @@ from gwas_brrr.predict.folds import LARGE_COHORT, Fold
 from gwas_brrr.predict.training import Adjustment, Dataset
 from gwas_brrr.running.checkpoints import Checkpoints
 
+# Checkpoints hold only a chain's count of sweeps, so these numbers belong to their format.
 # Judgements: further sweeps add little accuracy, so a fit makes them only while that takes seconds.
 _FEWEST_SWEEPS = 100
 _MOST_SWEEPS = 300
