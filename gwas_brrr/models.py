@@ -136,14 +136,12 @@ class Model:
         options: dict[str, Any],
     ) -> tuple[Prediction, Answers | None]:
         known = FOR_SAVED_MODELS | (set() if pheno is None else FOR_ACCURACY)
-        for name in options.keys() - known:
+        if unknown := options.keys() - known:
+            name = min(unknown)
             raise TypeError(f"There is no option {name!r} here.{suggest(name, known)}")
         given = plain_values(options) | {"covar": covar, "measured": measured}
-        genotypes, threads = (
-            as_genotypes(genotypes, options.get("sample")),
-            pick(Execution, given).threads,
-        )
-        return apply_model(self._saved, genotypes, pheno, given, threads)
+        genotypes = as_genotypes(genotypes, options.get("sample"))
+        return apply_model(self._saved, genotypes, pheno, given, pick(Execution, given).threads)
 
 
 def load_model(path: FilePath) -> Model:

@@ -73,7 +73,10 @@ def predict(**params: Any) -> None:
     Without --model, it first trains on --pheno, as fit does.
     """
     is_saved, suffixes = bool(params["model"]), [_PREDICTIONS, _DEVIATIONS, _CALL_RATES]
-    suffixes += ([_ACCURACY, ".html"] if params["pheno"] else []) if is_saved else [USED_SAMPLES]
+    if not is_saved:
+        suffixes += [USED_SAMPLES]
+    elif params["pheno"]:
+        suffixes += [_ACCURACY, ".html"]
     with running(params, suffixes) as run, ExitStack() as stack:
         from gwas_brrr.io.model_file import read_model
         from gwas_brrr.report.summaries import fit_summary
@@ -155,13 +158,13 @@ def _check_source(flags: dict[str, Any]) -> None:
         raise InputError("Give a saved model with --model, or traits to train on with --pheno.")
     if "model" in given and (idle := given - _OF_THE_COMMAND - FOR_SAVED_MODELS - scoring):
         raise InputError(
-            f"{flags['model']} is already trained, so {_spelt(idle)} cannot apply. Leave out."
+            f"{flags['model']} is already trained, so {_spelt(idle)} cannot apply. Leave that out."
         )
     scoring = given & (scoring if "model" in given else {"group_by", "figures"})
     if scoring and not {"model", "pheno"} <= given:
         raise InputError(
             f"{_spelt(scoring)} can apply only to the accuracy of a saved model. Give both --model "
-            "and --pheno, or leave out."
+            "and --pheno, or leave that out."
         )
 
 

@@ -57,8 +57,9 @@ def simulate(**params: Any) -> None:
         from gwas_brrr.simulate import designs
 
         get, design, seed = run.flags.get, run.flags["design"], run.flags["seed"]
-        for name in run.flags.keys() & _OTHER_DESIGNS_FLAGS[design]:
-            raise InputError(f"--{name} does not apply to --design {design}. Leave it out.")
+        for name in _OTHER_DESIGNS_FLAGS[design]:
+            if name in run.flags:
+                raise InputError(f"--{name} does not apply to --design {design}. Leave it out.")
         taken = [path for path in map(run.path, files) if path.exists()]
         if taken and not run.path(".truth.tsv").exists():
             raise InputError(f"{taken[0]} exists and is not simulated. Choose another --out.")

@@ -1,4 +1,4 @@
-"""What the mixture's chains have learnt, and whether they have settled."""
+"""Average the mixture's chains into posterior means, and check their convergence."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ MAX_DRIFT = 0.01  # A judgement: this share of the traits' variance changes no c
 
 
 class Windows(NamedTuple):
-    """For each run of ``WINDOW_SNPS``, the trait that its mean effects explain most of."""
+    """The lead SNP and the best explained trait of each run of ``WINDOW_SNPS``."""
 
     snps: Ints  # that explain most in each window
     traits: Ints
@@ -22,7 +22,7 @@ class Windows(NamedTuple):
 
 
 class Settling(NamedTuple):
-    """How the variance explained, averaged over traits, behaves in the kept sweeps."""
+    """Convergence of the variance explained, averaged over traits, in the kept sweeps."""
 
     rhat: float
     drift: float  # from their first half to their second

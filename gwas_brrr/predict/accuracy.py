@@ -70,7 +70,7 @@ class HeldOut:
         return r2, error, bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
 
     def squared_correlations(self) -> Floats:
-        """Return each trait's, of its measured values with their predictions."""
+        """Return each trait's squared correlation between measured and predicted values."""
         observed, predicted = pd.DataFrame(self.observed), pd.DataFrame(self.predicted)
         with np.errstate(invalid="ignore", divide="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of too few values, which give NaN

@@ -1,4 +1,4 @@
-"""What a fitted mixture says about the traits and the genome, with the study's names."""
+"""Summarise a fitted mixture: variance explained, genetic correlations and large effects."""
 
 import logging
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What a posterior says about coefficients and new samples, in the traits' own units."""
+"""Diagnose BRRR's posterior, and give its predictive variances in the traits' own units."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""What all our scikit-learn estimators share: a linear model of traits, with NaN allowed."""
+"""The base of the scikit-learn estimators: a linear model of traits, with NaN allowed."""
 
 from typing import Any
 

@@ -62,7 +62,7 @@ class Prediction:
         return values
 
     def standard_errors(self) -> Floats:
-        """Return them in the traits' units; after a transform, from the 95% interval's width."""
+        """Return standard errors in the traits' units; after rint, from the 95% interval."""
         assert self.deviations is not None
         if not self.model.quantiles:
             return self.deviations
@@ -110,11 +110,8 @@ def predict_samples(
     warn_of_few_calls(n_called, len(match.found))
     if n_missing := int((len(match.found) - n_called).sum()):
         log.info("%s missing call(s) take their variant's training mean.", f"{n_missing:,}")
-    ids, rates = (
-        genotypes.samples.iloc[samples].rename(columns=str.upper),
-        n_called / len(model.variants),
-    )
-    prediction = Prediction(model, ids, scores, means, None, None, rates)
+    ids = genotypes.samples.iloc[samples].rename(columns=str.upper)
+    prediction = Prediction(model, ids, scores, means, None, None, n_called / len(model.variants))
     if model.validation:
         uncalled = 1 - n_called / max(len(match.found), 1)
         with single_threaded_blas():
@@ -162,7 +159,8 @@ def _with_errors(
 ) -> Prediction:
     """Add the standard errors, and what the ``measured`` traits say."""
     model, scores, means = prediction.model, prediction.scores, prediction.means
-    slopes = model.covariate_effects * (not has_covariates)  # Unknown covariates are errors too.
+    # Covariates that are not given add their effects to the error.
+    slopes = np.zeros_like(model.covariate_effects) if has_covariates else model.covariate_effects
     spread, deviations = validation.covariate_covariance @ slopes, validation.error_deviations
     variances = prior = deviations**2 + np.sum(slopes * spread, axis=0)
     if measured is not None:
