@@ -105,9 +105,8 @@ def _require_whole_header(file: TableFile, layout: Layout, iids: set[str]) -> No
     named = layout.iid or (1 if column_kind(names[1]) == "individual" else 0)
     if named:
         before, under = file.columns(layout, [named - 1, named])
-        if len(iids.intersection(before)) > len(iids.intersection(under)) and not _could_be_ids(
-            under
-        ):
+        is_shifted = len(iids.intersection(before)) > len(iids.intersection(under))
+        if is_shifted and not _could_be_ids(under):
             raise InputError(
                 f"{file.path} has {len(names) - 1} names above {len(names)} columns, and they are "
                 "not R's, which leave out the first. Add the missing name, or part two that have "

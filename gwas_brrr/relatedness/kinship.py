@@ -215,7 +215,9 @@ def _sparse_matrix(file: PairFile, dosages: DosageReader) -> Sparse:
         )
     low, high, values = low[first], high[first], values[first]
     half = coo_array((np.where(low == high, values / 2, values), (low, high)), (n_samples,) * 2)
-    matrix = csr_array(half + half.T + file.is_king * identity(n_samples))
+    matrix = csr_array(half + half.T)
+    if file.is_king:  # Its table has no diagonal.
+        matrix = csr_array(matrix + identity(n_samples))
     families = family_numbers(matrix)
     sizes = np.bincount(families)
     if sizes.max() > limits.FAMILY_SAMPLES:

@@ -44,7 +44,8 @@ def whiten_loco(markers: Floats32, whole: KinshipSpectrum, space: CovariateSpace
     z, directions = space.reduce(markers) @ whole.vectors, whole.directions
     size = whole.size - float(np.einsum("ij,ij->", z, z, dtype=float)) / z.shape[1]
     heritabilities = np.minimum(np.append(directions.heritabilities, directions.common), HIGHEST)
-    variance = variances(whole.relatedness * (whole.size / size), heritabilities)
+    relatedness = whole.relatedness * (whole.size / size)
+    variance = variances(relatedness, heritabilities)
     scales = np.sqrt(heritabilities / size / variance).astype(np.float32)
 
     def covariance(columns: Floats) -> Floats:
@@ -54,7 +55,7 @@ def whiten_loco(markers: Floats32, whole: KinshipSpectrum, space: CovariateSpace
         )
 
     white = inverse_root_times(covariance, directions.rows / np.sqrt(variance[:, :-1]))
-    left_out, relatedness = z / np.float32(np.sqrt(size)), whole.relatedness * (whole.size / size)
+    left_out = z / np.float32(np.sqrt(size))
     z *= scales[:, -1]
     spectrum = decompose((z @ z.T).astype(float), len(z), 1e-6)
     values = np.minimum(spectrum.eigenvalues, 1 - _MIN_EIGENVALUE)

@@ -166,9 +166,8 @@ class AlleleMatcher:
         is_turned = indels.ways % 2 == 1
         has_rival = np.zeros(len(numbers), dtype=bool)
         for keys in (numbers, rows):
-            has_rival |= np.isin(keys, keys[is_open & is_turned]) & np.isin(
-                keys, keys[is_open & ~is_turned]
-            )
+            turned, unturned = keys[is_open & is_turned], keys[is_open & ~is_turned]
+            has_rival |= np.isin(keys, turned) & np.isin(keys, unturned)
         is_plain = is_known | ~(has_rival | indels.has_unseen_allele)
         is_fit = is_open & is_plain & ~indels.is_opposite
         asked = np.flatnonzero(is_open & ~is_fit)
@@ -244,16 +243,16 @@ def _are_twins(pair: list[int], wanted: VariantList) -> bool:
 
 
 def is_clear_frequency(listed: Floats, genotyped: Floats, n_called: Floats) -> Bools:
+    """Whether both frequencies are far enough from one half to tell which allele is which."""
     is_far = np.minimum(np.abs(listed - 0.5), np.abs(genotyped - 0.5)) > _CLEAR_FREQUENCY
     return np.asarray(is_far & (n_called >= _MIN_SAMPLES))
 
 
 def _is_far(listed: Floats, genotyped: Floats, n_called: Floats, n_samples: float) -> Bools:
+    """Whether two allele frequencies differ by much, and by more than sampling explains."""
     is_far: Bools = np.abs(listed - genotyped) > _OTHER_FREQUENCY
-    pooled, gap = (
-        (listed[is_far] + genotyped[is_far]) / 2,
-        np.abs(listed[is_far] - genotyped[is_far]),
-    )
+    pooled = (listed[is_far] + genotyped[is_far]) / 2
+    gap = np.abs(listed[is_far] - genotyped[is_far])
     variance = pooled * (1 - pooled) / 2 * (1 / np.maximum(n_called[is_far], 1) + 1 / n_samples)
     # One file in 10,000 passes this by chance, if its samples are outbred and unrelated.
     is_far[is_far.copy()] = gap**2 > ndtri(5e-5 / max(len(listed), 1)) ** 2 * variance

@@ -80,9 +80,8 @@ class SpeltOrder(NamedTuple):
 
 def spelt_order(ids: pa.Array, effect: pa.Array, other: pa.Array) -> SpeltOrder:
     """Read which allele comes first in IDs such as ``1:100:A:AT``, which may be padded."""
-    parts = pc.extract_regex(
-        pc.if_else(pc.starts_with(ids, "rs"), "", ids), SPELT_NAME
-    )  # for speed
+    without_rsids = pc.if_else(pc.starts_with(ids, "rs"), "", ids)  # for speed
+    parts = pc.extract_regex(without_rsids, SPELT_NAME)
     ref, alt = (pc.struct_field(parts, name).fill_null("") for name in ("ref", "alt"))
     named = lengths(pc.utf8_trim(alt, "-")) - lengths(pc.utf8_trim(ref, "-"))
     stated = lengths(effect) - lengths(other)

@@ -90,7 +90,7 @@ class BedGenotypes(Genotypes):
     def read_carriers(self, variants: Ints, places: SampleColumns) -> Carriers:
         if (known := self._used) is None or known[0] is not places:  # All genes have the same.
             known = self._used = places, _used_bits(places)
-        width, used = (len(places) + 3) // 4, known[1]
+        width, used = self._width, known[1]
         blocks, parts = in_blocks(variants, width, _BLOCK_BYTES), []
         packed = np.empty(len(blocks[0]) * width + 8 * len(used), dtype=np.uint8)
         for block in blocks:

@@ -113,13 +113,8 @@ def _build_index(path: Path, header: Header) -> Contents:
     with _opened(path) as reader:
         for variant in reader:
             alleles, start = variant.alleles, variant.fileoffset
-            named = (
-                variant.chrom,
-                variant.rsid,
-                variant.pos,
-                *[*alleles, ".", "."][:2],
-                len(alleles),
-            )
+            first, second = [*alleles, ".", "."][:2]
+            named = variant.chrom, variant.rsid, variant.pos, first, second, len(alleles)
             rows.append((*named, start, variant.next_variant_offset - start))
     if not _covers(columns := _as_columns(rows), path, header):
         raise damaged(path, f"it does not end with the last of its {header.n_variants:,} variants")

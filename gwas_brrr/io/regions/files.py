@@ -192,11 +192,11 @@ def _guess_format(path: Path, genotyped: Iterable[str]) -> str:
         return "magma-loc"
     if all_rows(lambda cells: len(cells) == 4 and is_span(cells[2:4])) and names_chromosomes(1):
         return "magma-loc"
-    if all_rows(lambda cells: len(cells) > 4 and is_old_group(cells[2:])) and not names_chromosomes(
-        0
-    ):
+    if names_chromosomes(0):
+        return "plink"
+    if all_rows(lambda cells: len(cells) > 4 and is_old_group(cells[2:])):
         return "set-list"
-    if all_rows(lambda cells: len(cells) == 4) and not names_chromosomes(0):
+    if all_rows(lambda cells: len(cells) == 4):
         if any("," in cells[3] for cells in rows):
             return "set-list"
         if names_chromosomes(1) and len({cells[0] for cells in rows}) == len(rows):

@@ -1,6 +1,5 @@
 """Read the default or ``--tab`` output of Ensembl's Variant Effect Predictor (VEP)."""
 
-import logging
 import re
 from collections.abc import Container, Iterator
 from pathlib import Path
@@ -9,8 +8,6 @@ from typing import NamedTuple
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.tables.cells import Row
 from gwas_brrr.io.tables.layout import find_column
-
-log = logging.getLogger(__name__)
 
 _COLUMNS = ("Uploaded_variation", "Consequence", "Gene", "SYMBOL", "Extra", "Allele", "Location")
 _NAMES = [_COLUMNS[0], f"X.{_COLUMNS[0]}"]  # R turns the leading # into X.

@@ -124,7 +124,7 @@ def _at_path(name: str, path: Path, choice: ColumnChoice) -> list[CohortFiles]:
         )
     if "cohort" not in rows[0][1]:
         return [CohortFiles(name, open_summaries(path, choice.named, choice.reads_info))]
-    warn_of_unknown_headings(path, rows[0][1], "cohort", "correlation")
+    warn_of_unknown_headings(path, rows[0][1], "correlation")
     groups: dict[str, list[Row]] = {}
     for row in rows[1:]:
         if not (cohort := _cell(rows[0], row, "cohort")):

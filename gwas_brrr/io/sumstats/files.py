@@ -192,9 +192,11 @@ class SummaryFile:
                 row[at] = '"' + cells[at].replace('"', "") + '"'
             elif not is_missing_code(cells[at]) and cells[at] != _DASH:
                 number = None if _is_grouped(cells[at], mark) else as_number(cells[at])
-                spelt = cells[at] if number == 0 and _TINY.fullmatch(cells[at]) else repr(number)
-                row[at] = '"' + re.sub("[.,]", mark, spelt) + '"'
-                if number is None and cells[at].lower().lstrip("+-") not in ("inf", "infinity"):
+                if number is not None:
+                    is_tiny = number == 0 and _TINY.fullmatch(cells[at])  # such as 1e-400
+                    spelt = cells[at] if is_tiny else repr(number)
+                    row[at] = '"' + re.sub("[.,]", mark, spelt) + '"'
+                elif cells[at].lower().lstrip("+-") not in ("inf", "infinity"):
                     fault = f"has {cells[at][:40]!r} as {header[at]}. Write a plain number, or NA"
         if fault:
             number = self._line_number(offset + f"\n{text}\n".index(f"\n{line}\n"))

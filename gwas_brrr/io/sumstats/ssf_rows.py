@@ -1,4 +1,4 @@
-"""Format rows of GWAS-SSF, the GWAS Catalog's standard, at a small part of a microsecond each."""
+"""Format rows of GWAS-SSF, the GWAS Catalog's standard, in compiled code."""
 
 import math
 import re
@@ -36,7 +36,8 @@ class TraitRows(NamedTuple):
 
 
 def header(has_markers: bool) -> bytes:
-    return "\t".join(_COLUMNS.split() + [_MARKER] * has_markers).encode() + b"\n"
+    names = [*_COLUMNS.split(), _MARKER] if has_markers else _COLUMNS.split()
+    return "\t".join(names).encode() + b"\n"
 
 
 def needs_markers(ids: "pd.Series[str]") -> bool:
