@@ -55,6 +55,13 @@ class VariantNames:
     def _lookup(self) -> VariantLookup:
         return VariantLookup(self.index)
 
+    @cached_property
+    def _has_own_id(self) -> Bools:
+        """Whether each row's ID is its label, and no other row's: copies may share both."""
+        is_own: Bools = self._ids == self._labels
+        is_own[is_own] = ~pd.Index(self._ids[is_own], dtype=object).duplicated(keep=False)
+        return is_own
+
     def originals(self, rows: Ints) -> Ints:
         """Replace each copy by the row that stands for it."""
         return rows if self._originals is None else self._originals[rows]
@@ -65,7 +72,7 @@ class VariantNames:
         Warnings name the ``source``. With None there are none.
         """
         asked = np.array(names, dtype=object)
-        own = np.flatnonzero(self._ids == self._labels)
+        own = np.flatnonzero(self._has_own_id)
         known = pd.Index(self._ids[own], dtype=object)
         places = known.get_indexer(pd.Index(asked, dtype=object))
         absent = np.flatnonzero(places < 0)
@@ -118,7 +125,7 @@ class VariantNames:
         if not len(numbers):
             return np.empty((2, 0), dtype=np.int64)
         ids, labels = self._ids, self._labels
-        renamed = np.flatnonzero(ids != labels).tolist()
+        renamed = np.flatnonzero(~self._has_own_id).tolist()
         aliases = [(name, row) for row in renamed for name in (labels[row], ids[row])]
         joined = np.flatnonzero(matches(as_text(ids), ";")).tolist()
         # After a split, each row has the IDs of all, so one that spells out alleles is no alias.

@@ -178,6 +178,13 @@ def test_a_repeated_record_counts_once(masks, caplog):
     assert "share some carriers" in warnings_in(caplog)
 
 
+@pytest.mark.parametrize("alt", ["T", "CA", "<DEL>"])
+def test_repeated_records_may_share_an_id_that_spells_them(masks, alt):
+    """As after plink2 --set-all-var-ids. The records have different carriers, so both count."""
+    sites = f"1:100:C:{alt} 100 C {alt}; 1:100:C:{alt} 100 C {alt}; 1:200:A:G 200 A G"
+    assert masks(sites, annotations=f"1:100:C:{alt} G LoF") == {"LoF": [0, 1], "all": [0, 1, 2]}
+
+
 @pytest.mark.parametrize(
     ("entries", "words"),
     [
