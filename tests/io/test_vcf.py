@@ -15,8 +15,10 @@ from gwas_brrr.io.genotypes.cache import FOLDER_VARIABLE
 from gwas_brrr.io.genotypes.files import as_genotypes, read_vcf
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.variants.carriers import CarrierReader
+from gwas_brrr.variants.copies import without_copies
 from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.index import select_variants
+from gwas_brrr.variants.regions import Region
 from tests.support.programs import call
 
 pytest.importorskip("cyvcf2")
@@ -128,6 +130,15 @@ def test_what_takes_more_than_one_record_to_read(bcftools, tmp_path, index):
     np.testing.assert_array_equal(np.asarray(genotypes).T, expected)
     block = CarrierReader(DosageReader(genotypes, np.arange(3), 0, 0)).read(np.arange(2))
     assert block.counts.toarray().tolist() == [[1, 0, 0], [0, 1, 0]]
+
+
+def test_a_half_call_keeps_its_record_from_passing_for_a_copy_in_joined_files(tmp_path):
+    texts = ["1 1 . A G . . . GT ./1 0/0 0/0\n1 1 . A G . . . GT 0/0 0/1 0/0"]
+    texts.append("2 1 . A G . . . GT 0/0 0/1 0/0")
+    paths = [write(tmp_path, text).rename(tmp_path / f"{n}.vcf") for n, text in enumerate(texts)]
+    gene = Region("G", "1", 1, 1, np.arange(2), "1")
+    for given in (paths[0], paths):
+        assert without_copies([gene], read_vcf(given))[0][0].variants.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("has_index", [False, True])

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -223,11 +223,19 @@ class _Joined(Genotypes):
         return np.asarray(np.any(flags, axis=0))
 
     def read(self, variants: Ints, samples: Ints) -> Floats32:
+        return self._gathered([part.read for part in self._parts], variants, samples)
+
+    def read_seen(self, variants: Ints, samples: Ints) -> Floats32:
+        return self._gathered([part.read_seen for part in self._parts], variants, samples)
+
+    def _gathered(
+        self, readers: Sequence[Callable[[Ints, Ints], Floats32]], variants: Ints, samples: Ints
+    ) -> Floats32:
         counts = np.empty((len(variants), len(samples)), dtype=np.float32)
         owners = np.searchsorted(self._starts, variants, side="right") - 1
         for owner in np.unique(owners):
             rows = variants[owners == owner] - self._starts[owner]
-            counts[owners == owner] = self._parts[owner].read(rows, self._rows[owner][samples])
+            counts[owners == owner] = readers[owner](rows, self._rows[owner][samples])
         return counts
 
     def read_compact(self, variants: Ints, samples: Ints) -> Calls | Floats32:
