@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 from gwas_brrr import InputError
+from gwas_brrr.io.sumstats.cohorts import open_cohorts
 from gwas_brrr.io.sumstats.manifest import open_summaries
 from gwas_brrr.sumstats.z_scores import numbers, scores_of
 from tests.support.logs import warnings_in
@@ -103,6 +104,16 @@ def test_each_row_of_a_manifest_keeps_its_own_sample_size(tmp_path):
     assert [block["n"].to_pylist() for block in found] == [[900], [500]]
     (tmp_path / "m").write_text("trait file n\nt f NA\nt x 500\n")
     assert open_summaries(tmp_path / "m")[0].n_samples == 500
+
+
+@pytest.mark.parametrize("manifest", ["trait file\nt f\n", "cohort trait file\nc t f\n"])
+def test_a_misspelt_effect_allele_is_refused_and_not_left_to_the_format(tmp_path, manifest):
+    (tmp_path / "f").write_text("SNP A1 A2 Z\nrs1 A G 1\n")
+    (tmp_path / "m").write_text(manifest)
+    with pytest.raises(InputError, match="No file has the column 'A_2'"):
+        open_cohorts(tmp_path / "m", {"effect_allele": "A_2"})
+    (cohort,) = open_cohorts(tmp_path / "m", {"effect_allele": "A2"})
+    assert next(cohort.traits[0].parts[0].blocks())["effect_allele"].to_pylist() == ["G"]
 
 
 def test_counts_and_positions_are_no_z_scores():

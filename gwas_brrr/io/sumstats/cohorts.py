@@ -24,6 +24,7 @@ from gwas_brrr.io.sumstats.manifest import (
     from_manifest,
     manifest_rows,
     open_summaries,
+    require_named_allele,
     warn_of_unknown_headings,
 )
 from gwas_brrr.io.tables.cells import Row
@@ -140,7 +141,10 @@ def _at_path(name: str, path: Path, choice: ColumnChoice) -> list[CohortFiles]:
                 "alike; if not, give them names that differ more."
             )
     log.info("%s is a manifest of %d cohort(s).", path, len(groups))
-    return [_from_rows(cohort, path, rows[0], own, choice) for cohort, own in groups.items()]
+    cohorts = [_from_rows(cohort, path, rows[0], own, choice) for cohort, own in groups.items()]
+    of_files = (cohort for cohort in cohorts if cohort.description is None)
+    require_named_allele(choice, [trait for cohort in of_files for trait in cohort.traits])
+    return cohorts
 
 
 def _cell(header: Row, row: Row, heading: str) -> str:

@@ -92,8 +92,7 @@ def open_summaries(
             traits = [TraitFiles(name, (SummaryFile.open(path, choice),)) for name, path in names]
     if not traits:
         raise InputError("--sumstats names no file. Give one for each trait, or a manifest.")
-    if columns and "effect_allele" in columns:
-        _require_use(columns["effect_allele"], traits)
+    require_named_allele(choice, traits)
     return completed(traits, are_named)
 
 
@@ -108,10 +107,11 @@ def _part(trait: str, given: FilePath | pd.DataFrame, choice: ColumnChoice) -> P
     return SummaryFile.open(Path(given), choice)
 
 
-def _require_use(name: str, traits: list[TraitFiles]) -> None:
+def require_named_allele(choice: ColumnChoice, traits: list[TraitFiles]) -> None:
     """Refuse an effect allele that no file has, as all would be read in their formats' way."""
     layouts = [part.layout for trait in traits for part in trait.parts]
-    if not any(layout.is_named for layout in layouts):
+    name = choice.named.get("effect_allele")
+    if name and layouts and not any(layout.is_named for layout in layouts):
         raise InputError(
             f"No file has the column {name!r}, which --sumstats-columns gives as the effect_allele."
             f"{suggest(name, layouts[0].header)} The first has {listing(layouts[0].header, 20)}."
