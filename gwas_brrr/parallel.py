@@ -67,6 +67,16 @@ def map_in_batches(
         yield from map_threads(work, tasks[start : start + size], threads)
 
 
+def meanwhile(work: Callable[[], Result], threads: int) -> Callable[[], Result]:
+    """Begin ``work`` on a spare thread, if there is one, and return a way to get its result."""
+    if threads == 1:
+        return work
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future.result
+
+
 def stream(seed: int, *identity: object) -> np.random.SeedSequence:
     """Seed a random stream by what it is for, never by the order of work."""
     digest = hashlib.sha256("\0".join(map(str, identity)).encode()).digest()

@@ -21,7 +21,8 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.options.data import DataOptions, RegionOptions, field_names
 from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import Request, ScanOptions
-from gwas_brrr.relatedness.duplicates import check_duplicates
+from gwas_brrr.parallel import meanwhile
+from gwas_brrr.relatedness.duplicates import check_duplicates, find_duplicates
 from gwas_brrr.results.record import ScanSettings
 from gwas_brrr.running.fingerprint import (
     REVISED_SUMMARIES,
@@ -122,6 +123,8 @@ def cohort_study(
     if snps := conditioning_snps(genotypes, matched.dosages.unfiltered().read, options):
         matched = replace(matched, covariates=np.hstack([matched.covariates, snps.values.T]))
     fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
+    find_copies = partial(find_duplicates, matched.dosages, matched.traits)
+    found = None if options.from_scan else meanwhile(find_copies, threads)
     chromosomes = {region.chromosome for region in regions if len(region.variants)}
     sources = CohortSources.prepare(matched, options, threads, rules, options.shuffle, chromosomes)
     search: SignalSearch = (
@@ -133,7 +136,7 @@ def cohort_study(
     study = Study(
         sources, regions, search, fingerprint, settings, matched.sample_ids, sources.variance
     )._replace(covariates=tuple(one.name for one in matched.coding))
-    if options.from_scan or (copies := check_duplicates(matched, sources.kinship)) is None:
+    if not found or (copies := check_duplicates(found(), matched.traits, sources.kinship)) is None:
         return study
     return study._replace(duplicate_ids=matched.subset(copies).sample_ids)
 

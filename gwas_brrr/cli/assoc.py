@@ -10,7 +10,7 @@ from gwas_brrr.cli import flags
 from gwas_brrr.cli.command import Command, Flag
 from gwas_brrr.cli.replication_output import REPLICATION_TABLES, write_replication
 from gwas_brrr.cli.run import USED_SAMPLES, running
-from gwas_brrr.cli.scan_output import TABLES, sort_by, write_before_search, write_scan
+from gwas_brrr.cli.scan_output import TABLES, load_report, sort_by, write_before_search, write_scan
 from gwas_brrr.cli.streamed_output import check_streamed
 
 _JOURNAL = ".assoc.progress"
@@ -98,6 +98,7 @@ def assoc(**params: Any) -> None:
 
         request = scan_request(run.flags)
         check_streamed(run)
+        run.prepare_report(load_report)
         inputs, replication = (run.genotypes(), run.flags.get("pheno"), request), None
         if request.options.replicate is not None:
             from gwas_brrr.replication.run import run_replication

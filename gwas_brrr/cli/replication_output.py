@@ -1,5 +1,6 @@
 """Write the tables and the report of ``assoc --replicate``."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 from gwas_brrr.cli.run import USED_SAMPLES, Run
@@ -26,7 +27,7 @@ def write_replication(run: Run, result: "Replication", is_alone: bool) -> None:
         write_table(run.path(suffix), table)
     run.wrote(*tables)
     if is_alone:
-        run.report(lambda: page_of(result), result.settings.seed)
+        run.report(partial(page_of, result), result.settings.seed)
         summarise(run, result)
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import operator
 import os
 import platform
 import shlex
@@ -9,7 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +48,9 @@ class Run:
     def __init__(self, flags: dict[str, Any], command_line: str, stack: ExitStack) -> None:
         self.flags, self.command_line, self._stack = flags, command_line, stack
         self.transcript = Transcript()
+        self.written_early: list[str] = []  # the suffixes of files saved before the last stage
         self._meter: Meter
+        self._publish: Callable[[Callable[[], list[str]]], list[str]] = operator.call
 
     def begin(self) -> None:
         """Start showing the progress, on a terminal or else in the log, which must be open."""
@@ -108,10 +111,6 @@ class Run:
 
     def progress(self, done: float, total: float) -> None:
         self._meter.update(done, total)
-        # This thread only waits for the workers, so it loads the report's libraries meanwhile.
-        if total / 2 < done < total and not self.flags.get("no_report", True):
-            with suppress(Exception):  # ``report`` meets it again, and warns.
-                import_module("gwas_brrr.report.scan_page")
 
     def write_samples(self, ids: "pd.DataFrame") -> None:
         """List the analysed samples, in a form that ``--keep`` takes here and in PLINK 2."""
@@ -128,30 +127,54 @@ class Run:
         self._meter.pause()
         log.info("%s", text, extra={"is_summary": True})
 
+    def prepare_report(self, load: Callable[[], object]) -> None:
+        """Have a spare core ``load`` the report's libraries meanwhile, in a process of its own."""
+        from gwas_brrr.running.forks import can_fork, standby
+
+        is_due = not self.flags["no_report"] and "matplotlib" not in sys.modules
+        if is_due and self.threads > 1 and can_fork():
+            self._publish = self._stack.enter_context(standby(load))
+
     def report(self, build: Callable[[], "Page"], seed: object = None) -> None:
-        """Write the HTML page and figures, after the tables. A failure is only a warning."""
-        wants_page, figures = not self.flags["no_report"], self.flags.get("figures")
+        """Write the HTML page and figures, after the tables. A failure is only a warning.
+
+        After ``prepare_report``, ``build`` must be picklable.
+        """
+        page = None if self.flags["no_report"] else self.path(".html")
+        figures = self.flags.get("figures")
         try:
-            if not wants_page and not figures:
+            if not page and not figures:
                 return
             begin_stage("drawing the report")
-            from gwas_brrr.report.page import Provenance
             from gwas_brrr.running.forks import can_fork
 
-            page, (notes, warnings) = build(), self.transcript.contents()
-            if wants_page:
-                seed = self.flags.get("seed", seed)
-                provenance = Provenance(self.command_line, seed, notes, warnings)
-                page.write(self.path(".html"), provenance, self.threads if can_fork() else 1)
-                self.wrote(".html")
-            if figures:
-                page.save_figures(self.path(".figures"), figures)
-                self.wrote(".figures/")
+            about = self.command_line, self.flags.get("seed", seed), *self.transcript.contents()
+            processes, folder = self.threads if can_fork() else 1, self.path(".figures")
+            job = partial(_write_report, build, about, page, processes, folder, figures)
+            for warning in self._publish(job):
+                log.warning("%s", warning)
+            self.wrote(*[name for name, due in ((".html", page), (".figures/", figures)) if due])
         except Exception as error:
             log.warning("The report could not be written (%r). The tables are whole.", error)
             log.debug("The cause:", exc_info=True)
             with suppress(OSError):  # An earlier run's page would now show other numbers.
                 self.path(".html").unlink()
+
+
+def _write_report(
+    build: Callable[[], "Page"],
+    provenance: tuple[str, object, list[str], list[str]],
+    path: Path | None,
+    processes: int,
+    folder: Path,
+    figure_format: str | None,
+) -> list[str]:
+    """Write the page if it has a path, and figures if they have a format; return any warnings."""
+    from gwas_brrr.report.page import Provenance
+
+    page = build()
+    warnings = page.write(path, Provenance(*provenance), processes) if path else []
+    return warnings + (page.save_figures(folder, figure_format) if figure_format else [])
 
 
 @contextmanager

@@ -1,6 +1,9 @@
 """Write the tables and the report of ``assoc`` and ``merge``."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +16,8 @@ from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.registry import P_VALUES
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gwas_brrr.replication.result import Replication
     from gwas_brrr.report.page import Page
     from gwas_brrr.results.record import ScanResult
@@ -37,7 +42,7 @@ def sort_by(section: str, help: str) -> Flag:
 def write_before_search(run: Run, result: "ScanResult") -> None:
     """Write the tables that need no signals, so that a job that runs out of time keeps them."""
     run.path(".html").unlink(missing_ok=True)  # An earlier run's page would show other numbers.
-    _write_tables(run, _with_log(run, write_streamed(run, result)))
+    run.written_early = _write_tables(run, _with_log(run, write_streamed(run, result)))
     log.info(
         "Wrote %s, still without signals. If the run is stopped now, --resume or --from-scan "
         "finds them.",
@@ -55,15 +60,23 @@ def write_scan(run: Run, result: "ScanResult", replication: "Replication | None"
     log_verdicts(result.table, result.record)
     run.wrote(*_write_tables(run, logged), *(one.kind.suffix for one in result.pending))
 
-    def page() -> "Page":
-        from gwas_brrr.report.scan_page import scan_page
-
-        return page_of(replication, scan_page(result)) if replication else scan_page(result)
-
-    run.report(page, result.record.settings.seed)
+    shown = replace(result, sample_ids=None, duplicate_ids=None, pending=())
+    run.report(partial(_page, shown, replication), result.record.settings.seed)
     run.summarise(scan_summary(result))
     if replication:
         summarise(run, replication)
+
+
+def load_report() -> None:
+    """Load all that drawing a scan's page needs, which takes about a second."""
+    import_module("gwas_brrr.report.scan_page")
+    import_module("gwas_brrr.report.page").warm_up()
+
+
+def _page(result: "ScanResult", replication: "Replication | None") -> "Page":
+    from gwas_brrr.report.scan_page import scan_page
+
+    return page_of(replication, scan_page(result)) if replication else scan_page(result)
 
 
 def _with_log(run: Run, result: "ScanResult") -> "ScanResult":
@@ -74,6 +87,26 @@ def _with_log(run: Run, result: "ScanResult") -> "ScanResult":
 def _write_tables(run: Run, result: "ScanResult") -> list[str]:
     """Replace an earlier run's tables, and return the suffixes of the new ones."""
     from gwas_brrr.io.output import write_table
+    from gwas_brrr.results.table import sort_column, sorted_by
+
+    begin_stage("writing the tables")
+    others = _other_tables(result)
+    for suffix, build in others.items():
+        if suffix not in run.written_early:  # Signals change none of these.
+            write_table(run.path(suffix), build())
+    # First, so that no kill can leave them beside the new table.
+    for stale in (run.path(suffix) for suffix in _OPTIONAL if suffix not in others):
+        if stale.exists():
+            stale.unlink()
+            log.info("Removed %s, which belonged to the table that was replaced.", stale)
+    result.record.write(run.path(".assoc.json"))
+    order = sort_column(run.flags.get("sort_by"))
+    write_table(run.path(".assoc.tsv"), sorted_by(result.table, order))
+    return [".assoc.tsv", ".assoc.json", *others]
+
+
+def _other_tables(result: "ScanResult") -> dict[str, Callable[[], "pd.DataFrame"]]:
+    """Give a way to build each table that goes beside the scan's own, by its suffix."""
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
     from gwas_brrr.results.signals import (
         burden_effects_table,
@@ -81,36 +114,26 @@ def _write_tables(run: Run, result: "ScanResult") -> list[str]:
         lead_effects_table,
         loci_table,
     )
-    from gwas_brrr.results.table import labelled, sort_column, sorted_by
+    from gwas_brrr.results.table import labelled
 
-    begin_stage("writing the tables")
-    table, record = result.table, result.record
-    others = {
-        ".snp_effects.tsv": snp_effects_table(record.effects, record.traits),
-        ".trait_effects.tsv": trait_effects_table(record.effects, record.traits),
+    def table(build: Callable[..., "pd.DataFrame"], *parts: object) -> Callable[[], "pd.DataFrame"]:
+        return lambda: labelled(build(*parts), result.table)
+
+    record, signals, traits = result.record, result.record.signals, result.record.traits
+    tables = {
+        ".snp_effects.tsv": table(snp_effects_table, record.effects, traits),
+        ".trait_effects.tsv": table(trait_effects_table, record.effects, traits),
     }
-    if record.signals is not None:
-        others[".loci.tsv"] = loci_table(record.signals, record.traits)
-        leads = lead_effects_table(record.signals, record.traits, record.settings.cohorts)
-        others[".lead_effects.tsv"] = leads
-        others[".credible.tsv"] = credible_table(record.signals)
+    if signals is not None:
+        cohorts = record.settings.cohorts
+        tables[".loci.tsv"] = table(loci_table, signals, traits)
+        tables[".lead_effects.tsv"] = table(lead_effects_table, signals, traits, cohorts)
+        tables[".credible.tsv"] = table(credible_table, signals)
     if result.masks is not None:
-        others[".masks.tsv"] = result.masks
-    if result.masks is not None and record.signals is not None:
-        others[".burden_effects.tsv"] = burden_effects_table(record.signals, record.traits)
-    for suffix, other in others.items():
-        write_table(run.path(suffix), labelled(other, table))
-    if result.duplicate_ids is not None and len(result.duplicate_ids):
-        others[DUPLICATES] = result.duplicate_ids.rename(columns={"FID": "#FID"})
-        write_table(run.path(DUPLICATES), others[DUPLICATES])
-    if result.sample_ids is not None:
-        others[USED_SAMPLES] = result.sample_ids.rename(columns={"FID": "#FID"})
-        write_table(run.path(USED_SAMPLES), others[USED_SAMPLES])
-    # First, so that no kill can leave them beside the new table.
-    for stale in (run.path(suffix) for suffix in _OPTIONAL if suffix not in others):
-        if stale.exists():
-            stale.unlink()
-            log.info("Removed %s, which belonged to the table that was replaced.", stale)
-    record.write(run.path(".assoc.json"))
-    write_table(run.path(".assoc.tsv"), sorted_by(table, sort_column(run.flags.get("sort_by"))))
-    return [".assoc.tsv", ".assoc.json", *others]
+        tables[".masks.tsv"] = table(result.masks.copy)
+    if result.masks is not None and signals is not None:
+        tables[".burden_effects.tsv"] = table(burden_effects_table, signals, traits)
+    for suffix, ids in ((DUPLICATES, result.duplicate_ids), (USED_SAMPLES, result.sample_ids)):
+        if ids is not None and len(ids):
+            tables[suffix] = partial(ids.rename, columns={"FID": "#FID"})
+    return tables

@@ -21,6 +21,7 @@ from gwas_brrr.errors import InputError
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.tables.samples import SampleTable, TableSource
 from gwas_brrr.options.data import DataOptions, split_names
+from gwas_brrr.parallel import map_threads
 from gwas_brrr.variants.dosages import DosageReader
 from gwas_brrr.variants.index import with_chr_map
 
@@ -119,7 +120,7 @@ def match_cohort(
         design = covariates.encode(coding, covariate_rows[samples])
     matched = MatchedCohort(
         DosageReader.of(with_chr_map(genotypes, options), samples, options),
-        _gathered(traits, trait_rows[samples]),
+        _gathered(traits, trait_rows[samples], threads),
         tuple(compress(names, usable)),
         design,
         coding,
@@ -165,11 +166,15 @@ def _is_empty(traits: list[Floats]) -> Bools:
     return np.bincount(empty, minlength=len(traits[0])) > 0
 
 
-def _gathered(traits: list[Floats], rows: Ints) -> Floats:
+def _gathered(traits: list[Floats], rows: Ints, threads: int) -> Floats:
     """Gather (rows, traits) in column-major order, as most later steps go trait by trait."""
     gathered = np.empty((len(rows), len(traits)), order="F")
-    for column, out in zip(traits, gathered.T, strict=True):
-        out[:] = column[rows]
+
+    def gather(block: slice) -> None:
+        for column, out in zip(traits[block], gathered.T[block], strict=True):
+            out[:] = column[rows]
+
+    list(map_threads(gather, blocks(len(traits), len(rows)), threads))
     return gathered
 
 
@@ -184,7 +189,7 @@ def _usable_traits(
 ) -> Bools:
     sparse, constant = np.empty((2, len(traits)), dtype=bool)
     for block in blocks(len(traits), len(rows)):
-        values = _gathered(traits[block], rows)
+        values = np.array([column[rows] for column in traits[block]]).T
         sparse[block] = np.isnan(values).sum(axis=0) / len(rows) > options.max_trait_missing
         constant[block] = ~(np.fmax.reduce(values) > np.fmin.reduce(values)) & ~sparse[block]
     reason = f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from gwas_brrr.arrays import Floats, Ints, blocks, column_squares
 from gwas_brrr.checks import listing
+from gwas_brrr.kernels.sorting import sort_order
 
 log = logging.getLogger(__name__)
 
@@ -26,31 +27,14 @@ def rank_normalise(traits: Floats) -> Floats:
     """Apply the rank inverse normal transform to each column; ties share a rank, and NaN stays."""
     scores = np.full(traits.shape, np.nan, order="F")
     for column, out in zip(traits.T, scores.T, strict=True):
-        order, ordered = _sorted(column)
+        rows = np.flatnonzero(~np.isnan(column))
+        order = rows[sort_order(column[rows])]
+        ordered = column[order]
         bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
         counts = np.diff(bounds)
         if len(order):
             out[order] = np.repeat(_quantiles(counts), counts)
     return scores
-
-
-def _sorted(column: Floats) -> tuple[Ints, Floats]:
-    """Return the rows of the observed values in ascending order, and those values.
-
-    NumPy sorts 16-bit integers by counting, far faster than floats. Two such passes sort the
-    values in single precision, and a third mends the few that differ only beyond it.
-    """
-    rows = np.flatnonzero(~np.isnan(column))
-    with np.errstate(over="ignore"):
-        bits = column[rows].astype(np.float32).view(np.int32)
-    keys = bits ^ (bits >> 31 & 0x7FFFFFFF)  # Integers in the order of the values.
-    by_low = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = rows[by_low[np.argsort((keys >> 16).astype(np.int16)[by_low], kind="stable")]]
-    ordered = column[order]
-    if (ordered[1:] < ordered[:-1]).any():
-        mended = np.argsort(ordered, kind="stable")
-        return order[mended], ordered[mended]
-    return order, ordered
 
 
 @dataclass(frozen=True)

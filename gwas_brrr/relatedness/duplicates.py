@@ -16,7 +16,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from gwas_brrr.arrays import Floats, Ints, blocks
-from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.genotypes.calls import WORD
 from gwas_brrr.kernels.instructions import count_bits
 from gwas_brrr.kernels.jit import kernel
@@ -147,7 +146,7 @@ def _close_pairs(packed: _Packed, limit: float, rng: np.random.Generator) -> Int
         keys = np.sort(_hashes(bits, mask) >> shift << shift | index)
         ties = np.flatnonzero(keys[1:] >> shift == keys[:-1] >> shift)
         first, second = (
-            (keys[at] ^ keys[at] >> shift << shift).astype(int) for at in (ties, ties + 1)
+            (keys[at] % (np.uint64(1) << shift)).astype(int) for at in (ties, ties + 1)
         )
         found.append((first * n_samples + second)[_distances(bits, first, second) < limit])
     return np.column_stack(np.divmod(np.unique(np.hstack(found)), n_samples))
@@ -200,16 +199,15 @@ def _equal_rows(traits: Floats) -> Ints:
     return np.asarray(pairs[surprises / 2 > math.log(len(traits) ** 2 / _BY_CHANCE)])
 
 
-def check_duplicates(matched: MatchedCohort, kinship: Kinship | None) -> Ints | None:
+def check_duplicates(found: Duplicates, traits: Floats, kinship: Kinship | None) -> Ints | None:
     """Warn of duplicates that no kinship allows for, and return the samples to drop.
 
     Returns None if there are none to be seen, but the genotypes could not have shown them.
     """
-    found = find_duplicates(matched.dosages, matched.traits)
-    n_found, left = len(found.copies(matched.traits)), found
+    n_found, left = len(found.copies(traits)), found
     if kinship:
         left = found.beyond(kinship)
-    if n_left := len(copies := left.copies(matched.traits)):
+    if n_left := len(copies := left.copies(traits)):
         log.warning(
             "%s sample(s) have the same %s as another: duplicated samples, or %s. Counted as "
             "unrelated, they make p-values too small. Drop them with --remove, for which assoc "

@@ -143,11 +143,13 @@ def has_structure(cohort: AdjustedCohort, spectrum: TraitSpectrum) -> bool | Non
     Given the traits, true effects leave the two halves' scores uncorrelated. Structure that moves
     the traits is seen by both, and correlates them.
     """
+    markers = RelatednessMarkers.thinned(cohort.dosages, _STRUCTURE_SNPS)
+    if len(markers.chromosomes) < 2:
+        return None
     n_directions = min(_MAX_DIRECTIONS, spectrum.cca_rank, max(cohort.space.dof // 10, 1))
     traits = cohort.traits @ spectrum.to_directions[:, :n_directions]
     known = np.hstack([cohort.space.basis, traits])
     scores, counts = np.zeros((2, *traits.shape)), [0, 0]
-    markers = RelatednessMarkers.thinned(cohort.dosages, _STRUCTURE_SNPS)
     for number, rows in enumerate(markers.chromosomes.values()):
         for start in range(0, len(rows), _BLOCK_SNPS):
             block = markers.dosages.read(rows[start : start + _BLOCK_SNPS])

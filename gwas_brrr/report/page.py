@@ -2,7 +2,6 @@
 
 import base64
 import io
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,11 +15,9 @@ from gwas_brrr._version import __version__
 from gwas_brrr.checks import listing
 from gwas_brrr.files import atomic_file
 from gwas_brrr.io.output import write_text
-from gwas_brrr.report.canvas import WIDE, style
+from gwas_brrr.report.canvas import SMALL, WIDE, single, style
 from gwas_brrr.report.fonts import fallback_fonts, foreign_names
 from gwas_brrr.running.forks import as_finished_in_forks
-
-log = logging.getLogger(__name__)
 
 Drawing = Callable[[], Figure]  # is called in our style, and perhaps in another process
 
@@ -43,8 +40,8 @@ class Page:
     figures: dict[str, Drawing]  # Names are ours, never a user's: they become file names.
     _reported: set[str] = field(default_factory=set, init=False)  # names that were warned of
 
-    def write(self, path: Path, provenance: Provenance, processes: int = 1) -> None:
-        """Write the HTML. With several ``processes``, forks of this one draw the figures."""
+    def write(self, path: Path, provenance: Provenance, processes: int = 1) -> list[str]:
+        """Write the HTML, and return any new warning. Several ``processes`` draw in forks."""
         environment = Environment(
             loader=PackageLoader("gwas_brrr.report"),
             autoescape=True,
@@ -62,12 +59,15 @@ class Page:
         )
         images = {name: _embedded(drawn[number]) for number, name in enumerate(self.figures)}
         spoilt = {name for image in drawn.values() for name in image.spoilt_names}
-        provenance = replace(provenance, warnings=[*provenance.warnings, *self._warn_of(spoilt)])
+        warnings = self._warnings_of(spoilt)
+        provenance = replace(provenance, warnings=[*provenance.warnings, *warnings])
         template = environment.get_template(self.template)
         html = template.render(self.content, images=images, run=provenance, version=__version__)
         write_text(path, html)
+        return warnings
 
-    def save_figures(self, folder: Path, format: str) -> None:
+    def save_figures(self, folder: Path, format: str) -> list[str]:
+        """Write each figure for print, and return any new warning."""
         folder.mkdir(exist_ok=True)
         spoilt: set[str] = set()
         for name, draw in self.figures.items():
@@ -75,20 +75,18 @@ class Page:
             spoilt |= image.spoilt_names
             with atomic_file(folder / f"{name}.{format}") as file:
                 file.write(image.content)
-        self._warn_of(spoilt)
+        return self._warnings_of(spoilt)
 
-    def _warn_of(self, spoilt: set[str]) -> list[str]:
-        """Warn once of the names that could not be drawn, and return the warning, if any."""
+    def _warnings_of(self, spoilt: set[str]) -> list[str]:
+        """Word the warning of names that could not be drawn, unless it was given before."""
         if not spoilt - self._reported:
             return []
         self._reported.update(spoilt)
-        warning = (
+        return [
             f"The figures cannot show the letters of {listing(sorted(spoilt), 5)}; the tables are "
             "right. Install a font for that script, such as one of Noto's (right-to-left scripts "
             "also need Matplotlib 3.11), or use Latin letters."
-        )
-        log.warning("%s", warning)
-        return [warning]
+        ]
 
 
 class _Image(NamedTuple):
@@ -131,6 +129,11 @@ def _for_screen(draw: Drawing) -> _Image:
         metadata={"Software": None},
         pil_kwargs={"compress_level": 3},  # A third faster, and a tenth larger.
     )
+
+
+def warm_up() -> None:
+    """Draw a small figure, which loads the fonts and the code that every figure needs."""
+    _for_screen(lambda: single(SMALL, 1)[0])
 
 
 def _embedded(image: _Image) -> dict[str, Any]:

@@ -138,5 +138,6 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_as_json, value))
+        is_plain = set(map(type, value)) == {float} and math.isfinite(sum(value))
+        return list(value if is_plain else map(_as_json, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,16 +12,17 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_work_on: Callable[[int], Any]  # In a copy: does the task with this number.
+_work_on: Callable[[Any], Any]  # In a copy: does what it is handed.
 
 
 @cache
@@ -40,32 +41,59 @@ def as_finished_in_forks(
     work: Callable[[Task], Result], tasks: Sequence[Task], count: int
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield each task's number and result. The copies end when this does, or is left or killed."""
-    lifeline = os.pipe()
-    pool = ProcessPoolExecutor(
-        min(count, len(tasks)),
-        multiprocessing.get_context("fork"),
-        _begin,
-        (lambda number: work(tasks[number]), *lifeline),
-    )
     try:
-        with warnings.catch_warnings():  # The other threads only log and draw; copies do neither.
-            warnings.filterwarnings("ignore", ".* is multi-threaded", DeprecationWarning)
-            numbers = {pool.submit(_do, number): number for number in range(len(tasks))}
-        for future in as_completed(numbers):
-            yield numbers.pop(future), future.result()
-        pool.shutdown()
+        with _pool(min(count, len(tasks)), lambda number: work(tasks[number])) as submit:
+            numbers = {submit(number): number for number in range(len(tasks))}
+            for future in as_completed(numbers):
+                yield numbers.pop(future), future.result()
     except BrokenProcessPool:
         raise MemoryError(
             "A worker process was killed or crashed. The usual cause is lack of memory: ask for "
             "more, or use fewer --threads"
         ) from None
+
+
+@contextmanager
+def standby(get_ready: Callable[[], object]) -> Iterator[Callable[[Callable[[], Any]], Any]]:
+    """Fork a copy that gets ready meanwhile, and give a way to run a picklable job in it.
+
+    If the copy has died, the job runs here.
+    """
+
+    def run(job: Callable[[], Any]) -> Any:
+        with suppress(BrokenProcessPool):
+            return submit(job).result()
+        return job()
+
+    with _pool(1, lambda job: job(), waits=False) as submit:
+        submit(get_ready)
+        yield run
+
+
+@contextmanager
+def _pool(
+    count: int, work_on: Callable[[Any], Any], waits: bool = True
+) -> Iterator[Callable[[Any], "Future[Any]"]]:
+    """Give a way to hand things to ``work_on`` in copies, which are forked on its first use."""
+
+    def submit(thing: object) -> "Future[Any]":
+        with warnings.catch_warnings():  # The other threads only log and draw; copies do neither.
+            warnings.filterwarnings("ignore", ".* is multi-threaded", DeprecationWarning)
+            return pool.submit(_do, thing)
+
+    lifeline, context = os.pipe(), multiprocessing.get_context("fork")
+    pool = ProcessPoolExecutor(count, context, _begin, (work_on, *lifeline))
+    try:
+        yield submit
+        if waits:
+            pool.shutdown()
     finally:
         for end in lifeline:
             os.close(end)
         pool.shutdown(wait=False)
 
 
-def _begin(work_on: Callable[[int], Any], listening: int, held: int) -> None:
+def _begin(work_on: Callable[[Any], Any], listening: int, held: int) -> None:
     global _work_on
     _work_on = work_on
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -81,5 +109,5 @@ def _end_with_parent(listening: int) -> None:
     os._exit(1)
 
 
-def _do(number: int) -> Any:
-    return _work_on(number)
+def _do(thing: object) -> Any:
+    return _work_on(thing)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints, blocks
-from gwas_brrr.kernels.instructions import keep_compact
+from gwas_brrr.kernels.instructions import keep_compact, prefetch
 from gwas_brrr.kernels.jit import kernel
 from gwas_brrr.kernels.lanes import WIDTH32, load, load_row, store
 from gwas_brrr.parallel import stream
@@ -25,6 +25,7 @@ from gwas_brrr.parallel import stream
 _FEWEST_ROWS = 8  # in a block. With fewer, the products take less time than their transform.
 _MOST_BLOCKS = 1024  # One round then gives the default number of permutations.
 _MOST_VALUES = 2**23  # of one round's products, 32 MB; a larger region takes more rounds
+_AHEAD = 8  # Rows to prefetch. A judgement: about the latency of memory.
 
 
 class Round(NamedTuple):
@@ -131,14 +132,24 @@ def _hadamard(values: Floats32, tile: Floats32) -> None:
     keep_compact()
     for first in range(0, values.shape[1], WIDTH32):
         for row in range(len(values)):
+            for line in range(first, first + WIDTH32 + 16, 16):
+                prefetch(values, row + _AHEAD, line)
             store(tile, row, 0, load(values, row, first))
         gap = 1
-        while gap < len(values):
-            for start in range(0, len(values), 2 * gap):
+        while 4 * gap <= len(values):  # Two steps at a time halve the trips to the cache.
+            for start in range(0, len(values), 4 * gap):
                 for row in range(start, start + gap):
-                    upper, lower = load_row(tile, row), load_row(tile, row + gap)
-                    store(tile, row, 0, upper + lower)
-                    store(tile, row + gap, 0, upper - lower)
-            gap *= 2
+                    a, b = load_row(tile, row), load_row(tile, row + gap)
+                    c, d = load_row(tile, row + 2 * gap), load_row(tile, row + 3 * gap)
+                    a, b, c, d = a + b, a - b, c + d, c - d
+                    store(tile, row, 0, a + c)
+                    store(tile, row + gap, 0, b + d)
+                    store(tile, row + 2 * gap, 0, a - c)
+                    store(tile, row + 3 * gap, 0, b - d)
+            gap *= 4
+        for row in range(gap if gap < len(values) else 0):
+            a, b = load_row(tile, row), load_row(tile, row + gap)
+            store(tile, row, 0, a + b)
+            store(tile, row + gap, 0, a - b)
         for row in range(len(values)):
             store(values, row, first, load_row(tile, row))

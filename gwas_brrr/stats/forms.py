@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats
+from gwas_brrr.stats.products import weighted_row_squares
 from gwas_brrr.stats.tails import ratio_tail
 
 
@@ -36,9 +37,8 @@ class QuadraticForm:
     def score(self, projected: Floats) -> Floats:
         """Score each data set in ``projected``, (..., D, R)."""
         if self.apply is None:
-            squares = np.square(projected).reshape(*projected.shape[:-2], -1)
-            total = squares @ self.weights.ravel().astype(squares.dtype, copy=False)
-            return np.asarray(self.dof * total, dtype=float)
+            rows = projected.reshape(*projected.shape[:-2], -1)
+            return self.dof * weighted_row_squares(rows, self.weights.ravel()).astype(float)
         u = projected
         if self.basis is not None:
             u = projected.reshape(-1, len(self.basis)) @ self.basis.astype(projected.dtype)

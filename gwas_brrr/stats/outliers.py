@@ -21,9 +21,11 @@ _TWIN_R2 = 0.8  # A judgement: two rare alleles differ in few samples too, but s
 def outlying(squares: Floats, dof: int = 1) -> Ints:
     """Find the samples whose squared residuals, each a sum over ``dof`` traits, stand far out."""
     count = min(MAX_OUTLIERS, len(squares) // 20)
-    rest = np.partition(squares, len(squares) - count - 1)[: len(squares) - count]
-    by_chance = rest.mean() * chdtri(dof, _BY_CHANCE / len(squares)) / dof
-    return np.flatnonzero(squares > max(by_chance, _STANDS_OUT**2 * rest[-1]))
+    limit, n_rest = chdtri(dof, _BY_CHANCE / len(squares)) / dof, len(squares) - count
+    if (largest := squares.max()) < limit * (squares.sum() - count * largest) / n_rest:
+        return np.empty(0, np.int64)  # The usual case, which needs no ranks.
+    rest = np.partition(squares, n_rest - 1)[:n_rest]
+    return np.flatnonzero(squares > max(limit * rest.mean(), _STANDS_OUT**2 * rest[-1]))
 
 
 def most_miscalled(n_samples: int) -> int:

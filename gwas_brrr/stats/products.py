@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
+from gwas_brrr.arrays import Floats, Floats32, Ints, Shorts, Sparse
 from gwas_brrr.kernels.instructions import prefetch
 from gwas_brrr.kernels.jit import kernel, summing_kernel
 
@@ -49,6 +49,27 @@ def _in_blocks(x: Floats32) -> Floats:
     return out
 
 
+def weighted_row_squares(values: Floats, weights: Floats) -> Floats:
+    """Compute ``values**2 @ weights``, in the precision of ``values`` and without a copy."""
+    rows = np.ascontiguousarray(values).reshape(-1, len(weights))
+    sums = np.empty(len(rows), values.dtype)
+    _weighted_row_squares(rows, weights.astype(values.dtype), sums)
+    return sums.reshape(values.shape[:-1])
+
+
+@summing_kernel
+def _weighted_row_squares(rows: Floats, weights: Floats, sums: Floats) -> None:
+    """Sum four rows at a time; the edge repeats the last."""
+    last = len(rows) - 1
+    for i in range(0, len(rows), 4):
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a = b = c = d = rows.dtype.type(0)
+        for s in range(len(weights)):
+            a, b = a + weights[s] * rows[i, s] ** 2, b + weights[s] * rows[j, s] ** 2
+            c, d = c + weights[s] * rows[k, s] ** 2, d + weights[s] * rows[m, s] ** 2
+        sums[i], sums[j], sums[k], sums[m] = a, b, c, d
+
+
 def sparse_times(x: Sparse, rows: Floats32) -> Floats32:
     """Compute X'rows, (P, R), for ``rows`` of (N, R)."""
     samples = x.indices.astype(np.int64)[None]
@@ -60,11 +81,11 @@ def sparse_cross(x: Sparse, rows: Floats32) -> Floats:
     return sparse_times(x, rows).astype(float)
 
 
-def drawn_cross(x: Sparse, rows: Floats32, partners: Ints) -> Floats32:
+def drawn_cross(x: Sparse, rows: Floats32 | Shorts, partners: Ints) -> Floats32:
     """Compute X'rows[partners[b]] for each permutation b, (B, P, R)."""
     if x.nnz > _MANY_ENTRIES * x.shape[1] and partners.size * rows.shape[1] <= _MOST_GATHERED:
         # Each carrier's rows are then worth gathering, so that an entry takes all permutations.
-        gathered = rows.take(partners.T, axis=0).reshape(x.shape[1], -1)
+        gathered = rows.take(partners.T, axis=0).reshape(x.shape[1], -1).astype(np.float32)
         products = sparse_times(x, gathered).reshape(x.shape[0], len(partners), -1)
         return np.ascontiguousarray(products.swapaxes(0, 1))
     return _cross(x.indptr.astype(np.int64), partners.take(x.indices, axis=1), x.data, rows)
@@ -76,17 +97,18 @@ def sparse_gram(x: Sparse) -> Floats:
 
 
 @kernel
-def _cross(starts: Ints, samples: Ints, values: Floats32, rows: Floats32) -> Floats32:
+def _cross(starts: Ints, samples: Ints, values: Floats32, rows: Floats32 | Shorts) -> Floats32:
+    line = 64 // rows.itemsize
     products = np.zeros((len(samples), len(starts) - 1, rows.shape[1]), dtype=np.float32)
     for b in range(len(samples)):
         for column in range(len(starts) - 1):
             for entry in range(starts[column], starts[column + 1]):
                 later = samples[b, min(entry + _AHEAD, len(values) - 1)]
-                for s in range(0, rows.shape[1] + 15, 16):  # Memory is what it waits for.
+                for s in range(0, rows.shape[1] + line - 1, line):  # Memory is what it waits for.
                     prefetch(rows, later, s)
                 sample, value = np.uint32(samples[b, entry]), values[entry]
                 for s in range(rows.shape[1]):
-                    products[b, column, s] += value * rows[sample, s]
+                    products[b, column, s] += value * np.float32(rows[sample, s])
     return products
 
 

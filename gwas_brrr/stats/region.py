@@ -11,6 +11,7 @@ from scipy.linalg import eigh
 from gwas_brrr.arrays import Floats, Floats32, row_squares
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.model.eigen import to_eigenbasis
+from gwas_brrr.stats.products import weighted_row_squares
 
 # Single precision cannot resolve what is left of a SNP that covariates explain better than this.
 MIN_UNEXPLAINED = 1e-3
@@ -116,12 +117,7 @@ class RegionStatistics:
 
     def weighted_squares(self, weights: Floats) -> Floats:
         """Sum each SNP's squared products with the directions, (..., P), by ``weights``, (R,)."""
-        sums = self._squared_cross @ weights.astype(self.cross.dtype, copy=False)
-        return np.asarray(sums).reshape(self.cross.shape[:-1])
-
-    @cached_property
-    def _squared_cross(self) -> Floats:
-        return np.asarray(np.square(self.cross).reshape(-1, self.cross.shape[-1]))
+        return weighted_row_squares(self.cross, weights)
 
     def z_scores(self, dof: int) -> Floats:
         """Return the z-scores of the SNPs along the traits' directions, (..., P, R)."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.kernels.jit import kernel
+from gwas_brrr.kernels.sorting import sorted_values
 from gwas_brrr.stats.base import Outcome, RegionTest
 from gwas_brrr.stats.guard.margins import Leverage
 from gwas_brrr.stats.guard.shrinkage import FAMILIES_BELOW, Guard, SnpTilts
@@ -20,6 +21,7 @@ _BATCH_PAIRS = 2**18  # 1 MB of float32
 _LEAST_VARIANCE = 1e-12  # of a direction, which conditioning can leave with none
 _FIRST_BATCH = 4  # Scores guarded at a time. Judgements: wasted work against the calls' overhead.
 _LARGEST_BATCH = 64
+_R2_STEPS = np.append(0, np.geomspace(1e-9, 1, 2047))  # a percent apart
 
 
 class SnpTest(RegionTest):
@@ -33,7 +35,7 @@ class SnpTest(RegionTest):
     def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
         """Guard the scores from the top down, until Simes' rule rests on guarded ones."""
         scores = self.scores(region)
-        min_p, p, n_used = self.simes(ascending := np.sort(scores))
+        min_p, p, n_used = self.simes(ascending := sorted_values(scores))
         if guard is None or not p < self.guarded_below:
             return Outcome(p, min_p, int(scores.argmax()))
         unguarded, order, done = p, np.empty(0, int), 0
@@ -77,7 +79,7 @@ class SnpTest(RegionTest):
         for number, region in zip(order, batch.unbatched(order), strict=True):
             if self.simes(best[[number]])[0] > level:
                 break
-            reaches[number] = self.simes(np.sort(self.scores(region)))[1] <= level
+            reaches[number] = self.simes(sorted_values(self.scores(region)))[1] <= level
         return reaches
 
     @abstractmethod
@@ -127,10 +129,12 @@ class PairTest(SnpTest):
         if batch.best_r2 is not None:
             return batch.best_r2
         dof, bounds = self.traits.dof, batch.weighted_squares(self._bounding) / batch.squares
-        ascending, best = np.sort(bounds, axis=None), np.zeros(bounds.shape)
-        first = bisect(ascending, False, key=lambda r2: self.simes(np.array([r2]))[0] <= level)
-        if first < len(ascending):
-            sets, snps = np.nonzero(bounds >= ascending[first])
+        first = bisect(_R2_STEPS, False, key=lambda r2: self.simes(np.array([r2]))[0] <= level)
+        best, (sets, snps) = (
+            np.zeros(bounds.shape),
+            np.nonzero(bounds >= _R2_STEPS[max(first - 1, 0)]),
+        )
+        if len(sets):
             parts = self.by_trait(batch.cross[sets, snps, None])
             highest = np.hstack([np.abs(part, out=part).max(axis=(1, 2)) for part in parts])
             best[sets, snps] = highest**2 / (dof * batch.squares[snps])

@@ -22,7 +22,8 @@ def without_copies(regions: list[Region], genotypes: Genotypes) -> tuple[list[Re
     Also return each row's replacement. Records with different carriers, as of two batches, stay.
     """
     originals, overlapping = np.arange(len(genotypes.variants)), []
-    for rows in _repeated(genotypes, np.unique(np.concatenate([r.variants for r in regions]))):
+    used = np.flatnonzero(np.bincount(np.concatenate([region.variants for region in regions])))
+    for rows in _repeated(genotypes, used):
         counts = genotypes.read_seen(rows, np.arange(len(genotypes.samples)))
         order = np.argsort(np.isnan(counts).sum(axis=1), kind="stable")[::-1]  # The best is last.
         rows, counts, left = rows[order], np.nan_to_num(counts[order]), set(range(len(rows)))

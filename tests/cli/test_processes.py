@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from gwas_brrr.running.forks import can_fork
+from gwas_brrr.running.forks import can_fork, standby
 from tests.support.cli import run
 
 pytestmark = pytest.mark.skipif(not can_fork(), reason="only Linux forks")
@@ -27,6 +27,12 @@ list(as_finished_in_forks(work, range(4), 2))
 @pytest.fixture
 def every_scan_forks(monkeypatch):
     monkeypatch.setattr("gwas_brrr.running.execution.FEW_TASKS", 1)
+
+
+def figures_of(page):
+    parts = Path(page).read_text().split("data:image/png")[1:]
+    assert len(parts) > 5
+    return [part.partition('"')[0] for part in parts]
 
 
 def is_running(pid):
@@ -77,12 +83,7 @@ def test_a_killed_worker_is_reported_and_the_scan_resumes(
     assert "A worker process was killed" in printed
     assert "Resuming from" in run(*arguments, "--resume")
     assert (tmp_path / "o.assoc.tsv").read_bytes() == Path(f"{example_scan}.assoc.tsv").read_bytes()
-    drawn_in_forks, drawn_here = (
-        [part.partition('"')[0] for part in Path(page).read_text().split("data:image/png")[1:]]
-        for page in (tmp_path / "o.html", f"{example_scan}.html")
-    )
-    assert len(drawn_here) > 5
-    assert drawn_in_forks == drawn_here
+    assert figures_of(tmp_path / "o.html") == figures_of(f"{example_scan}.html")
 
 
 @pytest.mark.parametrize("how", ["SIGKILL", "SIGTERM", "SIGINT"])
@@ -101,3 +102,20 @@ def test_workers_end_with_their_parent(how):
         if any(map(is_running, workers)):
             time.sleep(0.05)
     assert not any(map(is_running, workers))
+
+
+def test_a_standby_runs_a_job_and_its_death_loses_none():
+    with standby(os.getpid) as run_job:
+        pid = run_job(os.getpid)
+        assert pid != os.getpid()
+        os.kill(pid, signal.SIGKILL)
+        assert run_job(os.getpid) == os.getpid()
+
+
+@pytest.mark.slow
+def test_a_fresh_process_draws_the_same_page_in_its_standby(example, example_scan, tmp_path):
+    script = "import sys; from gwas_brrr.cli.main import main; main(standalone_mode=False)"
+    script += "; assert 'matplotlib' not in sys.modules"
+    arguments = ["assoc", *example, "--threads", 2, "--out", tmp_path / "o"]
+    subprocess.run([sys.executable, "-c", script, *map(str, arguments)], check=True)
+    assert figures_of(tmp_path / "o.html") == figures_of(f"{example_scan}.html")

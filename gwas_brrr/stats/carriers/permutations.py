@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
+from gwas_brrr.arrays import Floats, Floats32, Ints, Shorts, Sparse, blocks
 from gwas_brrr.model.compress import SINGLE_TOLERANCE, decompose
 from gwas_brrr.parallel import stream
 from gwas_brrr.stats.carriers.directions import LeadingDirections
@@ -19,6 +19,7 @@ from gwas_brrr.stats.region import MAX_EXACT, RegionStatistics
 _PER_BATCH = 50  # A judgement: work wasted when permuting stops early against the calls' overhead.
 _N_LEADING = 32  # directions of a large gene. A judgement: they cost most of a permutation.
 _BATCH_VALUES = 2**20  # in a large gene's products. A judgement, of memory.
+_LARGEST_SHORT = 2**15 - 1
 
 _Converter = Callable[[Floats32], RegionStatistics]  # of a batch of X'Y, (data sets, P, R)
 
@@ -37,17 +38,28 @@ def drawn_partners(sets: Permutations, n_rows: int, count: int) -> Iterator[Ints
 
 
 class CarrierDraws(NamedTuple):
-    """The traits that carriers are drawn from."""
+    """The traits that carriers are drawn from.
 
-    rows: Floats32  # (N, R), with a mean of 0
+    Fetching random rows from memory takes most of a permutation's time, so they have 16 bits. That
+    rounds a value by under a thousandth of a standard deviation, unless one lies 65 of them out.
+    """
+
+    rows: Shorts  # (N, R), with a mean of 0
     scale: Floats  # (R, R): gives a random row uncorrelated entries with the variance 1 / n
     dof: int  # n
 
     @classmethod
     def of(cls, rows: Floats32, dof: int) -> "CarrierDraws":
-        rows = np.ascontiguousarray(rows)
         covariance = (rows.T @ rows).astype(float) / (len(rows) - 1)
-        return cls(rows, _inverse_root(covariance) / np.sqrt(dof), dof)
+        return cls._rounded(rows, _inverse_root(covariance) / np.sqrt(dof), dof)
+
+    @classmethod
+    def _rounded(cls, rows: Floats32, scale: Floats, dof: int) -> "CarrierDraws":
+        largest = np.maximum(rows.max(axis=0), -rows.min(axis=0))
+        units, shorts = np.maximum(largest, 1e-30) / _LARGEST_SHORT, np.empty(rows.shape, np.int16)
+        for part in blocks(*rows.shape):
+            shorts[part] = np.rint(rows[part] / units)
+        return cls(shorts, units[:, None] * scale, dof)
 
     def scaled(self, products: Floats | Floats32) -> Floats:
         """Apply ``scale`` to a batch of products with the rows, in their own precision."""
@@ -57,7 +69,9 @@ class CarrierDraws(NamedTuple):
     def along(self, directions: Floats) -> "CarrierDraws":
         """Shorten the rows, for a test that sees only the span of ``directions``, (R, S)."""
         basis = np.linalg.qr(directions)[0]
-        return CarrierDraws(self.rows @ (self.scale @ basis).astype(np.float32), basis.T, self.dof)
+        mixing = (self.scale @ basis).astype(np.float32)
+        rows = np.vstack([self.rows[part] @ mixing for part in blocks(*self.rows.shape)])
+        return self._rounded(rows, basis.T, self.dof)
 
 
 def carrier_batches(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
+from gwas_brrr.kernels.sorting import sort_order
 from gwas_brrr.stats.guard.sums import add_product, standardise
 
 
@@ -47,19 +48,7 @@ def thinned(leverages: Floats | Floats32, size: int) -> tuple[Ints, Floats]:
         return np.arange(len(leverages)), np.ones(len(leverages))
     growth = np.cumsum(np.maximum(np.arange(size + 1) - size // 4, 0.0))
     edges = np.arange(size + 1) + np.rint(growth / growth[-1] * (len(leverages) - size)).astype(int)
-    return _ranked(leverages, (edges[:-1] + edges[1:]) // 2), np.diff(edges).astype(float)
-
-
-def _ranked(leverages: Floats | Floats32, ranks: Ints) -> Ints:
-    """Find the samples with these ranks, from the highest leverage down; ties keep their order."""
-    if leverages.dtype != np.float32:
-        return np.argsort(-leverages, kind="stable")[ranks]
-    # Positive floats sort as their bits do, and plain integers sort many times as fast.
-    keys = leverages.view(np.int32).astype(np.int64)
-    keys *= -(2**32)
-    keys += np.arange(len(keys))
-    keys.sort()
-    return keys[ranks] & (2**32 - 1)
+    return sort_order(-leverages)[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
 
 
 @dataclass(frozen=True)
@@ -85,7 +74,7 @@ class Leverage:
         else:
             weights, leverage = metric, (metric.astype("f4") @ traits.rows**2).astype(float)
         squares = (leverage / (leverage @ traits.shares) - 1) ** 2
-        order = np.argsort(squares, kind="stable")
+        order = sort_order(squares)
         squares, shares = squares[order], traits.shares[order].astype(float)
         normal = 2 * max(weights @ weights / weights.sum() ** 2 - 1 / count, 0.0)
         shares, sums = (np.append(0.0, np.cumsum(part)) for part in (shares, shares * squares))

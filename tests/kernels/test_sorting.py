@@ -1,0 +1,16 @@
+import numpy as np
+import pytest
+
+from gwas_brrr.kernels.sorting import sort_order, sorted_values
+
+
+@pytest.mark.parametrize("size", [0, 50, 20_000])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_sorting_equals_numpys_also_beyond_single_precision(size, dtype):
+    rng = np.random.default_rng(1)
+    odd = [0.0, -0.0, np.inf, -np.inf, np.nan, 1e300, 2e300, -1e-300, 1 + 1e-12, 1.0]
+    wide = rng.standard_normal(size) * 10.0 ** rng.integers(-20, 20, size)
+    with np.errstate(over="ignore"):
+        values = np.where(rng.random(size) < 0.2, rng.choice(odd, size), wide).astype(dtype)
+    np.testing.assert_array_equal(sort_order(values), np.argsort(values, kind="stable"))
+    np.testing.assert_array_equal(sorted_values(values), np.sort(values))
