@@ -81,13 +81,13 @@ Examples:
   gwas-brrr assoc --bfile geno --pheno traits.tsv --covar covar.tsv \\
     --regions glist-hg19 --flank-kb 20 --sort-by omnibus --out results/scan
   gwas-brrr assoc --sumstats 'gwas/*.tsv.gz' --bfile panel \\
-    --regions glist-hg19 --out results/summary""",
+    --regions glist-hg19 --sort-by omnibus --out results/summary""",
 )
 def assoc(**params: Any) -> None:
     """Test every gene against all traits at once.
 
-    Writes PREFIX.assoc.tsv, the independent signals in PREFIX.loci.tsv with their effects in
-    PREFIX.lead_effects.tsv, and PREFIX.html. The p-value to report is p_omnibus.
+    Writes PREFIX.assoc.tsv, the independent signals in PREFIX.loci.tsv with PREFIX.lead_effects.tsv
+    and PREFIX.credible.tsv, and PREFIX.html. The p-value to report is p_omnibus.
     """
     if params["pheno"] is None and not params["sumstats"]:
         raise click.UsageError("Missing option '--pheno', or '--sumstats' in its place.")

@@ -70,7 +70,8 @@ def data(transform: str, needs_pheno: bool = True) -> list[Flag]:
         Flag("Filters", "--geno", "Highest share of missing calls.", shown=defaults.GENO, **_SHARE),
         Flag("Filters", "--min-info", "Lowest imputation quality, of dosages or in summary files.",
              metavar="R2", type=float, shown="off"),
-        Flag("Filters", "--max-trait-missing", "Drop traits that more samples than this lack.",
+        Flag("Filters", "--max-trait-missing", "Drop traits that more samples than this lack. "
+             "With --method mixture the default is 0.95.",
              shown=defaults.MAX_TRAIT_MISSING, **_SHARE),
     ]
 
@@ -133,7 +134,8 @@ def model(can_tune: bool, chains: int = defaults.CHAINS) -> list[Flag]:
         Flag("Model", "--hidden-variance", "Their variance.", metavar="V", type=float, shown=1),
         Flag("Model", "--hidden-shrinkage", "Their shrinkage.", callback=_two_numbers, **_SHAPES),
         Flag("Sampler", "--chains", "Markov chains.", shown=chains, **COUNT),
-        Flag("Sampler", "--iterations", "Of each chain, burn-in included.",
+        Flag("Sampler", "--iterations", "Of each chain, burn-in included."
+             + (" The mixture's default is 100 to 300." if can_tune else ""),
              shown=defaults.ITERATIONS, **COUNT),
         Flag("Sampler", "--burn-in", "Iterations to discard.", shown="half", **COUNT),
         Flag("Sampler", "--thin", "Spacing of the draws behind coefficients and loadings.",
@@ -208,7 +210,7 @@ def rare_variants() -> list[Flag]:
              "variants and weights.", metavar="A,B|flat|FILE", type=click.Path(),
              shown="1,25 with --rare"),
         Flag(_RARE, "--annotations", "Each variant's gene and category: regenie's annotation "
-             "file or SAIGE's group file.", **FILE),
+             "file, SAIGE's group file or VEP's table.", **FILE),
         Flag(_RARE, "--masks", "regenie's mask file: a name and its categories on each line.",
              shown="each category, and all", **FILE),
     ]

@@ -27,7 +27,7 @@ from gwas_brrr.cli.scan_output import TABLES, sort_by, write_scan
     ],
     epilog="""\b
 Example:
-  gwas-brrr merge results/shard*.assoc.tsv --out results/scan""",
+  gwas-brrr merge results/shard*.assoc.tsv --sort-by omnibus --out results/scan""",
 )
 def merge(**params: Any) -> None:
     """Join the .assoc.tsv files of shards or chromosomes.

@@ -135,5 +135,5 @@ def _other_tables(result: "ScanResult") -> dict[str, Callable[[], "pd.DataFrame"
         tables[".burden_effects.tsv"] = table(burden_effects_table, signals, traits)
     for suffix, ids in ((DUPLICATES, result.duplicate_ids), (USED_SAMPLES, result.sample_ids)):
         if ids is not None and len(ids):
-            tables[suffix] = partial(ids.rename, columns={"FID": "#FID"})
+            tables[suffix] = ids.rename(columns={"FID": "#FID"}).copy
     return tables

@@ -66,8 +66,11 @@ class HeldOut:
         """
         errors, baseline = (sums.sum(axis=1) for sums in self._sums(self.folds))
         gains = (baseline - errors) / (baseline.mean() or 1.0)
-        r2, error = float(gains.mean()), float(gains.std(ddof=1) / np.sqrt(len(gains)))
-        return r2, error, bool(r2 > stdtrit(len(gains) - 1, 0.95) * error)
+        r2, root = float(gains.mean()), np.sqrt(len(gains))
+        is_better = r2 > stdtrit(len(gains) - 1, 0.95) * gains.std(ddof=1) / root
+        # R2 is a ratio, so a fold whose traits merely vary more adds nothing to its error.
+        moves = gains - r2 * baseline / (baseline.mean() or 1.0)
+        return r2, float(moves.std(ddof=1) / root), bool(is_better)
 
     def squared_correlations(self) -> Floats:
         """Return each trait's squared correlation between measured and predicted values."""

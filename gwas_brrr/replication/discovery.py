@@ -22,7 +22,6 @@ from gwas_brrr.io.text import require_file
 from gwas_brrr.options.scan import DiscoveryTables, Replicated
 from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.results.table import CONTROL
-from gwas_brrr.sumstats.meta.units import implied_variances
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +35,6 @@ _NEEDED = {
     "assoc": ("region", "chrom", "start", "end"),
 }
 _MIN_R = 0.5  # of a stand-in with the lead: what SuSiE asks of the SNPs of a credible set
-# What the errors may imply for a standardised trait. Judgements: kinship and inbreeding lower it.
-_LEAST_SD = 0.4
-_MOST_SD = 1.5
 
 
 class Variant(NamedTuple):
@@ -148,7 +144,7 @@ def read_discovery(given: Replicated) -> Discovery:
     if "credible" not in others and "beta_joint" in others["lead_effects"]:
         log.info("%s has no .credible.tsv beside it, so no lead has a stand-in.", loci.source)
     signals = _signals(loci, others["lead_effects"], others.get("credible"), traits)
-    if "n_cohorts" in others["lead_effects"]:
+    if "trait_sd" in others["lead_effects"]:
         signals = _in_sds(signals, others["lead_effects"], traits)
     if "burden_effects" in others:
         signals = _with_burdens(signals, loci, others["burden_effects"], traits)
@@ -284,17 +280,11 @@ def _signals(
 
 def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -> list[Discovered]:
     """Convert a meta-analysis's effects, which are in its files' units, to standard deviations."""
-    betas, errors, counts, f = map(table.numbers, ("beta", "se", "n", "frequency"))
-    implied = np.sqrt(implied_variances(betas, errors, counts, 2 * f * (1 - f)))
-    sds = pd.Series(implied).groupby(np.array(table.texts("trait"))).median()[traits].to_numpy()
-    is_other = (sds < _LEAST_SD) | (sds > _MOST_SD)
-    scales = np.where(is_other, sds, 1.0)
-    converted = listing(f"{traits[k]} ({sds[k]:.3g})" for k in np.flatnonzero(is_other))
-    log.log(
-        logging.WARNING if converted else logging.INFO,
-        "The discovery is a meta-analysis, whose effects are in its files' units. These are taken "
-        "as standard deviations%s. Units change effect_ratio, but no p-value.",
-        f", after division by those that the errors imply for {converted}" if converted else "",
+    sds = pd.Series(table.numbers("trait_sd")).groupby(np.array(table.texts("trait"))).median()
+    scales = sds[traits].to_numpy()
+    log.info(
+        "The discovery is a meta-analysis, whose effects are in its files' units. They are divided "
+        "by its trait_sd, which changes effect_ratio but no p-value."
     )
 
     def scaled(one: Estimates) -> Estimates:

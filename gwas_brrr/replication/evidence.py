@@ -29,7 +29,6 @@ from gwas_brrr.stats.region import MIN_UNEXPLAINED
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
 from gwas_brrr.stats.traits import TraitSpectrum
-from gwas_brrr.sumstats.meta.units import implied_variances
 from gwas_brrr.variants.masks import MIN_CARRIERS
 from gwas_brrr.variants.regions import Region
 
@@ -211,9 +210,7 @@ class SummaryFileEvidence(Evidence):
         if not len(evidence.variants):
             return statuses.FILTERED if self._source.summaries.is_used[variant] else statuses.ABSENT
         frequency, effects = self._source.snp_effects(variant)
-        # A meta-analysis gives its effects in the files' units.
-        variance = self._source.panel.moments(variant)[1]
-        sds = np.sqrt(implied_variances(effects.betas, effects.errors, effects.counts, variance))
+        sds = self._source.trait_sds(variant, effects)  # not 1 in a meta-analysis's own units
         effects = effects._replace(betas=effects.betas / sds, errors=effects.errors / sds)
         if not (obstacle := self._add(evidence.rows.x[0], frequency, int(effects.counts.max()))):
             self._snps.append(evidence)

@@ -1,13 +1,13 @@
 """Each cohort's effects at the lead SNPs of a meta-analysis, and their heterogeneity."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from gwas_brrr.stats.effects import SnpEffects
+from gwas_brrr.stats.effects import LeadEffects, SnpEffects
 from gwas_brrr.stats.tails import SMALLEST_P
 
 
@@ -16,22 +16,26 @@ class CohortEffects(NamedTuple):
 
     betas: list[list[float]]
     errors: list[list[float]]
+    sds: list[float]  # of the traits, in the units of those
 
     @classmethod
-    def of(cls, by_cohort: Mapping[str, SnpEffects]) -> "CohortEffects":
-        stacked = SnpEffects.stacked(list(by_cohort.values()))
-        return cls(stacked.betas.tolist(), stacked.errors.tolist())
+    def of(cls, effects: LeadEffects) -> "CohortEffects | None":
+        if not effects.by_cohort or effects.sds is None:
+            return None
+        stacked = SnpEffects.stacked(list(effects.by_cohort.values()))
+        return cls(stacked.betas.tolist(), stacked.errors.tolist(), effects.sds.tolist())
 
     @classmethod
     def from_json(cls, stored: list[Any]) -> "CohortEffects":
-        return cls._make(np.array(stored, dtype=float).tolist())
+        return cls._make(np.array(part, dtype=float).tolist() for part in stored)
 
 
 def with_cohorts(
     table: pd.DataFrame, leads: Sequence[CohortEffects | None], cohorts: list[str]
 ) -> pd.DataFrame:
-    """Add each cohort's estimate and Cochran's Q to the rows of the leads' effects."""
-    betas, errors = np.dstack([np.empty((2, len(cohorts), 0)), *map(np.array, leads)])
+    """Add each cohort's estimate, Cochran's Q and the units to the rows of the leads' effects."""
+    known = [one for one in leads if one]
+    betas, errors = np.dstack([np.empty((2, len(cohorts), 0)), *(one[:2] for one in known)])
     counts = np.isfinite(betas).sum(axis=0)
     squares = np.nansum(((betas - table["beta"].to_numpy(float)) / errors) ** 2, axis=0)
     squares[counts < 2] = np.nan
@@ -40,4 +44,5 @@ def with_cohorts(
         columns |= {f"beta_{name}": own_betas, f"se_{name}": own_errors}
     p_values = np.maximum(chdtrc(counts - 1, squares), SMALLEST_P)
     columns |= {"cochran_q": squares, "p_heterogeneity": p_values}
+    columns["trait_sd"] = np.array([one.sds for one in known], dtype=float).ravel()
     return pd.concat([table, pd.DataFrame(columns)], axis=1)

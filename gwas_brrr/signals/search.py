@@ -104,7 +104,7 @@ def _signal(
         p_values=effects.marginal.p_values.tolist(),
         counts=effects.marginal.counts.tolist(),
         joint=TraitEffects.of(*effects.joint[:3]),
-        by_cohort=CohortEffects.of(effects.by_cohort) if effects.by_cohort else None,
+        by_cohort=CohortEffects.of(effects),
         plot=None,
         ld_mismatch=choice.is_contradicted if linked.checks_ld else None,
     )

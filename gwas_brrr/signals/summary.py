@@ -55,7 +55,9 @@ class SummaryRegions(LinkedRegions):
                 correlations = np.corrcoef(self._given(snps).x.astype(float))
                 alone = SnpEffects.stacked([marginal[snp] for snp in snps])
                 joint = joint_from_marginal(alone, correlations, self._summaries.ld_noise)
-            found.append(LeadEffects(marginal[lead], joint, self._summaries.cohort_effects(lead)))
+            by_cohort = self._summaries.cohort_effects(lead)
+            sds = self._summaries.trait_sds(lead, marginal[lead])
+            found.append(LeadEffects(marginal[lead], joint, by_cohort, sds))
         return found
 
     def log_bayes_factors(self, snps: Snps, given: Given) -> Floats:

@@ -23,6 +23,7 @@ from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
 from gwas_brrr.sumstats.covariance import FlooredSpectrum
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
+from gwas_brrr.sumstats.meta.units import implied_variances
 from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
 from gwas_brrr.sumstats.uneven import SnpScores, may_differ, residual_z
@@ -152,6 +153,11 @@ class SummarySource(Source):
         z[shares == 0] = np.nan
         counts, squares = np.where(shares > 0, np.rint(dofs) + 1, 0), dofs * variance
         return frequency, least_squares(np.sqrt(squares) * z, squares, dofs, np.rint(dofs), counts)
+
+    def trait_sds(self, variant: int, effects: SnpEffects) -> Floats:
+        """Return the traits' standard deviations in the units of a SNP's effects, by its errors."""
+        variance = self.panel.moments(variant)[1]
+        return np.sqrt(implied_variances(effects.betas, effects.errors, effects.counts, variance))
 
     def cohort_effects(self, variant: int) -> dict[str, SnpEffects]:
         """Return each cohort's effects by its name, if several were combined."""

@@ -68,6 +68,7 @@ class LeadEffects(NamedTuple):
     marginal: SnpEffects
     joint: SnpEffects
     by_cohort: dict[str, SnpEffects] | None = None  # the marginal ones, in a meta-analysis
+    sds: Floats | None = None  # and each trait's standard deviation in its units
 
 
 class TraitRegression(Protocol):

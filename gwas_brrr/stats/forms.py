@@ -38,7 +38,7 @@ class QuadraticForm:
         """Score each data set in ``projected``, (..., D, R)."""
         if self.apply is None:
             rows = projected.reshape(*projected.shape[:-2], -1)
-            return self.dof * weighted_row_squares(rows, self.weights.ravel()).astype(float)
+            return np.asarray(self.dof * weighted_row_squares(rows, self.weights.ravel()), float)
         u = projected
         if self.basis is not None:
             u = projected.reshape(-1, len(self.basis)) @ self.basis.astype(projected.dtype)

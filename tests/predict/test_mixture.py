@@ -305,3 +305,11 @@ def test_duplicated_samples_draw_a_warning_unless_folds_keep_them_together(tmp_p
     command = "fit", *files, "--method", "ridge", "--no-report", "--out", tmp_path / "o"
     assert "10 sample(s) have the same genotypes" in run(*command)
     assert "have the same" not in run(*command, "--folds-by-family")
+
+
+def test_the_overall_r2s_error_is_that_of_a_ratio():
+    """If every fold loses the same share of its variance, R2 is certain however they differ."""
+    folds = np.arange(100) % 5
+    observed = np.random.default_rng(1).normal(size=(100, 2)) * (1 + folds[:, None])
+    r2, error, is_better = HeldOut(observed, observed / 2, folds, folds, None).overall()
+    assert (r2, error, is_better) == (pytest.approx(0.75), pytest.approx(0, abs=1e-12), True)

@@ -132,11 +132,13 @@ def test_a_lead_that_repeats_a_stronger_one_here_is_untestable(pair):
     assert table["status"].tolist() == ["ok", "untestable_collinear"]
 
 
-def test_a_meta_analysis_in_other_units_gives_the_same_ratios(pair, caplog):
-    effects = pair.discovery.lead_effects.assign(n_cohorts=2)
-    effects[["beta", "se", "beta_joint", "se_joint"]] *= 40
+@pytest.mark.parametrize("sd", [0.45, 40])
+def test_a_meta_analysis_in_other_units_gives_the_same_ratios(pair, caplog, sd):
+    caplog.set_level("INFO")
+    effects = pair.discovery.lead_effects.assign(trait_sd=sd)
+    effects[["beta", "se", "beta_joint", "se_joint"]] *= sd
     found = replicated(pair.counts, pair.traits, pair.discovery._replace(lead_effects=effects))
-    assert_same_results(found.replication[NUMBERS], pair.plain.replication[NUMBERS], 0.05)
+    assert_same_results(found.replication[NUMBERS], pair.plain.replication[NUMBERS], 1e-4)
     assert "in its files' units" in caplog.text
 
 

@@ -90,6 +90,11 @@ def test_folders_combine_by_inverse_variance(cohort, tables, folders, genes, cap
     assert found.signals["lead_snp"].tolist() == [cohort.variants["id"][cohort.causal]]
     assert set(found.table["n_samples"]) == {600}
     assert_inverse_variance(found.lead_effects, tables)
+    effects, own = found.lead_effects, next(iter(tables.values()))
+    for row in effects.itertuples():  # By least squares, se^2 n 2f(1 - f) is a trait's variance.
+        snps = own[row.trait].rename(columns={"effect_allele_frequency": "f"})
+        sd = np.sqrt(snps.eval("standard_error**2 * n * 2 * f * (1 - f)").median())
+        assert row.trait_sd == pytest.approx(sd, rel=0.15)
 
 
 def test_cohorts_may_lack_traits_and_variants(cohort, genes):

@@ -163,6 +163,12 @@ def _from_rows(
                     f"{path}, line {row[0]}, names the folder {folder}, which is a whole cohort. "
                     f"Give {name} this one row, without a trait; --pheno-name chooses traits."
                 )
+            others = (one for one in header[1] if one not in ("cohort", "trait", "file"))
+            if unused := [one for one in others if _cell(header, row, one)]:
+                log.warning(
+                    "%s, line %d: the cells under %s are ignored, as the folder describes itself.",
+                    *(path, row[0], ", ".join(unused)),
+                )
             return _from_folder(name, folder, choice)
     traits = completed(from_manifest(path, [header, *rows], choice), are_named=True)
     matrices = sorted({_cell(header, row, "correlation") for row in rows} - {""})
