@@ -1,6 +1,9 @@
-"""Sort many floats by radix, several times as fast as NumPy's builds without SIMD sorts."""
+"""Sort or rank many floats in linear time, as some builds of NumPy have no SIMD sorts."""
+
+import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.kernels.instructions import keep_compact
@@ -9,13 +12,10 @@ from gwas_brrr.kernels.jit import kernel
 _FEW = 600  # Measured: below this, comparing is quicker.
 _DIGIT = 11  # bits, so that three passes cover a float32
 _BINS = 2**_DIGIT
+_PER_BUCKET = 4  # A judgement: the time to count buckets against that to sort one.
 
-
-def sorted_values(values: Floats) -> Floats:
-    """Return the values in ascending order."""
-    if len(values) < _FEW:
-        return np.sort(values)
-    return np.sort(values[_single_order(values)], kind="stable")  # nearly sorted, so one pass
+# Each bucket's number of values up to and with it, and its latest; each value's previous one.
+Buckets = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.int32]]
 
 
 def sort_order(values: Floats | Floats32) -> Ints:
@@ -47,3 +47,57 @@ def _single_order(values: Floats | Floats32) -> Ints:
             starts[step, own] += 1
         items, spare = spare, items
     return items
+
+
+@kernel
+def nth_least(values: Floats, place: int) -> float:
+    """Return the value at this place in ascending order; none may be negative."""
+    highest = 0.0
+    for value in values:
+        highest = max(highest, value)
+    return ranked(values, bucketed(values, highest), place, np.full(len(values), np.nan))
+
+
+@kernel
+def bucketed(values: Floats, highest: float) -> Buckets:
+    """Put values from 0 to ``highest`` in buckets by their roots, for ``ranked``."""
+    keep_compact()
+    n_buckets = len(values) // _PER_BUCKET + 1
+    ends, latest = np.zeros(n_buckets, np.int32), np.zeros(n_buckets, np.int32)
+    previous = np.empty(len(values), np.int32)
+    for place in range(len(values)):
+        share = np.sqrt(np.float32(values[place] / highest)) if values[place] > 0 else 0.0
+        own = np.uint32(min(share, 1.0) * (n_buckets - 1))
+        previous[place], latest[own] = latest[own], place
+        ends[own] += 1
+    for bucket in range(1, n_buckets):
+        ends[bucket] += ends[bucket - 1]
+    return ends, latest, previous
+
+
+@kernel
+def ranked(values: Floats, buckets: Buckets, place: int, ascending: Floats) -> float:
+    """Return the value at this place in ascending order, sorting only its bucket.
+
+    ``ascending`` keeps what was sorted, and must begin as NaN.
+    """
+    keep_compact()
+    if not math.isnan(ascending[place]):
+        return float(ascending[place])
+    ends, latest, previous = buckets
+    bucket, last = 0, len(ends) - 1
+    while bucket < last:
+        middle = (bucket + last) // 2
+        bucket, last = (bucket, middle) if place < ends[middle] else (middle + 1, last)
+    start, stop, member = ends[bucket - 1] if bucket else 0, ends[bucket], latest[bucket]
+    for slot in range(start, stop):
+        ascending[slot], member = values[member], previous[member]
+    gap = stop - start
+    while gap > 1:  # Shell's sort, as SNPs in full LD can fill a bucket.
+        gap = gap // 3 + (gap < 3)
+        for slot in range(start + gap, stop):
+            value, hole = ascending[slot], slot
+            while hole - gap >= start and ascending[hole - gap] > value:
+                ascending[hole], hole = ascending[hole - gap], hole - gap
+            ascending[hole] = value
+    return float(ascending[place])

@@ -112,8 +112,8 @@ class OneSnpTest(SnpTest):
         depths = -np.log1p(-np.minimum(scores / self._highest, 1 - 1e-15))
         return np.asarray(np.exp(np.interp(depths, self._depths, self._log_tails)))
 
-    def simes(self, ascending: Floats) -> tuple[float, float, int]:
-        p_values = self.tails(ascending[::-1])
+    def simes(self, scores: Floats) -> tuple[float, float, int]:
+        p_values = self.tails(np.sort(scores)[::-1])
         if p_values[0] < 2 * SMALLEST_P:
             return SMALLEST_P, SMALLEST_P, 1
         scaled = p_values * (len(p_values) / np.arange(1, len(p_values) + 1))

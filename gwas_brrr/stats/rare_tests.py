@@ -42,7 +42,7 @@ class BurdenTest(RegionTest):
         for column in columns.tolist():
             own, parts = guard.column(column), []
             for (weight, test), by_column in zip(self._parts, scores, strict=True):
-                if (p := test.simes(np.sort(by_column[column]))[1]) < test.guarded_below:
+                if (p := test.simes(by_column[column])[1]) < test.guarded_below:
                     alone = region.of_column(region.squares[column], region.cross[[column]])
                     p = test.outcome(alone, own).p
                 parts.append((weight, p))

@@ -9,7 +9,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
 from gwas_brrr.kernels.jit import kernel
-from gwas_brrr.kernels.sorting import sorted_values
+from gwas_brrr.kernels.sorting import nth_least
 from gwas_brrr.stats.base import Outcome, RegionTest
 from gwas_brrr.stats.guard.margins import Leverage
 from gwas_brrr.stats.guard.shrinkage import FAMILIES_BELOW, Guard, SnpTilts
@@ -35,22 +35,21 @@ class SnpTest(RegionTest):
     def outcome(self, region: RegionStatistics, guard: Guard | None = None) -> Outcome:
         """Guard the scores from the top down, until Simes' rule rests on guarded ones."""
         scores = self.scores(region)
-        min_p, p, n_used = self.simes(ascending := sorted_values(scores))
+        min_p, p, n_used = self.simes(scores)
         if guard is None or not p < self.guarded_below:
             return Outcome(p, min_p, int(scores.argmax()))
-        unguarded, order, done = p, np.empty(0, int), 0
+        unguarded, unshrunk, order, done = p, scores.copy(), np.empty(0, int), 0
         n_settled = 0  # The top scores that are guarded, with no unguarded one among them.
         while n_settled < n_used and p < self.guarded_below and done < len(scores):
             stop = done + min(max(done, _FIRST_BATCH), _LARGEST_BATCH)
             if stop >= len(order):  # Only the top scores are ranked, as there can be millions.
-                least = ascending[max(len(scores) - 16 * stop, 0)]
+                least = nth_least(unshrunk, max(len(scores) - 16 * stop, 0))
                 top = np.setdiff1d(np.flatnonzero(scores >= least), order[:done], True)
                 order = np.append(order[:done], top[np.argsort(-scores[top], kind="stable")])
             batch = order[done:stop]
             scores[batch] *= self.shrinkage(region, guard, batch, unguarded, len(scores))
             done += len(batch)
-            known = np.append(ascending[: len(scores) - done], scores[order[:done]])
-            min_p, p, n_used = self.simes(np.sort(known, kind="stable"))  # nearly sorted
+            min_p, p, n_used = self.simes(scores)
             best_open = scores[order[done]] if done < len(scores) else 0.0
             n_settled = int(np.count_nonzero(scores[order[:done]] >= best_open))
         return Outcome(p, min_p, int(scores.argmax()), p > unguarded)
@@ -79,7 +78,7 @@ class SnpTest(RegionTest):
         for number, region in zip(order, batch.unbatched(order), strict=True):
             if self.simes(best[[number]])[0] > level:
                 break
-            reaches[number] = self.simes(sorted_values(self.scores(region)))[1] <= level
+            reaches[number] = self.simes(self.scores(region))[1] <= level
         return reaches
 
     @abstractmethod
@@ -87,7 +86,7 @@ class SnpTest(RegionTest):
         """Compute the m scores, (..., m)."""
 
     @abstractmethod
-    def simes(self, ascending: Floats) -> tuple[float, float, int]:
+    def simes(self, scores: Floats) -> tuple[float, float, int]:
         """Return the smallest p-value, Simes' p-value, and how many top scores that rests on."""
 
     def best_scores(self, level: float, batch: RegionStatistics) -> Floats:
@@ -161,8 +160,8 @@ class PairTest(SnpTest):
     def _to_traits(self) -> Floats32:
         return np.ascontiguousarray(self.traits.to_traits, dtype=np.float32)
 
-    def simes(self, ascending: Floats) -> tuple[float, float, int]:
-        return beta_simes(ascending, 0.5, (self.traits.dof - 1) / 2)
+    def simes(self, scores: Floats) -> tuple[float, float, int]:
+        return beta_simes(scores, 0.5, (self.traits.dof - 1) / 2)
 
     def tilts(self, region: RegionStatistics, numbers: Ints) -> SnpTilts:
         """Tilt the null along the pair's trait alone, as far as its z-score."""
@@ -190,6 +189,6 @@ class CanonicalTest(SnpTest):
     def scores(self, region: RegionStatistics) -> Floats:
         return np.asarray(region.weighted_squares(self.weights) / region.squares)
 
-    def simes(self, ascending: Floats) -> tuple[float, float, int]:
+    def simes(self, scores: Floats) -> tuple[float, float, int]:
         rank = self.traits.cca_rank
-        return beta_simes(ascending, rank / 2, (self.traits.dof - rank) / 2)
+        return beta_simes(scores, rank / 2, (self.traits.dof - rank) / 2)

@@ -8,6 +8,7 @@ import numpy as np
 from gwas_brrr.arrays import Floats
 from gwas_brrr.kernels.instructions import keep_compact
 from gwas_brrr.kernels.jit import kernel, summing_kernel
+from gwas_brrr.kernels.sorting import bucketed, ranked
 
 # Smaller values are reported as this: other programs would read them as zero.
 SMALLEST_P = 1e-300
@@ -179,15 +180,23 @@ def beta_part(x: float, a: float, b: float) -> tuple[float, bool]:
 
 
 @kernel
-def beta_simes(ascending: Floats, a: float, b: float) -> tuple[float, float, int]:
-    """Return the least p-value, Simes' min m p_(k) / k and its k, for sorted Beta(a, b) scores."""
-    count = len(ascending)
-    smallest = beta_tail(ascending[-1], a, b)
+def beta_simes(scores: Floats, a: float, b: float) -> tuple[float, float, int]:
+    """Return the least p-value, Simes' min m p_(k) / k and its k, for Beta(a, b) scores.
+
+    Few ranks can hold that minimum, so the scores are never sorted whole.
+    """
+    count, highest = len(scores), 0.0
+    for score in scores:
+        if math.isnan(score):
+            return math.nan, math.nan, 1
+        highest = max(highest, score)
+    smallest = beta_tail(highest, a, b)
     if smallest <= SMALLEST_P:
         return SMALLEST_P, SMALLEST_P, 1
     best, best_rank, rank = min(smallest * count, 1.0), 1, 2
+    buckets, ascending = bucketed(scores, highest), np.full(count, np.nan)
     while rank <= count:
-        p = beta_tail(ascending[count - rank], a, b)
+        p = beta_tail(ranked(scores, buckets, count - rank, ascending), a, b)
         if p * count / rank < best:
             best, best_rank = p * count / rank, rank
         # Later p-values are no smaller, so only a rank beyond this one can do better.

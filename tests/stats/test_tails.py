@@ -73,7 +73,7 @@ def test_beta_tails_equal_scipys(a, b):
 @pytest.mark.parametrize("count", [1, 2, 50, 4800])
 @pytest.mark.parametrize("inflation", [0.5, 1.0, 1.3])
 def test_simes_is_the_smallest_of_statsmodels_adjusted_p_values(count, inflation):
-    r2 = np.sort(inflation * np.random.default_rng(count).beta(0.5, 200, count))
+    r2 = inflation * np.random.default_rng(count).beta(0.5, 200, count)
     p_values = stats.beta.sf(r2, 0.5, 200)
     expected = multipletests(p_values, method="fdr_bh")[1].min()
     assert beta_simes(r2, 0.5, 200.0)[:2] == pytest.approx(

@@ -99,4 +99,4 @@ class CarrierDraws:
         if test != "lm":
             return order[:low]
         simes = self.suite.tests["lm"].simes
-        return order[:low][[simes(row)[1] < alpha for row in np.sort(scores[order[:low]])]]
+        return order[:low][[simes(row)[1] < alpha for row in scores[order[:low]]]]
