@@ -65,16 +65,19 @@ def standby(get_ready: Callable[[], object]) -> Iterator[Callable[[Callable[[], 
             return submit(job).result()
         return job()
 
-    with _pool(1, lambda job: job(), waits=False) as submit:
+    with _pool(1, lambda job: job(), cuts_off=True) as submit:
         submit(get_ready)
         yield run
 
 
 @contextmanager
 def _pool(
-    count: int, work_on: Callable[[Any], Any], waits: bool = True
+    count: int, work_on: Callable[[Any], Any], cuts_off: bool = False
 ) -> Iterator[Callable[[Any], "Future[Any]"]]:
-    """Give a way to hand things to ``work_on`` in copies, which are forked on its first use."""
+    """Give a way to hand things to ``work_on`` in copies, which are forked on its first use.
+
+    At the end their work is awaited, unless there was an error or it ``cuts_off``.
+    """
 
     def submit(thing: object) -> "Future[Any]":
         with warnings.catch_warnings():  # The other threads only log and draw; copies do neither.
@@ -85,12 +88,12 @@ def _pool(
     pool = ProcessPoolExecutor(count, context, _begin, (work_on, *lifeline))
     try:
         yield submit
-        if waits:
+        if not cuts_off:
             pool.shutdown()
     finally:
         for end in lifeline:
             os.close(end)
-        pool.shutdown(wait=False)
+        pool.shutdown(wait=cuts_off)  # Python trips over a pool that is still closing at its exit.
 
 
 def _begin(work_on: Callable[[Any], Any], listening: int, held: int) -> None:
