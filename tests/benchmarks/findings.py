@@ -106,9 +106,15 @@ def plink_glm(bench, prefix):
     )
 
 
+def warm_for_findings(bench):
+    """The example is too small to compile the permutations of a large cohort."""
+    bench.warm()
+    bench.once("assoc", nmr_cohort(bench), "--gene", ",".join(f"G{n}" for n in range(30)))
+
+
 def findings(bench):
     """1,000 genes of 50 SNPs, 20,000 samples, 100 traits; effects in 200 genes."""
-    bench.warm()
+    warm_for_findings(bench)
     prefix = nmr_cohort(bench)
     ours, null = bench.run("assoc", prefix), bench.run("assoc", nmr_cohort(bench, hits=0))
     yield "today", ours.figures()
@@ -122,7 +128,7 @@ def findings(bench):
 
 def genome_findings(bench):
     """Ten times those genes and effects, on 22 chromosomes."""
-    bench.warm()
+    warm_for_findings(bench)
     small, large = nmr_cohort(bench), nmr_cohort(bench, 10_000, 2000, 22)
     one, ten = bench.run("assoc", small), bench.run("assoc", large)
     yield "10,000 genes", ten.figures() | {"times the time of 1,000": ten.seconds / one.seconds}

@@ -13,10 +13,11 @@ from gwas_brrr.options.rare import RareOptions
 from gwas_brrr.options.scan import ScanOptions
 from gwas_brrr.results.record import ScanRecord
 from gwas_brrr.running.fingerprint import POWER_OPTIONS, SUMMARY_OPTIONS, differences
-from tests.compatibility.test_second_formats import GENES, SCANS, STORED
+from tests.compatibility.test_second_formats import SCANS, STORED
 from tests.support.cli import run
 from tests.support.data import read_tsv
 from tests.support.paths import EXAMPLE, ROOT
+from tests.support.release import GENES
 
 
 def test_every_option_is_in_the_fingerprint_or_known_to_show_elsewhere():

@@ -1,6 +1,7 @@
 """Tables, unfinished runs and the model that release 0.2.0 stored still open whole.
 
-The files in ``tests/data/0.2.0`` are the output of ``SCANS`` and ``FIT`` on the example.
+The files in ``tests/data/0.2.0`` are the output of ``SCANS`` on the example, and of ``fit --rank 2
+--snr 0.1`` on the same genes and traits.
 """
 
 import shutil
@@ -11,18 +12,10 @@ import pytest
 from tests.support.cli import run
 from tests.support.data import read_tsv
 from tests.support.paths import ROOT
+from tests.support.release import COVARIATES, PREFIX, scans
 
-STORED, PREFIX = ROOT / "tests/data/0.2.0", "example_data/example"
-GENES = ["--bfile", PREFIX, "--regions", f"{PREFIX}.genes.txt", "--no-report"]
-GENES += ["--gene", "GENE001,GENE066,GENE213"]
-TABLES = ["--pheno", f"{PREFIX}.pheno.tsv", "--covar", f"{PREFIX}.covar.tsv"]
-TABLES += ["--pheno-name", "met01,met02,met03,met15"]
-SCANS = {
-    "common": [*GENES, *TABLES],
-    "rare": [*GENES, *TABLES, "--rare", "--max-maf", "0.1,0.3"],
-    "summary": [*GENES, "--sumstats", "example_data/sumstats/*.glm.linear.gz"],
-}
-FIT = [*GENES, *TABLES, "--rank", 2, "--snr", 0.1]
+STORED = ROOT / "tests/data/0.2.0"
+SCANS = {kind: scans(STORED)[kind] for kind in ("common", "rare", "summary")}
 
 
 @pytest.fixture(autouse=True)
@@ -64,7 +57,7 @@ def test_a_run_that_was_killed_at_its_end_tests_no_region_again(kind, tmp_path, 
 
 def test_the_model_predicts_what_it_did(tmp_path):
     model = ["--model", STORED / "fit.model.npz", "--keep", STORED / "fit.pred.tsv"]
-    run("predict", "--bfile", PREFIX, *TABLES[2:4], *model, "--out", tmp_path / "o")
+    run("predict", "--bfile", PREFIX, *COVARIATES, *model, "--out", tmp_path / "o")
     assert_begins_as_stored(tmp_path / "o.pred.tsv", STORED / "fit.pred.tsv", rtol=1e-4)
 
 

@@ -51,10 +51,12 @@ def test_every_table_of_a_scan(kind, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-def test_pickled_estimators_predict_what_they_did():
-    stored = pickle.loads((STORED / "estimators.pickle").read_bytes())
-    assert [type(one).__name__ for one in stored["estimators"]] == ["BRRR", "BRRRCV"]
+@pytest.mark.parametrize(("release", "more"), [("0.2.0", []), ("0.3.0", ["MixtureRegressor"])])
+def test_pickled_estimators_predict_what_they_did(release, more):
+    stored = pickle.loads((STORED.with_name(release) / "estimators.pickle").read_bytes())
+    assert [type(one).__name__ for one in stored["estimators"]] == ["BRRR", "BRRRCV", *more]
     for estimator, predicted in zip(stored["estimators"], stored["predictions"], strict=True):
         np.testing.assert_allclose(estimator.predict(stored["x"]), predicted, rtol=1e-12)
+    for estimator, predicted in zip(stored["estimators"][:2], stored["predictions"], strict=False):
         low, high = estimator.predict_interval(stored["x"])
         assert ((low < predicted) & (predicted < high)).all()

@@ -33,7 +33,7 @@ RELEASED_COLUMNS = {
 
 @pytest.mark.parametrize(
     ("release", "spelt_out"),
-    [("0.1.0", {"scan [3] options", "power [3] options"}), ("0.2.0", set())],
+    [("0.1.0", {"scan [3] options", "power [3] options"}), ("0.2.0", set()), ("0.3.0", set())],
 )
 def test_the_released_surface_is_a_subset_of_todays(release, spelt_out):
     """0.1.0 took its keywords as ``**options``; its lines ``scan option NAME`` list them."""
