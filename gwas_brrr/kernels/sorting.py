@@ -23,7 +23,9 @@ def sort_order(values: Floats | Floats32) -> Ints:
     if len(values) < _FEW:
         return np.argsort(values, kind="stable")
     order = _single_order(values)
-    return order[np.argsort(values[order], kind="stable")]
+    if values.dtype == np.float32:
+        return order
+    return order[np.argsort(values[order], kind="stable")]  # nearly sorted, so one pass
 
 
 @kernel

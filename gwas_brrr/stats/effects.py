@@ -267,10 +267,8 @@ class MeasuredTraits:
         return np.asarray(np.multiply(rows, is_measured, out=rows))
 
     def weighted_residuals(self, trait: int) -> Floats:
-        traits = np.array([trait])
-        return np.asarray(
-            self.residuals(self.values.T[traits], traits, self.is_measured(traits))[0]
-        )
+        residuals = self.values[:, trait] - self.basis @ self.fit.slopes[trait]
+        return np.asarray(residuals * self.is_measured(np.array([trait]))[0])
 
     def marginal(self, x: Floats32 | Sparse) -> SnpEffects:
         return self.fits(x).tested(self.deviations)

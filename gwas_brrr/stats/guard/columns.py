@@ -85,7 +85,9 @@ class EffectGuard:
         """
         measured, p_values = self._model.measured, effects.p_values.copy()
         columns = centred(x).astype(np.float32)
-        for trait in np.flatnonzero(p_values < RegionTest.guarded_below).tolist():
+        # Each lead has its own order, so that threads seldom read the same trait at once.
+        order = np.argsort(p_values)
+        for trait in order[p_values[order] < RegionTest.guarded_below].tolist():
             (is_measured,) = masks = measured.is_measured(np.array([trait]))
             rows = measured.residuals(columns, np.array([trait]), masks)
             own, others = rows[0], rows[1:]
