@@ -200,9 +200,9 @@ def _cohort_writer(
     )
     if sources.variance.found and not options.ignore_unequal_variance:
         log.warning(
-            "The summary files hold plain regressions, as PLINK's do, without the correction for "
-            "unequal variance, so their p-values can be too small. For groups such as ancestries, "
-            "scan each with --keep, and combine the folders with --sumstats."
+            "The summary files lack the correction for unequal variance, as PLINK's do, so their "
+            "p-values can be too small. For groups such as ancestries, scan each with --keep, and "
+            "combine the folders with --sumstats."
         )
     if pair := _nearly_same_samples(measured):
         log.warning(

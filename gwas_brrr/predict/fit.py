@@ -305,8 +305,9 @@ def _diagnose(name: str, fitted: FittedPosterior) -> Diagnostics:
 def _judge(held_out: HeldOut, traits: list[str], has_covariates: bool) -> str:
     r2, error, is_better = held_out.overall()
     rival = "predicting the mean" + (" from the covariates alone" if has_covariates else "")
+    how = "better" if is_better else "not clearly better" if r2 > error else "no better"
     verdict = (
-        f"The model is {'better' if is_better else 'no better'} than {rival}: held-out R2 is "
+        f"The model is {how} than {rival}: held-out R2 is "
         f"{r2:.4f} (standard error {error:.4f}) over all traits, where the mean scores 0."
     )
     if not is_better:

@@ -209,16 +209,16 @@ def check_duplicates(found: Duplicates, traits: Floats, kinship: Kinship | None)
         left = found.beyond(kinship)
     if n_left := len(copies := left.copies(traits)):
         log.warning(
-            "%s sample(s) have the same %s as another: duplicated samples, or %s. Counted as "
-            "unrelated, they make p-values too small. Drop them with --remove, for which assoc "
-            "lists them in PREFIX.duplicates.id, or %s.",
+            "%s sample(s) have the same %s as another, or nearly: duplicated samples, or %s. "
+            "Counted as unrelated, they make p-values too small. Drop them with --remove, for "
+            "which assoc lists them in PREFIX.duplicates.id, or %s.",
             *(f"{n_left:,}", found.evidence),
             "close relatives" if found.may_be_siblings else "genetically identical ones",
             "add their pairs to --kinship" if kinship else "allow for them with --kinship",
         )
     elif n_found:
         log.info(
-            "%s sample(s) have the same %s as another. --kinship allows for that.",
+            "%s sample(s) have the same %s as another, or nearly. --kinship allows for that.",
             *(f"{n_found:,}", found.evidence),
         )
     return copies if n_left or found.is_complete else None

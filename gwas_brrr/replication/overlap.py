@@ -28,8 +28,9 @@ def warn_of_overlap(
         log.warning(
             "The effects agree with the discovery's far better than those of independent samples "
             "can: this seems to be the same cohort, or to overlap it by about %.0f%%. %s Use other "
-            "samples; --remove takes the discovery's .used.id.",
+            "samples%s.",
             *(100 * (1 - gap / dof), _HARM),
+            f"; --remove takes {discovery.samples}" if discovery.samples else "",
         )
     elif discovery.samples and sample_ids is not None:
         table = NamedColumns.read(discovery.samples, ("FID", "IID"))

@@ -47,6 +47,7 @@ def replication_page(result: Replication, scan: Page | None = None) -> Page:
         "n_tested": len(tested),
         "n_samples": max((one.n or 0 for one in tested), default=0),
         "n_traits": len(result.places),
+        "has_intervals": len(tested) <= _N_INTERVALS,
         "n_ratios": _N_RATIOS,
         "n_panels": _N_PANELS,
     }

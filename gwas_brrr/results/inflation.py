@@ -17,6 +17,7 @@ _FEWEST = 10  # regions: a judgement, as the median of fewer says nothing
 _MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
 _MEDIAN_SD = 2.33  # lambda's sd times the root of the number of regions, from a median's variance
 _HARMLESS = 0.15  # above 1: a judgement, of missed inflation against needless warnings
+_DEFLATED = 0.1  # A judgement: the median p-value is then above 0.83.
 _CIS_SPAN = 2_000_000  # base pairs: the usual megabase on each side of a gene
 _FEWEST_LOCI = 3  # A judgement: fewer show no pattern.
 _MOSTLY = 2 / 3  # A judgement, which allows for a few trans effects.
@@ -50,6 +51,8 @@ def judge_inflation(table: pd.DataFrame, record: ScanRecord) -> Inflation:
         return Inflation("There are too few regions to judge the inflation factor.")
     factor = f"inflation factor of {name} is {inflation_factor(tested['p']):.2f}"
     if not _is_high(tested["p"]):
+        if inflation_factor(tested["p"]) < _DEFLATED:
+            return Inflation(f"The {factor}, so far below 1 that the tests may miss true effects.")
         if inflation_factor(tested["p"]) <= 1 + _HARMLESS:
             return Inflation(f"The {factor}, which shows no inflation.")
         return Inflation(f"The {factor}, which chance can give with {len(tested):,} regions.")

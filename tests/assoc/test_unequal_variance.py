@@ -232,6 +232,11 @@ def test_the_summary_claims_only_what_was_checked(is_cis, record, said, unsaid):
     assert not any(words in text for words in unsaid.split("|"))
 
 
+def test_a_factor_near_zero_is_not_called_reassuring():
+    text = judge_inflation(inflated(False).assign(p_omnibus=0.99), ScanRecord()).text
+    assert "is 0.00, so far below 1" in text
+
+
 def test_a_sparse_kinship_gives_what_a_dense_one_does(tmp_path):
     """For one trait the two are the same model, so only the order of their steps differs."""
     cohort, traits = small("batch", n_traits=1)

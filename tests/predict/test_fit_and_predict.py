@@ -2,11 +2,13 @@
 
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from gwas_brrr.predict.fit import _judge
 from gwas_brrr.scores import apply
 from tests.support.cli import run
 from tests.support.data import factor_traits, linked_counts, read_tsv, write_plink, write_samples
@@ -214,6 +216,12 @@ def test_the_verdict_is_plain_either_way_with_more_snps_than_samples(cohort, tmp
         "fit", *files, *SHORT, "--out", tmp_path / "m"
     )
     assert len(read_tsv(tmp_path / "m.weights.tsv")) == 2000
+
+
+@pytest.mark.parametrize(("r2", "words"), [(0.11, "not clearly better"), (0.01, "no better")])
+def test_an_uncertain_gain_is_not_called_no_gain(r2, words):
+    held_out = SimpleNamespace(overall=lambda: (r2, 0.03, False), clear_traits=lambda: [False])
+    assert f"The model is {words} than" in _judge(held_out, ["a"], False)
 
 
 def test_the_stored_version_1_model_still_predicts(tmp_path):

@@ -102,6 +102,7 @@ def test_lacking_traits_are_named_and_none_in_common_is_refused(pair, caplog):
 def test_the_discoverys_own_samples_are_warned_of(pair, caplog):
     replicated(*pair.first, pair.discovery)
     assert "seems to be the same cohort" in caplog.text
+    assert "--remove" not in caplog.text  # This discovery has no list of samples.
 
 
 @pytest.mark.parametrize(
