@@ -38,8 +38,11 @@ class SummaryRegions(LinkedRegions):
 
     def r2(self, number: int, given: Given) -> Floats:
         """Return the LD with these SNPs, or 0 where the panel's can only be chance."""
-        r2 = super().r2(number, given)
-        return r2 * self._summaries.may_be_linked_by(self.variants(number), np.array(given), r2)
+        (variants, squares), r = self._outline(number), self._correlations(number, given)
+        theirs = np.array([cross / np.sqrt(square) for cross, square in map(self._snp, given)])
+        scores = self._cross(number) / np.sqrt(squares)[:, None], theirs
+        is_linked = self._summaries.may_be_linked_by(variants, np.array(given), r, scores)
+        return np.asarray(np.minimum(r**2, 1.0) * is_linked)
 
     def most_relevant(self, number: int, variants: set[int], count: int = N_CLOSEST) -> Given:
         return super().most_relevant(number, variants, 0 if self._summaries.ld_noise else count)

@@ -37,6 +37,7 @@ _UNSEEN_HAPLOTYPES = 4.0  # that may part two SNPs in a panel's worth of the stu
 _LD_REACH = 1_000_000  # Further apart, a panel's LD is mostly chance, and conditioning adds noise.
 _FAR_R2 = 0.2  # the least r2 that counts beyond that reach
 _CHANCE_LD = 40.0  # Such an r2 must also be this many times its noise: over six standard errors.
+_CHANCE_LD_THAT_FITS = 16.0  # Four do, if the z-scores bear the LD out.
 _SAME_SIZE = 0.02  # a judgement: sample sizes this close are of the same people
 
 
@@ -165,16 +166,27 @@ class SummarySource(Source):
 
     def may_be_linked(self, snps: SnpRows, others: SnpRows) -> Bools:
         """Whether each of ``others`` can be in LD with any of ``snps`` in the study, (C,)."""
-        r2 = (snps.x @ others.x.T) ** 2 / np.outer(row_squares(snps.x), row_squares(others.x))
-        return self.may_be_linked_by(snps.variants, others.variants, r2)
+        ours, theirs = (np.sqrt(row_squares(one.x))[:, None] for one in (snps, others))
+        r = snps.x @ others.x.T / ours / theirs.T
+        scores = snps.cross / ours, others.cross / theirs
+        return self.may_be_linked_by(snps.variants, others.variants, r, scores)
 
-    def may_be_linked_by(self, variants: Ints, others: Ints, r2: Floats) -> Bools:
-        """Whether each of ``others`` can be in LD with any variant, by the panel's r2, (P, C)."""
+    def may_be_linked_by(
+        self, variants: Ints, others: Ints, r: Floats, scores: tuple[Floats, Floats]
+    ) -> Bools:
+        """Whether each of ``others`` can be in LD with any variant, by the panel's r, (P, C).
+
+        ``scores`` is X'Q for unit lengths, of the variants and of the others. Weak LD from afar may
+        be the panel's own structure, so it counts only if the z-scores fit it better than none.
+        """
         if not self.ld_noise:
             return np.ones(len(others), dtype=bool)
         chromosomes, positions = self._places
         gaps = np.abs(positions[variants, None] - positions[others]).min(axis=0)
+        (ours, theirs), r2 = scores, r**2
+        gains = np.einsum("cs,cs->c", 2 * r.T @ ours - r2.sum(axis=0)[:, None] * theirs, theirs)
         is_strong = r2.max(axis=0) > max(_FAR_R2, _CHANCE_LD * self.ld_noise)
+        is_strong |= (r2.max(axis=0) > _CHANCE_LD_THAT_FITS * self.ld_noise) & (gains > 0)
         is_along = np.isin(chromosomes[others], chromosomes[variants])
         return np.asarray(is_along & ((gaps <= _LD_REACH) | is_strong))
 

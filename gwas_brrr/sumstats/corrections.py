@@ -11,6 +11,7 @@ _BATCH_CELLS = 2**21  # 16 MB of doubles
 _FEW_COPIES = 1000  # a judgement: with more minor alleles, a z-score is as good as normal
 _FEWEST_SNPS = 200  # a judgement: fewer rare SNPs cannot show a kurtosis
 _BINS = 8  # of MAF; a judgement: finer bins have noisier variances
+_LONG_STRETCHES = 64  # at most; a judgement: few enough to hold long LD, and enough for an error
 _FALSE_ALARM = 1e-3  # the chance that normal traits are damped
 _SIGNIFICANT = 1e-8  # Larger z-scores are capped here, as they may be true effects.
 _BY_TRAIT = 2.0  # times a trait's kurtosis, by the Cornish-Fisher expansion at z = 5
@@ -78,12 +79,16 @@ def needed_damping(z: Floats, copies: Floats, stretches: Ints, traits: TraitSpec
     critical = -ndtri(_FALSE_ALARM / (3 * z.shape[1] + 1))
     bins = np.argsort(np.argsort(copies, kind="stable")) * _BINS // len(copies)
     starts = np.flatnonzero(np.diff(stretches, prepend=-1))
+    long_starts = np.arange(0, len(starts), 1 + len(starts) // _LONG_STRETCHES)
 
     def slopes(x: Floats, y: Floats) -> Floats:
         """Regress each column of y on x, with errors by stretch for LD; 0 if not significant."""
         sums = np.add.reduceat(x[:, None] * y, starts)
         total = sums.sum(axis=0)
-        is_sure = np.abs(total) > critical * sums.std(axis=0) * np.sqrt(len(starts))
+        # In a cross, one true effect reaches over many stretches. A trait's shape shows in all.
+        scales = sums, np.add.reduceat(sums, long_starts)
+        error = np.max([one.std(axis=0) * np.sqrt(len(one)) for one in scales], axis=0)
+        is_sure = np.abs(total) > critical * error
         return np.asarray(is_sure * (len(starts) > critical**2) * total / max(x @ x, 1e-300))
 
     def kurtosis(squares: Floats, dof: int) -> float:

@@ -73,3 +73,11 @@ def test_damping_follows_the_traits_skewness(skewness, expected):
     traits = FlooredSpectrum.above(np.eye(3), 0.01, 10**8)
     # A gamma variable's kurtosis is 1.5 times its squared skewness, and either may set the damping.
     assert 0.7 * expected <= needed_damping(z, copies, STRETCHES, traits) <= 2 * expected
+
+
+def test_a_true_effect_in_long_ld_is_no_skewness():
+    """As in a cross, one locus moves a seventh of the SNPs, and their minor alleles one way."""
+    rng = np.random.default_rng(0)
+    copies, z = np.geomspace(40, 800, 20_000)[rng.permutation(20_000)], rng.normal(size=(20_000, 3))
+    z[:3000, 0] += rng.uniform(0, 8, 3000)
+    assert needed_damping(z, copies, STRETCHES, FlooredSpectrum.above(np.eye(3), 0.01, 10**8)) == 0
