@@ -76,7 +76,7 @@ class VariantRows(VariantWriter):
         places = np.concatenate([one.places for one in found])
         order = np.argsort(places)
         results = VariantResults._make(one[order] for one in _TESTS[run.suite].run(parts))
-        counts = np.hstack([one.allele_counts[:, columns] for one, columns, _ in found])[:, order]
+        counts = np.hstack([_allele_counts(one)[:, columns] for one, columns, _ in found])[:, order]
         label, variants = self._labels[run.region.chromosome], run.region.variants[places[order]]
         self._summarise(summary, label, variants, results)
         text = self._lines(label, variants, counts, results.log_p, results.top_traits)
@@ -152,3 +152,9 @@ def _cells(names: Sequence[str]) -> Sequence[str]:
         return names
     escaped = (re.sub(r"[\t\r\n]", " ", escape_formula(name)) or "NA" for name in names)
     return ['"{}"'.format(name.replace('"', '""')) if '"' in name else name for name in escaped]
+
+
+def _allele_counts(evidence: RegionEvidence) -> Floats:
+    counts = evidence.allele_counts
+    assert counts is not None  # Rows by variant come from plain variants.
+    return counts

@@ -1,6 +1,5 @@
 """Write the tables and the report of ``assoc`` and ``merge``."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -91,9 +90,9 @@ def _write_tables(run: Run, result: "ScanResult") -> list[str]:
 
     begin_stage("writing the tables")
     others = _other_tables(result)
-    for suffix, build in others.items():
+    for suffix, other in others.items():
         if suffix not in run.written_early:  # Signals change none of these.
-            write_table(run.path(suffix), build())
+            write_table(run.path(suffix), other)
     # First, so that no kill can leave them beside the new table.
     for stale in (run.path(suffix) for suffix in _OPTIONAL if suffix not in others):
         if stale.exists():
@@ -105,8 +104,8 @@ def _write_tables(run: Run, result: "ScanResult") -> list[str]:
     return [".assoc.tsv", ".assoc.json", *others]
 
 
-def _other_tables(result: "ScanResult") -> dict[str, Callable[[], "pd.DataFrame"]]:
-    """Give a way to build each table that goes beside the scan's own, by its suffix."""
+def _other_tables(result: "ScanResult") -> dict[str, "pd.DataFrame"]:
+    """Build the tables that go beside the scan's own, by their suffix."""
     from gwas_brrr.results.effects import snp_effects_table, trait_effects_table
     from gwas_brrr.results.signals import (
         burden_effects_table,
@@ -116,24 +115,21 @@ def _other_tables(result: "ScanResult") -> dict[str, Callable[[], "pd.DataFrame"
     )
     from gwas_brrr.results.table import labelled
 
-    def table(build: Callable[..., "pd.DataFrame"], *parts: object) -> Callable[[], "pd.DataFrame"]:
-        return lambda: labelled(build(*parts), result.table)
-
     record, signals, traits = result.record, result.record.signals, result.record.traits
     tables = {
-        ".snp_effects.tsv": table(snp_effects_table, record.effects, traits),
-        ".trait_effects.tsv": table(trait_effects_table, record.effects, traits),
+        ".snp_effects.tsv": snp_effects_table(record.effects, traits),
+        ".trait_effects.tsv": trait_effects_table(record.effects, traits),
     }
     if signals is not None:
-        cohorts = record.settings.cohorts
-        tables[".loci.tsv"] = table(loci_table, signals, traits)
-        tables[".lead_effects.tsv"] = table(lead_effects_table, signals, traits, cohorts)
-        tables[".credible.tsv"] = table(credible_table, signals)
+        tables[".loci.tsv"] = loci_table(signals, traits)
+        tables[".lead_effects.tsv"] = lead_effects_table(signals, traits, record.settings.cohorts)
+        tables[".credible.tsv"] = credible_table(signals)
     if result.masks is not None:
-        tables[".masks.tsv"] = table(result.masks.copy)
+        tables[".masks.tsv"] = result.masks
     if result.masks is not None and signals is not None:
-        tables[".burden_effects.tsv"] = table(burden_effects_table, signals, traits)
+        tables[".burden_effects.tsv"] = burden_effects_table(signals, traits)
+    tables = {suffix: labelled(table, result.table) for suffix, table in tables.items()}
     for suffix, ids in ((DUPLICATES, result.duplicate_ids), (USED_SAMPLES, result.sample_ids)):
         if ids is not None and len(ids):
-            tables[suffix] = ids.rename(columns={"FID": "#FID"}).copy
+            tables[suffix] = ids.rename(columns={"FID": "#FID"})
     return tables

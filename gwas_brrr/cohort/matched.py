@@ -189,7 +189,7 @@ def _usable_traits(
 ) -> Bools:
     sparse, constant = np.empty((2, len(traits)), dtype=bool)
     for block in blocks(len(traits), len(rows)):
-        values = np.array([column[rows] for column in traits[block]]).T
+        values = _gathered(traits[block], rows, threads=1)
         sparse[block] = np.isnan(values).sum(axis=0) / len(rows) > options.max_trait_missing
         constant[block] = ~(np.fmax.reduce(values) > np.fmin.reduce(values)) & ~sparse[block]
     reason = f"missing in over {options.max_trait_missing:.0%} (--max-trait-missing)"

@@ -208,7 +208,9 @@ class DenseSource(Source):
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         r2, fit = super().best_snp_r2(evidence)[0], self._measured.fit
         if (is_altered := (fit.counts < len(self._basis)) | self._is_equalised).any():
-            effects = self.regression.marginal(evidence.genotypes)
+            genotypes = evidence.genotypes
+            assert genotypes is not None
+            effects = self.regression.marginal(genotypes)
             t2 = np.nan_to_num((effects.betas / effects.errors) ** 2).max(axis=0)
             r2 = np.where(is_altered, t2 / (t2 + np.maximum(fit.dofs - 1, 1)), r2)
         return r2, fit.counts

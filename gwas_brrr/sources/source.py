@@ -61,14 +61,14 @@ class RegionEvidence(ABC):
         return None
 
     @property
-    def genotypes(self) -> Floats32 | Sparse:
+    def genotypes(self) -> Floats32 | Sparse | None:
         """The tested columns at the samples, (P, N), if the source has samples."""
-        raise NotImplementedError
+        return None
 
     @property
-    def allele_counts(self) -> Floats:
-        """Each plain variant's effect allele frequency, and its number of samples, (2, P)."""
-        raise NotImplementedError
+    def allele_counts(self) -> Floats | None:
+        """Each column's effect allele frequency and samples, (2, P), if it is one variant."""
+        return None
 
     @property
     def individuals(self) -> IndividualRows | None:

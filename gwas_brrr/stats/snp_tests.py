@@ -129,10 +129,8 @@ class PairTest(SnpTest):
             return batch.best_r2
         dof, bounds = self.traits.dof, batch.weighted_squares(self._bounding) / batch.squares
         first = bisect(_R2_STEPS, False, key=lambda r2: self.simes(np.array([r2]))[0] <= level)
-        best, (sets, snps) = (
-            np.zeros(bounds.shape),
-            np.nonzero(bounds >= _R2_STEPS[max(first - 1, 0)]),
-        )
+        sets, snps = np.nonzero(bounds >= _R2_STEPS[max(first - 1, 0)])
+        best = np.zeros(bounds.shape)
         if len(sets):
             parts = self.by_trait(batch.cross[sets, snps, None])
             highest = np.hstack([np.abs(part, out=part).max(axis=(1, 2)) for part in parts])
