@@ -55,7 +55,7 @@ class ChromosomeMatcher:
             if label in asked and asked[label] not in known:
                 asked[label] = self.meaning(alias)
         literal, names = self._match(asked, {}), set(asked.values())
-        if not _may_be_human(names) or self._is_other_species:
+        if not _may_be_human(names) or self.is_other_species:
             return literal
         codes = dict(_HUMAN_CODES)
         if "25" in names and "X" not in map(_whole, known) and not self._evidence.are_codes:
@@ -128,10 +128,10 @@ class ChromosomeMatcher:
 
     @property
     def _codes(self) -> dict[str, str]:
-        return {} if self._is_other_species or self._evidence.are_codes is False else _HUMAN_CODES
+        return {} if self.is_other_species or self._evidence.are_codes is False else _HUMAN_CODES
 
     @cached_property
-    def _is_other_species(self) -> bool:
+    def is_other_species(self) -> bool:
         is_pinned = any(self._table.chr_map.get(code) == code for code in _HUMAN_CODES)
         return is_pinned or not _may_be_human(set(self._meanings.values()))
 

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 POORLY_IMPUTED = "poorly imputed (--min-info)"
 _HUMAN_NON_PAR = (2_781_480, 154_931_043)  # on X, in both GRCh37 and GRCh38
+_HUMAN_X_END = 156_040_895  # in GRCh38, the longer of the two
 _SLACK = 1e-6  # A score exactly on the threshold passes, though it is held in single precision.
 _FEWEST_SAMPLES = 50  # With fewer, MaCH's r² has a standard error above 0.14.
 _PROBED_VARIANTS = 200  # A judgement: ample to tell whether a file holds dosages.
@@ -91,6 +92,8 @@ def _spread(genotypes: Genotypes, samples: Ints) -> Floats32:
             if not matcher.is_pseudo_autosomal(label)
         }
     )
-    is_x = (names == "X") & positions.between(*_HUMAN_NON_PAR)
+    is_x = names == "X"
+    if not (matcher.is_other_species or (positions[is_x] > _HUMAN_X_END).any()):
+        is_x &= positions.between(*_HUMAN_NON_PAR)
     haploid = is_x * genotypes.males()[samples].mean() + names.isin(["Y", "MT"])
     return np.asarray(1 + haploid, dtype=np.float32)

@@ -23,7 +23,7 @@ def imputed(rng, ploidy=2):
     return 0.3 * ploidy + np.sqrt(QUALITIES)[:, None] * (counts - 0.3 * ploidy)
 
 
-def write_vcf(path, dosages, info=None, chrom="1", calls=("./.",) * N):
+def write_vcf(path, dosages, info=None, chrom="1", calls=("./.",) * N, start=5_000_000):
     lines = [
         "##fileformat=VCFv4.2",
         f"##contig=<ID={chrom}>",
@@ -35,7 +35,7 @@ def write_vcf(path, dosages, info=None, chrom="1", calls=("./.",) * N):
     ]
     for j, row in enumerate(dosages):
         cells = (f"{gt}:{value:.3f}" for gt, value in zip(calls, row, strict=True))
-        site = f"{chrom} {5_000_000 + j} v{j} A G . . {info[j] if info else '.'} GT:DS"
+        site = f"{chrom} {start + j} v{j} A G . . {info[j] if info else '.'} GT:DS"
         lines.append("\t".join([*site.split(), *cells]))
     path.write_text("\n".join(lines) + "\n")
     return path
@@ -70,9 +70,10 @@ def test_a_stated_score_outranks_the_dosages(plink2, tmp_path):
         assert passing(genotypes, 0.8) == [0, 2, 5, 7]
 
 
-def test_haploid_males_do_not_raise_the_score(tmp_path):
+@pytest.mark.parametrize("start", [5_000_000, 160_000_000], ids=["human", "beyond a human X"])
+def test_haploid_males_do_not_raise_the_score(start, tmp_path):
     dosages = imputed(np.random.default_rng(1), ploidy=1)
-    vcf = write_vcf(tmp_path / "x.vcf", dosages, chrom="X", calls=["0"] * N)
+    vcf = write_vcf(tmp_path / "x.vcf", dosages, chrom="X", calls=["0"] * N, start=start)
     assert passing(gwas_brrr.read_vcf(vcf), 0.75) == np.flatnonzero(QUALITIES > 0.75).tolist()
 
 
