@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_ndtr
 
 from gwas_brrr import limits
@@ -183,6 +184,8 @@ def sumstats_writer(options: ScanOptions, study: Study) -> SumstatsWriter:
         covariates=(*study.covariates, *components),
         conditioned_on=tuple(study.settings.conditioned_on or ()),
     )
+    assert study.sample_ids is not None
+    _warn_of_revealed_samples(sources, study.sample_ids)
     return _cohort_writer(sources, description, options)
 
 
@@ -204,14 +207,21 @@ def _cohort_writer(
             "p-values can be too small. For groups such as ancestries, scan each with --keep, and "
             "combine the folders with --sumstats."
         )
+    return _CohortWriter(sources.table, description, measured.null_covariance(), cohort.scales)
+
+
+def _warn_of_revealed_samples(sources: CohortSources, ids: pd.DataFrame) -> None:
+    measured, names = sources.cohort.measured, sources.cohort.trait_names
     if pair := _nearly_same_samples(measured):
         log.warning(
             "The samples of %s and %s differ by fewer than %d, so comparing their files would "
             "reveal those samples' genotypes. Before sharing them, leave such samples out with "
-            "--remove.",
-            *(cohort.trait_names[pair[0]], cohort.trait_names[pair[1]], _MIN_CARRIERS),
+            "--remove; the log names these.",
+            *(names[pair[0]], names[pair[1]], _MIN_CARRIERS),
         )
-    return _CohortWriter(sources.table, description, measured.null_covariance(), cohort.scales)
+        apart = ids[np.logical_xor(*measured.is_measured(np.array(pair)))]
+        named = listing(" ".join(row) for row in apart.to_numpy(str))
+        log.info("Only one of those traits has %s.", named, extra={"is_private": True})
 
 
 def _nearly_same_samples(measured: MeasuredTraits) -> tuple[int, int] | None:
