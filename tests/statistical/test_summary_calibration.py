@@ -157,7 +157,7 @@ def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, nmr,
     than a scan is. The short form tests every gene, and so checks the long form's screen."""
     n_traits, overlap, is_polygenic = design
     rng = np.random.default_rng([n_traits, int(2 * overlap), is_polygenic])
-    tables = []
+    tables, largest_z = [], 0.0
     for n_panel in (200, 300, 400) * 8 if full else (200,):
         chosen = rng.choice(len(nmr), n_traits, replace=False)
         correlation = nmr[np.ix_(chosen, chosen)]
@@ -172,11 +172,14 @@ def test_level_with_a_panel_and_an_estimated_correlation(design, europeans, nmr,
         for _ in range(11 if full else 3):
             tables.append(genes.p_values(z, tested, screens=full))
             assert genes.may_reach(z)[tested][tables[-1].min(axis=1) < HIGHEST].all()
+            largest_z = max(largest_z, np.abs(z.reshape(len(every), -1)[tested]).max())
             z, tested = chance_z(rng, study, covariance), every
     kind = "polygenic" if is_polygenic else "null"
     label = f"{n_traits} traits, overlap {overlap}, {kind}"
     levels = (HIGHEST, 1e-4) if full else (0.05, 0.01, 1e-3, 1e-4)
-    assert_levels(tables, label, levels, TESTS, n_finite=300, dispersion=dispersion)
+    least = 2 * stats.norm.sf(largest_z) * GENE * n_traits  # Bonferroni's p-value for its gene
+    bounds = {"n_finite": 300, "dispersion": dispersion, "exact_least": least}
+    assert_levels(tables, label, levels, TESTS, **bounds)
 
 
 @pytest.mark.slow

@@ -113,10 +113,11 @@ def assert_draws(rejections, expected, tests, label):
         assert_counts(own, expected, f"{label}; {test}")
 
 
-def assert_level(replicates, levels, label, *, n_finite, dispersion=INDEPENDENT):
+def assert_level(replicates, levels, label, *, n_finite, dispersion=INDEPENDENT, exact_least=1.0):
     """Bound one test's rejections in all replicates, and in each.
 
-    Each replicate must have at least ``n_finite`` p-values.
+    Each replicate must have at least ``n_finite`` p-values. ``exact_least`` is the smallest p-value
+    that theory gives the simulated input itself, which is no fault of the test.
     """
     replicates = [np.asarray(p, dtype=float) for p in replicates]
     sizes = np.array([np.isfinite(p).sum() for p in replicates])
@@ -132,7 +133,8 @@ def assert_level(replicates, levels, label, *, n_finite, dispersion=INDEPENDENT)
             f"{label}: replicate {worst} has {each[worst]} of {sizes[worst]} below {alpha:g}"
         )
     smallest = np.nanmin(np.concatenate(replicates))  # Bonferroni's bound holds under any LD.
-    assert smallest * sizes.sum() > CHANCE, f"{label}: a p-value is {smallest:.1e}"
+    least = min(CHANCE / sizes.sum(), 0.99 * exact_least)
+    assert smallest > least, f"{label}: a p-value is {smallest:.1e}"
 
 
 def assert_levels(scans, label, levels=(0.05, 0.01, 1e-3, 1e-4), tests=COMMON_P_VALUES, **design):
