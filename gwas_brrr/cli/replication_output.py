@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from gwas_brrr.cli.run import USED_SAMPLES, Run
+from gwas_brrr.cli.run import Run, sample_lists
 from gwas_brrr.stages import begin_stage
 
 if TYPE_CHECKING:
@@ -11,7 +11,6 @@ if TYPE_CHECKING:
     from gwas_brrr.report.page import Page
 
 REPLICATION_TABLES = (".replication_effects.tsv", ".replication.tsv")
-DUPLICATES = ".duplicates.id"
 
 
 def write_replication(run: Run, result: "Replication", is_alone: bool) -> None:
@@ -20,9 +19,8 @@ def write_replication(run: Run, result: "Replication", is_alone: bool) -> None:
 
     begin_stage("writing the tables")
     tables = dict(zip(REPLICATION_TABLES, (result.effects, result.table), strict=True))
-    for suffix, ids in ((USED_SAMPLES, result.sample_ids), (DUPLICATES, result.duplicate_ids)):
-        if is_alone and ids is not None and len(ids):
-            tables[suffix] = ids.rename(columns={"FID": "#FID"})
+    if is_alone:
+        tables |= sample_lists(result)
     for suffix, table in tables.items():
         write_table(run.path(suffix), table)
     run.wrote(*tables)

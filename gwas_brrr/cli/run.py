@@ -35,12 +35,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from gwas_brrr.io.genotypes.base import Genotypes
+    from gwas_brrr.replication.result import Replication
     from gwas_brrr.report.page import Page
+    from gwas_brrr.results.record import ScanResult
     from gwas_brrr.running.execution import Execution
 
 log = logging.getLogger("gwas_brrr")
 
 USED_SAMPLES = ".used.id"
+DUPLICATES = ".duplicates.id"
 GENOTYPE_FLAGS = ("bfile", "pfile", "bgen", "vcf")
 
 
@@ -113,10 +116,9 @@ class Run:
         self._meter.update(done, total)
 
     def write_samples(self, ids: "pd.DataFrame") -> None:
-        """List the analysed samples, in a form that ``--keep`` takes here and in PLINK 2."""
         from gwas_brrr.io.output import write_table
 
-        write_table(self.path(USED_SAMPLES), ids.rename(columns={"FID": "#FID"}))
+        write_table(self.path(USED_SAMPLES), _as_list(ids))
         self.wrote(USED_SAMPLES)
 
     def wrote(self, *suffixes: str) -> None:
@@ -159,6 +161,17 @@ class Run:
             log.debug("The cause:", exc_info=True)
             with suppress(OSError):  # An earlier run's page would now show other numbers.
                 self.path(".html").unlink()
+
+
+def sample_lists(result: "ScanResult | Replication") -> dict[str, "pd.DataFrame"]:
+    """Return the lists of duplicated and of analysed samples that name any, by their suffix."""
+    lists = {DUPLICATES: result.duplicate_ids, USED_SAMPLES: result.sample_ids}
+    return {suffix: _as_list(ids) for suffix, ids in lists.items() if ids is not None and len(ids)}
+
+
+def _as_list(ids: "pd.DataFrame") -> "pd.DataFrame":
+    """Give IDs the header that ``--keep`` takes, here and in PLINK 2."""
+    return ids.rename(columns={"FID": "#FID"})
 
 
 def _write_report(

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gwas_brrr.cli.command import Flag
-from gwas_brrr.cli.replication_output import DUPLICATES, page_of, summarise
-from gwas_brrr.cli.run import USED_SAMPLES, Run, log
+from gwas_brrr.cli.replication_output import page_of, summarise
+from gwas_brrr.cli.run import DUPLICATES, Run, log, sample_lists
 from gwas_brrr.cli.streamed_output import log_streamed, write_streamed
 from gwas_brrr.stages import begin_stage
 from gwas_brrr.stats.registry import P_VALUES
@@ -129,7 +129,4 @@ def _other_tables(result: "ScanResult") -> dict[str, "pd.DataFrame"]:
     if result.masks is not None and signals is not None:
         tables[".burden_effects.tsv"] = burden_effects_table(signals, traits)
     tables = {suffix: labelled(table, result.table) for suffix, table in tables.items()}
-    for suffix, ids in ((DUPLICATES, result.duplicate_ids), (USED_SAMPLES, result.sample_ids)):
-        if ids is not None and len(ids):
-            tables[suffix] = ids.rename(columns={"FID": "#FID"})
-    return tables
+    return tables | sample_lists(result)

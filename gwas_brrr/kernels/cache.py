@@ -124,4 +124,4 @@ def _pack(folder: Path, digest: bytes, archive: Path | None) -> None:
 def _announce(can_store: bool) -> None:
     """Explain the pause, once."""
     advice = "" if can_store else "set NUMBA_CACHE_DIR to a writable folder and "
-    log.info("Compiling the numerical kernels for this machine; %slater runs skip this.", advice)
+    log.info("Compiling the numerical kernels for this task; %slater runs reuse them.", advice)

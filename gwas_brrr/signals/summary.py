@@ -38,6 +38,8 @@ class SummaryRegions(LinkedRegions):
 
     def r2(self, number: int, given: Given) -> Floats:
         """Return the LD with these SNPs, or 0 where the panel's can only be chance."""
+        if not self._summaries.ld_noise:
+            return super().r2(number, given)
         (variants, squares), r = self._outline(number), self._correlations(number, given)
         theirs = np.array([cross / np.sqrt(square) for cross, square in map(self._snp, given)])
         scores = self._cross(number) / np.sqrt(squares)[:, None], theirs
@@ -59,7 +61,7 @@ class SummaryRegions(LinkedRegions):
                 alone = SnpEffects.stacked([marginal[snp] for snp in snps])
                 joint = joint_from_marginal(alone, correlations, self._summaries.ld_noise)
             by_cohort = self._summaries.cohort_effects(lead)
-            sds = self._summaries.trait_sds(lead, marginal[lead])
+            sds = self._summaries.trait_sds(lead, marginal[lead]) if by_cohort else None
             found.append(LeadEffects(marginal[lead], joint, by_cohort, sds))
         return found
 
