@@ -100,7 +100,7 @@ class Model:
         require_between("coverage", coverage, 0, 1)
         require_validation(self._saved, "predict_interval")
         prediction = self._apply(genotypes, None, covar, measured, options)[0]
-        low, high = (prediction.traits(sign * ndtri((1 + coverage) / 2)) for sign in (-1, 1))
+        low, high = prediction.interval(ndtri((1 + coverage) / 2))
         return prediction.table(low), prediction.table(high)
 
     def evaluate(

@@ -105,6 +105,8 @@ def fit(**params: Any) -> None:
             run.wrote(*_FILES)
             if build:
                 _write_scores(run, result, build, share)
+            else:
+                run.warn_of_stale(_SCORES, _SCORE_INDEX)
 
         def page() -> "Page":
             from gwas_brrr.report.prediction_pages import fit_page

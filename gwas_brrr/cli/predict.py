@@ -97,10 +97,11 @@ def predict(**params: Any) -> None:
         _write_prediction(run, prediction)
         if answers:
             _write_evaluation(run, evaluate(prediction, answers))
+        else:
+            run.warn_of_stale(_ACCURACY)
 
 
 def _write_prediction(run: Run, prediction: "Prediction") -> None:
-    from gwas_brrr.checks import listing
     from gwas_brrr.io.output import write_table
 
     write_table(run.path(_PREDICTIONS), prediction.table(prediction.traits()), "%.10g")
@@ -121,13 +122,6 @@ def _write_prediction(run: Run, prediction: "Prediction") -> None:
             log.info(
                 "After rank normalisation, a prediction is a median, and its standard error is the "
                 "width of its 95% interval over 3.92. That interval is as skewed as the trait."
-            )
-        maps = zip(prediction.model.traits, prediction.model.quantiles, strict=False)
-        if binary := [trait for trait, knots in maps if knots.shape[1] == 2]:
-            log.warning(
-                "The standard errors of %s are too small: an interval is cut off at a binary "
-                "trait's two values. Fit such traits without --transform rint.",
-                listing(binary),
             )
         run.wrote(_PREDICTIONS, _DEVIATIONS, _CALL_RATES)
 

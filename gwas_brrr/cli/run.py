@@ -124,6 +124,11 @@ class Run:
     def wrote(self, *suffixes: str) -> None:
         log.info("Wrote %s.", ", ".join(str(self.path(suffix)) for suffix in suffixes))
 
+    def warn_of_stale(self, *suffixes: str) -> None:
+        """Warn of any of these files, which this run does not write."""
+        if stale := [str(path) for path in map(self.path, suffixes) if path.exists()]:
+            log.warning("An earlier run left %s, which this one does not renew.", ", ".join(stale))
+
     def summarise(self, text: str) -> None:
         """Print the result on standard output, and in the log."""
         self._meter.pause()

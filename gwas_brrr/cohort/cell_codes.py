@@ -54,13 +54,18 @@ def missing_codes(options: DataOptions) -> list[str]:
     return codes
 
 
-def rank_lowest(table: SampleTable, options: DataOptions) -> SampleTable:
-    """Give the cells that ``--below-limit`` names one value, under the rest of their column."""
+def rank_lowest(
+    table: SampleTable, options: DataOptions, trained: Mapping[str, float] | None = None
+) -> SampleTable:
+    """Give the cells that ``--below-limit`` names one value, under the rest of their column.
+
+    New samples get the value that a model was ``trained`` with, whichever others are in the table.
+    """
     codes = {code.upper() for code in split_codes(options.below_limit)}
     if not codes:
         return table
     numbers = [number for code in codes if (number := as_number(code)) is not None]
-    columns, counts = dict(table.columns), {}
+    columns, counts, values = dict(table.columns), {}, {}
     for name, column in table.columns.items():
         texts = {
             row: cell for row, cell in column.texts.items() if not codes & {cell.upper(), cell[0]}
@@ -70,21 +75,23 @@ def rank_lowest(table: SampleTable, options: DataOptions) -> SampleTable:
         is_measured = ~is_low & ~np.isnan(column.values)
         is_measured &= (column.values != -9) | options.keep_minus_nine
         if is_low.any() and (is_measured.any() or not texts):  # Else "<40" is a category's level.
-            lowest = _value_below(column.values[is_measured])
-            columns[name] = Column(np.where(is_low, lowest, column.values), texts)
+            values[name] = (trained or {}).get(name, value_below(column.values[is_measured]))
+            columns[name] = Column(np.where(is_low, values[name], column.values), texts)
             counts[name] = int(is_low.sum())
     if counts:
         log.info(
-            "%s: %s cell(s) below a limit rank lowest, at half their column's smallest value (or "
+            "%s: %s cell(s) below a limit rank lowest, at half their column's smallest value%s (or "
             "just under it, if that is not positive), in %s.",
             table.source,
             f"{sum(counts.values()):,}",
+            " in training" if trained else "",
             listing((f"{name} ({count:,})" for name, count in counts.items()), 20),
         )
-    return replace(table, columns=columns)
+    return replace(table, columns=columns, below_limit=values)
 
 
-def _value_below(measured: Floats) -> float:
+def value_below(measured: Floats) -> float:
+    """Return the value for a cell that lies below a limit, and so below all these."""
     if not len(measured):
         return 0.0
     smallest = float(measured.min())

@@ -1,6 +1,7 @@
 """Encode covariate columns as a design matrix of full rank."""
 
 import logging
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,14 +52,18 @@ class CovariateTable:
         table = replace(table, columns=table.columns | days)
         self._numbers, self._labels = {}, {}
         self._known: dict[str, Bools] = {}
+        self._as_numbers: dict[str, Ints] = {}  # a category's rows that were read as numbers
+        self._sorting: dict[str, NDArray[np.object_]] = {}
         self.complete: Bools = np.ones(len(table.iids), dtype=bool)
         for name in names:
             texts, values = table.columns[name].texts, numeric_column(table, name, keep_minus_nine)
             known = ~np.isnan(values)
             if name in categories:
                 labels = np.array([cell_text(value) for value in values.tolist()], dtype=object)
+                if known.any() and texts:
+                    self._as_numbers[name] = np.flatnonzero(known)
                 labels[list(texts)], known[list(texts)] = level_names(table, name), True
-                self._labels[name] = labels
+                self._labels[name], self._sorting[name] = labels, labels.copy()
             elif texts:
                 cure = f"If the column is a category, add --covar-categorical {name}."
                 raise stray_text(table, name, cure)
@@ -85,6 +90,17 @@ class CovariateTable:
         categories.update(name for name in unmarked if _is_category(table, name))
         return cls(table, names, categories, options.keep_minus_nine)
 
+    def restore_spellings(self, load: Callable[[Collection[str]], SampleTable]) -> None:
+        """Read again, as categories, the columns in which a level such as 1E2 became a number.
+
+        The levels keep their order, by which an unfinished run knows its covariates.
+        """
+        if self._as_numbers:
+            columns = load(list(self._as_numbers)).columns
+            for name, rows in self._as_numbers.items():
+                labels, texts = self._labels[name], columns[name].texts
+                labels[rows] = [texts.get(row, labels[row]) for row in rows.tolist()]
+
     def labels(self, name: str) -> NDArray[np.object_]:
         """Return a category's level in each row."""
         return self._labels[name]
@@ -101,7 +117,10 @@ class CovariateTable:
         """Find each category's levels in these rows."""
         coding = []
         for name in self._names:
-            levels = tuple(sorted(set(self._labels[name][rows]))) if name in self._labels else None
+            levels = None
+            if name in self._labels:
+                pairs = set(zip(self._sorting[name][rows], self._labels[name][rows], strict=True))
+                levels = tuple(label for _, label in sorted(pairs))
             if levels and len(levels) > min(limits.COVARIATE_LEVELS, max(len(rows) // 2, 2)):
                 raise InputError(
                     f"{self.source}: the category {name!r} has {len(levels):,} levels for "

@@ -1,7 +1,7 @@
 """Match genotypes, traits and covariates on one list of samples."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -40,6 +40,7 @@ class MatchedCohort:
     covariates: Floats  # (N, terms) without the intercept; may be collinear
     coding: tuple[Covariate, ...]
     source: str  # The trait table, for messages.
+    below_limit: dict[str, dict[str, float]]  # as in the tables, for "traits" and "covariates"
 
     @property
     def n_samples(self) -> int:
@@ -81,22 +82,27 @@ def match_cohort(
     table = load_table(
         pheno, genotypes.samples, "pheno", codes, (), options.id_name, threads, check
     )
-    covariate_table = None
-    if options.covar is not None:
-        categories = split_names(options.covar_categorical)
-        covariate_table = load_table(
-            options.covar, genotypes.samples, "covar", codes, categories, options.id_name
-        )
+
+    def load_covariates(categories: Collection[str]) -> SampleTable:
+        assert options.covar is not None
+        ids = genotypes.samples
+        return load_table(options.covar, ids, "covar", codes, categories, options.id_name)
+
+    marked = split_names(options.covar_categorical)
+    covariate_table = None if options.covar is None else load_covariates(marked)
     require_id_names(options.id_name, [table, covariate_table] if covariate_table else [table])
     trait_rows = match_samples(genotypes, table)
-    names, traits = _read_traits(rank_lowest(table, options), options, choose)
+    table = rank_lowest(table, options)
+    names, traits = _read_traits(table, options, choose)
     _drop(wanted, trait_rows < 0, f"are not in {table.source}")
     _drop(wanted, _is_empty(traits)[trait_rows], "have no trait values")
 
     covariates = None
     if covariate_table:
         covariate_rows = match_samples(genotypes, covariate_table)
-        covariates = CovariateTable.chosen(rank_lowest(covariate_table, options), options)
+        covariate_table = rank_lowest(covariate_table, options)
+        covariates = CovariateTable.chosen(covariate_table, options)
+        covariates.restore_spellings(load_covariates)
         _drop(wanted, covariate_rows < 0, f"are not in {covariates.source}")
         covariates.log_missing(covariate_rows[wanted])
         _drop(wanted, ~covariates.complete[covariate_rows], "have a missing covariate")
@@ -125,6 +131,10 @@ def match_cohort(
         design,
         coding,
         table.source,
+        {
+            "traits": table.below_limit,
+            "covariates": covariate_table.below_limit if covariate_table else {},
+        },
     )
     _log_cohort(matched)
     if matched.dosages.info:

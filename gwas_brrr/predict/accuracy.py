@@ -21,17 +21,20 @@ class HeldOut:
     predicted: Floats
     folds: Ints  # each sample's
     units: Ints  # Samples of one family share a number.
-    scales: Floats  # (folds, K), by which the traits were divided
 
     @classmethod
-    def of(cls, folds: Sequence[Fold], guesses: Sequence[Floats], groups: Ints | None) -> Self:
+    def of(
+        cls, folds: Sequence[Fold], guesses: Sequence[Floats], groups: Ints | None, scale: Floats
+    ) -> Self:
+        """Join the folds in units of ``scale``, as each has standardised in its own way."""
         rows = np.concatenate([fold.split[1] for fold in folds])
+        numbers = np.repeat(np.arange(len(folds)), [len(fold.test_y) for fold in folds])
+        factors = np.array([fold.scale for fold in folds]) / np.where(scale > 0, scale, np.inf)
         return cls(
-            np.vstack([fold.test_y for fold in folds]),
-            np.vstack(guesses),
-            np.repeat(np.arange(len(folds)), [len(fold.test_y) for fold in folds]),
+            np.vstack([fold.test_y for fold in folds]) * factors[numbers],
+            np.vstack(guesses) * factors[numbers],
+            numbers,
             np.unique(rows if groups is None else groups[rows], return_inverse=True)[1],
-            np.array([fold.scale for fold in folds]),
         )
 
     def by_trait(self) -> dict[str, Floats]:
@@ -78,11 +81,6 @@ class HeldOut:
         with np.errstate(invalid="ignore", divide="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of too few values, which give NaN
             return np.asarray(observed.corrwith(predicted) ** 2)
-
-    def errors(self, scale: Floats) -> Floats:
-        """Return the errors in units of ``scale``, as each fold has standardised in its own way."""
-        factors = self.scales / np.where(scale > 0, scale, np.inf)
-        return np.asarray((self.observed - self.predicted) * factors[self.folds])
 
     def _sums(self, labels: Ints) -> tuple[Floats, Floats]:
         """Sum the squared errors of the model and of the mean by label, (labels, K) each."""

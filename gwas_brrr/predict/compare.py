@@ -18,6 +18,7 @@ from gwas_brrr.options.prediction import PredictionRequest
 from gwas_brrr.parallel import Progress, single_threaded_blas, stream
 from gwas_brrr.predict.catalogue import AUTO_PARTS, MIXTURE, method_named, needs_rows
 from gwas_brrr.predict.folds import Fold, Split, Splitter
+from gwas_brrr.predict.levels import NewLevels, log_new_levels
 from gwas_brrr.predict.mixture import MixtureSettings, fit_mixture
 from gwas_brrr.predict.rivals import quiet_iteration_limits
 from gwas_brrr.predict.training import Dataset
@@ -103,6 +104,7 @@ def compare_methods(
     seconds = dict.fromkeys([*names, *needed], 0.0)
     first_searches: dict[str, Search] = {}
     begin_stage("comparing methods")
+    log_new_levels(NewLevels.of(*(dataset.covariates[rows] for rows in one)) for one in splits)
     with single_threaded_blas(), quiet_iteration_limits():
         for number, split in enumerate(splits):
             fold, training = Fold.build(dataset, split, keep_rows), dataset.subset(split[0])
@@ -114,7 +116,8 @@ def compare_methods(
                 if name == MIXTURE:
                     mixture = fit_mixture(training, fold.train_y, tuner.training_sets, settings)
                     tuned[name] = tuner.score(mixture.guesses)
-                    guesses[name] = mixture.fit.predict(dataset.subset(split[1]), threads)
+                    guess = mixture.fit.predict(dataset.subset(split[1]), threads)
+                    guesses[name] = fold.new_levels.removed(guess)
                 else:
                     method = method_named(name, request)
                     point, *others = method.grid(dataset.y.shape[1])

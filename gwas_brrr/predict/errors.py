@@ -32,6 +32,10 @@ def error_spread(errors: Floats, own: Floats, seed: int) -> tuple[Floats, Floats
         n_rows = min(len(errors), _MOST_ERRORS)
         rows = np.arange(n_rows) * len(errors) // n_rows
         covariance = _covariance(errors[rows][:, is_used] / deviations[is_used], seed)
+        # Drawn cells vary too little where a trait has few errors for so many traits. The variance
+        # that it loses comes back as noise of its own; a well-measured sum of others gets none.
+        doubt = np.minimum(is_used.sum() / counts[is_used], 1) ** 2
+        covariance += np.diag(doubt * np.maximum(1 - covariance.diagonal(), 0))
         sizes = np.sqrt(covariance.diagonal())
         correlation[np.ix_(is_used, is_used)] = covariance / np.outer(sizes, sizes)
         deviations[is_used] *= sizes

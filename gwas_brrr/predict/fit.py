@@ -12,6 +12,7 @@ import pandas as pd
 from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.matched import MatchedCohort
+from gwas_brrr.cohort.projection import CovariateSpace
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel, Validation
 from gwas_brrr.io.tables.samples import TableSource
@@ -24,6 +25,7 @@ from gwas_brrr.predict.dataset import TrainingData, load_training_data
 from gwas_brrr.predict.errors import error_spread
 from gwas_brrr.predict.findings import Findings
 from gwas_brrr.predict.folds import random_folds, sparing_folds
+from gwas_brrr.predict.levels import log_new_levels, unmeasured_levels
 from gwas_brrr.predict.methods import LinearMethod, Method, ReducedRank
 from gwas_brrr.predict.mixture import MixtureFit, MixtureSettings, fit_mixture
 from gwas_brrr.predict.posterior import Diagnostics, FittedPosterior
@@ -31,7 +33,7 @@ from gwas_brrr.predict.training import Training
 from gwas_brrr.predict.tuning import Search, Tuned, Tuner
 from gwas_brrr.running.checkpoints import Checkpoints
 from gwas_brrr.running.fingerprint import training_fingerprint
-from gwas_brrr.scores.checks import covariate_ranges, plain_chromosomes
+from gwas_brrr.scores.checks import plain_chromosomes, training_extremes
 from gwas_brrr.scores.membership import training_digests
 from gwas_brrr.stages import begin_stage
 
@@ -84,6 +86,7 @@ def run_fit(
         tuner = Tuner(dataset, splitter, options.seed, work.threads, builders=data.builders)
         training, tuned, mixture, findings = Training(dataset), {}, None, None
         _warn_of_traits(training, matched)
+        log_new_levels(fold.new_levels for fold in tuner.training_sets)
         if MIXTURE in names:  # First, as only its progress can be saved.
             begin_stage("sampling the mixture")
             settings = MixtureSettings(
@@ -112,10 +115,10 @@ def run_fit(
         "n_samples": matched.n_samples,
         "seed": options.seed,
         "chromosomes": plain_chromosomes(matched.dosages.genotypes),
-        **covariate_ranges(matched.coding, matched.covariates),
+        **training_extremes(matched),
     }
     model = _as_model(data, training, fit, mixture, weights.get(MIXTURE, 0.0), about)
-    held_out = HeldOut.of(tuner.folds, guesses, dataset.groups)
+    held_out = HeldOut.of(tuner.folds, guesses, dataset.groups, training.y_scale)
     accuracy = held_out.by_trait()
     with single_threaded_blas():
         model = replace(model, validation=_validation(held_out, accuracy, training, matched, model))
@@ -167,6 +170,15 @@ def _warn_of_traits(training: Training, matched: MatchedCohort) -> None:
         log.warning(
             "Under %d samples have %s, so their accuracy and standard errors are rough.",
             *(_FEW_VALUES, listing(rare)),
+        )
+    basis = CovariateSpace(matched.covariates).basis
+    gaps = (np.flatnonzero(np.isnan(trait)) for trait in matched.traits.T)
+    lacks_level = (len(rows) and unmeasured_levels(basis, rows).size for rows in gaps)
+    if lacking := list(compress(matched.trait_names, lacks_level)):
+        log.warning(
+            "No sample at some level of the covariates, such as a site or sex, has %s. Predictions "
+            "there take that level to have no effect, and their standard errors can be too small.",
+            listing(lacking),
         )
 
 
@@ -260,7 +272,7 @@ def _validation(
     model: SavedModel,
 ) -> Validation:
     centred = matched.covariates - model.covariate_means
-    errors, own = held_out.errors(training.y_scale), training.measured_deviations()
+    errors, own = held_out.observed - held_out.predicted, training.measured_deviations()
     deviations, correlation = error_spread(errors, own, model.about["seed"])
     samples = matched.dosages.genotypes.samples.iloc[matched.dosages.samples]
     return Validation(

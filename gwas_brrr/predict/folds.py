@@ -10,6 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold
 from gwas_brrr.arrays import Floats, Ints
 from gwas_brrr.errors import InputError
 from gwas_brrr.model.compress import Compressed
+from gwas_brrr.predict.levels import NewLevels
 from gwas_brrr.predict.training import Dataset, Training
 
 Split: TypeAlias = tuple[Ints, Ints]
@@ -72,14 +73,18 @@ class Fold:
     test_directions: Floats  # (held-out samples, r): times a fit, they give predictions
     test_y: Floats  # adjusted and scaled like the training traits; NaN where missing
     rows: Rows | None  # Large, so kept only for methods that cannot use ``data``.
+    new_levels: NewLevels
 
     @classmethod
     def build(cls, dataset: Dataset, split: Split, keep_rows: bool) -> "Fold":
         training = Training(dataset.subset(split[0]))
         test_x, test_y = training.adjust(dataset.subset(split[1]))
+        new = NewLevels.of(dataset.covariates[split[0]], dataset.covariates[split[1]])
+        test_x, test_y = new.removed(test_x), new.removed_from_traits(test_y)
         rows = Rows(training.x, training.y, test_x) if keep_rows else None
         traits, directions = training.measured_y(), test_x @ training.spectrum.weights
-        return cls(split, training.compressed(), training.y_scale, traits, directions, test_y, rows)
+        data = training.compressed()
+        return cls(split, data, training.y_scale, traits, directions, test_y, rows, new)
 
     def part(self, held_out: slice) -> "Fold":
         """Keep some of the held-out samples, to score them apart."""

@@ -21,6 +21,7 @@ from gwas_brrr.mixture.store import GenotypeStore
 from gwas_brrr.mixture.summary import Posterior
 from gwas_brrr.parallel import Progress, map_threads, stream
 from gwas_brrr.predict.folds import LARGE_COHORT, Fold
+from gwas_brrr.predict.levels import unmeasured_levels
 from gwas_brrr.predict.training import Adjustment, Dataset
 from gwas_brrr.running.checkpoints import Checkpoints
 
@@ -100,9 +101,12 @@ class _TrainingSet:
         problem = self.problem
         effects = posterior.effects * problem.deviations.astype(np.float32)
         left = -operator.times(effects).astype(np.float64)
-        left[problem.gaps.rows, problem.gaps.columns] += (
-            posterior.cells * problem.deviations[problem.gaps.columns]
-        )
+        for trait in np.unique(problem.gaps.columns):
+            is_own = problem.gaps.columns == trait
+            rows, moves = problem.gaps.rows[is_own], posterior.cells[is_own]
+            # At a level where the trait was never measured, the cells' mean only drifts.
+            free = unmeasured_levels(problem.basis, rows)
+            left[rows, trait] += (moves - free @ (free.T @ moves)) * problem.deviations[trait]
         return LinearFit(effects, Adjustment.fit(left[self.rows] + self.filled, self.covariates))
 
 
@@ -161,7 +165,7 @@ class _Chains:
         posterior.add(state)
         fit = training.linear_fit(posterior, training.problem.x)
         held_out = self._dataset.subset(fold.split[1])
-        return state, fit.predict(held_out, self._threads)
+        return state, fold.new_levels.removed(fit.predict(held_out, self._threads))
 
     def _sweep(
         self, number: int, problem: Problem, state: State, sweeps: range, first: int, guess: Floats

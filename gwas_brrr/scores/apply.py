@@ -22,9 +22,16 @@ from gwas_brrr.io.model_file import SavedModel, Validation
 from gwas_brrr.options.data import DataOptions
 from gwas_brrr.options.prediction import ApplyOptions
 from gwas_brrr.parallel import map_threads, single_threaded_blas
-from gwas_brrr.scores.checks import warn_of_covariates, warn_of_few_calls, warn_of_numbered_alleles
-from gwas_brrr.scores.conditioning import given_the_others
-from gwas_brrr.scores.losses import allow_for_loss
+from gwas_brrr.scores.checks import (
+    log_missing_calls,
+    lowest_values,
+    warn_of_covariates,
+    warn_of_few_calls,
+    warn_of_numbered_alleles,
+    warn_of_ties,
+)
+from gwas_brrr.scores.conditioning import FurtherErrors, given_the_others
+from gwas_brrr.scores.losses import allow_for_loss, score_covariance, score_sizes
 from gwas_brrr.scores.observed import load_traits, observed_traits, warn_of_other_units
 from gwas_brrr.scores.usable import well_imputed
 from gwas_brrr.variants.alleles import VariantList, match_alleles
@@ -66,7 +73,12 @@ class Prediction:
         assert self.deviations is not None
         if not self.model.quantiles:
             return self.deviations
-        return (self.traits(_Z_95) - self.traits(-_Z_95)) / (2 * _Z_95)
+        low, high = self.interval(_Z_95)
+        return (high - low) / (2 * _Z_95)
+
+    def interval(self, n_deviations: float) -> tuple[Floats, Floats]:
+        warn_of_ties(self.model)
+        return self.traits(-n_deviations), self.traits(n_deviations)
 
     def table(self, values: Floats) -> pd.DataFrame:
         columns = pd.DataFrame(values, columns=self.model.traits, index=self.ids.index)
@@ -100,7 +112,7 @@ def predict_samples(
     if is_saved:
         warn_of_numbered_alleles(model, match.found)
     covariates = _covariates(model, genotypes, options, samples, is_saved)
-    scores, n_called = genetic_part(
+    scores, n_called, uncalled = genetic_part(
         model, genotypes, match.found, match.rows, match.swapped, samples, threads
     )
     scores[n_called == 0] = np.nan
@@ -108,15 +120,13 @@ def predict_samples(
     if covariates is not None:
         means += (covariates - model.covariate_means) @ model.covariate_effects
     warn_of_few_calls(n_called, len(match.found))
-    if n_missing := int((len(match.found) - n_called).sum()):
-        log.info("%s missing call(s) take their variant's training mean.", f"{n_missing:,}")
+    log_missing_calls(model, int((len(match.found) - n_called).sum()), uncalled[n_called > 0])
     ids = genotypes.samples.iloc[samples].rename(columns=str.upper)
     prediction = Prediction(model, ids, scores, means, None, None, n_called / len(model.variants))
     if model.validation:
-        uncalled = 1 - n_called / max(len(match.found), 1)
         with single_threaded_blas():
             prediction = _with_errors(
-                prediction, model.validation, measured, uncalled, covariates is not None
+                prediction, match.found, measured, uncalled, covariates is not None
             )
     log.info("Predicted %d traits for %s samples.", len(model.traits), f"{len(samples):,}")
     return prediction
@@ -152,22 +162,27 @@ def _without_absent(model: SavedModel, found: Ints) -> SavedModel:
 
 def _with_errors(
     prediction: Prediction,
-    validation: Validation,
+    found: Ints,
     measured: Floats | None,
-    uncalled: Floats,
+    uncalled: Floats32,
     has_covariates: bool,
 ) -> Prediction:
     """Add the standard errors, and what the ``measured`` traits say."""
     model, scores, means = prediction.model, prediction.scores, prediction.means
+    validation = require_validation(model, "standard errors")
+    # Variants without a call take their share of the score's variance with them.
+    lost = uncalled * validation.score_deviations**2
     # Covariates that are not given add their effects to the error.
     slopes = np.zeros_like(model.covariate_effects) if has_covariates else model.covariate_effects
     spread, deviations = validation.covariate_covariance @ slopes, validation.error_deviations
-    variances = prior = deviations**2 + np.sum(slopes * spread, axis=0)
+    prior = deviations**2 + np.sum(slopes * spread, axis=0)
+    variances = prior + lost
     if measured is not None:
         errors = measured - means
         warn_of_other_units(model, errors, np.sqrt(prior), "--measured")
         covariance = validation.error_correlation * np.outer(deviations, deviations)
-        shifts, variances = given_the_others(errors, covariance + slopes.T @ spread)
+        further = FurtherErrors(lost, score_covariance(model, found)) if lost.any() else None
+        shifts, variances = given_the_others(errors, covariance + slopes.T @ spread, further)
         shifts[np.isnan(means)] = np.nan
         scores, means = scores + shifts, means + shifts
         log.info(
@@ -175,13 +190,11 @@ def _with_errors(
             "and not genetic values. No cell is predicted from itself.",
             *(f"{np.count_nonzero(~np.isnan(errors).all(axis=1)):,}", f"{len(errors):,}"),
         )
-    # Variants without a call take their share of the score's variance with them.
-    lost = np.outer(uncalled, validation.score_deviations**2)
     return replace(
         prediction,
         scores=scores,
         means=means,
-        deviations=np.where(np.isnan(means), np.nan, np.sqrt(np.maximum(variances + lost, 0))),
+        deviations=np.where(np.isnan(means), np.nan, np.sqrt(np.maximum(variances, 0))),
         prior_deviations=np.sqrt(prior),
         uses_measured=measured is not None,
     )
@@ -195,12 +208,13 @@ def genetic_part(
     swapped: Bools,
     samples: Ints,
     threads: int,
-) -> tuple[Floats, Ints]:
-    """Return the polygenic scores, and each sample's number of calls.
+) -> tuple[Floats, Ints, Floats32]:
+    """Return the scores, each sample's number of calls, and the share of each score that it lacks.
 
     The model's variants ``found`` are at these ``rows``, and some count the other allele there.
     """
     total, n_called = np.zeros((len(samples), len(model.traits))), np.full(len(samples), len(found))
+    uncalled, whole = np.zeros(total.shape, np.float32), score_sizes(model, found)
 
     def add(dosages: Floats32, means: Floats, effects: Floats, start: int) -> None:
         part = slice(start, start + _BLOCK_SAMPLES)
@@ -208,7 +222,10 @@ def genetic_part(
         missing = np.isnan(counts)
         counts[missing] = 0
         total[part] += counts.T @ effects
-        n_called[part] -= missing.sum(axis=0)
+        if (has_gaps := missing.any(axis=1)).any():
+            n_called[part] -= missing.sum(axis=0)
+            shares = (means * (1 - means / 2))[has_gaps, None] * effects[has_gaps] ** 2 / whole
+            uncalled[part] += missing[has_gaps].T.astype(np.float32) @ shares.astype(np.float32)
 
     size = int(np.clip(_BLOCK_CALLS // max(len(samples), 1), _FEWEST_VARIANTS, _MOST_VARIANTS))
     with single_threaded_blas():
@@ -219,7 +236,7 @@ def genetic_part(
             effects = model.effects[found[block]].astype(np.float64) * signs[:, None]
             work = partial(add, genotypes.read(rows[block], samples), means, effects)
             list(map_threads(work, range(0, len(samples), _BLOCK_SAMPLES), threads))
-    return total, n_called
+    return total, n_called, uncalled
 
 
 def _covariates(
@@ -245,9 +262,8 @@ def _covariates(
     if is_saved:
         require_id_names(options.id_name, [table])
     choose_columns(table, names, "a covariate of the model")
-    covariates = CovariateTable(
-        rank_lowest(table, options), names, categories, options.keep_minus_nine
-    )
+    table = rank_lowest(table, options, lowest_values(model, "covariates"))
+    covariates = CovariateTable(table, names, categories, options.keep_minus_nine)
     rows = match_samples(genotypes, table)[samples]
     design = covariates.encode(coding, rows)
     design[(rows < 0) | ~covariates.complete[rows]] = np.nan

@@ -2,12 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
+from scipy.special import ndtr
 
-from gwas_brrr.arrays import Floats, Ints
+from gwas_brrr.arrays import Floats, Floats32, Ints
 from gwas_brrr.checks import listing
+from gwas_brrr.cohort.cell_codes import value_below
 from gwas_brrr.cohort.covariates import Covariate
+from gwas_brrr.cohort.matched import MatchedCohort
 from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
@@ -16,16 +20,31 @@ from gwas_brrr.variants.chromosomes import ChromosomeMatcher
 log = logging.getLogger(__name__)
 
 _RANGES = "covariate_ranges"
+_BELOW_LIMIT = "below_limit"
 _MIN_SAMPLES = 20  # A judgement: fewer may lie on one side of a mean by chance.
+_MANY_TIES = 0.25  # A judgement: the share of samples from which an interval's cut matters.
 _FEW_CALLS = 0.75  # A judgement: below this call rate, a score shrinks noticeably.
 
 
-def covariate_ranges(coding: Sequence[Covariate], design: Floats) -> dict[str, object]:
-    """Record the numeric covariates' ranges, for ``warn_of_covariates`` to read in ``about``."""
-    columns = _numeric_columns(coding)
-    return {
-        _RANGES: {name: [design[:, i].min(), design[:, i].max()] for name, i in columns.items()}
+def training_extremes(matched: MatchedCohort) -> dict[str, object]:
+    """Record, for ``about``, the numeric covariates' ranges and the values below each limit."""
+    numeric = _numeric_columns(matched.coding)
+    covariates = {name: matched.covariates[:, i] for name, i in numeric.items()}
+    traits = dict(zip(matched.trait_names, matched.traits.T, strict=True))
+    lowest = {
+        role: {
+            name: matched.below_limit[role].get(name, value_below(values[~np.isnan(values)]))
+            for name, values in columns.items()
+        }
+        for role, columns in (("traits", traits), ("covariates", covariates))
     }
+    ranges = {name: [values.min(), values.max()] for name, values in covariates.items()}
+    return {_RANGES: ranges, _BELOW_LIMIT: lowest}
+
+
+def lowest_values(model: SavedModel, role: str) -> dict[str, float]:
+    """Return what ``--below-limit`` gives the "traits" or "covariates"; older models lack that."""
+    return dict(model.about.get(_BELOW_LIMIT, {}).get(role, {}))
 
 
 def warn_of_covariates(model: SavedModel, design: Floats, source: str) -> None:
@@ -80,6 +99,29 @@ def warn_of_few_calls(n_called: Ints, n_matched: int) -> None:
         )
 
 
+def log_missing_calls(model: SavedModel, n_missing: int, shares: Floats32) -> None:
+    """Count the missing calls, with the ``shares`` of each sample's scores that they carry."""
+    if n_missing and len(shares):
+        mean = shares.mean(axis=0, dtype=float)
+        log.log(
+            logging.WARNING if mean.max() > 1 - _FEW_CALLS else logging.INFO,
+            "%s missing call(s) take their variant's training mean. They carry %.1f%% of a score "
+            "on average, and at most %.1f%% (%s).",
+            *(f"{n_missing:,}", 100 * mean.mean(), 100 * mean.max(), model.traits[mean.argmax()]),
+        )
+
+
+def warn_of_ties(model: SavedModel) -> None:
+    """Warn of the rank-normalised traits whose lowest or highest value many samples share."""
+    ends = [2 * ndtr(max(scores[0], -scores[-1])) for _, scores in model.quantiles]
+    if tied := list(compress(model.traits, np.array(ends) > _MANY_TIES)):
+        log.warning(
+            "The standard errors of %s are too small: an interval is cut off at a value that many "
+            "samples share, as in a binary trait. Fit such traits without --transform rint.",
+            listing(tied),
+        )
+
+
 def warn_of_plink_score(model: SavedModel, genotypes: Genotypes) -> None:
     """Warn where ``plink2 --score`` on the weights would not give the predictions."""
     names, chroms = model.variants["id"], model.variants["chrom"]
@@ -99,8 +141,10 @@ def warn_of_plink_score(model: SavedModel, genotypes: Genotypes) -> None:
 
 
 def plain_chromosomes(genotypes: Genotypes) -> dict[str, str]:
-    """Say which of the genotypes' labels mean X, Y or MT."""
+    """Say which of the genotypes' labels mean X, Y or MT, or what ``--chr-map`` makes of them."""
     labels = genotypes.variants["chrom"].unique()
     matcher = ChromosomeMatcher(genotypes, labels)
     names = {str(label): matcher.plain_name(chromosome_key(label)) for label in labels}
-    return {label: name for label, name in names.items() if name in ("X", "Y", "MT")}
+    meanings = {label: matcher.meaning(label) for label in names}
+    mapped = {label: key for label, key in meanings.items() if key != chromosome_key(label)}
+    return mapped | {label: name for label, name in names.items() if name in ("X", "Y", "MT")}

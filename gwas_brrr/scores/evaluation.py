@@ -22,6 +22,7 @@ from gwas_brrr.io.tables.samples import SampleTable, TableSource
 from gwas_brrr.options.data import DataOptions, pick, split_names
 from gwas_brrr.options.prediction import ApplyOptions
 from gwas_brrr.scores.apply import Prediction, predict_samples
+from gwas_brrr.scores.checks import lowest_values
 from gwas_brrr.scores.export import cut_to
 from gwas_brrr.scores.membership import were_trained_on
 from gwas_brrr.scores.observed import load_traits, observed_traits, warn_of_other_units
@@ -72,7 +73,8 @@ class Answers:
         group_by: str | None,
     ) -> "Answers":
         labels = [group_by] if group_by else []
-        tables = [load_traits(pheno, genotypes, options, labels)]
+        no_traits = [name for name in labels if name not in model.traits]
+        tables = [load_traits(pheno, genotypes, options, no_traits)]
         traits = observed_traits(model, tables[0], genotypes, samples, options, options.pheno_name)
         design, names = np.empty((len(samples), 0)), list[str]()
         if options.covar is not None:
@@ -193,7 +195,8 @@ def _covariates(
     marked = [name for name, levels in model.covariates if levels and name in table.columns]
     marked += split_names(options.covar_categorical, table.columns)
     chosen = replace(options, covar_name=names, covar_categorical=marked)
-    covariates = CovariateTable.chosen(rank_lowest(table, options), chosen)
+    table = rank_lowest(table, options, lowest_values(model, "covariates"))
+    covariates = CovariateTable.chosen(table, chosen)
     rows = match_samples(genotypes, table)[samples]
     is_complete = (rows >= 0) & covariates.complete[rows]
     coding = covariates.learn(rows[is_complete])

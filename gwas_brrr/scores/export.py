@@ -102,6 +102,11 @@ def _variant_cells(model: SavedModel, build: str) -> list[bytes]:
             log.info("Scoring files name chromosome %s, as %s does.", listing(sorted(coded)), build)
         chroms = {label: _HUMAN.get(key, key) for label, key in chroms.items()}
     alleles = [variants[name].str.upper() for name in ("effect_allele", "other_allele")]
+    if not alleles[0].equals(variants["effect_allele"]):
+        log.warning(
+            "Scoring files have alleles in upper case, as their format asks, so plink2 --score "
+            "will miss those that the genotypes have in lower case. For it, use the .weights.tsv."
+        )
     is_placed = (variants["pos"] > 0) & (variants["chrom"] != "0")
     is_spelt = alleles[0].str.fullmatch("[ACGT]+") & alleles[1].str.fullmatch("[ACGT]+")
     if count := int((~is_placed | ~is_spelt).sum()):

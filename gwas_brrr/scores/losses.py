@@ -1,10 +1,11 @@
 """Allow for the effects that a prediction lacks, as variants are absent or a score is cut."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, blocks
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.parallel import single_threaded_blas
 
@@ -42,3 +43,27 @@ def allow_for_loss(model: SavedModel, is_lost: Bools) -> tuple[SavedModel, Float
         score_deviations=scores * np.sqrt(1 - shares),
     )
     return replace(model, validation=validation), shares
+
+
+def score_sizes(model: SavedModel, found: Ints) -> Floats:
+    """Return each trait's sum of 2pq b^2 over these variants; infinity in place of 0."""
+    sizes = np.zeros(len(model.traits))
+    for effects in _standardised(model, found):
+        sizes += np.sum(effects**2, axis=0)
+    return np.where(sizes > 0, sizes, np.inf)
+
+
+def score_covariance(model: SavedModel, found: Ints) -> Floats:
+    """Return the covariance of the scores, with the correlations of these variants' effects."""
+    assert model.validation
+    scales = model.validation.score_deviations / np.sqrt(score_sizes(model, found))
+    products = np.zeros((len(scales), len(scales)))
+    for effects in _standardised(model, found):
+        products += effects.T @ effects
+    return products * np.outer(scales, scales)
+
+
+def _standardised(model: SavedModel, found: Ints) -> Iterator[Floats]:
+    spreads = np.sqrt(2 * model.frequencies * (1 - model.frequencies))
+    for part in blocks(len(found), len(model.traits)):
+        yield model.effects[found[part]].astype(np.float64) * spreads[found[part], None]

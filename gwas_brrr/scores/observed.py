@@ -17,6 +17,7 @@ from gwas_brrr.io.genotypes.base import Genotypes
 from gwas_brrr.io.model_file import SavedModel
 from gwas_brrr.io.tables.samples import SampleTable, TableSource
 from gwas_brrr.options.data import DataOptions, Names, split_names
+from gwas_brrr.scores.checks import lowest_values
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,8 @@ def observed_traits(
         )
     rows = match_samples(genotypes, table)[samples]
     traits = np.full((len(samples), len(model.traits)), np.nan)
-    columns = trait_columns(rank_lowest(table, options), names, options.keep_minus_nine)
+    table = rank_lowest(table, options, lowest_values(model, "traits"))
+    columns = trait_columns(table, names, options.keep_minus_nine)
     for name, column in zip(names, columns, strict=True):
         trait, values = model.traits.index(name), np.where(rows < 0, np.nan, column[rows])
         is_ranked = bool(model.quantiles)

@@ -148,7 +148,7 @@ def test_covariates_in_other_units(study, tmp_path, monkeypatch):
         assert "Warning" not in study.predict("--covar", older)
         said = study.predict("--covar", other)
         assert all(f"covariate {name} {words}" in said for name in ("age", "sex"))
-        monkeypatch.setattr("gwas_brrr.predict.fit.covariate_ranges", lambda *_: {})  # as in 0.1.0
+        monkeypatch.setattr("gwas_brrr.predict.fit.training_extremes", lambda *_: {})  # as in 0.1.0
 
 
 def test_the_cures_for_plink2_score_hold(study, plink2, tmp_path):

@@ -165,9 +165,9 @@ def test_a_large_cohort_holds_one_set_out_and_none_of_it_reaches_the_chain(
     monkeypatch.setattr(folds, "_FEWEST_HELD_OUT", 150)
     seen, of = [], HeldOut.of
 
-    def watched(parts, guesses, groups):
+    def watched(parts, guesses, *more):
         seen.append((np.concatenate([part.split[1] for part in parts]), np.vstack(guesses)))
-        return of(parts, guesses, groups)
+        return of(parts, guesses, *more)
 
     monkeypatch.setattr(HeldOut, "of", watched)
     assert "1 chain(s) predicted 150 held-out" in cohort.fit(
@@ -188,7 +188,7 @@ def test_the_standard_error_of_r2_is_its_spread_over_replicates():
         predicted = rng.normal(size=(100, 40))[families]
         observed = predicted + rng.normal(size=(100, 40))[families] + rng.normal(size=(600, 40))
         observed[rng.random(observed.shape) < 0.2] = np.nan
-        results.append(HeldOut(observed, predicted, families % 5, families, None).by_trait())
+        results.append(HeldOut(observed, predicted, families % 5, families).by_trait())
     r2, errors = (np.concatenate([one[name] for one in results]) for name in ("r2", "r2_se"))
     assert r2.mean() == pytest.approx(1 / 3, abs=0.01)
     assert errors.mean() == pytest.approx(r2.std(), rel=0.08)
@@ -198,7 +198,7 @@ def test_one_large_family_does_not_shrink_the_standard_error_of_r2():
     rng, families = np.random.default_rng(4), np.minimum(np.arange(400) // 8, 5)
     predicted = rng.normal(size=(400, 2000))
     observed = predicted + rng.normal(size=predicted.shape)
-    table = HeldOut(observed, predicted, families, families, None).by_trait()
+    table = HeldOut(observed, predicted, families, families).by_trait()
     assert np.median(table["r2_se"]) > table["r2"].std()
 
 
@@ -311,5 +311,5 @@ def test_the_overall_r2s_error_is_that_of_a_ratio():
     """If every fold loses the same share of its variance, R2 is certain however they differ."""
     folds = np.arange(100) % 5
     observed = np.random.default_rng(1).normal(size=(100, 2)) * (1 + folds[:, None])
-    r2, error, is_better = HeldOut(observed, observed / 2, folds, folds, None).overall()
+    r2, error, is_better = HeldOut(observed, observed / 2, folds, folds).overall()
     assert (r2, error, is_better) == (pytest.approx(0.75), pytest.approx(0, abs=1e-12), True)

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
@@ -66,6 +66,7 @@ class SampleTable:
     id_name: str = ""  # of the column of IIDs
     set_aside: tuple[str, ...] = ()  # columns that by the file's format are not for this role
     categories: tuple[str, ...] = ()  # columns that the file declares to be categories
+    below_limit: dict[str, float] = field(default_factory=dict)  # what such cells became, by column
 
     @classmethod
     def of_samples(
