@@ -250,7 +250,9 @@ def _combined_writer(sources: SummarySources, description: FolderDescription) ->
     n_others = len(meta.cohorts) - len(known)
     description = replace(
         description,
-        traits=_traits(meta.trait_names, meta.sizes.sum(axis=0), meta.units.names, meta.units.sds),
+        traits=_traits(
+            meta.trait_names, meta.sizes.sum(axis=0), meta.units.names, meta.units.true_sds
+        ),
         has_kinship=any(one.has_kinship for one in known),
         min_carriers=0 if n_others else min(one.min_carriers for one in known),
         is_shuffled=any(one.is_shuffled for one in known),

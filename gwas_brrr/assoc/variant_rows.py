@@ -72,7 +72,10 @@ class VariantRows(VariantWriter):
             return RunRows([b""], summary.to_json())
         if run.suite not in _TESTS:
             _TESTS[run.suite] = VariantTests(run.suite)
-        parts = [Columns(one.statistics, one.guard, columns) for one, columns, _ in found]
+        parts = [
+            Columns(one.statistics, one.guard, at, run.source.has_results(one.variants[at]))
+            for one, at, _ in found
+        ]
         places = np.concatenate([one.places for one in found])
         order = np.argsort(places)
         results = VariantResults._make(one[order] for one in _TESTS[run.suite].run(parts))

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -34,6 +34,7 @@ _NEEDED = {
     "credible": ("signal", "snp", "chrom", "pos"),
     "assoc": ("region", "chrom", "start", "end"),
 }
+_SAME = 0.1  # of a standard error: a judgement, of a change that no test would notice
 _MIN_R = 0.5  # of a stand-in with the lead: what SuSiE asks of the SNPs of a credible set
 
 
@@ -62,6 +63,19 @@ class Claim(NamedTuple):
 
     marginal: Estimates
     joint: Estimates | None  # given its other signals; release 0.2.0 wrote none
+    counts: Floats  # of each trait's samples; NaN if unknown
+
+    @property
+    def scales(self) -> Floats:
+        """What turns its effects into correlations; without the counts, into z-scores."""
+        betas, errors = self.marginal
+        return np.where(self.counts > 0, np.hypot(self.counts**0.5 * errors, betas), errors) ** -1
+
+    @property
+    def is_conditioned(self) -> bool:
+        """Whether other signals change any of its effects."""
+        gaps = self.marginal.betas - (self.joint or self.marginal).betas
+        return bool(np.any(np.abs(gaps) > _SAME * self.marginal.errors))
 
 
 class Burden(NamedTuple):
@@ -84,6 +98,7 @@ class Discovered:
     burden: Burden | None = None
     is_one_variant: bool = True  # False for a gene that no single rare variant explains
     is_listed: bool = True  # False if its row was deleted, so that it is only conditioned on
+    has_lost_neighbours: bool = False  # whether it is given signals that the tables do not place
 
     @property
     def has_variant(self) -> bool:
@@ -154,12 +169,14 @@ def read_discovery(given: Replicated) -> Discovery:
             f"{loci.source} has genes of rare variants, whose masks and effects are in that scan's "
             ".burden_effects.tsv. Keep that file beside it."
         )
-    discovery = Discovery(loci.source, traits, signals)
+    record = ScanRecord()
+    if prefix and (path := Path(f"{prefix}.assoc.json")).is_file():
+        record = ScanRecord.read(path)
+    n_found = max(len(record.signals or []), *others["lead_effects"].integers("signal").tolist())
+    signals = _with_lost_neighbours(signals, n_found, loci.source)
+    discovery = Discovery(loci.source, traits, signals, None, record.settings.conditioned_on or ())
     if prefix and (samples := Path(f"{prefix}.used.id")).is_file():
         discovery = replace(discovery, samples=samples)
-    if prefix and (record := Path(f"{prefix}.assoc.json")).is_file():
-        conditions = ScanRecord.read(record).settings.conditioned_on
-        discovery = replace(discovery, conditioned_on=conditions or ())
     _log_discovery(discovery)
     return discovery
 
@@ -203,7 +220,7 @@ def _claims(table: NamedColumns, traits: list[str]) -> dict[int, tuple[int, Clai
         np.array([table.numbers(f"beta{end}"), table.numbers(f"se{end}", low=1e-300)])
         for end in ("", "_joint")
     ]
-    claims = {}
+    claims, sizes = {}, table.numbers("n", low=0)
     for number, rows in _rows_by_signal(table).items():
         known = rows[columns[rows] >= 0]
         if len(np.unique(columns[known])) < len(known):
@@ -216,11 +233,10 @@ def _claims(table: NamedColumns, traits: list[str]) -> dict[int, tuple[int, Clai
             values[:, columns[known]] = np.where(
                 np.isnan(pair[:, known]).any(0), np.nan, pair[:, known]
             )
-        has_joint = np.isfinite(joint).any()
-        claims[number] = (
-            int(rows[0]),
-            Claim(Estimates(*marginal), Estimates(*joint) if has_joint else None),
-        )
+        given = Estimates(*joint) if np.isfinite(joint).any() else None
+        counts = np.full(len(traits), np.nan)
+        counts[columns[known]] = sizes[known]
+        claims[number] = int(rows[0]), Claim(Estimates(*marginal), given, counts)
     if n_lacking := len(claims) * len(traits) - np.count_nonzero(columns >= 0):
         log.warning(
             "%s lacks %s row(s), so those traits are left out of their signals' tests. Unless you "
@@ -278,6 +294,25 @@ def _signals(
     return list(signals.values())
 
 
+def _with_lost_neighbours(signals: list[Discovered], n_found: int, source: str) -> list[Discovered]:
+    """Mark the signals whose joint effects may be given others, of which rows were deleted."""
+    on_chromosome = Counter(signal.chrom for signal in signals)
+    numbers = [
+        signal.number
+        for signal in signals
+        if signal.claim.is_conditioned
+        and (len(signals) < n_found or on_chromosome[signal.chrom] == 1)
+    ]
+    if numbers:
+        log.warning(
+            "Signal(s) %s of %s are given other signals that its tables no longer place. What "
+            "those would add through LD is subtracted, which is rougher than conditioning on "
+            "them. Delete rows of .loci.tsv only, and keep .lead_effects.tsv and .credible.tsv.",
+            *(listing(numbers, 20), source),
+        )
+    return [replace(one, has_lost_neighbours=one.number in numbers) for one in signals]
+
+
 def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -> list[Discovered]:
     """Convert a meta-analysis's effects, which are in its files' units, to standard deviations."""
     sds = pd.Series(table.numbers("trait_sd")).groupby(np.array(table.texts("trait"))).median()
@@ -291,7 +326,7 @@ def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -
         return Estimates(one.betas / scales, one.errors / scales)
 
     claims = (signal.claim for signal in signals)
-    found = (Claim(scaled(marginal), joint and scaled(joint)) for marginal, joint in claims)
+    found = (Claim(scaled(alone), joint and scaled(joint), n) for alone, joint, n in claims)
     return [replace(signal, claim=claim) for signal, claim in zip(signals, found, strict=True)]
 
 

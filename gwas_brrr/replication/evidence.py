@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,6 @@ from gwas_brrr.stats.effects import (
     LeadEffects,
     SnpEffects,
     centred,
-    joint_from_marginal,
     pseudo_inverse,
 )
 from gwas_brrr.stats.guard.columns import PairGuard
@@ -203,19 +203,20 @@ class SummaryFileEvidence(Evidence):
         super().__init__(suite)
         self._source = source
         self._snps: list[SummaryEvidence] = []
-        self._marginal: list[SnpEffects] = []
+        self._alone = cache(self._in_sds)
 
     def add_variant(self, variant: int) -> str | None:
         evidence = self._source.read(Region("", "", 0, 0, np.array([variant]), ""))
         if not len(evidence.variants):
             return statuses.FILTERED if self._source.summaries.is_used[variant] else statuses.ABSENT
         frequency, effects = self._source.snp_effects(variant)
-        sds = self._source.trait_sds(variant, effects)  # not 1 in a meta-analysis's own units
-        effects = effects._replace(betas=effects.betas / sds, errors=effects.errors / sds)
         if not (obstacle := self._add(evidence.rows.x[0], frequency, int(effects.counts.max()))):
             self._snps.append(evidence)
-            self._marginal.append(effects)
         return obstacle
+
+    def _in_sds(self, variant: int) -> SnpEffects:
+        effects, sds = self._source.snp_effects(variant)[1], self._source.trait_sds
+        return effects._replace(betas=effects.betas / sds, errors=effects.errors / sds)
 
     def correlations(self) -> Floats:
         """Return the columns' LD, with 0 where it cannot be told from the panel's noise."""
@@ -224,14 +225,8 @@ class SummaryFileEvidence(Evidence):
         return np.asarray(r * (is_near | (r**2 > _CHANCE_LD * self._source.ld_noise)))
 
     def effects(self, given: list[list[int]]) -> list[LeadEffects]:
-        r, found = super().correlations(), []
-        for own, others in enumerate(given):
-            joint, snps = self._marginal[own], [own, *others]
-            if others:
-                alone = SnpEffects.stacked([self._marginal[snp] for snp in snps])
-                joint = joint_from_marginal(alone, r[np.ix_(snps, snps)], self._source.ld_noise)
-            found.append(LeadEffects(self._marginal[own], joint))
-        return found
+        models = (self._joined([own, *others]) for own, others in enumerate(given))
+        return [self._source.lead_effects(snps, self._alone) for snps in models]
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
         evidence, suite = self._snps[own], self._suite

@@ -69,7 +69,7 @@ class ReplicationWorker:
             found = [self._column(target, evidence) for target in targets]
             outcomes += [one for one in found if isinstance(one, Outcome)]
             if columns := [one for one in found if isinstance(one, _Column)]:
-                outcomes += _Chromosome(columns, evidence, noise, self.signals).outcomes()
+                outcomes += _Chromosome(columns, evidence, noise, self._beside(columns)).outcomes()
         return {"group": task.group, "facts": asdict(facts), "outcomes": list(map(vars, outcomes))}
 
     def _column(self, target: Target, evidence: Evidence) -> _Column | Outcome:
@@ -113,7 +113,13 @@ class ReplicationWorker:
         def aligned(one: Estimates) -> Estimates:
             return Estimates(sign * one.betas[self.places], one.errors[self.places])
 
-        return Claim(aligned(claim.marginal), claim.joint and aligned(claim.joint))
+        joint = claim.joint and aligned(claim.joint)
+        return Claim(aligned(claim.marginal), joint, claim.counts[self.places])
+
+    def _beside(self, columns: list[_Column]) -> list[Discovered]:
+        """List all signals of these columns' chromosome, with effects on this cohort's traits."""
+        along = (one for one in self.signals if one.chrom == columns[0].signal.chrom)
+        return [replace(one, claim=self._aligned(one.claim, 1)) for one in along]
 
 
 class _Chromosome:
@@ -127,7 +133,7 @@ class _Chromosome:
         signals: list[Discovered],
     ) -> None:
         self._columns, self._evidence, self._noise = columns, evidence, noise
-        self._signals = [one for one in signals if one.chrom == columns[0].signal.chrom]
+        self._signals = signals
         self._r = evidence.correlations()
         self._z = np.nan_to_num([column.claim.marginal.z_scores for column in columns])
         # The share of each signal's SNP that conditioning misses. A burden stands for its gene.
@@ -167,8 +173,7 @@ class _Chromosome:
         shrunk[traits] = direction.effects * claimed.errors[traits]
 
         missed, alone = self._missed_nearby(signal), effects.marginal
-        by_others = claim.marginal.betas - (claim.joint or claim.marginal).betas
-        leak = np.nan_to_num(missed * by_others * new.errors / alone.errors**2)[traits]  # in z
+        leak = np.nan_to_num(self._leak(own, given, missed) / new.errors)[traits]  # in z
         variance = direction.weights @ noise.times(direction.weights, direction.nugget)
         offset = max(float(direction.weights @ leak) / math.sqrt(variance), 0.0)
         if not (score := self._evidence.test(own, given, weights, offset)):
@@ -213,27 +218,43 @@ class _Chromosome:
 
     def _derived_joint(self, own: int, given: list[int]) -> Estimates:
         """Condition the discovery's marginal effects on the other signals, with the LD here."""
-        marginal, columns = self._columns[own].claim.marginal, [own, *given]
+        claim, columns = self._columns[own].claim, [own, *given]
         inverse = np.linalg.pinv(self._r[np.ix_(columns, columns)], hermitian=True)[0]
         if not inverse[0] > 0:
-            return marginal
-        betas = inverse @ self._z[columns] * marginal.errors
-        return Estimates(betas, marginal.errors * math.sqrt(inverse[0]))
+            return claim.marginal
+        # A stand-in has its share of the lead's effects.
+        shares = np.sqrt([1 - self._missed[self._columns[n].signal.number] for n in columns])
+        claims = (self._columns[number].claim for number in columns)
+        sizes = np.nan_to_num([one.marginal.betas * one.scales for one in claims])
+        betas = inverse * shares @ sizes / claim.scales / shares[0]
+        return Estimates(betas, claim.marginal.errors * math.sqrt(inverse[0]))
 
-    def _missed_nearby(self, signal: Discovered) -> float:
-        """Return the largest share of a neighbouring signal that is not conditioned on.
+    def _leak(self, own: int, given: list[int], missed: list[tuple[Claim, float]]) -> Floats:
+        """Return the effects that this column takes up from signals that are not conditioned on.
 
-        That share of the gap between the discovery's marginal and joint effects may remain here.
+        They are the gap between the discovery's effects given the signals here, and given all.
         """
-        gaps = {
-            other.number: other.lead.position - signal.lead.position
-            for other in self._signals
-            if other.number != signal.number
-        }
-        lowest = min(max((gap for gap in gaps.values() if gap < 0), default=0), -_REACH)
-        highest = max(min((gap for gap in gaps.values() if gap > 0), default=0), _REACH)
-        near = (number for number, gap in gaps.items() if lowest <= gap <= highest)
-        return max((float(self._missed.get(number, 1.0)) for number in near), default=0.0)
+        signal, claim, *_ = self._columns[own]
+        if not claim.joint or not (missed or signal.has_lost_neighbours):
+            return np.zeros(len(claim.counts))
+        derived = self._derived_joint(own, given)
+        # The cohorts' LD differs too, but no neighbour can lend more than its own missed effects.
+        most = np.full(len(claim.counts), np.inf if signal.has_lost_neighbours else 0.0)
+        for other, share in missed:
+            size = np.fmax(abs(other.marginal.betas), abs((other.joint or other.marginal).betas))
+            most += math.sqrt(share) * np.nan_to_num(size * other.scales, nan=np.inf, posinf=np.inf)
+        most *= derived.errors / claim.marginal.errors / claim.scales
+        return np.asarray(np.clip(derived.betas - claim.joint.betas, -most, most))
+
+    def _missed_nearby(self, signal: Discovered) -> list[tuple[Claim, float]]:
+        """List the neighbours' effects, each with any share that is not conditioned on."""
+        others = [other for other in self._signals if other.number != signal.number]
+        gaps = [other.lead.position - signal.lead.position for other in others]
+        lowest = min(max((gap for gap in gaps if gap < 0), default=0), -_REACH)
+        highest = max(min((gap for gap in gaps if gap > 0), default=0), _REACH)
+        near = (other for other, gap in zip(others, gaps, strict=True) if lowest <= gap <= highest)
+        shares = ((other.claim, float(self._missed.get(other.number, 1.0))) for other in near)
+        return [(claim, share) for claim, share in shares if share > 0]
 
     def _ratio(
         self, z: Floats, expected: Floats, noise: TraitNoise, direction: Direction

@@ -37,7 +37,9 @@ def with_cohorts(
     known = [one for one in leads if one]
     betas, errors = np.dstack([np.empty((2, len(cohorts), 0)), *(one[:2] for one in known)])
     counts = np.isfinite(betas).sum(axis=0)
-    squares = np.nansum(((betas - table["beta"].to_numpy(float)) / errors) ** 2, axis=0)
+    # Not the table's beta, which may be given --condition.
+    mean = np.nansum(betas / errors**2, axis=0) / np.maximum(np.nansum(errors**-2, axis=0), 1e-300)
+    squares = np.nansum(((betas - mean) / errors) ** 2, axis=0)
     squares[counts < 2] = np.nan
     columns = {"n_cohorts": counts}
     for name, own_betas, own_errors in zip(cohorts, betas, errors, strict=True):

@@ -46,6 +46,10 @@ class OutputKind(ABC):
         """Correct joined facts for the lines that a merge left out, as another part has them."""
         return facts
 
+    def widening(self, header: bytes, widest: bytes) -> Callable[[bytes], bytes] | None:
+        """Return what gives a part's lines the columns of a wider one; None if nothing can."""
+        return None
+
     def log(self, facts: Any) -> None:  # noqa: B027
         """Log what the whole output's facts say."""
 

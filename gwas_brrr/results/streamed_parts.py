@@ -4,7 +4,7 @@ import heapq
 import logging
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import groupby, islice, pairwise
@@ -64,7 +64,7 @@ def _join(kind: OutputKind, parts: Mapping[Path, Written], path: Path) -> Writte
     with row_files(kind, path, names) as files:
         for number, name in enumerate(names):
             checksums = {part / name: written.checksums[name] for part, written in parts.items()}
-            for blocks, repeats in _joined_blocks(checksums):
+            for blocks, repeats in _joined_blocks(kind, checksums):
                 facts = kind.without_repeats(facts, repeats) if repeats else facts
                 n_repeats += len(repeats)
                 files.append(number, blocks)
@@ -107,25 +107,32 @@ class _Stretch:
             yield from ((int(line.split(b"\t", 2)[1]), part, line) for line in lines)
 
 
-def _joined_blocks(checksums: Mapping[Path, int]) -> Iterator[tuple[bytes, list[bytes]]]:
+def _joined_blocks(
+    kind: OutputKind, checksums: Mapping[Path, int]
+) -> Iterator[tuple[bytes, list[bytes]]]:
     """Yield the header, then each chromosome, with the lines left out as repeats.
 
-    Blocks are copied as they are, unless parts overlap.
+    Blocks are copied as they are, unless parts overlap or lack a column.
     """
     by_chromosome: dict[str, list[_Stretch]] = defaultdict(list)
-    headers = {_survey(path, checksum, by_chromosome): path for path, checksum in checksums.items()}
-    if len(headers) > 1:
-        first, other, *_ = headers.values()
-        raise InputError(f"{first} and {other} have different columns. Merge only one study.")
-    yield bgzf.compress(next(iter(headers))), []
+    headers = {path: _survey(path, checksum, by_chromosome) for path, checksum in checksums.items()}
+    widest, widenings = max(headers, key=lambda path: len(headers[path])), {}
+    for path, header in headers.items():
+        if header != headers[widest]:
+            if not (widening := kind.widening(header, headers[widest])):
+                raise InputError(
+                    f"{path} and {widest} have different columns. Merge only one study."
+                )
+            widenings[path] = widening
+    yield bgzf.compress(headers[widest]), []
     for chromosome in sorted(by_chromosome, key=chromosome_order):
         stretches = sorted(by_chromosome[chromosome], key=lambda one: one.first)
-        pairs = pairwise(stretches)
-        if all(one.first <= one.last < following.first for one, following in pairs):
+        is_apart = all(one.first <= one.last < later.first for one, later in pairwise(stretches))
+        if is_apart and not any(one.path in widenings for one in stretches):
             for stretch in stretches:
                 yield from ((block, []) for block in stretch.blocks())
         else:
-            lines = _interleaved(stretches)
+            lines = _interleaved(stretches, widenings)
             while some := list(islice(lines, _LINES)):
                 text = b"".join(line for line, is_first in some if is_first)
                 yield bgzf.compress(text), [line for line, is_first in some if not is_first]
@@ -156,10 +163,13 @@ def _survey(path: Path, checksum: int, by_chromosome: dict[str, list[_Stretch]])
     raise InputError(f"{path} is not the file that its scan wrote. Copy it again, or repeat it.")
 
 
-def _interleaved(stretches: Sequence[_Stretch]) -> Iterator[tuple[bytes, bool]]:
+def _interleaved(
+    stretches: Sequence[_Stretch], widenings: Mapping[Path, Callable[[bytes], bytes]]
+) -> Iterator[tuple[bytes, bool]]:
     """Yield the rows by position, and whether each is of the first part that has its variant."""
     rows = heapq.merge(*(one.rows(n) for n, one in enumerate(stretches)), key=lambda row: row[0])
     for _, here in groupby(rows, key=lambda row: row[0]):
         owners: dict[tuple[bytes, ...], int] = {}
         for _, part, line in here:
-            yield line + b"\n", owners.setdefault(tuple(line.split(b"\t", 4)[2:4]), part) == part
+            whole = widenings.get(stretches[part].path, bytes)(line)
+            yield whole + b"\n", owners.setdefault(tuple(line.split(b"\t", 4)[2:4]), part) == part

@@ -4,7 +4,7 @@ import base64
 import json
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -17,7 +17,7 @@ from gwas_brrr.arrays import Floats
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.chromosomes import chromosome_order
-from gwas_brrr.io.sumstats import ssf_metadata
+from gwas_brrr.io.sumstats import ssf_metadata, ssf_rows
 from gwas_brrr.io.sumstats.folder import (
     CORRELATION,
     DESCRIPTION,
@@ -87,6 +87,10 @@ class SumstatsFolder(OutputKind):
 
     def without_repeats(self, facts: Any, repeats: Iterable[bytes]) -> Any:
         return facts | {"n_rows": facts["n_rows"] - sum(1 for _ in repeats)}
+
+    def widening(self, header: bytes, widest: bytes) -> Callable[[bytes], bytes] | None:
+        lacks_markers = (header, widest) == (ssf_rows.header(False), ssf_rows.header(True))
+        return ssf_rows.with_marker if lacks_markers else None
 
     def log(self, facts: Any) -> None:
         total = RowFacts(**facts)

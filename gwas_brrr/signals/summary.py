@@ -1,5 +1,7 @@
 """Retest regions conditional on any of their SNPs, from summary statistics."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -9,7 +11,7 @@ from gwas_brrr.signals.ld import row_products
 from gwas_brrr.signals.linked import N_CLOSEST, Given, LinkedRegions, Retest, Snps
 from gwas_brrr.signals.task import SignalTask
 from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
-from gwas_brrr.stats.effects import LeadEffects, SnpEffects, joint_from_marginal
+from gwas_brrr.stats.effects import LeadEffects
 from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.suite import Suite
@@ -53,16 +55,12 @@ class SummaryRegions(LinkedRegions):
         return self._summaries.snp_effects(variant)[0]
 
     def effects(self, given: dict[int, Given], each: Mapper) -> list[LeadEffects]:
-        marginal, found = {lead: self._summaries.snp_effects(lead)[1] for lead in given}, []
+        source, found = self._summaries, []
+        alone = cache(lambda variant: source.snp_effects(variant)[1])
         for lead, others in given.items():
-            joint, snps = marginal[lead], (lead, *others)
-            if others:
-                correlations = np.corrcoef(self._given(snps).x.astype(float))
-                alone = SnpEffects.stacked([marginal[snp] for snp in snps])
-                joint = joint_from_marginal(alone, correlations, self._summaries.ld_noise)
-            by_cohort = self._summaries.cohort_effects(lead)
-            sds = self._summaries.trait_sds(lead, marginal[lead]) if by_cohort else None
-            found.append(LeadEffects(marginal[lead], joint, by_cohort, sds))
+            effects = source.lead_effects(self._given((lead, *others)), alone)
+            by_cohort = source.cohort_effects(lead)
+            found.append(effects._replace(by_cohort=by_cohort, sds=source.trait_sds))
         return found
 
     def log_bayes_factors(self, snps: Snps, given: Given) -> Floats:

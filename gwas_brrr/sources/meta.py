@@ -85,6 +85,18 @@ class MetaSource(SummarySource):
         rows = zip(self.meta.cohorts, betas, precisions**-0.5, results.sizes[:, 0], strict=True)
         return {cohort.name: self._effects(variant, *row) for cohort, *row in rows}
 
+    @property
+    def trait_sds(self) -> Floats:
+        units = self.meta.units
+        return np.where(units.is_from_z | (len(self.meta.cohorts) == 1), 1.0, units.true_sds)
+
+    def _shared(self, variants: Ints, effects: SnpEffects) -> Floats | None:
+        """Within a cohort, the SNP with fewer samples is taken to have some of the other's."""
+        if len(self.meta.cohorts) == 1:
+            return super()._shared(variants, effects)
+        sizes = self.meta.results(variants).sizes.swapaxes(1, 2)  # (C, K, L)
+        return np.asarray(np.minimum(sizes[:, :, None], sizes[..., None]).sum(axis=0))
+
     def _effects(self, variant: int, betas: Floats, errors: Floats, sizes: Floats) -> SnpEffects:
         frequency, variance = self.panel.moments(variant)
         # Effects from z-scores alone are in standard deviations, whatever the inbreeding.

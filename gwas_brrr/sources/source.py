@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from gwas_brrr import limits
-from gwas_brrr.arrays import Floats, Floats32, Ints, Sparse
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, Sparse
 from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.relatedness.kinship import WHOLE_GENOME
 from gwas_brrr.sources.facts import SourceFacts
@@ -114,6 +114,10 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, region: Region) -> RegionEvidence: ...
+
+    def has_results(self, variants: Ints) -> Bools | None:
+        """Whether each trait has each variant, (P, K); None if none can be lacking."""
+        return None
 
     def read_plain(self, region: Region) -> RegionEvidence:
         """Read variants to test each alone: without weights, masks or pooling."""

@@ -14,7 +14,8 @@ from gwas_brrr.io.variant_table import VariantTable
 from gwas_brrr.sources.facts import SourceFacts
 from gwas_brrr.sources.source import RegionEvidence, Source, Sources
 from gwas_brrr.stats.conditioning import Conditioning
-from gwas_brrr.stats.effects import SnpEffects, least_squares
+from gwas_brrr.stats.effects import LeadEffects, SnpEffects, least_squares
+from gwas_brrr.stats.marginal.to_joint import joint_from_marginal
 from gwas_brrr.stats.null_model import NullModel
 from gwas_brrr.stats.region import MIN_UNEXPLAINED, RegionStatistics, find_directions
 from gwas_brrr.stats.suite import Suite
@@ -23,10 +24,9 @@ from gwas_brrr.sumstats.corrections import damped, expected_z, relative_shares
 from gwas_brrr.sumstats.covariance import FlooredSpectrum
 from gwas_brrr.sumstats.matching import MatchedSummaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
-from gwas_brrr.sumstats.meta.units import implied_variances
 from gwas_brrr.sumstats.null import ENDLESS, summary_null
 from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
-from gwas_brrr.sumstats.uneven import SnpScores, may_differ, residual_z
+from gwas_brrr.sumstats.uneven import FAINT_SLOPE, SnpScores, may_differ, residual_z
 from gwas_brrr.sumstats.z_scores import USUAL, residual_dof
 from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.regions import Region
@@ -155,10 +155,46 @@ class SummarySource(Source):
         counts, squares = np.where(shares > 0, np.rint(dofs) + 1, 0), dofs * variance
         return frequency, least_squares(np.sqrt(squares) * z, squares, dofs, np.rint(dofs), counts)
 
-    def trait_sds(self, variant: int, effects: SnpEffects) -> Floats:
-        """Return the traits' standard deviations in the units of a SNP's effects, by its errors."""
-        variance = self.panel.moments(variant)[1]
-        return np.sqrt(implied_variances(effects.betas, effects.errors, effects.counts, variance))
+    def lead_effects(self, snps: SnpRows, alone: Callable[[int], SnpEffects]) -> LeadEffects:
+        """Estimate the first SNP's effects given any conditions, and given the other SNPs too.
+
+        ``alone`` gives what ``snp_effects`` does, which the caller may have kept.
+        """
+        n_leads = len(snps.variants)
+        if self.conditions:
+            snps, fixed = self._plain_rows(snps.variants), self._rows(self.conditions)
+            snps = SnpRows.joined([snps, fixed.take(self.may_be_linked(snps, fixed))])
+
+        def given(rows: SnpRows) -> SnpEffects:
+            effects = SnpEffects.stacked(list(map(alone, rows.variants.tolist())))
+            if len(rows.variants) == 1:
+                return effects.row(0)
+            ld, shared = np.corrcoef(rows.x.astype(float)), self._shared(rows.variants, effects)
+            # A SNP's effect on a trait that lacks it could be any size.
+            is_unknown = (np.abs(ld[0]) > FAINT_SLOPE) @ np.isnan(effects.betas)
+            effects.betas[0, is_unknown] = np.nan
+            return joint_from_marginal(effects, ld, self.ld_noise, shared)
+
+        conditional = snps.take(np.r_[0, n_leads : len(snps.variants)])
+        return LeadEffects(given(conditional), given(snps))
+
+    def _shared(self, variants: Ints, effects: SnpEffects) -> Floats | None:
+        """Count the samples that each two SNPs are sure to share, (K, L, L), if they may differ."""
+        if not self._may_differ(variants, variants).any():
+            return None
+        counts = effects.counts.T
+        whole = self.summaries.whole_shares / USUAL * self.summaries.n_samples
+        whole = np.maximum(whole, counts.max(axis=1))[:, None, None]
+        least = np.maximum(counts[:, None] + counts[:, :, None] - whole, 0)
+        return np.where(np.eye(len(variants), dtype=bool), counts[:, None], least)
+
+    @property
+    def trait_sds(self) -> Floats:
+        """The traits' standard deviations, in the units of the effects."""
+        return np.ones(len(self.summaries.trait_names))
+
+    def has_results(self, variants: Ints) -> Bools:
+        return self.summaries.at(variants)[1] > 0
 
     def cohort_effects(self, variant: int) -> dict[str, SnpEffects]:
         """Return each cohort's effects by its name, if several were combined."""

@@ -21,7 +21,7 @@ from gwas_brrr.stats.marginal.missing_calls import ROUNDING, SnpColumns, refit_c
 from gwas_brrr.stats.tails import SMALLEST_P
 
 _COLLINEAR = 1e-5  # A SNP that keeps less of its variance has no effect of its own.
-_WHOLE = 0.999  # So much of a SNP lies outside the collinear directions, if it has an effect.
+WHOLE = 0.999  # So much of a SNP lies outside the collinear directions, if it has an effect.
 _MIN_SNPS = 32  # in a block. With fewer, reading the traits again for each block costs the most.
 _BLOCK_CELLS = 2**21  # 16 MB
 
@@ -128,31 +128,9 @@ def joint_least_squares(
     inverse, rank = pseudo_inverse(xx, squares)
     betas = np.einsum("...ij,...j->...i", inverse, xy)
     residual, dofs = np.maximum(yy - np.sum(betas * xy, axis=1), 1e-12 * yy), dofs - rank
-    is_own = np.einsum("...ij,...ij->...i", inverse, xx) > _WHOLE
+    is_own = np.einsum("...ij,...ij->...i", inverse, xx) > WHOLE
     variances = (is_own * np.einsum("...ii->...i", inverse)).T * residual / np.maximum(dofs, 1)
     return t_test(betas.T[wanted], variances[wanted], dofs, counts)
-
-
-def joint_from_marginal(alone: SnpEffects, correlations: Floats, ld_noise: float) -> SnpEffects:
-    """Estimate the first SNP's effects given the rest, from their marginal ones, (L, K), and LD.
-
-    Two SNPs are taken to share the samples of the one that has fewer, as in GCTA-COJO. A panel's
-    correlations err with the variance ``ld_noise``, which the others' effects carry into the error.
-    """
-    n = np.where(np.isnan(alone.betas), 0, alone.counts - 1).T  # (K, L)
-    t = np.nan_to_num(alone.betas / alone.errors).T
-    spare = np.maximum(n - 1, 1)
-    z = t * np.sqrt(n / (spare + t**2))  # x'y, for x'x = 1 and y'y = n
-    roots = np.sqrt(np.maximum(n, 1))
-    xx = correlations * np.minimum(n[:, None], n[:, :, None]) / (roots[:, None] * roots[:, :, None])
-    inverse, rank = pseudo_inverse(xx, np.ones(len(correlations)))
-    slopes, dofs = np.einsum("kij,kj->ki", inverse, z), n[:, 0] - rank
-    unexplained = np.maximum(1 - np.sum(slopes * z / roots**2, axis=1), 1e-12)
-    by_others = np.einsum("ki,kij,kj->k", slopes[:, 1:], xx[:, 1:, 1:], slopes[:, 1:])
-    variances = unexplained * n[:, 0] / np.maximum(dofs, 1) + ld_noise * by_others
-    variances *= inverse[:, 0, 0] * (np.sum(inverse[:, 0] * xx[:, 0], axis=1) > _WHOLE)
-    per_allele = alone.errors[0] * np.sqrt((spare + t**2)[:, 0]) / roots[:, 0]
-    return t_test(slopes[:, 0] * per_allele, variances * per_allele**2, dofs, alone.counts[0])
 
 
 def pseudo_inverse(xx: Floats, squares: Floats) -> tuple[Floats, Ints]:

@@ -13,7 +13,7 @@ from gwas_brrr.sumstats.corrections import expected_z
 from gwas_brrr.sumstats.z_scores import USUAL
 
 _ROUNDING = 2  # percent: a share and the largest one may each be rounded away from the usual
-_FAINT_SLOPE = 0.1  # a judgement: below it, only a z-score of 50 would make a false hit
+FAINT_SLOPE = 0.1  # a judgement: below it, only a z-score of 50 would make a false hit
 
 
 class SnpScores(NamedTuple):
@@ -63,7 +63,7 @@ def residual_z(
     spreads *= (_is_ragged(own.shares, whole)[:, None] | _is_ragged(given.shares, whole))[..., None]
     apart = np.sum(spreads * (np.abs(ld) @ spreads), axis=1) / variances
     # A given SNP's effect on a trait that it lacks could be any size.
-    is_known = ~((np.abs(slopes) > _FAINT_SLOPE) @ is_absent)
+    is_known = ~((np.abs(slopes) > FAINT_SLOPE) @ is_absent)
     # More noise in one trait than another acts as fewer samples would.
     shares = is_known * own.shares / variances
     return expected_z(residuals / np.sqrt(variances), shares, covariance, apart)

@@ -1,5 +1,7 @@
 """The one-sided test and the shrinkage behind it, against statsmodels and theory."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -142,3 +144,43 @@ def test_two_cohorts_in_other_units_replicate_as_their_pooled_samples_do(tmp_pat
     pooled = replicated(genotypes, trait[:, None], discovery, transform="none").replication
     assert_same_p(combined["p_replication"], pooled["p_replication"], 0.05)
     np.testing.assert_allclose(combined["effect_ratio"], pooled["effect_ratio"], 0.05)
+
+
+def neighbours(rng, n_samples, effects):
+    """The second SNP has an r of 0.5 with the first and third. The last is far, and unlinked."""
+    draws = rng.random((4, 2, n_samples)) < 0.3
+    draws[[0, 2]] = np.where(rng.random((2, 2, n_samples)) < 0.5, draws[1], draws[[0, 2]])
+    counts = draws.sum(axis=1).T.astype(float)
+    genotypes = spaced(counts, 100_000)
+    genotypes.variants.loc[3, "pos"] = 50_000_000
+    return genotypes, counts @ effects + rng.normal(size=(n_samples, 2))
+
+
+def least_squares_discovery(genotypes, traits):
+    counts, found = np.asarray(genotypes, dtype=float), claimed(genotypes.variants, np.ones((4, 2)))
+    effects, rows = found.lead_effects.assign(n=len(counts)), []
+    for snp, y in product(range(4), stats.zscore(traits).T):
+        alone, joint = (sm.OLS(y, sm.add_constant(x)).fit() for x in (counts[:, snp], counts))
+        rows.append((alone.params[1], alone.bse[1], joint.params[snp + 1], joint.bse[snp + 1]))
+    effects[["beta", "se", "beta_joint", "se_joint"]] = rows
+    return found._replace(lead_effects=effects)
+
+
+@pytest.mark.parametrize("loss", ["rs3", "rs0", "rows"])
+@pytest.mark.parametrize("is_true", [True, False])
+def test_only_the_neighbours_that_are_lost_are_subtracted(loss, is_true, caplog):
+    """Neighbours add to the second SNP's marginal effect, or cancel. The truth is simulated."""
+    rng, effects = np.random.default_rng(8), np.array([[0.5, 0], [0.25, 0], [-0.5, 0], [0, 0.3]])
+    effects[2] *= -1 if loss == "rs3" else 1
+    discovery = least_squares_discovery(*neighbours(rng, 20_000, effects))
+    effects[1] *= is_true
+    genotypes, traits = neighbours(rng, 4000, effects)
+    if loss == "rows":
+        signals, rest = (one.query("signal > 1") for one in discovery[1:3])
+        discovery = discovery._replace(signals=signals, lead_effects=rest)
+    options = {"transform": "none", "exclude": None if loss == "rows" else [loss]}
+    table = replicated(genotypes, traits, discovery, **options).replication
+    row = table.set_index("signal").loc[2]
+    assert row["effect_ratio"] == pytest.approx(1.0 * is_true, abs=3 * row["effect_ratio_se"])
+    assert row["p_replication"] < 1e-8 if is_true else row["p_replication"] > 0.001
+    assert ("no longer place" in caplog.text) == (loss == "rows")

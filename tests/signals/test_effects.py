@@ -17,7 +17,8 @@ from gwas_brrr.relatedness.families import whiten_families
 from gwas_brrr.relatedness.loco import whiten_loco
 from gwas_brrr.relatedness.mixed_effects import MixedTraits
 from gwas_brrr.relatedness.whitening import KinshipSpectrum, whiten
-from gwas_brrr.stats.effects import SnpEffects, joint_from_marginal
+from gwas_brrr.stats.effects import SnpEffects
+from gwas_brrr.stats.marginal.to_joint import joint_from_marginal
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, read_tsv, write_plink, write_samples
 from tests.support.exomes import rare_counts

@@ -174,7 +174,10 @@ def test_a_manifest_of_other_formats_alleles_and_strands(
             lines.append(f"{name},t{k},{name}{k}.txt,{len(counts)},{name}.csv")
     (tmp_path / "cohorts.csv").write_text("\n".join(lines))
     found = cohort.scan(tmp_path / "cohorts.csv", regions=genes)
-    assert_same_results(found.lead_effects, combined.lead_effects)
+    ours, theirs = (one.lead_effects.copy() for one in (found, combined))
+    # Without a description, a trait's deviation is estimated from the standard errors.
+    np.testing.assert_allclose(ours.pop("trait_sd"), theirs.pop("trait_sd"), rtol=0.01)
+    assert_same_results(ours, theirs)
     assert_same_p(found.table["p_omnibus"], combined.table["p_omnibus"])
 
 

@@ -353,3 +353,14 @@ def test_a_damaged_folder_is_refused(tmp_path, file, content, message):
         (folder / file).write_text(content)
     with pytest.raises(InputError, match=message):
         read_correlation(folder, read_description(folder))
+
+
+def test_chromosomes_merge_if_only_one_has_other_ids_than_rsids(tmp_path):
+    rng = np.random.default_rng(9)
+    pheno = write_samples(tmp_path / "p.tsv", rng.normal(size=(100, 1)))
+    for chrom, ids in (("1", ["rs1", "rs2"]), ("2", ["rs3", "AX-4"])):
+        bfile = write_plink(tmp_path / f"g{chrom}", linked_counts(rng, 100, 2), chrom, ids=ids)
+        run("assoc", "--bfile", bfile, "--pheno", pheno, *FLAGS, "--out", tmp_path / f"o{chrom}")
+    run("merge", *tmp_path.glob("o?.assoc.tsv"), "--no-report", "--out", tmp_path / "merged")
+    (rows,) = read_folder(tmp_path / "merged.sumstats").values()
+    assert rows["marker"].tolist() == ["rs1", "rs2", "rs3", "AX-4"]

@@ -45,6 +45,11 @@ def needs_markers(ids: "pd.Series[str]") -> bool:
     return not bool((ids.str.fullmatch(_RSID.pattern) | (ids == ".")).all())
 
 
+def with_marker(line: bytes) -> bytes:
+    """Give a line without a marker its rsID as one."""
+    return b"%s\t%s" % (line, line.rsplit(b"\t", 2)[1])
+
+
 def is_standard(variants: pd.DataFrame) -> Bools:
     """Whether each variant has a position and alleles that the standard accepts."""
     alleles = zip(

@@ -37,6 +37,7 @@ class Columns(NamedTuple):
     region: RegionStatistics
     guard: Guard | None
     numbers: Ints
+    has_results: Bools | None = None  # (those SNPs, K), if some traits' may be filled in
 
 
 class VariantResults(NamedTuple):
@@ -100,9 +101,8 @@ class VariantTests:
         joined = log_p["lm"] if is_one_test else log_cauchy([WEIGHTS[n] for n in log_p], known)
         columns = [log_p.get(name, np.full(len(joined), np.nan)) for name in TESTS]
         is_shrunk = np.asarray((known > unguarded).any(axis=0))
-        return VariantResults(
-            np.column_stack([joined, *columns]), scores["lm"].argmax(axis=1), is_shrunk
-        )
+        top_traits = batch.top_traits(scores["lm"])
+        return VariantResults(np.column_stack([joined, *columns]), top_traits, is_shrunk)
 
     def _log_p(self, name: str, scores: Floats) -> tuple[Floats, Ints]:
         """Return each row's log p-value, and the number of its top scores that this rests on."""
@@ -157,13 +157,19 @@ class _Batch:
         return np.concatenate(
             [
                 test.scores(region).reshape(len(region.squares), -1)[numbers]
-                for region, _, numbers in self._parts
+                for region, _, numbers, _ in self._parts
             ]
         )
 
+    def top_traits(self, scores: Floats) -> Ints:
+        """Find each row's highest score, (P, K), among the traits that have its SNP."""
+        if known := [one.has_results for one in self._parts if one.has_results is not None]:
+            scores = np.where(np.concatenate(known), scores, -1)
+        return np.asarray(scores.argmax(axis=1))
+
     @cached_property
     def _products(self) -> tuple[Floats, Floats]:
-        cross = np.concatenate([region.cross[numbers] for region, _, numbers in self._parts])
+        cross = np.concatenate([region.cross[numbers] for region, _, numbers, _ in self._parts])
         return cross, np.concatenate([one.region.squares[one.numbers] for one in self._parts])
 
     def statistics(self, rows: Ints) -> RegionStatistics:
@@ -184,7 +190,7 @@ class _Batch:
     def _genotypes(self, rows: Ints) -> Floats32:
         owners, pieces = np.searchsorted(self._starts, rows, side="right") - 1, []
         for owner in dict.fromkeys(owners.tolist()):
-            _, guard, numbers = self._parts[owner]
+            _, guard, numbers, _ = self._parts[owner]
             assert guard is not None
             pieces.append(guard.genotypes[numbers[rows[owners == owner] - self._starts[owner]]])
         return np.concatenate(pieces)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Ints, blocks
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks, row_squares
 from gwas_brrr.checks import listing
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.cohorts import plain_name
@@ -18,6 +18,7 @@ from gwas_brrr.sumstats.panel import Panel
 
 log = logging.getLogger(__name__)
 
+_PROBED = 200  # SNPs; a judgement: enough for the median of their inbreeding
 _MOST_COMPARED = 20_000  # SNPs, for units and overlap; a judgement: time against precision
 _MOST_COMPARED_CELLS = 2**24  # over all cohorts and traits: 130 MB
 
@@ -30,7 +31,8 @@ def aligned(cohorts: list[Cohort], panel: Panel, frequencies: Floats) -> MetaAna
     has_snp = np.array([cohort.has_snp for cohort in cohorts])
     most = min(_MOST_COMPARED, _MOST_COMPARED_CELLS // (len(cohorts) * len(names)))
     samples = [_spread(np.flatnonzero(own), most // len(cohorts)) for own in has_snp]
-    units = common_units(cohorts, columns, names, np.unique(np.hstack(samples)), frequencies)
+    variants = np.unique(np.hstack(samples))
+    units = common_units(cohorts, columns, names, variants, frequencies, _inbred(panel, variants))
     meta = MetaAnalysis(
         cohorts, tuple(names), columns, units, frequencies, np.zeros((len(cohorts),) * 2)
     )
@@ -64,6 +66,15 @@ def combined_summaries(meta: MetaAnalysis) -> MatchedSummaries:
             cohort.name,
         )
     return summaries
+
+
+def _inbred(panel: Panel, variants: Ints) -> float:
+    """Return the genotypes' deviation over that of outbred ones, which is 1.41 for inbred lines."""
+    block = panel.read(_spread(variants, _PROBED))
+    if panel.samples is None or not len(block.variants):
+        return 1.0
+    expected = panel.size * block.means * (1 - block.means / 2)
+    return float(np.sqrt(np.median(row_squares(block.values) / expected)))
 
 
 def _spread(variants: Ints, most: int) -> Ints:

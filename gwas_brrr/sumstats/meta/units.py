@@ -1,6 +1,7 @@
 """Find each trait's units in each cohort, and bring the cohorts to the same ones.
 
-A standard error is the trait's standard deviation over the root of 2 f (1 - f) N.
+A standard error is the trait's standard deviation over the root of 2 f (1 - f) N. Inbred
+genotypes vary more than that, and a mixed model's errors depend on the heritability too.
 """
 
 import logging
@@ -32,30 +33,39 @@ class Units(NamedTuple):
     own_sds: Floats  # (C, K): the same in each cohort
     names: tuple[str, ...]  # as in ``FolderTrait.units``
     is_from_z: Bools  # (K,): whether no cohort has standard errors
+    true_sds: Floats  # (K,): as the folders state it; or else ``sds``, corrected for inbreeding
 
 
 def common_units(
-    cohorts: list[Cohort], columns: list[Ints], names: list[str], variants: Ints, panel: Floats
+    cohorts: list[Cohort],
+    columns: list[Ints],
+    names: list[str],
+    variants: Ints,
+    panel: Floats,
+    spread: float,
 ) -> Units:
     """Rescale the cohorts whose units differ from most others', or else from the first's.
 
     ``columns`` places each cohort's traits among ``names``, and ``panel`` is its frequencies.
+    ``spread`` is the deviation of its genotypes over the root of 2 f (1 - f).
     """
     shape = len(cohorts), len(names)
-    implied, sds = np.full((2, *shape), np.nan)
+    implied, stated, sizes = np.full((3, *shape), np.nan)
     kinds = np.full(shape, "", dtype=object)
     for number, (cohort, own) in enumerate(zip(cohorts, columns, strict=True)):
         implied[number, own] = _implied_sds(cohort, variants, panel)
-        sds[number, own], kinds[number, own] = _stated(cohort, implied[number, own])
+        stated[number, own], kinds[number, own] = _stated(cohort, spread * implied[number, own])
+        sizes[number, own] = cohort.n_samples
         if bare := [names[k] for k in own if np.isnan(implied[number, k])]:
             log.info(
                 "%s has no standard errors for %s, so it is weighted by sample size there.",
                 *(cohort.name, listing(bare, 5)),
             )
+    sds = np.where(np.isnan(stated), spread * implied, stated)
     scales, chosen, ratios = np.ones(shape), np.ones(len(names)), np.ones(shape)
     units, references = ["sd"] * len(names), np.zeros(len(names), dtype=int)
     for k in np.flatnonzero(np.isfinite(sds).any(axis=0)):
-        pairs = sds[:, k, None] / sds[:, k]
+        pairs = _ratios(sds[:, k], spread * implied[:, k], np.isfinite(stated[:, k]))
         is_alike = (kinds[:, k, None] == kinds[:, k]) & np.isin(kinds[:, k], ("rint", "log odds"))
         pairs[is_alike & np.isfinite(pairs)] = 1
         references[k] = first = np.sum(_apart(pairs) <= _OTHER_UNITS, axis=1).argmax()
@@ -71,10 +81,27 @@ def common_units(
         may_be_odds = np.fmin(sds[number], chosen) > _LEAST_LOG_ODDS
         _warn(cohort.name, findings, _apart(ratios[number]), may_be_odds)
     own_sds = np.where(np.isnan(implied), chosen, implied * scales)
-    return Units(scales, chosen, own_sds, tuple(units), np.isnan(sds).all(axis=0))
+    is_mixed = np.array([bool(c.description and c.description.has_kinship) for c in cohorts])
+    # Beside a mixed model's folder, other files may be from one too, and imply too little.
+    is_sure = np.isfinite(np.where(np.isfinite(stated[is_mixed]).any(axis=0), stated, sds))
+    weights, is_from_z = np.where(is_sure, sizes, 0), np.isnan(sds).all(axis=0)
+    variances = np.nansum(weights * (sds * scales) ** 2, axis=0) / weights.sum(axis=0).clip(1)
+    true_sds = np.where(is_from_z, spread, np.sqrt(variances))
+    return Units(scales, chosen, own_sds, tuple(units), is_from_z, true_sds)
 
 
-def implied_variances(
+def _ratios(sds: Floats, implied: Floats, is_stated: Bools) -> Floats:
+    """Compare each two cohorts' standard deviations, (C, C).
+
+    Files without a description may come from a mixed model, so they need only agree with either
+    the stated or the implied one of a folder.
+    """
+    direct, by_errors = sds[:, None] / sds, implied[:, None] / implied
+    is_direct = (is_stated[:, None] & is_stated) | (_apart(direct) <= _apart(by_errors))
+    return np.where(is_direct, direct, by_errors)
+
+
+def _implied_variances(
     betas: Floats, errors: Floats, sizes: Floats | Ints, snp_variances: Floats | float
 ) -> Floats:
     """Recover the traits' variances from least-squares effects, whose errors exclude the SNP's."""
@@ -90,7 +117,7 @@ def _implied_sds(cohort: Cohort, variants: Ints, panel: Floats) -> Floats:
     """Estimate each trait's standard deviation, (k,); NaN without standard errors."""
     betas, errors, sizes, frequencies = cohort.estimates(variants)
     frequencies = np.where(np.isnan(frequencies), panel[variants, None], frequencies)
-    variances = implied_variances(betas, errors, sizes, 2 * frequencies * (1 - frequencies))
+    variances = _implied_variances(betas, errors, sizes, 2 * frequencies * (1 - frequencies))
     is_known, sds = variances > 0, np.full(len(cohort.trait_names), np.nan)
     is_common = is_known & (np.abs(frequencies - 0.5) < 0.5 - _COMMON)
     for k in np.flatnonzero(is_known.any(axis=0)):
@@ -100,14 +127,15 @@ def _implied_sds(cohort: Cohort, variants: Ints, panel: Floats) -> Floats:
 
 
 def _stated(cohort: Cohort, implied: Floats) -> tuple[Floats, list[str]]:
-    """Return the standard deviations and the kinds of units, by a description that fits them."""
-    sds, kinds = implied.copy(), ["log odds" if one else "" for one in cohort.is_binary]
+    """Return the standard deviations and kinds of units of a description that fits the errors."""
+    sds = np.full(len(implied), np.nan)
+    kinds = ["log odds" if one else "" for one in cohort.is_binary]
     if description := cohort.description:
         stated = {trait.name: trait for trait in description.traits}
         for k, trait in enumerate(stated[name] for name in cohort.trait_names):
             ratio = _apart(implied[k] / trait.sd)
             if ratio < (_MIXED_MODEL if description.has_kinship else _OTHER_UNITS):
-                sds[k], kinds[k] = trait.sd if description.has_kinship else implied[k], trait.units
+                sds[k], kinds[k] = trait.sd, trait.units
     return sds, kinds
 
 
