@@ -112,7 +112,7 @@ def run_scan(
         result = ScanResult(table, record, sample_ids, masks, duplicates, pending)
         if not is_whole:
             return result
-        known, searches = _searches(regions, table, stored)
+        known, searches = _searches(regions, table, stored, earlier is not None)
         if searches and not earlier:
             save_table(result)
         signals = in_rank_order(known + _signals(worker, searches, execution))
@@ -177,7 +177,7 @@ def _test_regions(
 
 
 def _searches(
-    regions: list[Region], table: pd.DataFrame, finished: list[TaskResult]
+    regions: list[Region], table: pd.DataFrame, finished: list[TaskResult], is_stored: bool
 ) -> tuple[list[Signal], list[SignalTask]]:
     """Return the stored signals that hold at the table's threshold, and the searches still due."""
     level = threshold(table)
@@ -189,7 +189,8 @@ def _searches(
     }
     if any(one.is_outdated for result in finished for one in result.signals):
         log.info("Release 0.2.0 began this run, so its signals and their effects are found again.")
-    tasks = [t for t in signal_tasks(regions, table, level) if t.regions[0].chromosome not in found]
+    every = signal_tasks(regions, table, level, is_stored)
+    tasks = [task for task in every if task.regions[0].chromosome not in found]
     return [signal for signals in found.values() for signal in signals], tasks
 
 

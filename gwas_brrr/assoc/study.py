@@ -52,7 +52,7 @@ from gwas_brrr.sumstats.meta.store import EstimateStore
 from gwas_brrr.sumstats.null import SummaryNull
 from gwas_brrr.sumstats.panel import SMALL_PANEL, GenotypePanel, MatrixPanel, Panel
 from gwas_brrr.variants.annotations import annotate
-from gwas_brrr.variants.conditioning import conditioning_snps
+from gwas_brrr.variants.conditioning import conditioning_snps, warn_of_uncalled
 from gwas_brrr.variants.dosages import DosageBlock
 from gwas_brrr.variants.index import VariantIndex, select_variants, with_chr_map
 from gwas_brrr.variants.masks import MaskRules, log_rules
@@ -122,6 +122,7 @@ def cohort_study(
     )
     if snps := conditioning_snps(genotypes, matched.dosages.unfiltered().read, options):
         matched = replace(matched, covariates=np.hstack([matched.covariates, snps.values.T]))
+        warn_of_uncalled(genotypes, snps)
     fingerprint = cohort_fingerprint(matched, regions, request, SCAN_OPTIONS) | rules.flags
     find_copies = partial(find_duplicates, matched.dosages, matched.traits)
     found = None if options.from_scan else meanwhile(find_copies, threads)

@@ -69,7 +69,7 @@ def compare(**params: Any) -> None:
             run.progress,
             parts,
             builders,
-        )
+        ).on_one_scale()
         run.write_samples(matched.sample_ids)
         write_table(run.path(".compare.tsv"), result.table())
         write_table(run.path(".differences.tsv"), result.differences())

@@ -33,6 +33,13 @@ class Comparison:
     errors: dict[str, Floats]  # (folds, K) sums of squares of the standardised traits
     seconds: dict[str, float]
     searches: dict[str, Search]  # from the first fold
+    scales: Floats | None = None  # (folds, K), by which each fold divided the traits
+
+    def on_one_scale(self) -> "Comparison":
+        """Standardise all folds alike. Else one that holds an outlier out would dominate."""
+        assert self.scales is not None
+        factors = self.scales**2 / np.maximum(np.mean(self.scales**2, axis=0), 1e-300)
+        return replace(self, errors={name: one * factors for name, one in self.errors.items()})
 
     @property
     def predictable(self) -> Bools:
@@ -103,6 +110,7 @@ def compare_methods(
     errors: dict[str, list[Floats]] = {name: [] for name in (*needed, "auto")}
     seconds = dict.fromkeys([*names, *needed], 0.0)
     first_searches: dict[str, Search] = {}
+    scales = []
     begin_stage("comparing methods")
     log_new_levels(NewLevels.of(*(dataset.covariates[rows] for rows in one)) for one in splits)
     with single_threaded_blas(), quiet_iteration_limits():
@@ -110,6 +118,7 @@ def compare_methods(
             fold, training = Fold.build(dataset, split, keep_rows), dataset.subset(split[0])
             tuner = Tuner(training, inner, seed, threads, keep_rows, builders)
             tuned, guesses = {}, {}
+            scales.append(fold.scale)
             for done, name in enumerate(needed, number * len(needed)):
                 progress(done, len(splits) * len(needed))
                 started = time.perf_counter()
@@ -135,4 +144,5 @@ def compare_methods(
             first_searches = first_searches or {name: one.search for name, one in tuned.items()}
     if parts:
         seconds["auto"] += sum(seconds[name] for name in parts)
-    return Comparison({name: np.array(errors[name]) for name in names}, seconds, first_searches)
+    by_method = {name: np.array(errors[name]) for name in names}
+    return Comparison(by_method, seconds, first_searches, np.array(scales))

@@ -71,6 +71,12 @@ class Claim(NamedTuple):
         betas, errors = self.marginal
         return np.where(self.counts > 0, np.hypot(self.counts**0.5 * errors, betas), errors) ** -1
 
+    def times(self, factors: Floats | float) -> "Claim":
+        def scaled(one: Estimates) -> Estimates:
+            return Estimates(one.betas * factors, one.errors * factors)
+
+        return Claim(scaled(self.marginal), self.joint and scaled(self.joint), self.counts)
+
     @property
     def is_conditioned(self) -> bool:
         """Whether other signals change any of its effects."""
@@ -307,7 +313,8 @@ def _with_lost_neighbours(signals: list[Discovered], n_found: int, source: str) 
         log.warning(
             "Signal(s) %s of %s are given other signals that its tables no longer place. What "
             "those would add through LD is subtracted, which is rougher than conditioning on "
-            "them. Delete rows of .loci.tsv only, and keep .lead_effects.tsv and .credible.tsv.",
+            "them. For that, keep their rows: in .loci.tsv, or else in .lead_effects.tsv and "
+            ".credible.tsv.",
             *(listing(numbers, 20), source),
         )
     return [replace(one, has_lost_neighbours=one.number in numbers) for one in signals]
@@ -321,13 +328,7 @@ def _in_sds(signals: list[Discovered], table: NamedColumns, traits: list[str]) -
         "The discovery is a meta-analysis, whose effects are in its files' units. They are divided "
         "by its trait_sd, which changes effect_ratio but no p-value."
     )
-
-    def scaled(one: Estimates) -> Estimates:
-        return Estimates(one.betas / scales, one.errors / scales)
-
-    claims = (signal.claim for signal in signals)
-    found = (Claim(scaled(alone), joint and scaled(joint), n) for alone, joint, n in claims)
-    return [replace(signal, claim=claim) for signal, claim in zip(signals, found, strict=True)]
+    return [replace(signal, claim=signal.claim.times(1 / scales)) for signal in signals]
 
 
 def _credible_sets(table: NamedColumns) -> dict[int, tuple[str, list[Variant]]]:

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from gwas_brrr.variants.masks import MIN_CARRIERS
 from gwas_brrr.variants.regions import Region
 
 _CHANCE_LD = 25.0  # n r2 that unlinked SNPs do not reach: five standard errors, squared
+_ROWS_PER_TERM = 10  # at least: a judgement, of the degrees of freedom lost
 _MIN_CALLED = 0.5  # A judgement: other leads' missing calls drop samples while this share is left.
 
 
@@ -155,7 +157,7 @@ class SampleEvidence(Evidence):
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
         dense, x = self._dense, self._called_together(own, given)
-        rows, dof = dense.individuals(x), dense.traits.dof - len(given)
+        rows, dof = dense.individuals(x), dense.traits.dof - len(x) + 1
         along = dense.traits.to_traits @ weights
         along = (along / np.linalg.norm(along)).astype(np.float32)
         # The tested column and the weighted trait are freed of the given columns.
@@ -182,7 +184,8 @@ class SampleEvidence(Evidence):
     def _called_together(self, own: int, given: list[int]) -> Floats32:
         """Centre the columns, without the samples in which one in LD with the first is uncalled.
 
-        There the mean would leave that signal's effect for the first column to take up.
+        There the mean would leave that signal's effect for the first column to take up. So would
+        one slope, where groups' traits are scaled apart: such a column gets a term for each.
         """
         counts, row = np.array([self._counts[n] for n in (own, *given)]), self._rows[own]
         dropped, linked = np.isnan(counts[0]), [0]
@@ -193,7 +196,9 @@ class SampleEvidence(Evidence):
                 dropped = both
                 linked.append(place)
         counts[np.ix_(linked, dropped)] = np.nan
-        return centred(counts).astype(np.float32)
+        x, groups = centred(counts).astype(np.float32), range(len(self._dense.equalised))
+        terms = (self._dense.within(x[place], group) for place in linked[1:] for group in groups)
+        return np.vstack([x, *islice(filter(np.any, terms), len(row) // _ROWS_PER_TERM)])
 
 
 class SummaryFileEvidence(Evidence):

@@ -122,6 +122,20 @@ class ReplicationWorker:
         return [replace(one, claim=self._aligned(one.claim, 1)) for one in along]
 
 
+def _in_same_units(column: _Column, effects: LeadEffects) -> _Column:
+    """Convert a claim to this cohort's scale of the SNP, if either comes from an LD matrix.
+
+    Such effects have no allele frequency, and may be per standard deviation of the SNP.
+    """
+    claim, here = column.claim, effects.marginal
+    is_per_allele = np.isfinite(column.signal.lead.frequency + column.outcome.frequency)
+    if is_per_allele or column.outcome.is_burden or not np.any(claim.counts > 0):
+        return column
+    factors = claim.scales * np.hypot(here.counts**0.5 * here.errors, here.betas)
+    known = factors[np.isfinite(factors)]
+    return column._replace(claim=claim.times(np.median(known))) if len(known) else column
+
+
 class _Chromosome:
     """The tests of one chromosome's signals, each given the others."""
 
@@ -141,10 +155,12 @@ class _Chromosome:
 
     def outcomes(self) -> list[Outcome]:
         given = list(map(self._given, range(len(self._columns))))
-        found = zip(self._columns, given, self._evidence.effects(given), strict=True)
+        effects = self._evidence.effects(given)
+        self._columns = list(map(_in_same_units, self._columns, effects))
+        found = zip(self._columns, given, effects, strict=True)
         return [
-            self._outcome(own, others, effects)
-            for own, (column, others, effects) in enumerate(found)
+            self._outcome(own, others, estimates)
+            for own, (column, others, estimates) in enumerate(found)
             if column.signal.is_listed
         ]
 

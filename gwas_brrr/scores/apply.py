@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ from gwas_brrr.scores.checks import (
     warn_of_ties,
 )
 from gwas_brrr.scores.conditioning import FurtherErrors, given_the_others
-from gwas_brrr.scores.losses import allow_for_loss, score_covariance, score_sizes
+from gwas_brrr.scores.losses import allow_for_loss, lost_covariance, score_sizes
 from gwas_brrr.scores.observed import load_traits, observed_traits, warn_of_other_units
 from gwas_brrr.scores.usable import well_imputed
 from gwas_brrr.variants.alleles import VariantList, match_alleles
@@ -44,6 +45,13 @@ _BLOCK_CALLS = 2**25  # 128 MB of dosages
 _FEWEST_VARIANTS = 64  # in a block; with fewer, adding to the scores takes longer than the product
 _MOST_VARIANTS = 512
 _Z_95 = 1.959963984540054
+
+
+class GeneticPart(NamedTuple):
+    scores: Floats  # (samples, K)
+    n_called: Ints  # of each sample
+    uncalled: Floats32  # (samples, K): the share of each score that its missing calls carry
+    n_missing: Ints  # of each variant
 
 
 @dataclass(frozen=True)
@@ -112,9 +120,8 @@ def predict_samples(
     if is_saved:
         warn_of_numbered_alleles(model, match.found)
     covariates = _covariates(model, genotypes, options, samples, is_saved)
-    scores, n_called, uncalled = genetic_part(
-        model, genotypes, match.found, match.rows, match.swapped, samples, threads
-    )
+    part = genetic_part(model, genotypes, match.found, match.rows, match.swapped, samples, threads)
+    scores, n_called, uncalled, _ = part
     scores[n_called == 0] = np.nan
     means = scores + model.trait_means
     if covariates is not None:
@@ -126,7 +133,7 @@ def predict_samples(
     if model.validation:
         with single_threaded_blas():
             prediction = _with_errors(
-                prediction, match.found, measured, uncalled, covariates is not None
+                prediction, match.found, part, measured, covariates is not None
             )
     log.info("Predicted %d traits for %s samples.", len(model.traits), f"{len(samples):,}")
     return prediction
@@ -163,15 +170,15 @@ def _without_absent(model: SavedModel, found: Ints) -> SavedModel:
 def _with_errors(
     prediction: Prediction,
     found: Ints,
+    part: GeneticPart,
     measured: Floats | None,
-    uncalled: Floats32,
     has_covariates: bool,
 ) -> Prediction:
     """Add the standard errors, and what the ``measured`` traits say."""
     model, scores, means = prediction.model, prediction.scores, prediction.means
     validation = require_validation(model, "standard errors")
     # Variants without a call take their share of the score's variance with them.
-    lost = uncalled * validation.score_deviations**2
+    lost = part.uncalled * validation.score_deviations**2
     # Covariates that are not given add their effects to the error.
     slopes = np.zeros_like(model.covariate_effects) if has_covariates else model.covariate_effects
     spread, deviations = validation.covariate_covariance @ slopes, validation.error_deviations
@@ -181,7 +188,9 @@ def _with_errors(
         errors = measured - means
         warn_of_other_units(model, errors, np.sqrt(prior), "--measured")
         covariance = validation.error_correlation * np.outer(deviations, deviations)
-        further = FurtherErrors(lost, score_covariance(model, found)) if lost.any() else None
+        further = None
+        if lost.any():
+            further = FurtherErrors(lost, lost_covariance(model, found, part.n_missing))
         shifts, variances = given_the_others(errors, covariance + slopes.T @ spread, further)
         shifts[np.isnan(means)] = np.nan
         scores, means = scores + shifts, means + shifts
@@ -208,15 +217,16 @@ def genetic_part(
     swapped: Bools,
     samples: Ints,
     threads: int,
-) -> tuple[Floats, Ints, Floats32]:
-    """Return the scores, each sample's number of calls, and the share of each score that it lacks.
+) -> GeneticPart:
+    """Compute the polygenic scores, and what missing calls take from them.
 
     The model's variants ``found`` are at these ``rows``, and some count the other allele there.
     """
     total, n_called = np.zeros((len(samples), len(model.traits))), np.full(len(samples), len(found))
     uncalled, whole = np.zeros(total.shape, np.float32), score_sizes(model, found)
+    n_missing = np.zeros(len(found), dtype=np.int64)
 
-    def add(dosages: Floats32, means: Floats, effects: Floats, start: int) -> None:
+    def add(dosages: Floats32, means: Floats, effects: Floats, start: int) -> Ints:
         part = slice(start, start + _BLOCK_SAMPLES)
         counts = dosages[:, part] - means[:, None]
         missing = np.isnan(counts)
@@ -226,6 +236,7 @@ def genetic_part(
             n_called[part] -= missing.sum(axis=0)
             shares = (means * (1 - means / 2))[has_gaps, None] * effects[has_gaps] ** 2 / whole
             uncalled[part] += missing[has_gaps].T.astype(np.float32) @ shares.astype(np.float32)
+        return np.asarray(np.count_nonzero(missing, axis=1))
 
     size = int(np.clip(_BLOCK_CALLS // max(len(samples), 1), _FEWEST_VARIANTS, _MOST_VARIANTS))
     with single_threaded_blas():
@@ -235,8 +246,9 @@ def genetic_part(
             means = 2 * np.where(swapped[block], 1 - frequencies, frequencies)
             effects = model.effects[found[block]].astype(np.float64) * signs[:, None]
             work = partial(add, genotypes.read(rows[block], samples), means, effects)
-            list(map_threads(work, range(0, len(samples), _BLOCK_SAMPLES), threads))
-    return total, n_called, uncalled
+            starts = range(0, len(samples), _BLOCK_SAMPLES)
+            n_missing[block] = sum(map_threads(work, starts, threads))
+    return GeneticPart(total, n_called, uncalled, n_missing)
 
 
 def _covariates(

@@ -11,7 +11,7 @@ class FurtherErrors(NamedTuple):
     """Errors that only some samples have, as of missing calls. They change no prediction."""
 
     variances: Floats  # (samples, K)
-    covariance: Floats  # (K, K), of which each sample has a part
+    covariance: Floats  # (K, K): their sum over the samples, which tells how they correlate
 
     def through(self, rows: Ints, weights: Floats) -> Floats:
         """Return these samples' variances of the traits' sums with ``weights``, (K, K)."""

@@ -57,7 +57,7 @@ def agreement(
     found, swapped = np.arange(len(rows)), np.zeros(len(rows), dtype=bool)
     samples = samples[:: 1 + (len(samples) - 1) // _CHECKED_SAMPLES]
     first, second = (
-        genetic_part(one, genotypes, found, rows, swapped, samples, threads)[0]
+        genetic_part(one, genotypes, found, rows, swapped, samples, threads).scores
         for one in (whole, cut)
     )
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -53,17 +53,17 @@ def score_sizes(model: SavedModel, found: Ints) -> Floats:
     return np.where(sizes > 0, sizes, np.inf)
 
 
-def score_covariance(model: SavedModel, found: Ints) -> Floats:
-    """Return the covariance of the scores, with the correlations of these variants' effects."""
+def lost_covariance(model: SavedModel, found: Ints, n_missing: Ints) -> Floats:
+    """Sum the covariances of the scores that these variants' missing calls take away."""
     assert model.validation
     scales = model.validation.score_deviations / np.sqrt(score_sizes(model, found))
     products = np.zeros((len(scales), len(scales)))
-    for effects in _standardised(model, found):
+    for effects in _standardised(model, found[n_missing > 0], n_missing[n_missing > 0]):
         products += effects.T @ effects
     return products * np.outer(scales, scales)
 
 
-def _standardised(model: SavedModel, found: Ints) -> Iterator[Floats]:
-    spreads = np.sqrt(2 * model.frequencies * (1 - model.frequencies))
+def _standardised(model: SavedModel, found: Ints, weights: Ints | int = 1) -> Iterator[Floats]:
+    spreads = np.sqrt(2 * model.frequencies[found] * (1 - model.frequencies[found]) * weights)
     for part in blocks(len(found), len(model.traits)):
-        yield model.effects[found[part]].astype(np.float64) * spreads[found[part], None]
+        yield model.effects[found[part]].astype(np.float64) * spreads[part, None]

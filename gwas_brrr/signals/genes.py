@@ -27,7 +27,7 @@ from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set, log
 from gwas_brrr.stats.rare_tests import BurdenTest
 from gwas_brrr.stats.region import MAX_EXACT
 from gwas_brrr.stats.suite import Suite, join_masks
-from gwas_brrr.variants.masks import MIN_CARRIERS, places_in
+from gwas_brrr.variants.masks import MIN_CARRIERS, MaskCounts, places_in
 from gwas_brrr.variants.regions import Region
 
 # Condition above this induced chi-square: a judgement, the mean of a null one.
@@ -50,9 +50,14 @@ class _Tested(NamedTuple):
     def mask(self) -> MaskEvidence:
         return self.gene.parts[self.best]
 
+    @property
+    def counts(self) -> MaskCounts:
+        return next(counts for counts, part in self.gene.masks if part == self.best)
+
 
 @dataclass
 class _Choice:
+    region: Region  # whole
     tested: _Tested
     p_omnibus: float
     columns: Sparse  # those of its best mask, as they were read
@@ -120,7 +125,7 @@ def find_gene_signals(
             misses.append(tested.p)
             owner.members.append(Place.of(region))
         else:
-            choices.append(search.choice(tested, p_omnibus))
+            choices.append(search.choice(region, tested, p_omnibus))
     while True:  # A later gene may explain an earlier one.
         retests = [search.given_others(one, choices) for one in choices]
         weakest = max(range(len(choices)), key=lambda number: retests[number][0])
@@ -168,11 +173,11 @@ class _GeneSearch:
         given = [*gene.given, *(one.covariates_for(gene.gene) for one in linked)]
         return self.test(region, given), choices[int(np.argmax(induced))]
 
-    def choice(self, tested: _Tested, p_omnibus: float) -> _Choice:
+    def choice(self, region: Region, tested: _Tested, p_omnibus: float) -> _Choice:
         mask = tested.mask
         columns = mask.mixing @ mask.block.imputed
         strengths = 2 * self._log_factors(mask)
-        return _Choice(tested, p_omnibus, columns, strengths, [Place.of(tested.region)])
+        return _Choice(region, tested, p_omnibus, columns, strengths, [Place.of(tested.region)])
 
     def given_others(self, choice: _Choice, choices: list[_Choice]) -> tuple[float, _Choice | None]:
         """Return a signal's p-value given the others, and the most influential of them, if any."""
@@ -191,10 +196,17 @@ class _GeneSearch:
     ) -> Signal:
         tested, mask, lead = choice.tested, choice.tested.mask, choice.lead
         (snp,), members = mask.described([lead], table), mask.members(lead)
-        effects = burden = self._effects(choice, lead, others)
+        effects = burden = self._effects(choice, len(mask.columns), others)
+        frequencies, whole = mask.block.frequencies[members], self._whole(choice)
+        if whole is not choice:  # On its own, the burden has the shared variants too.
+            own = whole.tested.mask
+            alone = self._effects(whole, len(own.columns), []).marginal
+            effects = burden = burden._replace(marginal=alone)
+            if lead == len(mask.columns):
+                frequencies = own.block.frequencies[own.members(len(own.columns))]
         if lead < len(mask.columns):
-            burden = self._effects(choice, len(mask.columns), others)
-        details = self._details(tested, burden, level, table)
+            effects = self._effects(choice, lead, others)
+        details = self._details(tested, whole.tested.counts, burden, level, table)
         is_one = len(members) == 1 and details.is_one_variant
         names, credible = choice.credible(table) if is_one else ([], None)
         return Signal(
@@ -204,7 +216,7 @@ class _GeneSearch:
             lead_pos=snp.position,
             effect_allele=snp.effect_allele,
             other_allele=snp.other_allele,
-            frequency=float(mask.block.frequencies[members].sum()),
+            frequency=float(frequencies.sum()),
             p_omnibus=choice.p_omnibus,
             p_conditional=p_conditional,
             log_bayes_factor=float(choice.strengths.max() / 2),
@@ -220,8 +232,24 @@ class _GeneSearch:
             gene=details,
         )
 
+    def _whole(self, choice: _Choice) -> _Choice:
+        """Return the signal's mask with any variants that it left to other signals."""
+        if len(choice.region.variants) == len(choice.tested.region.variants):
+            return choice
+        gene, own = self.source.read(choice.region, []), choice.tested.counts
+        for counts, part in gene.masks:
+            if part is not None and (counts.mask, counts.max_maf) == (own.mask, own.max_maf):
+                tested = _Tested(choice.region, [], gene, choice.p_omnibus, part)
+                return self.choice(choice.region, tested, choice.p_omnibus)
+        return choice
+
     def _details(
-        self, tested: _Tested, burden: LeadEffects, level: float, table: VariantTable
+        self,
+        tested: _Tested,
+        counts: MaskCounts,
+        burden: LeadEffects,
+        level: float,
+        table: VariantTable,
     ) -> GeneDetails:
         mask, region = tested.mask, tested.region
         block, n_columns = mask.block, len(mask.columns)
@@ -237,7 +265,6 @@ class _GeneSearch:
             strongest, rows = mask.name(column, table), mask.columns[column]
             given = [*tested.given, block.imputed[rows]]
             p_without = self._rough_p(region.without(block.variants[rows]), given)
-        counts = next(counts for counts, part in tested.gene.masks if part == tested.best)
         places = places_in(region, block.variants)[members].tolist()
         return GeneDetails(
             mask=counts.mask,

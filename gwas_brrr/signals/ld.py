@@ -11,6 +11,7 @@ from gwas_brrr.kernels.instructions import count_bits, keep_compact
 from gwas_brrr.kernels.jit import kernel, summing_kernel
 
 _STRETCH = 2048  # Samples summed in single precision at a time, so that they stay in the cache.
+_MOST_PROXIES = 4  # for one SNP's missing calls: a judgement, as few samples lack so many
 
 
 class PackedSnps(NamedTuple):
@@ -109,3 +110,17 @@ def _two_rows(x: Floats32, first: Floats32, second: Floats32, products: Floats) 
             for entry in range(4 * len(products)):
                 if i + entry % 4 <= last:
                     products[entry // 4, i + entry % 4] += sums[entry]
+
+
+def filled_from_proxies(counts: Floats32) -> Floats32:
+    """Centre SNPs, (P, N), and predict each missing call from the closest SNP that has it."""
+    is_missing = np.isnan(counts)
+    x = np.nan_to_num(counts - np.nanmean(counts, axis=1, dtype=float)[:, None].astype(np.float32))
+    gram, called, filled = (x @ x.T).astype(float), 1 - is_missing.mean(axis=1), x.copy()
+    for snp in np.flatnonzero(called < 1).tolist():
+        gaps = np.flatnonzero(is_missing[snp])
+        closest = np.argsort(-(gram[snp] ** 2) / gram.diagonal() / called, kind="stable")
+        for proxy in closest[closest != snp][:_MOST_PROXIES].tolist():
+            slope = gram[snp, proxy] / gram[proxy, proxy] / called[snp]
+            filled[snp, gaps], gaps = slope * x[proxy, gaps], gaps[is_missing[proxy, gaps]]
+    return np.asarray(filled - filled.mean(axis=1, keepdims=True))

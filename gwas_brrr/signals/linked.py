@@ -18,7 +18,8 @@ from gwas_brrr.stats.fine_mapping import log_bayes_factors
 from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.suite import RegionTests, Suite
 
-Given = tuple[int, ...]  # SNPs, as rows of the variant table; a negative one leaves out a sample
+# SNPs, as rows of the variant table. A negative number leaves out a sample, or is a partial term.
+Given = tuple[int, ...]
 
 # The caches are sized by these bytes, or in a biobank by so many SNPs in single precision; the rest
 # is read again. Judgements: the neighbours of a signal should fit.
@@ -183,11 +184,17 @@ class LinkedRegions(ABC):
         cross, squares = np.empty((len(snps.variants), self.rank)), self._squares(snps)
         for number, places, rows in self._by_region(snps):
             cross[places] = self._cross(number)[rows]
-        if not given:
+        overlap = self._overlap(snps, given) if given else None
+        return self._log_factors(cross, squares, given, overlap)
+
+    def _log_factors(
+        self, cross: Floats, squares: Floats, given: Given, overlap: tuple[Bools, Floats] | None
+    ) -> Floats:
+        if overlap is None:
             z = cross * np.sqrt(self.dof / squares)[:, None]
             return log_bayes_factors(z, self._source.traits)
         conditioning, factors = self._conditioning(given), np.full(len(squares), -np.inf)
-        kept, shared = self._overlap(snps, given)
+        kept, shared = overlap
         z = conditioning.z_scores(cross[kept], squares[kept], shared)
         factors[kept] = log_bayes_factors(z, conditioning.traits)
         return factors
@@ -208,6 +215,10 @@ class LinkedRegions(ABC):
 
         They lie far out given those SNPs, and given ``lead`` too if it ``is_fitted``.
         """
+        return ()
+
+    def partial_terms(self, number: int, lead: int, given: Given) -> Given:
+        """Return SNPs in parts of the samples, which take up what one slope on ``given`` leaves."""
         return ()
 
     def odd_calls(self, lead: int, proxies: Given) -> Given:

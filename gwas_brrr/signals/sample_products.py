@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from gwas_brrr.signals.linked import Given, KnownSnp, LinkedRegions, Retest
 from gwas_brrr.signals.task import SignalTask
 from gwas_brrr.sources.dense import DenseSource
 from gwas_brrr.stats.conditioning import Conditioning
+from gwas_brrr.stats.effects import centred
 from gwas_brrr.stats.guard.shrinkage import Guard
 from gwas_brrr.stats.region import RegionStatistics
 from gwas_brrr.stats.suite import Suite
@@ -24,6 +25,11 @@ from gwas_brrr.variants.dosages import DosageBlock
 _AS_PRINTED = 1e-4  # Two p-values this close are the same but for the table's rounding.
 _SLIGHT_R2 = 0.05  # A judgement: with less, a SNP keeps its skewness and kurtosis to a tenth.
 _LATEST_BYTES = 2**23  # of products with given SNPs: a judgement, enough for one signal's steps
+_CLOSEST = 3  # given SNPs that get partial terms: a judgement, of time
+_LEFT = 1.0  # the chi-square that missing calls may leave without one: the mean of a null one
+_PARTS = 2**32  # more than the groups and variants of any study
+_ROWS_PER_TERM = 10  # at least: a judgement, of the degrees of freedom lost
+_CONSTANT = 1e-3  # Such a term's sum of squares is rounding; one carrier gives about 1.
 _DEEPER = 1.25  # A judgement: up to this multiple of a log p-value, the guard sees the same tail.
 
 
@@ -75,6 +81,33 @@ class SampleProducts(LinkedRegions):
         guard = guard and guard.given(np.array(list(map(self._residuals, given))), kept)
         tests = self._suite.with_pairs_of(conditioning.traits).run(region, guard)
         return Retest.of(tests, variants[kept])
+
+    def partial_terms(self, number: int, lead: int, given: Given) -> Given:
+        """List the closest SNPs in each equalised group, and ``lead`` where they have no call."""
+        groups, terms = range(len(self._cohort.equalised)), []
+        for snp in self._by_influence(number, given)[:_CLOSEST] if given else ():
+            home, row = self._home(snp)
+            missing = self._missing(home)
+            if missing is not None and missing[row] * self.influence(number, [snp])[0] > _LEFT:
+                terms.append(self._term(lead, len(groups) + snp))
+            terms += [self._term(snp, group) for group in groups]
+        varying = (term for term in terms if self._snp(term).square > _CONSTANT)
+        return tuple(islice(varying, self.dof // _ROWS_PER_TERM))
+
+    def _term(self, snp: int, part: int) -> int:
+        """Number a SNP in a part of the samples: a group, or after those, another SNP's gaps."""
+        return -1 - self._n_samples - (snp * _PARTS + part)
+
+    def _in_part(self, term: int) -> Floats32:
+        (snp, part), cohort = divmod(-1 - self._n_samples - term, _PARTS), self._cohort
+        x = centred(cohort.counts(np.array([snp])))[0].astype(np.float32)
+        if (other := part - len(cohort.equalised)) < 0:
+            return cohort.within(x, part)
+        return np.asarray(x * np.isnan(cohort.counts(np.array([other]))[0]))
+
+    @memoised
+    def _missing(self, number: int) -> Floats | None:
+        return self._block(number).missing
 
     def _without_guard(self, number: int, given: Given) -> Retest | None:
         """Retest a region unguarded, if the guard would leave the result as it is.
@@ -202,14 +235,18 @@ class SampleProducts(LinkedRegions):
     def _snp(self, variant: int) -> KnownSnp:
         if variant >= 0:
             return super()._snp(variant)
-        cross = self._cohort.sample_traits.rows[-1 - variant].astype(float)
-        return KnownSnp(cross, float(self._gram((variant,))[0, 0]))
+        rows, is_sample = self._cohort.sample_traits.rows, variant >= -self._n_samples
+        cross = rows[-1 - variant] if is_sample else self._residuals(variant) @ rows
+        return KnownSnp(cross.astype(float), float(self._gram((variant,))[0, 0]))
 
     def _residuals(self, variant: int) -> Floats32:
         """Return a SNP free of the covariates, (N,). One that leaves a sample out is its alone."""
 
         def made() -> Floats32:
             traits = self._cohort.sample_traits
+            if variant < -self._n_samples:
+                x = self._in_part(variant)
+                return np.asarray(x - traits.basis @ (x @ traits.basis), dtype=np.float32)
             if variant < 0:
                 column: Floats32 = -traits.basis @ traits.basis[-1 - variant]
                 column[-1 - variant] += 1

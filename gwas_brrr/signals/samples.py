@@ -7,7 +7,7 @@ import numpy as np
 from gwas_brrr.arrays import Bools, Floats, Ints, blocks, row_squares
 from gwas_brrr.io.genotypes.calls import Calls
 from gwas_brrr.signals.caches import memoised
-from gwas_brrr.signals.ld import count_mismatches
+from gwas_brrr.signals.ld import count_mismatches, filled_from_proxies, row_products
 from gwas_brrr.signals.linked import Given, Snps
 from gwas_brrr.signals.sample_products import SampleProducts
 from gwas_brrr.stats.effects import LeadEffects, pseudo_inverse
@@ -16,6 +16,12 @@ from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.outliers import MAX_OUTLIERS, are_twins, most_miscalled, outlying
 
 _MAY_BE_TWINS = 0.5  # r2. A judgement: whitening and missing calls lower that of twins.
+# Judgements, in log Bayes factors: a SNP so far behind has no probability, and a smaller loss
+# changes none by a tenth.
+_BEHIND = 10.0
+_NEGLIGIBLE = 0.1
+_FILLED_CALLS = 2**24  # 64 MB
+_FEW_RIVALS = 64  # are filled in any case
 _LARGE_EFFECT = 1.0  # residual standard deviations a copy: then two copies and noise stand out
 
 
@@ -28,6 +34,30 @@ class SampleRegions(SampleProducts):
         others = [[numbers[variant] for variant in one] for one in given.values()]
         counts = self._cohort.counts(np.array(list(given)))
         return self._cohort.lead_effects(counts, others, each)
+
+    def log_bayes_factors(self, snps: Snps, given: Given) -> Floats:
+        """Score each SNP. The likely ones' missing calls are filled from each other.
+
+        With the mean there, a SNP would lose that share of its evidence, and so its place.
+        """
+        factors, missing = super().log_bayes_factors(snps, given), np.zeros(len(snps.variants))
+        for number, places, rows in self._by_region(snps):
+            if (shares := self._missing(number)) is not None:
+                missing[places] = shares[rows]
+        best = factors.max(initial=0.0)
+        hopes = factors + 2 * missing * best
+        rivals = np.argsort(-hopes, kind="stable")[: max(_FILLED_CALLS // self.n_rows, _FEW_RIVALS)]
+        rivals = np.sort(rivals[hopes[rivals] > best - _BEHIND])
+        if len(rivals) < 2 or missing[rivals].max() * best < _NEGLIGIBLE:
+            return factors
+        x = filled_from_proxies(self._cohort.counts(snps.variants[rivals]))
+        cross = (x @ self._cohort.sample_traits.rows).astype(float)
+        squares, overlap = row_squares(self._cohort.individuals(x.copy()).x), None
+        if given:
+            products = row_products(x, list(map(self._weighted, given)))
+            overlap = self._conditioning(given).overlap(squares, products)
+        factors[rivals] = self._log_factors(cross, squares, given, overlap)
+        return factors
 
     def twins(self, snps: Snps, given: Given, r2: Floats) -> Bools:
         is_twin = np.zeros(len(r2), dtype=bool)

@@ -39,7 +39,9 @@ def find_signals(
     has_snps = len(source.read(linked.regions[best]).variants) > 0
     again = linked.run_test(best, (), True).p if has_snps else 1.0
     require_same_test(linked.regions[best], linked.p_values[best], again)
-    for number, (region, p, p_single, lead_snp) in enumerate(task.scanned):
+    for number, (region, p, p_single, lead_snp, n_snps) in enumerate(task.scanned):
+        if n_snps is not None and p < task.threshold:
+            _require_same_snps(region, n_snps, len(source.read(region).variants))
         leads = region.variants[table.labels[region.variants] == lead_snp]
         if len(leads) == 1:
             linked.scanned[number] = Retest(p, p_single, int(leads[0]))
@@ -116,6 +118,15 @@ def require_same_test(region: Region, scanned: float, again: float) -> None:
         raise InputError(
             f"{region.name} has a p_omnibus of {scanned:.3g} in the scan, but {again:.3g} with "
             "these inputs. Give --from-scan the scan's own genotypes, traits, regions and options."
+        )
+
+
+def _require_same_snps(region: Region, scanned: int, again: int) -> None:
+    if again != scanned:
+        raise InputError(
+            f"{region.name} has {scanned:,} tested SNPs in the scan, but {again:,} with these "
+            "inputs. Give --from-scan the scan's own --regions, --extract and --exclude, or else "
+            "repeat the scan."
         )
 
 

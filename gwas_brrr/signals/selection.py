@@ -17,7 +17,7 @@ from gwas_brrr.signals.task import are_adjacent
 _SECOND_SIGNAL = 5e-8  # the conventional genome-wide level
 _EXPLAINED = 0.05  # the conventional nominal level
 _MAX_SUPPORT = 30  # SNPs taken in: a judgement, which bounds the time
-_NEIGHBOURS = 8  # regions on each side to search for a lead: a judgement, of reach against time
+_NEIGHBOURS = 8  # regions in a row without LD, which end a signal: a judgement, of reach and time
 _MIN_R2 = 0.1  # with the lead, to stand in for it: a judgement, as in clumping
 _CHANCE_LD = 25.0  # n r2 that unlinked SNPs do not reach: five standard errors, squared
 _MAX_ROUNDS = 2  # of forward and backward steps: a judgement, which bounds the time
@@ -99,14 +99,18 @@ class Selection:
 
     @memoised
     def _regions_around(self, region: int, lead: int) -> tuple[int, ...]:
-        linked = self._linked
-        near = range(len(self._p_values))[max(region - _NEIGHBOURS, 0) : region + _NEIGHBOURS + 1]
-        return tuple(
-            number
-            for number in sorted(near, key=self._p_values.__getitem__)
-            if are_adjacent(linked.regions[number], linked.regions[region])
-            or linked.r2(number, (lead,)).max() >= self._least_r2
-        )
+        linked, found = self._linked, [region]
+        for side in (range(region - 1, -1, -1), range(region + 1, len(self._p_values))):
+            last = region
+            for number in side:
+                if abs(number - last) > _NEIGHBOURS:
+                    break
+                if (
+                    are_adjacent(linked.regions[number], linked.regions[region])
+                    or linked.r2(number, (lead,)).max() >= self._least_r2
+                ):
+                    found.append(last := number)
+        return tuple(sorted(sorted(found), key=self._p_values.__getitem__))
 
     def _passes(self, p: float) -> bool:
         if p >= self._threshold:
@@ -119,12 +123,18 @@ class Selection:
     def _given_all(self, number: int) -> Retest:
         return self._linked.retest(number, self._linked.linked(number, self._snps()))
 
-    def _without_outliers(self, number: int, lead: int, given: Given) -> Retest:
-        """Retest a region. If its lead is in LD with a given SNP, no few outliers may carry it."""
+    def _strictly(self, number: int, lead: int, given: Given) -> Retest:
+        """Retest a region, which must not owe its p-value to what the given SNPs leave.
+
+        They may have missing calls, or effects that differ by group. If its lead is in LD with
+        one of them, a few outliers may carry it too.
+        """
         linked, test = self._linked, self._linked.retest(number, given)
-        is_in_ld = given and self._is_in_ld(number, lead, given)
-        if is_in_ld and (left_out := linked.outliers(lead, given, is_fitted=False)):
-            again = linked.retest(number, (*given, *left_out))
+        further = linked.partial_terms(number, lead, given)
+        if given and self._is_in_ld(number, lead, given):
+            further += linked.outliers(lead, given, is_fitted=False)
+        if further:
+            again = linked.retest(number, (*given, *further))
             return Retest(max(test.p, again.p), max(test.p_single, again.p_single), test.lead)
         return test
 
@@ -177,7 +187,7 @@ class Selection:
             if (best := self._best(remaining)) is None:
                 return
             lead = self._given_all(best).lead
-            test = self._without_outliers(best, lead, linked.linked(best, self._snps()))
+            test = self._strictly(best, lead, linked.linked(best, self._snps()))
             owners = self._may_leave(best, test)
             if self.choices and not self._passes(test.p):
                 del remaining[best]
@@ -292,7 +302,7 @@ class Selection:
     def _p_beside_others(self, choice: Choice) -> float:
         if not (given := self.given(choice)):
             return self._p_values[choice.region]
-        return self._without_outliers(choice.region, choice.lead, given).p
+        return self._strictly(choice.region, choice.lead, given).p
 
     def _in_ld(self) -> list[Choice]:
         return [one for one in self.choices if self._linked.linked(one.region, self.others(one))]

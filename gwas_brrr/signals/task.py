@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Scanned(NamedTuple):
     p: float  # of the omnibus
     p_single: float  # the least of the tests that look for one SNP
     lead_snp: str
+    n_snps: int | None = None  # that were tested, if the scan is another run's
 
 
 class SignalTask(NamedTuple):
@@ -41,11 +43,11 @@ class SignalTask(NamedTuple):
     @classmethod
     def of(cls, tested: Sequence[Scanned], threshold: float) -> "SignalTask":
         """Select the regions from all tested ones of a chromosome, given in order."""
-        chosen = {n for n, one in enumerate(tested) if one.p < max(threshold, SUGGESTIVE)}
-        for number, (region, p, *_) in enumerate(tested):
-            near = range(max(number - 1, 0), min(number + 2, len(tested))) if p < threshold else ()
-            chosen.update(n for n in near if are_adjacent(tested[n].region, region))
-        return cls([tested[number] for number in sorted(chosen)], threshold)
+        starts, ends = np.array([(one.region.start, one.region.end) for one in tested]).T
+        is_chosen = np.array([one.p < max(threshold, SUGGESTIVE) for one in tested])
+        for hit in (one.region for one in tested if one.p < threshold):
+            is_chosen |= (starts <= hit.end + _ADJACENT) & (ends >= hit.start - _ADJACENT)
+        return cls(list(compress(tested, is_chosen)), threshold)
 
     @property
     def regions(self) -> list[Region]:
@@ -60,11 +62,15 @@ class SignalTask(NamedTuple):
         return sum(one.p < self.threshold for one in self.scanned)
 
 
-def signal_tasks(regions: Iterable[Region], scan: pd.DataFrame, level: float) -> list[SignalTask]:
+def signal_tasks(
+    regions: Iterable[Region], scan: pd.DataFrame, level: float, is_stored: bool = False
+) -> list[SignalTask]:
     """Make a task for each chromosome with a hit. ``regions`` are in the genome's order."""
     tested = scan[scan["status"] == "ok"]
     singles = np.fmin.reduce([tested[f"p_{test}"].to_numpy() for test in SINGLE_SNP_TESTS])
-    cells = zip(tested["p_omnibus"].tolist(), singles.tolist(), tested["lead_snp"], strict=True)
+    counts = tested["n_snps"].tolist() if is_stored else [None] * len(tested)
+    p_values = tested["p_omnibus"].tolist(), singles.tolist()
+    cells = zip(*p_values, tested["lead_snp"], counts, strict=True)
     results, by_chromosome = dict(zip(places(tested), cells, strict=True)), defaultdict(list)
     for region in regions:
         if (place := Place.of(region)) in results:

@@ -187,7 +187,8 @@ class CohortSources(Sources):
         if equaliser:
             cohort, whitened = equaliser.applied(cohort, whitened)
         relatives = environment.relatives if environment else None
-        dense = DenseSource(cohort, self.rules, whitened, equaliser is not None, relatives)
+        groups = equaliser.groups if equaliser else []
+        dense = DenseSource(cohort, self.rules, whitened, groups, relatives)
         ratio = environment.ratio_of(dense) if environment else None
         shrinkage = None if environment and environment.is_ignored else ratio
         if equaliser and (bound := equaliser.ratio(dense.sample_traits.rows, dense.traits)):

@@ -1,7 +1,7 @@
 """A region's statistics from the genotypes of every sample."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -57,12 +57,13 @@ class DenseSource(Source):
         cohort: AdjustedCohort,
         rules: MaskRules,
         whitened: Whitened | None,
-        is_equalised: bool = False,
+        equalised: Sequence[Ints] = (),
         relatives: Sparse | None = None,
     ) -> None:
         self._relatives = relatives
         self.is_whitened = whitened is not None
-        self._is_equalised = is_equalised  # If so, the tested traits are not the measured ones.
+        # Groups of samples whose tested traits are scaled apart, and so are not the measured ones.
+        self.equalised = equalised
         traits = whitened.traits if whitened else cohort.traits
         self.dosages = replace(cohort.dosages, max_maf=rules.cut_offs[0], mac=rules.mac)
         self._rules, self._space, self._measured = rules, cohort.space, cohort.measured
@@ -177,6 +178,12 @@ class DenseSource(Source):
         """Read allele counts as they are, (P, N), with NaN for a missing call."""
         return self.dosages.genotypes.read(variants, self.dosages.samples)
 
+    def within(self, x: Floats32, group: int) -> Floats32:
+        """Keep a SNP, (N,), in one of the ``equalised`` groups, which scale its effect apart."""
+        rows, part = self.equalised[group], np.zeros_like(x)
+        part[rows] = x[rows] - x[rows].mean()
+        return part
+
     @cached_property
     def regression(self) -> TraitRegression:
         """Each trait's own model, for effects. Shrinking the scores only widens its errors."""
@@ -207,7 +214,7 @@ class DenseSource(Source):
 
     def best_snp_r2(self, evidence: RegionEvidence) -> tuple[Floats, Ints]:
         r2, fit = super().best_snp_r2(evidence)[0], self._measured.fit
-        if (is_altered := (fit.counts < len(self._basis)) | self._is_equalised).any():
+        if (is_altered := (fit.counts < len(self._basis)) | bool(self.equalised)).any():
             genotypes = evidence.genotypes
             assert genotypes is not None
             effects = self.regression.marginal(genotypes)

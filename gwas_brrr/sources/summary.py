@@ -1,7 +1,7 @@
 """Compute a region's statistics from the traits' z-scores and a panel's LD."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -109,6 +109,7 @@ class SummarySource(Source):
     is_in_sample: bool
     ld_noise: float  # the variance of the gap between the panel's and the study's r, near r = 0
     conditions: DosageBlock | None = None
+    _missing: dict[int, float] = field(default_factory=dict, init=False)  # shares of calls
 
     def read(self, region: Region) -> SummaryEvidence:
         variants = region.variants[self.summaries.is_used[region.variants]]
@@ -169,7 +170,7 @@ class SummarySource(Source):
             effects = SnpEffects.stacked(list(map(alone, rows.variants.tolist())))
             if len(rows.variants) == 1:
                 return effects.row(0)
-            ld, shared = np.corrcoef(rows.x.astype(float)), self._shared(rows.variants, effects)
+            ld, shared = self._ld(rows), self._shared(rows.variants, effects)
             # A SNP's effect on a trait that lacks it could be any size.
             is_unknown = (np.abs(ld[0]) > FAINT_SLOPE) @ np.isnan(effects.betas)
             effects.betas[0, is_unknown] = np.nan
@@ -177,6 +178,27 @@ class SummarySource(Source):
 
         conditional = snps.take(np.r_[0, n_leads : len(snps.variants)])
         return LeadEffects(given(conditional), given(snps))
+
+    def _ld(self, snps: SnpRows) -> Floats:
+        """Return the SNPs' correlations, as they would be without missing calls."""
+        x, shares = snps.x.astype(float), self.panel.called_share(snps.variants, snps.variants)
+        gram = x @ x.T / np.sqrt(shares * shares.T)
+        return np.asarray(np.clip(gram / np.sqrt(np.outer(*[gram.diagonal()] * 2)), -1, 1))
+
+    def _with_uncalled(self, snps: SnpRows, given: SnpRows) -> Floats | None:
+        """Predict X'Q from the given SNPs, if it matters that they act where they have no call."""
+        rows, strengths = given.variants, np.sum(given.cross**2, axis=1) / row_squares(given.x)
+        if new := sorted(set(rows.tolist()) - self._missing.keys()):
+            missing = self.panel.read(np.array(new), False).missing
+            self._missing |= zip(
+                new, np.zeros(len(new)) if missing is None else missing, strict=True
+            )
+        if np.max([self._missing[row] for row in rows.tolist()] * strengths) * self.traits.dof < 1:
+            return None
+        both, others = SnpRows.joined([given, snps]), given.x.astype(float)
+        products = both.x @ others.T / self.panel.called_share(both.variants, rows)
+        slopes = np.linalg.lstsq(products[: len(rows)], given.cross, 1e-5)[0]
+        return np.asarray(products[len(rows) :] @ slopes)
 
     def _shared(self, variants: Ints, effects: SnpEffects) -> Floats | None:
         """Count the samples that each two SNPs are sure to share, (K, L, L), if they may differ."""
@@ -239,6 +261,8 @@ class SummarySource(Source):
         (conditioning, shared, x), squares = self._regressed(snps.x, given), row_squares(snps.x)
         left = np.maximum(row_squares(x), 1e-12 * squares)
         explained = self._as_seen(conditioning.explained(shared), snps.variants, given.variants)
+        if self.is_in_sample and (whole := self._with_uncalled(snps, given)) is not None:
+            explained = whole
         spare = left + self._doubt(squares, least_doubt)
         cross = conditioning.rescaled(snps.cross - explained) * np.sqrt(left / spare)[:, None]
         if len(uneven := np.flatnonzero(self._may_differ(snps.variants, given.variants))):

@@ -12,7 +12,7 @@ from itertools import compress
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Floats32, column_blocks
+from gwas_brrr.arrays import Bools, Floats, Floats32, Ints, column_blocks
 from gwas_brrr.checks import listing
 from gwas_brrr.cohort.adjusted import AdjustedCohort, unit_variance
 from gwas_brrr.cohort.matched import MatchedCohort
@@ -38,6 +38,7 @@ _KINDS = {False: "autosomes", True: "sex chromosomes"}
 CORRECTIONS = {kind: f"corrections for unequal variance on the {_KINDS[kind]}" for kind in _KINDS}
 _FEWEST_CASES = 5  # A judgement: fewer give a group no variance that could be scaled.
 _FEW_SAMPLES = 200
+_MOST_GROUPS = 12  # A judgement: LD differs between a few ancestries, not between many batches.
 _LARGE_SHARE = 0.25  # A judgement: a smaller group without cases hardly inflates the others.
 
 
@@ -51,6 +52,13 @@ class Equaliser:
     @property
     def names(self) -> list[str]:
         return [one.strata.name for one in self.variances]
+
+    @property
+    def groups(self) -> list[Ints]:
+        """The samples of each covariate's largest groups, but the first, which the rest imply."""
+        finest = (one.strata.members(one.strata.groupings[-1]) for one in self.variances)
+        by_size = (sorted(groups, key=len, reverse=True) for groups in finest)
+        return [rows for groups in by_size for rows in groups[1:_MOST_GROUPS]]
 
     def mapped(self, residuals: Floats, space: CovariateSpace) -> Floats:
         """Return the traits, (N, K), with the same covariance in every group."""

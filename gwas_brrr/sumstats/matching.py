@@ -74,7 +74,7 @@ class MatchedSummaries:
 
     trait_names: tuple[str, ...]
     z: Floats32  # (K, V) for the allele that the panel counts; 0 where there is no result
-    shares: NDArray[np.uint8]  # (K, V): percent of the trait's usual sample size; 0 for no result
+    shares: NDArray[np.uint16]  # (K, V): percent of the trait's usual sample size; 0 for no result
     n_samples: Floats  # (K,): the usual sample sizes
     most_samples: float  # of any row of any file
     frequencies: Floats  # (V,): in the panel
@@ -145,7 +145,7 @@ def match_summaries(
     matcher = AlleleMatcher(index, panel.samples)
     # Zeros take no memory until they are written, so neither do chromosomes without results.
     shape = len(traits), len(panel.table.variants)
-    z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
+    z, shares = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint16)
     match = TraitMatcher(matcher, index, sample_size, options.min_info)
     information = Information(shape)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gwas_brrr.arrays import Ints, row_squares
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks, row_squares
 from gwas_brrr.cohort.sample_ids import canonical_order
 from gwas_brrr.cohort.tables import wanted_samples
 from gwas_brrr.errors import InputError
@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 SMALL_PANEL = 200  # the fewest samples that the tests' error rates were measured with
 ASSUMED_SAMPLES = 300  # behind a matrix; about one population group of 1000 Genomes
 _FEWEST_SAMPLES = 10  # Below this, a correlation says next to nothing.
+_LEAST_CALLED = 0.5  # A judgement: from fewer shared samples, LD is not scaled up further.
 _VARIANCE = 0.4  # of a SNP with a frequency near 0.3
 
 
@@ -41,6 +42,13 @@ class Panel(ABC):
     @abstractmethod
     def moments(self, variant: int) -> tuple[float, float]:
         """Return the effect allele's frequency, NaN if unknown, and the variance of its count."""
+
+    def called_share(self, variants: Ints, others: Ints) -> Floats:
+        """Return the share of each variant's called samples that each other one has too, (P, C).
+
+        A missing call takes the mean, so a product of two rows is that share of the true one.
+        """
+        return np.ones((len(variants), len(others)))
 
 
 class GenotypePanel(Panel):
@@ -63,6 +71,19 @@ class GenotypePanel(Panel):
         counts = self._dosages.genotypes.read(np.array([variant]), self._dosages.samples)
         mean, variance = np.nanmean(counts, dtype=float), np.nanvar(counts, dtype=float, ddof=1)
         return float(mean / 2), float(variance)
+
+    def called_share(self, variants: Ints, others: Ints) -> Floats:
+        lost = np.zeros((len(variants), len(others)))
+        if (gaps := self._uncalled(others)).any():
+            for rows in blocks(len(variants), self.size):
+                is_called = ~self._uncalled(variants[rows])
+                lost[rows] = np.transpose([is_called[:, one].sum(axis=1) for one in gaps])
+                lost[rows] /= is_called.sum(axis=1, keepdims=True)
+        return np.maximum(1 - lost, _LEAST_CALLED)
+
+    def _uncalled(self, variants: Ints) -> Bools:
+        rows, places = np.unique(variants, return_inverse=True)
+        return np.isnan(self._dosages.genotypes.read(rows, self._dosages.samples))[places]
 
 
 class MatrixPanel(Panel):

@@ -50,7 +50,7 @@ class TraitReport(NamedTuple):
 class TraitScores(NamedTuple):
     rows: Ints  # of the panel
     z: Floats32  # for the allele that the panel counts
-    shares: NDArray[np.uint8]
+    shares: NDArray[np.uint16]
     information: Floats32  # as in ``Scores``
     rounding: Floats32
     frequencies: Floats  # in the files, of either allele

@@ -21,7 +21,7 @@ class Repeats(NamedTuple):
     is_disputed: Bools  # Another row has a different one.
 
 
-def find_repeats(variants: Ints, z: Floats32, shares: NDArray[np.uint8]) -> Repeats:
+def find_repeats(variants: Ints, z: Floats32, shares: NDArray[np.uint16]) -> Repeats:
     """Judge each row by the others of its variant. Of equal results, the weakest is not spare."""
     is_spare, is_disputed = np.zeros((2, len(z)), dtype=bool)
     if not len(rows := np.flatnonzero(np.bincount(variants)[variants] > 1)):

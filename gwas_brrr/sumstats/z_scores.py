@@ -10,7 +10,7 @@ from scipy.special import ndtri_exp
 from gwas_brrr.arrays import Bools, Floats, Floats32
 from gwas_brrr.sumstats.rounding import Rounding
 
-USUAL = 100  # A SNP's sample size is kept in one byte, as a percentage of the trait's usual one.
+USUAL = 100  # A SNP's sample size is kept in two bytes, as a percentage of the trait's usual one.
 LOW_SHARE = 0.5  # a judgement: with less of the usual N, a result is dropped
 # Judgements of how far a p-value's z-score may lie from the effect's: a constant plus a share of z.
 _ROUNDING = 0.02
@@ -34,7 +34,7 @@ class Scores(NamedTuple):
     """The z-score and the checks of each row of a file."""
 
     z: Floats32  # the correlation with the trait, times the root of N - 1; NaN where there is none
-    shares: NDArray[np.uint8]  # of the usual sample size, in whole percent
+    shares: NDArray[np.uint16]  # of the usual sample size, in whole percent
     is_contradicted: Bools
     is_low: Bools
     is_corrected: Bools  # whether its size follows a corrected p-value
@@ -112,7 +112,7 @@ def scores_of(rows: pa.Table, usual: float, corrects_p: bool) -> Scores:
 
 def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing) -> Scores:
     beta, se, given, log10p, sizes = (numbers(rows, k) for k in ("beta", "se", "z", "log10p", "n"))
-    shares = np.clip(np.rint(np.where(np.isnan(sizes), 1, sizes / usual) * USUAL), 1, 255)
+    shares = np.clip(np.rint(np.where(np.isnan(sizes), 1, sizes / usual) * USUAL), 1, 2**16 - 1)
     dof = residual_dof(shares, usual)
     with np.errstate(all="ignore"):
         t = np.where(np.isnan(given), beta / np.where(se > 0, se, np.nan), given)
@@ -156,7 +156,7 @@ def _scores(rows: pa.Table, usual: float, corrects_p: bool, printing: _Printing)
         errors[~((errors > 0) & (errors < np.inf))] = np.nan
         z = t * np.sqrt((dof + 1) / (dof + t**2))
     z[~(np.abs(z) < _LARGEST)] = np.nan
-    is_low, percent = shares < LOW_SHARE * USUAL, shares.astype(np.uint8)
+    is_low, percent = shares < LOW_SHARE * USUAL, shares.astype(np.uint16)
     checks = is_contradicted, is_low, is_corrected, is_rounded, np.zeros(len(z), dtype=bool)
     precision = information.astype(np.float32), np.minimum(rounding, 9).astype(np.float32)
     with np.errstate(over="ignore"):

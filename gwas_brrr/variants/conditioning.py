@@ -17,6 +17,8 @@ from gwas_brrr.variants.index import listed_ids
 
 log = logging.getLogger(__name__)
 
+_FEW_MISSING = 0.01  # A judgement: with fewer, only a chi-square of thousands leaves a hit.
+
 
 def conditioning_snps(
     table: VariantTable, read: Callable[[Ints], DosageBlock], options: ScanOptions
@@ -52,3 +54,13 @@ def conditioning_snps(
         "Conditioning on %d SNP(s): %s.", len(block.variants), listing(labels[block.variants], 50)
     )
     return block
+
+
+def warn_of_uncalled(table: VariantTable, snps: DosageBlock) -> None:
+    if snps.missing is not None and (is_gappy := snps.missing > _FEW_MISSING).any():
+        log.warning(
+            "Up to %.1f%% of the calls of %s are missing, and take the mean. That share of a "
+            "signal is not conditioned on, and can show at its proxies. Impute the calls, or leave "
+            "those samples out with --remove.",
+            *(100 * snps.missing.max(), listing(table.labels[snps.variants[is_gappy]])),
+        )

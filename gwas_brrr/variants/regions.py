@@ -280,16 +280,24 @@ def _by_variant_id(
     found_places = found_places[found_places >= 0]
     ends = np.searchsorted(named, np.cumsum([len(spec.variant_ids or ()) for spec in specs]))
     unknown = set(compress(members, np.bincount(named, minlength=len(members)) == 0))
-    regions = []
+    regions, scattered = [], []
     for spec, listed in zip(specs, np.split(found_places, ends), strict=False):
         found = sorted(set(listed.tolist()))
         start, end = spec.start, spec.end
+        if len(set(map(chromosome_key, set(chroms[found])))) > 1:
+            scattered.append(spec.name)
         if found and start == end:  # A set list gives one position; its variants give the span.
             start, end = int(positions[found].min()), int(positions[found].max())
         meant = (chromosome_key(chroms[found[0]]),) if found else keys.get(spec.chrom, ())
         label = spec.chrom or (chroms[found[0]] if found else "0")  # PLINK's unknown chromosome
         regions.append(
             Region(spec.name, label, start, end, rows[found], *_chromosome(index, meant))
+        )
+    if scattered:
+        log.warning(
+            "%s: the set(s) %s span several chromosomes. Their tests are whole, but each counts as "
+            "lying on one. So a signal's chrom may not be its SNPs', and one SNP may lead twice.",
+            *(source, listing(scattered)),
         )
     if unknown:
         log.info("%s: %s variant IDs are absent or filtered out.", source, f"{len(unknown):,}")

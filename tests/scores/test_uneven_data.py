@@ -42,10 +42,11 @@ def new_errors(model, genotypes, y, **given):
 
 @pytest.mark.parametrize("is_measured", [False, True])
 def test_a_missing_call_costs_what_its_snp_carries(rng, x, is_measured, caplog):
-    y = x[:, :1] * [2.5, 0] + 2 * rng.normal(size=(ALL, 1)) + 0.3 * rng.normal(size=(ALL, 2))
-    y[:, 1] += x[:, 1]
+    y = x[:, :1] * [1.5, 0] + rng.normal(size=(ALL, 1)) + 0.3 * rng.normal(size=(ALL, 2))
+    y += x[:, 1:].sum(axis=1, keepdims=True)  # The scores are nearly the same, but for that SNP.
     model = gwas_brrr.fit(InMemory(x), trained_on(y), method="mixture", **SHORT)
     x[::2, 0] = np.nan
+    caplog.set_level("INFO", "gwas_brrr")
     errors, deviations = new_errors(model, InMemory(x), y, measured=y if is_measured else None)
     for half in (np.s_[::2], np.s_[1::2]):
         np.testing.assert_allclose(deviations[half].mean(0), errors[half].std(0), rtol=0.12)
@@ -93,11 +94,15 @@ def test_a_site_without_a_trait_gets_no_offset_from_the_chain(rng, x, caplog):
 
 
 def test_the_means_error_is_the_variance_despite_an_outlier(rng, x, tmp_path):
-    y = rng.normal(size=(ALL, 1))
-    y[5] = 100
+    y = np.column_stack([rng.normal(size=ALL), 3 * x[:, 0] + rng.normal(size=ALL)])
+    y[5, 0] = 100
     files = write_plink(tmp_path / "g", x), "--pheno", write_samples(tmp_path / "p", y)
     run("fit", "--bfile", *files, "--method", "ridge", "--no-report", "--out", tmp_path / "o")
-    assert read_tsv(tmp_path / "o.fit.tsv")["mse_mean"][0] == pytest.approx(y.var(), rel=0.01)
+    table = read_tsv(tmp_path / "o.fit.tsv")
+    np.testing.assert_allclose(table["mse_mean"], y.var(axis=0), rtol=0.01)
+    run("compare", "--bfile", *files, "--methods", "ridge", "--no-report", "--out", tmp_path / "o")
+    mse = read_tsv(tmp_path / "o.compare.tsv")["mse"].min()
+    assert mse == pytest.approx((1 + 1 / y[:, 1].var()) / 2, abs=0.02)
 
 
 def test_intervals_cover_for_a_few_errors_among_many_traits(rng):

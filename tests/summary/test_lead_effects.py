@@ -3,8 +3,10 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import gwas_brrr
 from gwas_brrr.stats.effects import SnpEffects
@@ -12,6 +14,7 @@ from gwas_brrr.stats.marginal.to_joint import joint_from_marginal
 from tests.support.cohorts import cohort_tables, write_folder
 from tests.support.data import linked_counts
 from tests.support.logs import warnings_in
+from tests.support.replications import replicated
 from tests.support.stand_ins import spaced
 from tests.support.summaries import named, t_statistics
 
@@ -114,3 +117,41 @@ def test_inbred_lines_under_a_mixed_model_keep_their_units(tmp_path, caplog, is_
     described = json.loads((tmp_path / "all/description.json").read_text())["traits"]
     for sds in (effects["trait_sd"], [trait["sd"] for trait in described]):
         np.testing.assert_allclose(sds, traits.std(axis=0), rtol=0.03)
+
+
+@pytest.mark.parametrize("case", ["a custom chip", "no column of N"])
+def test_a_lead_with_fewer_samples_than_its_proxy_is_one_signal(case):
+    """On the chip both have several times the usual N. The only effect is the first SNP's."""
+    rng, n = np.random.default_rng(5), 30_000
+    counts = np.hstack([linked_pair(rng, n), linked_counts(rng, n, 30, 0)])
+    trait = stats.zscore(0.5 * counts[:, :1] + rng.normal(size=(n, 1)))
+    genotypes, usual = spaced(counts, 20_000), 3000 if "chip" in case else n
+    parts = zip((18_000, n, usual), (np.s_[:1], np.s_[1:2], np.s_[2:]), strict=True)
+    tables = (cohort_tables(counts[:m], trait[:m], genotypes.variants, rows=at) for m, at in parts)
+    table, given = pd.concat([one["t0"] for one in tables]), {"tile_kb": 10, "threads": 1}
+    if usual == n:
+        table, given = table.drop(columns="n"), given | {"sample_size": n}
+    effects = gwas_brrr.scan_signals(genotypes, sumstats={"t0": table}, **given).lead_effects
+    assert effects["snp"].tolist() == ["rs0"]
+    # Some programs' errors leave the SNP's tenth of the variance out, and others' do not.
+    assert 18_000 <= effects["n"][0] <= 18_000 / 0.9
+    assert effects["beta"][0] == pytest.approx(table["beta"].iloc[0], rel=0.05)
+
+
+def matrix_scan(study, matrix, **options):
+    variants, (_, counts, traits) = study[0].variants.set_index("id"), study
+    z = pd.DataFrame(t_statistics(counts, traits), variants.index, ["t0", "t1"]).join(variants)
+    given = {"sample_size": N, "ld_in_sample": True, **options}
+    return scan((pd.DataFrame(matrix, z.index, z.index), counts, traits), z, **given)
+
+
+def test_an_ld_matrix_gives_the_joint_effects_of_least_squares(study):
+    effects = matrix_scan(study, np.cov(study[1].T)).lead_effects.query("snp == 'rs1'")
+    np.testing.assert_allclose(effects["beta_joint"], pooled(study), atol=1e-3)
+
+
+def test_a_discovery_from_correlations_replicates_at_its_size(study):
+    """Its effects are per standard deviation of the SNP. The same samples must give 1."""
+    discovery = matrix_scan(study, np.corrcoef(study[1].T))
+    found = replicated(study[0], study[2], discovery, transform="none").replication
+    np.testing.assert_allclose(found["effect_ratio"], 1, atol=0.03)

@@ -63,7 +63,7 @@ LAYOUTS = {
 
 
 def as_format(table, name):
-    t, log10p = table["beta"] / table["se"], -np.log10(table["p"])
+    t, log10p = table["beta"] / table["se"], -np.log10(table["p"].clip(1e-320))
     fields = (table["beta"], table["se"], log10p, table["n"])
     cells = table.assign(
         t=t,

@@ -28,7 +28,7 @@ class Cohort:
     trait_names: tuple[str, ...]
     stored: Ints  # (k,): each trait's number in the store
     store: EstimateStore
-    shares: NDArray[np.uint8]  # (k, V), as in ``MatchedSummaries``
+    shares: NDArray[np.uint16]  # (k, V), as in ``MatchedSummaries``
     n_samples: Floats  # (k,): the usual sample sizes
     most_samples: float
     is_inferred: Bools | None  # (V,), as in ``MatchedSummaries``

@@ -49,7 +49,7 @@ def combined_summaries(meta: MetaAnalysis) -> MatchedSummaries:
     has_snp = np.array([cohort.has_snp for cohort in meta.cohorts])
     seen = np.flatnonzero(has_snp.any(axis=0))
     shape, usual = (len(names), len(frequencies)), meta.sizes.sum(axis=0)
-    z, percent = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint8)
+    z, percent = np.zeros(shape, dtype=np.float32), np.zeros(shape, dtype=np.uint16)
     for block in blocks(len(seen), 4 * meta.sizes.size):
         results = meta.results(rows := seen[block])
         z[:, rows] = np.sum(normalised_weights(results.information) * results.z, axis=0).T

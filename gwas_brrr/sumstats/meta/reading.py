@@ -18,6 +18,7 @@ from gwas_brrr.options.data import DataOptions
 from gwas_brrr.options.scan import SummaryOptions
 from gwas_brrr.stages import begin_stage
 from gwas_brrr.sumstats import matching, null, shares
+from gwas_brrr.sumstats.common_losses import common_shares, lower_shares
 from gwas_brrr.sumstats.matching import MatchedSummaries, chosen_traits, match_summaries
 from gwas_brrr.sumstats.meta.analysis import MetaAnalysis
 from gwas_brrr.sumstats.meta.cohort import Cohort, floor_of
@@ -93,7 +94,12 @@ def read_cohort(
     files, keep = cohort.files, store.add if store else None
     summaries = match_summaries(panel, files.traits, options.sample_size, data, threads, keep)
     summaries = replace(summaries, has_own_correlation=files.description is not None)
-    return with_inferred_shares(summaries, panel, cohort.correlation)
+    # The study's own genotypes show any loss themselves.
+    common = None if options.ld_in_sample else common_shares(summaries, panel)
+    summaries = with_inferred_shares(summaries, panel, cohort.correlation)
+    if common:
+        lower_shares(summaries, *common)
+    return summaries
 
 
 def meta_analyse(

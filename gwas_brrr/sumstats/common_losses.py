@@ -1,0 +1,71 @@
+"""Infer the samples that all traits lack at a SNP, where no column of N tells it.
+
+That leaves a SNP's own tests valid. But its z-scores are smaller than its proxies imply, so that
+conditioning on it would leave a false signal.
+"""
+
+import logging
+
+import numpy as np
+
+from gwas_brrr.arrays import Floats, Ints, blocks
+from gwas_brrr.sumstats.matching import Information, MatchedSummaries
+from gwas_brrr.sumstats.panel import Panel
+from gwas_brrr.sumstats.z_scores import USUAL
+
+log = logging.getLogger(__name__)
+
+# Judgements. Inbreeding and covariates move a SNP's information by less than the first. SNPs at the
+# second quantile are taken to have all samples.
+_NOTICED = 0.85
+_WHOLE = 0.9
+_FEWEST = 20  # variants of a chromosome, for that quantile
+_LEAST_VARIANCE = 0.02  # at a frequency of 1%, below which it is often too rounded
+
+
+def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floats]:
+    """Find the variants whose best trait lacks samples, and its share of them."""
+    information, used = summaries.information, np.flatnonzero(summaries.is_used)
+    is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
+    if information is None or summaries.has_own_correlation or not is_level:
+        return used[:0], np.empty(0)
+    used = used[information.variances[used] >= _LEAST_VARIANCE]
+    if not len(used) or not information.has_errors.any():
+        log.info(
+            "The files have no varying N, and no frequencies with standard errors to infer it. If "
+            "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
+        )
+        return used[:0], np.empty(0)
+    shares, chromosomes = np.ones(len(used)), panel.table.variants["chrom"].factorize()[0][used]
+    for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
+        if len(own := np.flatnonzero(chromosomes == chromosome)) >= _FEWEST:
+            shares[own] = _best_shares(information, used[own])
+    is_lowered = shares < _NOTICED
+    return used[is_lowered], shares[is_lowered]
+
+
+def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) -> None:
+    """Multiply these variants' shares, in place."""
+    for row in summaries.shares:
+        row[variants] = np.maximum(np.rint(row[variants] * shares), np.sign(row[variants]))
+    if len(variants):
+        log.info(
+            "At %s variant(s), the standard errors and frequencies show fewer samples in all "
+            "traits than the files state. Effects and conditioning allow for that.",
+            f"{len(variants):,}",
+        )
+
+
+def _best_shares(information: Information, variants: Ints) -> Floats:
+    """N is in proportion to 1 / (se^2 f (1 - f)); give it the benefit of any rounding."""
+
+    def sizes(rows: Ints) -> tuple[Floats, Floats]:
+        levels, rounding = information.at(rows)
+        return levels - np.log(information.variances[rows, None]), rounding
+
+    probed = sizes(variants[:: 1 + len(variants) // (100 * _FEWEST)])[0]
+    known = [column[~np.isnan(column)] for column in probed.T]
+    whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in known]
+    parts = (np.add(*sizes(variants[rows])) - whole for rows in blocks(len(variants), len(whole)))
+    best = np.concatenate([np.fmax.reduce(part, axis=1) for part in parts])
+    return np.asarray(np.exp(np.fmin(best, 0)))
