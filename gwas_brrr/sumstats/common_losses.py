@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 # second quantile are taken to have all samples.
 _NOTICED = 0.85
 _WHOLE = 0.9
+_CHANCE = 5.0  # standard errors of a SNP's variance, which is off by 1 / sqrt(N) of itself
 _FEWEST = 20  # variants of a chromosome, for that quantile
 _LEAST_VARIANCE = 0.02  # at a frequency of 1%, below which it is often too rounded
 
@@ -27,7 +28,7 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     """Find the variants whose best trait lacks samples, and its share of them."""
     information, used = summaries.information, np.flatnonzero(summaries.is_used)
     is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
-    if information is None or summaries.has_own_correlation or not is_level:
+    if information is None or not is_level:
         return used[:0], np.empty(0)
     used = used[information.variances[used] >= _LEAST_VARIANCE]
     if not len(used) or not information.has_errors.any():
@@ -40,7 +41,7 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
         if len(own := np.flatnonzero(chromosomes == chromosome)) >= _FEWEST:
             shares[own] = _best_shares(information, used[own])
-    is_lowered = shares < _NOTICED
+    is_lowered = shares < _NOTICED * np.exp(-_CHANCE / np.sqrt(summaries.n_samples.min()))
     return used[is_lowered], shares[is_lowered]
 
 

@@ -103,6 +103,11 @@ _FORMATS = (
             chrom="chr", pos="bp", id="snp", effect_allele="a1", other_allele="a2", z="z", p="p",
             frequency="frq", n="n"),
 )
+# A meta-analysis never comes in these.
+OF_ONE_STUDY = {
+    NEALE.name, "FinnGen", "regenie", "BOLT-LMM", "GEMMA", "SAIGE", "plink2", "PLINK 1.9",
+    "fastGWA",
+}
 # fmt: on
 
 

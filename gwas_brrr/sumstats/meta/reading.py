@@ -12,6 +12,7 @@ import pandas as pd
 from gwas_brrr.cohort import matched
 from gwas_brrr.errors import InputError
 from gwas_brrr.io.sumstats.cohorts import CohortFiles
+from gwas_brrr.io.sumstats.formats import OF_ONE_STUDY
 from gwas_brrr.io.sumstats.manifest import TraitFiles
 from gwas_brrr.io.tables.matrices import MatrixSource
 from gwas_brrr.options.data import DataOptions
@@ -94,8 +95,10 @@ def read_cohort(
     files, keep = cohort.files, store.add if store else None
     summaries = match_summaries(panel, files.traits, options.sample_size, data, threads, keep)
     summaries = replace(summaries, has_own_correlation=files.description is not None)
-    # The study's own genotypes show any loss themselves.
-    common = None if options.ld_in_sample else common_shares(summaries, panel)
+    # One study's errors vary for other reasons, and its own genotypes show any loss themselves.
+    formats = {part.layout.format for trait in files.traits for part in trait.parts}
+    is_one_study = formats <= OF_ONE_STUDY or options.ld_in_sample or summaries.has_own_correlation
+    common = None if is_one_study else common_shares(summaries, panel)
     summaries = with_inferred_shares(summaries, panel, cohort.correlation)
     if common:
         lower_shares(summaries, *common)
