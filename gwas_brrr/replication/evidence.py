@@ -15,7 +15,7 @@ from gwas_brrr.replication import statuses
 from gwas_brrr.replication.discovery import Burden
 from gwas_brrr.signals.genes import hidden
 from gwas_brrr.sources.dense import DenseSource
-from gwas_brrr.sources.rare import CarrierSource
+from gwas_brrr.sources.rare import CarrierSource, MaskEvidence
 from gwas_brrr.sources.summary import SnpRows, SummaryEvidence, SummarySource
 from gwas_brrr.stats.base import RegionTest
 from gwas_brrr.stats.effects import (
@@ -97,6 +97,8 @@ class SampleEvidence(Evidence):
         self._dense = source.dense if isinstance(source, CarrierSource) else source
         self._counts: list[Floats32] = []  # NaN for a missing call
         self._private: list[Bools] = []  # the traits with too few carriers of a rare allele
+        self._in_burdens: set[int] = set()  # variants
+        self._shared: dict[int, Floats32] = {}  # the part of a burden that stronger ones hold too
         self._measured = self._dense.regression.measured
         self.missing_share = 1 - float(self._measured.fit.counts.mean()) / len(self._measured.basis)
 
@@ -118,13 +120,21 @@ class SampleEvidence(Evidence):
             ):
                 if part is None:
                     return statuses.FILTERED
-                mask = evidence.parts[part]
-                total = (mask.mixing @ mask.block.imputed).sum(axis=0) / mask.weight(
-                    len(mask.columns)
-                )
-                carriers = mask.block.carriers(mask.members(len(mask.columns)))
-                return self._add_counts(total.astype(np.float32), math.nan, carriers)
+                return self._add_mask(evidence.parts[part])
         return statuses.NO_MASK
+
+    def _add_mask(self, mask: MaskEvidence) -> str | None:
+        block, burden = mask.block, len(mask.columns)
+        weights = (np.ones(burden) @ mask.mixing / mask.weight(burden)).astype(np.float32)
+        carriers, own = block.carriers(mask.members(burden)), len(self._counts)
+        if obstacle := self._add_counts(weights @ block.imputed, math.nan, carriers):
+            return obstacle
+        # As in the discovery, the joint effects leave shared variants to the stronger gene.
+        is_shared = np.isin(block.variants, list(self._in_burdens))
+        if weights[is_shared].any() and weights[~is_shared].any():
+            self._shared[own] = weights * is_shared @ block.imputed
+        self._in_burdens.update(mask.variants.tolist())
+        return None
 
     def _add_counts(
         self, counts: Floats32, frequency: float, carriers: Ints | None = None
@@ -147,12 +157,15 @@ class SampleEvidence(Evidence):
 
     def effects(self, given: list[list[int]]) -> list[LeadEffects]:
         is_rare = self._carriers is not None
-        found = self._dense.lead_effects(np.array(self._counts), given, is_rare=is_rare)
+        x, given = np.array([*self._counts, *self._shared.values()]), given.copy()
+        for row, own in enumerate(self._shared, len(given)):
+            given[own] = [*given[own], row]
+        found = self._dense.lead_effects(x, given + [[]] * len(self._shared), is_rare=is_rare)
         if not is_rare:
             return found
         return [
             LeadEffects(hidden(one.marginal, is_private), hidden(one.joint, is_private))
-            for one, is_private in zip(found, self._private, strict=True)
+            for one, is_private in zip(found[: len(given)], self._private, strict=True)
         ]
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
@@ -196,6 +209,8 @@ class SampleEvidence(Evidence):
                 dropped = both
                 linked.append(place)
         counts[np.ix_(linked, dropped)] = np.nan
+        if given and own in self._shared:
+            counts = np.vstack([counts, self._shared[own]])
         x, groups = centred(counts).astype(np.float32), range(len(self._dense.equalised))
         terms = (self._dense.within(x[place], group) for place in linked[1:] for group in groups)
         return np.vstack([x, *islice(filter(np.any, terms), len(row) // _ROWS_PER_TERM)])

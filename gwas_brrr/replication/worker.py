@@ -28,6 +28,7 @@ _MIN_CHI2 = 25.0  # A lead counts as at least this chi-square: a judgement, abou
 _CHANCE_LD = 9.0  # n r2 that few unlinked SNPs reach: three standard errors, squared
 _ROWS_PER_SIGNAL = 4  # at least, for each that is conditioned on: a judgement
 _REACH = 500_000  # base pairs within which any signal may be in LD: a judgement
+_LARGEST_SD = 0.8  # Allele counts reach 0.71, and a standardised SNP has 1.
 
 
 class ReplicationTask(NamedTuple):
@@ -123,17 +124,20 @@ class ReplicationWorker:
 
 
 def _in_same_units(column: _Column, effects: LeadEffects) -> _Column:
-    """Convert a claim to this cohort's scale of the SNP, if either comes from an LD matrix.
+    """Convert a claim to this cohort's scale of the SNP, if either is per standard deviation.
 
-    Such effects have no allele frequency, and may be per standard deviation of the SNP.
+    Such effects come from a matrix of correlations, and have no allele frequency.
     """
     claim, here = column.claim, effects.marginal
-    is_per_allele = np.isfinite(column.signal.lead.frequency + column.outcome.frequency)
-    if is_per_allele or column.outcome.is_burden or not np.any(claim.counts > 0):
+    sds = np.array([claim.scales, 1 / np.hypot(here.counts**0.5 * here.errors, here.betas)])
+    is_known = np.isfinite(sds).all(axis=0) & (claim.counts > 0)
+    if column.outcome.is_burden or not is_known.any():
         return column
-    factors = claim.scales * np.hypot(here.counts**0.5 * here.errors, here.betas)
-    known = factors[np.isfinite(factors)]
-    return column._replace(claim=claim.times(np.median(known))) if len(known) else column
+    sds = np.median(sds[:, is_known], axis=1)
+    is_matrix = np.isnan([column.signal.lead.frequency, column.outcome.frequency])
+    if not np.any(is_matrix & (sds > _LARGEST_SD)):
+        return column
+    return column._replace(claim=claim.times(sds[0] / sds[1]))
 
 
 class _Chromosome:

@@ -221,6 +221,10 @@ class LinkedRegions(ABC):
         """Return SNPs in parts of the samples, which take up what one slope on ``given`` leaves."""
         return ()
 
+    def pooled_odds(self, snps: Snps, lead: int, given: Given) -> Floats:
+        """Return the log odds against ``lead`` of SNPs with other samples than its; else NaN."""
+        return np.full(len(snps.variants), np.nan)
+
     def odd_calls(self, lead: int, proxies: Given) -> Given:
         """Find the few samples whose call the proxies contradict, as SNPs to condition on."""
         return ()

@@ -12,7 +12,7 @@ from gwas_brrr.signals.linked import N_CLOSEST, Given, LinkedRegions, Retest, Sn
 from gwas_brrr.signals.task import SignalTask
 from gwas_brrr.sources.summary import ConditionedSnps, SnpRows, SummaryEvidence, SummarySource
 from gwas_brrr.stats.effects import LeadEffects
-from gwas_brrr.stats.fine_mapping import log_bayes_factors
+from gwas_brrr.stats.fine_mapping import log_bayes_factors, pooled_z
 from gwas_brrr.stats.marginal.joint_models import Mapper
 from gwas_brrr.stats.suite import Suite
 from gwas_brrr.stats.tails import SMALLEST_P
@@ -68,6 +68,26 @@ class SummaryRegions(LinkedRegions):
             return super().log_bayes_factors(snps, given)
         left = self._summaries.conditioned(self._joined(snps), self._given(given))
         return np.where(left.is_kept, log_bayes_factors(self._z_scores(left), left.traits), -np.inf)
+
+    def pooled_odds(self, snps: Snps, lead: int, given: Given) -> Floats:
+        source, odds = self._summaries, super().pooled_odds(snps, lead, given)
+        ours, theirs = source.shared_samples(snps.variants, lead)
+        if not len(uneven := np.flatnonzero(ours * theirs < 1)):
+            return odds
+        rows = SnpRows.joined([self._given((lead,)), self._joined(snps.take(uneven))])
+        left = ConditionedSnps(rows, row_squares(rows.x), row_squares(rows.x) > 0, source.traits)
+        if given:
+            left = source.conditioned(rows, self._given(given))
+        x, z = left.snps.x, self._z_scores(left)
+        r = x[1:] @ x[0] / np.sqrt(left.squares[1:] * left.squares[0])
+        overlap, ratio = np.sqrt(ours * theirs)[uneven], (ours / theirs)[uneven]
+        # The study's own genotypes hold the mean where they have no call.
+        r = np.clip(r / overlap if source.has_own_calls else r, -1, 1)
+        as_own = pooled_z(z[1:], z[:1], r, r * overlap, ratio)
+        as_lead = pooled_z(z[:1], z[1:], r, r * overlap, 1 / ratio)
+        gaps = log_bayes_factors(as_own, left.traits) - log_bayes_factors(as_lead, left.traits)
+        odds[uneven] = np.where(left.is_kept[1:] & left.is_kept[0], gaps, np.nan)
+        return odds
 
     @memoised
     def contradicts(self, numbers: tuple[int, ...], lead: int, given: Given) -> bool:

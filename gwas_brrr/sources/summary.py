@@ -211,6 +211,22 @@ class SummarySource(Source):
         return np.where(np.eye(len(variants), dtype=bool), counts[:, None], least)
 
     @property
+    def has_own_calls(self) -> bool:
+        return self.is_in_sample and self.panel.samples is not None
+
+    def shared_samples(self, variants: Ints, other: int) -> tuple[Floats, Floats]:
+        """Return the share of each variant's samples that ``other`` has too, and the reverse.
+
+        Without the study's calls, the smaller set is taken to lie within the larger.
+        """
+        one, called_share = np.array([other]), self.panel.called_share
+        if self.has_own_calls:
+            return called_share(variants, one)[:, 0], called_share(one, variants)[0]
+        ours, theirs = (self.summaries.at(rows)[1] for rows in (variants, one))
+        both = np.maximum(np.minimum(ours, theirs).sum(axis=1), 1)
+        return both / ours.sum(axis=1), both / theirs.sum()
+
+    @property
     def trait_sds(self) -> Floats:
         """The traits' standard deviations, in the units of the effects."""
         return np.ones(len(self.summaries.trait_names))

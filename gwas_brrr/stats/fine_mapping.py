@@ -46,3 +46,15 @@ def credible_set(log_factors: Floats) -> Ints:
     shares = np.cumsum(causal_probabilities(log_factors)[order])
     last = order[np.searchsorted(shares, COVERAGE)]
     return np.asarray(order[log_factors[order] >= log_factors[last] - 1e-3])
+
+
+def pooled_z(own: Floats, other: Floats, r: Floats, seen: Floats, ratio: Floats) -> Floats:
+    """Combine z-scores, (P, R), from samples that overlap in part, if the first SNP is causal.
+
+    ``r`` is the pairs' LD, ``seen`` their z-scores' correlation, and ``ratio`` the other's N over
+    the first's. This is generalised least squares, which gives ``own`` for the same samples.
+    """
+    expected = r * np.sqrt(ratio)
+    a, b = 1 - seen * expected, expected - seen
+    length = np.sqrt(a**2 + b**2 + 2 * a * b * seen)
+    return np.asarray((a / length)[:, None] * own + (b / length)[:, None] * other)

@@ -10,18 +10,18 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, blocks
 from gwas_brrr.sumstats.matching import Information, MatchedSummaries
-from gwas_brrr.sumstats.panel import Panel
+from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
 from gwas_brrr.sumstats.z_scores import USUAL
 
 log = logging.getLogger(__name__)
 
-# Judgements. Inbreeding and covariates move a SNP's information by less than the first. SNPs at the
-# second quantile are taken to have all samples.
+# Judgements. Inbreeding and covariates move a SNP's information by less than the first. Common SNPs
+# at the second quantile are taken to have all samples.
 _NOTICED = 0.85
 _WHOLE = 0.9
-_CHANCE = 5.0  # standard errors of a SNP's variance, which is off by 1 / sqrt(N) of itself
+_COMMON = 0.18  # the variance at a frequency of 10%
+_CHANCE = 3.0  # standard errors of a frequency
 _FEWEST = 20  # variants of a chromosome, for that quantile
-_LEAST_VARIANCE = 0.02  # at a frequency of 1%, below which it is often too rounded
 
 
 def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floats]:
@@ -30,19 +30,23 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
     if information is None or not is_level:
         return used[:0], np.empty(0)
-    used = used[information.variances[used] >= _LEAST_VARIANCE]
+    used = used[information.variances[used] > 0]
     if not len(used) or not information.has_errors.any():
         log.info(
-            "The files have no varying N, and no frequencies with standard errors to infer it. If "
-            "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
+            "The files' N is taken to be the same at every SNP. If SNPs in LD rest on different "
+            "cohorts, a strong signal can give false second ones."
         )
         return used[:0], np.empty(0)
     shares, chromosomes = np.ones(len(used)), panel.table.variants["chrom"].factorize()[0][used]
     for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
-        if len(own := np.flatnonzero(chromosomes == chromosome)) >= _FEWEST:
-            shares[own] = _best_shares(information, used[own])
-    is_lowered = shares < _NOTICED * np.exp(-_CHANCE / np.sqrt(summaries.n_samples.min()))
-    return used[is_lowered], shares[is_lowered]
+        own = np.flatnonzero(chromosomes == chromosome)
+        shares[own] = _best_shares(information, used[own])
+    variances = information.variances[used]
+    limits = _NOTICED * _least_ratio(variances, summaries.n_samples.min())
+    doubtful = np.flatnonzero(shares < limits)
+    # Poor imputation lowers information too, which a panel of dosages already allows for.
+    shares[doubtful] *= np.fmax(variances[doubtful] / _variances(panel, used[doubtful]), 1)
+    return used[shares < limits], shares[shares < limits]
 
 
 def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) -> None:
@@ -64,9 +68,27 @@ def _best_shares(information: Information, variants: Ints) -> Floats:
         levels, rounding = information.at(rows)
         return levels - np.log(information.variances[rows, None]), rounding
 
-    probed = sizes(variants[:: 1 + len(variants) // (100 * _FEWEST)])[0]
+    common = variants[information.variances[variants] >= _COMMON]
+    probed = sizes(common[:: 1 + len(common) // (100 * _FEWEST)])[0]
     known = [column[~np.isnan(column)] for column in probed.T]
     whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in known]
     parts = (np.add(*sizes(variants[rows])) - whole for rows in blocks(len(variants), len(whole)))
     best = np.concatenate([np.fmax.reduce(part, axis=1) for part in parts])
     return np.asarray(np.exp(np.fmin(best, 0)))
+
+
+def _least_ratio(variances: Floats, n_samples: float) -> Floats:
+    """Bound the true 2 f (1 - f) over the files', whose f may be rounded, or a reference's."""
+    errors = np.sqrt(variances / min(n_samples, ASSUMED_SAMPLES)) / 2
+    least = (1 - np.sqrt(np.maximum(1 - 2 * variances, 0))) / 2 - _CHANCE * errors
+    return np.asarray(2 * least * (1 - least) / variances)
+
+
+def _variances(panel: Panel, variants: Ints) -> Floats:
+    """Return the variances of the panel's genotypes; NaN for a matrix."""
+    variances = np.full(len(variants), np.nan)
+    for rows in blocks(len(variants) * (panel.samples is not None), panel.size):
+        block = panel.read(variants[rows], False)
+        n_called = panel.size * (1 - (0 if block.missing is None else block.missing))
+        variances[np.searchsorted(variants, block.variants)] = block.sums_of_squares / n_called
+    return variances

@@ -11,7 +11,7 @@ from scipy import stats
 import gwas_brrr
 from tests.support.cli import run
 from tests.support.data import InMemory, linked_counts, write_plink, write_samples
-from tests.support.replications import SCAN, claimed, replicated
+from tests.support.replications import SCAN, claimed, replicated, trait_table
 from tests.support.stand_ins import spaced
 from tests.support.summaries import as_format, gwas
 
@@ -122,3 +122,37 @@ def test_a_leads_missing_calls_leave_no_second_signal(is_summary, n_lacking, cap
         assert found.signals["lead_snp"].tolist() == ["rs0"]
         gwas_brrr.scan(genotypes, trait[:, None], condition="rs0", **given)
         assert "of the calls of rs0 are missing" in caplog.text
+
+
+@pytest.mark.parametrize("is_in_sample", [False, True])
+def test_nor_do_fewer_samples_in_summary_files(is_in_sample):
+    """The causal SNP lacks a tenth. An exact 95% set misses it in four of 20 with p = 0.016."""
+    n_held = n_members = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        draws = rng.random((5, 2, 5000)) < 0.3
+        copied = rng.random((4, 2, 5000)) < np.array([0.99, 0.99, 0.99, 0.8])[:, None, None]
+        counts = np.where(np.vstack([[draws[0] > 1], copied]), draws[0], draws).sum(axis=1).T * 1.0
+        trait, variants = 0.8 * counts[:, 0] + rng.normal(size=5000), InMemory(counts).variants
+        fewer = gwas(counts[500:, :1], trait[500:], variants[:1])
+        table = pd.concat([fewer, gwas(counts, trait, variants)[1:]])
+        counts[: 500 * is_in_sample, 0] = np.nan
+        given = {"sumstats": {"t": as_format(table, "fastgwa")}, "ld_in_sample": is_in_sample}
+        found = gwas_brrr.scan_signals(InMemory(counts), regions=spans((1, 5)), **given).credible
+        n_held += "rs0" in set(found["snp"])
+        n_members += "rs4" in set(found["snp"])
+    assert n_held >= 17
+    assert n_members == 0
+
+
+def test_an_overlapping_gene_replicates_at_its_size():
+    """Its joint effect is that of its own variants. The same samples must give a ratio of 1."""
+    rng = np.random.default_rng(3)
+    counts = rng.binomial(2, 0.003, (4000, 30)).astype(float)
+    sums = np.column_stack([counts[:, :20].sum(axis=1), counts[:, 20:].sum(axis=1)])
+    traits, genotypes = sums * [1.5, 1] + rng.normal(size=(4000, 2)), InMemory(counts)
+    options = {"rare": True, "weights": "flat", "transform": "none"}
+    table, genes = trait_table(genotypes, traits), spans((1, 20), (11, 30))
+    discovery = gwas_brrr.scan_signals(genotypes, table, genes, **options, **SCAN)
+    found = replicated(genotypes, table, discovery, **options).replication
+    np.testing.assert_allclose(found["effect_ratio"], [1, 1], atol=0.05)

@@ -155,3 +155,38 @@ def test_a_discovery_from_correlations_replicates_at_its_size(study):
     discovery = matrix_scan(study, np.corrcoef(study[1].T))
     found = replicated(study[0], study[2], discovery, transform="none").replication
     np.testing.assert_allclose(found["effect_ratio"], 1, atol=0.03)
+
+
+def test_a_discovery_from_covariances_is_per_allele_already(study):
+    """The alleles are rarer here, and have the same effects."""
+    rng, discovery = np.random.default_rng(6), matrix_scan(study, np.cov(study[1].T))
+    counts = rng.binomial(2, 0.1, (N, 42)).astype(float)
+    slopes = np.linalg.lstsq(sm.add_constant(study[1][:, :2]), study[2], rcond=None)[0][1:]
+    genetic = counts[:, :2] @ slopes
+    traits = genetic + rng.normal(size=(N, 2)) * np.sqrt(1 - genetic.var(axis=0))
+    found = replicated(spaced(counts, 20_000), traits, discovery, transform="none").replication
+    assert (abs(found["effect_ratio"] - 1) < 3 * found["effect_ratio_se"]).all()
+
+
+@pytest.mark.parametrize("case", ["imputed", "imputed, stated N", "rounded", "a reference's"])
+def test_no_samples_are_taken_for_lost_where_none_are(case, caplog):
+    """The last two cases name the files' frequencies."""
+    rng = np.random.default_rng(7)
+    frequencies = np.append(0.3, rng.uniform(0.012, 0.5, 299) ** 1.5 + 0.01)
+    counts = rng.binomial(2, frequencies, (N, 300)).astype(float)
+    dosages = counts.copy()
+    if "imputed" in case:
+        dosages[:, 0] = 0.6 + 0.75 * (counts[:, 0] - 0.6)
+    trait, genotypes = dosages[:, :1] * 0.3 + rng.normal(size=(N, 1)), spaced(dosages, 20_000)
+    table = cohort_tables(dosages, stats.zscore(trait), genotypes.variants)["t0"]
+    if case == "rounded":
+        table = table.round({"effect_allele_frequency": 2})
+    elif case == "a reference's":
+        table["effect_allele_frequency"] = counts[:400].mean(axis=0) / 2
+    if "stated" in case:
+        genotypes = spaced(counts, 20_000)
+    files = {"t0": table if "stated" in case else table.drop(columns="n")}
+    with caplog.at_level("INFO", "gwas_brrr"):
+        found = gwas_brrr.scan_signals(genotypes, sumstats=files, sample_size=N, tile_kb=10)
+    assert "show fewer samples" not in caplog.text
+    assert found.lead_effects["n"].tolist() == [N]
