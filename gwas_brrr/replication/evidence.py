@@ -43,6 +43,13 @@ class Score(NamedTuple):
     p_any_direction: float
 
 
+class _Unshared(NamedTuple):
+    """A burden less the variants of stronger genes, as in the discovery's joint effects."""
+
+    counts: Floats32
+    is_private: Bools
+
+
 class Evidence(ABC):
     """Columns of genotypes, which go by the order in which they were added."""
 
@@ -98,7 +105,7 @@ class SampleEvidence(Evidence):
         self._counts: list[Floats32] = []  # NaN for a missing call
         self._private: list[Bools] = []  # the traits with too few carriers of a rare allele
         self._in_burdens: set[int] = set()  # variants
-        self._shared: dict[int, Floats32] = {}  # the part of a burden that stronger ones hold too
+        self._unshared: dict[int, _Unshared] = {}
         self._measured = self._dense.regression.measured
         self.missing_share = 1 - float(self._measured.fit.counts.mean()) / len(self._measured.basis)
 
@@ -124,17 +131,28 @@ class SampleEvidence(Evidence):
         return statuses.NO_MASK
 
     def _add_mask(self, mask: MaskEvidence) -> str | None:
-        block, burden = mask.block, len(mask.columns)
-        weights = (np.ones(burden) @ mask.mixing / mask.weight(burden)).astype(np.float32)
-        carriers, own = block.carriers(mask.members(burden)), len(self._counts)
-        if obstacle := self._add_counts(weights @ block.imputed, math.nan, carriers):
+        block = mask.block
+
+        def burden(members: Ints) -> tuple[Floats32, Ints]:
+            total = mask.weights[members] @ block.imputed[members] / mask.mean_weight(members)
+            return total.astype(np.float32), block.carriers(members)
+
+        members = mask.members(len(mask.columns))
+        own = members[~np.isin(block.variants[members], list(self._in_burdens))]
+        if len(block.carriers(own)) < MIN_CARRIERS:
+            return statuses.FILTERED
+        counts, carriers = burden(members)
+        if obstacle := self._add_counts(counts, math.nan, carriers):
             return obstacle
-        # As in the discovery, the joint effects leave shared variants to the stronger gene.
-        is_shared = np.isin(block.variants, list(self._in_burdens))
-        if weights[is_shared].any() and weights[~is_shared].any():
-            self._shared[own] = weights * is_shared @ block.imputed
+        if len(own) < len(members):
+            counts, carriers = burden(own)
+            self._unshared[len(self._counts) - 1] = _Unshared(counts, self._is_private(carriers))
         self._in_burdens.update(mask.variants.tolist())
         return None
+
+    def _is_private(self, carriers: Ints) -> Bools:
+        """Mark the traits with so few carriers that an effect would show individuals' values."""
+        return self._measured.count_among(carriers) < MIN_CARRIERS
 
     def _add_counts(
         self, counts: Floats32, frequency: float, carriers: Ints | None = None
@@ -150,23 +168,26 @@ class SampleEvidence(Evidence):
         size = int(np.count_nonzero(~np.isnan(counts)))
         if not (obstacle := self._add(self._dense.individuals(x).x[0], frequency, size)):
             self._counts.append(counts)
-            # In fewer carriers, an effect would show individuals' values.
-            is_few = self._measured.count_among(carriers) < MIN_CARRIERS
-            self._private.append(is_few)
+            self._private.append(self._is_private(carriers))
         return obstacle
 
     def effects(self, given: list[list[int]]) -> list[LeadEffects]:
         is_rare = self._carriers is not None
-        x, given = np.array([*self._counts, *self._shared.values()]), given.copy()
-        for row, own in enumerate(self._shared, len(given)):
-            given[own] = [*given[own], row]
-        found = self._dense.lead_effects(x, given + [[]] * len(self._shared), is_rare=is_rare)
+        x = np.array([self._joint_counts(own) for own in range(len(given))])
+        found = self._dense.lead_effects(x, given, is_rare=is_rare)
         if not is_rare:
             return found
-        return [
-            LeadEffects(hidden(one.marginal, is_private), hidden(one.joint, is_private))
-            for one, is_private in zip(found[: len(given)], self._private, strict=True)
-        ]
+        shown = []
+        for own, (one, is_private) in enumerate(zip(found, self._private, strict=True)):
+            marginal, joint = one.marginal, hidden(one.joint, is_private)
+            if part := self._unshared.get(own):
+                (whole,) = self._dense.lead_effects(self._counts[own][None], [[]], is_rare=True)
+                marginal, joint = whole.marginal, hidden(joint, part.is_private)
+            shown.append(LeadEffects(hidden(marginal, is_private), joint))
+        return shown
+
+    def _joint_counts(self, own: int) -> Floats32:
+        return part.counts if (part := self._unshared.get(own)) else self._counts[own]
 
     def test(self, own: int, given: list[int], weights: Floats, offset: float) -> Score | None:
         dense, x = self._dense, self._called_together(own, given)
@@ -200,7 +221,8 @@ class SampleEvidence(Evidence):
         There the mean would leave that signal's effect for the first column to take up. So would
         one slope, where groups' traits are scaled apart: such a column gets a term for each.
         """
-        counts, row = np.array([self._counts[n] for n in (own, *given)]), self._rows[own]
+        columns = map(self._joint_counts, (own, *given)) if given else [self._counts[own]]
+        counts, row = np.array(list(columns)), self._rows[own]
         dropped, linked = np.isnan(counts[0]), [0]
         for place, other in enumerate((self._rows[n] for n in given), 1):
             r2 = float(row @ other) ** 2 / float(row @ row) / float(other @ other)
@@ -209,8 +231,6 @@ class SampleEvidence(Evidence):
                 dropped = both
                 linked.append(place)
         counts[np.ix_(linked, dropped)] = np.nan
-        if given and own in self._shared:
-            counts = np.vstack([counts, self._shared[own]])
         x, groups = centred(counts).astype(np.float32), range(len(self._dense.equalised))
         terms = (self._dense.within(x[place], group) for place in linked[1:] for group in groups)
         return np.vstack([x, *islice(filter(np.any, terms), len(row) // _ROWS_PER_TERM)])

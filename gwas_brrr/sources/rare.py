@@ -192,7 +192,9 @@ class MaskEvidence(RegionEvidence):
 
     def weight(self, column: int) -> float:
         """Return the mean weight of a minor allele in the column."""
-        members = self.members(column)
+        return self.mean_weight(self.members(column))
+
+    def mean_weight(self, members: Ints) -> float:
         copies = self.block.copies[members]
         return float(self.weights[members] @ copies / copies.sum())
 

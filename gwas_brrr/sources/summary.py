@@ -222,9 +222,11 @@ class SummarySource(Source):
         one, called_share = np.array([other]), self.panel.called_share
         if self.has_own_calls:
             return called_share(variants, one)[:, 0], called_share(one, variants)[0]
-        ours, theirs = (self.summaries.at(rows)[1] for rows in (variants, one))
-        both = np.maximum(np.minimum(ours, theirs).sum(axis=1), 1)
-        return both / ours.sum(axis=1), both / theirs.sum()
+        (z, ours), (their_z, theirs) = map(self.summaries.at, (variants, one))
+        weights = np.maximum(z**2, their_z**2) + 1e-9  # Only the traits with effects matter.
+        shares = np.minimum(ours, theirs), ours, theirs
+        both, ours, theirs = (np.sum(weights * np.maximum(n, 1), axis=1) for n in shares)
+        return both / ours, both / theirs
 
     @property
     def trait_sds(self) -> Floats:

@@ -1,4 +1,4 @@
-"""Infer the samples that all traits lack at a SNP, where no column of N tells it.
+"""Infer the samples that all traits lack at a SNP, where the files' N does not vary.
 
 That leaves a SNP's own tests valid. But its z-scores are smaller than its proxies imply, so that
 conditioning on it would leave a false signal.
@@ -10,7 +10,7 @@ import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, blocks
 from gwas_brrr.sumstats.matching import Information, MatchedSummaries
-from gwas_brrr.sumstats.panel import ASSUMED_SAMPLES, Panel
+from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.z_scores import USUAL
 
 log = logging.getLogger(__name__)
@@ -20,8 +20,9 @@ log = logging.getLogger(__name__)
 _NOTICED = 0.85
 _WHOLE = 0.9
 _COMMON = 0.18  # the variance at a frequency of 10%
-_CHANCE = 3.0  # standard errors of a frequency
+_CHANCE = 2.0  # times the 99th percentile of an error: between four and five standard errors
 _FEWEST = 20  # variants of a chromosome, for that quantile
+_LEAST_VARIANCE = 0.02  # at a frequency of 1%, below which it is often too rounded
 
 
 def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floats]:
@@ -30,23 +31,25 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
     if information is None or not is_level:
         return used[:0], np.empty(0)
-    used = used[information.variances[used] > 0]
+    used = used[information.variances[used] >= _LEAST_VARIANCE]
     if not len(used) or not information.has_errors.any():
         log.info(
-            "The files' N is taken to be the same at every SNP. If SNPs in LD rest on different "
-            "cohorts, a strong signal can give false second ones."
+            "The files have no varying N, and no frequencies with standard errors to infer it. If "
+            "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
         )
         return used[:0], np.empty(0)
-    shares, chromosomes = np.ones(len(used)), panel.table.variants["chrom"].factorize()[0][used]
+    levels, chromosomes = np.empty(len(used)), panel.table.variants["chrom"].factorize()[0][used]
     for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
         own = np.flatnonzero(chromosomes == chromosome)
-        shares[own] = _best_shares(information, used[own])
+        levels[own] = _best_log_shares(information, used[own])
+    # Rounded frequencies, or a reference's, err both ways. Losses only lower a level.
     variances = information.variances[used]
-    limits = _NOTICED * _least_ratio(variances, summaries.n_samples.min())
-    doubtful = np.flatnonzero(shares < limits)
-    # Poor imputation lowers information too, which a panel of dosages already allows for.
-    shares[doubtful] *= np.fmax(variances[doubtful] / _variances(panel, used[doubtful]), 1)
-    return used[shares < limits], shares[shares < limits]
+    error = np.quantile(np.fmax(levels, 0) * np.sqrt(variances), 0.99)
+    limits = np.log(_NOTICED) - _CHANCE * error / np.sqrt(variances)
+    low = np.flatnonzero(levels < limits)
+    # Poor imputation lowers it too, which a panel of dosages already allows for.
+    levels[low] += np.fmax(np.log(variances[low] / _variances(panel, used[low])), 0)
+    return used[levels < limits], np.exp(levels[levels < limits])
 
 
 def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) -> None:
@@ -56,12 +59,13 @@ def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) ->
     if len(variants):
         log.info(
             "At %s variant(s), the standard errors and frequencies show fewer samples in all "
-            "traits than the files state. Effects and conditioning allow for that.",
+            "traits than the files state, as poor imputation does too. Conditioning and effects "
+            "take that effective N.",
             f"{len(variants):,}",
         )
 
 
-def _best_shares(information: Information, variants: Ints) -> Floats:
+def _best_log_shares(information: Information, variants: Ints) -> Floats:
     """N is in proportion to 1 / (se^2 f (1 - f)); give it the benefit of any rounding."""
 
     def sizes(rows: Ints) -> tuple[Floats, Floats]:
@@ -73,15 +77,7 @@ def _best_shares(information: Information, variants: Ints) -> Floats:
     known = [column[~np.isnan(column)] for column in probed.T]
     whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in known]
     parts = (np.add(*sizes(variants[rows])) - whole for rows in blocks(len(variants), len(whole)))
-    best = np.concatenate([np.fmax.reduce(part, axis=1) for part in parts])
-    return np.asarray(np.exp(np.fmin(best, 0)))
-
-
-def _least_ratio(variances: Floats, n_samples: float) -> Floats:
-    """Bound the true 2 f (1 - f) over the files', whose f may be rounded, or a reference's."""
-    errors = np.sqrt(variances / min(n_samples, ASSUMED_SAMPLES)) / 2
-    least = (1 - np.sqrt(np.maximum(1 - 2 * variances, 0))) / 2 - _CHANCE * errors
-    return np.asarray(2 * least * (1 - least) / variances)
+    return np.concatenate([np.fmax.reduce(part, axis=1) for part in parts])
 
 
 def _variances(panel: Panel, variants: Ints) -> Floats:

@@ -43,7 +43,7 @@ class Information:
     def __init__(self, shape: tuple[int, int]) -> None:
         self._levels, self._rounding = np.zeros(shape, np.int16), np.zeros(shape, np.uint8)
         self.has_errors = np.zeros(shape[0], dtype=bool)
-        self.variances = np.zeros(shape[1])  # the largest 2 f (1 - f) in rows without N, or 0
+        self.variances = np.zeros(shape[1])  # the largest 2 f (1 - f) in any file; 0 if unknown
         self._lock = threading.Lock()
 
     def add(self, trait: int, found: TraitScores) -> None:

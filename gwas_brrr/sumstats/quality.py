@@ -53,7 +53,7 @@ class TraitScores(NamedTuple):
     shares: NDArray[np.uint16]
     information: Floats32  # as in ``Scores``
     rounding: Floats32
-    frequencies: Floats  # of either allele, in the rows that state no N
+    frequencies: Floats  # in the files, of either allele
     report: TraitReport
     estimates: Floats32  # (P, 4): beta (or z, if there is no se), se, N and frequency, as for ``z``
 
@@ -134,11 +134,10 @@ class TraitMatcher:
         if reading.names("stated_allele"):
             is_revised |= bool(has_flag(reading.table, RowFlag.DISPUTED).any())
         note, most = " ".join([note, *reading.notes]), max(read.most_samples, usual)
-        has_size = numbers(reading.table, "n") > 0
         return TraitScores(
             *(match.rows[kept], z[kept], scores.shares[kept]),
             *(scores.information[kept], scores.rounding[kept]),
-            np.where(has_size, np.nan, wanted.frequencies[match.found])[kept],
+            wanted.frequencies[match.found[kept]],
             TraitReport(usual, most, note, reading.warnings, is_revised),
             _estimates(reading.table, scores, wanted, match, usual)[kept],
         )

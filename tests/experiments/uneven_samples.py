@@ -12,8 +12,9 @@ import pandas as pd
 from scipy import stats
 
 import gwas_brrr
-from tests.support.data import InMemory, nmr_correlation
+from tests.support.data import nmr_correlation
 from tests.support.paths import SHARED
+from tests.support.stand_ins import spaced
 from tests.support.summaries import meta_analysis, z_frame
 
 N_SAMPLES, N_SNPS, GENE, N_CAUSAL, LOSS, ALPHA = 40_000, 24_000, 4, 2000, 0.25, 2.5e-6
@@ -37,7 +38,7 @@ def covariance_after(n_cohorts, correlation, lost):
 def compare(correlation, size, n_cohorts, chance):
     """Return each scan's power, and its highest rate of false positives over nominal."""
     rng, n_traits = np.random.default_rng(0), len(correlation)
-    people = InMemory(rng.binomial(2, rng.uniform(0.05, 0.5, N_SNPS), (300, N_SNPS)))
+    people = spaced(rng.binomial(2, rng.uniform(0.05, 0.5, N_SNPS), (300, N_SNPS)), 10_000)
     is_uneven, lost = rng.random(N_SNPS) < chance, LOSS * (np.arange(n_traits) >= n_traits // 2)
     has_snp = np.ones((2, N_SNPS, n_traits), dtype=bool)
     has_snp[1, is_uneven] = lost == 0
@@ -64,12 +65,12 @@ def compare(correlation, size, n_cohorts, chance):
     elif chance > 0.1:
         sizes = zip(tables.items(), N_SAMPLES * shares.T, strict=True)
         inputs["column of N"] = {name: table.assign(N=n) for (name, table), n in sizes}
-    starts = np.arange(1, N_SNPS, GENE)
-    genes = pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": starts + GENE - 1})
+    starts, ends = people.variants["pos"].to_numpy().reshape(-1, GENE).T[[0, -1]]
+    genes = pd.DataFrame({"region": starts, "chrom": 1, "start": starts, "end": ends})
     rows = {}
     for name, files in inputs.items():
         scan = gwas_brrr.scan_summary(files, people, genes, sample_size=N_SAMPLES, threads=1)
-        is_causal = scan["start"] < GENE * N_CAUSAL
+        is_causal = scan["start"] < starts[N_CAUSAL]
         levels = {a: (scan.loc[~is_causal, TESTS] < a).mean().max() / a for a in (0.01, 1e-3)}
         rows[name] = {"power": 100 * (scan.loc[is_causal, "p_omnibus"] < ALPHA).mean()} | levels
     return pd.DataFrame(rows).T

@@ -10,10 +10,11 @@ from scipy import stats
 
 import gwas_brrr
 from tests.support.cli import run
+from tests.support.cohorts import cohort_tables
 from tests.support.data import InMemory, linked_counts, write_plink, write_samples
 from tests.support.replications import SCAN, claimed, replicated, trait_table
 from tests.support.stand_ins import spaced
-from tests.support.summaries import as_format, gwas
+from tests.support.summaries import as_format, gwas, named
 
 
 def spans(*ends):
@@ -145,14 +146,59 @@ def test_nor_do_fewer_samples_in_summary_files(is_in_sample):
     assert n_members == 0
 
 
-def test_an_overlapping_gene_replicates_at_its_size():
-    """Its joint effect is that of its own variants. The same samples must give a ratio of 1."""
-    rng = np.random.default_rng(3)
+def test_a_null_trait_that_lacks_the_proxies_does_not_widen_a_credible_set():
+    """The causal SNP's chi-square is 900, and its proxies have an r of 0.95."""
+    rng = np.random.default_rng(6)
+    draws = rng.random((10, 2, 5000)) < 0.3
+    counts = np.where(rng.random(draws.shape) < 0.95, draws[0], draws).sum(axis=1).T * 1.0
+    traits, genotypes = counts[:, :1] * [0.7, 0, 0] + rng.normal(size=(5000, 3)), InMemory(counts)
+    tables = cohort_tables(counts, traits, genotypes.variants)
+    given = {"sumstats": tables | {"t2": tables["t2"][:1]}, "trait_correlation": named(np.eye(3))}
+    found = gwas_brrr.scan_signals(
+        genotypes, regions=spans((1, 10)), max_trait_missing=0.95, **given
+    )
+    assert found.credible["snp"].tolist() == ["rs0"]
+
+
+RARE = {"rare": True, "weights": "flat", "transform": "none"}
+
+
+def overlapping_genes(seed, first, second):
+    """Variants 0 to 19 have the first effect on t0. The second gene holds 10 to 29."""
+    rng = np.random.default_rng(seed)
     counts = rng.binomial(2, 0.003, (4000, 30)).astype(float)
-    sums = np.column_stack([counts[:, :20].sum(axis=1), counts[:, 20:].sum(axis=1)])
-    traits, genotypes = sums * [1.5, 1] + rng.normal(size=(4000, 2)), InMemory(counts)
-    options = {"rare": True, "weights": "flat", "transform": "none"}
-    table, genes = trait_table(genotypes, traits), spans((1, 20), (11, 30))
-    discovery = gwas_brrr.scan_signals(genotypes, table, genes, **options, **SCAN)
-    found = replicated(genotypes, table, discovery, **options).replication
+    effects = np.outer(np.repeat([first, second], [20, 10]), [1, 0])
+    return counts, counts @ effects + rng.normal(size=(4000, 2))
+
+
+@pytest.fixture(scope="module")
+def overlapping():
+    counts, traits = overlapping_genes(3, 1.5, -1)
+    return gwas_brrr.scan_signals(
+        InMemory(counts), traits, spans((1, 20), (11, 30)), **RARE, **SCAN
+    )
+
+
+def replicated_genes(discovery, counts, traits):
+    genotypes = InMemory(counts)
+    table = trait_table(genotypes, traits, discovery.lead_effects["trait"][:2].tolist())
+    return replicated(genotypes, table, discovery, **RARE)
+
+
+def test_overlapping_genes_replicate_at_their_size(overlapping):
+    """The same samples must give a ratio of 1."""
+    found = replicated_genes(overlapping, *overlapping_genes(3, 1.5, -1)).replication
     np.testing.assert_allclose(found["effect_ratio"], [1, 1], atol=0.05)
+
+
+def test_a_null_gene_does_not_replicate_through_the_gene_that_overlaps_it(overlapping):
+    found = replicated_genes(overlapping, *overlapping_genes(4, 0, -1)).replication
+    assert found["replicated"].tolist() == ["no", "yes"]
+
+
+def test_one_carrier_of_a_genes_unshared_variants_is_not_shown(overlapping):
+    counts, traits = overlapping_genes(5, 1.5, 0)
+    counts[:, 20:] = 0
+    counts[0, 25] = 1
+    found = replicated_genes(overlapping, counts, traits)
+    assert found.replication["status"].tolist() == ["ok", "untestable_filtered"]

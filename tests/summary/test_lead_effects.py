@@ -168,14 +168,14 @@ def test_a_discovery_from_covariances_is_per_allele_already(study):
     assert (abs(found["effect_ratio"] - 1) < 3 * found["effect_ratio_se"]).all()
 
 
-@pytest.mark.parametrize("case", ["imputed", "imputed, stated N", "rounded", "a reference's"])
+@pytest.mark.parametrize("case", ["imputed", "rounded", "a reference's"])
 def test_no_samples_are_taken_for_lost_where_none_are(case, caplog):
     """The last two cases name the files' frequencies."""
     rng = np.random.default_rng(7)
     frequencies = np.append(0.3, rng.uniform(0.012, 0.5, 299) ** 1.5 + 0.01)
     counts = rng.binomial(2, frequencies, (N, 300)).astype(float)
     dosages = counts.copy()
-    if "imputed" in case:
+    if case == "imputed":
         dosages[:, 0] = 0.6 + 0.75 * (counts[:, 0] - 0.6)
     trait, genotypes = dosages[:, :1] * 0.3 + rng.normal(size=(N, 1)), spaced(dosages, 20_000)
     table = cohort_tables(dosages, stats.zscore(trait), genotypes.variants)["t0"]
@@ -183,10 +183,22 @@ def test_no_samples_are_taken_for_lost_where_none_are(case, caplog):
         table = table.round({"effect_allele_frequency": 2})
     elif case == "a reference's":
         table["effect_allele_frequency"] = counts[:400].mean(axis=0) / 2
-    if "stated" in case:
-        genotypes = spaced(counts, 20_000)
-    files = {"t0": table if "stated" in case else table.drop(columns="n")}
     with caplog.at_level("INFO", "gwas_brrr"):
-        found = gwas_brrr.scan_signals(genotypes, sumstats=files, sample_size=N, tile_kb=10)
+        found = gwas_brrr.scan_signals(genotypes, sumstats={"t0": table}, tile_kb=10)
     assert "show fewer samples" not in caplog.text
     assert found.lead_effects["n"].tolist() == [N]
+
+
+@pytest.mark.parametrize(("frequency", "share"), [(0.1, 0.7), (0.03, 0.55)])
+def test_exact_frequencies_show_a_rarer_snps_loss(frequency, share):
+    """The files state one N. Given the causal SNP, its proxy is null."""
+    rng, n = np.random.default_rng(8), 30_000
+    draws = rng.random((2, 2, n)) < frequency
+    draws[1] = np.where(rng.random((2, n)) < 0.9, draws[0], draws[1])
+    counts = np.hstack([draws.sum(axis=1).T, rng.binomial(2, 0.3, (n, 30))]).astype(float)
+    trait, m = 0.2 * stats.zscore(counts[:, :1]) + rng.normal(size=(n, 1)), int(share * n)
+    genotypes = spaced(counts, 20_000)
+    fewer = cohort_tables(counts[:m], trait[:m], genotypes.variants)["t0"][:1]
+    table = pd.concat([fewer, cohort_tables(counts, trait, genotypes.variants)["t0"][1:]])
+    given = {"sumstats": {"t0": table.assign(n=n)}, "tile_kb": 10, "condition": "rs0"}
+    assert gwas_brrr.scan(genotypes, **given)["p_omnibus"].min() > 1e-4

@@ -133,3 +133,12 @@ def test_corrected_scans_do_not_join_those_of_the_earlier_release():
     revised, plain = {REVISED_SUMMARIES: "True"}, {REVISED_SUMMARIES: "False"}
     assert differences({}, revised) == [REVISED_SUMMARIES]
     assert differences({}, plain) == differences(plain, revised) == []
+
+
+def test_files_of_z_scores_show_the_loss_of_the_one_file_with_errors(people):
+    """That file states one N."""
+    tables, shares = two_cohorts(people)
+    *bare, last = tables
+    files = {t: without_errors(tables[t], shares[:, k]) for k, t in enumerate(bare)}
+    found = inferred(people, files | {last: tables[last].assign(N=40_000)})
+    np.testing.assert_array_equal(found.shares.T, 100 * shares)
