@@ -88,6 +88,7 @@ class Burden(NamedTuple):
     mask: str
     max_maf: float
     claim: Claim
+    p_omnibus: float  # of its gene
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +111,11 @@ class Discovered:
     def has_variant(self) -> bool:
         """Whether the lead is a variant, and not a gene's burden or its pooled variants."""
         return (self.lead.effect_allele, self.lead.other_allele) != ("minor", "major")
+
+    @property
+    def precedence(self) -> tuple[float, ...]:
+        """Its place in the discovery's search, where the first gene kept any shared variants."""
+        return (self.burden.p_omnibus, *self.span) if self.burden else (self.number,)
 
 
 @dataclass(frozen=True)
@@ -351,7 +357,7 @@ def _with_burdens(
     claims, cut_offs = _claims(table, traits), table.numbers("max_maf", 0, 0.5)
     regions, masks = table.texts("region"), table.texts("mask")
     sets = loci.texts("credible_snps") if "credible_snps" in loci else [""] * len(loci.lines)
-    found = signals.copy()
+    found, p_values = signals.copy(), np.nan_to_num(loci.numbers("p_omnibus")).tolist()
     for place, (signal, members) in enumerate(zip(signals, sets, strict=False)):
         if signal.number not in claims or regions[claims[signal.number][0]] != signal.region:
             raise InputError(
@@ -359,7 +365,7 @@ def _with_burdens(
                 f"{loci.source}. Give the tables of one scan, and keep their signal numbers."
             )
         row, claim = claims[signal.number]
-        burden = Burden(masks[row], float(cut_offs[row]), claim)
+        burden = Burden(masks[row], float(cut_offs[row]), claim, p_values[place])
         found[place] = replace(signal, burden=burden, is_one_variant=signal.lead.name in members)
     return found
 

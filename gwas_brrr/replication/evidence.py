@@ -68,6 +68,10 @@ class Evidence(ABC):
     def add_burden(self, gene: Region, burden: Burden) -> str | None:
         return statuses.NEEDS_RARE
 
+    def reserve(self, gene: Region, burden: Burden) -> None:
+        """Keep a gene's variants out of later genes' joint effects."""
+        return
+
     def correlations(self) -> Floats:
         """Return the columns' LD, as signed correlations."""
         rows = np.array(self._rows)
@@ -118,16 +122,21 @@ class SampleEvidence(Evidence):
         return self._add_counts(counts, float(np.nanmean(counts, dtype=float)) / 2)
 
     def add_burden(self, gene: Region, burden: Burden) -> str | None:
+        mask = self._mask(gene, burden)
+        return mask if isinstance(mask, str) else self._add_mask(mask)
+
+    def reserve(self, gene: Region, burden: Burden) -> None:
+        if not isinstance(mask := self._mask(gene, burden), str):
+            self._in_burdens.update(mask.variants.tolist())
+
+    def _mask(self, gene: Region, burden: Burden) -> MaskEvidence | str:
         if self._carriers is None:
             return statuses.NEEDS_RARE
         evidence = self._carriers.read(gene)
         for counts, part in evidence.masks:
-            if counts.mask == burden.mask and math.isclose(
-                counts.max_maf, burden.max_maf, rel_tol=1e-5
-            ):
-                if part is None:
-                    return statuses.FILTERED
-                return self._add_mask(evidence.parts[part])
+            is_same = math.isclose(counts.max_maf, burden.max_maf, rel_tol=1e-5)
+            if is_same and counts.mask == burden.mask:
+                return statuses.FILTERED if part is None else evidence.parts[part]
         return statuses.NO_MASK
 
     def _add_mask(self, mask: MaskEvidence) -> str | None:

@@ -146,7 +146,7 @@ def _test(
     """Test the signals, in a task for each of the study's sources."""
     stored = execution.begin(study.fingerprint | {"--replicate": discovery.digest})
     groups: dict[int, dict[str, list[Target]]] = defaultdict(lambda: defaultdict(list))
-    pairs = sorted(zip(targets, study.regions, strict=True), key=lambda one: one[0].signal.number)
+    pairs = sorted(zip(targets, study.regions, strict=True), key=lambda t: t[0].signal.precedence)
     for target, region in pairs:
         annotated = replace(target, gene=region) if target.gene else target
         groups[study.sources.group(region)][region.chromosome].append(annotated)

@@ -80,6 +80,8 @@ class ReplicationWorker:
             if obstacle := evidence.add_variant(row):
                 obstacles.append(obstacle)
                 continue
+            if target.gene and signal.burden:
+                evidence.reserve(target.gene, signal.burden)
             name, position, *alleles = Snp.listed(table, np.array([row]))[0]
             sign, frequency = (1 if r > 0 else -1), evidence.frequencies[-1]
             outcome = Outcome(

@@ -9,9 +9,11 @@ import logging
 import numpy as np
 
 from gwas_brrr.arrays import Floats, Ints, blocks
+from gwas_brrr.sumstats.losses import read_levels, sure_slope
 from gwas_brrr.sumstats.matching import Information, MatchedSummaries
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.z_scores import USUAL
+from gwas_brrr.variants.chromosomes import haploid_variants
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +22,10 @@ log = logging.getLogger(__name__)
 _NOTICED = 0.85
 _WHOLE = 0.9
 _COMMON = 0.18  # the variance at a frequency of 10%
+_CENTRAL = 0.45  # and at 34%
 _CHANCE = 2.0  # times the 99th percentile of an error: between four and five standard errors
 _FEWEST = 20  # variants of a chromosome, for that quantile
+_PROBED = 10_000  # and the most that are used for it
 _LEAST_VARIANCE = 0.02  # at a frequency of 1%, below which it is often too rounded
 
 
@@ -38,17 +42,20 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
             "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
         )
         return used[:0], np.empty(0)
-    levels, chromosomes = np.empty(len(used)), panel.table.variants["chrom"].factorize()[0][used]
+    levels, chromosomes = np.empty(len(used)), panel.table.variants["chrom"].factorize()[0]
+    chromosomes = np.where(haploid_variants(panel.table)[0], -1, chromosomes)[used]
     for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
         own = np.flatnonzero(chromosomes == chromosome)
-        levels[own] = _best_log_shares(information, used[own])
-    # Rounded frequencies, or a reference's, err both ways. Losses only lower a level.
+        levels[own] = _best_log_shares(summaries, information, used[own])
+    # Rounded frequencies, or a reference's, err both ways, whereas losses only lower a level. They
+    # hardly err near 0.5, so an excess there is one of samples.
     variances = information.variances[used]
-    error = np.quantile(np.fmax(levels, 0) * np.sqrt(variances), 0.99)
+    excess = np.quantile(np.append(np.fmax(levels[variances >= _CENTRAL], 0), 0), 0.99)
+    error = np.quantile(np.fmax(levels - excess, 0) * np.sqrt(variances), 0.99)
     limits = np.log(_NOTICED) - _CHANCE * error / np.sqrt(variances)
     low = np.flatnonzero(levels < limits)
     # Poor imputation lowers it too, which a panel of dosages already allows for.
-    levels[low] += np.fmax(np.log(variances[low] / _variances(panel, used[low])), 0)
+    levels[low] -= np.fmin(np.log(_qualities(panel, used[low])), 0)
     return used[levels < limits], np.exp(levels[levels < limits])
 
 
@@ -65,26 +72,31 @@ def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) ->
         )
 
 
-def _best_log_shares(information: Information, variants: Ints) -> Floats:
+def _best_log_shares(summaries: MatchedSummaries, known: Information, variants: Ints) -> Floats:
     """N is in proportion to 1 / (se^2 f (1 - f)); give it the benefit of any rounding."""
+    common = variants[known.variances[variants] >= _COMMON]
+    probed = read_levels(summaries, known, common[:: 1 + len(common) // _PROBED])
+    columns = [column[~np.isnan(column)] for column in probed.levels.T]
+    whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in columns]
+    offsets = np.where(known.has_errors, whole, np.nan)
+    # A binary trait's errors depend on its effect, which is z times the error.
+    slopes = list(map(sure_slope, probed.levels.T, (probed.z * probed.skew).T))
 
-    def sizes(rows: Ints) -> tuple[Floats, Floats]:
-        levels, rounding = information.at(rows)
-        return levels - np.log(information.variances[rows, None]), rounding
+    def best(rows: slice) -> Floats:
+        cells = read_levels(summaries, known, variants[rows])
+        levels = cells.levels - offsets
+        levels -= slopes * cells.z * cells.skew * np.exp(-levels / 2)
+        return np.asarray(np.fmax.reduce(levels + cells.rounding, axis=1))
 
-    common = variants[information.variances[variants] >= _COMMON]
-    probed = sizes(common[:: 1 + len(common) // (100 * _FEWEST)])[0]
-    known = [column[~np.isnan(column)] for column in probed.T]
-    whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in known]
-    parts = (np.add(*sizes(variants[rows])) - whole for rows in blocks(len(variants), len(whole)))
-    return np.concatenate([np.fmax.reduce(part, axis=1) for part in parts])
+    return np.concatenate(list(map(best, blocks(len(variants), len(offsets)))))
 
 
-def _variances(panel: Panel, variants: Ints) -> Floats:
-    """Return the variances of the panel's genotypes; NaN for a matrix."""
-    variances = np.full(len(variants), np.nan)
+def _qualities(panel: Panel, variants: Ints) -> Floats:
+    """Return the variances of the panel's genotypes over their own 2 f (1 - f); 1 for a matrix."""
+    qualities = np.ones(len(variants))
     for rows in blocks(len(variants) * (panel.samples is not None), panel.size):
         block = panel.read(variants[rows], False)
         n_called = panel.size * (1 - (0 if block.missing is None else block.missing))
-        variances[np.searchsorted(variants, block.variants)] = block.sums_of_squares / n_called
-    return variances
+        expected = n_called * block.means * (1 - block.means / 2)
+        qualities[np.searchsorted(variants, block.variants)] = block.sums_of_squares / expected
+    return qualities

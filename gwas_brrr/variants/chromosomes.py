@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gwas_brrr.arrays import Ints
+from gwas_brrr.arrays import Bools, Ints
 from gwas_brrr.checks import listing
 from gwas_brrr.io.chromosomes import REFSEQ_NAMES, chromosome_key
 from gwas_brrr.io.genotypes.base import FEMALE, MALE
@@ -15,6 +15,8 @@ from gwas_brrr.io.variant_table import VariantTable
 
 log = logging.getLogger(__name__)
 
+_HUMAN_NON_PAR = (2_781_480, 154_931_043)  # on X, in both GRCh37 and GRCh38
+_HUMAN_X_END = 156_040_895  # in GRCh38, the longer of the two
 _PSEUDO_AUTOSOMAL = ("XY", "PAR1", "PAR2")  # These use the coordinates of X.
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
 _NOT_AUTOSOMES = ("X", "Y", "MT", "0", *_PSEUDO_AUTOSOMAL)
@@ -170,3 +172,20 @@ def _whole(name: str) -> str:
 def _may_be_human(names: set[str]) -> bool:
     """Whether these may be human: sheep, cattle and dogs have autosomes numbered 23 to 26."""
     return not ({"23", "X"} <= names or {"27", "28", "29"} & names)
+
+
+def haploid_variants(table: VariantTable) -> tuple[Bools, Bools]:
+    """Mark the variants of X outside its pseudo-autosomal parts, and those of Y and MT."""
+    chroms, positions = table.variants["chrom"], table.variants["pos"]
+    matcher = ChromosomeMatcher(table, labels := chroms.unique())
+    names = chroms.map(
+        {
+            label: matcher.plain_name(chromosome_key(label))
+            for label in labels
+            if not matcher.is_pseudo_autosomal(label)
+        }
+    )
+    is_x = names == "X"
+    if not (matcher.is_other_species or (positions[is_x] > _HUMAN_X_END).any()):
+        is_x &= positions.between(*_HUMAN_NON_PAR)
+    return is_x.to_numpy(bool), names.isin(["Y", "MT"]).to_numpy(bool)

@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gwas_brrr.arrays import Bools, Floats, Floats32, Ints
-from gwas_brrr.io.chromosomes import chromosome_key
 from gwas_brrr.io.genotypes.base import Genotypes
-from gwas_brrr.variants.chromosomes import ChromosomeMatcher
+from gwas_brrr.variants.chromosomes import haploid_variants
 
 log = logging.getLogger(__name__)
 
 POORLY_IMPUTED = "poorly imputed (--min-info)"
-_HUMAN_NON_PAR = (2_781_480, 154_931_043)  # on X, in both GRCh37 and GRCh38
-_HUMAN_X_END = 156_040_895  # in GRCh38, the longer of the two
 _SLACK = 1e-6  # A score exactly on the threshold passes, though it is held in single precision.
 _FEWEST_SAMPLES = 50  # With fewer, MaCH's r² has a standard error above 0.14.
 _PROBED_VARIANTS = 200  # A judgement: ample to tell whether a file holds dosages.
@@ -83,17 +80,5 @@ def has_dosages(counts: Floats32) -> Bools:
 
 def _spread(genotypes: Genotypes, samples: Ints) -> Floats32:
     """Allow for haploids, whose 0 or 2 varies twice as much: males on X, and all on Y and MT."""
-    chroms, positions = genotypes.variants["chrom"], genotypes.variants["pos"]
-    matcher = ChromosomeMatcher(genotypes, labels := chroms.unique())
-    names = chroms.map(
-        {
-            label: matcher.plain_name(chromosome_key(label))
-            for label in labels
-            if not matcher.is_pseudo_autosomal(label)
-        }
-    )
-    is_x = names == "X"
-    if not (matcher.is_other_species or (positions[is_x] > _HUMAN_X_END).any()):
-        is_x &= positions.between(*_HUMAN_NON_PAR)
-    haploid = is_x * genotypes.males()[samples].mean() + names.isin(["Y", "MT"])
-    return np.asarray(1 + haploid, dtype=np.float32)
+    is_x, is_haploid = haploid_variants(genotypes)
+    return np.asarray(1 + is_x * genotypes.males()[samples].mean() + is_haploid, dtype=np.float32)

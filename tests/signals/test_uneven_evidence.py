@@ -202,3 +202,18 @@ def test_one_carrier_of_a_genes_unshared_variants_is_not_shown(overlapping):
     counts[0, 25] = 1
     found = replicated_genes(overlapping, counts, traits)
     assert found.replication["status"].tolist() == ["ok", "untestable_filtered"]
+
+
+@pytest.mark.parametrize("case", ["nested", "one variant"])
+def test_shared_variants_go_to_the_gene_that_had_them_in_the_discovery(case):
+    """The nested gene has the best p_omnibus but is the second signal. Ratios must be 1."""
+    rng, genes = np.random.default_rng(1), spans((1, 140), (51, 90))
+    effects, frequencies = np.repeat([-1.5, 2, -1.5], [50, 40, 50]), np.full(140, 0.0005)
+    if case == "one variant":
+        effects, frequencies = np.repeat([0.0, 1], [20, 10]), np.full(30, 0.003)
+        effects[2], frequencies[2], genes = 4, 0.008, spans((1, 20), (11, 30))
+    counts = rng.binomial(2, frequencies, (4000, len(effects))).astype(float)
+    traits = counts @ np.outer(effects, [1, 0]) + rng.normal(size=(4000, 2))
+    discovery = gwas_brrr.scan_signals(InMemory(counts), traits, genes, **RARE, **SCAN)
+    found = replicated_genes(discovery, counts, traits).replication
+    np.testing.assert_allclose(found["effect_ratio"], [1, 1], atol=0.05)
