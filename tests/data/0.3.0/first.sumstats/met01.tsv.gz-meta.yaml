@@ -5,10 +5,10 @@ genotyping_technology: ["NR"]
 samples: [{"sample_size": 480, "sample_ancestry_category": ["NR"]}]
 data_file_name: "met01.tsv.gz"
 file_type: "GWAS-SSF v1.0"
-data_file_md5sum: "11fb71b62a6d2005fe2b7b1de73cc825"
+data_file_md5sum: "b148033511141b06d18541b3f8f0b919"
 analysis_software: "gwas-brrr 0.3.0"
 adjusted_covariates: ["age", "sex", "batch"]
 is_harmonised: false
 is_sorted: true
 author_notes: "Effects are on the rank-normalised trait. Alleles with fewer than 5 carriers are left out."
-date_metadata_last_modified: 2026-12-25
+date_metadata_last_modified: 2027-01-01

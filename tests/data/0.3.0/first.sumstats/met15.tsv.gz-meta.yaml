@@ -5,10 +5,10 @@ genotyping_technology: ["NR"]
 samples: [{"sample_size": 487, "sample_ancestry_category": ["NR"]}]
 data_file_name: "met15.tsv.gz"
 file_type: "GWAS-SSF v1.0"
-data_file_md5sum: "8e099680a6ab3cd685beea1df532c5f1"
+data_file_md5sum: "6564bde9a1bd5affc3262bf1f19421b3"
 analysis_software: "gwas-brrr 0.3.0"
 adjusted_covariates: ["age", "sex", "batch"]
 is_harmonised: false
 is_sorted: true
 author_notes: "Effects are on the rank-normalised trait. Alleles with fewer than 5 carriers are left out."
-date_metadata_last_modified: 2026-12-25
+date_metadata_last_modified: 2027-01-01

@@ -5,10 +5,10 @@ genotyping_technology: ["NR"]
 samples: [{"sample_size": 486, "sample_ancestry_category": ["NR"]}]
 data_file_name: "met03.tsv.gz"
 file_type: "GWAS-SSF v1.0"
-data_file_md5sum: "bdfa464a7e0ba4b451380e53112596e5"
+data_file_md5sum: "e53a7a63e8509ea8c5026c29cbf3a2cd"
 analysis_software: "gwas-brrr 0.3.0"
 adjusted_covariates: ["age", "sex", "batch"]
 is_harmonised: false
 is_sorted: true
 author_notes: "Effects are on the rank-normalised trait. Alleles with fewer than 5 carriers are left out."
-date_metadata_last_modified: 2026-12-25
+date_metadata_last_modified: 2027-01-01
