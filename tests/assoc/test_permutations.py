@@ -44,7 +44,8 @@ def test_memory_does_not_grow_with_the_number_of_permutations(full):
     counts = linked_counts(rng, 100, 5)
     genotypes, traits = InMemory(counts), factor_traits(rng, 100, 3, signal=5 * counts[:, 0])
     peaks = []
-    for n_permutations in (1000, 1000, 1_000_000 if full else 60_000):
+    # Each runs twice, as one run may compile, or see Python's table of interned names grow.
+    for n_permutations in (1000, 1_000_000 if full else 60_000) * 2:
         tracemalloc.start()
         row = gwas_brrr.scan(
             genotypes, traits, tile_kb=1, permutations=n_permutations, threads=1
@@ -53,7 +54,7 @@ def test_memory_does_not_grow_with_the_number_of_permutations(full):
         tracemalloc.stop()
         assert row["n_perm"] == n_permutations
         assert row["p_perm"] == pytest.approx(1 / (n_permutations + 1), rel=1e-5)
-    assert peaks[2] < peaks[1] + 200_000
+    assert min(peaks[1::2]) < min(peaks[::2]) + 200_000
 
 
 @pytest.mark.parametrize("is_guarded", [False, True])

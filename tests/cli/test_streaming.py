@@ -269,13 +269,16 @@ def test_many_files_need_neither_handles_nor_memory_for_their_rows(tmp_path, mon
         with row_files(Folder(), tmp_path / "out", names) as files:
             for number in range(20 * 600):
                 files.append(number % 600, bgzf.compress(f"{line}\n".encode()))
+            # Only the blocks count: Python's table of interned names can grow by megabytes.
+            blocks = tracemalloc.Filter(True, bgzf.__file__)
+            held = tracemalloc.take_snapshot().filter_traces([blocks]).traces
             files.close()
             assert not (tmp_path / "out").exists()
-        peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-    assert peak < sum(path.stat().st_size for path in tmp_path.glob("out/*")) / 4
+    written = sum(path.stat().st_size for path in tmp_path.glob("out/*"))
+    assert 0 < sum(block.size for block in held) < written / 4
     assert gzip.decompress((tmp_path / "out/599.gz").read_bytes()).decode() == f"{line}\n" * 20
 
 
