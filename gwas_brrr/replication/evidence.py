@@ -133,10 +133,8 @@ class SampleEvidence(Evidence):
         if self._carriers is None:
             return statuses.NEEDS_RARE
         evidence = self._carriers.read(gene)
-        for counts, part in evidence.masks:
-            is_same = math.isclose(counts.max_maf, burden.max_maf, rel_tol=1e-5)
-            if is_same and counts.mask == burden.mask:
-                return statuses.FILTERED if part is None else evidence.parts[part]
+        for part in evidence.parts_named(burden.mask, burden.max_maf):
+            return statuses.FILTERED if part is None else evidence.parts[part]
         return statuses.NO_MASK
 
     def _add_mask(self, mask: MaskEvidence) -> str | None:

@@ -14,7 +14,7 @@ from gwas_brrr.stats.fine_mapping import causal_probabilities, credible_set
 
 _N_RIVALS = 10  # SNPs that may be behind only through wrong calls: a judgement, of time
 _N_PROXIES = 4  # that predict the lead's calls: a judgement, two on each side in a cross
-_CLOSE_R2 = 0.5  # A judgement: further from the lead, missing samples seldom decide.
+_POOLED_R2 = 0.5  # A judgement: further from the lead, missing samples seldom decide.
 _SAME_R2 = 0.999  # A SNP this close to the lead is its copy, and cannot check its calls.
 _CLEARLY = 3.0  # in log Bayes factors: the 20 to 1 of a 95% set
 _SWAYED = 1.0  # A judgement: an ordinary sample or two can shift the odds by less.
@@ -69,10 +69,11 @@ def credible_snps(linked: LinkedRegions, near: Surroundings, lead: int, given: G
     if linked.feels_miscalls(lead):
         rivals, scores = _rivals(linked, near, near.candidates, place, given)
         places.append(rivals[scores > scores[0] - _CLEARLY])
-    factors, close = near.candidates, np.flatnonzero(near.is_proxy & (near.r2 >= _CLOSE_R2))
+    factors, close = near.candidates, np.flatnonzero(near.is_proxy & (near.r2 >= _POOLED_R2))
     odds = linked.pooled_odds(near.snps.take(close), lead, given)
-    factors[close] = np.where(np.isnan(odds), factors[close], factors[place] + odds)
-    places.append(credible_set(factors))
+    if (is_pooled := ~np.isnan(odds)).any():
+        factors[close[is_pooled]] = factors[place] + odds[is_pooled]
+        places.append(credible_set(factors))
     closest = np.argsort(-near.r2, kind="stable")
     proxies = closest[(near.is_proxy & (near.r2 < _SAME_R2))[closest]][:_N_PROXIES]
     if len(proxies) and (odd := linked.odd_calls(lead, tuple(near.variants[proxies].tolist()))):

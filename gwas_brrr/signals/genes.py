@@ -237,8 +237,8 @@ class _GeneSearch:
         if len(choice.region.variants) == len(choice.tested.region.variants):
             return choice
         gene, own = self.source.read(choice.region, []), choice.tested.counts
-        for counts, part in gene.masks:
-            if part is not None and (counts.mask, counts.max_maf) == (own.mask, own.max_maf):
+        for part in gene.parts_named(own.mask, own.max_maf):
+            if part is not None:
                 tested = _Tested(choice.region, [], gene, choice.p_omnibus, part)
                 return self.choice(choice.region, tested, choice.p_omnibus)
         return choice

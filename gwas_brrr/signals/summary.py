@@ -75,9 +75,11 @@ class SummaryRegions(LinkedRegions):
         if not len(uneven := np.flatnonzero(ours * theirs < 1)):
             return odds
         rows = SnpRows.joined([self._given((lead,)), self._joined(snps.take(uneven))])
-        left = ConditionedSnps(rows, row_squares(rows.x), row_squares(rows.x) > 0, source.traits)
         if given:
             left = source.conditioned(rows, self._given(given))
+        else:
+            squares = row_squares(rows.x)
+            left = ConditionedSnps(rows, squares, squares > 0, source.traits)
         x, z = left.snps.x, self._z_scores(left)
         r = x[1:] @ x[0] / np.sqrt(left.squares[1:] * left.squares[0])
         overlap, ratio = np.sqrt(ours * theirs)[uneven], (ours / theirs)[uneven]

@@ -1,5 +1,6 @@
 """A gene's statistics from lists of its carriers, at a cost that does not grow with the samples."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from hashlib import blake2b
@@ -27,6 +28,7 @@ from gwas_brrr.variants.masks import MIN_CARRIERS, MaskRules, VariantSet, has_ma
 from gwas_brrr.variants.regions import Region
 
 POOLED, BURDEN = "pooled", "burden"
+_PRINTED = 1e-5  # the relative error of a MAF cut-off that is read back from a table
 _REMEMBERED = 3  # large masks, of up to 200 MB each; a judgement
 _MAX_FILLED = 2**23  # entries that conditioning may add to a mask; a judgement, of memory
 
@@ -227,6 +229,14 @@ class GeneEvidence(RegionEvidence):
     def statistics(self) -> RegionStatistics:
         """The statistics of the largest mask."""
         return max(self._parts, key=lambda part: len(part.variants)).statistics
+
+    def parts_named(self, mask: str, max_maf: float) -> list[int | None]:
+        """List this mask's number in ``parts``: None if it is untested, and nothing if unknown."""
+        return [
+            part
+            for counts, part in self.masks
+            if counts.mask == mask and math.isclose(counts.max_maf, max_maf, rel_tol=_PRINTED)
+        ]
 
     def permuted(self, test: str, suite: Suite, sets: Permutations, p: float) -> Iterator[Floats]:
         masks = [(part.statistics, part.mixing @ self.block.called) for part in self._parts]
