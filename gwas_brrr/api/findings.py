@@ -129,7 +129,7 @@ def _scan(
     signals = record.signals or []
     return Findings(
         sorted_by(table, column),
-        labelled(loci_table(signals, record.traits), table),
+        labelled(loci_table(signals, record.traits, record.settings.is_summary), table),
         labelled(lead_effects_table(signals, record.traits, record.settings.cohorts), table),
         result.masks,
         None

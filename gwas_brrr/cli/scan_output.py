@@ -121,7 +121,7 @@ def _other_tables(result: "ScanResult") -> dict[str, "pd.DataFrame"]:
         ".trait_effects.tsv": trait_effects_table(record.effects, traits),
     }
     if signals is not None:
-        tables[".loci.tsv"] = loci_table(signals, traits)
+        tables[".loci.tsv"] = loci_table(signals, traits, record.settings.is_summary)
         tables[".lead_effects.tsv"] = lead_effects_table(signals, traits, record.settings.cohorts)
         tables[".credible.tsv"] = credible_table(signals)
     if result.masks is not None:

@@ -65,7 +65,7 @@ def signals_table(result: ScanResult) -> pd.DataFrame:
     """Build the loci table, with each lead region's leading test and the credible set's size."""
     table, signals = result.table, result.record.signals or []
     carried = dict(zip(places(table), leading_tests(table), strict=True))
-    return loci_table(signals, result.record.traits).assign(
+    return loci_table(signals, result.record.traits, result.record.settings.is_summary).assign(
         carried_by=[carried[one.lead_region] for one in signals],
         n_credible=pd.array([len(one.credible_snps) or None for one in signals], dtype="Int64"),
     )

@@ -220,7 +220,7 @@ def with_signals(table: pd.DataFrame, signals: list[Signal]) -> pd.DataFrame:
     return table.assign(signal=np.array(list(map(numbers.get, places(table))), dtype=float))
 
 
-def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
+def loci_table(signals: list[Signal], traits: list[str], is_summary: bool = False) -> pd.DataFrame:
     rows = [
         (
             number,
@@ -239,7 +239,7 @@ def loci_table(signals: list[Signal], traits: list[str]) -> pd.DataFrame:
         for number, one in enumerate(signals, 1)
     ]
     table = pd.DataFrame(rows, columns=list(LOCI_COLUMNS))
-    if any(one.ld_mismatch is not None for one in signals):
+    if is_summary:
         table["ld_mismatch"] = ["yes" if one.ld_mismatch else "no" for one in signals]
     return table
 

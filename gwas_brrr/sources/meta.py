@@ -153,10 +153,7 @@ class MetaSource(SummarySource):
         if self.meta.overlaps.any():
             added = np.einsum("cd,cjk,djk->jk", self.meta.overlaps, weights, weights)
             z /= np.sqrt(1 + added.max(axis=1, keepdims=True))
-        # Shares are rounded, so N is taken as stated unless the standard errors lowered them.
-        most = (results.shares + 1) * self.meta.sizes[:, None] / USUAL
-        sizes = np.minimum(results.sizes, most).sum(axis=0)
-        return _Combined(z, weights, results.shares, sizes)
+        return _Combined(z, weights, results.shares, results.sizes.sum(axis=0))
 
     def _whitened(
         self, variants: Ints, z: Floats, is_known: Bools, weights: Floats, shares: Floats

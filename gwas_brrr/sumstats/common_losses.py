@@ -5,15 +5,17 @@ conditioning on it would leave a false signal.
 """
 
 import logging
+from collections.abc import Iterator
 
 import numpy as np
 
-from gwas_brrr.arrays import Floats, Ints, blocks
-from gwas_brrr.sumstats.losses import read_levels, sure_slope
+from gwas_brrr.arrays import Bools, Floats, Ints, blocks
+from gwas_brrr.sumstats.log_odds import largest_drops, may_be_log_odds
+from gwas_brrr.sumstats.losses import Levels, read_levels
 from gwas_brrr.sumstats.matching import Information, MatchedSummaries
 from gwas_brrr.sumstats.panel import Panel
 from gwas_brrr.sumstats.z_scores import USUAL
-from gwas_brrr.variants.chromosomes import haploid_variants
+from gwas_brrr.variants.chromosomes import ploidy_groups
 
 log = logging.getLogger(__name__)
 
@@ -35,25 +37,26 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
     if information is None or not is_level:
         return used[:0], np.empty(0)
-    used = used[information.variances[used] >= _LEAST_VARIANCE]
+    groups = ploidy_groups(panel.table)
+    used = used[(information.variances[used] >= _LEAST_VARIANCE) & (groups[used] >= 0)]
     if not len(used) or not information.has_errors.any():
         log.info(
             "The files have no varying N, and no frequencies with standard errors to infer it. If "
             "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
         )
         return used[:0], np.empty(0)
-    levels, chromosomes = np.empty(len(used)), panel.table.variants["chrom"].factorize()[0]
-    chromosomes = np.where(haploid_variants(panel.table)[0], -1, chromosomes)[used]
-    for chromosome in np.unique(chromosomes):  # apart, as X has its own variance
-        own = np.flatnonzero(chromosomes == chromosome)
-        levels[own] = _best_log_shares(summaries, information, used[own])
+    scale = _Scale(summaries, information, groups, used)
+    levels = scale.best_levels(used, np.zeros(len(summaries.z), dtype=bool))
     # Rounded frequencies, or a reference's, err both ways, whereas losses only lower a level. They
     # hardly err near 0.5, so an excess there is one of samples.
     variances = information.variances[used]
     excess = np.quantile(np.append(np.fmax(levels[variances >= _CENTRAL], 0), 0), 0.99)
     error = np.quantile(np.fmax(levels - excess, 0) * np.sqrt(variances), 0.99)
     limits = np.log(_NOTICED) - _CHANCE * error / np.sqrt(variances)
-    low = np.flatnonzero(levels < limits)
+    if not len(low := np.flatnonzero(levels < limits)):
+        return used[:0], np.empty(0)
+    is_logistic = may_be_log_odds(scale.trait_variances, scale.read(used))
+    levels[low] = scale.best_levels(used[low], is_logistic)
     # Poor imputation lowers it too, which a panel of dosages already allows for.
     levels[low] -= np.fmin(np.log(_qualities(panel, used[low])), 0)
     return used[levels < limits], np.exp(levels[levels < limits])
@@ -72,23 +75,44 @@ def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) ->
         )
 
 
-def _best_log_shares(summaries: MatchedSummaries, known: Information, variants: Ints) -> Floats:
-    """N is in proportion to 1 / (se^2 f (1 - f)); give it the benefit of any rounding."""
-    common = variants[known.variances[variants] >= _COMMON]
-    probed = read_levels(summaries, known, common[:: 1 + len(common) // _PROBED])
-    columns = [column[~np.isnan(column)] for column in probed.levels.T]
-    whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in columns]
-    offsets = np.where(known.has_errors, whole, np.nan)
-    # A binary trait's errors depend on its effect, which is z times the error.
-    slopes = list(map(sure_slope, probed.levels.T, (probed.z * probed.skew).T))
+class _Scale:
+    """Each trait's level with all of its samples, as N is in proportion to 1 / (se^2 f (1 - f))."""
 
-    def best(rows: slice) -> Floats:
-        cells = read_levels(summaries, known, variants[rows])
-        levels = cells.levels - offsets
-        levels -= slopes * cells.z * cells.skew * np.exp(-levels / 2)
-        return np.asarray(np.fmax.reduce(levels + cells.rounding, axis=1))
+    def __init__(
+        self, summaries: MatchedSummaries, known: Information, groups: Ints, used: Ints
+    ) -> None:
+        self._summaries, self._known, self._groups = summaries, known, groups
+        self._wholes = np.full((groups.max() + 1, len(summaries.z)), np.nan)
+        common = used[known.variances[used] >= _COMMON]
+        for group in np.unique(groups[common]):  # apart, as X has its own variance
+            own = common[groups[common] == group]
+            levels = read_levels(summaries, known, own[:: 1 + len(own) // _PROBED]).levels
+            for trait in np.flatnonzero(known.has_errors):
+                if len(column := levels[~np.isnan(levels[:, trait]), trait]) >= _FEWEST:
+                    self._wholes[group, trait] = np.quantile(column, _WHOLE)
 
-    return np.concatenate(list(map(best, blocks(len(variants), len(offsets)))))
+    @property
+    def trait_variances(self) -> Floats:
+        """The traits' variances in the files' units: the largest that any chromosome implies."""
+        least = np.fmin.reduce(self._wholes) + self._known.medians
+        return np.asarray(self._summaries.n_samples * np.exp(-least))
+
+    def read(self, variants: Ints) -> Iterator[tuple[Levels, Floats]]:
+        """Yield blocks of log shares, with the effects in the files' units."""
+        for rows in blocks(len(variants), len(self._summaries.z)):
+            cells = read_levels(self._summaries, self._known, variants[rows])
+            betas = cells.z * cells.spread * np.exp(-(cells.levels + self._known.medians) / 2)
+            wholes = self._wholes[self._groups[variants[rows]]]
+            yield cells._replace(levels=cells.levels - wholes), betas
+
+    def best_levels(self, variants: Ints, is_logistic: Bools) -> Floats:
+        """Return the best trait's log share, with the benefit of any rounding and odds ratio."""
+        best = []
+        for cells, betas in self.read(variants):
+            levels = cells.levels + cells.rounding
+            levels[:, is_logistic] += largest_drops(betas[:, is_logistic], cells.spread**-2)
+            best.append(np.fmax.reduce(levels, axis=1))
+        return np.concatenate(best)
 
 
 def _qualities(panel: Panel, variants: Ints) -> Floats:

@@ -174,7 +174,7 @@ def fit_models(cells: Levels, sizes: Floats, n_tested: int) -> list[LossModel]:
         # Taking out the mean shrinks a trait's own noise by (K - 1) / K.
         residuals = (residuals - means) * n_known / (n_known - 1) / cells.spread
     moves = cells.z * cells.skew / cells.spread
-    slopes = np.array([sure_slope(*pair) for pair in zip(residuals.T, moves.T, strict=True)])
+    slopes = np.array([_sure_slope(*pair) for pair in zip(residuals.T, moves.T, strict=True)])
     first = np.isfinite(residuals).sum(axis=0).argmax()
     levels = cells.levels - slopes * cells.z * cells.skew
     chance = np.array([_noise(gaps, cells.spread[:, 0]) for gaps in levels.T - levels[:, first]])
@@ -215,7 +215,7 @@ def _offsets(levels: Floats, rounding: Floats) -> Floats:
     return offsets
 
 
-def sure_slope(residuals: Floats, moves: Floats) -> float:
+def _sure_slope(residuals: Floats, moves: Floats) -> float:
     """Regress a trait's residuals on ``moves``; 0 unless the slope is sure."""
     is_known = np.isfinite(residuals)
     if is_known.sum() < FEWEST:

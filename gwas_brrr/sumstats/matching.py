@@ -43,6 +43,7 @@ class Information:
     def __init__(self, shape: tuple[int, int]) -> None:
         self._levels, self._rounding = np.zeros(shape, np.int16), np.zeros(shape, np.uint8)
         self.has_errors = np.zeros(shape[0], dtype=bool)
+        self.medians = np.zeros(shape[0])  # which the stored levels lack
         self.variances = np.zeros(shape[1])  # the largest 2 f (1 - f) in any file; 0 if unknown
         self._lock = threading.Lock()
 
@@ -53,13 +54,14 @@ class Information:
         rounding = np.maximum(np.ceil(found.rounding / _ROUNDING_UNIT), 1)
         if (is_known := np.isfinite(found.information) & (rounding < 256)).any():
             levels, rows = found.information[is_known], found.rows[is_known]
-            levels = np.rint((levels - np.median(levels)) / _LEVEL_UNIT)
+            self.medians[trait] = median = np.median(levels)
+            levels = np.rint((levels - median) / _LEVEL_UNIT)
             self._levels[trait, rows] = np.clip(levels, -(2**15), 2**15 - 1)
             self._rounding[trait, rows], self.has_errors[trait] = rounding[is_known], True
 
     def keep(self, traits: Ints) -> None:
         self._levels, self._rounding = _kept(self._levels, traits), _kept(self._rounding, traits)
-        self.has_errors = self.has_errors[traits]
+        self.has_errors, self.medians = self.has_errors[traits], self.medians[traits]
 
     def at(self, variants: Ints) -> tuple[Floats, Floats]:
         """Return the levels, NaN where unknown, and their rounding; each (P, K)."""

@@ -16,6 +16,7 @@ from gwas_brrr.io.variant_table import VariantTable
 log = logging.getLogger(__name__)
 
 _HUMAN_NON_PAR = (2_781_480, 154_931_043)  # on X, in both GRCh37 and GRCh38
+_HUMAN_PAR1_END = 2_699_520  # in GRCh37, the shorter of the two
 _HUMAN_X_END = 156_040_895  # in GRCh38, the longer of the two
 _PSEUDO_AUTOSOMAL = ("XY", "PAR1", "PAR2")  # These use the coordinates of X.
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "XY", "26": "MT"}
@@ -189,3 +190,11 @@ def haploid_variants(table: VariantTable) -> tuple[Bools, Bools]:
     if not (matcher.is_other_species or (positions[is_x] > _HUMAN_X_END).any()):
         is_x &= positions.between(*_HUMAN_NON_PAR)
     return is_x.to_numpy(bool), names.isin(["Y", "MT"]).to_numpy(bool)
+
+
+def ploidy_groups(table: VariantTable) -> Ints:
+    """Number the chromosomes, with X's pseudo-autosomal part apart; -1 where the build decides."""
+    groups, is_x = table.variants["chrom"].factorize()[0], haploid_variants(table)[0]
+    is_rest = np.isin(groups, groups[is_x]) & ~is_x
+    is_unsure = is_rest & (table.variants["pos"].to_numpy() > _HUMAN_PAR1_END)
+    return np.select([is_unsure, is_rest], [-1, groups.max() + 1], groups)

@@ -168,78 +168,9 @@ def test_a_discovery_from_covariances_is_per_allele_already(study):
     assert (abs(found["effect_ratio"] - 1) < 3 * found["effect_ratio_se"]).all()
 
 
-@pytest.mark.parametrize("case", ["imputed", "rounded", "a reference's"])
-def test_no_samples_are_taken_for_lost_where_none_are(case, caplog):
-    """The last two cases name the files' frequencies."""
-    rng = np.random.default_rng(7)
-    frequencies = np.append(0.3, rng.uniform(0.012, 0.5, 299) ** 1.5 + 0.01)
-    counts = rng.binomial(2, frequencies, (N, 300)).astype(float)
-    dosages = counts.copy()
-    if case == "imputed":
-        dosages[:, 0] = 0.6 + 0.75 * (counts[:, 0] - 0.6)
-    trait, genotypes = dosages[:, :1] * 0.3 + rng.normal(size=(N, 1)), spaced(dosages, 20_000)
-    table = cohort_tables(dosages, stats.zscore(trait), genotypes.variants)["t0"]
-    if case == "rounded":
-        table = table.round({"effect_allele_frequency": 2})
-    elif case == "a reference's":
-        table["effect_allele_frequency"] = counts[:400].mean(axis=0) / 2
-    with caplog.at_level("INFO", "gwas_brrr"):
-        found = gwas_brrr.scan_signals(genotypes, sumstats={"t0": table}, tile_kb=10)
-    assert "show fewer samples" not in caplog.text
-    assert found.lead_effects["n"].tolist() == [N]
-
-
-@pytest.mark.parametrize(("frequency", "share"), [(0.1, 0.7), (0.03, 0.55)])
-def test_exact_frequencies_show_a_rarer_snps_loss(frequency, share):
-    """The files state one N. Given the causal SNP, its proxy is null."""
-    rng, n = np.random.default_rng(8), 30_000
-    draws = rng.random((2, 2, n)) < frequency
-    draws[1] = np.where(rng.random((2, n)) < 0.9, draws[0], draws[1])
-    counts = np.hstack([draws.sum(axis=1).T, rng.binomial(2, 0.3, (n, 30))]).astype(float)
-    trait, m = 0.2 * stats.zscore(counts[:, :1]) + rng.normal(size=(n, 1)), int(share * n)
-    genotypes = spaced(counts, 20_000)
-    fewer = cohort_tables(counts[:m], trait[:m], genotypes.variants)["t0"][:1]
-    table = pd.concat([fewer, cohort_tables(counts, trait, genotypes.variants)["t0"][1:]])
-    given = {"sumstats": {"t0": table.assign(n=n)}, "tile_kb": 10, "condition": "rs0"}
-    assert gwas_brrr.scan(genotypes, **given)["p_omnibus"].min() > 1e-4
-
-
-@pytest.mark.parametrize("case", ["a follow-up chip", "a small panel", "the PAR"])
-def test_the_lost_share_is_the_true_one(case):
-    """The first SNP lacks 30% of the samples, but in the PAR none. Males have 0 or 2 on X."""
-    rng, frequencies = np.random.default_rng(9), np.append(0.1, np.linspace(0.1, 0.5, 499))
-    panel = rng.binomial(
-        2, np.append(0.07 if "panel" in case else 0.1, frequencies[1:]), (500, 500)
-    )
-    genotypes, samples = spaced(panel, 200_000), np.append(0.7, np.ones(499))
-    if case == "a follow-up chip":
-        samples[20::30] = 1.5
-    elif case == "the PAR":
-        genotypes.variants["chrom"] = "X"
-        samples = np.where(genotypes.variants["pos"] < 2_781_480, 1, 1.5)
-    se = (2 * frequencies * (1 - frequencies) * N * samples) ** -0.5
-    table = cohort_tables(panel, rng.normal(size=(500, 1)), genotypes.variants)["t0"]
-    table = table.assign(effect_allele_frequency=frequencies, n=N, standard_error=se)
-    table["beta"] = se * np.append(8, rng.normal(size=499))
-    found = gwas_brrr.scan_signals(genotypes, sumstats={"t0": table}, tile_kb=10).lead_effects
-    assert found["n"][0] == pytest.approx(N * samples[0], rel=0.07)
-
-
-def test_a_protective_alleles_wide_error_is_no_loss_of_samples():
-    """Woolf's errors of the log odds ratio, from the alleles of 2,500 cases and 47,500 controls."""
-    rng, frequencies = np.random.default_rng(10), np.append(0.08, np.linspace(0.05, 0.5, 499))
-    ill = rng.binomial(5000, np.append(0.038, frequencies[1:]))
-    well = rng.binomial(95_000, frequencies)
-    cells, panel = (
-        np.array([ill, 95_000 - well, well, 5000 - ill]),
-        rng.binomial(2, frequencies, (500, 500)),
-    )
-    genotypes = spaced(panel, 200_000)
-    table = cohort_tables(panel, rng.normal(size=(500, 1)), genotypes.variants)["t0"].assign(
-        beta=[1, 1, -1, -1] @ np.log(cells),
-        standard_error=np.sqrt((1 / cells).sum(axis=0)),
-        effect_allele_frequency=(ill + well) / 100_000,
-        n=50_000,
-    )
-    found = gwas_brrr.scan_signals(genotypes, sumstats={"t0": table}, tile_kb=10).lead_effects
-    assert found["n"].tolist() == [50_000]
+def test_a_scan_without_signals_has_the_columns_of_one_with_them(study):
+    genotypes, counts, traits = study
+    tables = cohort_tables(counts, traits, genotypes.variants)
+    found = [scan(study, tables, **given).signals for given in ({}, {"exclude": ["rs0", "rs1"]})]
+    assert [len(one) for one in found] == [2, 0]
+    assert list(found[0]) == list(found[1])

@@ -107,6 +107,7 @@ def in_common_units(
         t * np.sqrt(unexplained),
         np.where(has_error, precisions * unexplained, implied),
         shares,
-        np.nan_to_num(sizes),
+        # Shares are rounded, so N is taken as stated unless the standard errors lowered them.
+        np.minimum(np.nan_to_num(sizes), (shares + 1) * cohort.n_samples / USUAL),
         np.where(np.isnan(own), np.nan_to_num(panel), own),
     )
