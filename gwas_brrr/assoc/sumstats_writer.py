@@ -221,7 +221,11 @@ def _warn_of_revealed_samples(sources: CohortSources, ids: pd.DataFrame) -> None
         )
         apart = ids[np.logical_xor(*measured.is_measured(np.array(pair)))]
         named = listing(" ".join(row) for row in apart.to_numpy(str))
-        log.info("Only one of those traits has %s.", named, extra={"is_private": True})
+        log.info(
+            "The samples (FID IID) with only one of those traits: %s.",
+            named,
+            extra={"is_private": True},
+        )
 
 
 def _nearly_same_samples(measured: MeasuredTraits) -> tuple[int, int] | None:

@@ -82,6 +82,7 @@ def run_fit(
     elif work.checkpoints and work.checkpoints.resume:
         log.info("Only the mixture saves its progress, so the run starts from the beginning.")
     splitter = (sparing_folds if MIXTURE in names else random_folds)(options.folds, options.seed)
+    begin_stage("preparing the folds")
     with single_threaded_blas():
         tuner = Tuner(dataset, splitter, options.seed, work.threads, builders=data.builders)
         training, tuned, mixture, findings = Training(dataset), {}, None, None

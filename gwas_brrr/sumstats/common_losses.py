@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gwas_brrr.arrays import Bools, Floats, Ints, blocks
-from gwas_brrr.sumstats.log_odds import largest_drops, may_be_log_odds
+from gwas_brrr.arrays import Floats, Ints, blocks
+from gwas_brrr.sumstats.log_odds import CaseControl
 from gwas_brrr.sumstats.losses import Levels, read_levels
 from gwas_brrr.sumstats.matching import Information, MatchedSummaries
 from gwas_brrr.sumstats.panel import Panel
@@ -37,26 +37,21 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     is_level = all(np.isin(row[used], (0, USUAL)).all() for row in summaries.shares)
     if information is None or not is_level:
         return used[:0], np.empty(0)
-    groups = ploidy_groups(panel.table)
-    used = used[(information.variances[used] >= _LEAST_VARIANCE) & (groups[used] >= 0)]
+    used = used[information.variances[used] >= _LEAST_VARIANCE]
     if not len(used) or not information.has_errors.any():
         log.info(
             "The files have no varying N, and no frequencies with standard errors to infer it. If "
             "SNPs in LD rest on different cohorts, a strong signal can give false second ones."
         )
         return used[:0], np.empty(0)
-    scale = _Scale(summaries, information, groups, used)
-    levels = scale.best_levels(used, np.zeros(len(summaries.z), dtype=bool))
+    levels = _best_log_shares(summaries, information, used, ploidy_groups(panel.table)[used])
     # Rounded frequencies, or a reference's, err both ways, whereas losses only lower a level. They
     # hardly err near 0.5, so an excess there is one of samples.
     variances = information.variances[used]
     excess = np.quantile(np.append(np.fmax(levels[variances >= _CENTRAL], 0), 0), 0.99)
     error = np.quantile(np.fmax(levels - excess, 0) * np.sqrt(variances), 0.99)
     limits = np.log(_NOTICED) - _CHANCE * error / np.sqrt(variances)
-    if not len(low := np.flatnonzero(levels < limits)):
-        return used[:0], np.empty(0)
-    is_logistic = may_be_log_odds(scale.trait_variances, scale.read(used))
-    levels[low] = scale.best_levels(used[low], is_logistic)
+    low = np.flatnonzero(levels < limits)
     # Poor imputation lowers it too, which a panel of dosages already allows for.
     levels[low] -= np.fmin(np.log(_qualities(panel, used[low])), 0)
     return used[levels < limits], np.exp(levels[levels < limits])
@@ -75,44 +70,34 @@ def lower_shares(summaries: MatchedSummaries, variants: Ints, shares: Floats) ->
         )
 
 
-class _Scale:
-    """Each trait's level with all of its samples, as N is in proportion to 1 / (se^2 f (1 - f))."""
+def _best_log_shares(
+    summaries: MatchedSummaries, known: Information, variants: Ints, groups: Ints
+) -> Floats:
+    """N is in proportion to 1 / (se^2 f (1 - f)); give it the benefit of any rounding."""
+    wholes = [  # apart, as X has its own variance
+        _whole_levels(summaries, known, variants[groups == group])
+        for group in range(max(groups.max(), 0) + 1)
+    ]
+    offsets = np.array([*wholes, lowest := np.fmin.reduce(wholes)])  # for the group -1
 
-    def __init__(
-        self, summaries: MatchedSummaries, known: Information, groups: Ints, used: Ints
-    ) -> None:
-        self._summaries, self._known, self._groups = summaries, known, groups
-        self._wholes = np.full((groups.max() + 1, len(summaries.z)), np.nan)
-        common = used[known.variances[used] >= _COMMON]
-        for group in np.unique(groups[common]):  # apart, as X has its own variance
-            own = common[groups[common] == group]
-            levels = read_levels(summaries, known, own[:: 1 + len(own) // _PROBED]).levels
-            for trait in np.flatnonzero(known.has_errors):
-                if len(column := levels[~np.isnan(levels[:, trait]), trait]) >= _FEWEST:
-                    self._wholes[group, trait] = np.quantile(column, _WHOLE)
+    def centred() -> Iterator[Levels]:
+        for rows in blocks(len(variants), len(lowest)):
+            cells = read_levels(summaries, known, variants[rows])
+            yield cells._replace(levels=cells.levels - offsets[groups[rows]])
 
-    @property
-    def trait_variances(self) -> Floats:
-        """The traits' variances in the files' units: the largest that any chromosome implies."""
-        least = np.fmin.reduce(self._wholes) + self._known.medians
-        return np.asarray(self._summaries.n_samples * np.exp(-least))
+    sizes = summaries.n_samples
+    binary = CaseControl.of(sizes, sizes * np.exp(-lowest - known.medians), centred())
+    best = (cells.levels + cells.rounding + binary.drops(cells) for cells in centred())
+    return np.concatenate([np.fmax.reduce(levels, axis=1) for levels in best])
 
-    def read(self, variants: Ints) -> Iterator[tuple[Levels, Floats]]:
-        """Yield blocks of log shares, with the effects in the files' units."""
-        for rows in blocks(len(variants), len(self._summaries.z)):
-            cells = read_levels(self._summaries, self._known, variants[rows])
-            betas = cells.z * cells.spread * np.exp(-(cells.levels + self._known.medians) / 2)
-            wholes = self._wholes[self._groups[variants[rows]]]
-            yield cells._replace(levels=cells.levels - wholes), betas
 
-    def best_levels(self, variants: Ints, is_logistic: Bools) -> Floats:
-        """Return the best trait's log share, with the benefit of any rounding and odds ratio."""
-        best = []
-        for cells, betas in self.read(variants):
-            levels = cells.levels + cells.rounding
-            levels[:, is_logistic] += largest_drops(betas[:, is_logistic], cells.spread**-2)
-            best.append(np.fmax.reduce(levels, axis=1))
-        return np.concatenate(best)
+def _whole_levels(summaries: MatchedSummaries, known: Information, variants: Ints) -> Floats:
+    """Return each trait's level where it has all of its samples; NaN if too few SNPs tell."""
+    common = variants[known.variances[variants] >= _COMMON]
+    probed = read_levels(summaries, known, common[:: 1 + len(common) // _PROBED])
+    columns = [column[~np.isnan(column)] for column in probed.levels.T]
+    whole = [np.quantile(one, _WHOLE) if len(one) >= _FEWEST else np.nan for one in columns]
+    return np.where(known.has_errors, whole, np.nan)
 
 
 def _qualities(panel: Panel, variants: Ints) -> Floats:

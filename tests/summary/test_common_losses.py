@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 from scipy.special import expit, logit
 
 import gwas_brrr
+from gwas_brrr.sumstats.log_odds import _logistic_drop
 from tests.support.cohorts import cohort_tables
 from tests.support.stand_ins import spaced
 
@@ -119,9 +121,12 @@ def test_a_large_odds_ratios_error_is_no_loss_of_samples(cases, frequency, odds_
     assert first_snps_n(*case_control(cases, frequency, odds_ratio, 1, is_hybrid)) == 100_000
 
 
-def test_a_binary_traits_loss_is_still_seen():
-    n = first_snps_n(*case_control(0.2, 0.4, 1.15, share=0.6))
-    assert n == pytest.approx(60_000, rel=0.1)
+@pytest.mark.parametrize(
+    ("cases", "frequency", "odds_ratio"), [(0.5, 0.15, 2), (0.1, 0.13, 2.5), (0.05, 0.3, 0.6)]
+)
+def test_a_binary_traits_loss_is_still_seen(cases, frequency, odds_ratio):
+    n = first_snps_n(*case_control(cases, frequency, odds_ratio, share=0.7))
+    assert n == pytest.approx(70_000, rel=0.1)
 
 
 def least_squares(rng, samples, sd):
@@ -132,11 +137,12 @@ def least_squares(rng, samples, sd):
     return unlinked(rng, frequencies, z * se, se, 100_000)
 
 
-@pytest.mark.parametrize("sd", [0.1, 7, 35])
-def test_a_continuous_traits_loss_is_seen_in_any_units(sd):
+@pytest.mark.parametrize(("sd", "error"), [(0.1, 0.03), (2, 0.1), (7, 0.03), (35, 0.03)])
+def test_a_continuous_traits_loss_is_seen_in_any_units(sd, error):
+    """At an SD of 2 it could be a balanced binary trait, whose effect explains some of the loss."""
     samples = np.append(60_000, np.full(3999, 100_000))
     genotypes, table = least_squares(np.random.default_rng(11), samples, sd)
-    assert first_snps_n(genotypes, {"t0": table}) == pytest.approx(60_000, rel=0.03)
+    assert first_snps_n(genotypes, {"t0": table}) == pytest.approx(60_000, rel=error)
 
 
 def test_a_meta_analysis_counts_the_samples_that_are_left():
@@ -163,3 +169,15 @@ def test_the_end_of_x_is_not_taken_for_its_pseudo_autosomal_part(first, gain):
     genotypes.variants["chrom"], genotypes.variants["pos"] = "X", positions
     table = table.assign(chromosome="X", base_pair_location=positions)
     assert first_snps_n(genotypes, {"t0": table}) == 100_000
+
+
+@pytest.mark.filterwarnings("ignore:Perfect separation")
+def test_the_information_of_a_logistic_model():
+    """Against statsmodels, on the expected counts of a million people. The odds ratio is 5."""
+    counts, people = np.arange(3.0), 1e6 * stats.binom.pmf(range(3), 2, 0.3)
+    risks = expit(-2.5 + np.log(5) * counts)
+    cases = people @ risks / 1e6
+    fit = sm.GLM(risks, sm.add_constant(counts), sm.families.Binomial(), var_weights=people).fit()
+    expected = np.log(fit.bse[1] ** 2 * 1e6 * cases * (1 - cases) * 2 * 0.3 * 0.7)
+    found = _logistic_drop(np.log([[5.0]]), np.array([[cases]]), np.array([0.3]))
+    assert found.item() == pytest.approx(expected, abs=1e-4)

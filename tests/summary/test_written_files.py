@@ -158,7 +158,7 @@ def test_alleles_of_few_measured_samples_are_left_out(tmp_path, caplog):
     assert (first["rsid"].tolist(), len(second)) == (["rs0", "rs3"], 0)
     assert "12 whose allele fewer than 5" in caplog.text
     assert "PHENO1 and PHENO2 differ by fewer than 5" in caplog.text
-    assert "Only one of those traits has s0000000 s0000000." in caplog.text
+    assert "with only one of those traits: s0000000 s0000000." in caplog.text
     for path in (tmp_path / "f").iterdir():
         content = path.read_bytes()
         assert b"s000" not in (gzip.decompress(content) if path.suffix == ".gz" else content)
