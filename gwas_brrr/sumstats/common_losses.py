@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 # at the second quantile are taken to have all samples.
 _NOTICED = 0.85
 _WHOLE = 0.9
+# By chance a SNP's variance departs from 2 f (1 - f), with a relative error of 1 / sqrt(N). That
+# quantile lies 1.3 errors above the mean, and one SNP in a million lies 4.7 below it.
+_EQUILIBRIUM = 6.0
 _COMMON = 0.18  # the variance at a frequency of 10%
 _CENTRAL = 0.45  # and at 34%
 _CHANCE = 2.0  # times the 99th percentile of an error: between four and five standard errors
@@ -50,7 +53,8 @@ def common_shares(summaries: MatchedSummaries, panel: Panel) -> tuple[Ints, Floa
     variances = information.variances[used]
     excess = np.quantile(np.append(np.fmax(levels[variances >= _CENTRAL], 0), 0), 0.99)
     error = np.quantile(np.fmax(levels - excess, 0) * np.sqrt(variances), 0.99)
-    limits = np.log(_NOTICED) - _CHANCE * error / np.sqrt(variances)
+    noticed = min(np.log(_NOTICED), -_EQUILIBRIUM / np.sqrt(np.median(summaries.n_samples)))
+    limits = noticed - _CHANCE * error / np.sqrt(variances)
     low = np.flatnonzero(levels < limits)
     # Poor imputation lowers it too, which a panel of dosages already allows for.
     levels[low] -= np.fmin(np.log(_qualities(panel, used[low])), 0)

@@ -36,6 +36,17 @@ def test_no_samples_are_taken_for_lost_where_none_are(case, caplog):
     assert found.lead_effects["n"].tolist() == [N]
 
 
+def test_chance_departures_from_equilibrium_in_a_small_cross_are_no_losses(caplog):
+    rng = np.random.default_rng(14)
+    counts, panel = rng.binomial(2, 0.5, (2, 200, 2000)).astype(float)
+    genotypes = spaced(panel, 20_000)
+    tables = cohort_tables(counts, rng.normal(size=(200, 1)), genotypes.variants)
+    with caplog.at_level("INFO", "gwas_brrr"):
+        gwas_brrr.scan(genotypes, sumstats=tables, tile_kb=1000)
+    assert "Using 1 trait" in caplog.text
+    assert "show fewer samples" not in caplog.text
+
+
 @pytest.mark.parametrize(("frequency", "share"), [(0.1, 0.7), (0.03, 0.55)])
 def test_exact_frequencies_show_a_rarer_snps_loss(frequency, share):
     """The files state one N. Given the causal SNP, its proxy is null."""
